@@ -1,0 +1,43 @@
+"""What every swapper is told, and what it answers."""
+
+import logging
+from abc import ABC, abstractmethod
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
+
+log = logging.getLogger("swapyard")
+
+
+@dataclass(frozen=True, slots=True)
+class Resident:
+    """A model that holds memory, or is about to."""
+
+    idle_for: float = 0.0
+    """Seconds since its last use."""
+    load_time: float | None = None
+    """Seconds that bringing it back would take, once that has been measured."""
+    memory: Mapping[str, float] = field(default_factory=dict)
+    """What it holds, by device."""
+    busy: bool = False
+
+
+Running = Mapping[str, Resident]
+
+
+class Swapper(ABC):
+    @abstractmethod
+    def eviction_for(self, target: str, running: Running) -> Collection[str]:
+        """The models in `running` that must go before `target` may serve.
+
+        Asked speculatively and often, so it neither logs nor changes anything. `running` may
+        hold `target` itself, which is never part of the answer.
+        """
+
+    def explain(self, target: str, running: Running) -> str:
+        """The rule behind `eviction_for`, in words for the operator."""
+        return f"decided by {type(self).__name__}"
+
+    def on_swap_start(self, target: str, running: Running) -> None:
+        """Called once for each swap that really happens."""
+        evicted = ", ".join(sorted(self.eviction_for(target, running))) or "nothing"
+        log.info("swap to %s, evicting %s: %s", target, evicted, self.explain(target, running))
