@@ -1,0 +1,113 @@
+"""The words that a scheduler and the world exchange."""
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
+from enum import StrEnum
+from typing import Any, Protocol
+
+from swappers import Running
+
+
+class ModelState(StrEnum):
+    STOPPED = "stopped"
+    STARTING = "starting"
+    READY = "ready"
+    STOPPING = "stopping"
+    SLEEPING = "sleeping"
+
+
+class Decision(StrEnum):
+    REJECT = "reject"
+    JOIN = "join"
+    SERVE = "serve"
+    QUEUE = "queue"
+    SWAP = "swap"
+
+
+class RefusalKind(StrEnum):
+    UNKNOWN_MODEL = "model_not_found"
+    QUEUE_FULL = "queue_full"
+    CLIENT_LIMIT = "client_limit"
+    MODEL_LIMIT = "concurrency_limit"
+    QUEUE_TIMEOUT = "queue_timeout"
+    START_FAILED = "start_failed"
+    BACKING_OFF = "backing_off"
+    UNLOADED = "model_unloaded"
+    SHUTTING_DOWN = "shutting_down"
+
+
+@dataclass(frozen=True, slots=True)
+class Refusal:
+    kind: RefusalKind
+    message: str
+    retry_after: float | None = None
+
+
+class Answer(Protocol):
+    """Where the caller waits. Only `Effects` completes it."""
+
+    def cancelled(self) -> bool: ...
+
+
+@dataclass(eq=False, slots=True)
+class HandlerReq:
+    model: str
+    arrival: float
+    answer: Answer | None = None
+    priority: int = 0
+    client: str = ""
+    explicit: bool = False
+    """An operator asked for this load, so it clears the model's back-off."""
+    position: int = 0
+    """Its place in the queue, from 1, as of the last `Scheduler.waiting()`."""
+
+    @property
+    def abandoned(self) -> bool:
+        """True from the moment the caller leaves, which is earlier than `on_cancel`."""
+        return self.answer is not None and self.answer.cancelled()
+
+
+@dataclass(frozen=True)
+class Settings:
+    """Zero means no limit, except for `max_hold`."""
+
+    models: Collection[str]
+    max_hold: float = 15.0
+    max_queue: int = 1024
+    queue_timeout: float = 0.0
+    max_per_client: int = 0
+    reject_above: Mapping[str, int] = field(default_factory=dict)
+    """Models that refuse, rather than queue, beyond so many requests."""
+    options: Mapping[str, Any] = field(default_factory=dict)
+    """Further keys from the config, for a scheduler of the user's own."""
+
+
+class Effects(Protocol):
+    """All that a scheduler can know and do. No call waits, and none calls the scheduler back."""
+
+    def now(self) -> float: ...
+
+    def set_timer(self, when: float) -> None:
+        """Have `on_timer` called no later than `when`."""
+
+    def state(self, model: str) -> ModelState: ...
+
+    def capacity(self, model: str) -> float:
+        """How many requests a ready model takes at once; infinite without a limit."""
+
+    def resident(self) -> Running:
+        """The models that are starting, ready or stopping."""
+
+    def start_swap(self, model: str, evict: Collection[str]) -> None:
+        """Stop `evict`, then start `model` unless it is ready. States change before this returns.
+
+        Each evicted model reports `on_stopped`, and then the swap reports `on_swap_done`.
+        """
+
+    def stop(self, model: str, reason: str) -> None:
+        """Begin to stop a model, which reports `on_stopped`. A swap to it ends without report."""
+
+    def grant_serve(self, req: HandlerReq) -> bool:
+        """Let a request through. False if its caller has left; else `on_serve_done` follows."""
+
+    def grant_error(self, req: HandlerReq, refusal: Refusal) -> None: ...

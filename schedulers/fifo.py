@@ -1,0 +1,152 @@
+"""First come, first served, except that requests for a loaded model overtake.
+
+Overtaking saves swaps, and the gate keeps it from starving anyone. A waiting model has a *claim*
+on each model that it needs evicted. A claimed model admits new requests until its hold runs out,
+or not at all if the claim has the higher priority. Then it drains, and the swap begins.
+"""
+
+from collections.abc import Collection
+from dataclasses import dataclass
+from itertools import product
+
+from schedulers.base import Scheduler
+from schedulers.contract import HandlerReq, ModelState
+from schedulers.queue import rank
+from swappers import Resident, Running
+
+_MOST_SWAPS_TOLD_APART = 4
+
+
+@dataclass(frozen=True, slots=True)
+class Claim:
+    """A model with queued requests that cannot be served without a swap."""
+
+    model: str
+    evict: Collection[str]
+    head: HandlerReq
+    since: float
+    """When its oldest request arrived."""
+
+
+class FifoScheduler(Scheduler):
+    def dispatch(self) -> None:
+        # A swap changes what the others must evict, so each one starts the round anew.
+        while self.board.queued:
+            running = self._staying()
+            loaded, claims = self._sort_out(running)
+            if sum(self._admit(model, claims) for model in loaded):
+                running = self._staying()
+            if not self._start_a_swap(claims, running):
+                return
+
+    def hold(self, model: str, claim: Claim) -> float:
+        """For how long `model` may keep `claim` waiting while it admits new requests."""
+        return self.settings.max_hold
+
+    def linger_until(self, model: str, claim: Claim) -> float:
+        """Until when an idle `model` is spared from `claim`. FIFO never waits on an idle model."""
+        return 0.0
+
+    def gate_closes(self, model: str, claim: Claim) -> float:
+        turn_began = max(claim.since, self.board.ready_since.get(model, claim.since))
+        return turn_began + self.hold(model, claim)
+
+    def _staying(self) -> Running:
+        """The residents once the swaps under way are done."""
+        state, resident = self.effects.state, self.effects.resident()
+        return {m: record for m, record in resident.items() if state(m) is not ModelState.STOPPING}
+
+    def _sort_out(self, running: Running) -> tuple[list[str], list[Claim]]:
+        """Split the waiting models into those that could serve as they are, and claims."""
+        board = self.board
+        loaded, claims = [], []
+        for head in sorted(map(board.queued.head, board.queued.models), key=rank):
+            model = head.model
+            evict = self.swapper.eviction_for(model, running)
+            stays = self.effects.state(model) is ModelState.READY and model not in board.draining
+            if stays and not evict:
+                self.settle(model)
+                loaded.append(model)
+            else:
+                since = min(req.arrival for req in board.queued.fronts(model))
+                claims.append(Claim(model, evict, head, since))
+        return loaded, claims
+
+    def _admit(self, model: str, claims: list[Claim]) -> bool:
+        """Serve a loaded model's line for as long as its gate and its slots allow."""
+        rivals = [claim for claim in claims if model in claim.evict]
+        queue, now, served = self.board.queued, self.effects.now(), False
+        while model in queue.models:
+            req = queue.head(model)
+            for claim in rivals:
+                if claim.head.priority > req.priority or self.gate_closes(model, claim) <= now:
+                    self.reasons[model] = f"it is {claim.model}'s turn"
+                    return served
+            if not self.has_free_slot(model):
+                self.reasons[model] = f"{model} has no free slot"
+                return served
+            self.serve(req)
+            served = True
+        return served
+
+    def _start_a_swap(self, claims: list[Claim], running: Running) -> bool:
+        for index, claim in enumerate(claims):
+            obstacle = self._obstacle(claim) or self._right_of_way(claim, claims[:index], running)
+            if not obstacle:
+                self.swap(claim.model, claim.evict, running)
+                return True
+            self.reasons[claim.model] = obstacle
+        return False
+
+    def _obstacle(self, claim: Claim) -> str | None:
+        board = self.board
+        for model in (claim.model, *claim.evict):
+            if model in board.loading:
+                return f"{model} is loading"
+            if model in board.draining or self.effects.state(model) is ModelState.STOPPING:
+                return f"{model} is stopping"
+        for model in claim.evict:
+            if board.busy(model):
+                return f"{model} is busy"
+        if model_in_the_way := self._still_holding_memory(claim):
+            return f"{model_in_the_way} is stopping"
+        for model in claim.evict:
+            if (until := self.linger_until(model, claim)) > self.effects.now():
+                self.effects.set_timer(until)
+                return f"{model} expects a follow-up"
+        return None
+
+    def _still_holding_memory(self, claim: Claim) -> str | None:
+        """A stopping model beside which the claim could not start yet.
+
+        Each swap under way holds the memory of what it evicts or of its target, never of both, so
+        the claim must fit beside either.
+        """
+        resident, state = self.effects.resident(), self.effects.state
+        stopping = [model for model in resident if state(model) is ModelState.STOPPING]
+        if not stopping:
+            return None
+        sides = [
+            ({target}, swap.awaited)
+            for target, swap in self.board.loading.items()
+            if swap.awaited and state(target) is ModelState.STARTING
+        ]
+        for absent in product(*sides[:_MOST_SWAPS_TOLD_APART]):
+            gone = set(claim.evict).union(*absent)
+            holding = {model: record for model, record in resident.items() if model not in gone}
+            if conflicts := self.swapper.eviction_for(claim.model, holding):
+                return next((model for model in conflicts if model in stopping), stopping[0])
+        return None
+
+    def _right_of_way(self, claim: Claim, earlier: list[Claim], running: Running) -> str | None:
+        """Without this, a relay of newcomers could keep some model in a waiter's way for ever."""
+        if not earlier:
+            return None
+        after = {model: record for model, record in running.items() if model not in claim.evict}
+        after[claim.model] = Resident(busy=True)
+        for other in earlier:
+            overdue = other.since + self.hold(claim.model, other) <= self.effects.now()
+            goes_first = overdue or other.head.priority > claim.head.priority
+            if goes_first and claim.model in self.swapper.eviction_for(other.model, after):
+                return f"it is {other.model}'s turn"
+        return None

@@ -1,0 +1,242 @@
+from schedulers import Decision, FifoScheduler, RefusalKind, Settings
+from swappers import Group, GroupSwapper
+from tests.support.matrices import matrix
+from tests.support.world import READY, STOPPING, World, refusal
+
+
+def test_a_request_swaps_joins_serves_or_queues():
+    world, decisions = World(), []
+    for step in "aa!ab?":
+        if step == "!":
+            world.loaded("a")
+        else:
+            world.ask(step)
+            decisions.append(world.decision)
+    assert decisions == ["swap", "join", "serve", "queue", "reject"]
+
+
+def test_requests_for_a_loaded_model_overtake():
+    world = World()
+    requests = [world.ask(model) for model in "abcabc"]
+    world.run_out()
+    assert world.loads == ["a", "b", "c"]
+    assert all(req.answer.outcomes == ["served"] for req in requests)
+
+
+def test_the_queue_goes_by_priority_and_then_by_arrival():
+    world = World()
+    world.serve("a")
+    low, high, later = world.ask("b"), world.ask("c", priority=5), world.ask("d")
+    assert [req for req, _ in world.scheduler.waiting()] == [high, low, later]
+    assert (high.position, low.position, later.position) == (1, 2, 3)
+    world.run_out()
+    assert world.loads == ["a", "c", "b", "d"]
+
+
+def test_a_busy_model_admits_for_max_hold_and_then_drains():
+    world = World(max_hold=10)
+    first = world.serve("a")
+    world.ask("b")
+    world.wait(9)
+    second = world.serve("a")
+    world.wait(2)
+    late = world.ask("a")
+    assert dict(world.scheduler.waiting())[late] == "it is b's turn"
+    world.finish(first)
+    assert "b" not in world.swaps
+    world.finish(second)
+    world.run_out()
+    assert world.loads == ["a", "b", "a"]
+
+
+def test_the_hold_counts_from_readiness_when_that_is_later():
+    world = World(max_hold=10)
+    world.ask("a")
+    world.ask("b")
+    world.wait(100)
+    world.loaded("a")
+    world.wait(9)
+    assert world.ask("a") in world.serving
+    world.wait(2)
+    assert world.ask("a") not in world.serving
+
+
+def test_a_waiter_of_higher_priority_closes_the_gate_at_once():
+    world = World()
+    world.serve("a")
+    world.ask("b", priority=1)
+    assert world.ask("a") not in world.serving
+
+
+def test_a_waiter_of_lower_priority_still_gets_its_turn():
+    world = World(max_hold=10)
+    running = world.serve("a", priority=1)
+    world.ask("b")
+    world.wait(11)
+    world.ask("a", priority=1)
+    world.finish(running)
+    assert "b" in world.swaps
+
+
+def test_a_model_that_nobody_needs_evicted_is_never_gated():
+    world = World(GroupSwapper([Group("kept", ["c"], persistent=True, exclusive=False)]))
+    world.serve("a")
+    world.serve("c")
+    world.ask("b", priority=9)
+    world.wait(1000)
+    assert world.ask("c") in world.serving
+
+
+def test_the_gate_opens_again_when_the_waiter_leaves():
+    world = World(max_hold=0)
+    world.serve("a")
+    waiter, gated = world.ask("b"), world.ask("a")
+    world.leave(waiter)
+    assert gated in world.serving
+
+
+def test_all_who_waited_for_a_load_are_served_by_it_despite_gate_and_limit():
+    world = World(max_hold=0, limits={"a": 1})
+    for _ in range(3):
+        world.ask("a")
+    world.ask("b", priority=9)
+    world.run_out()
+    assert world.loads == ["a", "b"]
+
+
+def test_newcomers_cannot_keep_an_overdue_waiter_out_by_taking_turns():
+    world = World(matrix(small="(a | b) & (c | d)", big="e"), models="abcde", max_hold=10)
+    on_a, on_c = world.serve("a"), world.serve("c")
+    world.ask("e")
+    world.wait(11)
+    world.finish(on_a)
+    world.ask("b")
+    assert not world.swaps
+    world.finish(on_c)
+    assert list(world.swaps) == ["e"]
+
+
+def test_swaps_that_touch_different_models_run_side_by_side():
+    world = World(matrix(s="(a | b) & (c | d)"))
+    world.finish(world.serve("a"))
+    world.finish(world.serve("c"))
+    world.ask("b")
+    world.ask("d")
+    assert world.swaps == {"b": {"a"}, "d": {"c"}}
+
+
+def test_a_swap_does_not_interrupt_a_model_that_may_run_beside_either_side():
+    world = World(matrix(s="(a | b) & c"))
+    world.finish(world.serve("a"))
+    world.serve("c")
+    world.ask("b")
+    assert world.ask("c") in world.serving
+
+
+def test_a_swap_waits_for_a_stopping_model_that_it_may_not_run_beside():
+    world = World(matrix(s="b & c"))
+    world.finish(world.serve("a"))
+    world.ask("b")
+    world.ask("c")
+    assert list(world.swaps) == ["b"]
+    world.stopped("a")
+    assert list(world.swaps) == ["b", "c"]
+
+
+def test_a_ready_exclusive_model_evicts_one_that_loaded_beside_it():
+    world = World(GroupSwapper([Group("modest", ["b"], exclusive=False)]))
+    world.finish(world.serve("a"))
+    world.finish(world.serve("a"))
+    world.finish(world.serve("b"))
+    world.ask("a")
+    assert world.swaps == {"a": {"b"}}
+
+
+def test_no_load_starts_for_a_caller_who_left_before_the_scheduler_heard():
+    world = World()
+    running = world.serve("a")
+    world.ask("b").answer.left = True
+    world.finish(running)
+    assert world.loads == ["a"]
+
+
+def test_a_full_queue_refuses_only_those_who_would_wait():
+    world = World(max_queue=1)
+    world.serve("a")
+    world.ask("b")
+    assert refusal(world.ask("c")).kind is RefusalKind.QUEUE_FULL
+    assert world.ask("a") in world.serving
+    assert world.decision is Decision.SERVE
+
+
+def test_a_client_over_its_cap_is_refused_until_one_of_its_requests_ends():
+    world = World(max_per_client=1)
+    running = world.serve("a", client="x")
+    assert refusal(world.ask("a", client="x")).kind is RefusalKind.CLIENT_LIMIT
+    assert world.ask("a", client="y") in world.serving
+    world.finish(running)
+    assert world.ask("a", client="x") in world.serving
+
+
+def test_the_queue_timeout_spares_those_whose_model_is_loading():
+    world = World(queue_timeout=5)
+    joined, queued = world.ask("a"), world.ask("b")
+    world.wait(6)
+    assert refusal(queued).kind is RefusalKind.QUEUE_TIMEOUT
+    assert not joined.answer.outcomes
+
+
+def test_the_back_off_doubles_and_an_explicit_load_clears_it():
+    world, delays = World(), []
+    for _ in range(3):
+        world.ask("a")
+        world.loaded("a", "no memory")
+        world.stopped("a")
+        delays.append(round(refusal(world.ask("a")).retry_after))
+        world.wait(delays[-1])
+    assert delays == [2, 4, 8]
+    world.ask("a")
+    world.loaded("a", "no memory")
+    world.stopped("a")
+    assert world.serve("a", explicit=True)
+
+
+def test_a_draining_model_finishes_its_requests_and_takes_no_more():
+    world = World()
+    running = world.serve("a")
+    world.scheduler.on_unload("a", "unload", drain=True)
+    later = world.ask("a")
+    assert world.states["a"] is READY
+    assert later not in world.serving
+    world.finish(running)
+    assert world.states["a"] is STOPPING
+    world.run_out()
+    assert later.answer.outcomes == ["served"]
+
+
+def test_a_new_scheduler_carries_on_from_the_board():
+    world = World()
+    world.serve("a")
+    kept, removed = world.ask("b"), world.ask("c")
+    world.scheduler = FifoScheduler(world, world.swapper, Settings("ab"), world.scheduler.board)
+    world.run_out()
+    assert kept.answer.outcomes == ["served"]
+    assert refusal(removed).kind is RefusalKind.UNKNOWN_MODEL
+
+
+def test_an_event_asks_the_swapper_once_a_model_however_many_requests_wait():
+    class Counting(GroupSwapper):
+        asked = 0
+
+        def eviction_for(self, target, running):
+            self.asked += 1
+            return super().eviction_for(target, running)
+
+    world = World(Counting(), max_queue=0)
+    world.serve("a")
+    for _ in range(1000):
+        world.ask("b")
+        world.ask("c")
+    world.swapper.asked = 0
+    world.ask("b")
+    assert world.swapper.asked == 2
