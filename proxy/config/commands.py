@@ -1,0 +1,58 @@
+"""A `cmd` as typed, to the arguments of a process."""
+
+import re
+from collections.abc import Mapping, Sequence
+from pathlib import PurePath
+
+# `shlex` is not used: it keeps the backslash of "\$" in double quotes, which POSIX drops.
+_PIECE = re.compile(
+    r"""(?P<gap>\s+) | (?P<plain>[^\s'"\\]+) | '(?P<single>[^']*)'
+    | "(?P<double>(?:[^"\\]++|\\.)*+)" | \\(?P<escaped>.|$) | (?P<unclosed>['"])""",
+    re.VERBOSE | re.DOTALL,
+)
+_ESCAPE_IN_QUOTES = re.compile(r"""\\([$`"\\])""")
+MACRO = re.compile(r"\$\{((?:env\.)?[a-zA-Z0-9_-]+)\}")
+
+
+def without_comments(command: str) -> str:
+    return "\n".join(line for line in command.split("\n") if not line.lstrip().startswith("#"))
+
+
+def split(command: str) -> list[str]:
+    """Raises `ValueError` for a quote that is never closed."""
+    lines = without_comments(command).split("\n")
+    text = "".join(
+        f"{line.strip()[:-1]} " if line.rstrip().endswith("\\") else f"{line}\n" for line in lines
+    )
+    words: list[list[str]] = [[]]
+    for piece in _PIECE.finditer(text):
+        kind = str(piece.lastgroup)
+        if kind == "unclosed":
+            raise ValueError(f"a {piece[0]} is never closed")
+        if kind == "gap":
+            words.append([])
+        elif kind == "double":
+            words[-1].append(_ESCAPE_IN_QUOTES.sub(r"\1", piece[kind]))
+        else:
+            words[-1].append(piece[kind])
+    return ["".join(word) for word in words if word]
+
+
+def fill(text: str, values: Mapping[str, object]) -> str:
+    """Put in macros that are known only when an engine starts. Others stay as they are."""
+    return MACRO.sub(lambda macro: str(values.get(macro[1], macro[0])), text)
+
+
+def option(argv: Sequence[str], *flags: str) -> str | None:
+    """The last value given for one of `flags`, as `--flag value` or `--flag=value`."""
+    value = None
+    for index, argument in enumerate(argv):
+        flag, equals, attached = argument.partition("=")
+        if flag in flags:
+            value = attached if equals else next(iter(argv[index + 1 : index + 2]), None)
+    return value
+
+
+def runs_in_container(argv: Sequence[str]) -> bool:
+    """Whether its paths and processes are out of our sight."""
+    return any(PurePath(word).name in ("docker", "podman", "nerdctl", "ssh") for word in argv[:3])

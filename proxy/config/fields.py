@@ -1,0 +1,114 @@
+"""The kinds of value that settings take."""
+
+import re
+from collections.abc import Callable, Mapping
+from typing import Annotated, Any
+from urllib.parse import urlsplit
+
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    ValidationInfo,
+    model_validator,
+)
+from pydantic.alias_generators import to_camel
+
+from proxy.config.commands import MACRO
+from proxy.config.problems import Report
+from proxy.config.tree import Table, typed
+from proxy.errors import suggestion
+
+_SECONDS = {"": 1, "ms": 0.001, "s": 1, "m": 60, "h": 3600, "d": 86400}
+_BYTES = {"": 1, "b": 1} | {
+    f"{prefix}{suffix}": base**power
+    for power, prefix in enumerate("kmgt", 1)
+    for suffix, base in (("b", 1000), ("ib", 1024))
+}
+_QUANTITY = re.compile(r"(\d{1,18}(?:\.\d*)?|\.\d+) ?([a-z]*) ?")
+
+
+class Section(BaseModel):
+    """A mapping with fixed keys. An empty value is the default; an unknown key is a warning."""
+
+    model_config = ConfigDict(
+        alias_generator=to_camel,
+        frozen=True,
+        defer_build=True,
+        allow_inf_nan=False,
+        use_attribute_docstrings=True,
+    )
+
+    @classmethod
+    def known_keys(cls) -> list[str]:
+        return [field.alias or name for name, field in cls.model_fields.items()]
+
+    @model_validator(mode="before")
+    @classmethod
+    def _tidy(cls, data: Any, info: ValidationInfo) -> Any:
+        if not isinstance(data, Table):
+            return {} if data is None else data
+        if isinstance(info.context, Report) and cls.model_config.get("extra") != "allow":
+            known = cls.known_keys()
+            for key in data.keys() - known:
+                message = f'unknown key "{key}" is ignored{suggestion(key, known)}'
+                info.context.add(data.places[key], message, is_error=False)
+        return {key: value for key, value in data.items() if value is not None}
+
+
+def _quantity(value: Any, units: Mapping[str, float], wanted: str) -> float:
+    """A number with a unit, or a sum of them such as `1h30m`."""
+    text = str(value).strip().lower()[:64]
+    parts = _QUANTITY.findall(text)
+    if not parts or _QUANTITY.sub("", text) or any(unit not in units for _, unit in parts):
+        raise ValueError(f"expected {wanted}")
+    return sum(float(number) * units[unit] for number, unit in parts)
+
+
+def seconds(value: Any) -> float:
+    return _quantity(value, _SECONDS, 'a duration such as 300 or "5m"')
+
+
+def size(value: Any) -> int:
+    return int(_quantity(value, _BYTES, 'a size such as "14GiB" or "500MB"'))
+
+
+def _ttl(value: Any) -> float:
+    return -1 if str(value) == "-1" else seconds(value)
+
+
+def _url(text: str) -> str:
+    try:
+        url = urlsplit(MACRO.sub("1", text))
+        valid = url.scheme in ("http", "https") and url.hostname and url.port != 0
+    except ValueError:
+        valid = False
+    if not valid:
+        raise ValueError("expected a URL such as http://127.0.0.1:8000")
+    return text
+
+
+def _regex(text: str) -> str:
+    try:
+        re.compile(text)
+    except (re.error, RecursionError, OverflowError) as error:
+        raise ValueError(f"expected a regular expression ({error})") from None
+    return text
+
+
+def _from_number_or_text(parse: Callable[[Any], float]) -> BeforeValidator:
+    return BeforeValidator(parse, json_schema_input_type=float | str)
+
+
+Duration = Annotated[float, _from_number_or_text(seconds)]
+Ttl = Annotated[float, _from_number_or_text(_ttl)]
+Size = Annotated[int, _from_number_or_text(size)]
+Count = Annotated[int, Field(ge=0)]
+PositiveCount = Annotated[int, Field(ge=1)]
+Url = Annotated[str, AfterValidator(_url)]
+Regex = Annotated[str, AfterValidator(_regex)]
+FreeForm = Annotated[dict[str, Any], BeforeValidator(lambda value: typed(value or {}))]
+Macros = dict[str, str | None]
+AnyCase = BeforeValidator(lambda value: value.lower() if isinstance(value, str) else value)

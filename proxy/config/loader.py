@@ -1,0 +1,98 @@
+"""The steps from files to a `Config`, in order."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Protocol
+
+from proxy.config import names, routing, yaml_reader
+from proxy.config.macros import Expander
+from proxy.config.merge import merged
+from proxy.config.model_schema import ModelSettings
+from proxy.config.models import resolve_models
+from proxy.config.problems import ConfigError, Report, fatal
+from proxy.config.resolved import Config
+from proxy.config.schema import Settings
+from proxy.config.tree import Place, Table
+from proxy.config.validation import validate
+
+
+class Source(Protocol):
+    def read(self) -> dict[str, str]:
+        """YAML texts by name, in the order of merging. Blocks, and raises `ConfigError`."""
+
+
+@dataclass(frozen=True)
+class Files:
+    file: Path | None = None
+    folder: Path | None = None
+
+    def __str__(self) -> str:
+        return str(self.file or self.folder)
+
+    def read(self) -> dict[str, str]:
+        paths = [self.file] if self.file else []
+        if self.folder:
+            try:
+                found = sorted(self.folder.iterdir())
+            except OSError as error:
+                raise fatal(Place(str(self.folder)), f"cannot be read: {error.strerror}") from None
+            paths += [
+                path
+                for path in found
+                if path.suffix in (".yml", ".yaml")
+                and not path.name.startswith(".")
+                and not (self.file and path.resolve() == self.file.resolve())
+            ]
+        if not paths:
+            raise fatal(Place(str(self)), "holds no .yaml or .yml file")
+        return {str(path): yaml_reader.read_text(path) for path in paths}
+
+
+def load(source: Source, environ: Mapping[str, str] = os.environ) -> Config:
+    """Raises `ConfigError` with every problem that it can find."""
+    return load_text(source.read(), environ)
+
+
+def load_text(texts: Mapping[str, str], environ: Mapping[str, str] = os.environ) -> Config:
+    report = Report(next(iter(texts)))
+    _read_tree(texts, report)
+    macros = Expander(environ, report)
+    tree = macros.expand(Settings.known_keys(), ModelSettings.known_keys())
+    # Taken before validation drops a broken model, so that references to it raise no more errors.
+    model_ids = list(tree["models"]) if isinstance(tree.get("models"), Table) else []
+    settings = validate(tree, report)
+
+    models = resolve_models(settings, macros, report)
+    ids = names.local_names(model_ids, models, report)
+    peer_models = names.peer_names(settings, ids)
+    names.check_references(settings, ids, peer_models, report)
+    scheduler_class, priorities = routing.resolve_scheduler(settings.routing.scheduler, ids, report)
+    swapper_name, swapper_plan = routing.resolve_swapper(settings, ids, report)
+    if not model_ids and not tree.get("peers") and not report.has_error(["models"]):
+        report.error(["models"], "the config defines no model")
+    report.raise_errors()
+    return Config(
+        settings=settings,
+        models=models,
+        ids=ids,
+        peer_models=peer_models,
+        priorities=priorities,
+        scheduler_class=scheduler_class,
+        swapper_name=swapper_name,
+        swapper_plan=swapper_plan,
+        warnings=tuple(sorted(report.problems)),
+    )
+
+
+def _read_tree(texts: Mapping[str, str], report: Report) -> None:
+    unreadable = False
+    for file, text in texts.items():
+        try:
+            report.root = merged(report.root, yaml_reader.parse(text, file, report), report)
+        except ConfigError as error:
+            report.problems.update(error.problems)
+            unreadable = True
+    if unreadable:
+        report.raise_errors()

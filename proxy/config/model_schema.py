@@ -1,0 +1,99 @@
+"""The settings of one model or peer."""
+
+from typing import Annotated, Literal
+
+from pydantic import AfterValidator, Field
+
+from proxy.config.fields import Count, Duration, FreeForm, Macros, Section, Ttl, Url
+
+Modality = Literal["text", "image", "audio", "video"]
+
+
+def _assignment(text: str) -> str:
+    if text.find("=") < 1 or "\0" in text:
+        raise ValueError("expected NAME=value")
+    return text
+
+
+class Timeouts(Section):
+    """Zero means no limit."""
+
+    connect: Duration = 30
+    keepalive: Duration = 30
+    """How often TCP checks that a silent connection is still there."""
+    response_header: Duration = 0
+    tls_handshake: Duration = 10
+    expect_continue: Duration = 1
+    """No effect: a body is always sent at once."""
+    idle_conn: Duration = 90
+
+
+class Filters(Section):
+    strip_params: str = ""
+    """Names to remove from the body, separated by commas. A dotted name is a path."""
+    old_strip_params: Annotated[str, Field(alias="strip_params")] = ""
+    """The older name of stripParams."""
+    set_params: FreeForm = Field(default_factory=dict)
+    set_params_by_id: dict[str, FreeForm] = Field(default_factory=dict, alias="setParamsByID")
+    """Parameters by the name requested. Each key becomes an alias."""
+
+    @property
+    def stripped(self) -> list[str]:
+        names = (self.strip_params or self.old_strip_params).split(",")
+        return [name.strip() for name in names if name.strip()]
+
+
+class Capabilities(Section):
+    inputs: list[Modality] = Field(default_factory=list, alias="in")
+    outputs: list[Modality] = Field(default_factory=list, alias="out")
+    tools: bool = False
+    reranker: bool = False
+    context: Count = 0
+
+
+class Compat(Section):
+    ignore_websockets: bool = False
+    """A WebSocket neither loads this model nor keeps it loaded."""
+
+
+class Listed(Section):
+    """How a name appears in /v1/models."""
+
+    name: str = ""
+    description: str = ""
+    unlisted: bool = False
+    metadata: FreeForm = Field(default_factory=dict)
+
+
+class ModelSettings(Listed):
+    cmd: str
+    """The engine's command. It runs without a shell and must stay in the foreground."""
+    cmd_stop: str = ""
+    """Run instead of sending SIGTERM. May use ${PID}."""
+    proxy: Url = "http://localhost:${PORT}"
+    check_endpoint: str = "/health"
+    """Answers 200 once the engine is ready. With "none", an open port is enough."""
+    env: list[Annotated[str, AfterValidator(_assignment)]] = Field(default_factory=list)
+    ttl: Ttl = -1
+    """Unload after this long without a request. 0: never. -1: globalTTL."""
+    unload_timeout: Duration = 0
+    """0: the global one."""
+    aliases: list[str] = Field(default_factory=list)
+    use_model_name: str = ""
+    """The name that the engine is sent."""
+    macros: Macros = Field(default_factory=dict)
+    concurrency_limit: Count = 0
+    on_limit: Literal["queue", "reject"] = "queue"
+    send_loading_state: bool | None = None
+    compat: Compat = Field(default_factory=Compat)
+    timeouts: Timeouts = Field(default_factory=Timeouts)
+    capabilities: Capabilities = Field(default_factory=Capabilities)
+    filters: Filters = Field(default_factory=Filters)
+
+
+class Peer(Section):
+    proxy: Url
+    models: list[str] = Field(min_length=1)
+    api_key: str = ""
+    timeouts: Timeouts = Field(default_factory=Timeouts)
+    filters: Filters = Field(default_factory=Filters)

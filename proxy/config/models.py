@@ -1,0 +1,88 @@
+"""Each model's settings resolved against the global ones."""
+
+from proxy.config import commands
+from proxy.config.macros import Expander
+from proxy.config.model_schema import Filters, ModelSettings, Peer
+from proxy.config.problems import Report
+from proxy.config.resolved import ModelSpec
+from proxy.config.schema import Settings
+from proxy.config.tree import KeyPath
+
+_DEFAULT_UNLOAD_TIMEOUT = 10
+
+
+def resolve_models(settings: Settings, macros: Expander, report: Report) -> dict[str, ModelSpec]:
+    for name, peer in settings.peers.items():
+        _check_forwarding(peer, ["peers", name], report)
+    return {
+        model_id: _resolve(model_id, model, settings, macros, report)
+        for model_id, model in settings.models.items()
+    }
+
+
+def _resolve(
+    model_id: str, model: ModelSettings, settings: Settings, macros: Expander, report: Report
+) -> ModelSpec:
+    path = ["models", model_id]
+    port = macros.ports.get(model_id)
+    argv = _split(model.cmd, [*path, "cmd"], report)
+    if not model_id.strip():
+        report.error(path, "a model needs a name")
+    if not report.has_error([*path, "cmd"]):
+        if not argv:
+            report.error([*path, "cmd"], "cannot be empty")
+        elif port is None and not report.has_error([*path, "proxy"]):
+            _check_needs_no_port(model, path, report)
+    if port and port > 65535:
+        report.error(["startPort"], "leaves too few ports for these models")
+    _check_forwarding(model, path, report)
+    aliases = {*model.aliases, *(model.filters.set_params_by_id.keys() - {model_id})}
+    return ModelSpec(
+        id=model_id,
+        settings=model,
+        argv=argv,
+        stop_argv=_split(model.cmd_stop, [*path, "cmdStop"], report),
+        shown_cmd=macros.shown_commands[model_id],
+        port=port,
+        aliases=tuple(sorted(aliases)),
+        ttl=settings.global_ttl if model.ttl < 0 else model.ttl,
+        unload_timeout=model.unload_timeout or settings.unload_timeout or _DEFAULT_UNLOAD_TIMEOUT,
+        start_timeout=settings.health_check_timeout,
+        secrets=macros.env_used,
+    )
+
+
+def _split(command: str, path: KeyPath, report: Report) -> tuple[str, ...]:
+    try:
+        argv = commands.split(command)
+    except ValueError as error:
+        report.error(path, str(error))
+        return ()
+    if "\0" in command:
+        report.error(path, "holds a NUL character")
+    if any(argument.startswith("#") for argument in argv):
+        report.warn(path, 'a "#" inside a line goes to the engine; give a comment its own line')
+    return tuple(argv)
+
+
+def _check_needs_no_port(model: ModelSettings, path: KeyPath, report: Report) -> None:
+    if "proxy" not in model.model_fields_set:
+        report.error([*path, "cmd"], "has no ${PORT}; add it, or set proxy to the engine's address")
+        return
+    texts = {"proxy": model.proxy, "cmdStop": model.cmd_stop, "env": " ".join(model.env)}
+    for key, text in texts.items():
+        if "${PORT}" in text:
+            report.error([*path, key], "uses ${PORT}, but cmd does not")
+
+
+def _check_forwarding(owner: ModelSettings | Peer, path: KeyPath, report: Report) -> None:
+    if any(name.partition(".")[0] == "model" for name in _filtered_names(owner.filters)):
+        report.warn([*path, "filters"], '"model" cannot be stripped or set; see useModelName')
+    if "expect_continue" in owner.timeouts.model_fields_set:
+        message = "has no effect, as a body is always sent at once"
+        report.warn([*path, "timeouts", "expectContinue"], message)
+
+
+def _filtered_names(filters: Filters) -> list[str]:
+    by_id = [name for params in filters.set_params_by_id.values() for name in params]
+    return [*filters.stripped, *filters.set_params, *by_id]

@@ -1,0 +1,72 @@
+"""The names that a config defines, and the settings that refer to them."""
+
+from collections import Counter
+from collections.abc import Collection, Mapping
+
+from proxy.config.problems import Report
+from proxy.config.resolved import ModelSpec
+from proxy.config.schema import Settings
+from proxy.config.tree import KeyPath
+from proxy.errors import suggestion
+
+
+def no_such_model(name: str, known: Collection[str]) -> str:
+    return f'there is no model "{name}"{suggestion(name, known)}'
+
+
+def local_names(
+    model_ids: Collection[str], models: Mapping[str, ModelSpec], report: Report
+) -> dict[str, str]:
+    ids = {model_id: model_id for model_id in model_ids}
+    for model in models.values():
+        for alias in model.aliases:
+            if (owner := ids.setdefault(alias, model.id)) != model.id:
+                typed = model.settings.aliases
+                where: KeyPath = ["filters", "setParamsByID", alias]
+                where = ["aliases", typed.index(alias)] if alias in typed else where
+                message = f'"{alias}" already names the model "{owner}"'
+                report.error(["models", model.id, *where], message)
+    return ids
+
+
+def peer_names(settings: Settings, ids: Collection[str]) -> dict[str, tuple[str, str]]:
+    offers = [(name, model) for name, peer in settings.peers.items() for model in set(peer.models)]
+    offered = Counter(model for _, model in offers)
+    names = {model: (peer, model) for peer, model in offers if offered[model] == 1}
+    names |= {f"{peer}/{model}": (peer, model) for peer, model in offers}
+    return {name: offer for name, offer in names.items() if name not in ids}
+
+
+def check_references(
+    settings: Settings, ids: Collection[str], peers: Collection[str], report: Report
+) -> None:
+    models = {*ids, *peers}
+    _check_selectors(settings, models, report)
+    names = {*models, *settings.selectors}
+    for profile_id, profile in settings.profiles.items():
+        for name, target in profile.pins.items():
+            if target and target not in names:
+                report.error(["profiles", profile_id, "pins", name], no_such_model(target, names))
+    pinned = {name for profile in settings.profiles.values() for name in profile.pins}
+    if settings.default_model and settings.default_model not in names | pinned:
+        report.error(["defaultModel"], no_such_model(settings.default_model, names))
+    hooks = settings.hooks
+    for hook, preload in (
+        ("on_startup", hooks.on_startup.preload),
+        ("on_idle", hooks.on_idle.preload),
+    ):
+        for index, name in enumerate(preload):
+            if name not in ids:
+                report.warn(["hooks", hook, "preload", index], no_such_model(name, ids))
+
+
+def _check_selectors(settings: Settings, models: Collection[str], report: Report) -> None:
+    for name, selector in settings.selectors.items():
+        if name in models:
+            report.warn(["selectors", name], "hides the model of the same name")
+        for index, target in enumerate(selector.targets):
+            path: KeyPath = ["selectors", name, "targets", index]
+            if target in settings.selectors:
+                report.error(path, f'"{target}" is a selector, and a target must be a model')
+            elif target not in models:
+                report.error(path, no_such_model(target, models))

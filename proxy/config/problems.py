@@ -1,0 +1,70 @@
+"""Errors and warnings about a config, each with its file and line."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+from proxy.config.tree import KeyPath, Place, Table, descend
+
+
+@dataclass(frozen=True, order=True)
+class Problem:
+    place: Place
+    message: str
+    is_error: bool = True
+
+    @property
+    def text(self) -> str:
+        return f"{self.place}: {self.message}"
+
+    def __str__(self) -> str:
+        return self.text if self.is_error else f"{self.place}: warning: {self.message}"
+
+
+class ConfigError(Exception):
+    def __init__(self, problems: Iterable[Problem]) -> None:
+        self.problems = sorted(problems)
+        super().__init__("\n".join(map(str, self.problems)))
+
+
+def fatal(place: Place, message: str) -> ConfigError:
+    """An error after which nothing more can be read."""
+    return ConfigError([Problem(place, message)])
+
+
+class Report:
+    """Collects problems, so that the user sees them all at once."""
+
+    def __init__(self, file: str, root: Table | None = None) -> None:
+        self.root = Table() if root is None else root
+        self.problems: set[Problem] = set()
+        self._file = file
+        self._faulty: set[tuple[str | int, ...]] = set()
+
+    def add(self, place: Place, message: str, *, is_error: bool = True) -> None:
+        self.problems.add(Problem(place, message, is_error))
+
+    def error(self, path: KeyPath, message: str) -> None:
+        self._faulty.add(tuple(path))
+        self.add(self._place_of(path), f"{_dotted(path)}: {message}")
+
+    def warn(self, path: KeyPath, message: str) -> None:
+        self.add(self._place_of(path), f"{_dotted(path)}: {message}", is_error=False)
+
+    def has_error(self, path: KeyPath) -> bool:
+        """Whether a setting is known to be wrong, so that what follows from it goes unsaid."""
+        return tuple(path) in self._faulty
+
+    def raise_errors(self) -> None:
+        if any(problem.is_error for problem in self.problems):
+            raise ConfigError(self.problems)
+
+    def _place_of(self, path: KeyPath) -> Place:
+        if steps := descend(self.root, path):
+            container, key = steps[-1]
+            place: Place = container.places[key]
+            return place
+        return Place(self._file)
+
+
+def _dotted(path: KeyPath) -> str:
+    return ".".join(map(str, path))

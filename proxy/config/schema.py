@@ -1,0 +1,129 @@
+"""The top level of a config."""
+
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal
+
+from pydantic import AfterValidator, BeforeValidator, Field
+
+from proxy.config.fields import (
+    AnyCase,
+    Count,
+    Duration,
+    Macros,
+    PositiveCount,
+    Regex,
+    Section,
+    Size,
+)
+from proxy.config.model_schema import Listed, ModelSettings, Peer
+from proxy.config.routing_schema import GroupSettings, MatrixSettings, Routing
+
+
+def _usable_key(key: str) -> str:
+    if not key or any(character.isspace() for character in key):
+        raise ValueError("a key cannot be empty or hold spaces")
+    return key
+
+
+class ApiKey(Section):
+    key: Annotated[str, AfterValidator(_usable_key)]
+
+
+def _plain_key(value: Any) -> Any:
+    return {"key": value} if isinstance(value, str) else value
+
+
+class OnStartup(Section):
+    preload: list[str] = Field(default_factory=list)
+
+
+class OnIdle(Section):
+    after: Duration = 300
+    preload: list[str] = Field(default_factory=list)
+
+
+class Hooks(Section):
+    on_startup: OnStartup = Field(default_factory=OnStartup, alias="on_startup")
+    on_idle: OnIdle = Field(default_factory=OnIdle, alias="on_idle")
+
+
+class Profile(Section):
+    description: str = ""
+    pins: dict[str, str | None] = Field(default_factory=dict)
+    """What each name stands for while the profile is active. Empty: the name is off."""
+
+
+class SelectorSettings(Section):
+    spillover: PositiveCount = 1
+
+
+class Selector(Listed):
+    strategy: Literal["pin", "warm", "spillover"]
+    targets: list[str] = Field(min_length=1)
+    settings: SelectorSettings = Field(default_factory=SelectorSettings)
+
+
+class StoreSettings(Section):
+    path: str = ""
+
+
+class Performance(Section):
+    disabled: bool = False
+    every: Duration = 5
+
+
+class ActivitySettings(Section):
+    session_id: list[str] = Field(["X-Session-ID", "X-Litellm-Session-Id"], alias="session_id")
+    """Request headers that name a session."""
+
+
+class Ui(Section):
+    activity: ActivitySettings = Field(default_factory=ActivitySettings)
+
+
+class UpstreamSettings(Section):
+    ignore_paths: list[Regex] = Field([r".*\.(js|json|css|png|gif|jpg|jpeg|ico|txt)$"])
+    """Paths under /upstream that never cause a load."""
+
+
+class Settings(Section):
+    models: Mapping[str, ModelSettings] = Field(default_factory=dict)
+    macros: Macros = Field(default_factory=dict)
+    health_check_timeout: Duration = 120
+    """How long an engine may take to become ready. 0: no limit."""
+    start_port: int = Field(5800, ge=1, le=65535)
+    global_ttl: Duration = Field(0, alias="globalTTL")
+    unload_timeout: Duration = 10
+    """How long a stopping engine gets before SIGKILL."""
+    shutdown_timeout: Duration = 30
+    """How long running requests get after SIGTERM."""
+    max_body_size: Size = 128 * 2**20
+    client_stall_timeout: Duration = 60
+    """A client that neither reads nor sends for this long loses its request. 0: no limit."""
+    default_model: str = ""
+    api_keys: list[
+        Annotated[ApiKey, BeforeValidator(_plain_key, json_schema_input_type=str | ApiKey)]
+    ] = Field(default_factory=list)
+    cors_origins: list[str] = Field(["*"])
+    """Sites whose pages may call the inference routes."""
+    routing: Routing = Field(default_factory=Routing)
+    groups: dict[str, GroupSettings] = Field(default_factory=dict)
+    """The older spelling of routing.router.settings.groups."""
+    matrix: MatrixSettings | None = None
+    """The older spelling of routing.router.settings.matrix."""
+    hooks: Hooks = Field(default_factory=Hooks)
+    profiles: dict[str, Profile] = Field(default_factory=dict)
+    selectors: dict[str, Selector] = Field(default_factory=dict)
+    peers: dict[str, Peer] = Field(default_factory=dict)
+    upstream: UpstreamSettings = Field(default_factory=UpstreamSettings)
+    send_loading_state: bool = False
+    include_aliases_in_list: bool = False
+    log_level: Annotated[Literal["debug", "info", "warn", "warning", "error"], AnyCase] = "info"
+    log_time_format: Annotated[str, AnyCase] = ""
+    log_to_stdout: Annotated[Literal["proxy", "upstream", "both", "none"], AnyCase] = "proxy"
+    metrics_max_in_memory: Count = 1000
+    capture_buffer: Count = 0
+    """Megabytes of recent request and response bodies to keep in memory."""
+    store: StoreSettings = Field(default_factory=StoreSettings)
+    performance: Performance = Field(default_factory=Performance)
+    ui: Ui = Field(default_factory=Ui)

@@ -1,0 +1,73 @@
+"""A config as typed: mappings, lists and text that remember where they stand."""
+
+import re
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+KeyPath = Sequence[str | int]
+
+_INTEGER = re.compile(r"[-+]?\d{1,30}")
+_HEXADECIMAL = re.compile(r"0x[0-9a-fA-F]{1,30}")
+_FLOAT = re.compile(r"[-+]?(\.\d+|\d{1,30}(\.\d*)?)([eE][-+]?\d{1,2})?")
+_BOOLEANS = {"true": True, "True": True, "TRUE": True}
+_BOOLEANS |= {"false": False, "False": False, "FALSE": False}
+
+
+class Place(NamedTuple):
+    file: str
+    line: int = 0
+
+    def __str__(self) -> str:
+        return f"{self.file}:{self.line}" if self.line else self.file
+
+
+class Bare(str):
+    """A scalar without quotes. It stays as typed until a setting asks for a number or boolean."""
+
+
+class Table(dict[str, Any]):
+    def __init__(self) -> None:
+        self.places: dict[str, Place] = {}
+
+    def put(self, key: str, value: Any, place: Place) -> None:
+        self[key] = value
+        self.places[key] = place
+
+
+class Items(list[Any]):
+    def __init__(self) -> None:
+        self.places: list[Place] = []
+
+    def put(self, value: Any, place: Place) -> None:
+        self.append(value)
+        self.places.append(place)
+
+
+def descend(root: Table, path: KeyPath) -> list[tuple[Any, Any]]:
+    """The (container, key) pairs along `path`, as far as it exists."""
+    steps: list[tuple[Any, Any]] = []
+    node: Any = root
+    for key in path:
+        in_table = isinstance(node, Table) and key in node
+        if not (in_table or (isinstance(node, Items) and key in range(len(node)))):
+            break
+        steps.append((node, key))
+        node = node[key]
+    return steps
+
+
+def typed(value: Any) -> Any:
+    """Plain data for free-form settings, with scalars read as YAML 1.2 reads them."""
+    if isinstance(value, dict):
+        return {str(key): typed(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [typed(item) for item in value]
+    if not isinstance(value, Bare):
+        return value
+    if _INTEGER.fullmatch(value):
+        return int(value)
+    if _HEXADECIMAL.fullmatch(value):
+        return int(value, 16)
+    if _FLOAT.fullmatch(value):
+        return float(value)
+    return _BOOLEANS.get(value, str(value))

@@ -1,0 +1,168 @@
+"""YAML to a tree, within bounds.
+
+The tree is built from the parser's events rather than by a stock loader, which would turn the id
+`3.10` into 3.1, let a repeated key pass, forget the lines, and recurse without limit.
+"""
+
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import yaml
+
+from proxy.config.encoding import encoding_of
+from proxy.config.problems import Report, fatal
+from proxy.config.tree import Bare, Items, Place, Table
+
+MAX_FILE_BYTES = 4 * 2**20
+MAX_DEPTH = 64
+MAX_VALUES = 300_000
+
+_LOADER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
+_NULLS = frozenset(["", "~", "null", "Null", "NULL"])
+# YAML forbids braces in `[${env.KEY}]`, so private-use characters stand in while it parses.
+_MACRO = re.compile(r"\$\{([\w.-]+)\}")
+_HIDDEN_MACRO = "$\U0010fffc\\1\U0010fffd"
+_REVEAL = str.maketrans("\U0010fffc\U0010fffd", "{}")
+
+
+def read_text(path: Path) -> str:
+    place = Place(str(path))
+    try:
+        with path.open("rb") as file:
+            data = file.read(MAX_FILE_BYTES + 1)
+    except OSError as error:
+        raise fatal(place, f"cannot be read: {error.strerror}") from None
+    if len(data) > MAX_FILE_BYTES:
+        raise fatal(place, "is larger than 4 MB, the limit for a config file")
+    try:
+        return data.decode(encoding_of(data[:4]))
+    except UnicodeDecodeError as error:
+        place = Place(str(path), error.object.count(b"\n", 0, error.start) + 1)
+        byte = error.object[error.start]
+        raise fatal(place, f"byte 0x{byte:02x} is not valid here; save the file as UTF-8") from None
+
+
+def parse(text: str, file: str, report: Report) -> Table:
+    text = re.sub(r"\r+\n?", "\n", text).rstrip("\x1a")
+    events = yaml.parse(_MACRO.sub(_HIDDEN_MACRO, text), _LOADER)
+    try:
+        documents = [node for node in _Builder(events, file, report) if node.value is not None]
+    except yaml.MarkedYAMLError as error:
+        raise _syntax_error(error, text, file) from None
+    except yaml.YAMLError:
+        bad = yaml.reader.Reader.NON_PRINTABLE.search(text)
+        place = Place(file, text.count("\n", 0, bad.start()) + 1 if bad else 0)
+        raise fatal(place, "holds a control character, which YAML does not allow") from None
+    if not documents:
+        return Table()
+    if not isinstance(root := documents[0].value, Table):
+        raise fatal(documents[0].place, 'expected settings such as "models:" at the top level')
+    for extra in documents[1:]:
+        report.add(extra.place, 'all that follows a second "---" is ignored', is_error=False)
+    return root
+
+
+def _syntax_error(error: yaml.MarkedYAMLError, text: str, file: str) -> Exception:
+    lines = text.split("\n")
+    index = min(error.problem_mark.line if error.problem_mark else 0, len(lines) - 1)
+    message = f"invalid YAML: {error.problem}"
+    if re.match(r" *\t", lines[index]):
+        message = "a tab indents this line; YAML needs spaces"
+    elif error.context and error.context_mark:
+        message += f" ({error.context} from line {error.context_mark.line + 1})"
+    return fatal(Place(file, index + 1), message)
+
+
+class _Node(NamedTuple):
+    value: Any
+    place: Place
+    size: int = 1
+    """How many values it holds once aliases are expanded."""
+    height: int = 0
+
+
+class _Builder:
+    def __init__(self, events: Iterator[Any], file: str, report: Report) -> None:
+        self._events = events
+        self._file = file
+        self._report = report
+        self._anchors: dict[str, _Node] = {}
+        self._values = 0
+
+    def __iter__(self) -> Iterator[_Node]:
+        for event in self._events:
+            if isinstance(event, yaml.NodeEvent):
+                yield self._node(event, 0)
+
+    def _node(self, event: Any, depth: int) -> _Node:
+        place = Place(self._file, event.start_mark.line + 1)
+        if isinstance(event, yaml.AliasEvent):
+            if event.anchor not in self._anchors:
+                raise fatal(place, f"*{event.anchor} names no anchor that ends before it")
+            node = self._anchors[event.anchor]._replace(place=place)
+            self._count(node.size, depth + node.height, place)
+            return node
+        self._count(1, depth, place)
+        if isinstance(event, yaml.ScalarEvent):
+            node = _Node(_scalar(event), place)
+        else:
+            children = list(self._children(depth + 1))
+            is_table = isinstance(event, yaml.MappingStartEvent)
+            value = self._table(children) if is_table else _items(children)
+            size = 1 + sum(child.size for child in children)
+            node = _Node(value, place, size, 1 + max((c.height for c in children), default=0))
+        if event.anchor:
+            self._anchors[event.anchor] = node
+        return node
+
+    def _children(self, depth: int) -> Iterator[_Node]:
+        while not isinstance(event := next(self._events), yaml.CollectionEndEvent):
+            yield self._node(event, depth)
+
+    def _count(self, values: int, depth: int, place: Place) -> None:
+        self._values += values
+        if depth > MAX_DEPTH:
+            raise fatal(place, f"is nested more than {MAX_DEPTH} deep")
+        if self._values > MAX_VALUES:
+            raise fatal(place, f"holds more than {MAX_VALUES:,} values once aliases are expanded")
+
+    def _table(self, children: list[_Node]) -> Table:
+        table, inherited = Table(), []
+        for key, node in zip(children[::2], children[1::2], strict=True):
+            if not isinstance(key.value, str):
+                self._report.add(key.place, "a key must be a name; put it in quotes")
+            elif key.value == "<<":
+                inherited += self._merged_tables(node)
+            elif key.value in table:
+                first = table.places[key.value].line
+                self._report.add(key.place, f'"{key.value}" is repeated (first on line {first})')
+            else:
+                table.put(str(key.value), node.value, key.place)
+        for parent in inherited:
+            for name, value in parent.items():
+                if name not in table:
+                    table.put(name, value, parent.places[name])
+        return table
+
+    def _merged_tables(self, node: _Node) -> list[Table]:
+        parents = node.value if isinstance(node.value, Items) else [node.value]
+        if all(isinstance(parent, Table) for parent in parents):
+            return parents
+        self._report.add(node.place, '"<<" merges a mapping, or a list of mappings')
+        return []
+
+
+def _items(children: list[_Node]) -> Items:
+    items = Items()
+    for child in children:
+        items.put(child.value, child.place)
+    return items
+
+
+def _scalar(event: yaml.ScalarEvent) -> str | None:
+    text = event.value if event.value.isascii() else event.value.translate(_REVEAL)
+    if event.style or event.tag == "tag:yaml.org,2002:str":
+        return text
+    return None if text in _NULLS else Bare(text)

@@ -1,0 +1,68 @@
+"""The error that a client gets to see."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+_LONGEST_NAME = 200
+
+
+class ApiError(Exception):
+    def __init__(
+        self,
+        status: int,
+        code: str,
+        message: str,
+        *,
+        param: str | None = None,
+        retry_after: float | None = None,
+    ) -> None:
+        super().__init__(message)
+        self.status = status
+        self.code = code
+        # It may quote a client's undecodable bytes, which JSON could not carry.
+        self.message = message.encode(errors="replace").decode()
+        self.param = param
+        self.retry_after = retry_after
+
+    def for_openai(self) -> dict[str, object]:
+        kind = "server_error" if self.status >= 500 else self._kind()
+        fields = {"message": self.message, "type": kind, "param": self.param, "code": self.code}
+        return {"error": fields}
+
+    def for_anthropic(self) -> dict[str, object]:
+        return {"type": "error", "error": {"type": self._kind(), "message": self.message}}
+
+    def _kind(self) -> str:
+        return _KINDS.get(
+            self.status, "invalid_request_error" if self.status < 500 else "api_error"
+        )
+
+
+_KINDS = {
+    401: "authentication_error",
+    403: "permission_error",
+    404: "not_found_error",
+    413: "request_too_large",
+    429: "rate_limit_error",
+    503: "overloaded_error",
+}
+
+
+def bad_request(message: str, param: str | None = None) -> ApiError:
+    return ApiError(400, "invalid_request", message, param=param)
+
+
+def unknown_model(name: str, known: Iterable[str]) -> ApiError:
+    name = name[:_LONGEST_NAME]
+    hint = suggestion(name, known, most=3) or "; GET /v1/models lists them"
+    return ApiError(404, "model_not_found", f'there is no model "{name}"{hint}', param="model")
+
+
+def suggestion(name: str, known: Iterable[str], most: int = 1) -> str:
+    """A clause that offers the nearest names, or nothing if none is near."""
+    spellings = {candidate.lower(): candidate for candidate in known}
+    wanted = name[:_LONGEST_NAME].lower()
+    near = get_close_matches(wanted, spellings, most)
+    near = near or [candidate for candidate in spellings if wanted and wanted in candidate][:most]
+    listed = " or ".join(f'"{spellings[match]}"' for match in near)
+    return f"; did you mean {listed}?" if near else ""
