@@ -1,0 +1,1 @@
+"""Starting, watching and stopping engines. Knows nothing of routes."""

@@ -1,0 +1,43 @@
+"""The seam between an engine and the place where its process runs."""
+
+import asyncio
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Protocol
+
+from proxy.config import ModelSpec
+
+OnOutput = Callable[[bytes], None]
+
+
+class StartError(Exception):
+    """An engine did not become ready. The message is for the client and the log."""
+
+
+@dataclass(frozen=True)
+class Launch:
+    """One process to run. Any text in it may hold `${PORT}` or one of `macros`."""
+
+    argv: tuple[str, ...]
+    env: tuple[str, ...]
+    url: str
+    port: int | None
+    """The port to try first. None: the command has a fixed one."""
+    macros: Mapping[str, str]
+    stop_argv: tuple[str, ...]
+    """How to stop it should swapyard be killed."""
+
+
+class Process(Protocol):
+    exited: asyncio.Future[str]
+    """Completes with how it ended, as in "exited with code 1"."""
+
+    async def start(self) -> Mapping[str, str]:
+        """Returns the macros that it ran with, or raises `StartError`. `stop` must follow."""
+
+    async def stop(self, stop_argv: tuple[str, ...], timeout: float) -> None:
+        """Returns once it and all of its workers are gone."""
+
+
+class Launcher(Protocol):
+    def prepare(self, spec: ModelSpec, launch: Launch, on_output: OnOutput) -> Process: ...

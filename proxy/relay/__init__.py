@@ -1,0 +1,1 @@
+"""Bytes to and from an engine. Knows nothing of routes or models."""

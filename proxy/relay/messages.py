@@ -1,0 +1,102 @@
+"""What goes to an engine, where its answer goes, and how that can fail."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+Header = tuple[bytes, bytes]
+
+HOP_BY_HOP = frozenset(
+    [
+        b"connection",
+        b"content-length",
+        b"expect",
+        b"keep-alive",
+        b"proxy-authorization",
+        b"proxy-connection",
+        b"te",
+        b"trailer",
+        b"transfer-encoding",
+        b"upgrade",
+    ]
+)
+"""Headers about one connection and its framing. Each side of the relay writes its own."""
+
+
+def without(headers: Iterable[Header], names: frozenset[bytes]) -> list[Header]:
+    return [header for header in headers if header[0].lower() not in names]
+
+
+@dataclass(slots=True)
+class Outbound:
+    method: str
+    target: str
+    """Path and query, already percent-encoded."""
+    headers: Sequence[Header] = ()
+    body: bytes = b""
+    host: str | None = None
+    """For the Host header, in place of the engine's own address."""
+
+
+@dataclass(slots=True)
+class Head:
+    status: int
+    headers: list[Header]
+    length: int | None = None
+    is_event_stream: bool = False
+
+
+class Sink(Protocol):
+    """Takes an answer. `start` and `write` run inside the socket's callback, so they never wait."""
+
+    def start(self, head: Head) -> None: ...
+
+    def write(self, data: bytes) -> bool:
+        """False asks the relay to read no more until `drain` returns."""
+
+    async def drain(self) -> None: ...
+
+
+class Collector:
+    """A sink that keeps the whole answer, up to a limit."""
+
+    def __init__(self, limit: int) -> None:
+        self.head = Head(0, [])
+        self.body = bytearray()
+        self._limit = limit
+
+    def start(self, head: Head) -> None:
+        self.head = head
+
+    def write(self, data: bytes) -> bool:
+        self.body += data
+        if len(self.body) > self._limit:
+            raise Broken(f"its answer is longer than {self._limit} bytes")
+        return True
+
+    async def drain(self) -> None:
+        return
+
+
+class RelayError(Exception):
+    """No whole answer came."""
+
+
+class Unreachable(RelayError):
+    """No connection could be made, so the engine never saw the request."""
+
+
+class Unanswered(RelayError):
+    """The connection ended before the first byte of an answer."""
+
+
+class Broken(RelayError):
+    """The answer began and cannot be finished."""
+
+
+class TimedOut(RelayError):
+    pass
+
+
+class Closed(RelayError):
+    """We hung up, because the engine is being stopped."""

@@ -1,0 +1,103 @@
+"""Requests to other machines, through aiohttp's client, which knows proxies and their variables."""
+
+import asyncio
+import io
+import socket
+from collections.abc import Iterable
+from typing import Any
+from urllib.request import getproxies_environment, proxy_bypass_environment  # type: ignore[attr-defined]
+
+import aiohttp
+from yarl import URL
+
+from proxy.config.model_schema import Timeouts
+from proxy.relay.messages import (
+    HOP_BY_HOP,
+    Broken,
+    Head,
+    Header,
+    Outbound,
+    Sink,
+    TimedOut,
+    Unanswered,
+    Unreachable,
+    without,
+)
+from proxy.relay.upstream import keep_alive
+
+_NEVER_PROXIED = ("localhost", "127.0.0.1", "::1")
+
+
+def client_session(timeouts: Timeouts) -> aiohttp.ClientSession:
+    """One that adds nothing of its own and remembers nothing between clients."""
+
+    def open_socket(address: Any) -> socket.socket:
+        sock = socket.socket(*address[:3])
+        keep_alive(sock, timeouts.keepalive)
+        return sock
+
+    connect = timeouts.connect and timeouts.connect + timeouts.tls_handshake
+    return aiohttp.ClientSession(
+        connector=aiohttp.TCPConnector(
+            limit=0, keepalive_timeout=timeouts.idle_conn or 3600, socket_factory=open_socket
+        ),
+        timeout=aiohttp.ClientTimeout(total=None, connect=connect or None),
+        cookie_jar=aiohttp.DummyCookieJar(),
+        skip_auto_headers=["Accept", "Accept-Encoding", "Content-Type", "User-Agent"],
+        auto_decompress=False,
+    )
+
+
+def as_text(headers: Iterable[Header]) -> list[tuple[str, str]]:
+    return [(name.decode("latin-1"), value.decode(errors="replace")) for name, value in headers]
+
+
+class Remote:
+    def __init__(self, url: str, timeouts: Timeouts) -> None:
+        base = URL(url)
+        self._base = str(base.with_query(None)).rstrip("/")
+        self._login = bool(base.user)
+        self._header_timeout = timeouts.response_header or None
+        self.session = client_session(timeouts)
+        direct = base.host in _NEVER_PROXIED or proxy_bypass_environment(base.host or "")
+        self._proxy = None if direct else getproxies_environment().get(base.scheme)
+
+    def url_for(self, target: str) -> URL:
+        return URL(self._base + target, encoded=True)
+
+    async def send(self, request: Outbound, sink: Sink) -> None:
+        """Relay one request. Raises `RelayError` unless the sink got the whole answer."""
+        async with await self._ask(request) as response:
+            headers = without(response.raw_headers, HOP_BY_HOP)
+            is_stream = response.content_type == "text/event-stream"
+            sink.start(Head(response.status, headers, response.content_length, is_stream))
+            while data := await _read(response):
+                if not sink.write(data):
+                    await sink.drain()
+
+    async def _ask(self, request: Outbound) -> aiohttp.ClientResponse:
+        headers = without(request.headers, frozenset([b"authorization"] if self._login else []))
+        try:
+            async with asyncio.timeout(self._header_timeout):
+                return await self.session.request(
+                    request.method,
+                    self.url_for(request.target),
+                    headers=as_text(headers),
+                    data=io.BytesIO(request.body) if request.body else None,
+                    allow_redirects=False,
+                    proxy=self._proxy,
+                )
+        except (aiohttp.ClientConnectorError, aiohttp.ConnectionTimeoutError) as error:
+            cause = getattr(error, "strerror", None) or "timed out"
+            raise Unreachable(f"cannot connect: {cause}") from error
+        except aiohttp.ClientError as error:
+            raise Unanswered(f"it gave no answer ({type(error).__name__})") from error
+        except TimeoutError:
+            raise TimedOut("it began no answer within timeouts.responseHeader") from None
+
+
+async def _read(response: aiohttp.ClientResponse) -> bytes:
+    try:
+        return await response.content.readany()
+    except aiohttp.ClientError as error:
+        raise Broken("it closed the connection before its answer was complete") from error

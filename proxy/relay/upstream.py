@@ -1,0 +1,181 @@
+"""The pool of connections to one engine."""
+
+import asyncio
+import os
+import socket
+import ssl
+from base64 import b64encode
+from contextlib import suppress
+from functools import cache
+from time import monotonic
+from typing import Any
+
+from yarl import URL
+
+from proxy.config.model_schema import Timeouts
+from proxy.relay.connection import Connection
+from proxy.relay.messages import (
+    Closed,
+    Collector,
+    Outbound,
+    RelayError,
+    Sink,
+    Unanswered,
+    Unreachable,
+)
+
+_MAX_IDLE = 256
+_MAX_FETCHED_BYTES = 16 * 2**20
+_TIME_TO_NOTICE_A_CRASH = 0.05
+_LOOPBACK = ["127.0.0.1", "::1"]
+
+
+def addresses_of(host: str) -> list[str]:
+    """An engine may listen on either family, whichever one the system would name first."""
+    return [*_LOOPBACK] if host in ("localhost", "0.0.0.0", "::") else [host]
+
+
+class Upstream:
+    def __init__(self, url: str, timeouts: Timeouts) -> None:
+        self.url = URL(url)
+        self.timeouts = timeouts
+        self._addresses = addresses_of(self.url.raw_host or "")
+        self._prefix = self.url.raw_path.rstrip("/")
+        self._authority = self.url.host_port_subcomponent
+        self._login = ""
+        if self.url.user:
+            login = b64encode(f"{self.url.user}:{self.url.password or ''}".encode()).decode()
+            self._login = f"Authorization: Basic {login}\r\n"
+        self._connections: set[Connection] = set()
+        self._idle: dict[Connection, None] = {}
+        self._closed_with: RelayError | None = None
+
+    async def send(self, request: Outbound, sink: Sink) -> None:
+        """Relay one request. Raises `RelayError` unless the sink got the whole answer."""
+        head = self._serialize(request)
+        if connection := self._take_idle():
+            # The engine may have closed it just now, so silence here earns one more try.
+            with suppress(Unanswered):
+                return await self._exchange(connection, head, request.body, sink)
+            try:
+                connection = await self._connect()
+            except Unreachable:
+                raise Unanswered("it went away without an answer") from None
+        else:
+            connection = await self._connect()
+        return await self._exchange(connection, head, request.body, sink)
+
+    async def fetch(self, request: Outbound) -> Collector:
+        answer = Collector(_MAX_FETCHED_BYTES)
+        await self.send(request, answer)
+        return answer
+
+    async def knock(self) -> None:
+        """Raise `Unreachable` unless the port accepts."""
+        (await self._connect()).transport.close()
+
+    def url_for(self, target: str) -> URL:
+        """For other clients. It holds the address that is known to work."""
+        origin = self.url.origin()
+        origin = origin if self.url.scheme == "https" else origin.with_host(self._addresses[0])
+        return URL(f"{origin}{self._prefix}{target}", encoded=True)
+
+    def close(self, error: RelayError) -> None:
+        """Hang up on everything. Requests under way, and later ones, fail with `error`."""
+        self._closed_with = self._closed_with or error
+        self._idle.clear()
+        for connection in list(self._connections):
+            connection.fail(type(error)(*error.args))
+
+    async def _exchange(self, connection: Connection, head: bytes, body: bytes, sink: Sink) -> None:
+        try:
+            await connection.exchange(head, body, sink, self.timeouts.response_header)
+        finally:
+            if connection.reusable and len(self._idle) < _MAX_IDLE:
+                connection.idle_since = monotonic()
+                self._idle[connection] = None
+            else:
+                connection.transport.abort()  # This is how an engine learns that a client left.
+        if connection.stream_ended_with_socket:
+            await asyncio.sleep(_TIME_TO_NOTICE_A_CRASH)
+            if self._closed_with:
+                raise Closed(*self._closed_with.args)
+
+    def _serialize(self, request: Outbound) -> bytes:
+        head = (
+            f"{request.method} {self._prefix}{request.target} HTTP/1.1\r\n"
+            f"Host: {request.host or self._authority}\r\n{self._login}"
+        )
+        if request.body or request.method not in ("GET", "HEAD"):
+            head += f"Content-Length: {len(request.body)}\r\n"
+        lines = [b"%b: %b\r\n" % header for header in request.headers]
+        return b"%b%b\r\n" % (head.encode("utf-8", "surrogateescape"), b"".join(lines))
+
+    def _take_idle(self) -> Connection | None:
+        while self._idle:
+            connection, _ = self._idle.popitem()
+            expired = 0 < self.timeouts.idle_conn < monotonic() - connection.idle_since
+            if not (expired or connection.transport.is_closing()):
+                return connection
+            connection.transport.close()
+        return None
+
+    async def _connect(self) -> Connection:
+        failure: OSError | None = None
+        for address in self._addresses:
+            self._check_open()
+            try:
+                connection = await self._open(address)
+            except OSError as error:
+                failure = failure or error
+                continue
+            self._addresses = [address]
+            if self._closed_with or connection.transport.is_closing():
+                connection.transport.abort()
+                self._check_open()
+                raise Unanswered("it closed the connection at once")
+            self._connections.add(connection)
+            return connection
+        assert failure is not None
+        known = failure.errno and failure.errno > 0 and not isinstance(failure, ssl.SSLError)
+        cause = os.strerror(failure.errno or 0) if known else str(failure) or "timed out"
+        raise Unreachable(f"cannot connect to {self._authority}: {cause}") from failure
+
+    async def _open(self, address: str) -> Connection:
+        tls: dict[str, Any] = {}
+        if self.url.scheme == "https":
+            tls["ssl"] = await asyncio.to_thread(_tls_context)
+            tls["server_hostname"] = self.url.raw_host
+            tls["ssl_handshake_timeout"] = self.timeouts.tls_handshake or None
+        async with asyncio.timeout(self.timeouts.connect or None):
+            transport, connection = await asyncio.get_running_loop().create_connection(
+                lambda: Connection(self._forget), address, self.url.port or 0, **tls
+            )
+        if address not in _LOOPBACK:
+            keep_alive(transport.get_extra_info("socket"), self.timeouts.keepalive)
+        return connection
+
+    def _check_open(self) -> None:
+        if isinstance(self._closed_with, Closed):
+            raise Closed(*self._closed_with.args)
+        if self._closed_with:
+            raise Unreachable(*self._closed_with.args)
+
+    def _forget(self, connection: Connection) -> None:
+        self._connections.discard(connection)
+        self._idle.pop(connection, None)
+
+
+def keep_alive(sock: socket.socket, interval: float) -> None:
+    """Have TCP notice a machine that vanished in the middle of a long silence."""
+    if interval:
+        sock.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
+        for name in ("TCP_KEEPIDLE", "TCP_KEEPINTVL"):
+            if hasattr(socket, name):
+                seconds = min(max(1, round(interval)), 32767)
+                sock.setsockopt(socket.IPPROTO_TCP, getattr(socket, name), seconds)
+
+
+@cache
+def _tls_context() -> ssl.SSLContext:
+    return ssl.create_default_context()

@@ -1,0 +1,91 @@
+"""Token counts, read from the two ends of an answer without parsing the rest.
+
+A quote inside a JSON string is escaped, so `"usage":` in the bytes is always a real key.
+"""
+
+import re
+from typing import NamedTuple, TypeVar
+
+import msgspec
+
+_OBJECT = re.compile(rb"\s*:\s*(\{(?:[^{}]++|\{[^{}]*+\})*+\})")
+_MOST_TRIES = 8
+
+
+class Tokens(NamedTuple):
+    prompt: int = 0
+    """All of the prompt, cached or not."""
+    completion: int = 0
+    cached: int = 0
+
+
+class _Details(msgspec.Struct):
+    cached_tokens: int | None = None
+
+
+class _Usage(msgspec.Struct):
+    prompt_tokens: int | None = None
+    completion_tokens: int | None = None
+    prompt_tokens_details: _Details | None = None
+    input_tokens: int | None = None
+    output_tokens: int | None = None
+    input_tokens_details: _Details | None = None
+    cache_read_input_tokens: int | None = None
+    cache_creation_input_tokens: int | None = None
+
+    def tokens(self) -> Tokens:
+        details = self.prompt_tokens_details or self.input_tokens_details
+        # Anthropic's input_tokens leaves out what its cache held; OpenAI's includes it.
+        read, written = self.cache_read_input_tokens or 0, self.cache_creation_input_tokens or 0
+        return Tokens(
+            (self.prompt_tokens or self.input_tokens or 0) + read + written,
+            self.completion_tokens or self.output_tokens or 0,
+            (details and details.cached_tokens) or read,
+        )
+
+
+class _Timings(msgspec.Struct):
+    """llama.cpp's own, which is all that a stream has without `include_usage`."""
+
+    prompt_n: int = 0
+    predicted_n: int = 0
+    cache_n: int = 0
+
+
+_T = TypeVar("_T")
+_USAGE = msgspec.json.Decoder(_Usage)
+_TIMINGS = msgspec.json.Decoder(_Timings)
+
+
+def tokens_in(start: bytes, end: bytes) -> Tokens:
+    """The two may overlap, or be the same."""
+    usage = _find(end, b'"usage"', _USAGE)
+    tokens = usage.tokens() if usage else Tokens()
+    if not tokens.prompt:
+        # Anthropic's streams tell the prompt first, as llama.cpp's embeddings do.
+        if early := _find(start, b'"usage"', _USAGE, first=True):
+            known = early.tokens()
+            tokens = Tokens(known.prompt, tokens.completion or known.completion, known.cached)
+        elif timings := _find(end, b'"timings"', _TIMINGS):
+            prompt = timings.prompt_n + max(timings.cache_n, 0)
+            tokens = Tokens(prompt, timings.predicted_n, timings.cache_n)
+    if min(tokens) < 0 or max(tokens) >= 2**48:
+        return Tokens(*(count if 0 < count < 2**48 else 0 for count in tokens))
+    return tokens
+
+
+def _find(
+    data: bytes, key: bytes, decoder: msgspec.json.Decoder[_T], *, first: bool = False
+) -> _T | None:
+    low, high = 0, len(data)
+    for _ in range(_MOST_TRIES):
+        at = data.find(key, low) if first else data.rfind(key, 0, high)
+        if at < 0:
+            break
+        if found := _OBJECT.match(data, at + len(key)):
+            try:
+                return decoder.decode(found[1])
+            except (ValueError, RecursionError):
+                pass
+        low, high = at + 1, at
+    return None

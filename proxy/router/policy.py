@@ -1,0 +1,36 @@
+"""The scheduler and the swapper that a config asks for."""
+
+from proxy.config import Config
+from proxy.config.resolved import Matrix, OwnSwapper
+from proxy.config.tree import typed
+from schedulers import Board, Effects, Scheduler, Settings
+from swappers import GroupSwapper, MatrixSwapper, Swapper
+
+
+def build_swapper(config: Config) -> Swapper:
+    plan = config.swapper_plan
+    if isinstance(plan, Matrix):
+        return MatrixSwapper(plan.sets, plan.evict_costs)
+    if isinstance(plan, OwnSwapper):
+        swapper: Swapper = plan.factory(**plan.settings)
+        return swapper
+    return GroupSwapper(plan)
+
+
+def build_scheduler(config: Config, effects: Effects, board: Board) -> Scheduler:
+    chosen, factory = config.settings.routing.scheduler.chosen, config.scheduler_class
+    settings = Settings(
+        models=config.models,
+        max_hold=factory.default_max_hold if chosen.max_hold is None else chosen.max_hold,
+        max_queue=chosen.max_queue,
+        queue_timeout=chosen.queue_timeout,
+        max_per_client=chosen.max_per_client,
+        reject_above={
+            model.id: model.settings.concurrency_limit
+            for model in config.models.values()
+            if model.settings.on_limit == "reject"
+        },
+        options=typed(chosen.model_extra or {}),
+    )
+    scheduler: Scheduler = factory(effects, build_swapper(config), settings, board)
+    return scheduler

@@ -1,0 +1,110 @@
+"""The scheduler, as coroutines that the rest of the proxy can await."""
+
+import asyncio
+from collections.abc import Collection, Mapping
+from contextlib import suppress
+from time import monotonic
+
+from proxy.config import Config
+from proxy.engines.launch import Launcher
+from proxy.engines.model import Model, Surroundings
+from proxy.router.effects import Lease, LiveEffects
+from proxy.router.policy import build_scheduler
+from proxy.telemetry.logs import Logs
+from proxy.telemetry.metrics import Metrics, ModelReading
+from schedulers import Board, HandlerReq, Scheduler
+
+
+class Router:
+    config: Config
+
+    def __init__(self, config: Config, launcher: Launcher, metrics: Metrics, logs: Logs) -> None:
+        self.board = Board()
+        self._metrics = metrics
+        self._effects = LiveEffects(metrics)
+        self._surroundings = Surroundings(launcher, logs.engine_output, self._effects.on_crash)
+        metrics.watch_models(self._readings)
+        self.configure(config)
+
+    @property
+    def scheduler(self) -> Scheduler:
+        return self._effects.scheduler
+
+    @property
+    def models(self) -> Mapping[str, Model]:
+        return self._effects.models
+
+    @property
+    def active(self) -> Mapping[str, Model]:
+        """The models that are not stopped."""
+        return self._effects.active
+
+    def configure(self, config: Config) -> None:
+        """Take a new config. Models whose process it changes or removes drain; the rest go on."""
+        scheduler = build_scheduler(config, self._effects, self.board)
+        models = {model.id: model for model in self.active.values()}
+        for spec in config.models.values():
+            model = models[spec.id] = self.models.get(spec.id) or Model(spec, self._surroundings)
+            if (model.spec.settings, model.spec.start_timeout) != (
+                spec.settings,
+                spec.start_timeout,
+            ):
+                self.board.backoff.pop(spec.id, None)
+            model.reconfigure(spec)
+        self.config, self._effects.models, self._effects.scheduler = config, models, scheduler
+        leaving = [m.id for m in self.active.values() if m.outdated or m.id not in config.models]
+        # All are marked before any event, so that none of them is given another request.
+        self.board.draining.update(dict.fromkeys(leaving, "reload"))
+        scheduler.on_timer()
+
+    async def acquire(self, req: HandlerReq) -> Lease:
+        """Wait until `req` may use an engine. Raises `ApiError`; else `release` must follow."""
+        answer: asyncio.Future[Lease] = asyncio.get_running_loop().create_future()
+        req.answer = answer
+        req.priority += self.config.priorities.get(req.model, 0)
+        self._metrics.decisions[req.model, self.scheduler.on_request(req)].inc()
+        try:
+            return await answer
+        except asyncio.CancelledError:
+            if answer.cancelled():
+                self.scheduler.on_cancel(req)
+            elif not answer.exception():
+                self.release(answer.result())  # Granted and cancelled in the same instant.
+            raise
+
+    def release(self, lease: Lease) -> None:
+        lease.model.take_back(lease.instance)
+        self.scheduler.on_serve_done(lease.req)
+
+    async def load(self, model: str, *, explicit: bool = True) -> None:
+        req = HandlerReq(model, monotonic(), client=f"(load {model})", explicit=explicit)
+        self.release(await self.acquire(req))
+
+    def begin_unload(self, model: str, reason: str, *, drain: bool) -> None:
+        self.scheduler.on_unload(model, reason, drain=drain)
+
+    async def unload(self, models: Collection[str], *, drain: bool = False) -> None:
+        """Returns once their engines are dead."""
+        stops = [event for model in models if (event := self._effects.when_stopped(model))]
+        for model in list(models):
+            self.begin_unload(model, "unload", drain=drain)
+        for stopped in stops:
+            await stopped.wait()
+
+    async def shut_down(self, hurry: asyncio.Event) -> None:
+        """Let running requests finish, until `shutdownTimeout` or `hurry`, and stop everything."""
+        self.scheduler.on_shutdown()
+        with suppress(TimeoutError):
+            async with asyncio.timeout(self.config.settings.shutdown_timeout):
+                while self.board.draining and not hurry.is_set():
+                    await asyncio.sleep(0.02)
+        await self.unload(self.active)
+        self._effects.cancel_timer()
+        await self._effects.tasks.close()
+
+    def _readings(self) -> list[ModelReading]:
+        return [
+            ModelReading(model.id, model.state, model.in_flight, self.board.depth(model.id))
+            for model in self.models.values()
+            if model.id in self.config.models or model.id in self.active
+        ]

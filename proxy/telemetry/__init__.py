@@ -1,0 +1,1 @@
+"""Metrics and logs: what operators get to see."""

@@ -1,0 +1,47 @@
+"""Standard output, written from a thread: a full pipe or a paused terminal must stop no request."""
+
+import os
+import threading
+from contextlib import suppress
+
+_MAX_PENDING_BYTES = 2**20
+
+
+class Console:
+    def __init__(self, descriptor: int = 1) -> None:
+        self._descriptor = descriptor
+        self._pending = bytearray()
+        self._dropped = 0
+        self._closing = False
+        self._changed = threading.Condition()
+        self._thread = threading.Thread(target=self._run, name="console", daemon=True)
+        self._thread.start()
+
+    def write(self, data: bytes) -> None:
+        with self._changed:
+            if len(self._pending) < _MAX_PENDING_BYTES:
+                self._pending += data
+            else:
+                self._dropped += len(data)
+            self._changed.notify()
+
+    def close(self) -> None:
+        with self._changed:
+            self._closing = True
+            self._changed.notify()
+        self._thread.join(timeout=1)
+
+    def _run(self) -> None:
+        while data := self._take():
+            with suppress(OSError):
+                while data:
+                    del data[: os.write(self._descriptor, data)]
+
+    def _take(self) -> bytearray:
+        with self._changed:
+            self._changed.wait_for(lambda: self._pending or self._closing)
+            data, self._pending = self._pending, bytearray()
+            if self._dropped:
+                data += b"\n[%d bytes of log dropped: nothing was reading]\n" % self._dropped
+                self._dropped = 0
+            return data
