@@ -1,0 +1,117 @@
+"""swapyard engine: llama.cpp's server from a wheel, behind llama-server's common flags."""
+
+import os
+import signal
+from collections.abc import Callable
+from functools import reduce
+from typing import Any
+
+import click
+
+_FILE = click.Path(exists=True, dir_okay=False)
+_CACHE_TYPES = click.Choice(
+    ["f32", "f16", "bf16", "q8_0", "q4_0", "q4_1", "iq4_nl", "q5_0", "q5_1"]
+)
+_GPU_LAYERS = {"auto": -1, "all": -2}
+
+
+def _gpu_layers(text: str) -> int:
+    return _GPU_LAYERS[text] if text in _GPU_LAYERS else int(text)
+
+
+# Flags, the field of llama.cpp's parameters that they set, its type, and what it is.
+_OPTIONS: list[tuple[str, str, Any, str]] = [
+    ("-m --model", "model.path", _FILE, "The GGUF file."),
+    ("--mmproj", "mmproj.path", _FILE, "A multimodal projector."),
+    ("--host", "hostnames", str, "Where to listen."),
+    ("--port", "port", click.IntRange(0, 65535), "The port."),
+    ("-a --alias", "model_alias", str, "The model's name in answers."),
+    ("--api-key", "api_keys", str, "Keys, separated by commas."),
+    ("-c --ctx-size", "n_ctx", click.IntRange(0), "Context size; 0 is the model's own."),
+    ("-n --predict --n-predict", "n_predict", int, "Most tokens in an answer."),
+    ("-np --parallel", "n_parallel", click.IntRange(1), "Slots."),
+    ("-b --batch-size", "n_batch", click.IntRange(1), "Logical batch size."),
+    ("-ub --ubatch-size", "n_ubatch", click.IntRange(1), "Physical batch size."),
+    ("-t --threads", "cpuparams.n_threads", int, "Threads."),
+    ("-tb --threads-batch", "cpuparams_batch.n_threads", int, "Threads for prompts."),
+    ("-ngl --gpu-layers --n-gpu-layers", "n_gpu_layers", _gpu_layers, "A number, auto or all."),
+    ("-fa --flash-attn", "flash_attn_type", click.Choice(["on", "off", "auto"]), ""),
+    ("-ctk --cache-type-k", "cache_type_k", _CACHE_TYPES, ""),
+    ("-ctv --cache-type-v", "cache_type_v", _CACHE_TYPES, ""),
+    ("-cram --cache-ram", "cache_ram_mib", int, "MiB for idle prompts."),
+    ("--cache-reuse", "n_cache_reuse", int, "Least chunk to reuse."),
+    ("--embedding --embeddings", "embedding", bool, "Serve embeddings."),
+    ("--rerank --reranking", "reranking", bool, "Serve reranking."),
+    ("--pooling", "pooling_type", click.Choice(["none", "mean", "cls", "last", "rank"]), ""),
+    ("--slot-save-path", "slot_save_path", click.Path(exists=True, file_okay=False), ""),
+    ("--swa-full", "swa_full", bool, "A full-size sliding-window cache."),
+    ("--jinja/--no-jinja", "use_jinja", bool, "Use the model's Jinja template."),
+    ("--chat-template", "chat_template", str, "A template, or a built-in one's name."),
+    ("--warmup/--no-warmup", "warmup", bool, "Run once before serving."),
+    ("--metrics", "endpoint_metrics", bool, "Serve /metrics."),
+    ("--temp --temperature", "sampling.temp", float, ""),
+    ("--top-k", "sampling.top_k", int, ""),
+    ("--top-p", "sampling.top_p", float, ""),
+    ("--min-p", "sampling.min_p", float, ""),
+    ("--repeat-penalty", "sampling.penalty_repeat", float, ""),
+    ("-s --seed", "sampling.seed", click.IntRange(0, 2**32 - 1), ""),
+]
+
+
+def _run(**given: Any) -> None:
+    try:
+        import xllamacpp
+    except ImportError:
+        raise click.ClickException("this needs the llama extra: pip install '.[llama]'") from None
+    values: dict[str, Any] = {"hostnames": "127.0.0.1", "port": 8080, "offline": True}
+    values |= {name.replace("__", "."): value for name, value in given.items() if value is not None}
+    if values.pop("reranking", False):
+        values |= {"embedding": True, "pooling_type": "rank"}
+    if "cpuparams.n_threads" in values:
+        values.setdefault("cpuparams_batch.n_threads", values["cpuparams.n_threads"])
+
+    params, converters = xllamacpp.CommonParams(), _converters(xllamacpp)
+    for path, value in values.items():
+        *parents, name = path.split(".")
+        converted = converters[path](value) if path in converters else value
+        setattr(reduce(getattr, parents, params), name, converted)
+    try:
+        _server = xllamacpp.Server(params)  # It serves from its own threads while it is held.
+    except RuntimeError as error:
+        raise click.ClickException(f"llama.cpp could not start: {error}") from None
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, signal.SIG_DFL)
+    while True:
+        signal.pause()
+
+
+def _converters(llama: Any) -> dict[str, Callable[[str], Any]]:
+    def member(enum: Any, prefix: str) -> Callable[[str], Any]:
+        spellings = {"on": "enabled", "off": "disabled"}
+        return lambda name: enum[f"{prefix}_{spellings.get(name, name)}".upper()]
+
+    return {
+        "hostnames": lambda host: [host],
+        "model_alias": lambda names: set(names.split(",")),
+        "api_keys": lambda keys: keys.split(","),
+        "slot_save_path": lambda folder: os.path.join(folder, ""),
+        "pooling_type": member(llama.llama_pooling_type, "llama_pooling_type"),
+        "flash_attn_type": member(llama.llama_flash_attn_type, "llama_flash_attn_type"),
+        "cache_type_k": member(llama.ggml_type, "ggml_type"),
+        "cache_type_v": member(llama.ggml_type, "ggml_type"),
+    }
+
+
+def _option(flags: str, field: str, kind: Any, text: str) -> click.Option:
+    names = [*flags.split(), field.replace(".", "__")]
+    if kind is bool:
+        return click.Option(names, is_flag=True, default=None, help=text)
+    return click.Option(names, type=kind, required=field == "model.path", help=text)
+
+
+engine = click.Command(
+    "engine",
+    callback=_run,
+    params=[_option(*row) for row in _OPTIONS],
+    help="Run llama.cpp's server from the llama extra. Flags are as in llama-server.",
+)

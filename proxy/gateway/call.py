@@ -1,0 +1,31 @@
+"""A request for a model, apart from the connection that it came on."""
+
+from dataclasses import dataclass
+from enum import Enum, auto
+
+from proxy.config.schema import ApiKey
+from proxy.relay.messages import Outbound
+
+
+class NamedIn(Enum):
+    JSON = auto()
+    FORM = auto()
+    QUERY = auto()
+    PATH = auto()
+    """Under /upstream, where nothing is filtered."""
+
+
+@dataclass(slots=True)
+class Call:
+    route: str
+    """One of our own route names, so it is safe as a label."""
+    name: str
+    """The model, as the client called it."""
+    named_in: NamedIn
+    request: Outbound
+    arrival: float
+    client: str = ""
+    key: ApiKey | None = None
+    stream: bool = False
+    boundary: bytes = b""
+    """Of a multipart body."""

@@ -1,0 +1,58 @@
+"""The `model` field of a multipart body, found without copying the files around it."""
+
+import re
+
+from proxy.errors import bad_request
+
+_MAX_PARTS = 1000
+_MAX_PART_HEAD = 8192
+_MAX_NAME = 1024
+_BOUNDARY = re.compile(r'boundary\s*=\s*(?:"([^"]+)"|([^\s;]+))', re.IGNORECASE)
+_MODEL_FIELD = re.compile(
+    rb'^content-disposition:[^\r\n]*?;\s*name=(?:"model"|model)\s*(?:;|$)',
+    re.IGNORECASE | re.MULTILINE,
+)
+
+
+def boundary_in(content_type: str) -> bytes:
+    if found := _BOUNDARY.search(content_type):
+        return (found[1] or found[2]).encode(errors="surrogateescape")
+    raise bad_request("the multipart Content-Type has no boundary")
+
+
+def model_in(body: bytes, boundary: bytes) -> str | None:
+    if spans := _model_spans(body, boundary)[0]:
+        start, end = spans[0]
+        return body[start : min(end, start + _MAX_NAME)].decode(errors="replace").strip()
+    return None
+
+
+def with_model(body: bytes, boundary: bytes, name: str) -> bytes:
+    spans, first_part = _model_spans(body, boundary)
+    view = memoryview(body)
+    if not spans:
+        field = b'--%b\r\nContent-Disposition: form-data; name="model"\r\n\r\n%b\r\n'
+        return b"".join([view[:first_part], field % (boundary, name.encode()), view[first_part:]])
+    starts, ends = [0, *(end for _, end in spans)], [*(start for start, _ in spans), len(body)]
+    return name.encode().join(view[start:end] for start, end in zip(starts, ends, strict=True))
+
+
+def _model_spans(body: bytes, boundary: bytes) -> tuple[list[tuple[int, int]], int]:
+    """Where the values of `model` fields lie, and where the first part begins."""
+    delimiter = b"\r\n--" + boundary
+    first_part = body.find(delimiter[2:])
+    if first_part < 0:
+        raise bad_request("the multipart body does not hold its boundary")
+    spans: list[tuple[int, int]] = []
+    at = first_part + len(delimiter) - 2
+    for _ in range(_MAX_PARTS + 1):
+        if body.startswith(b"--", at):
+            return spans, first_part
+        head_end = body.find(b"\r\n\r\n", at, at + _MAX_PART_HEAD)
+        end = body.find(delimiter, head_end + 2) if head_end >= 0 else -1
+        if end < 0:
+            raise bad_request("the multipart body is malformed or cut short")
+        if _MODEL_FIELD.search(body, at, head_end) and end >= head_end + 4:
+            spans.append((head_end + 4, end))
+        at = end + len(delimiter)
+    raise bad_request(f"the multipart body has more than {_MAX_PARTS} parts")

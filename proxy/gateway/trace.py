@@ -1,0 +1,75 @@
+"""What happened to one request, observed on its way to the real sink."""
+
+from time import monotonic
+
+from proxy.gateway.call import Call
+from proxy.relay.messages import Head, Sink
+from proxy.relay.usage import Tokens, tokens_in
+from proxy.telemetry.metrics import Metrics
+from schedulers import HandlerReq
+
+CLIENT_LEFT = 499
+_ENDS = 16 * 1024
+"""How much of each end of an answer is searched for usage."""
+_FINAL_EVENTS = (b"[DONE]", b"message_stop")
+
+
+class Trace:
+    def __init__(self, call: Call, sink: Sink) -> None:
+        self.call = call
+        self.model = ""
+        self.status = 0
+        self.req: HandlerReq | None = None
+        self.granted = 0.0
+        self.first_byte = 0.0
+        self._sink = sink
+        self._start: bytes | None = None
+        self._tail: list[bytes] = []
+        self._tail_size = 0
+
+    def start(self, head: Head) -> None:
+        self.status = head.status
+        self._sink.start(head)
+
+    def write(self, data: bytes) -> bool:
+        if not self.first_byte:
+            self.first_byte = monotonic()
+        self._tail.append(data)
+        self._tail_size += len(data)
+        if self._tail_size > 4 * _ENDS:
+            self._trim()
+        return self._sink.write(data)
+
+    async def drain(self) -> None:
+        await self._sink.drain()
+
+    def client_left(self) -> None:
+        """Many clients hang up on the last event, without waiting for the stream's end."""
+        ending = b"".join(self._tail[-2:])[-64:]
+        if not any(event in ending for event in _FINAL_EVENTS):
+            self.status = CLIENT_LEFT
+
+    def tokens(self) -> Tokens:
+        end = b"".join(self._tail)
+        return tokens_in(self._start or end, end)
+
+    def count(self, metrics: Metrics) -> Tokens:
+        model, arrival, tokens = self.model, self.call.arrival, Tokens()
+        metrics.requests[model, self.call.route, self.status].inc()
+        if model:
+            metrics.duration[model].observe(monotonic() - arrival)
+        if self.granted:
+            metrics.queue_wait[model].observe(self.granted - arrival)
+        if self.first_byte and not 300 <= self.status < CLIENT_LEFT:
+            metrics.first_token[model].observe(self.first_byte - arrival)
+            tokens = self.tokens()
+            for kind, number in zip(Tokens._fields, tokens, strict=True):
+                if number:
+                    metrics.tokens[model, kind].inc(number)
+        return tokens
+
+    def _trim(self) -> None:
+        if self._start is None:
+            self._start = b"".join(piece[:_ENDS] for piece in self._tail)[:_ENDS]
+        self._tail = [b"".join([piece[-_ENDS:] for piece in self._tail])[-_ENDS:]]
+        self._tail_size = _ENDS

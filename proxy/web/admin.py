@@ -1,0 +1,70 @@
+"""Routes that show and change what is loaded."""
+
+import asyncio
+from importlib.metadata import version
+
+from aiohttp import web
+from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
+
+from proxy.engines.model import Model
+from proxy.errors import unknown_model
+from proxy.web.context import Context, json_response
+
+VERSION = version("swapyard")
+
+
+async def health(context: Context) -> web.Response:
+    return web.Response(text="OK")
+
+
+async def get_version(context: Context) -> web.Response:
+    return json_response({"version": VERSION, "commit": "unknown", "build_date": "unknown"})
+
+
+async def metrics(context: Context) -> web.Response:
+    text = await asyncio.to_thread(generate_latest, context.services.metrics.registry)
+    return web.Response(body=text, headers={"Content-Type": CONTENT_TYPE_LATEST})
+
+
+async def running(context: Context) -> web.Response:
+    active = context.services.router.active
+    return json_response({"running": [_running(active[model]) for model in sorted(active)]})
+
+
+def _running(model: Model) -> dict[str, object]:
+    spec, settings = model.spec, model.spec.settings
+    instance = model.instances[0] if model.instances else None
+    shown = instance.filled if instance and instance.macros else spec.with_port
+    return {
+        "model": model.id,
+        "state": model.state,
+        "cmd": shown((instance.spec if instance else spec).shown_cmd),
+        "proxy": spec.redact(shown(settings.proxy)),
+        "ttl": int(spec.ttl) if spec.ttl == int(spec.ttl) else spec.ttl,
+        "name": settings.name,
+        "description": settings.description,
+    }
+
+
+async def load(context: Context) -> web.Response:
+    await context.services.router.load(_model_in_path(context))
+    return json_response({"msg": "ok"})
+
+
+async def unload_all(context: Context) -> web.Response:
+    router = context.services.router
+    await router.unload(router.active, drain=context.flag("drain"))
+    return web.Response(text="OK") if context.route == "/unload" else json_response({"msg": "ok"})
+
+
+async def unload_one(context: Context) -> web.Response:
+    await context.services.router.unload([_model_in_path(context)], drain=context.flag("drain"))
+    return web.Response(text="OK")
+
+
+def _model_in_path(context: Context) -> str:
+    name, ids = context.request.match_info["model"], context.config.ids
+    # A model that a reload removed may still be draining.
+    if name not in ids and name not in context.services.router.active:
+        raise unknown_model(name, ids)
+    return ids.get(name, name)

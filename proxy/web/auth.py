@@ -1,0 +1,31 @@
+"""API keys."""
+
+from base64 import b64decode
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from hmac import compare_digest
+
+from aiohttp import web
+
+from proxy.config.schema import ApiKey
+from proxy.errors import ApiError
+
+
+def authenticate(request: web.Request, keys: Sequence[ApiKey]) -> ApiKey:
+    for offered in _offered_keys(request):
+        matches = [key for key in keys if compare_digest(offered, key.key.encode())]
+        if matches:
+            return matches[0]
+    message = "a valid API key is needed: as a Bearer token, x-api-key or the Basic password"
+    raise ApiError(401, "invalid_api_key", message)
+
+
+def _offered_keys(request: web.Request) -> Iterator[bytes]:
+    scheme, _, credentials = request.headers.get("Authorization", "").partition(" ")
+    if scheme.lower() == "bearer":
+        yield credentials.strip().encode(errors="surrogateescape")
+    elif scheme.lower() == "basic":
+        with suppress(ValueError):
+            yield b64decode(credentials).partition(b":")[2]
+    if header := request.headers.get("x-api-key"):
+        yield header.encode(errors="surrogateescape")

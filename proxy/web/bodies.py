@@ -1,0 +1,44 @@
+"""Reading a request's body, within its limits."""
+
+import asyncio
+from collections.abc import AsyncIterator
+
+from aiohttp import web
+from aiohttp.http_exceptions import HttpProcessingError
+
+from proxy.errors import ApiError, bad_request
+from proxy.web.context import Context
+
+
+async def read_body(context: Context) -> bytes:
+    request, limit = context.request, context.config.settings.max_body_size
+    length, content = request.content_length, request.content
+    if length and length > limit:
+        raise _too_large(limit)
+    if length and content.is_eof() and "Content-Encoding" not in request.headers:
+        return content.read_nowait()
+    pieces, size = [], 0
+    async for piece in _pieces(context):
+        pieces.append(piece)
+        size += len(piece)
+        if size > limit:
+            raise _too_large(limit)
+    return b"".join(pieces)
+
+
+async def _pieces(context: Context) -> AsyncIterator[bytes]:
+    content, patience = context.request.content, context.config.settings.client_stall_timeout
+    while not content.at_eof():
+        try:
+            async with asyncio.timeout(patience or None):
+                piece = await content.readany()
+        except TimeoutError:
+            message = f"no more of the body came for {patience:g}s (clientStallTimeout)"
+            raise ApiError(408, "request_timeout", message) from None
+        except (web.RequestPayloadError, HttpProcessingError):
+            raise bad_request("the body's encoding is broken") from None
+        yield piece
+
+
+def _too_large(limit: int) -> ApiError:
+    return ApiError(413, "body_too_large", f"the body is over {limit} bytes (maxBodySize)")

@@ -1,0 +1,95 @@
+"""GET /v1/models."""
+
+import time
+from collections.abc import Iterator
+from typing import Any
+
+from aiohttp import web
+
+from proxy.config.model_schema import Capabilities, Listed
+from proxy.errors import unknown_model
+from proxy.web.context import Context, json_response
+from schedulers import ModelState
+
+Entry = dict[str, Any]
+
+_STARTED = int(time.time())
+
+
+async def list_models(context: Context) -> web.Response:
+    entries = _entries(context, hidden_too=False)
+    return json_response({"object": "list", "data": [entries[name] for name in sorted(entries)]})
+
+
+async def get_model(context: Context) -> web.Response:
+    name = context.request.match_info["model"]
+    if entry := _entries(context, hidden_too=True).get(name):
+        return json_response(entry)
+    raise unknown_model(name, _entries(context, hidden_too=False))
+
+
+def _entries(context: Context, *, hidden_too: bool) -> dict[str, Entry]:
+    everything, shown = {}, set()
+    for entry, listed in _described(context):
+        everything[entry["id"]] = entry
+        shown.add(entry["id"]) if listed else shown.discard(entry["id"])
+    entries = {name: entry for name, entry in everything.items() if hidden_too or name in shown}
+    for name, target in context.services.gateway.names.pins.items():
+        if target:
+            entries[name] = {**everything[target], "id": name}
+        else:
+            entries.pop(name, None)
+    return entries
+
+
+def _described(context: Context) -> Iterator[tuple[Entry, bool]]:
+    """Each name's entry and whether it is listed. A later one hides an earlier one."""
+    config, names = context.config, context.services.gateway.names
+
+    def is_loaded(name: str) -> bool:
+        return names.state(names.direct(name)) in (ModelState.READY, ModelState.STARTING)
+
+    for name, (peer, model) in config.peer_models.items():
+        about = Listed(name=f"{peer}: {model}", metadata={"peerID": peer})
+        yield _entry(name, about, loaded=False), name == f"{peer}/{model}"
+    for name, model in config.ids.items():
+        settings = config.models[model].settings
+        entry = _entry(name, settings, loaded=is_loaded(name))
+        _add_capabilities(entry, settings.capabilities)
+        listed = name == model or config.settings.include_aliases_in_list
+        yield entry, listed and not settings.unlisted
+    for name, selector in config.settings.selectors.items():
+        targets = selector.targets[:1] if selector.strategy == "pin" else selector.targets
+        yield _entry(name, selector, loaded=any(map(is_loaded, targets))), not selector.unlisted
+
+
+def _entry(name: str, about: Listed, *, loaded: bool) -> Entry:
+    entry: Entry = {"id": name, "object": "model", "created": _STARTED, "owned_by": "swapyard"}
+    texts = {"name": about.name.strip(), "description": about.description.strip()}
+    entry |= {key: text for key, text in texts.items() if text}
+    entry["status"] = {"value": "loaded" if loaded else "unloaded"}
+    if about.metadata:
+        entry["meta"] = {"llamaswap": about.metadata}
+    return entry
+
+
+def _add_capabilities(entry: Entry, can: Capabilities) -> None:
+    if can.context:
+        entry["context_length"] = entry.setdefault("meta", {})["n_ctx"] = can.context
+    if can.inputs or can.outputs:
+        entry["architecture"] = {"input_modalities": can.inputs, "output_modalities": can.outputs}
+        if can.inputs and can.outputs:
+            entry["architecture"]["modality"] = f"{'+'.join(can.inputs)}->{'+'.join(can.outputs)}"
+    flags = {
+        "vision": "image" in can.inputs,
+        "function_calling": can.tools,
+        "reranker": can.reranker,
+        "audio_transcriptions": "audio" in can.inputs and "text" in can.outputs,
+        "audio_speech": "text" in can.inputs and "audio" in can.outputs,
+        "image_generation": "text" in can.inputs and "image" in can.outputs,
+        "image_to_image": "image" in can.inputs and "image" in can.outputs,
+    }
+    if any(flags.values()):
+        entry["capabilities"] = {name: True for name, able in flags.items() if able}
+    if can.tools:
+        entry["supported_parameters"] = ["tools", "tool_choice"]

@@ -1,0 +1,111 @@
+"""An engine's answer, written straight to the client's socket.
+
+aiohttp's own responses can only be written from a task, which would cost a switch for each chunk.
+"""
+
+import asyncio
+from http.client import responses
+
+from aiohttp import HttpVersion11, web
+
+from proxy.errors import ApiError
+from proxy.relay.messages import Head, without
+from proxy.web.context import Context
+from proxy.web.errors import error_event
+
+_OURS = frozenset(
+    [
+        b"access-control-allow-origin",
+        b"access-control-allow-credentials",
+        b"access-control-expose-headers",
+        b"x-accel-buffering",
+    ]
+)
+_STATUS_LINES = {
+    status: f"HTTP/1.1 {status} {responses.get(status, 'Unknown')}\r\n".encode()
+    for status in range(100, 1000)
+}
+
+
+class AlreadySent(web.StreamResponse):
+    """Tells aiohttp that nothing is left to write, and whether to keep the connection."""
+
+    def __init__(self, *, keep_alive: bool) -> None:
+        self._keep_alive = keep_alive
+
+    async def prepare(self, request: web.BaseRequest) -> None:
+        return None
+
+    async def write_eof(self, data: bytes = b"") -> None:
+        return None
+
+
+_KEEP, _CLOSE = AlreadySent(keep_alive=True), AlreadySent(keep_alive=False)
+
+
+class ClientSink:
+    def __init__(self, context: Context) -> None:
+        request = context.request
+        if request.transport is None:
+            raise ConnectionResetError
+        self.started = False
+        self._context = context
+        self._transport = request.transport
+        self._protocol = request.protocol
+        self._keep_alive = request.keep_alive and request.version >= HttpVersion11
+        self._unsent_head = b""
+        self._chunked = self._is_event_stream = False
+
+    def start(self, head: Head) -> None:
+        request = self._context.request
+        headers = without(head.headers, _OURS) + self._context.cors
+        bodiless = request.method == "HEAD" or head.status in (204, 304)
+        if head.length is not None:
+            headers.append((b"Content-Length", b"%d" % head.length))
+        elif request.version >= HttpVersion11 and not bodiless:
+            headers.append((b"Transfer-Encoding", b"chunked"))
+            self._chunked = True
+        if not self._keep_alive:
+            headers.append((b"Connection", b"close"))
+        if head.is_event_stream:
+            headers.append((b"X-Accel-Buffering", b"no"))
+            encoded = any(name.lower() == b"content-encoding" for name, _ in headers)
+            self._is_event_stream = head.length is None and not encoded
+        lines = b"".join([b"%b: %b\r\n" % header for header in headers])
+        self._unsent_head = b"%b%b\r\n" % (_STATUS_LINES[head.status], lines)
+        # Other heads leave with their first bytes, so that a failure until then can be a 502.
+        if head.is_event_stream:
+            self._send(b"")
+
+    def write(self, data: bytes) -> bool:
+        self._send(b"%x\r\n%b\r\n" % (len(data), data) if self._chunked else data)
+        return not self._protocol.writing_paused
+
+    async def drain(self) -> None:
+        patience = self._context.config.settings.client_stall_timeout
+        try:
+            async with asyncio.timeout(patience or None):
+                await self._context.request.writer.drain()
+        except TimeoutError:
+            self._transport.abort()
+            raise ConnectionResetError("the client stopped reading") from None
+
+    async def finish(self, error: ApiError | None = None) -> web.StreamResponse:
+        """After an error the body stays unterminated, so no client can take it for whole."""
+        if error and self._is_event_stream:
+            self.write(error_event(error, self._context.request.path))
+        elif not error and (self._chunked or self._unsent_head):
+            self._send(b"0\r\n\r\n" if self._chunked else b"")
+        if self._protocol.writing_paused and error:
+            self._transport.abort()
+        elif self._protocol.writing_paused:
+            await self.drain()
+        return _KEEP if self._keep_alive and not error else _CLOSE
+
+    def _send(self, data: bytes) -> None:
+        if self._unsent_head:
+            data, self._unsent_head, self.started = self._unsent_head + data, b"", True
+        try:
+            self._transport.write(data)
+        except RuntimeError:  # uvloop's word for a closed socket.
+            raise ConnectionResetError from None

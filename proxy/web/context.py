@@ -1,0 +1,47 @@
+"""What a handler is given."""
+
+from collections.abc import Awaitable, Callable
+from dataclasses import dataclass
+from typing import Any
+
+import msgspec
+from aiohttp import web
+
+from proxy.config import Config
+from proxy.config.schema import ApiKey
+from proxy.gateway.gateway import Gateway
+from proxy.relay.messages import Header
+from proxy.router import Router
+from proxy.telemetry.logs import Logs
+from proxy.telemetry.metrics import Metrics
+
+
+@dataclass(frozen=True)
+class Services:
+    router: Router
+    gateway: Gateway
+    metrics: Metrics
+    logs: Logs
+
+
+@dataclass(slots=True)
+class Context:
+    request: web.Request
+    services: Services
+    config: Config
+    route: str
+    cors: list[Header]
+    """Headers that the response must carry."""
+    key: ApiKey | None = None
+
+    def flag(self, name: str) -> bool:
+        """A query parameter such as `?drain=true`, or just `?drain`."""
+        return self.request.query.get(name, "false").lower() not in ("false", "0", "no")
+
+
+Handler = Callable[[Context], Awaitable[web.StreamResponse]]
+
+
+def json_response(data: Any, status: int = 200) -> web.Response:
+    body = msgspec.json.encode(data)
+    return web.Response(body=body, status=status, content_type="application/json", charset="utf-8")

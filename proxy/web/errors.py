@@ -1,0 +1,34 @@
+"""An error in the shape that the client's API gives it."""
+
+import math
+
+import msgspec
+from aiohttp import web
+
+from proxy.errors import ApiError
+from proxy.web.context import json_response
+
+
+def error_response(error: ApiError, path: str) -> web.Response:
+    body = error.for_anthropic() if _is_anthropic(path) else error.for_openai()
+    response = json_response(body, error.status)
+    if error.retry_after is not None:
+        response.headers["Retry-After"] = str(max(1, math.ceil(error.retry_after)))
+    if error.status == 401:
+        response.headers["WWW-Authenticate"] = 'Basic realm="swapyard"'
+    return response
+
+
+def error_event(error: ApiError, path: str) -> bytes:
+    """For a stream that has begun. The blank line first ends any event that was cut short."""
+    name, body = b"", error.for_openai()
+    if _is_anthropic(path):
+        name, body = b"event: error\n", error.for_anthropic()
+    elif path.endswith("/responses"):
+        name = b"event: error\n"
+        body |= {"type": "error", "code": error.code, "message": error.message, "param": None}
+    return b"\n\n%bdata: %b\n\n" % (name, msgspec.json.encode(body))
+
+
+def _is_anthropic(path: str) -> bool:
+    return path.endswith(("/messages", "/messages/count_tokens"))

@@ -1,0 +1,107 @@
+"""The routes that name a model and get its answer."""
+
+import codecs
+from time import monotonic
+
+from aiohttp import web
+
+from proxy.errors import ApiError, bad_request
+from proxy.gateway import form_body, json_body
+from proxy.gateway.call import Call, NamedIn
+from proxy.gateway.trace import Trace
+from proxy.relay.messages import HOP_BY_HOP, Outbound, without
+from proxy.web.bodies import read_body
+from proxy.web.client_sink import ClientSink
+from proxy.web.context import Context
+
+_ALSO_WITHOUT_VERSION = (
+    "chat/completions",
+    "completions",
+    "responses",
+    "messages",
+    "messages/count_tokens",
+    "embeddings",
+    "rerank",
+    "reranking",
+)
+_FORWARDED_AS_THEY_ARE = (
+    *(f"/v1/{name}" for name in _ALSO_WITHOUT_VERSION),
+    "/v1/audio/speech",
+    "/v1/audio/voices",
+    "/v1/audio/transcriptions",
+    "/v1/images/generations",
+    "/v1/images/edits",
+    "/rerank",
+    "/reranking",
+    "/infill",
+    "/completion",
+    "/sdapi/v1/txt2img",
+    "/sdapi/v1/img2img",
+)
+POST_ROUTES = {
+    **{path: path for path in _FORWARDED_AS_THEY_ARE},
+    **{f"/v/{name}": f"/{name}" for name in _ALSO_WITHOUT_VERSION},
+    "/audioapi/v1/tasks/run": "/v1/tasks/run",
+}
+"""Our path, and the engine's."""
+GET_ROUTES = ("/v1/audio/voices", "/sdapi/v1/loras", "/props")
+
+NOT_FORWARDED = HOP_BY_HOP | {b"host", b"content-encoding"}
+# An answer that is not compressed can have its tokens counted.
+_NOT_FOR_INFERENCE = NOT_FORWARDED | {b"accept-encoding"}
+_NOT_FOR_JSON = _NOT_FOR_INFERENCE | {b"content-type"}
+_JSON_TYPE = (b"Content-Type", b"application/json")
+
+
+async def infer(context: Context) -> web.StreamResponse:
+    try:
+        call = _call_of(context, await read_body(context))
+    except ApiError as error:
+        context.services.metrics.requests["", context.route, error.status].inc()
+        raise
+    return await relay(context, call)
+
+
+async def relay(context: Context, call: Call) -> web.StreamResponse:
+    sink = ClientSink(context)
+    try:
+        await context.services.gateway.forward(Trace(call, sink))
+    except ApiError as error:
+        if not sink.started:
+            raise
+        return await sink.finish(error)
+    return await sink.finish()
+
+
+def new_call(context: Context, name: str, named_in: NamedIn, request: Outbound) -> Call:
+    client = context.key.key if context.key else context.request.remote or ""
+    return Call(context.route, name, named_in, request, monotonic(), client, context.key)
+
+
+def _call_of(context: Context, body: bytes) -> Call:
+    request = context.request
+    content_type = request.headers.get("Content-Type", "")
+    boundary, stream = b"", False
+    if request.method == "GET":
+        named_in, name = NamedIn.QUERY, request.query.get("model")
+    elif content_type[:19].lower() == "multipart/form-data":
+        boundary = form_body.boundary_in(content_type)
+        named_in, name = NamedIn.FORM, form_body.model_in(body, boundary)
+    else:
+        body = body.removeprefix(codecs.BOM_UTF8)
+        envelope = json_body.envelope_of(body)
+        named_in, name, stream = NamedIn.JSON, envelope.model, envelope.streams
+
+    if named_in is NamedIn.JSON:
+        # `curl -d` calls its JSON a form, and engines would believe it.
+        headers = [*without(request.raw_headers, _NOT_FOR_JSON), _JSON_TYPE]
+    else:
+        headers = without(request.raw_headers, _NOT_FOR_INFERENCE)
+    target = POST_ROUTES.get(context.route, context.route)
+    if query := request.rel_url.raw_query_string:
+        target = f"{target}?{query}"
+    if not name and not context.config.settings.default_model:
+        raise bad_request('the request names no "model"; GET /v1/models lists them', "model")
+    call = new_call(context, name or "", named_in, Outbound(request.method, target, headers, body))
+    call.boundary, call.stream = boundary, stream
+    return call

@@ -1,0 +1,45 @@
+import itertools
+import logging
+import os
+
+import pytest
+import uvloop
+from hypothesis import HealthCheck, settings
+
+from proxy.cli.demo_model import fetch_model
+from tests.support.yard import Yard
+
+settings.register_profile("swapyard", deadline=None, suppress_health_check=list(HealthCheck))
+settings.load_profile("swapyard")
+
+_WORKER = int(os.environ.get("PYTEST_XDIST_WORKER", "gw0")[2:])
+_PORTS = itertools.cycle(range(12000 + 2500 * _WORKER, 13000 + 2500 * _WORKER, 20))
+
+
+def pytest_asyncio_loop_factories(config, item):
+    return {"uvloop": uvloop.new_event_loop}
+
+
+@pytest.fixture(scope="session")
+def weights():
+    """SmolLM2, for the tests that run real llama.cpp."""
+    return fetch_model()
+
+
+@pytest.fixture(autouse=True)
+def own_folders(tmp_path, monkeypatch):
+    """No test sees the user's state, or another test's."""
+    monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path / "state"))
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
+
+
+@pytest.fixture
+async def yard(tmp_path, caplog):
+    yard = Yard(tmp_path, next(_PORTS))
+    yield yard
+    await yard.close()
+    records = caplog.get_records("call") + caplog.records
+    faults = [
+        r for r in records if r.levelno >= logging.ERROR and (r.exc_info or r.name == "asyncio")
+    ]
+    assert not faults, "an exception went unhandled"

@@ -1,0 +1,100 @@
+import socket
+import textwrap
+
+import pytest
+
+from proxy.cli import demo_model
+from proxy.cli.options import parse_address
+from tests.support.yard import swapyard
+
+
+def test_a_bad_config_gives_its_errors_and_no_traceback(tmp_path):
+    (tmp_path / "config.yaml").write_text("models:\n  a:\n    ttl: five\n")
+    result = swapyard(cwd=tmp_path)
+    assert result.returncode == 1
+    assert [line.split(": ")[0] for line in result.stderr.splitlines()] == [
+        "config.yaml:2",
+        "config.yaml:3",
+    ]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ([], "no config.yaml here"),
+        (["serve", "--config", "gone.yaml"], "gone.yaml: cannot be read"),
+        (["--models", "."], "holds no .gguf model"),
+        (["--models", "gone"], "is not a folder"),
+        (["--listen", "nowhere"], "expected HOST:PORT"),
+    ],
+)
+def test_a_bad_command_line_says_why(tmp_path, arguments, message):
+    result = swapyard(*arguments, cwd=tmp_path)
+    assert result.returncode != 0
+    assert message in result.stderr
+
+
+def test_a_port_in_use_is_named(yard):
+    yard.write("a")
+    with socket.create_server(("127.0.0.1", 0)) as taken:
+        port = taken.getsockname()[1]
+        result = swapyard("--config", yard.config_file, "--listen", port)
+    assert result.stderr.startswith(f"Error: cannot listen on 127.0.0.1:{port}: Address already")
+
+
+@pytest.mark.parametrize(
+    ("text", "address"),
+    [
+        (":80", (None, 80)),
+        ("80", ("127.0.0.1", 80)),
+        ("h:80", ("h", 80)),
+        ("[::1]:80", ("::1", 80)),
+    ],
+)
+def test_an_address_without_a_host_is_every_interface(text, address):
+    assert parse_address(text) == address
+
+
+async def test_a_scheduler_and_a_swapper_of_the_users_own_are_loaded(yard, monkeypatch):
+    (yard.folder / "mine.py").write_text(
+        textwrap.dedent("""
+        from schedulers import FifoScheduler
+        from swappers import Swapper
+
+        class Newest(Swapper):
+            def __init__(self, keep):
+                self.keep = keep
+
+            def eviction_for(self, target, running):
+                others = sorted(running.keys() - {target}, key=lambda m: running[m].idle_for)
+                return others[self.keep - 1 :]
+
+        class Chatty(FifoScheduler):
+            def on_request(self, req):
+                print(self.settings.options["greeting"], req.model, flush=True)
+                return super().on_request(req)
+        """)
+    )
+    monkeypatch.setenv("PYTHONPATH", str(yard.folder))
+    routing = {
+        "router": {"use": "mine:Newest", "settings": {"mine:Newest": {"keep": 2}}},
+        "scheduler": {"use": "mine:Chatty", "settings": {"mine:Chatty": {"greeting": "hello"}}},
+    }
+    yard.write("a", "b", "c", routing=routing)
+    await yard.launch()
+    for model in "abac":
+        await yard.echo(model)
+    assert await yard.running() == {"a": "ready", "c": "ready"}
+    assert "hello c" in yard.output.read_text()
+    assert "WARN" not in yard.output.read_text()
+
+
+def test_the_demo_refuses_a_download_with_the_wrong_hash(monkeypatch, tmp_path):
+    def tampered(folder):
+        (folder / "model").write_text("something else")
+        return folder / "model"
+
+    monkeypatch.setattr(demo_model, "_download", tampered)
+    with pytest.raises(Exception, match="wrong SHA-256"):
+        demo_model.fetch_model()
+    assert not list(tmp_path.rglob("*.gguf"))

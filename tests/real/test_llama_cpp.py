@@ -1,0 +1,118 @@
+"""The official clients, the installed command and real llama.cpp."""
+
+import anthropic
+import openai
+import psutil
+import pytest
+
+from tests.support.real import embedder, llama, user
+from tests.support.yard import swapyard
+
+COUNT = user("Count from one to twenty.")
+
+
+@pytest.fixture
+async def served(yard, weights):
+    models = {
+        "a": llama(weights, "-a", "a"),
+        "b": llama(weights, "-a", "b"),
+        "e": embedder(weights),
+    }
+    yard.write(models=models, apiKeys=["key"])
+    await yard.launch()
+    yard.http.headers["x-api-key"] = "key"
+    return yard
+
+
+async def test_the_openai_client_chats_streams_and_embeds_through_swaps(served):
+    async with openai.AsyncOpenAI(
+        base_url=f"{served.url}/v1", api_key="key", max_retries=0
+    ) as client:
+        assert [model.id async for model in client.models.list()] == ["a", "b", "e"]
+        ask = {"messages": COUNT, "max_tokens": 8, "temperature": 0}
+        whole = await client.chat.completions.create(model="a", **ask)
+        chunks = [
+            c async for c in await client.chat.completions.create(model="b", stream=True, **ask)
+        ]
+        vectors = await client.embeddings.create(model="e", input=["one", "two"])
+        events = await client.responses.create(
+            model="a", input="Hi", max_output_tokens=4, stream=True
+        )
+        last = [event async for event in events][-1]
+        with pytest.raises(openai.NotFoundError):
+            await client.chat.completions.create(model="c", **ask)
+
+    assert (whole.model, chunks[0].model) == ("a", "b")
+    assert (
+        "".join(c.choices[0].delta.content or "" for c in chunks)
+        == whole.choices[0].message.content
+    )
+    assert [len(item.embedding) for item in vectors.data] == [576, 576]
+    assert await served.metric("swaps_total") == 4
+    for model, kind, count in [
+        ("a", "prompt", whole.usage.prompt_tokens + last.response.usage.input_tokens),
+        ("a", "completion", 8 + last.response.usage.output_tokens),
+        ("b", "prompt", whole.usage.prompt_tokens),
+        ("b", "completion", 8),
+        ("e", "prompt", vectors.usage.prompt_tokens),
+    ]:
+        assert await served.metric("tokens_total", model=model, kind=kind) == count > 0
+
+
+async def test_the_anthropic_client_chats_and_streams_through_swaps(served):
+    async with anthropic.AsyncAnthropic(
+        base_url=served.url, api_key="key", max_retries=0
+    ) as client:
+        whole = await client.messages.create(model="a", messages=COUNT, max_tokens=4)
+        for _ in range(2):
+            async with client.messages.stream(model="b", messages=COUNT, max_tokens=4) as stream:
+                streamed = await stream.get_final_message()
+        counted = await client.messages.count_tokens(model="b", messages=COUNT)
+        with pytest.raises(anthropic.NotFoundError):
+            await client.messages.create(model="c", messages=COUNT, max_tokens=4)
+
+    assert (whole.model, streamed.model) == ("a", "b")
+    assert whole.content[0].text
+    assert await served.metric("tokens_total", model="b", kind="prompt") == 2 * counted.input_tokens
+    cached = await served.metric("tokens_total", model="b", kind="cached")
+    assert cached == streamed.usage.cache_read_input_tokens > 0
+
+
+async def test_the_openai_client_raises_when_the_engine_dies_in_mid_stream(served):
+    async with openai.AsyncOpenAI(base_url=f"{served.url}/v1", api_key="key") as client:
+        chunks = await client.chat.completions.create(
+            model="a", messages=COUNT, stream=True, max_tokens=1500, extra_body={"ignore_eos": True}
+        )
+        await anext(chunks)
+        children = psutil.Process(served.process.pid).children()
+        next(child for child in children if "engine" in child.cmdline()).kill()
+        with pytest.raises(openai.APIError, match='"a" failed to answer'):
+            async for _ in chunks:
+                pass
+
+
+async def test_a_folder_of_gguf_files_is_served_without_a_config(yard, weights):
+    folder = yard.folder / "my models"
+    folder.mkdir()
+    for name in ("it's ${PORT}.gguf", "small.GGUF"):
+        (folder / name).symlink_to(weights)
+    await yard.launch("--models", folder)
+    names = [entry["id"] for entry in (await yard.http.get("/v1/models")).json()["data"]]
+    assert names == ["it's {PORT}", "small"]
+    answer = await yard.echo("small", messages=COUNT, max_tokens=2)
+    assert answer["usage"]["completion_tokens"] == 2
+
+
+def test_the_demo_shows_swaps_with_real_answers(weights, monkeypatch):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(weights.parents[2]))
+    result = swapyard("demo", "--once")
+    assert result.returncode == 0, result.stderr
+    for expected in ("share", "576 numbers", "running: chat-b, embed; evicted: chat-a", "curl "):
+        assert expected in result.stdout
+
+
+def test_the_engine_names_a_file_that_is_no_model(tmp_path):
+    (tmp_path / "bad.gguf").write_text("not a model")
+    result = swapyard("engine", "-m", tmp_path / "bad.gguf", "--port", 0)
+    assert result.returncode == 1
+    assert "Traceback" not in result.stderr

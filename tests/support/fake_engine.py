@@ -1,0 +1,199 @@
+"""An engine for faults and timing. Only the standard library, so that it starts at once.
+
+Flags shape its start and stop, and fields of a JSON body shape one answer. What happens to it goes
+into a journal that all the engines of a test share.
+"""
+
+import argparse
+import asyncio
+import contextlib
+import json
+import os
+import signal
+import sys
+import time
+
+parser = argparse.ArgumentParser()
+parser.add_argument("--port", type=int, required=True)
+parser.add_argument("--host", default="127.0.0.1")
+parser.add_argument("--name", default="fake")
+parser.add_argument("--journal")
+parser.add_argument("--load", type=float, default=0, help="seconds from launch to ready")
+parser.add_argument("--load-until", help="not ready until this file exists")
+parser.add_argument("--fail-if", help="exit at once while this file exists")
+parser.add_argument("--stop-until", help="after SIGTERM, live until this file exists")
+parser.add_argument("--answer", type=float, default=0, help="seconds for each answer")
+parser.add_argument("--serial", action="store_true", help="one answer at a time")
+parser.add_argument("--flood", action="store_true", help="write garbage without end")
+parser.add_argument("--say", help="print this at the start")
+options, _ = parser.parse_known_args()
+launched = time.monotonic()
+one_at_a_time = asyncio.Lock() if options.serial else contextlib.nullcontext()
+ready = asyncio.Event()
+USAGE = {"prompt_tokens": 7, "completion_tokens": 3, "prompt_tokens_details": {"cached_tokens": 2}}
+
+
+def note(event, **details):
+    if options.journal:
+        entry = {"event": event, "name": options.name, "pid": os.getpid(), "at": time.monotonic()}
+        with open(options.journal, "a") as journal:
+            journal.write(json.dumps(entry | details) + "\n")
+
+
+async def appears(path):
+    while path and not os.path.exists(path):
+        await asyncio.sleep(0.005)
+
+
+class Request:
+    def __init__(self, head, writer):
+        start, *lines = head.decode("latin-1").strip().split("\r\n")
+        self.method, self.target, _ = start.split(" ")
+        self.path = self.target.partition("?")[0]
+        self.headers = {k.lower(): v.strip() for k, _, v in (line.partition(":") for line in lines)}
+        self.writer = writer
+        self.body, self.fields = b"", {}
+
+    async def read_body(self, reader):
+        self.body = await reader.readexactly(int(self.headers.get("content-length", 0)))
+        with contextlib.suppress(ValueError, TypeError):
+            self.fields = dict(json.loads(self.body))
+
+    def reply(self, content, status=200):
+        body = json.dumps(content).encode()
+        self.writer.write(
+            b"HTTP/1.1 %d X\r\nContent-Type: application/json\r\nAccess-Control-Allow-Origin: *\r\n"
+            b"Content-Length: %d\r\n\r\n%b" % (status, len(body), b"" if self.is_head else body)
+        )
+
+    @property
+    def is_head(self):
+        return self.method == "HEAD"
+
+    async def chunk(self, data):
+        self.writer.write(b"%x\r\n%b\r\n" % (len(data), data))
+        await self.writer.drain()
+
+
+def maybe_die(request, moment):
+    fields = request.fields
+    if fields.get("die") == moment and fields.get("if_port", options.port) == options.port:
+        os._exit(9)
+
+
+async def stream(request):
+    fields = request.fields
+    request.writer.write(
+        b"HTTP/1.1 200 OK\r\nContent-Type: text/event-stream\r\nTransfer-Encoding: chunked\r\n\r\n"
+    )
+    delta = {"choices": [{"index": 0, "delta": {"content": options.name * fields.get("size", 1)}}]}
+    for _ in range(fields.get("chunks", 2)):
+        await request.chunk(b"data: %b\n\n" % json.dumps(delta).encode())
+        await appears(fields.get("pause_until"))
+        maybe_die(request, "midway")
+        await asyncio.sleep(fields.get("gap", 0))
+    await request.chunk(b"data: %b\n\n" % json.dumps({"choices": [], "usage": USAGE}).encode())
+    await request.chunk(b"data: [DONE]\n\n")
+    await request.chunk(b"")
+
+
+async def raw(request):
+    """Exact bytes, in exact pieces."""
+    for piece in request.fields["raw"]:
+        request.writer.write(piece.encode("latin-1"))
+        await request.writer.drain()
+        await asyncio.sleep(0.001)
+    maybe_die(request, "after")
+    if request.fields.get("close"):
+        request.writer.close()
+
+
+def echo(request):
+    return {
+        "engine": options.name,
+        "pid": os.getpid(),
+        "port": options.port,
+        "method": request.method,
+        "target": request.target,
+        "headers": request.headers,
+        "body": request.body.decode("latin-1") if len(request.body) < 2**21 else len(request.body),
+        "env": {name: value for name, value in os.environ.items() if name.startswith("FAKE_")},
+        "usage": USAGE,
+    }
+
+
+async def infer(request):
+    fields = request.fields
+    note("request", tag=fields.get("tag"), path=request.path)
+    async with one_at_a_time:
+        await appears(fields.get("wait_for"))
+        await asyncio.sleep(fields.get("delay", options.answer))
+    maybe_die(request, "before")
+    if "raw" in fields:
+        await raw(request)
+    elif fields.get("stream") and "status" not in fields:
+        await stream(request)
+    else:
+        request.reply(echo(request), fields.get("status", 200))
+    note("answered", tag=fields.get("tag"))
+
+
+async def health(request):
+    request.reply({}, 200 if ready.is_set() else 503)
+
+
+CONTROL = {"/health": health}
+
+
+async def connection(reader, writer):
+    served, next_head = 0, asyncio.create_task(reader.readuntil(b"\r\n\r\n"))
+    with contextlib.suppress(asyncio.IncompleteReadError, ConnectionError):
+        while True:
+            request = Request(await next_head, writer)
+            await request.read_body(reader)
+            if served and request.fields.get("hang_up_if_reused"):
+                note("hung_up")
+                break
+            served += 1
+            next_head = asyncio.create_task(reader.readuntil(b"\r\n\r\n"))
+            answer = asyncio.create_task(CONTROL.get(request.path, infer)(request))
+            await asyncio.wait([answer, next_head], return_when=asyncio.FIRST_COMPLETED)
+            if answer.exception() if answer.done() else next_head.exception():
+                answer.cancel()
+                note("client_gone", tag=request.fields.get("tag"))
+    writer.close()
+
+
+def flood():
+    while True:
+        os.write(1, b"\xff\xfe" * 4096)
+
+
+async def main():
+    note("start", port=options.port)
+    if options.say:
+        print(options.say, flush=True)
+    if options.fail_if and os.path.exists(options.fail_if):
+        print("error: invalid argument: --bogus", file=sys.stderr, flush=True)
+        os._exit(3)
+    loop, terminated = asyncio.get_running_loop(), asyncio.Event()
+
+    async def become_ready():
+        await asyncio.sleep(options.load - (time.monotonic() - launched))
+        await appears(options.load_until)
+        ready.set()
+        note("ready")
+
+    loop.add_signal_handler(signal.SIGTERM, terminated.set)
+    await asyncio.start_server(connection, options.host, options.port, backlog=4096)
+    background = [asyncio.create_task(become_ready())]
+    if options.flood:
+        background.append(loop.run_in_executor(None, flood))
+    await terminated.wait()
+    note("term")
+    await appears(options.stop_until)
+    note("exit")
+    os._exit(0)
+
+
+asyncio.run(main())

@@ -1,0 +1,204 @@
+"""A swapyard for one test: in this process, or as the installed command."""
+
+import asyncio
+import json
+import re
+import shlex
+import subprocess
+import sys
+from contextlib import AsyncExitStack, suppress
+from pathlib import Path
+
+import httpx
+import psutil
+from prometheus_client.parser import text_string_to_metric_families
+
+from proxy.app import App, Listen
+from proxy.config import Files, load
+from proxy.config.model_folder import as_yaml
+
+FAKE_ENGINE = Path(__file__).with_name("fake_engine.py")
+SWAPYARD = str(Path(sys.executable).with_name("swapyard"))
+CHAT = "/v1/chat/completions"
+
+
+async def until(condition, timeout=20):
+    """Poll until `condition`, which may be a coroutine function, gives something true."""
+    async with asyncio.timeout(timeout):
+        while True:
+            result = condition()
+            if result := await result if asyncio.iscoroutine(result) else result:
+                return result
+            await asyncio.sleep(0.01)
+
+
+def alive(pid):
+    try:
+        return psutil.Process(pid).status() != psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return False
+
+
+def swapyard(*arguments, **settings):
+    command = [SWAPYARD, *map(str, arguments)]
+    return subprocess.run(command, capture_output=True, text=True, timeout=100, **settings)
+
+
+def fifo(**settings):
+    return {"scheduler": {"settings": {"fifo": settings}}}
+
+
+def side_by_side(*models):
+    return {"together": {"members": list(models), "swap": False, "exclusive": False}}
+
+
+class Latch:
+    """A file that an engine waits for."""
+
+    def __init__(self, path):
+        self.path = str(path)
+
+    def open(self):
+        Path(self.path).touch()
+
+
+class Yard:
+    def __init__(self, folder, start_port):
+        self.folder = folder
+        self.start_port = start_port
+        self.config_file = folder / "config.yaml"
+        self.journal = folder / "journal"
+        self.journal.touch()
+        self.stack = AsyncExitStack()
+        self._latches = 0
+
+    def command(self, name, *flags, port="${PORT}"):
+        words = [sys.executable, "-IS", FAKE_ENGINE, "--name", name, "--journal", self.journal]
+        return f"{shlex.join(map(str, [*words, *flags]))} --port {port}"
+
+    def fake(self, name, /, *flags, **settings):
+        return {"cmd": self.command(name, *flags), **settings}
+
+    def latch(self):
+        self._latches += 1
+        return Latch(self.folder / f"latch-{self._latches}")
+
+    def write(self, *plain, models=None, **settings):
+        """`plain` names fake models that need no settings."""
+        models = {name: self.fake(name) for name in plain} | (models or {})
+        text = as_yaml({"startPort": self.start_port, "models": models, **settings})
+        self.config_file.write_text(text)
+
+    async def start(self, *plain, **settings):
+        self.write(*plain, **settings)
+        app = App(load(Files(self.config_file)), Listen("127.0.0.1", 0))
+        self.app = await self.stack.enter_async_context(app)
+        self.stack.callback(app.hurry.set)
+        await self._connect(app.url)
+
+    async def launch(self, *arguments, verify=False):
+        """Run the installed command, by default on the config that `write` left."""
+        arguments = arguments or ("--config", self.config_file)
+        listen = () if any("listen" in str(word) for word in arguments) else ("--listen", "0")
+        self.output = self.folder / "output"
+        with self.output.open("w") as output:
+            command = [SWAPYARD, *map(str, arguments), *listen]
+            self.process = process = subprocess.Popen(command, stdout=output, stderr=output)
+        self.stack.callback(process.wait)
+        self.stack.callback(process.terminate)
+
+        def address():
+            assert process.poll() is None, self.output.read_text()
+            return re.search(r"listening on (\S+)", self.output.read_text())
+
+        await self._connect((await until(address))[1], verify)
+
+    async def exit_code(self):
+        await until(lambda: self.process.poll() is not None)
+        return self.process.returncode
+
+    async def _connect(self, url, verify=False):
+        self.url, limits = url, httpx.Limits(max_connections=None)
+        client = httpx.AsyncClient(
+            base_url=url, timeout=60, verify=verify, trust_env=False, limits=limits
+        )
+        self.http = await self.stack.enter_async_context(client)
+
+    async def ask(self, model, *, path=CHAT, headers=None, **fields):
+        return await self.http.post(path, json={"model": model, **fields}, headers=headers)
+
+    async def echo(self, model, **fields):
+        response = await self.ask(model, **fields)
+        assert response.status_code == 200, response.text
+        return response.json()
+
+    def begin(self, model, **fields):
+        return self.spawn(self.ask(model, **fields))
+
+    def spawn(self, work):
+        task = asyncio.ensure_future(work)
+        self.stack.callback(task.cancel)
+        return task
+
+    async def occupy(self, model, **fields):
+        """A request that has reached its engine, and the latch that lets it finish."""
+        latch = self.latch()
+        task = self.begin(model, wait_for=latch.path, tag=latch.path, **fields)
+        await until(lambda: latch.path in [entry["tag"] for entry in self.events("request")])
+        return task, latch
+
+    async def waiting(self, count):
+        await until(lambda: self.app.router.board.waiting == count)
+
+    async def connect(self):
+        url = httpx.URL(self.url)
+        reader, writer = await asyncio.open_connection(url.host, url.port)
+        self.stack.callback(writer.close)
+        return reader, writer
+
+    async def running(self):
+        listed = (await self.http.get("/running")).json()["running"]
+        return {entry["model"]: entry["state"] for entry in listed}
+
+    async def reaches(self, states):
+        async def matches():
+            return await self.running() == states
+
+        await until(matches)
+
+    async def metric(self, name, **labels):
+        families = text_string_to_metric_families((await self.http.get("/metrics")).text)
+        return sum(
+            sample.value
+            for family in families
+            for sample in family.samples
+            if sample.name == f"swapyard_{name}" and labels.items() <= sample.labels.items()
+        )
+
+    @property
+    def log(self):
+        return self.app.logs.proxy.history().decode()
+
+    def events(self, event=None, name=None):
+        entries = [json.loads(line) for line in self.journal.read_text().split("\n")[:-1]]
+        return [e for e in entries if event in (None, e["event"]) and name in (None, e["name"])]
+
+    async def event(self, event, name=None):
+        return (await until(lambda: self.events(event, name)))[-1]
+
+    def story(self, *kinds):
+        return [f"{e['event']} {e['name']}" for e in self.events() if e["event"] in kinds]
+
+    def starts(self):
+        return [entry["name"] for entry in self.events("start")]
+
+    async def close(self):
+        await self.stack.aclose()
+        survivors = []
+        for entry in self.events("start"):
+            with suppress(psutil.Error):
+                process = psutil.Process(entry["pid"])
+                if str(self.journal) in process.cmdline():
+                    survivors.append(entry["name"])
+                    process.kill()
+        assert not survivors, "engines outlived swapyard"
