@@ -1,0 +1,38 @@
+"""Figures beside their targets."""
+
+from collections.abc import Sequence
+from typing import NoReturn
+
+import click
+
+
+class Results:
+    def __init__(self) -> None:
+        self._missed = False
+
+    def section(self, title: str) -> None:
+        click.secho(f"\n{title}", bold=True)
+
+    def show(self, name: str, text: str) -> None:
+        click.echo(f"  {name:<34} {text}")
+
+    def at_most(self, name: str, value: float, limit: float, unit: str = "x") -> None:
+        self._judge(name, f"{value:.2f}{unit}", f"at most {limit:g}{unit}", met=value <= limit)
+
+    def at_least(self, name: str, value: float, limit: float, unit: str = "x") -> None:
+        self._judge(name, f"{value:.2f}{unit}", f"at least {limit:g}{unit}", met=value >= limit)
+
+    def none(self, name: str, count: int) -> None:
+        self._judge(name, str(count), "none", met=count == 0)
+
+    def exit(self) -> NoReturn:
+        raise SystemExit(int(self._missed))
+
+    def _judge(self, name: str, value: str, target: str, *, met: bool) -> None:
+        verdict = click.style("met", fg="green") if met else click.style("MISSED", fg="red")
+        self.show(name, f"{value}  (target: {target}, {verdict})")
+        self._missed |= not met
+
+
+def percentile(values: Sequence[float], share: float) -> float:
+    return sorted(values)[min(len(values) - 1, int(share * len(values)))]
