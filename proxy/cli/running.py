@@ -54,6 +54,7 @@ async def _serve(config: Config, listen: Listen, work: Callable[[App], Awaitable
             where = f"{listen.host or ''}:{listen.port}"
             raise click.ClickException(f"cannot listen on {where}: {cause}; see --listen") from None
         gc.freeze()  # What exists by now stays, so the collector need not walk it again.
+        gc.set_threshold(20_000)  # A request frees what it makes, without any cycle to find.
         working = asyncio.ensure_future(work(app))
         await first_of(working, signalled)
         if working.done():

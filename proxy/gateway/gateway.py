@@ -9,6 +9,7 @@ from proxy.gateway.call import Call
 from proxy.gateway.filters import filtered
 from proxy.gateway.names import Names, Target
 from proxy.gateway.peers import Peers
+from proxy.gateway.tally import Tally
 from proxy.gateway.trace import Trace
 from proxy.relay.messages import Closed, RelayError, TimedOut, Unreachable
 from proxy.router import Lease, Router
@@ -25,12 +26,19 @@ class Gateway:
         self.peers = Peers()
         self.names = Names(router, self.peers)
         self._router = router
-        self._metrics = metrics
+        self._tally = Tally(metrics)
 
     async def forward(self, trace: Trace) -> None:
         """Raises `ApiError` unless the trace's sink got a whole answer."""
         try:
-            await self._deliver(trace.call, trace)
+            target = self.names.resolve(trace.call.name)
+            while True:
+                trace.model = target.model
+                trace.attempts += 1
+                try:
+                    return await self._send(trace.call, target, trace)
+                except RelayError as error:
+                    target = self._next_try(trace, target, error)
         except ApiError as error:
             trace.status = error.status
             raise
@@ -38,8 +46,7 @@ class Gateway:
             trace.client_left()
             raise
         finally:
-            trace.count(self._metrics)
-            log.debug("%s %s: %d", trace.call.route, trace.model, trace.status)
+            self._tally.add(trace)
 
     async def lease(self, trace: Trace) -> Lease:
         trace.req = HandlerReq(trace.model, monotonic(), client=trace.call.client)
@@ -47,20 +54,13 @@ class Gateway:
         trace.granted = monotonic()
         return lease
 
-    async def _deliver(self, call: Call, trace: Trace) -> None:
+    def _next_try(self, trace: Trace, failed: Target, error: RelayError) -> Target:
         """A request that no engine saw is sent again: to a restarted one, or another target."""
-        target = self.names.resolve(call.name)
-        for attempts_left in reversed(range(_ATTEMPTS)):
-            trace.model = target.model
-            try:
-                await self._send(call, target, trace)
-                break
-            except RelayError as error:
-                if not (attempts_left and isinstance(error, Unreachable)):
-                    raise relay_failure(target.model, error) from None
-                failed, target = target, self.names.resolve(call.name)
-                if failed.peer and failed.model == target.model:
-                    raise relay_failure(target.model, error) from None
+        if isinstance(error, Unreachable) and trace.attempts < _ATTEMPTS:
+            target = self.names.resolve(trace.call.name)
+            if not (failed.peer and failed.model == target.model):
+                return target
+        raise relay_failure(failed.model, error) from None
 
     async def _send(self, call: Call, target: Target, trace: Trace) -> None:
         request = filtered(call, target)

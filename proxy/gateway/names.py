@@ -53,7 +53,7 @@ class Names:
 
     def resolve(self, name: str) -> Target:
         name = name or self._router.config.settings.default_model
-        pinned = self.pins.get(name, name)
+        pinned = self.pins.get(name, name) if self._profile else name
         if not pinned:
             message = f'"{name}" is switched off in the profile "{self._profile}"'
             raise ApiError(404, "model_not_found", message, param="model")

@@ -5,7 +5,6 @@ from time import monotonic
 from proxy.gateway.call import Call
 from proxy.relay.messages import Head, Sink
 from proxy.relay.usage import Tokens, tokens_in
-from proxy.telemetry.metrics import Metrics
 from schedulers import HandlerReq
 
 CLIENT_LEFT = 499
@@ -20,8 +19,8 @@ class Trace:
         self.model = ""
         self.status = 0
         self.req: HandlerReq | None = None
-        self.granted = 0.0
-        self.first_byte = 0.0
+        self.attempts = 0
+        self.granted = self.first_byte = self.ended = 0.0
         self._sink = sink
         self._start: bytes | None = None
         self._tail: list[bytes] = []
@@ -49,24 +48,14 @@ class Trace:
         if not any(event in ending for event in _FINAL_EVENTS):
             self.status = CLIENT_LEFT
 
+    def end(self) -> None:
+        """Let go of all that is big, since counting comes later."""
+        self.ended = monotonic()
+        self.call.request.body = b""
+
     def tokens(self) -> Tokens:
         end = b"".join(self._tail)
         return tokens_in(self._start or end, end)
-
-    def count(self, metrics: Metrics) -> Tokens:
-        model, arrival, tokens = self.model, self.call.arrival, Tokens()
-        metrics.requests[model, self.call.route, self.status].inc()
-        if model:
-            metrics.duration[model].observe(monotonic() - arrival)
-        if self.granted:
-            metrics.queue_wait[model].observe(self.granted - arrival)
-        if self.first_byte and not 300 <= self.status < CLIENT_LEFT:
-            metrics.first_token[model].observe(self.first_byte - arrival)
-            tokens = self.tokens()
-            for kind, number in zip(Tokens._fields, tokens, strict=True):
-                if number:
-                    metrics.tokens[model, kind].inc(number)
-        return tokens
 
     def _trim(self) -> None:
         if self._start is None:

@@ -53,11 +53,8 @@ class Connection(asyncio.Protocol):
         self._reset(bodiless=head.startswith(b"HEAD "))
         self._sink, self.reusable = sink, False
         self._wakeup = self._loop.create_future()
-        if len(body) < _WORTH_JOINING:
-            self.transport.write(head + body)
-        else:
-            # The loop keeps a reference, not a copy, and sends as fast as the engine reads.
-            self.transport.writelines((head, body))
+        # Requests that arrive together then leave together, which costs less CPU.
+        self._loop.call_soon(self._write, head, body)
         timer = self._loop.call_later(header_timeout, self._head_late) if header_timeout else None
         try:
             await self._wakeup
@@ -77,6 +74,15 @@ class Connection(asyncio.Protocol):
             self._error = error
             self._end()
         self.transport.abort()
+
+    def _write(self, head: bytes, body: bytes) -> None:
+        if self.transport.is_closing():
+            return
+        if len(body) < _WORTH_JOINING:
+            self.transport.write(head + body)
+        else:
+            # The loop keeps a reference, not a copy, and sends as fast as the engine reads.
+            self.transport.writelines((head, body))
 
     async def _wait_for_room(self, sink: Sink) -> None:
         self._wakeup = self._loop.create_future()

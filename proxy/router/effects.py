@@ -91,7 +91,7 @@ class LiveEffects:
             target.move_to(STARTING)
             self.active[model] = target
             self._stopped[model] = asyncio.Event()
-        self._metrics.swaps[model].inc()
+        self._metrics.swaps[model] += 1
         departures = [self._stops[victim] for victim in evict]
         self._swaps[model] = self.tasks.spawn(self._swap(target, departures))
 
@@ -146,7 +146,7 @@ class LiveEffects:
 
     def _retire(self, model: Model, reason: str) -> None:
         model.move_to(STOPPING)
-        self._metrics.evictions[model.id, reason].inc()
+        self._metrics.evictions[model.id, reason] += 1
         if swap := self._swaps.pop(model.id, None):
             swap.cancel()
         self._stops[model.id] = self.tasks.spawn(self._stop(model, swap))

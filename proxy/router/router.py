@@ -62,7 +62,8 @@ class Router:
         answer: asyncio.Future[Lease] = asyncio.get_running_loop().create_future()
         req.answer = answer
         req.priority += self.config.priorities.get(req.model, 0)
-        self._metrics.decisions[req.model, self.scheduler.on_request(req)].inc()
+        decision = self._effects.scheduler.on_request(req)
+        self._metrics.decisions[req.model, decision] += 1
         try:
             return await answer
         except asyncio.CancelledError:

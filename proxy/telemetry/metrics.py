@@ -1,18 +1,18 @@
 """swapyard's own metrics. Every label value comes from the config or from this code."""
 
+import asyncio
 from collections.abc import Callable, Iterable, Iterator
-from typing import Generic, NamedTuple, TypeVar
+from dataclasses import dataclass
+from typing import NamedTuple
 
-from prometheus_client import CollectorRegistry, Counter, Histogram, disable_created_metrics
-from prometheus_client.core import GaugeMetricFamily
+from prometheus_client import CollectorRegistry, generate_latest
+from prometheus_client.core import GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
+from proxy.telemetry.instruments import Counter, Histogram
 from schedulers import ModelState
 
 _SECONDS = (0.005, 0.025, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 20, 40, 80, 160, 320, 640)
-_M = TypeVar("_M", Counter, Histogram)
-
-disable_created_metrics()  # type: ignore[no-untyped-call]
 
 
 class ModelReading(NamedTuple):
@@ -22,21 +22,10 @@ class ModelReading(NamedTuple):
     waiting: int
 
 
-class Labelled(dict[str | tuple[object, ...], _M], Generic[_M]):
-    """A metric's children by label values, since `labels()` costs more than counting does."""
-
-    def __init__(self, metric: _M) -> None:
-        self._metric: _M = metric
-
-    def __missing__(self, labels: str | tuple[object, ...]) -> _M:
-        values = labels if isinstance(labels, tuple) else (labels,)
-        child = self[labels] = self._metric.labels(*values)
-        return child
-
-
 class Metrics:
     def __init__(self) -> None:
         self.registry = CollectorRegistry()
+        self.before_reading: list[Callable[[], None]] = []
         counter, histogram = self._counter, self._histogram
         self.requests = counter("requests", "Requests that ended.", "route", "status")
         self.decisions = counter("decisions", "What the scheduler did on arrival.", "decision")
@@ -50,20 +39,31 @@ class Metrics:
         self.queue_wait = histogram("queue_wait_seconds", "From arrival until an engine was free.")
         self.swap_phase = histogram("swap_phase_seconds", "The steps of a swap.", "phase")
 
+    async def exposition(self) -> bytes:
+        """Read on the loop, where the numbers change, and rendered in a thread, as that is slow."""
+        for catch_up in self.before_reading:
+            catch_up()
+        families = list(self.registry.collect())
+        return await asyncio.to_thread(generate_latest, _Snapshot(families))
+
     def watch_models(self, read: Callable[[], Iterable[ModelReading]]) -> None:
         self.registry.register(_ModelGauges(read))
 
-    def _counter(self, name: str, text: str, *labels: str) -> Labelled[Counter]:
-        labels = ("model", *labels)
-        return Labelled(Counter(f"swapyard_{name}", text, labels, registry=self.registry))
+    def _counter(self, name: str, text: str, *labels: str) -> Counter:
+        return Counter(f"swapyard_{name}", text, ("model", *labels), self.registry)
 
     def _histogram(
         self, name: str, text: str, *labels: str, buckets: tuple[float, ...] = _SECONDS
-    ) -> Labelled[Histogram]:
-        labels = ("model", *labels)
-        return Labelled(
-            Histogram(f"swapyard_{name}", text, labels, registry=self.registry, buckets=buckets)
-        )
+    ) -> Histogram:
+        return Histogram(f"swapyard_{name}", text, ("model", *labels), self.registry, buckets)
+
+
+@dataclass
+class _Snapshot(Collector):
+    families: list[Metric]
+
+    def collect(self) -> list[Metric]:
+        return self.families
 
 
 class _ModelGauges(Collector):

@@ -1,10 +1,9 @@
 """Routes that show and change what is loaded."""
 
-import asyncio
 from importlib.metadata import version
 
 from aiohttp import web
-from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
+from prometheus_client import CONTENT_TYPE_LATEST
 
 from proxy.engines.model import Model
 from proxy.errors import unknown_model
@@ -22,7 +21,7 @@ async def get_version(context: Context) -> web.Response:
 
 
 async def metrics(context: Context) -> web.Response:
-    text = await asyncio.to_thread(generate_latest, context.services.metrics.registry)
+    text = await context.services.metrics.exposition()
     return web.Response(body=text, headers={"Content-Type": CONTENT_TYPE_LATEST})
 
 
@@ -63,7 +62,7 @@ async def unload_one(context: Context) -> web.Response:
 
 
 def _model_in_path(context: Context) -> str:
-    name, ids = context.request.match_info["model"], context.config.ids
+    name, ids = context.params["model"], context.config.ids
     # A model that a reload removed may still be draining.
     if name not in ids and name not in context.services.router.active:
         raise unknown_model(name, ids)

@@ -11,7 +11,7 @@ from proxy.config.schema import ApiKey
 from proxy.errors import ApiError
 
 
-def authenticate(request: web.Request, keys: Sequence[ApiKey]) -> ApiKey:
+def authenticate(request: web.BaseRequest, keys: Sequence[ApiKey]) -> ApiKey:
     for offered in _offered_keys(request):
         matches = [key for key in keys if compare_digest(offered, key.key.encode())]
         if matches:
@@ -20,7 +20,7 @@ def authenticate(request: web.Request, keys: Sequence[ApiKey]) -> ApiKey:
     raise ApiError(401, "invalid_api_key", message)
 
 
-def _offered_keys(request: web.Request) -> Iterator[bytes]:
+def _offered_keys(request: web.BaseRequest) -> Iterator[bytes]:
     scheme, _, credentials = request.headers.get("Authorization", "").partition(" ")
     if scheme.lower() == "bearer":
         yield credentials.strip().encode(errors="surrogateescape")

@@ -28,6 +28,8 @@ async def read_body(context: Context) -> bytes:
 
 async def _pieces(context: Context) -> AsyncIterator[bytes]:
     content, patience = context.request.content, context.config.settings.client_stall_timeout
+    if context.request.headers.get("Expect", "").lower() == "100-continue":
+        await context.request.writer.write(b"HTTP/1.1 100 Continue\r\n\r\n")
     while not content.at_eof():
         try:
             async with asyncio.timeout(patience or None):

@@ -22,7 +22,7 @@ async def list_models(context: Context) -> web.Response:
 
 
 async def get_model(context: Context) -> web.Response:
-    name = context.request.match_info["model"]
+    name = context.params["model"]
     if entry := _entries(context, hidden_too=True).get(name):
         return json_response(entry)
     raise unknown_model(name, _entries(context, hidden_too=False))

@@ -53,7 +53,8 @@ class ClientSink:
         self._transport = request.transport
         self._protocol = request.protocol
         self._keep_alive = request.keep_alive and request.version >= HttpVersion11
-        self._unsent_head = b""
+        self._unsent = b""
+        self._length: int | None = None
         self._chunked = self._is_event_stream = False
 
     def start(self, head: Head) -> None:
@@ -61,6 +62,7 @@ class ClientSink:
         headers = without(head.headers, _OURS) + self._context.cors
         bodiless = request.method == "HEAD" or head.status in (204, 304)
         if head.length is not None:
+            self._length = head.length
             headers.append((b"Content-Length", b"%d" % head.length))
         elif request.version >= HttpVersion11 and not bodiless:
             headers.append((b"Transfer-Encoding", b"chunked"))
@@ -72,13 +74,18 @@ class ClientSink:
             encoded = any(name.lower() == b"content-encoding" for name, _ in headers)
             self._is_event_stream = head.length is None and not encoded
         lines = b"".join([b"%b: %b\r\n" % header for header in headers])
-        self._unsent_head = b"%b%b\r\n" % (_STATUS_LINES[head.status], lines)
+        self._unsent = b"%b%b\r\n" % (_STATUS_LINES[head.status], lines)
         # Other heads leave with their first bytes, so that a failure until then can be a 502.
         if head.is_event_stream:
             self._send(b"")
 
     def write(self, data: bytes) -> bool:
-        self._send(b"%x\r\n%b\r\n" % (len(data), data) if self._chunked else data)
+        if self._chunked:
+            self._send(b"%x\r\n%b\r\n" % (len(data), data))
+        elif len(data) == self._length:
+            self._unsent += data  # The whole answer: `finish` follows at once, in a batch.
+        else:
+            self._send(data)
         return not self._protocol.writing_paused
 
     async def drain(self) -> None:
@@ -94,7 +101,7 @@ class ClientSink:
         """After an error the body stays unterminated, so no client can take it for whole."""
         if error and self._is_event_stream:
             self.write(error_event(error, self._context.request.path))
-        elif not error and (self._chunked or self._unsent_head):
+        elif not error and (self._chunked or self._unsent):
             self._send(b"0\r\n\r\n" if self._chunked else b"")
         if self._protocol.writing_paused and error:
             self._transport.abort()
@@ -103,8 +110,8 @@ class ClientSink:
         return _KEEP if self._keep_alive and not error else _CLOSE
 
     def _send(self, data: bytes) -> None:
-        if self._unsent_head:
-            data, self._unsent_head, self.started = self._unsent_head + data, b"", True
+        if self._unsent:
+            data, self._unsent, self.started = self._unsent + data, b"", True
         try:
             self._transport.write(data)
         except RuntimeError:  # uvloop's word for a closed socket.

@@ -1,6 +1,6 @@
 """What a handler is given."""
 
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -26,10 +26,12 @@ class Services:
 
 @dataclass(slots=True)
 class Context:
-    request: web.Request
+    request: web.BaseRequest
     services: Services
     config: Config
     route: str
+    params: Mapping[str, str]
+    """What the `{names}` in the route stand for."""
     cors: list[Header]
     """Headers that the response must carry."""
     key: ApiKey | None = None

@@ -5,9 +5,10 @@ from collections.abc import Collection
 from aiohttp import web
 
 from proxy.relay.messages import Header
+from proxy.web.context import Context
 
 
-def cors_headers(request: web.Request, allowed: Collection[str]) -> list[Header]:
+def cors_headers(request: web.BaseRequest, allowed: Collection[str]) -> list[Header]:
     origin = request.headers.get("Origin")
     if origin is None or not ("*" in allowed or origin in allowed):
         return []
@@ -18,8 +19,8 @@ def cors_headers(request: web.Request, allowed: Collection[str]) -> list[Header]
     ]
 
 
-def preflight(request: web.Request) -> web.Response:
-    asked = request.headers.get("Access-Control-Request-Headers", "")
+async def preflight(context: Context) -> web.Response:
+    asked = context.request.headers.get("Access-Control-Request-Headers", "")
     usual = "Authorization, Content-Type, x-api-key"
     headers = {
         "Access-Control-Allow-Methods": "GET, POST, PUT, PATCH, DELETE, OPTIONS",

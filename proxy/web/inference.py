@@ -57,7 +57,7 @@ async def infer(context: Context) -> web.StreamResponse:
     try:
         call = _call_of(context, await read_body(context))
     except ApiError as error:
-        context.services.metrics.requests["", context.route, error.status].inc()
+        context.services.metrics.requests["", context.route, error.status] += 1
         raise
     return await relay(context, call)
 

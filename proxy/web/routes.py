@@ -1,40 +1,22 @@
 """Every route, and who may call it."""
 
-from enum import Enum, auto
-from typing import NamedTuple
-
 from proxy.web import admin, catalog, inference
-from proxy.web.context import Handler
-
-
-class Access(Enum):
-    PUBLIC = auto()
-    CLIENT = auto()
-    """Any key. Open to other sites as `corsOrigins` says."""
-    ADMIN = auto()
-
-
-class Route(NamedTuple):
-    method: str
-    path: str
-    handler: Handler
-    access: Access
-
+from proxy.web.route_table import Access, Route
 
 ROUTES = [
     *(Route("POST", path, inference.infer, Access.CLIENT) for path in inference.POST_ROUTES),
     *(Route("GET", path, inference.infer, Access.CLIENT) for path in inference.GET_ROUTES),
     Route("GET", "/v1/models", catalog.list_models, Access.CLIENT),
     Route("GET", "/models", catalog.list_models, Access.CLIENT),
-    Route("GET", "/v1/models/{model:.+}", catalog.get_model, Access.CLIENT),
+    Route("GET", "/v1/models/{model}", catalog.get_model, Access.CLIENT),
     Route("GET", "/health", admin.health, Access.PUBLIC),
     Route("HEAD", "/health", admin.health, Access.PUBLIC),
     Route("GET", "/wol-health", admin.health, Access.PUBLIC),
     Route("GET", "/api/version", admin.get_version, Access.CLIENT),
     Route("GET", "/metrics", admin.metrics, Access.ADMIN),
     Route("GET", "/running", admin.running, Access.ADMIN),
-    Route("POST", "/api/models/load/{model:.+}", admin.load, Access.ADMIN),
+    Route("POST", "/api/models/load/{model}", admin.load, Access.ADMIN),
     Route("POST", "/api/models/unload", admin.unload_all, Access.ADMIN),
-    Route("POST", "/api/models/unload/{model:.+}", admin.unload_one, Access.ADMIN),
+    Route("POST", "/api/models/unload/{model}", admin.unload_one, Access.ADMIN),
     Route("GET", "/unload", admin.unload_all, Access.ADMIN),
 ]

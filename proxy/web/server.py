@@ -1,7 +1,6 @@
-"""The aiohttp application: each route behind the same key check and error handling."""
+"""The HTTP server: every route behind the same key check and error handling."""
 
 import logging
-from collections.abc import Awaitable, Callable
 
 from aiohttp import web
 
@@ -11,61 +10,63 @@ from proxy.web.client_sink import AlreadySent
 from proxy.web.context import Context, Services
 from proxy.web.cors import cors_headers, preflight
 from proxy.web.errors import error_response
-from proxy.web.routes import ROUTES, Access, Route
+from proxy.web.route_table import ANY, Access, Methods, Route, RouteTable
+from proxy.web.routes import ROUTES
 
 log = logging.getLogger("swapyard")
 
 
-def build_runner(services: Services) -> web.AppRunner:
-    app = web.Application()
-    open_paths = {route.path for route in ROUTES if route.access is Access.CLIENT}
-    preflights = [Route("OPTIONS", path, _preflight, Access.CLIENT) for path in open_paths]
-    for route in [*ROUTES, *preflights, Route("*", "/{path:.*}", _no_route, Access.PUBLIC)]:
-        app.router.add_route(route.method, route.path, _guarded(route, services))
-    # Cancelling a handler whose client has left is what frees its place and its engine.
-    return web.AppRunner(app, access_log=None, handler_cancellation=True, shutdown_timeout=1)
+def build_runner(services: Services) -> web.ServerRunner:
+    table = RouteTable(ROUTES)
 
-
-def _guarded(
-    route: Route, services: Services
-) -> Callable[[web.Request], Awaitable[web.StreamResponse]]:
-    needs_key = route.access is not Access.PUBLIC and route.method != "OPTIONS"
-    shares = route.access is Access.CLIENT
-
-    async def handle(request: web.Request) -> web.StreamResponse:
+    async def handle(request: web.BaseRequest) -> web.StreamResponse:
         config = services.router.config
-        cors = cors_headers(request, config.settings.cors_origins) if shares else []
-        context = Context(request, services, config, route.path, cors)
+        methods, params = table.find(request.path)
+        route = methods.get(request.method) or _other_route(request.method, methods)
+        shared = route.access is Access.CLIENT
+        cors = cors_headers(request, config.settings.cors_origins) if shared else []
+        context = Context(request, services, config, route.path, params, cors)
         try:
-            if needs_key and config.settings.api_keys:
+            if config.settings.api_keys and _needs_key(route):
                 context.key = authenticate(request, config.settings.api_keys)
             response = await route.handler(context)
-        except ApiError as error:
-            response = error_response(error, request.path)
         except ConnectionError:
             return AlreadySent(keep_alive=False)
-        except Exception:
-            log.exception("%s %s failed", route.method, route.path)
-            fault = ApiError(500, "internal_error", "swapyard failed; its log has the details")
-            response = error_response(fault, request.path)
+        except Exception as error:
+            response = error_response(_for_client(error, route), request.path)
         if cors and not isinstance(response, AlreadySent) and not response.prepared:
             response.headers.extend((name.decode(), value.decode()) for name, value in cors)
         return response
 
-    return handle
+    # Cancelling a handler whose client has left is what frees its place and its engine.
+    server = web.Server(handle, access_log=None, handler_cancellation=True)
+    return web.ServerRunner(server, shutdown_timeout=1)
 
 
-async def _preflight(context: Context) -> web.Response:
-    return preflight(context.request)
+def _needs_key(route: Route) -> bool:
+    return route.access is not Access.PUBLIC and route.method != "OPTIONS"
 
 
-async def _no_route(context: Context) -> web.Response:
-    request = context.request
-    if request.method == "OPTIONS":
-        return web.Response(status=204)
-    if methods := [route.method for route in ROUTES if route.path == request.path]:
-        error = ApiError(405, "wrong_method", f"{request.path} takes {' or '.join(methods)}")
-        response = error_response(error, request.path)
+def _for_client(error: Exception, route: Route) -> ApiError:
+    if isinstance(error, ApiError):
+        return error
+    log.error("%s %s failed", route.method, route.path, exc_info=error)
+    return ApiError(500, "internal_error", "swapyard failed; its log has the details")
+
+
+def _other_route(method: str, methods: Methods) -> Route:
+    """For a method that the path does not name."""
+    if method == "OPTIONS":
+        shared = any(route.access is Access.CLIENT for route in methods.values())
+        return Route(method, "", preflight, Access.CLIENT if shared else Access.PUBLIC)
+
+    async def refuse(context: Context) -> web.Response:
+        path = context.request.path[:200]
+        if not methods:
+            raise ApiError(404, "no_such_route", f"there is no route {path}")
+        error = ApiError(405, "wrong_method", f"{path} takes {' or '.join(methods)}")
+        response = error_response(error, path)
         response.headers["Allow"] = ", ".join(methods)
         return response
-    raise ApiError(404, "no_such_route", f"there is no route {request.path[:200]}")
+
+    return methods.get(ANY) or Route(method, "", refuse, Access.PUBLIC)

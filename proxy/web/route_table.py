@@ -1,0 +1,50 @@
+"""Finding a request's route. One dictionary look-up is cheaper than aiohttp's own router."""
+
+import re
+from collections.abc import Iterable, Mapping
+from enum import Enum, auto
+from typing import NamedTuple
+
+from proxy.web.context import Handler
+
+ANY = "*"
+
+
+class Access(Enum):
+    PUBLIC = auto()
+    CLIENT = auto()
+    """Any key. Open to other sites as `corsOrigins` says."""
+    ADMIN = auto()
+
+
+class Route(NamedTuple):
+    method: str
+    path: str
+    """An `{id}` is one segment. Any other `{name}` may hold slashes."""
+    handler: Handler
+    access: Access
+
+
+Methods = dict[str, Route]
+
+
+class RouteTable:
+    def __init__(self, routes: Iterable[Route]) -> None:
+        by_path: dict[str, Methods] = {}
+        for route in routes:
+            by_path.setdefault(route.path, {})[route.method] = route
+        self._exact = {path: methods for path, methods in by_path.items() if "{" not in path}
+        self._patterns = [(_pattern(path), by_path[path]) for path in by_path if "{" in path]
+
+    def find(self, path: str) -> tuple[Methods, Mapping[str, str]]:
+        """The routes at a path, and what its placeholders stand for."""
+        if methods := self._exact.get(path):
+            return methods, {}
+        for pattern, methods in self._patterns:
+            if found := pattern.fullmatch(path):
+                return methods, found.groupdict()
+        return {}, {}
+
+
+def _pattern(path: str) -> re.Pattern[str]:
+    return re.compile(re.sub(r"\{(\w+)\}", r"(?P<\1>.*)", path.replace("{id}", "(?P<id>[^/]+)")))
