@@ -7,6 +7,9 @@ import click
 
 _COMMANDS = {
     "serve": "serve:serve",
+    "check": "inspect:check",
+    "explain": "inspect:explain",
+    "schema": "inspect:schema",
     "demo": "demo:demo",
     "engine": "engine:engine",
 }

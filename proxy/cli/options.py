@@ -1,13 +1,14 @@
 """What several commands share: finding the config, and the address to listen on."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, TypeVar
 
 import click
 
-from proxy.config import Config, ConfigError, Files, Source, load
+from proxy.config import ConfigError, Files, Source
 from proxy.config.model_folder import ModelFolder
 
 _F = TypeVar("_F", bound=Callable[..., Any])
@@ -45,9 +46,10 @@ def source_of(config: Path | None, config_dir: Path | None, models: Path | None)
     return Files(config, config_dir)
 
 
-def load_or_exit(source: Source) -> Config:
+@contextmanager
+def config_errors_end_the_command() -> Iterator[None]:
     try:
-        return load(source)
+        yield
     except ConfigError as error:
         click.echo(str(error), err=True)
         raise SystemExit(1) from None

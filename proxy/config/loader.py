@@ -11,11 +11,14 @@ from proxy.config.macros import Expander
 from proxy.config.merge import merged
 from proxy.config.model_schema import ModelSettings
 from proxy.config.models import resolve_models
+from proxy.config.paths import warn_of_missing_paths
 from proxy.config.problems import ConfigError, Report, fatal
 from proxy.config.resolved import Config
 from proxy.config.schema import Settings
+from proxy.config.time_formats import LAYOUTS
 from proxy.config.tree import Place, Table
 from proxy.config.validation import validate
+from proxy.errors import suggestion
 
 
 class Source(Protocol):
@@ -50,12 +53,25 @@ class Files:
         return {str(path): yaml_reader.read_text(path) for path in paths}
 
 
+@dataclass(frozen=True)
+class Text:
+    """A config that swapyard made for itself."""
+
+    name: str
+    text: str
+
+    def read(self) -> dict[str, str]:
+        return {self.name: self.text}
+
+
 def load(source: Source, environ: Mapping[str, str] = os.environ) -> Config:
     """Raises `ConfigError` with every problem that it can find."""
     return load_text(source.read(), environ)
 
 
-def load_text(texts: Mapping[str, str], environ: Mapping[str, str] = os.environ) -> Config:
+def load_text(
+    texts: Mapping[str, str], environ: Mapping[str, str] = os.environ, *, check_paths: bool = False
+) -> Config:
     report = Report(next(iter(texts)))
     _read_tree(texts, report)
     macros = Expander(environ, report)
@@ -72,6 +88,11 @@ def load_text(texts: Mapping[str, str], environ: Mapping[str, str] = os.environ)
     swapper_name, swapper_plan = routing.resolve_swapper(settings, ids, report)
     if not model_ids and not tree.get("peers") and not report.has_error(["models"]):
         report.error(["models"], "the config defines no model")
+    if settings.log_time_format and settings.log_time_format not in LAYOUTS:
+        hint = suggestion(settings.log_time_format, LAYOUTS)
+        report.warn(["logTimeFormat"], f"names no known layout, so lines carry no time{hint}")
+    if check_paths:
+        warn_of_missing_paths(settings, models, report)
     report.raise_errors()
     return Config(
         settings=settings,
@@ -83,6 +104,7 @@ def load_text(texts: Mapping[str, str], environ: Mapping[str, str] = os.environ)
         swapper_name=swapper_name,
         swapper_plan=swapper_plan,
         warnings=tuple(sorted(report.problems)),
+        texts=texts,
     )
 
 

@@ -45,7 +45,6 @@ class Expander:
         self._report = report
         self._characters = 0
         self._globals = self._definitions(report.root.get("macros"), ["macros"])
-        self.env_used: dict[str, str] = {}
         self.shown_commands: dict[str, str] = {}
         """Each model's `cmd` with `${env.X}` left in, fit to be shown."""
         self.ports: dict[str, int] = {}
@@ -158,7 +157,7 @@ class Expander:
     def _env(self, name: str) -> str:
         if name not in self._environ:
             raise _MacroError(_unset(name))
-        self.env_used[name] = self._environ[name]
+        self._report.env_used[name] = self._environ[name]
         return self._environ[name]
 
     def _spend(self, characters: int, path: KeyPath) -> None:

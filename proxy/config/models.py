@@ -48,7 +48,10 @@ def _resolve(
         ttl=settings.global_ttl if model.ttl < 0 else model.ttl,
         unload_timeout=model.unload_timeout or settings.unload_timeout or _DEFAULT_UNLOAD_TIMEOUT,
         start_timeout=settings.health_check_timeout,
-        secrets=macros.env_used,
+        send_loading_state=settings.send_loading_state
+        if model.send_loading_state is None
+        else model.send_loading_state,
+        secrets=report.env_used,
     )
 
 

@@ -1,9 +1,11 @@
 """Errors and warnings about a config, each with its file and line."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
 from proxy.config.tree import KeyPath, Place, Table, descend
+
+_SHORTEST_SECRET = 6
 
 
 @dataclass(frozen=True, order=True)
@@ -37,11 +39,12 @@ class Report:
     def __init__(self, file: str, root: Table | None = None) -> None:
         self.root = Table() if root is None else root
         self.problems: set[Problem] = set()
+        self.env_used: dict[str, str] = {}
         self._file = file
         self._faulty: set[tuple[str | int, ...]] = set()
 
     def add(self, place: Place, message: str, *, is_error: bool = True) -> None:
-        self.problems.add(Problem(place, message, is_error))
+        self.problems.add(Problem(place, redacted(message, self.env_used), is_error))
 
     def error(self, path: KeyPath, message: str) -> None:
         self._faulty.add(tuple(path))
@@ -64,6 +67,14 @@ class Report:
             place: Place = container.places[key]
             return place
         return Place(self._file)
+
+
+def redacted(text: str, environ: Mapping[str, str]) -> str:
+    """With `${env.X}` in place of X's value, unless that is too short to be a secret."""
+    for name, value in environ.items():
+        if len(value) >= _SHORTEST_SECRET:
+            text = text.replace(value, f"${{env.{name}}}")
+    return text
 
 
 def _dotted(path: KeyPath) -> str:

@@ -2,16 +2,15 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 from proxy.config.commands import fill, option
 from proxy.config.model_schema import ModelSettings
-from proxy.config.problems import Problem
+from proxy.config.problems import Problem, redacted
 from proxy.config.schema import Settings
 from swappers import Group
 from swappers.expressions import Expression
-
-_SHORTEST_SECRET = 6
 
 
 @dataclass(frozen=True)
@@ -29,6 +28,7 @@ class ModelSpec:
     ttl: float
     unload_timeout: float
     start_timeout: float
+    send_loading_state: bool
     secrets: Mapping[str, str]
     """The environment variables that the config uses."""
 
@@ -49,15 +49,17 @@ class ModelSpec:
             or next((word for word in served if not word.startswith("-")), None)
         )
 
+    @property
+    def shown_ttl(self) -> float:
+        """Whole where it can be, since llama-swap's clients read an integer."""
+        return int(self.ttl) if self.ttl == int(self.ttl) else self.ttl
+
     def with_port(self, text: str) -> str:
         return fill(text, {"PORT": self.port} if self.port else {})
 
     def redact(self, text: str) -> str:
         """Hide values from the environment in text that an engine or the system wrote."""
-        for name, value in self.secrets.items():
-            if len(value) >= _SHORTEST_SECRET:
-                text = text.replace(value, f"${{env.{name}}}")
-        return text
+        return redacted(text, self.secrets)
 
 
 @dataclass(frozen=True)
@@ -88,3 +90,9 @@ class Config:
     swapper_name: str
     swapper_plan: SwapperPlan
     warnings: tuple[Problem, ...]
+    texts: Mapping[str, str]
+    """What it was made from."""
+
+    @cached_property
+    def sends_loading_state(self) -> bool:
+        return any(model.send_loading_state for model in self.models.values())

@@ -3,7 +3,7 @@
 from pydantic import ValidationError
 from pydantic_core import ErrorDetails
 
-from proxy.config.problems import Report
+from proxy.config.problems import Report, redacted
 from proxy.config.schema import Settings
 from proxy.config.tree import Table, descend
 
@@ -31,7 +31,7 @@ def validate(tree: Table, report: Report) -> Settings:
         if first_pass:
             for error in errors:
                 if not report.has_error(error["loc"]):
-                    report.error(error["loc"], _describe(error))
+                    report.error(error["loc"], _describe(error, report))
             first_pass = False
         culprits = [descend(tree, error["loc"])[-1] for error in errors]
         distinct = {(id(container), key): (container, key) for container, key in culprits}
@@ -39,7 +39,7 @@ def validate(tree: Table, report: Report) -> Settings:
             del container[key]
 
 
-def _describe(error: ErrorDetails) -> str:
+def _describe(error: ErrorDetails, report: Report) -> str:
     if error["type"] == "missing":
         return "is required"
     if error["type"] == "too_short":
@@ -49,10 +49,10 @@ def _describe(error: ErrorDetails) -> str:
         message = f"expected {wanted}"
     if _SECRETS.intersection(error["loc"]):
         return message
-    return f"{message}, got {_show(error['input'])}"
+    return f"{message}, got {_show(error['input'], report)}"
 
 
-def _show(value: object) -> str:
+def _show(value: object, report: Report) -> str:
     if isinstance(value, dict | list):
         return "a mapping" if isinstance(value, dict) else "a list"
-    return "nothing" if value is None else f'"{str(value)[:80]}"'
+    return "nothing" if value is None else f'"{redacted(str(value), report.env_used)[:80]}"'

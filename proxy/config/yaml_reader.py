@@ -18,8 +18,11 @@ from proxy.config.tree import Bare, Items, Place, Table
 MAX_FILE_BYTES = 4 * 2**20
 MAX_DEPTH = 64
 MAX_VALUES = 300_000
+MAX_CHARACTERS = 16 * 2**20
 
+_TOO_DEEP = f"is nested more than {MAX_DEPTH} deep"
 _LOADER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
+_PASTED_SPACE = re.compile(r"^ *(?:-|[^\s#:]+:)?\xa0", re.MULTILINE)
 _NULLS = frozenset(["", "~", "null", "Null", "NULL"])
 # YAML forbids braces in `[${env.KEY}]`, so private-use characters stand in while it parses.
 _MACRO = re.compile(r"\$\{([\w.-]+)\}")
@@ -70,6 +73,13 @@ def _syntax_error(error: yaml.MarkedYAMLError, text: str, file: str) -> Exceptio
     message = f"invalid YAML: {error.problem}"
     if re.match(r" *\t", lines[index]):
         message = "a tab indents this line; YAML needs spaces"
+    elif lines[index].startswith("```"):
+        message = "this is a Markdown fence, not YAML; remove the line"
+    elif pasted := _PASTED_SPACE.search("\n".join(lines[: index + 1])):
+        index = text.count("\n", 0, pasted.end())
+        message = "a no-break space stands where YAML needs a plain one; type it anew"
+    elif "nesting depth" in str(error.problem):  # libyaml looks ahead, and may get there first.
+        message = _TOO_DEEP
     elif error.context and error.context_mark:
         message += f" ({error.context} from line {error.context_mark.line + 1})"
     return fatal(Place(file, index + 1), message)
@@ -80,6 +90,7 @@ class _Node(NamedTuple):
     place: Place
     size: int = 1
     """How many values it holds once aliases are expanded."""
+    characters: int = 0
     height: int = 0
 
 
@@ -89,7 +100,7 @@ class _Builder:
         self._file = file
         self._report = report
         self._anchors: dict[str, _Node] = {}
-        self._values = 0
+        self._values = self._characters = 0
 
     def __iter__(self) -> Iterator[_Node]:
         for event in self._events:
@@ -102,17 +113,20 @@ class _Builder:
             if event.anchor not in self._anchors:
                 raise fatal(place, f"*{event.anchor} names no anchor that ends before it")
             node = self._anchors[event.anchor]._replace(place=place)
-            self._count(node.size, depth + node.height, place)
+            self._count(node, depth)
             return node
-        self._count(1, depth, place)
         if isinstance(event, yaml.ScalarEvent):
-            node = _Node(_scalar(event), place)
+            node = _Node(_scalar(event), place, characters=len(event.value))
+            self._count(node, depth)
         else:
+            self._count(_Node(None, place), depth)
             children = list(self._children(depth + 1))
             is_table = isinstance(event, yaml.MappingStartEvent)
             value = self._table(children) if is_table else _items(children)
             size = 1 + sum(child.size for child in children)
-            node = _Node(value, place, size, 1 + max((c.height for c in children), default=0))
+            characters = sum(child.characters for child in children)
+            height = 1 + max((child.height for child in children), default=0)
+            node = _Node(value, place, size, characters, height)
         if event.anchor:
             self._anchors[event.anchor] = node
         return node
@@ -121,12 +135,14 @@ class _Builder:
         while not isinstance(event := next(self._events), yaml.CollectionEndEvent):
             yield self._node(event, depth)
 
-    def _count(self, values: int, depth: int, place: Place) -> None:
-        self._values += values
-        if depth > MAX_DEPTH:
-            raise fatal(place, f"is nested more than {MAX_DEPTH} deep")
-        if self._values > MAX_VALUES:
-            raise fatal(place, f"holds more than {MAX_VALUES:,} values once aliases are expanded")
+    def _count(self, node: _Node, depth: int) -> None:
+        self._values += node.size
+        self._characters += node.characters
+        if depth + node.height > MAX_DEPTH:
+            raise fatal(node.place, _TOO_DEEP)
+        if self._values > MAX_VALUES or self._characters > MAX_CHARACTERS:
+            limits = f"{MAX_VALUES:,} values or 16 MB of text"
+            raise fatal(node.place, f"holds more than {limits} once aliases are expanded")
 
     def _table(self, children: list[_Node]) -> Table:
         table, inherited = Table(), []

@@ -1,8 +1,11 @@
 """The scheduler and the swapper that a config asks for."""
 
+from typing import Any
+
 from proxy.config import Config
+from proxy.config.problems import fatal
 from proxy.config.resolved import Matrix, OwnSwapper
-from proxy.config.tree import typed
+from proxy.config.tree import Place, typed
 from schedulers import Board, Effects, Scheduler, Settings
 from swappers import GroupSwapper, MatrixSwapper, Swapper
 
@@ -12,7 +15,7 @@ def build_swapper(config: Config) -> Swapper:
     if isinstance(plan, Matrix):
         return MatrixSwapper(plan.sets, plan.evict_costs)
     if isinstance(plan, OwnSwapper):
-        swapper: Swapper = plan.factory(**plan.settings)
+        swapper: Swapper = _construct(plan.factory, **plan.settings)
         return swapper
     return GroupSwapper(plan)
 
@@ -32,5 +35,13 @@ def build_scheduler(config: Config, effects: Effects, board: Board) -> Scheduler
         },
         options=typed(chosen.model_extra or {}),
     )
-    scheduler: Scheduler = factory(effects, build_swapper(config), settings, board)
+    scheduler: Scheduler = _construct(factory, effects, build_swapper(config), settings, board)
     return scheduler
+
+
+def _construct(factory: type, /, *arguments: Any, **settings: Any) -> Any:
+    try:
+        return factory(*arguments, **settings)
+    except Exception as error:  # The class may be the user's own.
+        message = f"{factory.__name__} does not take its settings: {error}"
+        raise fatal(Place("routing"), message) from error

@@ -1,0 +1,76 @@
+"""swapyard check, explain and schema: they read a config, and start and create nothing."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import click
+
+from proxy.cli.options import config_errors_end_the_command, config_options, source_of
+from proxy.config import Config, load, load_text
+from proxy.config.export import json_schema, resolved_json
+from proxy.config.names import no_such_model
+from proxy.router.policy import build_swapper
+from swappers import Resident
+
+
+def _print_json(data: Any) -> None:
+    click.echo(json.dumps(data, indent=2, ensure_ascii=False))
+
+
+@click.command()
+@click.argument("file", type=click.Path(path_type=Path), required=False)
+@config_options
+@click.option("--json", "as_json", is_flag=True, help="Print the resolved config.")
+def check(file: Path | None, config: Path | None, as_json: bool, **where: Path | None) -> None:
+    """Report every error and warning in a config."""
+    source = source_of(file or config, **where)
+    with config_errors_end_the_command():
+        checked = load_text(source.read(), check_paths=True)
+        build_swapper(checked)
+    for warning in checked.warnings:
+        click.echo(warning, err=True)
+    if as_json:
+        _print_json(resolved_json(checked))
+    else:
+        counts = f"models: {len(checked.models)}, warnings: {len(checked.warnings)}"
+        click.echo(f"{source} is valid ({counts})")
+
+
+@click.command()
+@click.argument("model")
+@click.option("--running", default="", metavar="A,B", help="The models that are loaded.")
+@config_options
+def explain(model: str, running: str, **where: Path | None) -> None:
+    """Say what a request for MODEL would evict, and by which rule."""
+    with config_errors_end_the_command():
+        config = load(source_of(**where))
+        swapper = build_swapper(config)
+    names = [name.strip() for name in running.split(",") if name.strip()]
+    residents = {_id_of(name, config): Resident() for name in names}
+    selector = config.settings.selectors.get(model)
+    for name in selector.targets if selector else [model]:
+        if name in config.peer_models:
+            click.echo(
+                f'{name} runs on the peer "{config.peer_models[name][0]}" and evicts nothing'
+            )
+            continue
+        target = _id_of(name, config)
+        evicted = sorted(swapper.eviction_for(target, residents))
+        kept = sorted(residents.keys() - {target, *evicted})
+        click.echo(f"To run {target}:")
+        click.echo(f"  evict: {', '.join(evicted) or 'nothing'}")
+        click.echo(f"  keep:  {', '.join(kept) or 'nothing'}")
+        click.echo(f"  rule:  {swapper.explain(target, residents)}")
+
+
+def _id_of(name: str, config: Config) -> str:
+    if name not in config.ids:
+        raise click.ClickException(no_such_model(name, config.ids))
+    return config.ids[name]
+
+
+@click.command()
+def schema() -> None:
+    """Print the config's JSON Schema, for editors."""
+    _print_json(json_schema())
