@@ -7,11 +7,13 @@ from dataclasses import dataclass
 
 from aiohttp import web
 
-from proxy.config import Config
+from proxy.config import Config, Source
 from proxy.engines.local import LocalLauncher
 from proxy.gateway.gateway import Gateway
+from proxy.reload import Reloader
 from proxy.router import Router, upkeep
 from proxy.tasks import Tasks
+from proxy.telemetry.host import HostMonitor
 from proxy.telemetry.logs import Logs
 from proxy.telemetry.metrics import Metrics
 from proxy.web.context import Services
@@ -33,31 +35,53 @@ class App:
 
     url: str
 
-    def __init__(self, config: Config, listen: Listen) -> None:
+    def __init__(
+        self, source: Source, config: Config, listen: Listen, *, watch: bool = False
+    ) -> None:
         self.hurry = asyncio.Event()
         """Set to end a shutdown's wait for running requests."""
         self._listen = listen
+        self._watch = watch
         self._tasks = Tasks()
         self._launcher = LocalLauncher()
-        self.logs = Logs(config.settings)
+        self._reloader = Reloader(source, config, self._configure)
+        self.logs = Logs()
         self.metrics = Metrics()
-        self.router = Router(config, self._launcher, self.metrics, self.logs)
+        self.host = HostMonitor(self.metrics.registry)
+        self.router = Router(self._launcher, self.metrics, self.logs)
         self.gateway = Gateway(self.router, self.metrics)
+        services = Services(
+            self.router, self.gateway, self.metrics, self.logs, self._reloader.reload
+        )
+        self._runner = build_runner(services)
+        self._configure(config)
+
+    def reload_soon(self) -> None:
+        self._tasks.spawn(self._reloader.reload_or_log())
+
+    def _configure(self, config: Config) -> None:
+        self.router.configure(config)  # First, as only this can fail.
         self.gateway.peers.configure(config.settings.peers)
-        self._runner = build_runner(Services(self.router, self.gateway, self.metrics, self.logs))
+        self.logs.configure(config.settings)
+        self.host.settings = config.settings.performance
+        for warning in config.warnings:
+            log.warning("%s", warning.text)
 
     async def __aenter__(self) -> "App":
         config = self.router.config
-        for warning in config.warnings:
-            log.warning("%s", warning.text)
         try:
+            await self.host.sample()
             await self._open_port()
         except BaseException:
             await self.__aexit__()
             raise
         log.info("listening on %s with %d models", self.url, len(config.models))
+        self._tasks.spawn(self.host.run())
         self._tasks.spawn(upkeep.expire_idle_models(self.router))
+        self._tasks.spawn(upkeep.return_to_favourites(self.router))
         self._tasks.spawn(upkeep.preload(self.router, config.settings.hooks.on_startup.preload))
+        if self._watch:
+            self._tasks.spawn(self._reloader.watch())
         return self
 
     async def __aexit__(self, *_: object) -> None:

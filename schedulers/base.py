@@ -62,6 +62,7 @@ class Scheduler(ABC):
         joins = model in board.loading and model not in board.draining
         queue = board.joined if joins else board.queued
         queue.add(req)
+        req.position = board.waiting
         if 0 < self.settings.max_queue < board.waiting:
             return self._serve_or_reject(req, queue)
         self._advance()
@@ -139,7 +140,14 @@ class Scheduler(ABC):
         ordered = sorted(self.board.joined, key=rank) + sorted(self.board.queued, key=rank)
         for position, req in enumerate(ordered, 1):
             req.position = position
-        return [(req, self._reason_for(req)) for req in ordered]
+        return [(req, self.reason_for(req)) for req in ordered]
+
+    def reason_for(self, req: HandlerReq) -> str:
+        if req in self.board.queued:
+            return self.reasons.get(req.model, "waiting for its turn")
+        if req.model in self.board.loading:
+            return f"{req.model} is loading"
+        return f"{req.model} has no free slot"
 
     def has_free_slot(self, model: str) -> bool:
         return (
@@ -254,13 +262,6 @@ class Scheduler(ABC):
                     self.effects.set_timer(req.arrival + timeout)
                 continue
             fronts = queue.fronts(model)
-
-    def _reason_for(self, req: HandlerReq) -> str:
-        if req in self.board.queued:
-            return self.reasons.get(req.model, "waiting for its turn")
-        if req.model in self.board.loading:
-            return f"{req.model} is loading"
-        return f"{req.model} has no free slot"
 
     def _stop(self, model: str, reason: str) -> None:
         self.board.draining.pop(model, None)

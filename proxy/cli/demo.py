@@ -14,7 +14,7 @@ from proxy.app import App, Listen
 from proxy.cli.demo_model import fetch_model
 from proxy.cli.options import flag, parse_address
 from proxy.cli.running import forever, run_server
-from proxy.config import load_text
+from proxy.config.loader import Text
 from proxy.config.model_folder import NO_ENGINE, as_yaml, llama_command, quoted
 
 _QUESTIONS = [
@@ -36,8 +36,8 @@ def demo(listen: str | None, once: bool) -> None:
     address = Listen(*parse_address(listen or ("0" if once else "8080")))
     if not (engine := llama_command()):
         raise click.ClickException(NO_ENGINE)
-    config = load_text({"demo": as_yaml(_settings(engine, fetch_model()))})
-    run_server(config, address, partial(_show, once=once))
+    source = Text("demo", as_yaml(_settings(engine, fetch_model())))
+    run_server(source, address, partial(_show, once=once))
 
 
 def _settings(engine: list[str], weights: Path) -> dict[str, Any]:

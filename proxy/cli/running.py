@@ -13,7 +13,8 @@ import click
 import uvloop
 
 from proxy.app import App, Listen
-from proxy.config import Config
+from proxy.cli.options import config_errors_end_the_command
+from proxy.config import Source, load
 from proxy.tasks import cancel, first_of
 
 log = logging.getLogger("swapyard")
@@ -26,15 +27,22 @@ async def forever(app: App) -> None:
 
 
 def run_server(
-    config: Config, listen: Listen, work: Callable[[App], Awaitable[None]] = forever
+    source: Source,
+    listen: Listen,
+    work: Callable[[App], Awaitable[None]] = forever,
+    *,
+    watch: bool = False,
 ) -> None:
     """Serve until `work` ends or a signal comes."""
     _allow_many_connections()
-    uvloop.run(_serve(config, listen, work))
+    with config_errors_end_the_command():
+        uvloop.run(_serve(source, listen, work, watch))
 
 
-async def _serve(config: Config, listen: Listen, work: Callable[[App], Awaitable[None]]) -> None:
-    loop, app = asyncio.get_running_loop(), App(config, listen)
+async def _serve(
+    source: Source, listen: Listen, work: Callable[[App], Awaitable[None]], watch: bool
+) -> None:
+    loop, app = asyncio.get_running_loop(), App(source, load(source), listen, watch=watch)
     signalled = loop.create_future()
 
     def on_signal() -> None:
@@ -46,6 +54,7 @@ async def _serve(config: Config, listen: Listen, work: Callable[[App], Awaitable
 
     for number in (signal.SIGTERM, signal.SIGINT):
         loop.add_signal_handler(number, on_signal)
+    loop.add_signal_handler(signal.SIGHUP, app.reload_soon)
     async with AsyncExitStack() as stack:
         try:
             await stack.enter_async_context(app)

@@ -86,8 +86,11 @@ class Model:
             await instance.stop(self.spec)
         self.instances = []
 
+    def choose(self) -> Instance:
+        return self.instances[0]
+
     def lend(self) -> Instance:
-        instance = self.instances[0]
+        instance = self.choose()
         instance.in_flight += 1
         self.in_flight += 1
         return instance

@@ -27,5 +27,7 @@ class Call:
     client: str = ""
     key: ApiKey | None = None
     stream: bool = False
+    passive: bool = False
+    """It neither loads a model, nor holds it, nor keeps it alive."""
     boundary: bytes = b""
     """Of a multipart body."""

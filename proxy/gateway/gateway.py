@@ -2,8 +2,11 @@
 
 import asyncio
 import logging
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
 from time import monotonic
 
+from proxy.engines.instance import Instance
 from proxy.errors import ApiError
 from proxy.gateway.call import Call
 from proxy.gateway.filters import filtered
@@ -12,9 +15,10 @@ from proxy.gateway.peers import Peers
 from proxy.gateway.tally import Tally
 from proxy.gateway.trace import Trace
 from proxy.relay.messages import Closed, RelayError, TimedOut, Unreachable
+from proxy.relay.websocket import Tunnel
 from proxy.router import Lease, Router
 from proxy.telemetry.metrics import Metrics
-from schedulers import HandlerReq
+from schedulers import HandlerReq, ModelState
 
 log = logging.getLogger("swapyard")
 
@@ -48,6 +52,31 @@ class Gateway:
         finally:
             self._tally.add(trace)
 
+    @asynccontextmanager
+    async def tunnel(self, trace: Trace) -> AsyncIterator[Tunnel]:
+        """Where to open a WebSocket. Unless the call is passive, its model is held meanwhile."""
+        call, lease = trace.call, None
+        target = self.names.resolve(call.name)
+        trace.model = target.model
+        if target.peer:
+            request = self.peers.signed(target.peer, call.request)
+            url = self.peers.remote(target.peer).url_for(request.target)
+            yield Tunnel(url, request, asyncio.Event())
+            return
+        if not call.passive:
+            lease = await self.lease(trace)
+        try:
+            upstream = (lease.instance if lease else self._ready_instance(target)).upstream
+            yield Tunnel(upstream.url_for(call.request.target), call.request, upstream.closed)
+        finally:
+            if lease:
+                self._router.release(lease)
+
+    def _ready_instance(self, target: Target) -> Instance:
+        if self.names.state(target) is not ModelState.READY:
+            raise not_loaded(target.model)
+        return self._router.active[target.model].choose()
+
     async def lease(self, trace: Trace) -> Lease:
         trace.req = HandlerReq(trace.model, monotonic(), client=trace.call.client)
         lease = await self._router.acquire(trace.req)
@@ -66,11 +95,17 @@ class Gateway:
         request = filtered(call, target)
         if target.peer:
             return await self.peers.send(target.peer, target.engine_name, request, trace)
+        if call.passive:
+            return await self._ready_instance(target).send(request, trace)
         lease = await self.lease(trace)
         try:
             return await lease.instance.send(request, trace)
         finally:
             self._router.release(lease)
+
+
+def not_loaded(model: str) -> ApiError:
+    return ApiError(409, "model_not_loaded", f'"{model}" is not loaded, and this does not load it')
 
 
 def relay_failure(model: str, error: RelayError) -> ApiError:

@@ -72,10 +72,16 @@ class Names:
             filters = config.settings.peers[peer].filters
             by_id = name if name in filters.set_params_by_id else model
             return Target(by_id, f"{peer}/{model}", model, filters, peer)
-        listed = [
-            n for n, model in config.ids.items() if not config.models[model].settings.unlisted
+        raise unknown_model(name, self.listed())
+
+    def listed(self) -> list[str]:
+        """The names that may be suggested to a client."""
+        config = self._router.config
+        local = [n for n, model in config.ids.items() if not config.models[model].settings.unlisted]
+        selectors = [
+            n for n, selector in config.settings.selectors.items() if not selector.unlisted
         ]
-        raise unknown_model(name, [*listed, *config.settings.selectors, *config.peer_models])
+        return [*local, *selectors, *config.peer_models]
 
     def state(self, target: Target) -> ModelState:
         model = None if target.peer else self._router.active.get(target.model)

@@ -42,7 +42,11 @@ class Tally:
             metrics.duration[model].observe(trace.ended - arrival)
         if trace.granted:
             metrics.queue_wait[model].observe(trace.granted - arrival)
-        if trace.first_byte and not 300 <= trace.status < CLIENT_LEFT:
+        if (
+            trace.first_byte
+            and trace.call.request.method == "POST"
+            and not 300 <= trace.status < CLIENT_LEFT
+        ):
             metrics.first_token[model].observe(trace.first_byte - arrival)
             for kind, number in zip(Tokens._fields, trace.tokens(), strict=True):
                 metrics.tokens[model, kind] += number

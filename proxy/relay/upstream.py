@@ -49,6 +49,7 @@ class Upstream:
         self._connections: set[Connection] = set()
         self._idle: dict[Connection, None] = {}
         self._closed_with: RelayError | None = None
+        self.closed = asyncio.Event()
 
     async def send(self, request: Outbound, sink: Sink) -> None:
         """Relay one request. Raises `RelayError` unless the sink got the whole answer."""
@@ -83,6 +84,7 @@ class Upstream:
     def close(self, error: RelayError) -> None:
         """Hang up on everything. Requests under way, and later ones, fail with `error`."""
         self._closed_with = self._closed_with or error
+        self.closed.set()
         self._idle.clear()
         for connection in list(self._connections):
             connection.fail(type(error)(*error.args))

@@ -14,17 +14,23 @@ from proxy.telemetry.logs import Logs
 from proxy.telemetry.metrics import Metrics, ModelReading
 from schedulers import Board, HandlerReq, Scheduler
 
+_HOOK = "(hook)"
+_POSITIONS_KEEP = 0.5
+
 
 class Router:
     config: Config
+    """There once `configure` has been called."""
 
-    def __init__(self, config: Config, launcher: Launcher, metrics: Metrics, logs: Logs) -> None:
+    def __init__(self, launcher: Launcher, metrics: Metrics, logs: Logs) -> None:
         self.board = Board()
+        self.last_activity = monotonic()
+        """When a client last used a model."""
+        self._positions_taken = 0.0
         self._metrics = metrics
         self._effects = LiveEffects(metrics)
         self._surroundings = Surroundings(launcher, logs.engine_output, self._effects.on_crash)
         metrics.watch_models(self._readings)
-        self.configure(config)
 
     @property
     def scheduler(self) -> Scheduler:
@@ -75,10 +81,20 @@ class Router:
 
     def release(self, lease: Lease) -> None:
         lease.model.take_back(lease.instance)
+        if lease.req.client != _HOOK:
+            self.last_activity = lease.model.last_used
         self.scheduler.on_serve_done(lease.req)
 
+    def why_waiting(self, req: HandlerReq) -> str:
+        """Also brings `req.position` up to date, at most so often for all waiters together."""
+        if monotonic() - self._positions_taken > _POSITIONS_KEEP:
+            self.scheduler.waiting()
+            self._positions_taken = monotonic()
+        return self.scheduler.reason_for(req)
+
     async def load(self, model: str, *, explicit: bool = True) -> None:
-        req = HandlerReq(model, monotonic(), client=f"(load {model})", explicit=explicit)
+        client = f"(load {model})" if explicit else _HOOK
+        req = HandlerReq(model, monotonic(), client=client, explicit=explicit)
         self.release(await self.acquire(req))
 
     def begin_unload(self, model: str, reason: str, *, drain: bool) -> None:

@@ -1,4 +1,4 @@
-"""What happens with no request behind it: preloading, and unloading after `ttl`."""
+"""What happens with no request behind it: the hooks, and unloading after `ttl`."""
 
 import asyncio
 import logging
@@ -31,3 +31,15 @@ async def expire_idle_models(router: Router) -> None:
             idle = model.state is READY and not router.board.busy(model.id)
             if idle and 0 < model.spec.ttl <= monotonic() - model.last_used:
                 router.begin_unload(model.id, "ttl", drain=False)
+
+
+async def return_to_favourites(router: Router) -> None:
+    """`hooks.on_idle`, once for each quiet spell, so that it does not undo a ttl or an unload."""
+    handled = None
+    while True:
+        await asyncio.sleep(_TICK)
+        hook, since = router.config.settings.hooks.on_idle, router.last_activity
+        due = hook.preload and since != handled and monotonic() - since >= hook.after
+        if due and not router.board.per_client:
+            handled = since
+            await preload(router, hook.preload)

@@ -15,7 +15,7 @@ _LIBRARIES = ("aiohttp", "asyncio")
 
 
 class Logs(logging.Handler):
-    def __init__(self, settings: Settings) -> None:
+    def __init__(self) -> None:
         super().__init__()
         self.everything = LogBuffer()
         self.proxy = LogBuffer()
@@ -24,7 +24,7 @@ class Logs(logging.Handler):
         self._console = Console()
         self._loop = asyncio.get_running_loop()
         self._thread = threading.get_ident()
-        self.configure(settings)
+        self.configure(Settings())
         for name in ("swapyard", *_LIBRARIES):
             logging.getLogger(name).addHandler(self)
 

@@ -5,8 +5,9 @@ from importlib.metadata import version
 from aiohttp import web
 from prometheus_client import CONTENT_TYPE_LATEST
 
+from proxy.config import ConfigError
 from proxy.engines.model import Model
-from proxy.errors import unknown_model
+from proxy.errors import ApiError, unknown_model
 from proxy.web.context import Context, json_response
 
 VERSION = version("swapyard")
@@ -14,6 +15,10 @@ VERSION = version("swapyard")
 
 async def health(context: Context) -> web.Response:
     return web.Response(text="OK")
+
+
+async def home(context: Context) -> web.Response:
+    return web.Response(status=302, headers={"Location": "/ui"})
 
 
 async def get_version(context: Context) -> web.Response:
@@ -39,10 +44,18 @@ def _running(model: Model) -> dict[str, object]:
         "state": model.state,
         "cmd": shown((instance.spec if instance else spec).shown_cmd),
         "proxy": spec.redact(shown(settings.proxy)),
-        "ttl": int(spec.ttl) if spec.ttl == int(spec.ttl) else spec.ttl,
+        "ttl": spec.shown_ttl,
         "name": settings.name,
         "description": settings.description,
     }
+
+
+async def reload(context: Context) -> web.Response:
+    try:
+        config = await context.services.reload()
+    except ConfigError as error:
+        raise ApiError(400, "invalid_config", f"nothing was changed:\n{error}") from None
+    return json_response({"msg": "ok", "warnings": [problem.text for problem in config.warnings]})
 
 
 async def load(context: Context) -> web.Response:

@@ -2,16 +2,21 @@
 
 import asyncio
 from collections.abc import AsyncIterator
+from typing import TypeVar
 
+import msgspec
 from aiohttp import web
 from aiohttp.http_exceptions import HttpProcessingError
 
 from proxy.errors import ApiError, bad_request
 from proxy.web.context import Context
 
+_MAX_OWN_BODY = 2**20
+_T = TypeVar("_T")
 
-async def read_body(context: Context) -> bytes:
-    request, limit = context.request, context.config.settings.max_body_size
+
+async def read_body(context: Context, limit: int | None = None) -> bytes:
+    request, limit = context.request, limit or context.config.settings.max_body_size
     length, content = request.content_length, request.content
     if length and length > limit:
         raise _too_large(limit)
@@ -24,6 +29,15 @@ async def read_body(context: Context) -> bytes:
         if size > limit:
             raise _too_large(limit)
     return b"".join(pieces)
+
+
+async def read_json(context: Context, shape: type[_T]) -> _T:
+    """For our own API, whose bodies are small."""
+    body = await read_body(context, _MAX_OWN_BODY)
+    try:
+        return msgspec.json.decode(body, type=shape)
+    except (ValueError, RecursionError) as error:
+        raise bad_request(f"the body is not as expected: {error}") from None
 
 
 async def _pieces(context: Context) -> AsyncIterator[bytes]:

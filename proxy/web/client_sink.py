@@ -4,6 +4,7 @@ aiohttp's own responses can only be written from a task, which would cost a swit
 """
 
 import asyncio
+from collections.abc import AsyncIterator, Mapping
 from http.client import responses
 
 from aiohttp import HttpVersion11, web
@@ -116,3 +117,19 @@ class ClientSink:
             self._transport.write(data)
         except RuntimeError:  # uvloop's word for a closed socket.
             raise ConnectionResetError from None
+
+
+async def stream_to_client(
+    context: Context,
+    headers: Mapping[str, str],
+    pieces: AsyncIterator[bytes],
+    length: int | None = None,
+) -> web.StreamResponse:
+    """An answer of our own, with the same flow control and the same limit on stalling."""
+    sink = ClientSink(context)
+    encoded = [(name.encode(), value.encode()) for name, value in headers.items()]
+    sink.start(Head(200, encoded, length, is_event_stream=length is None))
+    async for piece in pieces:
+        if piece and not sink.write(piece):
+            await sink.drain()
+    return await sink.finish()

@@ -22,6 +22,7 @@ class Services:
     gateway: Gateway
     metrics: Metrics
     logs: Logs
+    reload: Callable[[], Awaitable[Config]]
 
 
 @dataclass(slots=True)
@@ -35,6 +36,10 @@ class Context:
     cors: list[Header]
     """Headers that the response must carry."""
     key: ApiKey | None = None
+
+    def with_query(self, path: str) -> str:
+        query = self.request.rel_url.raw_query_string
+        return f"{path}?{query}" if query else path
 
     def flag(self, name: str) -> bool:
         """A query parameter such as `?drain=true`, or just `?drain`."""

@@ -13,6 +13,7 @@ from proxy.relay.messages import HOP_BY_HOP, Outbound, without
 from proxy.web.bodies import read_body
 from proxy.web.client_sink import ClientSink
 from proxy.web.context import Context
+from proxy.web.loading_state import forward_with_progress
 
 _ALSO_WITHOUT_VERSION = (
     "chat/completions",
@@ -65,7 +66,11 @@ async def infer(context: Context) -> web.StreamResponse:
 async def relay(context: Context, call: Call) -> web.StreamResponse:
     sink = ClientSink(context)
     try:
-        await context.services.gateway.forward(Trace(call, sink))
+        is_chat_stream = call.stream and context.route.endswith("/chat/completions")
+        if is_chat_stream and context.config.sends_loading_state:
+            await forward_with_progress(context, call, sink)
+        else:
+            await context.services.gateway.forward(Trace(call, sink))
     except ApiError as error:
         if not sink.started:
             raise
@@ -97,9 +102,7 @@ def _call_of(context: Context, body: bytes) -> Call:
         headers = [*without(request.raw_headers, _NOT_FOR_JSON), _JSON_TYPE]
     else:
         headers = without(request.raw_headers, _NOT_FOR_INFERENCE)
-    target = POST_ROUTES.get(context.route, context.route)
-    if query := request.rel_url.raw_query_string:
-        target = f"{target}?{query}"
+    target = context.with_query(POST_ROUTES.get(context.route, context.route))
     if not name and not context.config.settings.default_model:
         raise bad_request('the request names no "model"; GET /v1/models lists them', "model")
     call = new_call(context, name or "", named_in, Outbound(request.method, target, headers, body))

@@ -1,7 +1,7 @@
 """Every route, and who may call it."""
 
-from proxy.web import admin, catalog, inference
-from proxy.web.route_table import Access, Route
+from proxy.web import admin, catalog, inference, log_streams, profiles, upstream
+from proxy.web.route_table import ANY, Access, Route
 
 ROUTES = [
     *(Route("POST", path, inference.infer, Access.CLIENT) for path in inference.POST_ROUTES),
@@ -19,4 +19,14 @@ ROUTES = [
     Route("POST", "/api/models/unload", admin.unload_all, Access.ADMIN),
     Route("POST", "/api/models/unload/{model}", admin.unload_one, Access.ADMIN),
     Route("GET", "/unload", admin.unload_all, Access.ADMIN),
+    Route("POST", "/api/reload", admin.reload, Access.ADMIN),
+    Route("GET", "/api/profiles", profiles.list_profiles, Access.ADMIN),
+    Route("PUT", "/api/profiles/active", profiles.activate, Access.ADMIN),
+    Route("GET", "/logs", log_streams.history, Access.ADMIN),
+    Route("GET", "/logs/stream", log_streams.stream, Access.ADMIN),
+    Route("GET", "/logs/stream/{source}", log_streams.stream, Access.ADMIN),
+    Route(ANY, "/upstream/{path}", upstream.upstream, Access.ADMIN),
+    Route(ANY, "/comfyui", upstream.comfyui, Access.ADMIN),
+    Route(ANY, "/comfyui/{path}", upstream.comfyui, Access.ADMIN),
+    Route("GET", "/", admin.home, Access.PUBLIC),
 ]

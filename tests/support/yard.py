@@ -70,7 +70,7 @@ class Yard:
         self.journal = folder / "journal"
         self.journal.touch()
         self.stack = AsyncExitStack()
-        self._latches = 0
+        self._latches = self._peers = 0
 
     def command(self, name, *flags, port="${PORT}"):
         words = [sys.executable, "-IS", FAKE_ENGINE, "--name", name, "--journal", self.journal]
@@ -89,9 +89,15 @@ class Yard:
         text = as_yaml({"startPort": self.start_port, "models": models, **settings})
         self.config_file.write_text(text)
 
-    async def start(self, *plain, **settings):
+    async def reload(self, *plain, **settings):
         self.write(*plain, **settings)
-        app = App(load(Files(self.config_file)), Listen("127.0.0.1", 0))
+        response = await self.http.post("/api/reload")
+        assert response.status_code == 200, response.text
+
+    async def start(self, *plain, watch=False, **settings):
+        self.write(*plain, **settings)
+        source = Files(self.config_file)
+        app = App(source, load(source), Listen("127.0.0.1", 0), watch=watch)
         self.app = await self.stack.enter_async_context(app)
         self.stack.callback(app.hurry.set)
         await self._connect(app.url)
@@ -112,6 +118,17 @@ class Yard:
             return re.search(r"listening on (\S+)", self.output.read_text())
 
         await self._connect((await until(address))[1], verify)
+
+    async def peer(self, *flags, script=None):
+        """Another server, which swapyard does not own. Returns its port."""
+        self._peers += 1
+        port = self.start_port + 20 - self._peers
+        command = (script or self.command("peer", *flags)).replace("${PORT}", str(port))
+        process = subprocess.Popen(shlex.split(command))
+        self.stack.callback(process.wait)
+        self.stack.callback(process.kill)
+        await until(lambda: psutil.Process(process.pid).net_connections("tcp"))
+        return port
 
     async def exit_code(self):
         await until(lambda: self.process.poll() is not None)

@@ -1,11 +1,16 @@
+import signal
 import socket
+import ssl
 import textwrap
 
 import pytest
+import trustme
+from click.testing import CliRunner
 
-from proxy.cli import demo_model
+from proxy.cli import demo_model, serve
 from proxy.cli.options import parse_address
-from tests.support.yard import swapyard
+from proxy.config.model_folder import as_yaml
+from tests.support.yard import swapyard, until
 
 
 def test_a_bad_config_gives_its_errors_and_no_traceback(tmp_path):
@@ -25,6 +30,8 @@ def test_a_bad_config_gives_its_errors_and_no_traceback(tmp_path):
         (["serve", "--config", "gone.yaml"], "gone.yaml: cannot be read"),
         (["--models", "."], "holds no .gguf model"),
         (["--models", "gone"], "is not a folder"),
+        (["--tls-key-file", __file__], "go together"),
+        (["--tls-key-file", __file__, "--tls-cert-file", __file__], "no PEM certificate"),
         (["--listen", "nowhere"], "expected HOST:PORT"),
     ],
 )
@@ -98,3 +105,49 @@ def test_the_demo_refuses_a_download_with_the_wrong_hash(monkeypatch, tmp_path):
     with pytest.raises(Exception, match="wrong SHA-256"):
         demo_model.fetch_model()
     assert not list(tmp_path.rglob("*.gguf"))
+
+
+async def test_llama_swaps_flags_work_with_one_dash_and_serve_tls(yard):
+    authority = trustme.CA()
+    certificate = authority.issue_cert("127.0.0.1")
+    certificate.cert_chain_pems[0].write_to_path(yard.folder / "cert")
+    certificate.private_key_pem.write_to_path(yard.folder / "key")
+    trusting = ssl.create_default_context()
+    authority.configure_trust(trusting)
+    yard.write("a")
+    (yard.folder / "more").mkdir()
+    await yard.launch(
+        *(f"-config={yard.config_file}", "-config-dir", yard.folder / "more", "-watch-config"),
+        *("-tls-cert-file", yard.folder / "cert", "-tls-key-file", yard.folder / "key"),
+        *("-listen", "127.0.0.1:0"),
+        verify=trusting,
+    )
+    assert yard.url.startswith("https://")
+    (yard.folder / "more" / "b.yml").write_text(as_yaml({"models": {"b": yard.fake("b")}}))
+    await until(lambda: "reloaded" in yard.output.read_text())
+    assert (await yard.ask("b", stream=True, size=65536, chunks=50)).text.endswith("[DONE]\n\n")
+
+
+def test_the_default_address_is_loopback_and_its_port_follows_tls(monkeypatch):
+    seen = []
+    monkeypatch.setattr(serve, "run_server", lambda _, listen, watch: seen.append((listen, watch)))
+    monkeypatch.setattr(serve, "_tls", lambda certificate, key: certificate)
+    for flags in ([], ["--tls-cert-file", __file__, "-watch-config=true"]):
+        CliRunner().invoke(serve.serve, ["--config", "c.yaml", *flags])
+    assert [(listen.host, listen.port, watch) for listen, watch in seen] == [
+        ("127.0.0.1", 8080, False),
+        ("127.0.0.1", 8443, True),
+    ]
+
+
+def test_the_version_flag_takes_one_dash_or_two():
+    assert swapyard("-version").stdout == swapyard("--version").stdout != ""
+
+
+async def test_sighup_reloads(yard):
+    yard.write("a")
+    await yard.launch()
+    yard.write("a", "b")
+    yard.process.send_signal(signal.SIGHUP)
+    await until(lambda: "reloaded" in yard.output.read_text())
+    await yard.echo("b")

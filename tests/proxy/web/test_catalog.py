@@ -1,3 +1,6 @@
+from importlib.metadata import version
+
+
 async def listed(yard, path="/v1/models"):
     return {entry["id"]: entry for entry in (await yard.http.get(path)).json()["data"]}
 
@@ -49,3 +52,60 @@ async def test_running_describes_each_engine(yard):
     ]
     for action in ("load", "unload"):
         assert (await yard.http.post(f"/api/models/{action}/b")).status_code == 404
+
+
+async def test_capabilities_appear_in_the_shapes_that_clients_read(yard):
+    can = {"in": ["text", "image", "audio"], "out": ["text"], "tools": True, "context": 8192}
+    draws = {"in": ["text", "image"], "out": ["image", "audio"], "reranker": True}
+    await yard.start(
+        models={"a": yard.fake("a", capabilities=can), "b": yard.fake("b", capabilities=draws)}
+    )
+    a, b = (await listed(yard)).values()
+    assert (a["context_length"], a["meta"]) == (8192, {"n_ctx": 8192})
+    assert a["architecture"] == {
+        "input_modalities": ["text", "image", "audio"],
+        "output_modalities": ["text"],
+        "modality": "text+image+audio->text",
+    }
+    assert a["supported_parameters"] == ["tools", "tool_choice"]
+    assert list(a["capabilities"]) == ["vision", "function_calling", "audio_transcriptions"]
+    assert b["capabilities"] == dict.fromkeys(
+        ["vision", "reranker", "audio_speech", "image_generation", "image_to_image"], True
+    )
+
+
+async def test_the_list_holds_aliases_peers_selectors_and_active_pins(yard):
+    await yard.start(
+        "b",
+        models={"a": yard.fake("a", aliases=["alias"])},
+        includeAliasesInList=True,
+        peers={"p": {"proxy": "http://127.0.0.1:1", "models": ["m"]}},
+        selectors={
+            "pick": {"strategy": "pin", "targets": ["a"], "name": "Pick", "metadata": {"k": 1}},
+            "secret": {"strategy": "pin", "targets": ["a"], "unlisted": True},
+        },
+        profiles={"work": {"pins": {"coder": "pick", "b": None}}},
+    )
+    assert list(await listed(yard)) == ["a", "alias", "b", "p/m", "pick"]
+    await yard.http.put("/api/profiles/active", json={"name": "work"})
+    entries = await listed(yard)
+    assert list(entries) == ["a", "alias", "coder", "p/m", "pick"]
+    assert (entries["pick"]["name"], entries["pick"]["meta"]) == ("Pick", {"llamaswap": {"k": 1}})
+
+
+async def test_the_version_is_told(yard):
+    await yard.start("a")
+    assert (await yard.http.get("/api/version")).json()["version"] == version("swapyard")
+
+
+async def test_a_value_from_the_environment_is_never_shown(yard, monkeypatch):
+    monkeypatch.setenv("TOKEN", "hunter2-hunter2")
+    says = yard.command("a") + " --say ${env.TOKEN}"
+    models = {"a": {"cmd": says}, "b": {"cmd": f"{says} --fail-if {yard.journal}"}}
+    await yard.start(models=models | {"c": {"cmd": "${env.TOKEN} ${PORT}"}})
+    await yard.echo("a")
+    shown = [(await yard.http.get("/running")).text, (await yard.ask("b")).text]
+    shown += [(await yard.ask("c")).text, yard.log]
+    for text in shown:
+        assert "${env.TOKEN}" in text
+        assert "hunter2" not in text

@@ -130,3 +130,29 @@ async def test_a_key_comes_as_bearer_header_or_basic_password(yard):
     for path in ("/health", "/wol-health"):
         assert (await yard.http.get(path)).text == "OK"
     assert (await yard.http.options(CHAT)).status_code == 204
+
+
+async def test_other_sites_get_exactly_one_cors_header_and_only_if_allowed(yard):
+    await yard.start("a")
+    origin = {"Origin": "https://app.example"}
+    asking = origin | {"Access-Control-Request-Headers": "x-custom"}
+    preflight = await yard.http.options(CHAT, headers=asking)
+    assert preflight.headers["Access-Control-Allow-Headers"] == "x-custom"
+    responses = [
+        preflight,
+        await yard.ask("a", headers=origin),
+        await yard.ask("?", headers=origin),
+    ]
+    for response in responses:
+        assert response.headers.get_list("Access-Control-Allow-Origin") == ["*"]
+    assert (
+        "Access-Control-Allow-Origin"
+        not in (await yard.http.get("/running", headers=origin)).headers
+    )
+
+    await yard.reload("a", corsOrigins=["https://app.example"])
+    assert (await yard.ask("a", headers=origin)).headers["Access-Control-Allow-Origin"] == origin[
+        "Origin"
+    ]
+    stranger = await yard.ask("a", headers={"Origin": "https://other.example"})
+    assert "Access-Control-Allow-Origin" not in stranger.headers

@@ -1,0 +1,90 @@
+"""`sendLoadingState`: a streaming chat that has to wait is told why, as reasoning text."""
+
+import asyncio
+import time
+
+import msgspec
+
+from proxy.errors import ApiError
+from proxy.gateway.call import Call
+from proxy.gateway.trace import Trace
+from proxy.relay.messages import Collector, Head
+from proxy.tasks import cancel
+from proxy.web.client_sink import ClientSink
+from proxy.web.context import Context
+
+_INTERVAL = 1.0
+_LONGEST_ERROR = 2**20
+
+
+async def forward_with_progress(context: Context, call: Call, sink: ClientSink) -> None:
+    progress = _Progress(context, call, sink)
+    telling = asyncio.create_task(progress.tell_while_waiting())
+    try:
+        await context.services.gateway.forward(progress.trace)
+    finally:
+        await cancel(telling)
+    progress.raise_for_refusal()
+
+
+class _Progress:
+    """A sink for an answer whose stream may have begun before the engine's did."""
+
+    def __init__(self, context: Context, call: Call, sink: ClientSink) -> None:
+        self.trace = Trace(call, self)
+        self._router = context.services.router
+        self._sink = sink
+        self._refusal: Collector | None = None
+
+    async def tell_while_waiting(self) -> None:
+        told, model = None, self._router.config.models.get(self.trace.model)
+        if not (model and model.send_loading_state):
+            return
+        while (req := self.trace.req) and not self.trace.granted:
+            reason = self._router.why_waiting(req)
+            if req in self._router.board.queued:
+                reason = f"number {req.position} in the queue; {reason}"
+            try:
+                if told is None:
+                    headers = [(b"Content-Type", b"text/event-stream")]
+                    self._sink.start(Head(200, headers, is_event_stream=True))
+                if not self._say("." if reason == told else f"\nswapyard: {reason} "):
+                    return
+            except ConnectionError:
+                return
+            told = reason
+            await asyncio.sleep(_INTERVAL)
+
+    def start(self, head: Head) -> None:
+        if not self._sink.started:
+            self._sink.start(head)
+        elif head.status == 200 and head.is_event_stream:
+            self._say(
+                f"\nswapyard: ready after {self.trace.granted - self.trace.call.arrival:.1f}s\n\n"
+            )
+        else:
+            self._refusal = Collector(_LONGEST_ERROR)
+            self._refusal.start(head)
+
+    def write(self, data: bytes) -> bool:
+        return (self._refusal or self._sink).write(data)
+
+    async def drain(self) -> None:
+        await self._sink.drain()
+
+    def raise_for_refusal(self) -> None:
+        """It is too late for the engine's status, so its error becomes an event."""
+        if self._refusal:
+            status, text = self._refusal.head.status, self._refusal.body.decode(errors="replace")
+            message = f'"{self.trace.model}" answered {status} and no stream: {text[:2000]}'
+            raise ApiError(status if status >= 400 else 502, "engine_error", message)
+
+    def _say(self, text: str) -> bool:
+        chunk = {
+            "id": "swapyard-loading",
+            "object": "chat.completion.chunk",
+            "created": int(time.time()),
+            "model": self.trace.call.name,
+            "choices": [{"index": 0, "delta": {"reasoning_content": text}, "finish_reason": None}],
+        }
+        return self._sink.write(b"data: %b\n\n" % msgspec.json.encode(chunk))

@@ -1,0 +1,30 @@
+"""/logs and /logs/stream."""
+
+from aiohttp import web
+
+from proxy.errors import unknown_model
+from proxy.telemetry.log_buffer import LogBuffer
+from proxy.web.client_sink import stream_to_client
+from proxy.web.context import Context
+
+# Without nosniff, a browser may take an engine's output for a page, or hold it back to look.
+_PLAIN_TEXT = {"Content-Type": "text/plain; charset=utf-8", "X-Content-Type-Options": "nosniff"}
+
+
+async def history(context: Context) -> web.Response:
+    return web.Response(body=context.services.logs.everything.history(), headers=_PLAIN_TEXT)
+
+
+async def stream(context: Context) -> web.StreamResponse:
+    pieces = _buffer(context).follow(history="no-history" not in context.request.query)
+    return await stream_to_client(context, _PLAIN_TEXT, pieces)
+
+
+def _buffer(context: Context) -> LogBuffer:
+    logs, source = context.services.logs, context.params.get("source", "")
+    shared = {"": logs.everything, "proxy": logs.proxy, "upstream": logs.upstream}
+    if source in shared:
+        return shared[source]
+    if source not in context.config.ids:
+        raise unknown_model(source, [*context.config.ids, "proxy", "upstream"])
+    return logs.by_model[context.config.ids[source]]

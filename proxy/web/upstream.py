@@ -1,0 +1,96 @@
+"""/upstream/<model>/... and /comfyui/...: any path of an engine, passed through as it is."""
+
+import re
+from urllib.parse import unquote
+
+from aiohttp import web
+
+from proxy.errors import bad_request, unknown_model
+from proxy.gateway.call import Call, NamedIn
+from proxy.gateway.gateway import not_loaded, relay_failure
+from proxy.gateway.trace import Trace
+from proxy.relay.messages import Collector, Outbound, RelayError, without
+from proxy.relay.websocket import bridge
+from proxy.web.bodies import read_body
+from proxy.web.context import Context
+from proxy.web.inference import NOT_FORWARDED, new_call, relay
+from schedulers import ModelState
+
+COMFYUI_MODEL = "comfyui_auto"
+_MOST_SLASHES_IN_A_NAME = 16
+
+
+async def upstream(context: Context) -> web.StreamResponse:
+    name, path = split_path(context)
+    if not path:
+        return _add_slash(context)
+    plain = unquote(path)
+    ignored = any(re.search(p, plain) for p in context.config.settings.upstream.ignore_paths)
+    passive = ignored or plain == "/metrics"
+    if _is_websocket(context):
+        model = context.config.models.get(context.services.gateway.names.resolve(name).model)
+        passive |= model is not None and model.settings.compat.ignore_websockets
+    return await _pass_through(context, name, path, passive=passive)
+
+
+async def comfyui(context: Context) -> web.StreamResponse:
+    names = context.services.gateway.names
+    target = names.resolve(COMFYUI_MODEL)
+    if not (segments := _segments(context)):
+        return _add_slash(context)
+    path = "/" + "/".join(segments)
+    # An open tab keeps polling, and must not take the GPU back for that.
+    if path != "/" and not target.peer and names.state(target) is not ModelState.READY:
+        raise not_loaded(target.model)
+    return await _pass_through(context, COMFYUI_MODEL, path, passive=_is_websocket(context))
+
+
+def split_path(context: Context) -> tuple[str, str]:
+    """The longest name that the path begins with, and the rest, still percent-encoded."""
+    segments = _segments(context)
+    for length in range(min(len(segments), _MOST_SLASHES_IN_A_NAME), 0, -1):
+        name = unquote("/".join(segments[:length]))
+        if context.services.gateway.names.knows(name):
+            return name, "/".join(["", *segments[length:]])
+    raise unknown_model(unquote("".join(segments[:1])), context.services.gateway.names.listed())
+
+
+def _segments(context: Context) -> list[str]:
+    return context.request.rel_url.raw_path.split("/")[2:]
+
+
+def _is_websocket(context: Context) -> bool:
+    return context.request.headers.get("Upgrade", "").lower() == "websocket"
+
+
+def _add_slash(context: Context) -> web.Response:
+    """An engine's page finds its files by relative links, which need the slash."""
+    location = context.with_query(f"{context.request.rel_url.raw_path}/")
+    status = 301 if context.request.method in ("GET", "HEAD") else 308
+    return web.Response(status=status, headers={"Location": location})
+
+
+async def _pass_through(
+    context: Context, name: str, path: str, *, passive: bool
+) -> web.StreamResponse:
+    request = context.request
+    headers, body = without(request.raw_headers, NOT_FORWARDED), await read_body(context)
+    # Web apps compare Host with Origin, so they get the one that the browser sent.
+    host = request.headers.get("Host")
+    outbound = Outbound(request.method, context.with_query(path), headers, body, host)
+    call = new_call(context, name, NamedIn.PATH, outbound)
+    call.passive = passive
+    return await (_websocket(context, call) if _is_websocket(context) else relay(context, call))
+
+
+async def _websocket(context: Context, call: Call) -> web.StreamResponse:
+    if not web.WebSocketResponse().can_prepare(context.request):
+        raise bad_request("this is not a valid WebSocket handshake")
+    settings, trace = context.config.settings, Trace(call, Collector(0))
+    async with context.services.gateway.tunnel(trace) as tunnel:
+        try:
+            return await bridge(
+                context.request, tunnel, settings.max_body_size, settings.client_stall_timeout
+            )
+        except RelayError as error:
+            raise relay_failure(trace.model, error) from None
