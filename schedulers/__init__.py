@@ -1,5 +1,6 @@
 """This request: serve, join, queue or swap? Events in, `Effects` calls out."""
 
+from schedulers.adaptive import AdaptiveScheduler
 from schedulers.base import Scheduler
 from schedulers.board import Board
 from schedulers.contract import (
@@ -14,6 +15,7 @@ from schedulers.contract import (
 from schedulers.fifo import FifoScheduler
 
 __all__ = [
+    "AdaptiveScheduler",
     "Board",
     "Decision",
     "Effects",

@@ -269,6 +269,7 @@ class Scheduler(ABC):
         self.effects.stop(model, reason)
 
     def _grant(self, req: HandlerReq) -> None:
+        req.granted = self.effects.now()
         if self.effects.grant_serve(req):
             self.board.in_flight[req.model] += 1
         else:

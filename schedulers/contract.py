@@ -58,6 +58,8 @@ class HandlerReq:
     client: str = ""
     explicit: bool = False
     """An operator asked for this load, so it clears the model's back-off."""
+    granted: float = 0.0
+    """When it was let through."""
     position: int = 0
     """Its place in the queue, from 1, as of the last `Scheduler.waiting()`."""
 

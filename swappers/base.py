@@ -37,6 +37,10 @@ class Swapper(ABC):
         """The rule behind `eviction_for`, in words for the operator."""
         return f"decided by {type(self).__name__}"
 
+    def sleepers_to_stop(self, target: str, running: Running, sleepers: Running) -> Collection[str]:
+        """Sleeping models are not `running`, but hold some memory. These must give it up."""
+        return ()
+
     def on_swap_start(self, target: str, running: Running) -> None:
         """Called once for each swap that really happens."""
         evicted = ", ".join(sorted(self.eviction_for(target, running))) or "nothing"

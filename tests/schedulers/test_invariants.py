@@ -9,13 +9,15 @@ from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, precondition, rule
 
 from proxy.config.routing import SCHEDULERS
-from swappers import Group, GroupSwapper
+from swappers import BudgetSwapper, Group, GroupSwapper
 from tests.support.matrices import matrix
 from tests.support.world import READY, STOPPING, World
 
 MODELS = st.sampled_from("abcd")
 PICK = st.integers(0, 100)
 SYMMETRIC = [GroupSwapper(), matrix(s="(a | b) & (c | d)"), matrix({"b": 3}, s="a & b", t="b & c")]
+SIZES = {"a": 6, "b": 4, "c": 4, "d": 2}
+SYMMETRIC.append(BudgetSwapper({"gpu": 10}, lambda model: [{"gpu": SIZES[model]}]))
 LOPSIDED = GroupSwapper([Group("x", "ab", swap=False), Group("y", "c", exclusive=False)])
 
 

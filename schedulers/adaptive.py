@@ -1,0 +1,75 @@
+"""FIFO with two of its constants learnt: how long a turn lasts, and whether idle means finished.
+
+An agent's model looks idle for the instant between an answer and the follow-up, so FIFO swaps two
+agents' models on every request. This scheduler lingers through that instant where it has paid off.
+"""
+
+from collections import defaultdict
+from collections.abc import Collection
+
+from schedulers.board import Board
+from schedulers.contract import Decision, Effects, HandlerReq, Settings
+from schedulers.fifo import Claim, FifoScheduler
+from schedulers.habits import Habits
+from swappers import Running, Swapper
+
+ROUND_TRIPS_PER_TURN = 4
+"""Four parts serving to one part swapping keeps 80% of the time useful."""
+
+
+class AdaptiveScheduler(FifoScheduler):
+    default_max_hold = 120.0
+
+    def __init__(
+        self, effects: Effects, swapper: Swapper, settings: Settings, board: Board | None = None
+    ) -> None:
+        super().__init__(effects, swapper, settings, board)
+        self._habits: defaultdict[str, Habits] = defaultdict(Habits)
+        self._displaced_by: dict[str, Collection[str]] = {}
+
+    def hold(self, model: str, claim: Claim) -> float:
+        round_trip = self._round_trip(model, claim)
+        turn = ROUND_TRIPS_PER_TURN * round_trip if round_trip else FifoScheduler.default_max_hold
+        return min(turn, self.settings.max_hold)
+
+    def linger_until(self, model: str, claim: Claim) -> float:
+        habits = self._habits[model]
+        if habits.idle_since is None or claim.head.priority > habits.priority:
+            return 0.0
+        patience = habits.patience(self._round_trip(model, claim), len(self.board.queued))
+        return min(habits.idle_since + patience, self.gate_closes(model, claim))
+
+    def _round_trip(self, model: str, claim: Claim) -> float:
+        """Swapping away from `model` and back. An unknown cost is taken to equal the other."""
+        ours, theirs = self._habits[model].swap_cost, self._habits[claim.model].swap_cost
+        return (ours or theirs or 0.0) + (theirs or ours or 0.0)
+
+    # Learning
+
+    def on_request(self, req: HandlerReq) -> Decision:
+        habits = self._habits[req.model]
+        habits.end_gap(req.arrival)
+        habits.priority = req.priority
+        return super().on_request(req)
+
+    def on_serve_done(self, req: HandlerReq) -> None:
+        habits, now = self._habits[req.model], self.effects.now()
+        habits.busy_since = min(habits.busy_since, req.granted)
+        if self.board.in_flight[req.model] == 1:
+            habits.end_spell(now)
+            if not self.board.depth(req.model):
+                habits.idle_since = now
+        # A request that comes only after this answer may have been waiting for it, as with one
+        # client that uses two models in turn. No lingering would ever catch that.
+        for displaced in self._displaced_by.pop(req.model, ()):
+            self._habits[displaced].end_gap()
+        super().on_serve_done(req)
+
+    def on_swap_done(self, model: str, failure: str | None = None) -> None:
+        if failure is None and model not in self.board.ready_since:
+            self._habits[model].saw_swap(self.effects.now() - self.board.loading[model].began)
+        super().on_swap_done(model, failure)
+
+    def swap(self, model: str, evict: Collection[str], running: Running) -> None:
+        self._displaced_by[model] = evict
+        super().swap(model, evict, running)
