@@ -19,7 +19,8 @@ models:
     cmd: |
       ${llama}
       # A comment in a command needs a line of its own.
-      -m ${models}/Qwen3-8B-Q4_K_M.gguf -c 16384
+      -m ${models}/Qwen3-8B-Q4_K_M.gguf -c 16384 --slot-save-path ${CACHE_DIR}
+    promptCache: true # Conversations stay cached across swaps.
     aliases: [gpt-4o-mini]
 
   coder:
@@ -33,7 +34,10 @@ models:
 
   # vLLM checks the name in each request, so it is told the one that it knows.
   big:
-    cmd: vllm serve ${models}/Qwen3-32B-AWQ --served-model-name big --host 127.0.0.1 --port ${PORT}
+    cmd: |
+      vllm serve ${models}/Qwen3-32B-AWQ --served-model-name big
+      --enable-sleep-mode --host 127.0.0.1 --port ${PORT}
+    sleep: {level: 1, ttl: 1h} # Evicted into sleep, since waking is far quicker than starting.
     useModelName: big
     unloadTimeout: 30
 
@@ -52,14 +56,14 @@ hooks:
 
 routing:
   scheduler:
-    use: fifo
+    use: fifo # Or adaptive, which learns when a swap is worth putting off.
     settings:
       fifo:
         maxHold: 15s # How long a busy model may go on admitting requests while another waits.
         priority: {chat: 10} # Higher goes first; the default is 0.
 
   router:
-    use: group # Or matrix. Both are set out below, and this picks one.
+    use: group # Or matrix, also set out below; or budget, which goes by memory.
     settings:
       # Models in no group run one at a time.
       groups:

@@ -4,14 +4,22 @@ import asyncio
 import logging
 import ssl
 from dataclasses import dataclass
+from pathlib import Path
+from urllib.parse import quote
 
 from aiohttp import web
+from platformdirs import user_cache_path, user_state_path
 
 from proxy.config import Config, Source
+from proxy.engines.instance import Workshop
+from proxy.engines.ledger import Ledger
 from proxy.engines.local import LocalLauncher
+from proxy.engines.prompt_cache import PromptCache
 from proxy.gateway.gateway import Gateway
 from proxy.reload import Reloader
 from proxy.router import Router, upkeep
+from proxy.store.database import Database, StoreError
+from proxy.store.migrations import NewerSchemaError
 from proxy.tasks import Tasks
 from proxy.telemetry.host import HostMonitor
 from proxy.telemetry.logs import Logs
@@ -28,6 +36,11 @@ class Listen:
     """None: every interface."""
     port: int
     tls: ssl.SSLContext | None = None
+
+    @property
+    def name(self) -> str:
+        """For files that belong to this address."""
+        return f"{quote(self.host or 'all', safe='')}-{self.port}"
 
 
 class App:
@@ -48,7 +61,17 @@ class App:
         self.logs = Logs()
         self.metrics = Metrics()
         self.host = HostMonitor(self.metrics.registry)
-        self.router = Router(self._launcher, self.metrics, self.logs)
+        self._store_path = config.settings.store.path
+        default_store = user_state_path("swapyard") / f"{listen.name}.db"
+        self.store = Database(
+            Path(self._store_path).expanduser() if self._store_path else default_store
+        )
+        prompt_cache = PromptCache(
+            user_cache_path("swapyard") / "prompts" / listen.name, self.metrics
+        )
+        self.router = Router(
+            Workshop(self._launcher, self.logs, self.metrics, prompt_cache), Ledger(self.store)
+        )
         self.gateway = Gateway(self.router, self.metrics)
         services = Services(
             self.router, self.gateway, self.metrics, self.logs, self._reloader.reload
@@ -64,12 +87,15 @@ class App:
         self.gateway.peers.configure(config.settings.peers)
         self.logs.configure(config.settings)
         self.host.settings = config.settings.performance
+        if config.settings.store.path != self._store_path:
+            log.warning("store.path changes only with a restart")
         for warning in config.warnings:
             log.warning("%s", warning.text)
 
     async def __aenter__(self) -> "App":
         config = self.router.config
         try:
+            await self._open_store()
             await self.host.sample()
             await self._open_port()
         except BaseException:
@@ -78,6 +104,8 @@ class App:
         log.info("listening on %s with %d models", self.url, len(config.models))
         self._tasks.spawn(self.host.run())
         self._tasks.spawn(upkeep.expire_idle_models(self.router))
+        self._tasks.spawn(upkeep.keep_measuring(self.router))
+        self._tasks.spawn(upkeep.prefetch_for_waiters(self.router))
         self._tasks.spawn(upkeep.return_to_favourites(self.router))
         self._tasks.spawn(upkeep.preload(self.router, config.settings.hooks.on_startup.preload))
         if self._watch:
@@ -92,7 +120,21 @@ class App:
         await self._runner.cleanup()
         await self.gateway.peers.close()
         await self._launcher.close()
+        await self.router.ledger.save()
+        await self.store.close()
         self.logs.close()
+
+    async def _open_store(self) -> None:
+        try:
+            await self.store.open()
+        except NewerSchemaError as error:
+            raise StoreError(f"{self.store.path}: {error}") from None
+        except StoreError as error:
+            if self._store_path:
+                raise
+            # Inference needs no store, so a read-only home folder must not stop it.
+            log.warning("nothing will outlast a restart until store.path is set: %s", error)
+        await self.router.ledger.open()
 
     async def _open_port(self) -> None:
         listen = self._listen

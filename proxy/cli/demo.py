@@ -18,7 +18,7 @@ from proxy.config.loader import Text
 from proxy.config.model_folder import NO_ENGINE, as_yaml, llama_command, quoted
 
 _QUESTIONS = [
-    ("chat-a", "What is the capital of France?"),
+    ("chat-a", "Who wrote Romeo and Juliet?"),
     ("chat-b", "Name three colours."),
     ("chat-a", "What is a train?"),
 ]
@@ -42,7 +42,7 @@ def demo(listen: str | None, once: bool) -> None:
 
 def _settings(engine: list[str], weights: Path) -> dict[str, Any]:
     command = f"{quoted(*engine, '--model', weights)} --host 127.0.0.1 --port ${{PORT}} -c 4096"
-    chat = {"cmd": command}
+    chat = {"cmd": f"{command} --slot-save-path ${{CACHE_DIR}}", "promptCache": True}
     return {
         "logLevel": "warn",
         "models": {

@@ -10,8 +10,9 @@ from proxy.cli.options import config_errors_end_the_command, config_options, sou
 from proxy.config import Config, load, load_text
 from proxy.config.export import json_schema, resolved_json
 from proxy.config.names import no_such_model
+from proxy.engines.ledger import Ledger
 from proxy.router.policy import build_swapper
-from swappers import Resident
+from swappers import Resident, Swapper
 
 
 def _print_json(data: Any) -> None:
@@ -27,7 +28,7 @@ def check(file: Path | None, config: Path | None, as_json: bool, **where: Path |
     source = source_of(file or config, **where)
     with config_errors_end_the_command():
         checked = load_text(source.read(), check_paths=True)
-        build_swapper(checked)
+        _swapper_of(checked)
     for warning in checked.warnings:
         click.echo(warning, err=True)
     if as_json:
@@ -45,7 +46,7 @@ def explain(model: str, running: str, **where: Path | None) -> None:
     """Say what a request for MODEL would evict, and by which rule."""
     with config_errors_end_the_command():
         config = load(source_of(**where))
-        swapper = build_swapper(config)
+        swapper = _swapper_of(config)
     names = [name.strip() for name in running.split(",") if name.strip()]
     residents = {_id_of(name, config): Resident() for name in names}
     selector = config.settings.selectors.get(model)
@@ -62,6 +63,13 @@ def explain(model: str, running: str, **where: Path | None) -> None:
         click.echo(f"  evict: {', '.join(evicted) or 'nothing'}")
         click.echo(f"  keep:  {', '.join(kept) or 'nothing'}")
         click.echo(f"  rule:  {swapper.explain(target, residents)}")
+
+
+def _swapper_of(config: Config) -> Swapper:
+    """It knows declared and estimated memory, but not what a server has measured."""
+    ledger = Ledger()
+    ledger.configure(config)
+    return build_swapper(config, ledger)
 
 
 def _id_of(name: str, config: Config) -> str:

@@ -15,6 +15,7 @@ import uvloop
 from proxy.app import App, Listen
 from proxy.cli.options import config_errors_end_the_command
 from proxy.config import Source, load
+from proxy.store.database import StoreError
 from proxy.tasks import cancel, first_of
 
 log = logging.getLogger("swapyard")
@@ -58,6 +59,8 @@ async def _serve(
     async with AsyncExitStack() as stack:
         try:
             await stack.enter_async_context(app)
+        except StoreError as error:
+            raise click.ClickException(f"cannot use the store {error}") from None
         except OSError as error:
             cause = os.strerror(error.errno) if error.errno and error.errno > 0 else error.strerror
             where = f"{listen.host or ''}:{listen.port}"

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Protocol
 
 from proxy.config import names, routing, yaml_reader
+from proxy.config.fingerprint import fingerprint
 from proxy.config.macros import Expander
 from proxy.config.merge import merged
 from proxy.config.model_schema import ModelSettings
@@ -85,7 +86,10 @@ def load_text(
     peer_models = names.peer_names(settings, ids)
     names.check_references(settings, ids, peer_models, report)
     scheduler_class, priorities = routing.resolve_scheduler(settings.routing.scheduler, ids, report)
-    swapper_name, swapper_plan = routing.resolve_swapper(settings, ids, report)
+    swapper_name, swapper_plan = routing.resolve_swapper(settings, models, ids, report)
+    for model in models.values():
+        if model.settings.memory and swapper_name in ("group", "matrix"):
+            report.warn(["models", model.id, "memory"], "is ignored, as the router is not budget")
     if not model_ids and not tree.get("peers") and not report.has_error(["models"]):
         report.error(["models"], "the config defines no model")
     if settings.log_time_format and settings.log_time_format not in LAYOUTS:
@@ -105,6 +109,7 @@ def load_text(
         swapper_plan=swapper_plan,
         warnings=tuple(sorted(report.problems)),
         texts=texts,
+        fingerprints={model.id: fingerprint(model) for model in models.values()},
     )
 
 

@@ -19,7 +19,10 @@ _NAME = re.compile(r"[a-zA-Z0-9_-]{1,63}")
 _RESERVED = ("PORT", "PID", "MODEL_ID")
 _COMMANDS = ("cmd", "cmdStop")
 _LAUNCH_KEYS = (*_COMMANDS, "proxy", "env", "checkEndpoint")
+_COME_WITH = {"CACHE_DIR": "promptCache"}
+"""Not reserved, since a llama-swap config may have macros of these names."""
 _ONLY_WHERE = {
+    **{macro: f"${{{macro}}} needs {key} in this model" for macro, key in _COME_WITH.items()},
     "PORT": "${PORT} works only in a model whose cmd has it",
     "PID": "${PID} works only in cmdStop",
     "MODEL_ID": "${MODEL_ID} works only in a model",
@@ -71,7 +74,7 @@ class Expander:
         path: list[str | int] = ["models", model_id]
         own = self._definitions(model.get("macros"), [*path, "macros"])
         macros = {**self._globals, **own, "MODEL_ID": model_id}
-        late = {"PORT"}
+        late = {"PORT"} | {macro for macro, key in _COME_WITH.items() if key in model}
 
         shown = self._value(_command(model.get("cmd")), _Scope(macros, late, True), [*path, "cmd"])
         self.shown_commands[model_id] = without_comments(str(shown)).strip()

@@ -105,9 +105,10 @@ def _gguf_entry(file: Path, projector: Path | None) -> dict[str, Any]:
         ranks = header.get("pooling_type") == _POOLING_RANK
         # An input must fit into one batch.
         words += ["--reranking" if ranks else "--embeddings", "-b", context, "-ub", context]
-    elif projector:
-        words += ["--mmproj", projector]
-    return {"cmd": f"${{llama}} {quoted(*words)}"}
+        return {"cmd": f"${{llama}} {quoted(*words)}"}
+    words += ["--mmproj", projector] if projector else []
+    command = f"${{llama}} {quoted(*words)} --slot-save-path ${{CACHE_DIR}}"
+    return {"cmd": command, "promptCache": True}
 
 
 def _projector_for(file: Path, weights: list[Path], projectors: list[Path]) -> Path | None:

@@ -1,11 +1,12 @@
 """The settings of one model or peer."""
 
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, Field
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
-from proxy.config.fields import Count, Duration, FreeForm, Macros, Section, Ttl, Url
+from proxy.config.fields import Count, Duration, FreeForm, Macros, Section, Size, Ttl, Url
 
+ANY_DEVICE = "any"
 Modality = Literal["text", "image", "audio", "video"]
 
 
@@ -56,6 +57,44 @@ class Compat(Section):
     """A WebSocket neither loads this model nor keeps it loaded."""
 
 
+class HttpCall(Section):
+    method: Literal["GET", "POST", "PUT", "PATCH", "DELETE"] = "POST"
+    path: str = Field(pattern=r"^/[!-~]*$")
+    body: FreeForm | None = None
+
+
+def _short_call(value: Any) -> Any:
+    if not isinstance(value, str):
+        return value
+    method, _, path = value.strip().rpartition(" ")
+    return {"method": method.strip().upper() or "POST", "path": path}
+
+
+HttpCalls = list[
+    Annotated[HttpCall, BeforeValidator(_short_call, json_schema_input_type=str | HttpCall)]
+]
+
+
+class Sleep(Section):
+    level: int | None = Field(None, ge=1, le=2)
+    """vLLM's: 1 keeps the weights in RAM, 2 drops them."""
+    sleep: HttpCalls = Field(default_factory=list)
+    """For other engines: calls such as "POST /sleep"."""
+    wake: HttpCalls = Field(default_factory=list)
+    ttl: Duration = 0
+    """Stop it for good after so long asleep. 0: never."""
+
+    @model_validator(mode="after")
+    def _one_way(self) -> Self:
+        if (self.sleep or self.wake) if self.level else not (self.sleep and self.wake):
+            raise ValueError("expected either level, or both sleep and wake")
+        return self
+
+
+def _by_device(value: Any) -> Any:
+    return {ANY_DEVICE: value} if isinstance(value, str) else value
+
+
 class Listed(Section):
     """How a name appears in /v1/models."""
 
@@ -89,6 +128,14 @@ class ModelSettings(Listed):
     timeouts: Timeouts = Field(default_factory=Timeouts)
     capabilities: Capabilities = Field(default_factory=Capabilities)
     filters: Filters = Field(default_factory=Filters)
+    memory: Annotated[
+        dict[str, Size], BeforeValidator(_by_device, json_schema_input_type=Size | dict[str, Size])
+    ] = Field(default_factory=dict)
+    """For the budget swapper: what it needs, by device. A size alone is for the first GPU."""
+    sleep: Sleep | None = None
+    """Put it to sleep, rather than stop it, when it is evicted or expires."""
+    prompt_cache: bool = False
+    """Keep llama.cpp's slots across swaps. cmd needs --slot-save-path ${CACHE_DIR}."""
 
 
 class Peer(Section):

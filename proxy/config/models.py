@@ -36,6 +36,7 @@ def _resolve(
     if port and port > 65535:
         report.error(["startPort"], "leaves too few ports for these models")
     _check_forwarding(model, path, report)
+    _check_features(model, path, report)
     aliases = {*model.aliases, *(model.filters.set_params_by_id.keys() - {model_id})}
     return ModelSpec(
         id=model_id,
@@ -63,6 +64,7 @@ def _split(command: str, path: KeyPath, report: Report) -> tuple[str, ...]:
         return ()
     if "\0" in command:
         report.error(path, "holds a NUL character")
+        return ()
     if any(argument.startswith("#") for argument in argv):
         report.warn(path, 'a "#" inside a line goes to the engine; give a comment its own line')
     return tuple(argv)
@@ -76,6 +78,18 @@ def _check_needs_no_port(model: ModelSettings, path: KeyPath, report: Report) ->
     for key, text in texts.items():
         if "${PORT}" in text:
             report.error([*path, key], "uses ${PORT}, but cmd does not")
+
+
+def _check_features(model: ModelSettings, path: KeyPath, report: Report) -> None:
+    launch = " ".join([model.cmd, *model.env])
+    if model.prompt_cache and "${CACHE_DIR}" not in launch:
+        report.warn(
+            [*path, "promptCache"], "does nothing until cmd has --slot-save-path ${CACHE_DIR}"
+        )
+    if model.sleep and model.sleep.level and "--enable-sleep-mode" not in launch:
+        report.warn(
+            [*path, "sleep"], "vLLM frees no memory in its sleep without --enable-sleep-mode"
+        )
 
 
 def _check_forwarding(owner: ModelSettings | Peer, path: KeyPath, report: Report) -> None:

@@ -19,14 +19,12 @@ def warn_of_missing_paths(
             _check_command(model, report)
     folder = Path(os.path.expanduser(settings.store.path)).parent
     if not os.path.isdir(folder):
-        report.warn(["store", "path"], f"the folder {folder} does not exist; create it")
+        report.warn(["store", "path"], f"the folder {folder} does not exist; serving creates it")
 
 
 def _check_command(model: ModelSpec, report: Report) -> None:
-    path, env = ["models", model.id, "cmd"], dict(e.split("=", 1) for e in model.settings.env)
-    if "\0" in "".join(model.argv):
-        return
-    if not shutil.which(model.argv[0], path=env.get("PATH")):
+    path = ["models", model.id, "cmd"]
+    if not shutil.which(model.argv[0], path=model.env.get("PATH")):
         report.warn(path, f'"{model.argv[0]}" was not found; install it or give its full path')
     if runs_in_container(model.argv):
         return

@@ -10,6 +10,7 @@ from proxy.config.model_schema import ModelSettings
 from proxy.config.problems import Problem, redacted
 from proxy.config.schema import Settings
 from swappers import Group
+from swappers.budget import Memory
 from swappers.expressions import Expression
 
 
@@ -35,7 +36,18 @@ class ModelSpec:
     @property
     def process(self) -> tuple[object, ...]:
         """All that makes its process what it is. A change here needs a restart."""
-        return self.argv, self.settings.env, self.settings.proxy
+        return self.argv, self.env, self.settings.proxy
+
+    @cached_property
+    def env(self) -> dict[str, str]:
+        """What is added to our own environment."""
+        sleep = self.settings.sleep
+        implied = {"VLLM_SERVER_DEV_MODE": "1"} if sleep and sleep.level else {}  # Or no /sleep.
+        return implied | dict(entry.split("=", 1) for entry in self.settings.env)
+
+    @cached_property
+    def has_cache_dir(self) -> bool:
+        return any("${CACHE_DIR}" in text for text in (*self.argv, *self.settings.env))
 
     @property
     def weights(self) -> str | None:
@@ -74,7 +86,15 @@ class OwnSwapper:
     settings: Mapping[str, Any]
 
 
-SwapperPlan = list[Group] | Matrix | OwnSwapper
+@dataclass(frozen=True)
+class Budget:
+    devices: Memory
+    pinned: frozenset[str]
+    declared: Mapping[str, Memory]
+    estimated: Mapping[str, Memory]
+
+
+SwapperPlan = list[Group] | Matrix | Budget | OwnSwapper
 
 
 @dataclass(frozen=True)
@@ -89,6 +109,7 @@ class Config:
     scheduler_class: Any
     swapper_name: str
     swapper_plan: SwapperPlan
+    fingerprints: Mapping[str, str]
     warnings: tuple[Problem, ...]
     texts: Mapping[str, str]
     """What it was made from."""

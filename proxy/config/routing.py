@@ -5,9 +5,10 @@ from collections.abc import Collection, Mapping
 from pkgutil import resolve_name
 from typing import Any
 
+from proxy.config.budget import resolve_budget
 from proxy.config.names import no_such_model
 from proxy.config.problems import Report
-from proxy.config.resolved import Matrix, OwnSwapper, SwapperPlan
+from proxy.config.resolved import Matrix, ModelSpec, OwnSwapper, SwapperPlan
 from proxy.config.routing_schema import (
     GroupSettings,
     MatrixSettings,
@@ -18,12 +19,12 @@ from proxy.config.routing_schema import (
 from proxy.config.schema import Settings
 from proxy.config.tree import KeyPath, typed
 from proxy.errors import suggestion
-from schedulers import FifoScheduler, Scheduler
+from schedulers import AdaptiveScheduler, FifoScheduler, Scheduler
 from swappers import Group, Swapper
 from swappers.expressions import Expression, ExpressionError, parse_sets
 
-SCHEDULERS = {"fifo": FifoScheduler}
-SWAPPERS = ("group", "matrix")
+SCHEDULERS = {"fifo": FifoScheduler, "adaptive": AdaptiveScheduler}
+SWAPPERS = ("group", "matrix", "budget")
 
 
 def resolve_scheduler(
@@ -47,7 +48,7 @@ def resolve_scheduler(
 
 
 def resolve_swapper(
-    settings: Settings, ids: Mapping[str, str], report: Report
+    settings: Settings, models: Mapping[str, ModelSpec], ids: Mapping[str, str], report: Report
 ) -> tuple[str, SwapperPlan]:
     router, path = settings.routing.router, ["routing", "router"]
     if settings.groups and settings.matrix:
@@ -69,6 +70,8 @@ def resolve_swapper(
         return "group", _groups(chosen.groups, ids, [*path, "settings", "groups"], report)
     if router.use == "matrix":
         return "matrix", _matrix(chosen.matrix, ids, [*path, "settings", "matrix"], report)
+    if router.use == "budget":
+        return "budget", resolve_budget(chosen.budget, models, ids, report)
     factory = _own_class(router.use, Swapper, SWAPPERS, path, report)
     return router.use, OwnSwapper(factory, typed(own_settings or {}))
 

@@ -4,7 +4,7 @@ from typing import Annotated
 
 from pydantic import ConfigDict, Field
 
-from proxy.config.fields import Count, Duration, Section
+from proxy.config.fields import Count, Duration, Section, Size
 
 
 class GroupSettings(Section):
@@ -27,6 +27,13 @@ class MatrixSettings(Section):
     """Models that may run together, such as `a & (b | c) & +other_set`."""
 
 
+class BudgetSettings(Section):
+    devices: dict[str, Annotated[Size, Field(gt=0)]] = Field(default_factory=dict)
+    """ram, gpu0, gpu1, ... and what each may hold. Detected if not given."""
+    pinned: list[str] = Field(default_factory=list)
+    """Models that are never evicted."""
+
+
 class QueueSettings(Section):
     priority: dict[str, int] = Field(default_factory=dict)
     """By model. Higher goes first."""
@@ -45,7 +52,7 @@ class OwnQueueSettings(QueueSettings):
 
 class SchedulerChoice(Section):
     use: str = "fifo"
-    """fifo, or package.module:Class."""
+    """fifo, adaptive, or package.module:Class."""
     settings: dict[str, OwnQueueSettings] = Field(default_factory=dict)
     """By the name in `use`."""
 
@@ -61,11 +68,12 @@ class SwapperSettings(Section):
 
     groups: dict[str, GroupSettings] = Field(default_factory=dict)
     matrix: MatrixSettings | None = None
+    budget: BudgetSettings = Field(default_factory=BudgetSettings)
 
 
 class SwapperChoice(Section):
     use: str = "group"
-    """group, matrix, or package.module:Class."""
+    """group, matrix, budget, or package.module:Class."""
     settings: SwapperSettings = Field(default_factory=SwapperSettings)
 
 

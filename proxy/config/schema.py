@@ -100,6 +100,11 @@ class Settings(Section):
     max_body_size: Size = 128 * 2**20
     client_stall_timeout: Duration = 60
     """A client that neither reads nor sends for this long loses its request. 0: no limit."""
+    max_sleeping: Count = 4
+    """Beyond so many sleeping models, the longest asleep is stopped."""
+    prompt_cache_size: Size = 10 * 2**30
+    prefetch: bool = True
+    """Read a waiting model's weights into the page cache."""
     default_model: str = ""
     api_keys: list[
         Annotated[ApiKey, BeforeValidator(_plain_key, json_schema_input_type=str | ApiKey)]

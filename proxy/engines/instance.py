@@ -1,74 +1,113 @@
 """One engine: its process and our connections to it, from one start to its stop."""
 
 import asyncio
-from collections.abc import Callable, Mapping
+import logging
+from collections.abc import Awaitable, Callable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
 
 from proxy.config import ModelSpec
 from proxy.config.commands import fill
-from proxy.engines.launch import Launch, Launcher, OnOutput, StartError
+from proxy.config.model_schema import Sleep
+from proxy.engines import sleep
+from proxy.engines.control import Control, ControlError
+from proxy.engines.launch import Launch, Launcher, Process, StartError
+from proxy.engines.prompt_cache import PromptCache
 from proxy.engines.readiness import wait_until_ready
 from proxy.relay.messages import Broken, Closed, Outbound, Sink, Unreachable
 from proxy.relay.upstream import Upstream
 from proxy.tasks import cancel, first_of
+from proxy.telemetry.logs import Logs
+from proxy.telemetry.metrics import Metrics
+
+log = logging.getLogger("swapyard")
 
 _LAST_OUTPUT_BYTES = 2048
+_LONGEST_WAKE = 600
 _MUST_STAY = (
     "the command must stay in the foreground for as long as its server runs"
     ' (for a container: "docker run" without -d, or "docker start -a")'
 )
 
 
+@dataclass(frozen=True)
+class Workshop:
+    """What every engine needs from outside."""
+
+    launcher: Launcher
+    logs: Logs
+    metrics: Metrics
+    prompt_cache: PromptCache
+
+
 class Instance:
     upstream: Upstream
-    """There once the process has been started."""
+    """There once `macros` is."""
 
     def __init__(
         self,
         spec: ModelSpec,
-        launcher: Launcher,
-        on_output: OnOutput,
+        index: int,
+        workshop: Workshop,
         on_death: Callable[["Instance", str], None],
     ) -> None:
         self.spec = spec
+        self.index = index
         self.ready = False
+        self.asleep: Sleep | None = None
+        """How it was put to sleep, which is how it must be woken."""
         self.in_flight = 0
+        self.used = False
+        self.just_restored = False
+        self.process: Process | None = None
         self.macros: Mapping[str, str] = {}
         """What `${PORT}` and its like stood for. Empty until the process runs."""
-        self._on_output = on_output
+        self._workshop = workshop
         self._on_death = on_death
+        self._cache_dir: Path | None = None
         self._last_output = b""
-        launch = Launch(
-            argv=spec.argv,
-            env=tuple(spec.settings.env),
-            url=spec.settings.proxy,
-            port=spec.port,
-            macros={},
-            stop_argv=spec.stop_argv,
-        )
-        self.process = launcher.prepare(spec, launch, self._output)
-        self.process.exited.add_done_callback(lambda exited: self.give_up(f"it {exited.result()}"))
 
     async def start(self) -> None:
         """Raises `StartError`. Whatever happens, `stop` must follow."""
+        spec, cache = self.spec, self._workshop.prompt_cache
         try:
-            self.macros = await self.process.start()
-            settings = self.spec.settings
-            self.upstream = Upstream(self.filled(settings.proxy), settings.timeouts)
-            await self._become_ready(self.filled(settings.check_endpoint))
+            await self._become_ready(await self._launch())
+            if self._cache_dir and spec.settings.prompt_cache:
+                self.just_restored = await cache.restore(spec, self._cache_dir, self._control) > 0
+            self._check_alive()
         except StartError as error:
             output = self._last_output.decode(errors="replace").strip()
             message = f"{error}. Its last output:\n{output}" if output else str(error)
-            raise StartError(self.spec.redact(message)) from None
+            raise StartError(spec.redact(message)) from None
         self.ready = True
 
-    async def stop(self, spec: ModelSpec) -> None:
-        """`spec` may be newer than the one that it started with."""
-        self.ready = False
+    async def stop(self) -> None:
+        spec, worth_saving = self.spec, self.ready and self.used and not self.in_flight
+        self.ready, self.asleep = False, None
+        if worth_saving and self._cache_dir and spec.settings.prompt_cache:
+            await self._workshop.prompt_cache.save(spec, self._cache_dir, self._control)
         if self.macros:
             # llama.cpp and vLLM put off SIGTERM for as long as a request is open.
             self.upstream.close(Closed("it was unloaded"))
-        stop_argv = (spec if spec.process == self.spec.process else self.spec).stop_argv
-        await self.process.stop(stop_argv, spec.unload_timeout)
+        if self.process:
+            await self.process.stop(spec.stop_argv, spec.unload_timeout)
+
+    async def sleep(self, how: Sleep) -> bool:
+        """After False, it is good only for `stop`."""
+        self.ready = False
+        if await self._try(
+            "sleep", sleep.put_to_sleep(self._control, how), self.spec.unload_timeout
+        ):
+            self.asleep = how
+        return self.asleep is not None
+
+    async def wake(self) -> bool:
+        """After False, it is good only for `stop`."""
+        how, self.asleep = self.asleep, None
+        if how:
+            timeout = self.spec.start_timeout or _LONGEST_WAKE
+            self.ready = await self._try("wake", self._wake(how), timeout)
+        return self.ready
 
     async def send(self, request: Outbound, sink: Sink) -> None:
         try:
@@ -84,25 +123,62 @@ class Instance:
 
     def give_up(self, cause: str) -> None:
         """Take a running engine for dead."""
-        if self.ready:
-            self.ready = False
+        if self.ready or self.asleep:
+            self.ready, self.asleep = False, None
             self.upstream.close(Broken(cause))
             self._on_death(self, cause)
 
-    async def _become_ready(self, endpoint: str) -> None:
-        exited = self.process.exited
+    @property
+    def _control(self) -> Control:
+        return Control(self.upstream, self.spec)
+
+    async def _launch(self) -> Process:
+        spec, macros = self.spec, {"INSTANCE": str(self.index)}
+        if spec.has_cache_dir:
+            self._cache_dir = await self._workshop.prompt_cache.folder_for(spec, self.index)
+            # llama.cpp wants some folder. With this one, nothing is ever saved.
+            macros["CACHE_DIR"] = str(self._cache_dir or "/")
+        launch = Launch(spec.argv, spec.env, spec.settings.proxy, spec.port, macros, spec.stop_argv)
+        process = self.process = self._workshop.launcher.prepare(spec, launch, self._output)
+        process.exited.add_done_callback(lambda exited: self.give_up(f"it {exited.result()}"))
+        self.macros = await process.start()
+        self.upstream = Upstream(self.filled(spec.settings.proxy), spec.settings.timeouts)
+        return process
+
+    async def _become_ready(self, process: Process) -> None:
+        endpoint = self.filled(self.spec.settings.check_endpoint)
         probing = asyncio.create_task(
             wait_until_ready(self.upstream, endpoint, self.spec.start_timeout)
         )
         try:
-            await first_of(probing, exited)
+            await first_of(probing, process.exited)
         finally:
             await cancel(probing)
-        if exited.done():
-            hint = f"; {_MUST_STAY}" if exited.result() == "exited with code 0" else ""
-            raise StartError(f"it {exited.result()}{hint}")
+        self._check_alive()
         probing.result()
+
+    def _check_alive(self) -> None:
+        if self.process and self.process.exited.done():
+            ending = self.process.exited.result()
+            raise StartError(f"it {ending}{f'; {_MUST_STAY}' * (ending == 'exited with code 0')}")
+
+    async def _wake(self, how: Sleep) -> None:
+        assert self.process is not None
+        await sleep.wake(self._control, how)
+        await self._become_ready(self.process)
+
+    async def _try(self, step: str, work: Awaitable[None], timeout: float) -> bool:
+        try:
+            async with asyncio.timeout(timeout):
+                await work
+            self._check_alive()
+        except (ControlError, StartError, TimeoutError) as error:
+            self._workshop.metrics.sleep_failures[self.spec.id, step] += 1
+            cause = self.spec.redact(str(error)) or f"no answer in {timeout:g}s"
+            log.warning("%s could not %s, so it is stopped: %s", self.spec.id, step, cause)
+            return False
+        return True
 
     def _output(self, data: bytes) -> None:
         self._last_output = (self._last_output + data[-_LAST_OUTPUT_BYTES:])[-_LAST_OUTPUT_BYTES:]
-        self._on_output(data)
+        self._workshop.logs.engine_output(self.spec.id, data)

@@ -19,7 +19,7 @@ class Launch:
     """One process to run. Any text in it may hold `${PORT}` or one of `macros`."""
 
     argv: tuple[str, ...]
-    env: tuple[str, ...]
+    env: Mapping[str, str]
     url: str
     port: int | None
     """The port to try first. None: the command has a fixed one."""
@@ -34,6 +34,9 @@ class Process(Protocol):
 
     async def start(self) -> Mapping[str, str]:
         """Returns the macros that it ran with, or raises `StartError`. `stop` must follow."""
+
+    async def memory(self) -> Mapping[str, float]:
+        """What it and its workers hold, on the devices where that can be seen."""
 
     async def stop(self, stop_argv: tuple[str, ...], timeout: float) -> None:
         """Returns once it and all of its workers are gone."""

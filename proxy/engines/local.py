@@ -8,11 +8,12 @@ from collections.abc import Mapping, Sequence
 from contextlib import suppress
 
 from proxy.config import ModelSpec
-from proxy.config.commands import fill
+from proxy.config.commands import fill, runs_in_container
 from proxy.engines.launch import Launch, OnOutput, StartError
 from proxy.engines.ports import Ports, check_fixed
 from proxy.engines.process_group import ProcessGroup, spawn
 from proxy.engines.watchdog import Watchdog
+from proxy.hardware import memory
 from proxy.tasks import finish
 
 log = logging.getLogger("swapyard")
@@ -55,6 +56,12 @@ class LocalProcess:
         await finish(self._spawning)
         self._spawning.result()
         return self._macros
+
+    async def memory(self) -> Mapping[str, float]:
+        group = self._group
+        if group is None or runs_in_container(self._launch.argv):
+            return {}
+        return await asyncio.to_thread(lambda: memory.held_by(group.members()))
 
     async def stop(self, stop_argv: tuple[str, ...], timeout: float) -> None:
         if self._spawning:
@@ -114,7 +121,7 @@ class LocalProcess:
         return [fill(word, self._macros) for word in words]
 
     def _env(self) -> dict[str, str]:
-        return dict(entry.split("=", 1) for entry in self._filled(self._launch.env))
+        return {name: fill(value, self._macros) for name, value in self._launch.env.items()}
 
 
 def _describe_exit(code: int) -> str:

@@ -98,6 +98,8 @@ class Gateway:
         if call.passive:
             return await self._ready_instance(target).send(request, trace)
         lease = await self.lease(trace)
+        if lease.instance.just_restored and request.method == "POST":
+            trace.follows_restore, lease.instance.just_restored = True, False
         try:
             return await lease.instance.send(request, trace)
         finally:

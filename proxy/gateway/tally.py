@@ -48,5 +48,10 @@ class Tally:
             and not 300 <= trace.status < CLIENT_LEFT
         ):
             metrics.first_token[model].observe(trace.first_byte - arrival)
-            for kind, number in zip(Tokens._fields, trace.tokens(), strict=True):
+            tokens = trace.tokens()
+            for kind, number in zip(Tokens._fields, tokens, strict=True):
                 metrics.tokens[model, kind] += number
+            if trace.follows_restore and tokens.prompt:
+                # A new process has no other source of cached tokens.
+                metrics.prompt_cache[model, "hit" if tokens.cached else "miss"] += 1
+                metrics.prompt_cache_tokens[model, "reused"] += tokens.cached

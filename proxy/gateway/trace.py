@@ -20,6 +20,7 @@ class Trace:
         self.status = 0
         self.req: HandlerReq | None = None
         self.attempts = 0
+        self.follows_restore = False
         self.granted = self.first_byte = self.ended = 0.0
         self._sink = sink
         self._start: bytes | None = None

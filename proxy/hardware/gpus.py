@@ -40,6 +40,16 @@ def read_gpus() -> list[Gpu]:
     ]
 
 
+def memory_by_process() -> dict[int, dict[int, int]]:
+    """For each GPU, bytes by pid."""
+    found = {}
+    for index, handle in _handles():
+        users = _try(nvml().nvmlDeviceGetComputeRunningProcesses, handle) or []
+        users += _try(nvml().nvmlDeviceGetGraphicsRunningProcesses, handle) or []  # Vulkan.
+        found[index] = {user.pid: user.usedGpuMemory or 0 for user in users}
+    return found
+
+
 def _handles() -> Iterator[tuple[int, Any]]:
     for index in range((nvml() and _try(nvml().nvmlDeviceGetCount)) or 0):
         if (handle := _try(nvml().nvmlDeviceGetHandleByIndex, index)) is not None:

@@ -4,23 +4,26 @@ from typing import Any
 
 from proxy.config import Config
 from proxy.config.problems import fatal
-from proxy.config.resolved import Matrix, OwnSwapper
+from proxy.config.resolved import Budget, Matrix, OwnSwapper
 from proxy.config.tree import Place, typed
+from proxy.engines.ledger import Ledger
 from schedulers import Board, Effects, Scheduler, Settings
-from swappers import GroupSwapper, MatrixSwapper, Swapper
+from swappers import BudgetSwapper, GroupSwapper, MatrixSwapper, Swapper
 
 
-def build_swapper(config: Config) -> Swapper:
+def build_swapper(config: Config, ledger: Ledger) -> Swapper:
     plan = config.swapper_plan
     if isinstance(plan, Matrix):
         return MatrixSwapper(plan.sets, plan.evict_costs)
+    if isinstance(plan, Budget):
+        return BudgetSwapper(plan.devices, ledger.needs, plan.pinned)
     if isinstance(plan, OwnSwapper):
         swapper: Swapper = _construct(plan.factory, **plan.settings)
         return swapper
     return GroupSwapper(plan)
 
 
-def build_scheduler(config: Config, effects: Effects, board: Board) -> Scheduler:
+def build_scheduler(config: Config, effects: Effects, swapper: Swapper, board: Board) -> Scheduler:
     chosen, factory = config.settings.routing.scheduler.chosen, config.scheduler_class
     settings = Settings(
         models=config.models,
@@ -35,7 +38,7 @@ def build_scheduler(config: Config, effects: Effects, board: Board) -> Scheduler
         },
         options=typed(chosen.model_extra or {}),
     )
-    scheduler: Scheduler = _construct(factory, effects, build_swapper(config), settings, board)
+    scheduler: Scheduler = _construct(factory, effects, swapper, settings, board)
     return scheduler
 
 

@@ -6,12 +6,13 @@ from contextlib import suppress
 from time import monotonic
 
 from proxy.config import Config
-from proxy.engines.launch import Launcher
-from proxy.engines.model import Model, Surroundings
+from proxy.engines.instance import Workshop
+from proxy.engines.ledger import Ledger
+from proxy.engines.model import Model
 from proxy.router.effects import Lease, LiveEffects
-from proxy.router.policy import build_scheduler
-from proxy.telemetry.logs import Logs
-from proxy.telemetry.metrics import Metrics, ModelReading
+from proxy.router.fleet import Fleet
+from proxy.router.policy import build_scheduler, build_swapper
+from proxy.telemetry.metrics import ModelReading
 from schedulers import Board, HandlerReq, Scheduler
 
 _HOOK = "(hook)"
@@ -22,53 +23,51 @@ class Router:
     config: Config
     """There once `configure` has been called."""
 
-    def __init__(self, launcher: Launcher, metrics: Metrics, logs: Logs) -> None:
+    def __init__(self, workshop: Workshop, ledger: Ledger) -> None:
         self.board = Board()
+        self.ledger = ledger
         self.last_activity = monotonic()
         """When a client last used a model."""
         self._positions_taken = 0.0
-        self._metrics = metrics
-        self._effects = LiveEffects(metrics)
-        self._surroundings = Surroundings(launcher, logs.engine_output, self._effects.on_crash)
-        metrics.watch_models(self._readings)
+        self._metrics = workshop.metrics
+        self._fleet = Fleet(workshop, ledger)
+        self._effects = LiveEffects(self._fleet)
+        self._metrics.watch_models(self._readings)
 
     @property
     def scheduler(self) -> Scheduler:
-        return self._effects.scheduler
+        return self._fleet.scheduler
 
     @property
     def models(self) -> Mapping[str, Model]:
-        return self._effects.models
+        return self._fleet.models
 
     @property
     def active(self) -> Mapping[str, Model]:
         """The models that are not stopped."""
-        return self._effects.active
+        return self._fleet.active
 
     def configure(self, config: Config) -> None:
         """Take a new config. Models whose process it changes or removes drain; the rest go on."""
-        scheduler = build_scheduler(config, self._effects, self.board)
-        models = {model.id: model for model in self.active.values()}
-        for spec in config.models.values():
-            model = models[spec.id] = self.models.get(spec.id) or Model(spec, self._surroundings)
-            if (model.spec.settings, model.spec.start_timeout) != (
-                spec.settings,
-                spec.start_timeout,
-            ):
-                self.board.backoff.pop(spec.id, None)
-            model.reconfigure(spec)
-        self.config, self._effects.models, self._effects.scheduler = config, models, scheduler
+        swapper = build_swapper(config, self.ledger)
+        self._fleet.scheduler = build_scheduler(config, self._effects, swapper, self.board)
+        for model in list(self.board.backoff):
+            old, new = self.models[model].spec, config.models.get(model)
+            if not new or (old.settings, old.start_timeout) != (new.settings, new.start_timeout):
+                del self.board.backoff[model]
+        self.config = config
+        self._fleet.configure(config)
         leaving = [m.id for m in self.active.values() if m.outdated or m.id not in config.models]
         # All are marked before any event, so that none of them is given another request.
         self.board.draining.update(dict.fromkeys(leaving, "reload"))
-        scheduler.on_timer()
+        self.scheduler.on_timer()
 
     async def acquire(self, req: HandlerReq) -> Lease:
         """Wait until `req` may use an engine. Raises `ApiError`; else `release` must follow."""
         answer: asyncio.Future[Lease] = asyncio.get_running_loop().create_future()
         req.answer = answer
         req.priority += self.config.priorities.get(req.model, 0)
-        decision = self._effects.scheduler.on_request(req)
+        decision = self._fleet.scheduler.on_request(req)
         self._metrics.decisions[req.model, decision] += 1
         try:
             return await answer
@@ -102,7 +101,7 @@ class Router:
 
     async def unload(self, models: Collection[str], *, drain: bool = False) -> None:
         """Returns once their engines are dead."""
-        stops = [event for model in models if (event := self._effects.when_stopped(model))]
+        stops = [event for model in models if (event := self._fleet.when_stopped(model))]
         for model in list(models):
             self.begin_unload(model, "unload", drain=drain)
         for stopped in stops:
@@ -117,7 +116,7 @@ class Router:
                     await asyncio.sleep(0.02)
         await self.unload(self.active)
         self._effects.cancel_timer()
-        await self._effects.tasks.close()
+        await self._fleet.tasks.close()
 
     def _readings(self) -> list[ModelReading]:
         return [

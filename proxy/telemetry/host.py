@@ -10,7 +10,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.registry import Collector
 
 from proxy.config.schema import Performance
-from proxy.telemetry.gpus import Gpu, read_gpus
+from proxy.hardware.gpus import Gpu, read_gpus
 
 log = logging.getLogger("swapyard")
 

@@ -32,6 +32,13 @@ class Metrics:
         self.swaps = counter("swaps", "Swaps begun for this model.")
         self.evictions = counter("evictions", "Times that a model was taken down.", "reason")
         self.tokens = counter("tokens", "Tokens; prompt includes cached.", "kind")
+        self.prompt_cache = counter(
+            "prompt_cache", "Saves, restores, and whether they hit.", "event"
+        )
+        self.prompt_cache_tokens = counter(
+            "prompt_cache_tokens", "Tokens restored, and reused by the next answer.", "kind"
+        )
+        self.sleep_failures = counter("sleep_failures", "Fallbacks to stop and start.", "step")
         self.duration = histogram("request_duration_seconds", "From arrival to the last byte.")
         self.first_token = histogram(
             "time_to_first_token_seconds", "From arrival to the first byte of the answer's body."

@@ -1,12 +1,15 @@
 """The official clients, the installed command and real llama.cpp."""
 
+import os
+import shutil
+
 import anthropic
 import openai
 import psutil
 import pytest
 
 from tests.support.real import embedder, llama, user
-from tests.support.yard import swapyard
+from tests.support.yard import budget, swapyard
 
 COUNT = user("Count from one to twenty.")
 
@@ -116,3 +119,60 @@ def test_the_engine_names_a_file_that_is_no_model(tmp_path):
     result = swapyard("engine", "-m", tmp_path / "bad.gguf", "--port", 0)
     assert result.returncode == 1
     assert "Traceback" not in result.stderr
+
+
+LONG = user("Summarise: " + "The train left the yard at dawn. " * 40)
+
+
+def cached_llama(weights, *flags):
+    return llama(weights, "--slot-save-path ${CACHE_DIR}", *flags, promptCache=True)
+
+
+async def cached_tokens(yard, model, **fields):
+    answer = await yard.echo(model, messages=LONG, max_tokens=1, **fields)
+    return answer["timings"]["cache_n"]
+
+
+async def test_a_conversation_is_still_cached_after_a_swap(yard, weights):
+    await yard.start("other", models={"a": cached_llama(weights, "-np 2 --api-key k")})
+    yard.http.headers["Authorization"] = "Bearer k"
+    assert await cached_tokens(yard, "a") == 0
+    await yard.echo("other")
+    (file,) = (yard.folder / "cache").rglob("*.bin")
+    assert (file.stat().st_mode & 0o777, file.parent.stat().st_mode & 0o777) == (0o600, 0o700)
+    reused = await cached_tokens(yard, "a")
+    assert reused > 300
+    assert await yard.metric("prompt_cache_total", event="hit") == 1
+    assert await yard.metric("prompt_cache_tokens_total", kind="reused") == reused
+
+    await yard.echo("other")
+    await cached_tokens(yard, "a", cache_prompt=False)
+    assert await yard.metric("prompt_cache_total", event="miss") == 1
+
+
+@pytest.mark.parametrize("change", ["command", "weights", "damage", "size limit"])
+async def test_a_stale_damaged_or_oversized_cache_costs_only_itself(yard, weights, change):
+    copy = shutil.copy(weights, yard.folder)
+    limit = "1MB" if change == "size limit" else "1GB"
+    await yard.start(models={"a": cached_llama(copy)}, promptCacheSize=limit)
+    await cached_tokens(yard, "a")
+    await yard.http.get("/unload")
+    files = list((yard.folder / "cache").rglob("*.bin"))
+    assert len(files) == (change != "size limit")
+    if change == "command":
+        await yard.reload(models={"a": cached_llama(copy, "--temp 0.5")})
+    elif change == "weights":
+        os.utime(copy, (1, 1))
+    elif change == "damage":
+        files[0].write_bytes(b"damaged")
+    assert await cached_tokens(yard, "a") == 0
+    assert not list((yard.folder / "cache").rglob("*.bin"))
+
+
+async def test_the_estimate_for_a_gguf_is_near_what_is_measured_and_not_below(yard, weights):
+    await yard.start(models={"a": llama(weights)}, routing=budget(ram="8GiB"))
+    ledger = yard.app.router.ledger
+    ((estimated,),) = [need.values() for need in ledger.needs("a")]
+    await cached_tokens(yard, "a")
+    measured = ledger.needs("a")[0]["ram"]
+    assert weights.stat().st_size < measured < estimated < 2 * measured

@@ -43,3 +43,16 @@ async def test_vllm_and_llama_cpp_swap_with_each_other(yard, weights):
     assert await chat(yard, "l")
     assert not any(map(alive, workers))
     assert await yard.metric("tokens_total", model="v", kind="completion") == 8
+
+
+@pytest.mark.parametrize("level", [1, 2])
+async def test_vllm_sleeps_through_a_swap_and_wakes_with_the_same_answer(yard, weights, level):
+    yard.write(
+        models={"v": vllm(sleep={"level": level}), "l": llama(weights)}, healthCheckTimeout=400
+    )
+    await yard.launch()
+    before = await chat(yard, "v")
+    await chat(yard, "l")
+    assert await yard.running() == {"v": "sleeping", "l": "ready"}
+    assert await chat(yard, "v") == before
+    assert await yard.metric("sleep_failures_total") == 0

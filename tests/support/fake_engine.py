@@ -26,10 +26,15 @@ parser.add_argument("--answer", type=float, default=0, help="seconds for each an
 parser.add_argument("--serial", action="store_true", help="one answer at a time")
 parser.add_argument("--flood", action="store_true", help="write garbage without end")
 parser.add_argument("--say", help="print this at the start")
+parser.add_argument("--hold", type=int, default=0, help="megabytes of memory to fill")
+parser.add_argument("--model", dest="read", help="a file to read before it is ready")
+parser.add_argument("--fault", default="", help="ROUTE=fails, ROUTE=hangs or ROUTE=lies")
 options, _ = parser.parse_known_args()
 launched = time.monotonic()
 one_at_a_time = asyncio.Lock() if options.serial else contextlib.nullcontext()
 ready = asyncio.Event()
+ballast = b"x" * (options.hold * 10**6)
+asleep = False
 USAGE = {"prompt_tokens": 7, "completion_tokens": 3, "prompt_tokens_details": {"cached_tokens": 2}}
 
 
@@ -124,7 +129,7 @@ def echo(request):
 
 async def infer(request):
     fields = request.fields
-    note("request", tag=fields.get("tag"), path=request.path)
+    note("request", tag=fields.get("tag"), path=request.path, asleep=asleep)
     async with one_at_a_time:
         await appears(fields.get("wait_for"))
         await asyncio.sleep(fields.get("delay", options.answer))
@@ -142,7 +147,21 @@ async def health(request):
     request.reply({}, 200 if ready.is_set() else 503)
 
 
-CONTROL = {"/health": health}
+async def sleep_or_wake(request):
+    """vLLM's routes."""
+    global asleep
+    note("control", target=request.target, body=request.fields)
+    route, _, fault = options.fault.partition("=")
+    fault = fault if route == request.path else None
+    if fault == "hangs":
+        await asyncio.Event().wait()
+    if not fault and request.path in ("/sleep", "/wake_up"):
+        asleep = request.path == "/sleep" or "tags=weights" in request.target
+    request.reply({"is_sleeping": asleep}, 500 if fault == "fails" else 200)
+
+
+SLEEP_ROUTES = ["/sleep", "/wake_up", "/is_sleeping", "/collective_rpc", "/reset_prefix_cache"]
+CONTROL = {"/health": health} | dict.fromkeys(SLEEP_ROUTES, sleep_or_wake)
 
 
 async def connection(reader, writer):
@@ -181,6 +200,10 @@ async def main():
     async def become_ready():
         await asyncio.sleep(options.load - (time.monotonic() - launched))
         await appears(options.load_until)
+        if options.read:
+            with open(options.read, "rb", buffering=0) as weights:
+                while weights.read(2**20):
+                    pass
         ready.set()
         note("ready")
 

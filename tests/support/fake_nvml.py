@@ -2,7 +2,7 @@
 
 import pynvml
 
-from proxy.telemetry import gpus
+from proxy.hardware import gpus
 
 GIB = 2**30
 

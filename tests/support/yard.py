@@ -48,6 +48,11 @@ def fifo(**settings):
     return {"scheduler": {"settings": {"fifo": settings}}}
 
 
+def budget(pinned=(), **devices):
+    settings = {"budget": {"devices": devices, "pinned": list(pinned)}}
+    return {"router": {"use": "budget", "settings": settings}}
+
+
 def side_by_side(*models):
     return {"together": {"members": list(models), "swap": False, "exclusive": False}}
 

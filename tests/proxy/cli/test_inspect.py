@@ -30,7 +30,7 @@ def test_check_warns_of_what_is_missing_and_creates_nothing(tmp_path):
         "config.yaml is valid (models: 2, warnings: 3)\n",
     )
     assert result.stderr.splitlines() == [
-        "config.yaml:1: warning: store.path: the folder gone does not exist; create it",
+        "config.yaml:1: warning: store.path: the folder gone does not exist; serving creates it",
         'config.yaml:4: warning: models.a.cmd: "no-server" was not found; '
         "install it or give its full path",
         'config.yaml:4: warning: models.a.cmd: the model file "~/a.gguf" does not exist; '

@@ -1,0 +1,75 @@
+"""The budget swapper's settings resolved: the devices, and what each model is said to need."""
+
+from collections.abc import Mapping
+
+from proxy.config.estimate import estimate, weight_files
+from proxy.config.model_schema import ANY_DEVICE
+from proxy.config.names import no_such_model
+from proxy.config.problems import Report
+from proxy.config.resolved import Budget, ModelSpec
+from proxy.config.routing_schema import BudgetSettings
+from proxy.hardware import memory
+from swappers.budget import Memory, amount_text
+
+_PATH = ["routing", "router", "settings", "budget"]
+_USABLE_RAM, _USABLE_GPU = 0.9, 0.95
+
+
+def resolve_budget(
+    settings: BudgetSettings,
+    models: Mapping[str, ModelSpec],
+    ids: Mapping[str, str],
+    report: Report,
+) -> Budget:
+    devices: Memory = settings.devices or {
+        device: size * (_USABLE_RAM if device == memory.RAM else _USABLE_GPU)
+        for device, size in memory.total().items()
+    }
+    for index, name in enumerate(settings.pinned):
+        if name not in ids:
+            report.error([*_PATH, "pinned", index], no_such_model(name, ids))
+    pinned = frozenset(ids[name] for name in settings.pinned if name in ids)
+    declared = {m.id: _declared(m, devices, report) for m in models.values() if m.settings.memory}
+    estimated = {
+        model.id: guess
+        for model in models.values()
+        if model.id not in declared and (guess := _estimated(model, devices, report))
+    }
+    for model, need in declared.items():
+        _check_fit(model, need, {m: declared.get(m, {}) for m in pinned - {model}}, devices, report)
+    return Budget(devices, pinned, declared, estimated)
+
+
+def _declared(model: ModelSpec, devices: Memory, report: Report) -> Memory:
+    first = next((device for device in devices if device != memory.RAM), memory.RAM)
+    need = {first if d == ANY_DEVICE else d: size for d, size in model.settings.memory.items()}
+    for device in need.keys() - devices.keys():
+        message = f'there is no device "{device}"; the budget has {", ".join(devices)}'
+        report.error(["models", model.id, "memory", device], message)
+    return need
+
+
+def _estimated(model: ModelSpec, devices: Memory, report: Report) -> Memory | None:
+    """An estimate may be too high, so only the weights' own size can rule a model out."""
+    weights, everything = sum(weight_files(model).values()), sum(devices.values())
+    if weights > everything:
+        report.error(
+            ["models", model.id],
+            f"can never fit: its weights are {amount_text(weights)} and the budget is "
+            f"{amount_text(everything)} in all; if it needs less, say so with memory",
+        )
+    return estimate(model, devices)
+
+
+def _check_fit(
+    model: str, need: Memory, pinned: Mapping[str, Memory], devices: Memory, report: Report
+) -> None:
+    for device in need.keys() & devices.keys():
+        taken = sum(held.get(device, 0) for held in pinned.values())
+        if need[device] + taken > devices[device]:
+            beside = f", of which pinned models take {amount_text(taken)}" if taken else ""
+            report.error(
+                ["models", model, "memory"],
+                f"can never fit: it needs {amount_text(need[device])} of {device}, "
+                f"which has {amount_text(devices[device])}{beside}",
+            )

@@ -1,0 +1,68 @@
+"""A first guess at the memory of a llama.cpp model, from its GGUF header and its flags. Blocks."""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from proxy.config.commands import option, runs_in_container
+from proxy.config.gguf_header import parts_of, read_header
+from proxy.config.resolved import ModelSpec
+from proxy.hardware.memory import RAM
+
+_WORKING_SHARE, _WORKING_BYTES = 0.05, 256 * 2**20
+"""Compute buffers and the program itself."""
+_CACHE_BYTES = {"f32": 4, "q8_0": 1.07, "q5_1": 0.75, "q5_0": 0.69, "q4_1": 0.63, "q4_0": 0.57}
+
+
+def weight_files(model: ModelSpec) -> dict[Path, int]:
+    """Its weights that lie on this machine, with their sizes."""
+    if not model.weights or runs_in_container(model.argv):
+        return {}
+    first, projector = Path(model.weights), option(model.argv, "--mmproj")
+    files = sorted(first.glob("*.safetensors")) if os.path.isdir(first) else parts_of(first)
+    files += [Path(projector)] if projector else []
+    return {file: file.stat().st_size for file in files if os.path.isfile(file)}
+
+
+def estimate(model: ModelSpec, devices: Mapping[str, float]) -> dict[str, float] | None:
+    weights = sum(weight_files(model).values())
+    header = read_header(Path(model.weights)) if model.weights and weights else {}
+    try:
+        layers = header["block_count"]
+        size = weights * (1 + _WORKING_SHARE) + _WORKING_BYTES + _cache_size(model, header)
+        offloaded = option(model.argv, "-ngl", "--gpu-layers", "--n-gpu-layers") or ""
+        share = min(int(offloaded) / layers, 1) if offloaded.isdecimal() else 1
+    except (KeyError, TypeError, ValueError, ZeroDivisionError):
+        return None
+    gpus = _visible_gpus(model, devices)
+    on_gpus = size * share if gpus else 0
+    spread = {gpu: on_gpus * capacity / sum(gpus.values()) for gpu, capacity in gpus.items()}
+    return {RAM: max(size - on_gpus, _WORKING_BYTES), **spread}
+
+
+def _cache_size(model: ModelSpec, header: Mapping[str, Any]) -> float:
+    """As if every layer attended to the whole context, which errs high."""
+
+    def largest(key: str, default: Any = None) -> Any:
+        value = header.get(key, default)
+        return max(value) if isinstance(value, list) else value
+
+    context = int(option(model.argv, "-c", "--ctx-size") or 0) or header["context_length"]
+    heads = largest("attention.head_count")
+    width = largest("attention.key_length") or header["embedding_length"] / heads
+    per_number = sum(
+        _CACHE_BYTES.get(option(model.argv, f"-ct{side}", f"--cache-type-{side}") or "", 2)
+        for side in "kv"
+    )
+    numbers = context * header["block_count"] * largest("attention.head_count_kv", heads) * width
+    return float(numbers * per_number)
+
+
+def _visible_gpus(model: ModelSpec, devices: Mapping[str, float]) -> dict[str, float]:
+    gpus = {device: capacity for device, capacity in devices.items() if device != RAM}
+    visible = model.env.get("CUDA_VISIBLE_DEVICES", os.environ.get("CUDA_VISIBLE_DEVICES"))
+    if visible in ("", "-1"):
+        return {}
+    named = {f"gpu{index.strip()}" for index in (visible or "").split(",")}
+    return {gpu: gpus[gpu] for gpu in gpus.keys() & named} or gpus

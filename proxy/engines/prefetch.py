@@ -1,0 +1,37 @@
+"""A waiting model's weights, read into the page cache while the others drain."""
+
+import asyncio
+from collections.abc import Callable, Iterable
+from contextlib import suppress
+from pathlib import Path
+
+import psutil
+
+from proxy.config import ModelSpec
+from proxy.config.estimate import weight_files
+
+_STEP = 16 * 2**20
+_SHARE_OF_FREE_RAM = 0.8
+
+
+async def prefetch(spec: ModelSpec, running: list[ModelSpec], wanted: Callable[[], object]) -> None:
+    with suppress(OSError):
+        buffer = bytearray(_STEP)
+        for path in await asyncio.to_thread(_files_that_fit, spec, running):
+            offset = 0
+            while wanted() and (count := await asyncio.to_thread(_read, path, offset, buffer)):
+                offset += count
+
+
+def _files_that_fit(spec: ModelSpec, running: Iterable[ModelSpec]) -> list[Path]:
+    files = weight_files(spec)
+    # Running engines map their weights, which the system counts as free and we must not push out.
+    mapped = {path: size for other in running for path, size in weight_files(other).items()}
+    free = psutil.virtual_memory().available - sum(mapped.values())
+    return list(files) if sum(files.values()) <= free * _SHARE_OF_FREE_RAM else []
+
+
+def _read(path: Path, offset: int, buffer: bytearray) -> int:
+    with path.open("rb", buffering=0) as file:
+        file.seek(offset)
+        return file.readinto(buffer) or 0

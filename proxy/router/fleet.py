@@ -1,0 +1,165 @@
+"""All the models, and the slow work of bringing them up and down."""
+
+import asyncio
+import logging
+from collections.abc import Collection
+from time import monotonic
+
+from proxy.config import Config
+from proxy.engines.instance import Workshop
+from proxy.engines.launch import StartError
+from proxy.engines.ledger import Ledger
+from proxy.engines.model import READY, SLEEPING, STARTING, STOPPED, STOPPING, Model
+from proxy.tasks import Tasks, finish
+from schedulers import ModelState, Scheduler
+from swappers import Resident, Running
+
+log = logging.getLogger("swapyard")
+
+_MAY_SLEEP = ("swap", "ttl")
+
+
+class Fleet:
+    scheduler: Scheduler
+    """Who hears when work is done."""
+
+    def __init__(self, workshop: Workshop, ledger: Ledger) -> None:
+        self.models: dict[str, Model] = {}
+        self.active: dict[str, Model] = {}
+        """The models that are not stopped."""
+        self.tasks = Tasks()
+        self.ledger = ledger
+        self._workshop = workshop
+        self._metrics = workshop.metrics
+        self._max_sleeping = 0
+        self._swaps: dict[str, asyncio.Task[None]] = {}
+        self._stops: dict[str, asyncio.Task[None]] = {}
+        self._dozing: set[str] = set()
+        """Stopping models that are to end up asleep."""
+        self._roused: set[str] = set()
+        """Sleepers that are being stopped for good."""
+        self._stopped: dict[str, asyncio.Event] = {}
+
+    def configure(self, config: Config) -> None:
+        """A model that is no longer in the config stays until it has stopped."""
+        known, self.models = self.models, dict(self.active)
+        for spec in config.models.values():
+            self.models[spec.id] = known.get(spec.id) or Model(spec, self._workshop, self._crashed)
+            self.models[spec.id].reconfigure(spec)
+        self._max_sleeping = config.settings.max_sleeping
+        self._workshop.prompt_cache.size_limit = config.settings.prompt_cache_size
+        self.ledger.configure(config)
+        self._trim_sleepers()
+
+    def state(self, model: str) -> ModelState:
+        return self.active[model].state if model in self.active else STOPPED
+
+    def resident(self) -> Running:
+        return {m.id: self._record(m) for m in self.active.values() if m.state is not SLEEPING}
+
+    def when_stopped(self, model: str) -> asyncio.Event | None:
+        """Set when the model's present run ends, even if another begins in the same instant."""
+        return self._stopped.get(model)
+
+    def start_swap(self, model: str, evict: Collection[str]) -> None:
+        target = self.active[model] = self.models[model]
+        self._stopped.setdefault(model, asyncio.Event())
+        if target.state is not READY:
+            target.move_to(STARTING)
+        self._metrics.swaps[model] += 1
+        for victim in evict:
+            self._retire(self.active[victim], "swap")
+        self._swaps[model] = self.tasks.spawn(self._swap(target, evict))
+
+    def stop(self, model: str, reason: str) -> None:
+        if self.state(model) is STOPPING:
+            self._dozing.discard(model)
+        elif self.state(model) is not STOPPED:
+            log.info("unloading %s (%s)", model, reason)
+            self._retire(self.active[model], reason)
+
+    def _record(self, model: Model) -> Resident:
+        load_time = model.load_time or self.ledger.load_time(model.id)
+        sleeper = model.state is SLEEPING or model.id in self._roused
+        return Resident(
+            idle_for=0.0 if model.in_flight else monotonic() - model.last_used,
+            load_time=(model.spec.settings.sleep and model.wake_time) or load_time,
+            memory=self.ledger.held_asleep(model) if sleeper else self.ledger.held_awake(model),
+            busy=model.in_flight > 0 or model.id in self._swaps,
+        )
+
+    async def _swap(self, model: Model, evicted: Collection[str]) -> None:
+        began, failure = monotonic(), None
+        try:
+            await self._make_room(model, evicted)
+            cleared = monotonic()
+            if evicted:
+                self._metrics.swap_phase[model.id, "evict"].observe(cleared - began)
+            if model.state is STARTING:
+                phase = "wake" if model.asleep else "load"
+                await self.ledger.start(model)
+                if not any(instance.ready for instance in model.instances):
+                    raise StartError("it died as soon as it was ready")
+                model.move_to(READY)
+                self._metrics.swap_phase[model.id, phase].observe(monotonic() - cleared)
+                log.info("%s is ready after %.2fs", model.id, monotonic() - began)
+        except Exception as error:  # Whatever went wrong, those who wait must hear of it.
+            failure = f'"{model.id}" failed to start: {error}'
+            log.error("%s", failure, exc_info=not isinstance(error, StartError))
+        del self._swaps[model.id]
+        if failure:
+            self._retire(model, "failed_start")
+        self.scheduler.on_swap_done(model.id, failure)
+
+    async def _make_room(self, model: Model, evicted: Collection[str]) -> None:
+        await finish(*(self._stops[victim] for victim in evicted if victim in self._stops))
+        sleepers = {m.id: self._record(m) for m in self.active.values() if m.state is SLEEPING}
+        if sleepers:
+            for sleeper in self.scheduler.swapper.sleepers_to_stop(
+                model.id, self.resident(), sleepers
+            ):
+                self.stop(sleeper, "budget")
+        await finish(*(self._stops[sleeper] for sleeper in self._roused))
+
+    def _retire(self, model: Model, reason: str) -> None:
+        if reason in _MAY_SLEEP and model.spec.settings.sleep and self._max_sleeping:
+            self._dozing.add(model.id)
+        if model.state is SLEEPING:
+            self._roused.add(model.id)
+        model.move_to(STOPPING)
+        self._metrics.evictions[model.id, reason] += 1
+        if swap := self._swaps.pop(model.id, None):
+            swap.cancel()
+        self._stops[model.id] = self.tasks.spawn(self._stop(model, swap))
+
+    async def _stop(self, model: Model, swap: asyncio.Task[None] | None) -> None:
+        if swap:
+            await finish(swap)
+        sleeps = False
+        try:
+            slept = model.id in self._dozing and await self.ledger.sleep(model)
+            sleeps = slept and model.asleep and model.id in self._dozing
+            if not sleeps:
+                await self.ledger.stop(model)
+        except Exception:  # It must not stay "stopping" for ever and hold up all the others.
+            log.exception("%s could not be stopped cleanly", model.id)
+        self._dozing.discard(model.id)
+        self._roused.discard(model.id)
+        del self._stops[model.id]
+        model.move_to(SLEEPING if sleeps else STOPPED)
+        if not sleeps:
+            del self.active[model.id]
+            self._stopped.pop(model.id).set()
+        self._trim_sleepers()
+        self.scheduler.on_stopped(model.id)
+
+    def _trim_sleepers(self) -> None:
+        sleepers = [model for model in self.active.values() if model.state is SLEEPING]
+        for model in sorted(sleepers, key=lambda model: -model.state_since)[self._max_sleeping :]:
+            self.stop(model.id, "max_sleeping")
+
+    def _crashed(self, model: Model, cause: str) -> None:
+        log.error("%s crashed: %s", model.id, cause)
+        if model.state in (READY, SLEEPING):
+            self._retire(model, "crash")
+            self.scheduler.on_timer()
