@@ -3,9 +3,10 @@ import click
 from benchmarks.overhead import overhead
 from benchmarks.simulator import simulate
 from benchmarks.swaps import swaps
+from benchmarks.throughput import throughput
 
 
-@click.group(commands=[overhead, swaps, simulate])
+@click.group(commands=[overhead, swaps, simulate, throughput])
 def benchmarks() -> None:
     """Each command exits with 1 if it misses a target."""
 

@@ -84,7 +84,7 @@ class App:
 
     def _configure(self, config: Config) -> None:
         self.router.configure(config)  # First, as only this can fail.
-        self.gateway.peers.configure(config.settings.peers)
+        self.gateway.configure(config)
         self.logs.configure(config.settings)
         self.host.settings = config.settings.performance
         if config.settings.store.path != self._store_path:
@@ -118,7 +118,7 @@ class App:
         await self._tasks.close()
         await self.router.shut_down(self.hurry)
         await self._runner.cleanup()
-        await self.gateway.peers.close()
+        await self.gateway.close()
         await self._launcher.close()
         await self.router.ledger.save()
         await self.store.close()

@@ -50,7 +50,7 @@ def explain(model: str, running: str, **where: Path | None) -> None:
     names = [name.strip() for name in running.split(",") if name.strip()]
     residents = {_id_of(name, config): Resident() for name in names}
     selector = config.settings.selectors.get(model)
-    for name in selector.targets if selector else [model]:
+    for name in selector.models if selector else [model]:
         if name in config.peer_models:
             click.echo(
                 f'{name} runs on the peer "{config.peer_models[name][0]}" and evicts nothing'

@@ -1,8 +1,10 @@
 """The budget swapper's settings resolved: the devices, and what each model is said to need."""
 
+from collections import Counter
 from collections.abc import Mapping
 
-from proxy.config.estimate import estimate, weight_files
+from proxy.config.commands import fill
+from proxy.config.estimate import all_gpus, chosen_gpus, estimate, spread, weight_files
 from proxy.config.model_schema import ANY_DEVICE
 from proxy.config.names import no_such_model
 from proxy.config.problems import Report
@@ -41,15 +43,22 @@ def resolve_budget(
 
 
 def _declared(model: ModelSpec, devices: Memory, report: Report) -> Memory:
-    first = next((device for device in devices if device != memory.RAM), memory.RAM)
-    need = {first if d == ANY_DEVICE else d: size for d, size in model.settings.memory.items()}
+    need: Counter[str] = Counter()
+    for instance in range(model.settings.instances):
+        for device, size in model.settings.memory.items():
+            if device == ANY_DEVICE:
+                gpus = chosen_gpus(model, devices, instance)
+                gpus = dict([*all_gpus(devices).items()][:1]) if gpus is None else gpus
+                need.update(spread(size, gpus or {memory.RAM: 1}))
+            else:
+                need.update({fill(device, {"INSTANCE": instance}): size})
     for device in need.keys() - devices.keys():
         message = f'there is no device "{device}"; the budget has {", ".join(devices)}'
         report.error(["models", model.id, "memory", device], message)
-    return need
+    return dict(need)
 
 
-def _estimated(model: ModelSpec, devices: Memory, report: Report) -> Memory | None:
+def _estimated(model: ModelSpec, devices: Memory, report: Report) -> Memory:
     """An estimate may be too high, so only the weights' own size can rule a model out."""
     weights, everything = sum(weight_files(model).values()), sum(devices.values())
     if weights > everything:
@@ -58,7 +67,10 @@ def _estimated(model: ModelSpec, devices: Memory, report: Report) -> Memory | No
             f"can never fit: its weights are {amount_text(weights)} and the budget is "
             f"{amount_text(everything)} in all; if it needs less, say so with memory",
         )
-    return estimate(model, devices)
+    need: Counter[str] = Counter()
+    for instance in range(model.settings.instances):
+        need.update(estimate(model, devices, instance))
+    return dict(need)
 
 
 def _check_fit(

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from proxy.config.commands import option, runs_in_container
+from proxy.config.commands import fill, option, runs_in_container
 from proxy.config.gguf_header import parts_of, read_header
 from proxy.config.resolved import ModelSpec
 from proxy.hardware.memory import RAM
@@ -25,7 +25,9 @@ def weight_files(model: ModelSpec) -> dict[Path, int]:
     return {file: file.stat().st_size for file in files if os.path.isfile(file)}
 
 
-def estimate(model: ModelSpec, devices: Mapping[str, float]) -> dict[str, float] | None:
+def estimate(
+    model: ModelSpec, devices: Mapping[str, float], instance: int
+) -> dict[str, float] | None:
     weights = sum(weight_files(model).values())
     header = read_header(Path(model.weights)) if model.weights and weights else {}
     try:
@@ -35,10 +37,10 @@ def estimate(model: ModelSpec, devices: Mapping[str, float]) -> dict[str, float]
         share = min(int(offloaded) / layers, 1) if offloaded.isdecimal() else 1
     except (KeyError, TypeError, ValueError, ZeroDivisionError):
         return None
-    gpus = _visible_gpus(model, devices)
+    gpus = chosen_gpus(model, devices, instance)
+    gpus = all_gpus(devices) if gpus is None else gpus
     on_gpus = size * share if gpus else 0
-    spread = {gpu: on_gpus * capacity / sum(gpus.values()) for gpu, capacity in gpus.items()}
-    return {RAM: max(size - on_gpus, _WORKING_BYTES), **spread}
+    return {RAM: max(size - on_gpus, _WORKING_BYTES), **spread(on_gpus, gpus)}
 
 
 def _cache_size(model: ModelSpec, header: Mapping[str, Any]) -> float:
@@ -59,10 +61,21 @@ def _cache_size(model: ModelSpec, header: Mapping[str, Any]) -> float:
     return float(numbers * per_number)
 
 
-def _visible_gpus(model: ModelSpec, devices: Mapping[str, float]) -> dict[str, float]:
-    gpus = {device: capacity for device, capacity in devices.items() if device != RAM}
-    visible = model.env.get("CUDA_VISIBLE_DEVICES", os.environ.get("CUDA_VISIBLE_DEVICES"))
+def all_gpus(devices: Mapping[str, float]) -> dict[str, float]:
+    return {device: capacity for device, capacity in devices.items() if device != RAM}
+
+
+def chosen_gpus(
+    model: ModelSpec, devices: Mapping[str, float], instance: int
+) -> dict[str, float] | None:
+    """Those that CUDA_VISIBLE_DEVICES leaves it, or None if that names none that we know."""
+    visible = model.env.get("CUDA_VISIBLE_DEVICES", os.environ.get("CUDA_VISIBLE_DEVICES", "?"))
     if visible in ("", "-1"):
         return {}
-    named = {f"gpu{index.strip()}" for index in (visible or "").split(",")}
-    return {gpu: gpus[gpu] for gpu in gpus.keys() & named} or gpus
+    named = [f"gpu{index.strip()}" for index in fill(visible, {"INSTANCE": instance}).split(",")]
+    return {gpu: devices[gpu] for gpu in named if gpu in devices} or None
+
+
+def spread(size: float, gpus: Mapping[str, float]) -> dict[str, float]:
+    """In proportion to their memory, as llama.cpp does."""
+    return {gpu: size * capacity / sum(gpus.values()) for gpu, capacity in gpus.items()}

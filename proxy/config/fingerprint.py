@@ -11,7 +11,7 @@ from proxy.config.resolved import ModelSpec
 
 def fingerprint(model: ModelSpec) -> str:
     adapters = [word for word in model.argv if word.lower().endswith(".gguf")]
-    facts: list[object] = [model.argv, model.settings.env]
+    facts: list[object] = [model.argv, model.settings.env, model.settings.instances]
     program = shutil.which("".join(model.argv[:1])) or ""
     for file in [program, *map(str, weight_files(model)), *adapters]:
         with suppress(OSError):

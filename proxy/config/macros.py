@@ -18,8 +18,8 @@ _COST_OF_A_LOOKUP = 16  # So that even empty macros cannot multiply for ever.
 _NAME = re.compile(r"[a-zA-Z0-9_-]{1,63}")
 _RESERVED = ("PORT", "PID", "MODEL_ID")
 _COMMANDS = ("cmd", "cmdStop")
-_LAUNCH_KEYS = (*_COMMANDS, "proxy", "env", "checkEndpoint")
-_COME_WITH = {"CACHE_DIR": "promptCache"}
+_LAUNCH_KEYS = (*_COMMANDS, "proxy", "env", "checkEndpoint", "memory")
+_COME_WITH = {"CACHE_DIR": "promptCache", "INSTANCE": "instances"}
 """Not reserved, since a llama-swap config may have macros of these names."""
 _ONLY_WHERE = {
     **{macro: f"${{{macro}}} needs {key} in this model" for macro, key in _COME_WITH.items()},
@@ -60,13 +60,13 @@ class Expander:
                 value = self._value(value, scope, [key])
             result.put(key, value, root.places[key])
         if isinstance(models := root.get("models"), Table):
-            start_port = str(result.get("startPort"))
-            first_port = int(start_port) if re.fullmatch("[0-9]{1,5}", start_port) else 5800
+            port = _number(result.get("startPort"), 5800)
             result["models"] = Table()
             for name in sorted(models):
                 model_id, model = self._value(name, scope, ["models", name]), models[name]
                 if isinstance(model, Table):
-                    model = self._model(model_id, model, first_port + len(self.ports), model_keys)
+                    model = self._model(model_id, model, port, model_keys)
+                    port += _number(model.get("instances"), 1) if model_id in self.ports else 0
                 result["models"].put(model_id, model, models.places[name])
         return result
 
@@ -176,6 +176,11 @@ def _in_text(value: str) -> str:
     if isinstance(plain, bool):
         return value.lower()
     return repr(plain).removesuffix(".0") if isinstance(plain, float) else value
+
+
+def _number(value: Any, default: int) -> int:
+    """Needed ahead of validation, which reports a bad one."""
+    return int(value) if re.fullmatch("[0-9]{1,5}", str(value)) else default
 
 
 def _command(value: Any) -> Any:

@@ -4,7 +4,17 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
-from proxy.config.fields import Count, Duration, FreeForm, Macros, Section, Size, Ttl, Url
+from proxy.config.fields import (
+    Count,
+    Duration,
+    FreeForm,
+    Macros,
+    PositiveCount,
+    Section,
+    Size,
+    Ttl,
+    Url,
+)
 
 ANY_DEVICE = "any"
 Modality = Literal["text", "image", "audio", "video"]
@@ -91,6 +101,16 @@ class Sleep(Section):
         return self
 
 
+class Batching(Section):
+    """Sizes count inputs."""
+
+    max_size: PositiveCount = 32
+    max_delay: Duration = 0.005
+    max_queue: PositiveCount = 8192
+    max_per_client: Count = 2048
+    timeout: Duration = 300
+
+
 def _by_device(value: Any) -> Any:
     return {ANY_DEVICE: value} if isinstance(value, str) else value
 
@@ -134,6 +154,10 @@ class ModelSettings(Listed):
     """For the budget swapper: what it needs, by device. A size alone is for the first GPU."""
     sleep: Sleep | None = None
     """Put it to sleep, rather than stop it, when it is evicted or expires."""
+    instances: int = Field(1, ge=1, le=256)
+    """How many engines serve it. Each has its own ${PORT} and ${INSTANCE}."""
+    batching: Batching | None = None
+    """Merge concurrent embedding requests into fewer engine calls."""
     prompt_cache: bool = False
     """Keep llama.cpp's slots across swaps. cmd needs --slot-save-path ${CACHE_DIR}."""
 

@@ -33,7 +33,7 @@ def _resolve(
             report.error([*path, "cmd"], "cannot be empty")
         elif port is None and not report.has_error([*path, "proxy"]):
             _check_needs_no_port(model, path, report)
-    if port and port > 65535:
+    if port and port + model.instances > 65536:
         report.error(["startPort"], "leaves too few ports for these models")
     _check_forwarding(model, path, report)
     _check_features(model, path, report)
@@ -74,6 +74,8 @@ def _check_needs_no_port(model: ModelSettings, path: KeyPath, report: Report) ->
     if "proxy" not in model.model_fields_set:
         report.error([*path, "cmd"], "has no ${PORT}; add it, or set proxy to the engine's address")
         return
+    if model.instances > 1 and "${INSTANCE}" not in model.proxy:
+        report.error([*path, "instances"], "would all share one port; use ${PORT} in cmd")
     texts = {"proxy": model.proxy, "cmdStop": model.cmd_stop, "env": " ".join(model.env)}
     for key, text in texts.items():
         if "${PORT}" in text:

@@ -5,7 +5,7 @@ from collections.abc import Collection, Mapping
 
 from proxy.config.problems import Report
 from proxy.config.resolved import ModelSpec
-from proxy.config.schema import Settings
+from proxy.config.schema import Selector, Settings
 from proxy.config.tree import KeyPath
 from proxy.errors import suggestion
 
@@ -64,9 +64,28 @@ def _check_selectors(settings: Settings, models: Collection[str], report: Report
     for name, selector in settings.selectors.items():
         if name in models:
             report.warn(["selectors", name], "hides the model of the same name")
-        for index, target in enumerate(selector.targets):
+        _check_ranges(selector, ["selectors", name, "targets"], report)
+        for index, target in enumerate(selector.models):
             path: KeyPath = ["selectors", name, "targets", index]
             if target in settings.selectors:
                 report.error(path, f'"{target}" is a selector, and a target must be a model')
             elif target not in models:
                 report.error(path, no_such_model(target, models))
+
+
+def _check_ranges(selector: Selector, path: KeyPath, report: Report) -> None:
+    tokens = [target.tokens for target in selector.targets if target.tokens]
+    inputs = [target.inputs for target in selector.targets if target.inputs]
+    if selector.strategy != "fit":
+        if tokens or inputs:
+            report.warn(path, "ranges are ignored, as the strategy is not fit")
+    elif (tokens and inputs) or len(tokens + inputs) != len(selector.targets):
+        report.error(path, "each needs a range, and all of one kind: tokens or inputs")
+    elif inputs and min(inputs)[0] > 1:
+        report.error(path, "no target takes a single input, so some sizes could not be served")
+    else:
+        covered = 0
+        for least, most in sorted(tokens):
+            if least > covered + 1:
+                report.error(path, f"no target takes {covered + 1} to {least - 1} tokens")
+            covered = max(covered, most)

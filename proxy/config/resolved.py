@@ -36,7 +36,7 @@ class ModelSpec:
     @property
     def process(self) -> tuple[object, ...]:
         """All that makes its process what it is. A change here needs a restart."""
-        return self.argv, self.env, self.settings.proxy
+        return self.argv, self.env, self.settings.proxy, self.settings.instances
 
     @cached_property
     def env(self) -> dict[str, str]:
@@ -67,7 +67,8 @@ class ModelSpec:
         return int(self.ttl) if self.ttl == int(self.ttl) else self.ttl
 
     def with_port(self, text: str) -> str:
-        return fill(text, {"PORT": self.port} if self.port else {})
+        """As its first instance would see it."""
+        return fill(text, {"INSTANCE": 0} | ({"PORT": self.port} if self.port else {}))
 
     def redact(self, text: str) -> str:
         """Hide values from the environment in text that an engine or the system wrote."""

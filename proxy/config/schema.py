@@ -57,10 +57,40 @@ class SelectorSettings(Section):
     spillover: PositiveCount = 1
 
 
+def _ordered(bounds: list[int]) -> list[int]:
+    if len(bounds) != 2 or bounds[0] > bounds[1] or not bounds[1]:
+        raise ValueError("expected [min, max], with the smaller first")
+    return bounds
+
+
+Range = Annotated[list[Count], AfterValidator(_ordered)]
+
+
+class SelectorTarget(Section):
+    model: str
+    tokens: Range | None = None
+    """For strategy fit: [min, max] of the prompts that it takes."""
+    inputs: Range | None = None
+    """For strategy fit: [min, max] of the embedding inputs that it takes at once."""
+
+
+def _plain_target(value: Any) -> Any:
+    return {"model": value} if isinstance(value, str) else value
+
+
 class Selector(Listed):
-    strategy: Literal["pin", "warm", "spillover"]
-    targets: list[str] = Field(min_length=1)
+    strategy: Literal["pin", "warm", "spillover", "fit"]
+    targets: list[
+        Annotated[
+            SelectorTarget,
+            BeforeValidator(_plain_target, json_schema_input_type=str | SelectorTarget),
+        ]
+    ] = Field(min_length=1)
     settings: SelectorSettings = Field(default_factory=SelectorSettings)
+
+    @property
+    def models(self) -> list[str]:
+        return [target.model for target in self.targets]
 
 
 class StoreSettings(Section):

@@ -14,9 +14,9 @@ from proxy.engines.control import Control, ControlError
 from proxy.engines.launch import Launch, Launcher, Process, StartError
 from proxy.engines.prompt_cache import PromptCache
 from proxy.engines.readiness import wait_until_ready
-from proxy.relay.messages import Broken, Closed, Outbound, Sink, Unreachable
+from proxy.relay.messages import Broken, Closed, RelayError
 from proxy.relay.upstream import Upstream
-from proxy.tasks import cancel, first_of
+from proxy.tasks import cancel, finish, first_of
 from proxy.telemetry.logs import Logs
 from proxy.telemetry.metrics import Metrics
 
@@ -57,7 +57,8 @@ class Instance:
         self.asleep: Sleep | None = None
         """How it was put to sleep, which is how it must be woken."""
         self.in_flight = 0
-        self.used = False
+        self.last_lent = 0.0
+        self.died = asyncio.Event()
         self.just_restored = False
         self.process: Process | None = None
         self.macros: Mapping[str, str] = {}
@@ -66,6 +67,7 @@ class Instance:
         self._on_death = on_death
         self._cache_dir: Path | None = None
         self._last_output = b""
+        self._stopping: asyncio.Task[None] | None = None
 
     async def start(self) -> None:
         """Raises `StartError`. Whatever happens, `stop` must follow."""
@@ -82,7 +84,13 @@ class Instance:
         self.ready = True
 
     async def stop(self) -> None:
-        spec, worth_saving = self.spec, self.ready and self.used and not self.in_flight
+        """Once begun it goes on, and any number of callers may wait for it."""
+        self._stopping = self._stopping or asyncio.create_task(self._stop())
+        await finish(self._stopping)
+        self._stopping.result()
+
+    async def _stop(self) -> None:
+        spec, worth_saving = self.spec, self.ready and self.last_lent and not self.in_flight
         self.ready, self.asleep = False, None
         if worth_saving and self._cache_dir and spec.settings.prompt_cache:
             await self._workshop.prompt_cache.save(spec, self._cache_dir, self._control)
@@ -109,14 +117,16 @@ class Instance:
             self.ready = await self._try("wake", self._wake(how), timeout)
         return self.ready
 
-    async def send(self, request: Outbound, sink: Sink) -> None:
-        try:
-            await self.upstream.send(request, sink)
-        except Unreachable as error:
-            # A wrapper script can outlive its server, and then nothing else would tell.
-            if isinstance(error.__cause__, ConnectionRefusedError):
-                self.give_up(str(error))
-            raise
+    def reconfigure(self, spec: ModelSpec) -> None:
+        """For settings that leave the process as it is."""
+        self.spec = spec
+        if self.macros:
+            self.upstream.timeouts = spec.settings.timeouts
+
+    def note_failure(self, error: RelayError) -> None:
+        # A wrapper script can outlive its server, and then nothing else would tell.
+        if isinstance(error.__cause__, ConnectionRefusedError):
+            self.give_up(str(error))
 
     def filled(self, text: str) -> str:
         return fill(text, self.macros)
@@ -126,6 +136,7 @@ class Instance:
         if self.ready or self.asleep:
             self.ready, self.asleep = False, None
             self.upstream.close(Broken(cause))
+            self.died.set()
             self._on_death(self, cause)
 
     @property
@@ -138,7 +149,8 @@ class Instance:
             self._cache_dir = await self._workshop.prompt_cache.folder_for(spec, self.index)
             # llama.cpp wants some folder. With this one, nothing is ever saved.
             macros["CACHE_DIR"] = str(self._cache_dir or "/")
-        launch = Launch(spec.argv, spec.env, spec.settings.proxy, spec.port, macros, spec.stop_argv)
+        port = spec.port and spec.port + self.index
+        launch = Launch(spec.argv, spec.env, spec.settings.proxy, port, macros, spec.stop_argv)
         process = self.process = self._workshop.launcher.prepare(spec, launch, self._output)
         process.exited.add_done_callback(lambda exited: self.give_up(f"it {exited.result()}"))
         self.macros = await process.start()

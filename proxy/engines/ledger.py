@@ -86,7 +86,8 @@ class Ledger:
     async def start(self, model: Model) -> None:
         """Start a model, and measure its load."""
         self._changes += 1
-        changes, fresh = self._changes, not model.instances
+        # With several instances, the first is ready before the devices have filled.
+        changes, fresh = self._changes, not model.asleep and model.spec.settings.instances == 1
         before = await asyncio.to_thread(memory.used) if self.budget.devices else {}
         await model.start()
         if fresh and before and changes == self._changes:
@@ -99,14 +100,15 @@ class Ledger:
         """Without a budget it is only for show, and no swap should wait for it."""
         if not (self.budget.devices or always):
             return
-        instances, asleep = model.instances, model.asleep
+        instances, asleep = model.pool.instances, model.asleep
         held: Counter[str] = Counter()
         for instance in instances:
             held.update(await instance.process.memory() if instance.process else {})
-        if model.instances is not instances or model.asleep != asleep:
+        if model.pool.instances != instances or model.asleep != asleep:
             return
         self.holding[model.id] = {**({} if asleep else self._growth.get(model.id, {})), **held}
-        if asleep or not self.holding[model.id]:
+        whole = len(model.pool.ready) == model.pool.spec.settings.instances
+        if not whole or not self.holding[model.id]:
             return
         peak = self._peaks.setdefault(model.id, {})
         for device, amount in self.holding[model.id].items():
@@ -127,12 +129,12 @@ class Ledger:
     async def stop(self, model: Model) -> None:
         """Stop a model, keep what this run showed, and return when its memory is really free."""
         self._changes += 1
-        if any(instance.ready for instance in model.instances) and not model.in_flight:
+        if model.pool.ready and not model.in_flight:
             await self.measure(model)
         if model.load_time:
             self._keep(model, self._peaks.get(model.id) or self._record(model.id).memory)
         on_gpus = {d: n for d, n in self.holding.get(model.id, {}).items() if n and d != memory.RAM}
-        if not any(instance.ready or instance.asleep for instance in model.instances):
+        if not (model.pool.ready or model.asleep):
             on_gpus = {}  # It crashed, and its memory may be back already.
         before = await asyncio.to_thread(memory.used) if on_gpus else {}
         try:

@@ -1,4 +1,4 @@
-"""A model's life: its state, and the engine that serves it.
+"""A model's life: its state, and the pool of engines that serves it.
 
     stopped -> starting -> ready -> stopping -> stopped
                   ^                   |  ^
@@ -11,10 +11,13 @@ sees a model as ready that is about to stop.
 
 import math
 from collections.abc import Callable
+from functools import partial
 from time import monotonic
 
 from proxy.config import ModelSpec
+from proxy.engines.balancer import Balancer, Conversation
 from proxy.engines.instance import Instance, Workshop
+from proxy.engines.pool import Pool
 from schedulers import ModelState
 
 STOPPED, STARTING, READY = ModelState.STOPPED, ModelState.STARTING, ModelState.READY
@@ -31,8 +34,9 @@ TRANSITIONS = {
 
 class Model:
     def __init__(
-        self, spec: ModelSpec, workshop: Workshop, on_crash: Callable[["Model", str], None]
+        self, spec: ModelSpec, workshop: Workshop, on_change: Callable[["Model", str], None]
     ) -> None:
+        """`on_change` hears of each engine that becomes ready, or of why one died."""
         self.id = spec.id
         self.spec = spec
         self.state = STOPPED
@@ -41,30 +45,30 @@ class Model:
         self.load_time: float | None = None
         """Of its last start from nothing."""
         self.wake_time: float | None = None
-        self.instances: list[Instance] = []
-        self._workshop = workshop
-        self._on_crash = on_crash
+        self._new_pool = partial(Pool, workshop=workshop, on_change=partial(on_change, self))
+        self.pool = self._new_pool(spec)
+        self._started = False
+        self._balancer = Balancer()
 
     @property
     def capacity(self) -> float:
-        return self.spec.settings.concurrency_limit or math.inf
+        return self.spec.settings.concurrency_limit * len(self.pool.ready) or math.inf
 
     @property
     def outdated(self) -> bool:
         """Whether it runs a command that the config no longer has."""
-        return any(instance.spec.process != self.spec.process for instance in self.instances)
+        return self.pool.spec is not self.spec
 
     @property
     def asleep(self) -> bool:
-        return any(instance.asleep for instance in self.instances)
+        return any(instance.asleep for instance in self.pool.instances)
 
     def reconfigure(self, spec: ModelSpec) -> None:
         self.spec = spec
-        for instance in self.instances:
-            if instance.spec.process == spec.process:
-                instance.spec = spec
-                if instance.macros:
-                    instance.upstream.timeouts = spec.settings.timeouts
+        if not self._started or self.pool.spec.process == spec.process:
+            self.pool.spec = spec
+            for instance in self.pool.instances:
+                instance.reconfigure(spec)
 
     def move_to(self, state: ModelState) -> None:
         assert state in TRANSITIONS[self.state], f"{self.id}: {self.state} -> {state}"
@@ -74,33 +78,32 @@ class Model:
 
     async def start(self) -> None:
         """Wake it if it sleeps, else start it. Raises `StartError`, and then `stop` must follow."""
-        began = monotonic()
-        if self.instances and await self.instances[0].wake():
+        began, self._started, self.pool.cold_start = monotonic(), True, None
+        await self.pool.start()
+        if self.pool.cold_start is None:
             self.wake_time = monotonic() - began
-            return
-        await self.stop()
-        began = monotonic()
-        self.instances = [Instance(self.spec, 0, self._workshop, self._died)]
-        await self.instances[0].start()
-        self.load_time = monotonic() - began
+        else:
+            self.load_time = self.pool.cold_start
 
     async def sleep(self) -> bool:
         """After False, `stop` must follow."""
-        how = self.spec.settings.sleep
-        return how is not None and await self.instances[0].sleep(how)
+        await self.pool.sleep()
+        return self.asleep
 
     async def stop(self) -> None:
-        for instance in self.instances:
-            await instance.stop()
-        self.instances = []
+        try:
+            await self.pool.stop()
+        finally:
+            self.pool, self._started = self._new_pool(self.spec), False
 
-    def choose(self) -> Instance:
-        return self.instances[0]
-
-    def lend(self) -> Instance:
-        instance = self.choose()
+    def lend(self, conversation: Conversation | None, avoid: Instance | None) -> Instance:
+        instance = self.pool.ready[0]
+        if len(self.pool.ready) > 1:
+            limit = self.spec.settings.concurrency_limit or math.inf
+            others = [i for i in self.pool.ready if i is not avoid and i.in_flight < limit]
+            instance = self._balancer.choose(others or self.pool.ready, limit, conversation)
         instance.in_flight += 1
-        instance.used = True
+        instance.last_lent = monotonic()
         self.in_flight += 1
         return instance
 
@@ -108,6 +111,3 @@ class Model:
         instance.in_flight -= 1
         self.in_flight -= 1
         self.last_used = monotonic()
-
-    def _died(self, instance: Instance, cause: str) -> None:
-        self._on_crash(self, cause)

@@ -1,10 +1,23 @@
-"""A request for a model, apart from the connection that it came on."""
+"""A request for a model, apart from the connection that it came on, and where it goes."""
 
 from dataclasses import dataclass
 from enum import Enum, auto
+from typing import NamedTuple
 
+from proxy.config.model_schema import Filters
 from proxy.config.schema import ApiKey
 from proxy.relay.messages import Outbound
+
+
+class Target(NamedTuple):
+    name: str
+    """The name once pins and selectors have spoken. It may be an alias."""
+    model: str
+    """A model's id, or `peer/model`."""
+    engine_name: str
+    """What the engine is told."""
+    filters: Filters
+    peer: str | None = None
 
 
 class NamedIn(Enum):
@@ -29,5 +42,7 @@ class Call:
     stream: bool = False
     passive: bool = False
     """It neither loads a model, nor holds it, nor keeps it alive."""
+    target: Target | None = None
+    """Set where the name has been resolved already."""
     boundary: bytes = b""
     """Of a multipart body."""

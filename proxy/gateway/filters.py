@@ -5,8 +5,7 @@ from dataclasses import replace
 from yarl import URL
 
 from proxy.gateway import form_body, json_body
-from proxy.gateway.call import Call, NamedIn
-from proxy.gateway.names import Target
+from proxy.gateway.call import Call, NamedIn, Target
 from proxy.relay.messages import Outbound
 
 

@@ -4,25 +4,32 @@ import asyncio
 import logging
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
-from time import monotonic
+from dataclasses import replace
 
+from proxy.config import Config
+from proxy.embeddings import wire
+from proxy.embeddings.merger import Merger
+from proxy.embeddings.spreading import spread
 from proxy.engines.instance import Instance
-from proxy.errors import ApiError
-from proxy.gateway.call import Call
+from proxy.errors import ApiError, unknown_model
+from proxy.gateway.call import Call, NamedIn, Target
 from proxy.gateway.filters import filtered
-from proxy.gateway.names import Names, Target
-from proxy.gateway.peers import Peers
+from proxy.gateway.names import Names
+from proxy.gateway.peers import CREDENTIALS, Peers
+from proxy.gateway.prompts import conversation_of
 from proxy.gateway.tally import Tally
 from proxy.gateway.trace import Trace
-from proxy.relay.messages import Closed, RelayError, TimedOut, Unreachable
+from proxy.relay.messages import Closed, Collector, Outbound, RelayError, TimedOut, Unreachable
 from proxy.relay.websocket import Tunnel
-from proxy.router import Lease, Router
+from proxy.router import Router, Ticket
+from proxy.router.courier import deliver
 from proxy.telemetry.metrics import Metrics
-from schedulers import HandlerReq, ModelState
+from schedulers import ModelState
 
 log = logging.getLogger("swapyard")
 
-_ATTEMPTS = 3
+_EMBEDDINGS = "/v1/embeddings"
+_PIECES_AT_ONCE = 8
 
 
 class Gateway:
@@ -30,19 +37,38 @@ class Gateway:
         self.peers = Peers()
         self.names = Names(router, self.peers)
         self._router = router
+        self._metrics = metrics
         self._tally = Tally(metrics)
+        self._mergers: dict[str, Merger] = {}
+
+    def configure(self, config: Config) -> None:
+        self.peers.configure(config.settings.peers)
+        for model in config.models.values():
+            if batching := model.settings.batching:
+                merger = Merger(model.id, batching, self._router, self._metrics)
+                self._mergers.setdefault(model.id, merger).batcher.settings = batching
+
+    async def close(self) -> None:
+        for merger in self._mergers.values():
+            await merger.close()
+        await self.peers.close()
 
     async def forward(self, trace: Trace) -> None:
         """Raises `ApiError` unless the trace's sink got a whole answer."""
+        call = trace.call
         try:
-            target = self.names.resolve(trace.call.name)
-            while True:
-                trace.model = target.model
-                trace.attempts += 1
-                try:
-                    return await self._send(trace.call, target, trace)
-                except RelayError as error:
-                    target = self._next_try(trace, target, error)
+            if call.route == _EMBEDDINGS and await self._spread(trace):
+                return
+            target = call.target or self.names.resolve(call.name, call.request.body)
+            trace.model = target.model
+            if target.peer:
+                await self._to_peer(trace, target)
+            else:
+                await self._to_engine(trace, target)
+        except RelayError as error:
+            failure = relay_failure(trace.model, error)
+            trace.status = failure.status
+            raise failure from None
         except ApiError as error:
             trace.status = error.status
             raise
@@ -55,7 +81,7 @@ class Gateway:
     @asynccontextmanager
     async def tunnel(self, trace: Trace) -> AsyncIterator[Tunnel]:
         """Where to open a WebSocket. Unless the call is passive, its model is held meanwhile."""
-        call, lease = trace.call, None
+        call = trace.call
         target = self.names.resolve(call.name)
         trace.model = target.model
         if target.peer:
@@ -63,8 +89,7 @@ class Gateway:
             url = self.peers.remote(target.peer).url_for(request.target)
             yield Tunnel(url, request, asyncio.Event())
             return
-        if not call.passive:
-            lease = await self.lease(trace)
+        lease = None if call.passive else await self._router.acquire(self._ticket(trace))
         try:
             upstream = (lease.instance if lease else self._ready_instance(target)).upstream
             yield Tunnel(upstream.url_for(call.request.target), call.request, upstream.closed)
@@ -72,38 +97,74 @@ class Gateway:
             if lease:
                 self._router.release(lease)
 
+    async def _to_engine(self, trace: Trace, target: Target) -> None:
+        call = trace.call
+        request = filtered(call, target)
+        if call.passive:
+            return await self._ready_instance(target).upstream.send(request, trace)
+        if not (spec := self._router.config.models.get(target.model)):
+            raise unknown_model(target.model, ())  # A reload removed it since it was chosen.
+        ticket, settings = self._ticket(trace), spec.settings
+        if call.route == _EMBEDDINGS:
+            if settings.batching and (ask := wire.parse_ask(request.body)):
+                merger = self._mergers[target.model]
+                return await merger.embed(ask, request, ticket, trace, _sharing(call, request))
+        elif settings.instances > 1:
+            ticket.conversation = conversation_of(request.body)
+        return await deliver(self._router, ticket, request, trace)
+
+    async def _to_peer(self, trace: Trace, target: Target) -> None:
+        """If the peer cannot be reached, a selector may have another target."""
+        call, tried = trace.call, set()
+        while target.peer:
+            try:
+                return await self.peers.send(
+                    target.peer, target.engine_name, filtered(call, target), trace
+                )
+            except Unreachable:
+                tried.add(target.peer)
+                target = call.target or self.names.resolve(call.name, call.request.body)
+                if target.peer in tried:
+                    raise
+                trace.model = target.model
+        return await self._to_engine(trace, target)
+
+    async def _spread(self, trace: Trace) -> bool:
+        """False unless this is a list of inputs for a selector that goes by their number."""
+        call = trace.call
+        selector = None if call.target else self.names.selector(call.name)
+        if not (selector and selector.strategy == "fit" and selector.targets[0].inputs):
+            return False
+        if call.named_in is not NamedIn.JSON or not (ask := wire.parse_ask(call.request.body)):
+            return False
+        targets = [self.names.direct(model) for model in selector.models]
+
+        async def send(index: int, body: bytes) -> Collector:
+            piece = replace(call, request=replace(call.request, body=body), target=targets[index])
+            answer = Collector(wire.LONGEST_ANSWER)
+            await self.forward(Trace(piece, answer))
+            return answer
+
+        ranges = [target.inputs or [] for target in selector.targets]
+        # The pieces are one request, and must not run into their client's cap.
+        at_once = 1 if self._router.scheduler.settings.max_per_client else _PIECES_AT_ONCE
+        trace.counted_in_pieces = True
+        await wire.replay(await spread(call.name, ask, ranges, send, at_once), trace)
+        return True
+
+    def _ticket(self, trace: Trace) -> Ticket:
+        trace.ticket = self._router.ticket(trace.model, trace.call.client)
+        return trace.ticket
+
     def _ready_instance(self, target: Target) -> Instance:
         if self.names.state(target) is not ModelState.READY:
             raise not_loaded(target.model)
-        return self._router.active[target.model].choose()
+        return min(self._router.active[target.model].pool.ready, key=lambda ready: ready.index)
 
-    async def lease(self, trace: Trace) -> Lease:
-        trace.req = HandlerReq(trace.model, monotonic(), client=trace.call.client)
-        lease = await self._router.acquire(trace.req)
-        trace.granted = monotonic()
-        return lease
 
-    def _next_try(self, trace: Trace, failed: Target, error: RelayError) -> Target:
-        """A request that no engine saw is sent again: to a restarted one, or another target."""
-        if isinstance(error, Unreachable) and trace.attempts < _ATTEMPTS:
-            target = self.names.resolve(trace.call.name)
-            if not (failed.peer and failed.model == target.model):
-                return target
-        raise relay_failure(failed.model, error) from None
-
-    async def _send(self, call: Call, target: Target, trace: Trace) -> None:
-        request = filtered(call, target)
-        if target.peer:
-            return await self.peers.send(target.peer, target.engine_name, request, trace)
-        if call.passive:
-            return await self._ready_instance(target).send(request, trace)
-        lease = await self.lease(trace)
-        if lease.instance.just_restored and request.method == "POST":
-            trace.follows_restore, lease.instance.just_restored = True, False
-        try:
-            return await lease.instance.send(request, trace)
-        finally:
-            self._router.release(lease)
+def _sharing(call: Call, request: Outbound) -> object:
+    """Where only the engine checks keys, no request may ride on another's."""
+    return None if call.key else tuple(h for h in request.headers if h[0].lower() in CREDENTIALS)
 
 
 def not_loaded(model: str) -> ApiError:

@@ -3,25 +3,13 @@
 In order: the active profile's pins, selectors, model ids and aliases, peers.
 """
 
-from typing import NamedTuple
-
-from proxy.config.model_schema import Filters
 from proxy.config.schema import Selector
 from proxy.errors import ApiError, unknown_model
+from proxy.gateway.call import Target
 from proxy.gateway.peers import Peers
+from proxy.gateway.selectors import Option, select
 from proxy.router import Router
 from schedulers import ModelState
-
-
-class Target(NamedTuple):
-    name: str
-    """The name once pins and selectors have spoken. It may be an alias."""
-    model: str
-    """A model's id, or `peer/model`."""
-    engine_name: str
-    """What the engine is told."""
-    filters: Filters
-    peer: str | None = None
 
 
 class Names:
@@ -51,15 +39,21 @@ class Names:
         tables = (self.pins, config.settings.selectors, config.ids, config.peer_models)
         return any(name in table for table in tables)
 
-    def resolve(self, name: str) -> Target:
+    def resolve(self, name: str, body: bytes = b"") -> Target:
+        name = self._pinned(name)
+        if selector := self._router.config.settings.selectors.get(name):
+            return select(selector, [self._option(model) for model in selector.models], body).target
+        return self.direct(name)
+
+    def selector(self, name: str) -> Selector | None:
+        return self._router.config.settings.selectors.get(self._pinned(name))
+
+    def _pinned(self, name: str) -> str:
         name = name or self._router.config.settings.default_model
-        pinned = self.pins.get(name, name) if self._profile else name
-        if not pinned:
-            message = f'"{name}" is switched off in the profile "{self._profile}"'
-            raise ApiError(404, "model_not_found", message, param="model")
-        if selector := self._router.config.settings.selectors.get(pinned):
-            return self._select(selector)
-        return self.direct(pinned)
+        if pinned := self.pins.get(name, name) if self._profile else name:
+            return pinned
+        message = f'"{name}" is switched off in the profile "{self._profile}"'
+        raise ApiError(404, "model_not_found", message, param="model")
 
     def direct(self, name: str) -> Target:
         """A model or a peer's, without pins and selectors."""
@@ -87,25 +81,10 @@ class Names:
         model = None if target.peer else self._router.active.get(target.model)
         return model.state if model else ModelState.STOPPED
 
-    def _select(self, selector: Selector) -> Target:
-        targets = [self.direct(name) for name in selector.targets]
-        if selector.strategy == "warm":
-            warmth = {ModelState.READY: 0, ModelState.STARTING: 1}
-            return min(targets, key=lambda target: warmth.get(self.state(target), 2))
-        if selector.strategy == "spillover":
-            return self._spill(targets, selector.settings.spillover)
-        return targets[0]
-
-    def _spill(self, targets: list[Target], share: int) -> Target:
-        reachable = [t for t in targets if not (t.peer and self._peers.is_down(t.peer))] or targets
-        with_room = [target for target in reachable if self._load(target) < share]
-        for target in with_room:
-            if self._load(target) or self.state(target) in (ModelState.READY, ModelState.STARTING):
-                return target
-        return with_room[0] if with_room else min(reachable, key=self._load)
-
-    def _load(self, target: Target) -> int:
+    def _option(self, name: str) -> Option:
+        target, board = self.direct(name), self._router.board
         if target.peer:
-            return self._peers.in_flight[target.peer, target.engine_name]
-        board = self._router.board
-        return board.in_flight[target.model] + board.depth(target.model)
+            load = self._peers.in_flight[target.peer, target.engine_name]
+            return Option(target, ModelState.STOPPED, load, self._peers.is_down(target.peer))
+        load = board.in_flight[target.model] + board.depth(target.model)
+        return Option(target, self.state(target), load)

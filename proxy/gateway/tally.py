@@ -20,6 +20,8 @@ class Tally:
         metrics.before_reading.append(self.flush)
 
     def add(self, trace: Trace) -> None:
+        if trace.counted_in_pieces:
+            return
         trace.end()
         self._pending.append(trace)
         if len(self._pending) == 1:
@@ -51,7 +53,7 @@ class Tally:
             tokens = trace.tokens()
             for kind, number in zip(Tokens._fields, tokens, strict=True):
                 metrics.tokens[model, kind] += number
-            if trace.follows_restore and tokens.prompt:
+            if trace.ticket and trace.ticket.follows_restore and tokens.prompt:
                 # A new process has no other source of cached tokens.
                 metrics.prompt_cache[model, "hit" if tokens.cached else "miss"] += 1
                 metrics.prompt_cache_tokens[model, "reused"] += tokens.cached

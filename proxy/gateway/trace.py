@@ -5,7 +5,7 @@ from time import monotonic
 from proxy.gateway.call import Call
 from proxy.relay.messages import Head, Sink
 from proxy.relay.usage import Tokens, tokens_in
-from schedulers import HandlerReq
+from proxy.router import Ticket
 
 CLIENT_LEFT = 499
 _ENDS = 16 * 1024
@@ -18,14 +18,18 @@ class Trace:
         self.call = call
         self.model = ""
         self.status = 0
-        self.req: HandlerReq | None = None
-        self.attempts = 0
-        self.follows_restore = False
-        self.granted = self.first_byte = self.ended = 0.0
+        self.counted_in_pieces = False
+        self.ticket: Ticket | None = None
+        self.first_byte = self.ended = 0.0
         self._sink = sink
         self._start: bytes | None = None
         self._tail: list[bytes] = []
         self._tail_size = 0
+
+    @property
+    def granted(self) -> float:
+        """When an engine took it, or 0."""
+        return self.ticket.granted if self.ticket else 0.0
 
     def start(self, head: Head) -> None:
         self.status = head.status

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from time import monotonic
 from typing import Any, cast
 
+from proxy.engines.balancer import Conversation
 from proxy.engines.instance import Instance
 from proxy.engines.model import Model
 from proxy.errors import ApiError
@@ -20,6 +21,16 @@ _STATUS = {
     RefusalKind.MODEL_LIMIT: 429,
     RefusalKind.START_FAILED: 502,
 }
+
+
+@dataclass(eq=False, slots=True)
+class Ticket(HandlerReq):
+    """A request, with what only the proxy needs to know of it."""
+
+    conversation: Conversation | None = None
+    avoid: Instance | None = None
+    """The engine that just failed it."""
+    follows_restore: bool = False
 
 
 @dataclass(slots=True)
@@ -71,8 +82,8 @@ class LiveEffects:
         answer = _future(req)
         if answer.done():
             return False
-        model = self._fleet.models[req.model]
-        answer.set_result(Lease(req, model, model.lend()))
+        model, ticket = self._fleet.models[req.model], cast(Ticket, req)
+        answer.set_result(Lease(req, model, model.lend(ticket.conversation, ticket.avoid)))
         return True
 
     def grant_error(self, req: HandlerReq, refusal: Refusal) -> None:

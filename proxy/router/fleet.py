@@ -44,7 +44,9 @@ class Fleet:
         """A model that is no longer in the config stays until it has stopped."""
         known, self.models = self.models, dict(self.active)
         for spec in config.models.values():
-            self.models[spec.id] = known.get(spec.id) or Model(spec, self._workshop, self._crashed)
+            self.models[spec.id] = known.get(spec.id) or Model(
+                spec, self._workshop, self._pool_changed
+            )
             self.models[spec.id].reconfigure(spec)
         self._max_sleeping = config.settings.max_sleeping
         self._workshop.prompt_cache.size_limit = config.settings.prompt_cache_size
@@ -98,7 +100,7 @@ class Fleet:
             if model.state is STARTING:
                 phase = "wake" if model.asleep else "load"
                 await self.ledger.start(model)
-                if not any(instance.ready for instance in model.instances):
+                if not model.pool.ready:
                     raise StartError("it died as soon as it was ready")
                 model.move_to(READY)
                 self._metrics.swap_phase[model.id, phase].observe(monotonic() - cleared)
@@ -158,8 +160,12 @@ class Fleet:
         for model in sorted(sleepers, key=lambda model: -model.state_since)[self._max_sleeping :]:
             self.stop(model.id, "max_sleeping")
 
-    def _crashed(self, model: Model, cause: str) -> None:
-        log.error("%s crashed: %s", model.id, cause)
+    def _pool_changed(self, model: Model, death: str) -> None:
+        if death:
+            which = f"an instance of {model.id}" if model.pool.ready else model.id
+            log.error("%s crashed: %s", which, death)
+            self._metrics.engine_deaths[model.id] += 1
         if model.state in (READY, SLEEPING):
-            self._retire(model, "crash")
+            if not model.pool.ready:
+                self._retire(model, "crash")
             self.scheduler.on_timer()

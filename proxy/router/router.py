@@ -9,7 +9,7 @@ from proxy.config import Config
 from proxy.engines.instance import Workshop
 from proxy.engines.ledger import Ledger
 from proxy.engines.model import Model
-from proxy.router.effects import Lease, LiveEffects
+from proxy.router.effects import Lease, LiveEffects, Ticket
 from proxy.router.fleet import Fleet
 from proxy.router.policy import build_scheduler, build_swapper
 from proxy.telemetry.metrics import ModelReading
@@ -62,11 +62,15 @@ class Router:
         self.board.draining.update(dict.fromkeys(leaving, "reload"))
         self.scheduler.on_timer()
 
-    async def acquire(self, req: HandlerReq) -> Lease:
+    def ticket(self, model: str, client: str, priority: int = 0) -> Ticket:
+        """`priority` is added to the model's own."""
+        priority += self.config.priorities.get(model, 0)
+        return Ticket(model, monotonic(), None, priority, client)
+
+    async def acquire(self, req: Ticket) -> Lease:
         """Wait until `req` may use an engine. Raises `ApiError`; else `release` must follow."""
         answer: asyncio.Future[Lease] = asyncio.get_running_loop().create_future()
-        req.answer = answer
-        req.priority += self.config.priorities.get(req.model, 0)
+        req.answer, req.granted = answer, 0.0
         decision = self._fleet.scheduler.on_request(req)
         self._metrics.decisions[req.model, decision] += 1
         try:
@@ -92,8 +96,8 @@ class Router:
         return self.scheduler.reason_for(req)
 
     async def load(self, model: str, *, explicit: bool = True) -> None:
-        client = f"(load {model})" if explicit else _HOOK
-        req = HandlerReq(model, monotonic(), client=client, explicit=explicit)
+        req = self.ticket(model, f"(load {model})" if explicit else _HOOK)
+        req.explicit = explicit
         self.release(await self.acquire(req))
 
     def begin_unload(self, model: str, reason: str, *, drain: bool) -> None:

@@ -12,6 +12,8 @@ from prometheus_client.registry import Collector
 from proxy.telemetry.instruments import Counter, Histogram
 from schedulers import ModelState
 
+_SIZES = tuple(2.0**power for power in range(12))
+_MOMENTS = (0.0001, 0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.5)
 _SECONDS = (0.005, 0.025, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 20, 40, 80, 160, 320, 640)
 
 
@@ -39,6 +41,13 @@ class Metrics:
             "prompt_cache_tokens", "Tokens restored, and reused by the next answer.", "kind"
         )
         self.sleep_failures = counter("sleep_failures", "Fallbacks to stop and start.", "step")
+        self.engine_deaths = counter("engine_deaths", "Engines that ended by themselves.")
+        self.batch_rejections = counter("batch_rejections", "Embedding requests refused.", "reason")
+        self.batch_size = histogram("batch_size", "Inputs in an embedding batch.", buckets=_SIZES)
+        self.batch_forming = histogram(
+            "batch_forming_seconds", "How long a batch's oldest input waited.", buckets=_MOMENTS
+        )
+        self.batch_engine = histogram("batch_engine_seconds", "How long its engine took.")
         self.duration = histogram("request_duration_seconds", "From arrival to the last byte.")
         self.first_token = histogram(
             "time_to_first_token_seconds", "From arrival to the first byte of the answer's body."

@@ -37,7 +37,7 @@ async def running(context: Context) -> web.Response:
 
 def _running(model: Model) -> dict[str, object]:
     spec, settings = model.spec, model.spec.settings
-    instance = model.instances[0] if model.instances else None
+    instance = next(iter(model.pool.instances), None)
     shown = instance.filled if instance and instance.macros else spec.with_port
     return {
         "model": model.id,

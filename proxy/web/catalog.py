@@ -59,7 +59,7 @@ def _described(context: Context) -> Iterator[tuple[Entry, bool]]:
         listed = name == model or config.settings.include_aliases_in_list
         yield entry, listed and not settings.unlisted
     for name, selector in config.settings.selectors.items():
-        targets = selector.targets[:1] if selector.strategy == "pin" else selector.targets
+        targets = selector.models[:1] if selector.strategy == "pin" else selector.models
         yield _entry(name, selector, loaded=any(map(is_loaded, targets))), not selector.unlisted
 
 

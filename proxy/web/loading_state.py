@@ -40,7 +40,7 @@ class _Progress:
         told, model = None, self._router.config.models.get(self.trace.model)
         if not (model and model.send_loading_state):
             return
-        while (req := self.trace.req) and not self.trace.granted:
+        while (req := self.trace.ticket) and not self.trace.granted:
             reason = self._router.why_waiting(req)
             if req in self._router.board.queued:
                 reason = f"number {req.position} in the queue; {reason}"

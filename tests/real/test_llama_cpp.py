@@ -1,5 +1,9 @@
 """The official clients, the installed command and real llama.cpp."""
 
+import asyncio
+import itertools
+import json
+import math
 import os
 import shutil
 
@@ -8,8 +12,9 @@ import openai
 import psutil
 import pytest
 
+from proxy.gateway.prompts import estimate_tokens
 from tests.support.real import embedder, llama, user
-from tests.support.yard import budget, swapyard
+from tests.support.yard import budget, swapyard, until
 
 COUNT = user("Count from one to twenty.")
 
@@ -176,3 +181,65 @@ async def test_the_estimate_for_a_gguf_is_near_what_is_measured_and_not_below(ya
     await cached_tokens(yard, "a")
     measured = ledger.needs("a")[0]["ram"]
     assert weights.stat().st_size < measured < estimated < 2 * measured
+
+
+async def test_merged_and_unmerged_vectors_agree_within_the_engines_own_noise(yard, weights):
+    texts = [f"Wagon {n} carries {'coal and ' * n}timber." for n in range(24)]
+    models = {
+        "plain": embedder(weights),
+        "merged": embedder(weights, batching={"maxSize": 10, "maxDelay": "50ms"}),
+    }
+    await yard.start(models=models)
+    async with openai.AsyncOpenAI(base_url=f"{yard.url}/v1", api_key="-") as client:
+
+        async def embed(model, text):
+            return await client.embeddings.create(model=model, input=text)
+
+        alone = [await embed("plain", text) for text in texts]
+        in_one_call = (await embed("plain", texts)).data
+        merged = await asyncio.gather(*(embed("merged", text) for text in texts))
+
+    def furthest(items):
+        return max(
+            math.dist(a.data[0].embedding, b.embedding) for a, b in zip(alone, items, strict=True)
+        )
+
+    neighbours = min(
+        math.dist(a.data[0].embedding, b.data[0].embedding) for a, b in itertools.pairwise(alone)
+    )
+    assert (
+        furthest([answer.data[0] for answer in merged])
+        <= max(2 * furthest(in_one_call), 1e-6)
+        < neighbours
+    )
+    assert sum(a.usage.prompt_tokens for a in merged) == sum(a.usage.prompt_tokens for a in alone)
+    assert await yard.metric("batch_size_count") < 10
+
+
+async def test_the_token_estimate_errs_high(yard, weights):
+    await yard.start(models={"a": llama(weights)})
+    prose = "The yardmaster couples seventeen wagons before the morning shift ends. "
+    texts = [
+        prose,
+        "for (int i = 0; i < n; i++) { x[i] += 1; }\n",
+        "3.14159 27182 ",
+        "列车在黎明时分离开",
+        "Поезд ушёл ",
+        "🚂🚃",
+    ]
+    for text in texts:
+        body = {"model": "a", "messages": user(text * 10), "max_tokens": 1}
+        real = (await yard.echo(**body))["usage"]["total_tokens"]
+        assert real <= estimate_tokens(json.dumps(body).encode()) < 4 * real
+
+
+async def test_each_instance_keeps_its_own_prompt_cache(yard, weights):
+    await yard.start("other", models={"a": cached_llama(weights) | {"instances": 2}})
+    talks = [user(f"{topic} " * 150) for topic in ("coal", "timber")]
+    for visit in range(2):
+        await yard.http.post("/api/models/load/a")
+        await until(lambda: len(yard.app.router.models["a"].pool.ready) == 2)
+        for talk in talks[:: -1 if visit else 1]:
+            answer = await yard.echo("a", messages=talk, max_tokens=1)
+            assert (answer["timings"]["cache_n"] > 150) == bool(visit)
+        await yard.echo("other")

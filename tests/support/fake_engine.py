@@ -23,6 +23,7 @@ parser.add_argument("--load-until", help="not ready until this file exists")
 parser.add_argument("--fail-if", help="exit at once while this file exists")
 parser.add_argument("--stop-until", help="after SIGTERM, live until this file exists")
 parser.add_argument("--answer", type=float, default=0, help="seconds for each answer")
+parser.add_argument("--answer-after", help="answer nothing until this file exists")
 parser.add_argument("--serial", action="store_true", help="one answer at a time")
 parser.add_argument("--flood", action="store_true", help="write garbage without end")
 parser.add_argument("--say", help="print this at the start")
@@ -91,6 +92,8 @@ async def stream(request):
     request.writer.write(
         b"HTTP/1.1 200 OK\r\nContent-Type: text/event-stream\r\nTransfer-Encoding: chunked\r\n\r\n"
     )
+    await request.writer.drain()
+    maybe_die(request, "after_head")
     delta = {"choices": [{"index": 0, "delta": {"content": options.name * fields.get("size", 1)}}]}
     for _ in range(fields.get("chunks", 2)):
         await request.chunk(b"data: %b\n\n" % json.dumps(delta).encode())
@@ -127,14 +130,28 @@ def echo(request):
     }
 
 
+def embed(request):
+    """Each vector is its own input, so a test can tell whose it got. They come in reverse."""
+    given = request.fields["input"]
+    inputs = [given] if isinstance(given, str) or isinstance(given[0], int) else given
+    note("embedded", inputs=inputs)
+    if "refuse" in inputs:
+        return request.reply({"error": {"message": "this input is too long"}}, 400)
+    data = [{"index": n, "embedding": item} for n, item in enumerate(inputs) if item != "lose"]
+    usage = dict.fromkeys(["prompt_tokens", "total_tokens"], sum(map(len, inputs)) + 1)
+    return request.reply({"model": options.name, "data": data[::-1], "usage": usage})
+
+
 async def infer(request):
     fields = request.fields
     note("request", tag=fields.get("tag"), path=request.path, asleep=asleep)
     async with one_at_a_time:
-        await appears(fields.get("wait_for"))
+        await appears(fields.get("wait_for", options.answer_after))
         await asyncio.sleep(fields.get("delay", options.answer))
     maybe_die(request, "before")
-    if "raw" in fields:
+    if "input" in fields and request.path.endswith("/embeddings"):
+        embed(request)
+    elif "raw" in fields:
         await raw(request)
     elif fields.get("stream") and "status" not in fields:
         await stream(request)

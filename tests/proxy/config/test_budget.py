@@ -59,3 +59,18 @@ def test_a_file_that_is_no_gguf_gives_no_estimate(tmp_path):
     (tmp_path / "m.gguf").write_bytes(b"GGUF" + b"\xff" * 100)
     text = TWO_GPUS + f"models: {{a: {{cmd: 'x -m {tmp_path}/m.gguf ${{PORT}}'}}}}"
     assert loaded(text).swapper_plan.estimated == {}
+
+
+@pytest.mark.parametrize(
+    ("settings", "need"),
+    [
+        ("memory: 4GiB", {"gpu0": 8}),
+        ("memory: 4GiB, env: ['CUDA_VISIBLE_DEVICES=${INSTANCE}']", {"gpu0": 4, "gpu1": 4}),
+        ("memory: {'gpu${INSTANCE}': 4GiB, ram: 1GiB}", {"gpu0": 4, "gpu1": 4, "ram": 2}),
+    ],
+)
+def test_memory_is_for_each_instance(settings, need):
+    plan = loaded(
+        TWO_GPUS + f"models: {{a: {{cmd: 'x ${{PORT}}', instances: 2, {settings}}}}}"
+    ).swapper_plan
+    assert {device: size / GIB for device, size in plan.declared["a"].items()} == need

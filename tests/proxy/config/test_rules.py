@@ -4,6 +4,7 @@ import pytest
 
 from tests.support.configs import ONE_MODEL, TWO_MODELS, errors, loaded, warnings
 
+FIT = TWO_MODELS + "selectors: {pick: {strategy: fit, targets: [%s]}}"
 EXAMPLE = Path(__file__).parents[3] / "config.example.yaml"
 
 
@@ -153,6 +154,17 @@ def test_every_error_comes_at_once_with_its_line():
         (ONE_MODEL + "macros: {unused: '${env.X}'}", "variable X is not set"),
         (ONE_MODEL + "apiKeys: ['']", "cannot be empty"),
         (ONE_MODEL + "maxBodySize: lots", "expected a size"),
+        ("models: {a: {cmd: run, proxy: 'http://h:1', instances: 2}}", "share one port"),
+        ("models: {a: {cmd: 'run ${PORT} ${INSTANCE}'}}", "needs instances"),
+        ("models: {a: {cmd: 'run ${PORT}', sleep: {sleep: [/x]}}}", "both sleep and wake"),
+        (
+            FIT % "{model: a, tokens: [0, 10]}, {model: b, tokens: [20, 30]}",
+            "takes 11 to 19 tokens",
+        ),
+        (FIT % "{model: a, inputs: [4, 4]}, {model: b, inputs: [8, 8]}", "a single input"),
+        (FIT % "{model: a, inputs: [1, 4]}, b", "each needs a range"),
+        (ONE_MODEL + "selectors: {s: {strategy: pin, targets: [s]}}", "is a selector"),
+        (ONE_MODEL + "profiles: {p: {pins: {a: b}}}", 'no model "b"'),
         (ONE_MODEL + "defaultModel: b", 'no model "b"'),
         (TWO_MODELS.replace("b: {", "b: {aliases: [x], "), '"x" already names the model "a"'),
         (ONE_MODEL + "groups: {g: {}}\nmatrix: {sets: {s: a}}", 'beside "groups"'),

@@ -109,3 +109,37 @@ async def test_a_peers_stream_is_relayed_and_its_timeouts_hold(yard):
     assert (await yard.ask("m", delay=100)).status_code == 504
     await yard.event("client_gone")
     assert (await yard.ask("m", die="before")).status_code == 502
+
+
+def fit(kind, **ranges):
+    return selector("fit", *({"model": model, kind: bounds} for model, bounds in ranges.items()))
+
+
+async def test_fit_sends_a_prompt_to_the_smallest_variant_unless_a_loaded_one_fits(yard):
+    await yard.start("small", "large", selectors=fit("tokens", large=[200, 2000], small=[0, 1000]))
+
+    async def engine(words, **fields):
+        return (await yard.echo("pick", prompt="word " * words, **fields))["engine"]
+
+    assert [await engine(words) for words in (300, 900, 300, 5, 50_000)] == [
+        "small",
+        "large",
+        "large",
+        "small",
+        "large",
+    ]
+    assert [await engine(5), await engine(5, max_tokens=1500)] == ["small", "large"]
+
+
+async def test_fit_spreads_inputs_over_engines_of_fixed_sizes(yard):
+    selectors = fit("inputs", one=[1, 1], four=[4, 4], eight=[8, 8])
+    await yard.start("one", "four", "eight", selectors=selectors)
+    texts = [f"text {n}" for n in range(13)]
+    answer = await yard.echo("pick", path="/v1/embeddings", input=texts)
+    assert [(item["index"], item["embedding"]) for item in answer["data"]] == list(enumerate(texts))
+    calls = {entry["name"]: len(entry["inputs"]) for entry in yard.events("embedded")}
+    assert calls == {"eight": 8, "four": 4, "one": 1}
+    assert answer["usage"]["prompt_tokens"] == await yard.metric("tokens_total", kind="prompt")
+    assert (await yard.echo("pick", path="/v1/embeddings", input="alone"))["model"] == "one"
+    refused = await yard.ask("pick", path="/v1/embeddings", input=[*texts, "refuse"])
+    assert (refused.status_code, "too long" in refused.text) == (400, True)

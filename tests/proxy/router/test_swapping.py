@@ -5,7 +5,6 @@ from time import monotonic
 
 import httpx
 
-from schedulers import HandlerReq
 from tests.support.yard import CHAT, alive, fifo, side_by_side, until
 
 
@@ -92,8 +91,8 @@ async def test_no_load_starts_for_a_client_that_left_the_queue(yard):
 async def test_a_lease_granted_to_a_caller_cancelled_in_that_instant_is_returned(yard):
     await yard.start(models={"a": yard.fake("a", concurrencyLimit=1)})
     router = yard.app.router
-    lease = await router.acquire(HandlerReq("a", 0))
-    waiter = yard.spawn(router.acquire(HandlerReq("a", 1)))
+    lease = await router.acquire(router.ticket("a", "x"))
+    waiter = yard.spawn(router.acquire(router.ticket("a", "x")))
     await yard.waiting(1)
     router.release(lease)
     waiter.cancel()

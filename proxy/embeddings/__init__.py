@@ -1,0 +1,1 @@
+"""Embedding requests, merged into fewer engine calls or spread over several."""

@@ -1,0 +1,38 @@
+"""Which of a model's engines takes a request."""
+
+from collections import OrderedDict
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from proxy.engines.instance import Instance
+
+_REMEMBERED = 4096
+_CLEARLY_BUSIER = 2
+
+
+class Conversation(NamedTuple):
+    key: int
+    continues: bool
+    """It has history, so its engine's prompt cache is worth a short wait."""
+
+
+class Balancer:
+    """It outlasts a swap, as the saved prompt caches do."""
+
+    def __init__(self) -> None:
+        self._homes: OrderedDict[int, int] = OrderedDict()
+
+    def choose(
+        self, instances: Sequence[Instance], limit: float, conversation: Conversation | None
+    ) -> Instance:
+        # Among equals the longest unused, whose cache is least likely to be missed.
+        choice = min(instances, key=lambda instance: (instance.in_flight, instance.last_lent))
+        if conversation is None:
+            return choice
+        home = self._homes.pop(conversation.key, None)
+        too_busy = min(limit, choice.in_flight + (_CLEARLY_BUSIER if conversation.continues else 1))
+        choice = next((i for i in instances if i.index == home and i.in_flight < too_busy), choice)
+        self._homes[conversation.key] = choice.index
+        if len(self._homes) > _REMEMBERED:
+            self._homes.popitem(last=False)
+        return choice

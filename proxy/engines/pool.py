@@ -1,0 +1,106 @@
+"""The engines of one model. Each has a keeper, which starts it and replaces it when it dies."""
+
+import asyncio
+import logging
+from collections.abc import Callable
+from time import monotonic
+
+from proxy.config import ModelSpec
+from proxy.engines.instance import Instance, Workshop
+from proxy.tasks import Tasks
+
+log = logging.getLogger("swapyard")
+
+FIRST_DELAY, LONGEST_DELAY = 0.5, 60.0
+
+
+class Pool:
+    def __init__(
+        self, spec: ModelSpec, workshop: Workshop, on_change: Callable[[str], None]
+    ) -> None:
+        """`on_change` hears of each engine that becomes ready, or of why one died."""
+        self.spec = spec
+        self.ready: list[Instance] = []
+        self.cold_start: float | None = None
+        """Seconds that the latest start from nothing took."""
+        self._workshop = workshop
+        self._on_change = on_change
+        self._instances: dict[int, Instance] = {}
+        self._keepers = Tasks()
+        self._failures: dict[int, Exception] = {}
+        self._news = asyncio.Event()
+
+    @property
+    def instances(self) -> list[Instance]:
+        return list(self._instances.values())
+
+    async def start(self) -> None:
+        """Returns when the first engine is ready. Raises `StartError` once each has failed."""
+        count, self._failures = self.spec.settings.instances, {}
+        for index in range(count):
+            self._keepers.spawn(self._keep(index))
+        while not self.ready:
+            if len(self._failures) == count:
+                raise self._failures[0]
+            self._news.clear()
+            await self._news.wait()
+
+    async def sleep(self) -> None:
+        """Those that cannot sleep are stopped."""
+        await self._dismiss_keepers()
+        how = self.spec.settings.sleep
+
+        async def put_down(instance: Instance) -> None:
+            if not (how and instance.ready and await instance.sleep(how)):
+                await self._remove(instance)
+
+        await asyncio.gather(*map(put_down, self.instances))
+
+    async def stop(self) -> None:
+        await self._dismiss_keepers()
+        await asyncio.gather(*map(self._remove, self.instances))
+
+    async def _dismiss_keepers(self) -> None:
+        await self._keepers.close()
+        self.ready = []
+
+    async def _keep(self, index: int) -> None:
+        delay = FIRST_DELAY
+        while True:
+            try:
+                instance = await self._bring_up(index)
+            except Exception as error:  # Whatever it is, `start` must hear of it.
+                self._failures[index] = error
+                self._news.set()
+                if self.spec.settings.instances > 1:
+                    log.warning("%s: instance %d failed to start: %s", self.spec.id, index, error)
+            else:
+                began = monotonic()
+                self.ready.append(instance)
+                self._news.set()
+                self._on_change("")
+                await instance.died.wait()
+                delay = FIRST_DELAY if monotonic() - began > LONGEST_DELAY else delay
+            await self._remove(self._instances[index])
+            await asyncio.sleep(delay)
+            delay = min(2 * delay, LONGEST_DELAY)
+
+    async def _bring_up(self, index: int) -> Instance:
+        if sleeper := self._instances.get(index):
+            if await sleeper.wake():
+                return sleeper
+            await self._remove(sleeper)
+        began = monotonic()
+        instance = self._instances[index] = Instance(self.spec, index, self._workshop, self._died)
+        await instance.start()
+        self.cold_start = monotonic() - began
+        return instance
+
+    async def _remove(self, instance: Instance) -> None:
+        await instance.stop()
+        self._instances.pop(instance.index, None)
+
+    def _died(self, instance: Instance, cause: str) -> None:
+        if instance in self.ready:
+            self.ready.remove(instance)
+        self._on_change(cause)
