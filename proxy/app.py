@@ -10,6 +10,9 @@ from urllib.parse import quote
 from aiohttp import web
 from platformdirs import user_cache_path, user_state_path
 
+from proxy.batches.clerk import Clerk
+from proxy.batches.desk import Desk
+from proxy.batches.runner import Runner
 from proxy.config import Config, Source
 from proxy.engines.instance import Workshop
 from proxy.engines.ledger import Ledger
@@ -36,11 +39,12 @@ class Listen:
     """None: every interface."""
     port: int
     tls: ssl.SSLContext | None = None
+    label: str | None = None
 
     @property
     def name(self) -> str:
         """For files that belong to this address."""
-        return f"{quote(self.host or 'all', safe='')}-{self.port}"
+        return self.label or f"{quote(self.host or 'all', safe='')}-{self.port}"
 
 
 class App:
@@ -73,8 +77,9 @@ class App:
             Workshop(self._launcher, self.logs, self.metrics, prompt_cache), Ledger(self.store)
         )
         self.gateway = Gateway(self.router, self.metrics)
+        self.desk = Desk(self.store, self.router, self.gateway)
         services = Services(
-            self.router, self.gateway, self.metrics, self.logs, self._reloader.reload
+            self.router, self.gateway, self.metrics, self.logs, self.desk, self._reloader.reload
         )
         self._runner = build_runner(services)
         self._configure(config)
@@ -108,6 +113,9 @@ class App:
         self._tasks.spawn(upkeep.prefetch_for_waiters(self.router))
         self._tasks.spawn(upkeep.return_to_favourites(self.router))
         self._tasks.spawn(upkeep.preload(self.router, config.settings.hooks.on_startup.preload))
+        if self.store.is_open:
+            self._tasks.spawn(Clerk(self.desk).run())
+            self._tasks.spawn(Runner(self.desk).run())
         if self._watch:
             self._tasks.spawn(self._reloader.watch())
         return self
@@ -122,6 +130,7 @@ class App:
         await self._launcher.close()
         await self.router.ledger.save()
         await self.store.close()
+        await asyncio.to_thread(self.desk.workers.leave)
         self.logs.close()
 
     async def _open_store(self) -> None:

@@ -4,6 +4,7 @@ from schedulers.adaptive import AdaptiveScheduler
 from schedulers.base import Scheduler
 from schedulers.board import Board
 from schedulers.contract import (
+    BACKGROUND,
     Decision,
     Effects,
     HandlerReq,
@@ -15,6 +16,7 @@ from schedulers.contract import (
 from schedulers.fifo import FifoScheduler
 
 __all__ = [
+    "BACKGROUND",
     "AdaptiveScheduler",
     "Board",
     "Decision",

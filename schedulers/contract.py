@@ -7,6 +7,9 @@ from typing import Any, Protocol
 
 from swappers import Running
 
+BACKGROUND = -(2**63)
+"""The priority of work that nobody waits for. It closes no gate and evicts no reserved model."""
+
 
 class ModelState(StrEnum):
     STOPPED = "stopped"

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from itertools import product
 
 from schedulers.base import Scheduler
-from schedulers.contract import HandlerReq, ModelState
+from schedulers.contract import BACKGROUND, HandlerReq, ModelState
 from schedulers.queue import rank
 from swappers import Resident, Running
 
@@ -26,6 +26,10 @@ class Claim:
     head: HandlerReq
     since: float
     """When its oldest request arrived."""
+
+    @property
+    def is_background(self) -> bool:
+        return self.head.priority <= BACKGROUND
 
 
 class FifoScheduler(Scheduler):
@@ -68,13 +72,14 @@ class FifoScheduler(Scheduler):
                 self.settle(model)
                 loaded.append(model)
             else:
-                since = min(req.arrival for req in board.queued.fronts(model))
+                live = [req for req in board.queued.fronts(model) if req.priority > BACKGROUND]
+                since = min(req.arrival for req in live or [head])
                 claims.append(Claim(model, evict, head, since))
         return loaded, claims
 
     def _admit(self, model: str, claims: list[Claim]) -> bool:
         """Serve a loaded model's line for as long as its gate and its slots allow."""
-        rivals = [claim for claim in claims if model in claim.evict]
+        rivals = [claim for claim in claims if model in claim.evict and not claim.is_background]
         queue, now, served = self.board.queued, self.effects.now(), False
         while model in queue.models:
             req = queue.head(model)
@@ -91,7 +96,8 @@ class FifoScheduler(Scheduler):
 
     def _start_a_swap(self, claims: list[Claim], running: Running) -> bool:
         for index, claim in enumerate(claims):
-            obstacle = self._obstacle(claim) or self._right_of_way(claim, claims[:index], running)
+            obstacle = self._obstacle(claim) or self._expected_back(claim, running)
+            obstacle = obstacle or self._right_of_way(claim, claims[:index], running)
             if not obstacle:
                 self.swap(claim.model, claim.evict, running)
                 return True
@@ -110,8 +116,13 @@ class FifoScheduler(Scheduler):
                 return f"{model} is busy"
         if model_in_the_way := self._still_holding_memory(claim):
             return f"{model_in_the_way} is stopping"
+        return None
+
+    def _expected_back(self, claim: Claim, running: Running) -> str | None:
+        now = self.effects.now()
         for model in claim.evict:
-            if (until := self.linger_until(model, claim)) > self.effects.now():
+            reserved = running[model].reserved_for if claim.is_background else 0
+            if (until := max(self.linger_until(model, claim), now + reserved)) > now:
                 self.effects.set_timer(until)
                 return f"{model} expects a follow-up"
         return None
@@ -144,7 +155,7 @@ class FifoScheduler(Scheduler):
             return None
         after = {model: record for model, record in running.items() if model not in claim.evict}
         after[claim.model] = Resident(busy=True)
-        for other in earlier:
+        for other in filter(lambda other: not other.is_background, earlier):
             overdue = other.since + self.hold(claim.model, other) <= self.effects.now()
             goes_first = overdue or other.head.priority > claim.head.priority
             if goes_first and claim.model in self.swapper.eviction_for(other.model, after):

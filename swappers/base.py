@@ -19,6 +19,8 @@ class Resident:
     memory: Mapping[str, float] = field(default_factory=dict)
     """What it holds, by device."""
     busy: bool = False
+    reserved_for: float = 0.0
+    """Seconds for which a person is still expected back."""
 
 
 Running = Mapping[str, Resident]

@@ -10,6 +10,7 @@ _COMMANDS = {
     "check": "inspect:check",
     "explain": "inspect:explain",
     "schema": "inspect:schema",
+    "batch": "batch:batch",
     "demo": "demo:demo",
     "engine": "engine:engine",
 }

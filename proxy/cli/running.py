@@ -6,6 +6,7 @@ import logging
 import os
 import resource
 import signal
+import sys
 from collections.abc import Awaitable, Callable
 from contextlib import AsyncExitStack, suppress
 
@@ -36,6 +37,7 @@ def run_server(
 ) -> None:
     """Serve until `work` ends or a signal comes."""
     _allow_many_connections()
+    sys.setswitchinterval(0.0005)  # The longest that a busy worker thread may hold up the loop.
     with config_errors_end_the_command():
         uvloop.run(_serve(source, listen, work, watch))
 

@@ -4,7 +4,7 @@ from typing import Annotated
 
 from pydantic import ConfigDict, Field
 
-from proxy.config.fields import Count, Duration, Section, Size
+from proxy.config.fields import Count, Duration, Priority, Section, Size
 
 
 class GroupSettings(Section):
@@ -35,7 +35,7 @@ class BudgetSettings(Section):
 
 
 class QueueSettings(Section):
-    priority: dict[str, int] = Field(default_factory=dict)
+    priority: dict[str, Priority] = Field(default_factory=dict)
     """By model. Higher goes first."""
     max_hold: Duration | None = None
     """For how long a model admits new requests while another waits for its memory."""

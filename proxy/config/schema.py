@@ -27,10 +27,11 @@ def _usable_key(key: str) -> str:
 
 class ApiKey(Section):
     key: Annotated[str, AfterValidator(_usable_key)]
+    admin: bool = False
 
 
 def _plain_key(value: Any) -> Any:
-    return {"key": value} if isinstance(value, str) else value
+    return {"key": value, "admin": True} if isinstance(value, str) else value
 
 
 class OnStartup(Section):
@@ -91,6 +92,14 @@ class Selector(Listed):
     @property
     def models(self) -> list[str]:
         return [target.model for target in self.targets]
+
+
+class Batches(Section):
+    concurrency: int = Field(4, ge=1, le=1024)
+    """Lines that run at once, for each instance of their model."""
+    max_attempts: PositiveCount = 4
+    quiet_for: Duration = 30
+    """A job evicts a model only after live requests have left it alone for so long."""
 
 
 class StoreSettings(Section):
@@ -159,6 +168,7 @@ class Settings(Section):
     metrics_max_in_memory: Count = 1000
     capture_buffer: Count = 0
     """Megabytes of recent request and response bodies to keep in memory."""
+    batches: Batches = Field(default_factory=Batches)
     store: StoreSettings = Field(default_factory=StoreSettings)
     performance: Performance = Field(default_factory=Performance)
     ui: Ui = Field(default_factory=Ui)

@@ -23,6 +23,8 @@ from schedulers import ModelState
 STOPPED, STARTING, READY = ModelState.STOPPED, ModelState.STARTING, ModelState.READY
 STOPPING, SLEEPING = ModelState.STOPPING, ModelState.SLEEPING
 
+_A_NEW_VISIT = 300.0
+
 TRANSITIONS = {
     STOPPED: {STARTING},
     STARTING: {READY, STOPPING},
@@ -48,6 +50,7 @@ class Model:
         self._new_pool = partial(Pool, workshop=workshop, on_change=partial(on_change, self))
         self.pool = self._new_pool(spec)
         self._started = False
+        self._last_live, self._longest_pause = -math.inf, 0.0
         self._balancer = Balancer()
 
     @property
@@ -106,6 +109,21 @@ class Model:
         instance.last_lent = monotonic()
         self.in_flight += 1
         return instance
+
+    def reserved_for(self, quiet: float) -> float:
+        """A person who paused for long between two messages may well do so again."""
+        return (
+            max(self._last_live + max(quiet, 2 * self._longest_pause) - monotonic(), 0)
+            if quiet
+            else 0
+        )
+
+    def saw_live_request(self, arrival: float) -> None:
+        pause, self._last_live = arrival - self._last_live, self.last_used
+        if pause > 0:
+            self._longest_pause = (
+                max(pause, self._longest_pause * 0.75) if pause < _A_NEW_VISIT else 0
+            )
 
     def take_back(self, instance: Instance) -> None:
         instance.in_flight -= 1

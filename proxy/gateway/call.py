@@ -42,6 +42,8 @@ class Call:
     stream: bool = False
     passive: bool = False
     """It neither loads a model, nor holds it, nor keeps it alive."""
+    background: bool = False
+    """Nobody is waiting for it, so it yields to every live request."""
     target: Target | None = None
     """Set where the name has been resolved already."""
     boundary: bytes = b""

@@ -24,7 +24,7 @@ from proxy.relay.websocket import Tunnel
 from proxy.router import Router, Ticket
 from proxy.router.courier import deliver
 from proxy.telemetry.metrics import Metrics
-from schedulers import ModelState
+from schedulers import BACKGROUND, ModelState
 
 log = logging.getLogger("swapyard")
 
@@ -153,8 +153,10 @@ class Gateway:
         return True
 
     def _ticket(self, trace: Trace) -> Ticket:
-        trace.ticket = self._router.ticket(trace.model, trace.call.client)
-        return trace.ticket
+        ticket = trace.ticket = self._router.ticket(trace.model, trace.call.client)
+        if trace.call.background:
+            ticket.priority = BACKGROUND
+        return ticket
 
     def _ready_instance(self, target: Target) -> Instance:
         if self.names.state(target) is not ModelState.READY:

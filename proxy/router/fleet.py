@@ -32,6 +32,7 @@ class Fleet:
         self._workshop = workshop
         self._metrics = workshop.metrics
         self._max_sleeping = 0
+        self._quiet_for = 0.0
         self._swaps: dict[str, asyncio.Task[None]] = {}
         self._stops: dict[str, asyncio.Task[None]] = {}
         self._dozing: set[str] = set()
@@ -49,6 +50,7 @@ class Fleet:
             )
             self.models[spec.id].reconfigure(spec)
         self._max_sleeping = config.settings.max_sleeping
+        self._quiet_for = config.settings.batches.quiet_for
         self._workshop.prompt_cache.size_limit = config.settings.prompt_cache_size
         self.ledger.configure(config)
         self._trim_sleepers()
@@ -88,6 +90,7 @@ class Fleet:
             load_time=(model.spec.settings.sleep and model.wake_time) or load_time,
             memory=self.ledger.held_asleep(model) if sleeper else self.ledger.held_awake(model),
             busy=model.in_flight > 0 or model.id in self._swaps,
+            reserved_for=model.reserved_for(self._quiet_for),
         )
 
     async def _swap(self, model: Model, evicted: Collection[str]) -> None:

@@ -13,7 +13,7 @@ from proxy.router.effects import Lease, LiveEffects, Ticket
 from proxy.router.fleet import Fleet
 from proxy.router.policy import build_scheduler, build_swapper
 from proxy.telemetry.metrics import ModelReading
-from schedulers import Board, HandlerReq, Scheduler
+from schedulers import BACKGROUND, Board, HandlerReq, Scheduler
 
 _HOOK = "(hook)"
 _POSITIONS_KEEP = 0.5
@@ -84,9 +84,12 @@ class Router:
 
     def release(self, lease: Lease) -> None:
         lease.model.take_back(lease.instance)
-        if lease.req.client != _HOOK:
+        req = lease.req
+        if req.client != _HOOK:
             self.last_activity = lease.model.last_used
-        self.scheduler.on_serve_done(lease.req)
+            if req.priority > BACKGROUND and not req.explicit:
+                lease.model.saw_live_request(req.arrival)
+        self.scheduler.on_serve_done(req)
 
     def why_waiting(self, req: HandlerReq) -> str:
         """Also brings `req.position` up to date, at most so often for all waiters together."""

@@ -25,6 +25,10 @@ class Database:
         self._thread = ThreadPoolExecutor(1, "store")
         self._connection: sqlite3.Connection | None = None
 
+    @property
+    def is_open(self) -> bool:
+        return self._connection is not None
+
     async def open(self) -> None:
         """Raises `StoreError` or `NewerSchemaError`."""
         await self._on_thread(self._open)
@@ -70,6 +74,7 @@ class Database:
             db.execute("PRAGMA journal_mode = WAL")
             # A commit survives our being killed. A power cut may undo the last ones, no more.
             db.execute("PRAGMA synchronous = NORMAL")
+            db.execute("PRAGMA journal_size_limit = 67108864")
         except (sqlite3.Error, NewerSchemaError):
             self._connection = None
             db.close()

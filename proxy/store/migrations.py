@@ -15,6 +15,80 @@ STEPS = [
         load_time REAL
     )
     """,
+    """
+    CREATE TABLE swapyard_files (
+        seq INTEGER PRIMARY KEY,
+        id TEXT NOT NULL UNIQUE,
+        owner TEXT NOT NULL,
+        visible INTEGER NOT NULL DEFAULT 0,
+        filename TEXT,
+        purpose TEXT,
+        bytes INTEGER,
+        created_at INTEGER NOT NULL,
+        expires_at INTEGER,
+        job INTEGER,
+        outcome TEXT
+    );
+    CREATE INDEX swapyard_files_by_expiry ON swapyard_files (expires_at);
+    CREATE TABLE swapyard_chunks (
+        file TEXT NOT NULL,
+        number INTEGER NOT NULL,
+        data BLOB NOT NULL,
+        PRIMARY KEY (file, number)
+    );
+    CREATE TABLE swapyard_jobs (
+        seq INTEGER PRIMARY KEY,
+        id TEXT NOT NULL UNIQUE,
+        owner TEXT NOT NULL,
+        status TEXT NOT NULL DEFAULT 'validating',
+        checker TEXT,
+        endpoint TEXT NOT NULL,
+        input_file_id TEXT NOT NULL,
+        output_file_id TEXT,
+        error_file_id TEXT,
+        output_lifetime INTEGER,
+        completion_window TEXT NOT NULL,
+        metadata TEXT NOT NULL,
+        errors TEXT,
+        created_at INTEGER NOT NULL,
+        expires_at INTEGER NOT NULL,
+        failed_at INTEGER,
+        in_progress_at INTEGER,
+        finalizing_at INTEGER,
+        completed_at INTEGER,
+        expired_at INTEGER,
+        cancelling_at INTEGER,
+        cancelled_at INTEGER,
+        cut_short INTEGER NOT NULL DEFAULT 0,
+        total INTEGER NOT NULL DEFAULT 0,
+        done INTEGER NOT NULL DEFAULT 0,
+        failed INTEGER NOT NULL DEFAULT 0,
+        done_bytes INTEGER NOT NULL DEFAULT 0,
+        failed_bytes INTEGER NOT NULL DEFAULT 0,
+        prompt_tokens INTEGER NOT NULL DEFAULT 0,
+        completion_tokens INTEGER NOT NULL DEFAULT 0,
+        cached_tokens INTEGER NOT NULL DEFAULT 0
+    );
+    CREATE INDEX swapyard_jobs_by_status ON swapyard_jobs (status);
+    CREATE TABLE swapyard_lines (
+        job INTEGER NOT NULL,
+        number INTEGER NOT NULL,
+        id TEXT NOT NULL,
+        custom_id TEXT NOT NULL,
+        name TEXT NOT NULL,
+        model TEXT NOT NULL,
+        state TEXT NOT NULL DEFAULT 'pending',
+        claim TEXT,
+        attempts INTEGER NOT NULL DEFAULT 0,
+        not_before REAL NOT NULL DEFAULT 0,
+        extra BLOB NOT NULL,
+        body BLOB NOT NULL,
+        result BLOB,
+        PRIMARY KEY (job, number),
+        UNIQUE (job, custom_id)
+    );
+    CREATE INDEX swapyard_lines_to_run ON swapyard_lines (job, state, model, not_before, number)
+    """,
 ]
 
 

@@ -1,7 +1,7 @@
 """Reading a request's body, within its limits."""
 
 import asyncio
-from collections.abc import AsyncIterator
+from collections.abc import Awaitable
 from typing import TypeVar
 
 import msgspec
@@ -23,7 +23,9 @@ async def read_body(context: Context, limit: int | None = None) -> bytes:
     if length and content.is_eof() and "Content-Encoding" not in request.headers:
         return content.read_nowait()
     pieces, size = [], 0
-    async for piece in _pieces(context):
+    await ask_for_body(context)
+    while not content.at_eof():
+        piece = await patiently(context, content.readany())
         pieces.append(piece)
         size += len(piece)
         if size > limit:
@@ -40,20 +42,21 @@ async def read_json(context: Context, shape: type[_T]) -> _T:
         raise bad_request(f"the body is not as expected: {error}") from None
 
 
-async def _pieces(context: Context) -> AsyncIterator[bytes]:
-    content, patience = context.request.content, context.config.settings.client_stall_timeout
+async def ask_for_body(context: Context) -> None:
     if context.request.headers.get("Expect", "").lower() == "100-continue":
         await context.request.writer.write(b"HTTP/1.1 100 Continue\r\n\r\n")
-    while not content.at_eof():
-        try:
-            async with asyncio.timeout(patience or None):
-                piece = await content.readany()
-        except TimeoutError:
-            message = f"no more of the body came for {patience:g}s (clientStallTimeout)"
-            raise ApiError(408, "request_timeout", message) from None
-        except (web.RequestPayloadError, HttpProcessingError):
-            raise bad_request("the body's encoding is broken") from None
-        yield piece
+
+
+async def patiently(context: Context, reading: Awaitable[_T]) -> _T:
+    patience = context.config.settings.client_stall_timeout
+    try:
+        async with asyncio.timeout(patience or None):
+            return await reading
+    except TimeoutError:
+        message = f"no more of the body came for {patience:g}s (clientStallTimeout)"
+        raise ApiError(408, "request_timeout", message) from None
+    except (web.RequestPayloadError, HttpProcessingError):
+        raise bad_request("the body's encoding is broken") from None
 
 
 def _too_large(limit: int) -> ApiError:

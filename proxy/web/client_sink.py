@@ -129,7 +129,12 @@ async def stream_to_client(
     sink = ClientSink(context)
     encoded = [(name.encode(), value.encode()) for name, value in headers.items()]
     sink.start(Head(200, encoded, length, is_event_stream=length is None))
-    async for piece in pieces:
-        if piece and not sink.write(piece):
-            await sink.drain()
+    try:
+        async for piece in pieces:
+            if piece and not sink.write(piece):
+                await sink.drain()
+    except Exception as error:
+        if sink.started and not isinstance(error, ConnectionError):
+            raise ConnectionAbortedError from error  # It is too late for an error response.
+        raise
     return await sink.finish()

@@ -1,5 +1,6 @@
 """What a handler is given."""
 
+import re
 from collections.abc import Awaitable, Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -7,8 +8,10 @@ from typing import Any
 import msgspec
 from aiohttp import web
 
+from proxy.batches.desk import Desk
 from proxy.config import Config
 from proxy.config.schema import ApiKey
+from proxy.errors import bad_request
 from proxy.gateway.gateway import Gateway
 from proxy.relay.messages import Header
 from proxy.router import Router
@@ -22,6 +25,7 @@ class Services:
     gateway: Gateway
     metrics: Metrics
     logs: Logs
+    desk: Desk
     reload: Callable[[], Awaitable[Config]]
 
 
@@ -36,6 +40,17 @@ class Context:
     cors: list[Header]
     """Headers that the response must carry."""
     key: ApiKey | None = None
+
+    @property
+    def is_admin(self) -> bool:
+        return self.key is None or self.key.admin
+
+    def number(self, name: str, default: int, most: int) -> int:
+        """A query parameter from 1 to `most`."""
+        text = self.request.query.get(name, str(default))
+        if not (re.fullmatch("[0-9]{1,9}", text) and 1 <= int(text) <= most):
+            raise bad_request(f"{name} must be a number from 1 to {most}", name)
+        return int(text)
 
     def with_query(self, path: str) -> str:
         query = self.request.rel_url.raw_query_string

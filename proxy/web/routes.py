@@ -1,6 +1,6 @@
 """Every route, and who may call it."""
 
-from proxy.web import admin, catalog, inference, log_streams, profiles, upstream
+from proxy.web import admin, batches, catalog, files, inference, log_streams, profiles, upstream
 from proxy.web.route_table import ANY, Access, Route
 
 ROUTES = [
@@ -9,6 +9,15 @@ ROUTES = [
     Route("GET", "/v1/models", catalog.list_models, Access.CLIENT),
     Route("GET", "/models", catalog.list_models, Access.CLIENT),
     Route("GET", "/v1/models/{model}", catalog.get_model, Access.CLIENT),
+    Route("POST", "/v1/files", files.upload, Access.CLIENT),
+    Route("GET", "/v1/files", files.list_files, Access.CLIENT),
+    Route("GET", "/v1/files/{id}", files.get_file, Access.CLIENT),
+    Route("DELETE", "/v1/files/{id}", files.delete_file, Access.CLIENT),
+    Route("GET", "/v1/files/{id}/content", files.get_content, Access.CLIENT),
+    Route("POST", "/v1/batches", batches.create, Access.CLIENT),
+    Route("GET", "/v1/batches", batches.list_batches, Access.CLIENT),
+    Route("GET", "/v1/batches/{id}", batches.get_batch, Access.CLIENT),
+    Route("POST", "/v1/batches/{id}/cancel", batches.cancel, Access.CLIENT),
     Route("GET", "/health", admin.health, Access.PUBLIC),
     Route("HEAD", "/health", admin.health, Access.PUBLIC),
     Route("GET", "/wol-health", admin.health, Access.PUBLIC),

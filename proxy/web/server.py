@@ -5,6 +5,7 @@ import logging
 from aiohttp import web
 
 from proxy.errors import ApiError
+from proxy.store.database import StoreError
 from proxy.web.auth import authenticate
 from proxy.web.client_sink import AlreadySent
 from proxy.web.context import Context, Services
@@ -50,6 +51,10 @@ def _needs_key(route: Route) -> bool:
 def _for_client(error: Exception, route: Route) -> ApiError:
     if isinstance(error, ApiError):
         return error
+    if isinstance(error, StoreError):
+        log.warning("the store cannot be used: %s", error)
+        message = "the store cannot be used just now, perhaps as its disk is full; see the log"
+        return ApiError(507, "store_unavailable", message)
     log.error("%s %s failed", route.method, route.path, exc_info=error)
     return ApiError(500, "internal_error", "swapyard failed; its log has the details")
 

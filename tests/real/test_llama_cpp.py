@@ -13,6 +13,7 @@ import psutil
 import pytest
 
 from proxy.gateway.prompts import estimate_tokens
+from tests.support.jobs import ended, line, results, strict_client, submit
 from tests.support.real import embedder, llama, user
 from tests.support.yard import budget, swapyard, until
 
@@ -243,3 +244,27 @@ async def test_each_instance_keeps_its_own_prompt_cache(yard, weights):
             answer = await yard.echo("a", messages=talk, max_tokens=1)
             assert (answer["timings"]["cache_n"] > 150) == bool(visit)
         await yard.echo("other")
+
+
+async def test_jobs_for_each_endpoint_run_through_the_official_client(served):
+    bodies = {
+        "/v1/chat/completions": ("ab", {"messages": COUNT, "max_tokens": 3}),
+        "/v1/completions": ("b", {"prompt": "One, two,", "max_tokens": 3}),
+        "/v1/responses": ("b", {"input": "Hi", "max_output_tokens": 3}),
+        "/v1/embeddings": ("e", {"input": "Hi"}),
+    }
+    async with strict_client(served, "key") as client:
+        for url, (models, body) in bodies.items():
+            lines = [line(n, model, url, **body) for n, model in enumerate(models * 2)]
+            job = await ended(client, await submit(client, lines, url))
+            assert (job.status, job.error_file_id) == ("completed", None)
+            output = await results(client, job.output_file_id)
+            assert [result["custom_id"] for result in output] == [
+                entry["custom_id"] for entry in lines
+            ]
+            assert (
+                job.usage.total_tokens
+                == sum(r["response"]["body"]["usage"]["total_tokens"] for r in output)
+                > 0
+            )
+    assert await served.metric("swaps_total") == 3

@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, precondition, rule
 
 from proxy.config.routing import SCHEDULERS
+from schedulers import BACKGROUND
 from swappers import BudgetSwapper, Group, GroupSwapper
 from tests.support.matrices import matrix
 from tests.support.world import READY, STOPPING, World
@@ -55,7 +56,7 @@ class Events(RuleBasedStateMachine):
 
     @rule(
         models=st.lists(MODELS, min_size=1, max_size=4),
-        priority=st.sampled_from([0, 0, 1, -1]),
+        priority=st.sampled_from([0, 0, 1, -1, BACKGROUND]),
         client=st.sampled_from("xy"),
     )
     def ask(self, models, priority, client):

@@ -156,7 +156,8 @@ async def infer(request):
     elif fields.get("stream") and "status" not in fields:
         await stream(request)
     else:
-        request.reply(echo(request), fields.get("status", 200))
+        mended = os.path.exists(fields.get("status_until", ""))
+        request.reply(echo(request), 200 if mended else fields.get("status", 200))
     note("answered", tag=fields.get("tag"))
 
 

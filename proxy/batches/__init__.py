@@ -1,0 +1,1 @@
+"""Offline jobs, as the OpenAI Batch API has them, that outlast a crash."""

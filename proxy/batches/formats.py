@@ -1,0 +1,44 @@
+"""A line's id, and its line of output."""
+
+import hashlib
+from collections.abc import Mapping
+from sqlite3 import Row
+
+import msgspec
+from msgspec import Raw
+
+from proxy.relay.messages import Collector
+from proxy.store.lines import Result
+
+ID_FORMAT = 1
+_OURS = ("id", "response", "error")
+
+
+def line_id(job_id: str, number: int, content: bytes) -> str:
+    digest = hashlib.sha256(b"%d\n%b\n%d\n%b" % (ID_FORMAT, job_id.encode(), number, content))
+    return f"batch_req_{digest.hexdigest()[:32]}"
+
+
+def answered(line: Row, answer: Collector, tokens: tuple[int, int, int]) -> Result:
+    status = answer.head.status
+    body: object
+    try:
+        body = Raw(msgspec.json.format(answer.body.decode(), indent=-1))
+    except (ValueError, RecursionError):
+        body = answer.body.decode(errors="replace")
+    response = {"status_code": status, "request_id": line["id"], "body": body}
+    text = _output(line, {"response": response, "error": None})
+    return Result(line["job"], line["number"], "done" if status < 300 else "failed", text, tokens)
+
+
+def failed(line: Row, code: str, message: str) -> Result:
+    """For a line that got no answer from an engine."""
+    text = _output(line, {"response": None, "error": {"code": code, "message": message}})
+    return Result(line["job"], line["number"], "failed", text)
+
+
+def _output(line: Row, outcome: Mapping[str, object]) -> bytes:
+    extra = msgspec.json.decode(line["extra"], type=dict[str, Raw])
+    kept = {f"input_{name}" if name in _OURS else name: value for name, value in extra.items()}
+    fields = {"id": line["id"], "custom_id": line["custom_id"], **outcome, **kept}
+    return msgspec.json.encode(fields) + b"\n"

@@ -1,0 +1,89 @@
+import asyncio
+import json
+import signal
+import subprocess
+
+from tests.support.jobs import ids, jsonl, line
+from tests.support.yard import SWAPYARD, swapyard, until
+
+
+async def run(yard, *flags):
+    arguments = "batch", "run", "in.jsonl", "-o", "out.jsonl", *flags
+    return await asyncio.to_thread(swapyard, *arguments, cwd=yard.folder)
+
+
+def output(yard):
+    return [json.loads(text) for text in (yard.folder / "out.jsonl").read_text().splitlines()]
+
+
+async def test_plain_prompts_compare_models(yard):
+    await yard.start("a", "b", apiKeys=["k"])
+    prompts = [
+        {"prompt": "One?", "topic": "x", "max_tokens": 5},
+        {"prompt": "Two?", "system": "Be brief."},
+    ]
+    (yard.folder / "in.jsonl").write_text("\r\n" + jsonl(prompts), encoding="utf-16")
+    result = await run(yard, "--model", "a", "--model", "b", "--url", yard.url, "--api-key", "k")
+    assert (result.returncode, result.stdout) == (0, "out.jsonl: 4 done, 0 failed\n")
+    assert "4/4" in result.stderr
+    first, second, third, _ = output(yard)
+    assert ids(output(yard)) == ["2:a", "2:b", "3:a", "3:b"]
+    assert (second["model"], second["prompt"], second["topic"]) == ("b", "One?", "x")
+    assert json.loads(first["response"]["body"]["body"])["max_tokens"] == 5
+    assert [m["role"] for m in json.loads(third["response"]["body"]["body"])["messages"]] == [
+        "system",
+        "user",
+    ]
+    assert yard.starts() == ["a", "b"]
+
+
+async def test_run_again_it_attaches_and_can_retry_just_the_failed_lines(yard):
+    await yard.start("a")
+    mended = yard.latch()
+    lines = [line(0, "a"), line(1, "a", status=400, status_until=mended.path), line(2, "a")]
+    (yard.folder / "in.jsonl").write_text(jsonl(lines))
+    for flags, code, statuses, requests in [
+        ([], 1, [200, 400, 200], 3),
+        ([], 1, [200, 400, 200], 3),
+        (["--retry-failed"], 0, [200, 200, 200], 4),
+        ([], 0, [200, 200, 200], 4),
+        (["--again"], 0, [200, 200, 200], 7),
+    ]:
+        result = await run(yard, "--url", yard.url, *flags)
+        assert (result.returncode, len(yard.events("request"))) == (code, requests), result.stderr
+        assert [r["response"]["status_code"] for r in output(yard)] == statuses
+        mended.open()
+
+
+async def test_with_a_config_it_serves_itself_and_goes_on_after_ctrl_c(yard):
+    yard.write("a", apiKeys=["k"], batches={"concurrency": 1})
+    latch = yard.latch()
+    (yard.folder / "in.jsonl").write_text(jsonl([line(0, "a"), line(1, "a", wait_for=latch.path)]))
+    command = [SWAPYARD, "batch", "run", "in.jsonl", "-o", "out.jsonl", "--config", "config.yaml"]
+    with subprocess.Popen(command, cwd=yard.folder) as first:
+        await until(lambda: len(yard.events("request")) == 2)
+        first.send_signal(signal.SIGINT)
+    assert first.returncode == 1
+    latch.open()
+    assert (await run(yard, "--config", "config.yaml")).returncode == 0
+    assert ids(output(yard)) == ["r0", "r1"]
+    assert [entry["tag"] for entry in yard.events("request")] == [0, 1, 1]
+
+
+async def test_mistakes_are_told_with_the_users_own_line_numbers(yard):
+    await yard.start("a")
+    for text, flags, message in [
+        ('\n{"prompt": "x"}', [], "in.jsonl:2: a plain line needs a model"),
+        ('{"prompt": "x"}\n[', ["--model", "a"], "in.jsonl:2: expected one JSON object"),
+        (
+            '\n\n{"prompt": "x"}',
+            ["--model", "a", "--model", "z"],
+            'in.jsonl:3: there is no model "z"',
+        ),
+        ("\n" + jsonl([line(0, "a")] * 2), [], "in.jsonl:3: this custom_id is also on line 2"),
+        (jsonl([line(0, "a")]), ["--url", f"127.0.0.1:{yard.start_port + 9}"], "is it running?"),
+    ]:
+        (yard.folder / "in.jsonl").write_text(text)
+        result = await run(yard, "--url", yard.url, *flags)
+        assert (result.returncode, message in result.stderr) == (1, True), result.stderr
+    assert not (yard.folder / "out.jsonl").exists()
