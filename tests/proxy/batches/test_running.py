@@ -8,6 +8,7 @@ from contextlib import closing
 import openai
 import pytest
 
+from proxy.batches.workers import Workers
 from proxy.store import lines as stored_lines
 from tests.support.jobs import ended, ids, line, results, strict_client, submit, when
 from tests.support.yard import Yard, until
@@ -189,3 +190,13 @@ async def test_a_result_from_a_worker_that_lost_its_claim_does_not_count(start, 
     job = await ended(client, job)
     await yard.app.store.write(stored_lines.settle, None, [late])
     assert ids(await results(client, job.output_file_id)) == ["r0"]
+
+
+async def test_joining_twice_at_once_takes_one_lock_and_clears_those_of_the_dead(tmp_path):
+    (tmp_path / "db-worker-dead").touch()
+    workers = Workers(tmp_path / "db")
+    await asyncio.gather(*(asyncio.to_thread(workers.join) for _ in range(4)))
+    assert [path.name for path in tmp_path.iterdir()] == [f"db-worker-{workers.me}"]
+    assert workers.is_alive(workers.me)
+    workers.leave()
+    assert not workers.is_alive(workers.me)
