@@ -5,7 +5,9 @@ healthCheckTimeout: 5m # How long an engine may take to load.
 globalTTL: 30m         # Unload a model that has been idle this long. 0: never.
 
 # With keys, every route but /health asks for one:
-# apiKeys: ["${env.SWAPYARD_API_KEY}"]
+# apiKeys:
+#   - ${env.SWAPYARD_API_KEY}
+#   - {key: "${env.EDITOR_KEY}", name: editor, models: [coder, embed], maxInFlight: 4}
 
 macros:
   models: /srv/models

@@ -1,6 +1,7 @@
 """The composition root: the one place that knows all the parts."""
 
 import asyncio
+import ipaddress
 import logging
 import ssl
 from dataclasses import dataclass
@@ -24,13 +25,17 @@ from proxy.router import Router, upkeep
 from proxy.store.database import Database, StoreError
 from proxy.store.migrations import NewerSchemaError
 from proxy.tasks import Tasks
+from proxy.telemetry.activity import Activity
 from proxy.telemetry.host import HostMonitor
 from proxy.telemetry.logs import Logs
 from proxy.telemetry.metrics import Metrics
+from proxy.telemetry.timeline import Timeline
 from proxy.web.context import Services
 from proxy.web.server import build_runner
 
 log = logging.getLogger("swapyard")
+
+_BACKLOG = 4096
 
 
 @dataclass(frozen=True)
@@ -60,64 +65,63 @@ class App:
         self._listen = listen
         self._watch = watch
         self._tasks = Tasks()
-        self._launcher = LocalLauncher()
         self._reloader = Reloader(source, config, self._configure)
-        self.logs = Logs()
-        self.metrics = Metrics()
-        self.host = HostMonitor(self.metrics.registry)
+
         self._store_path = config.settings.store.path
         default_store = user_state_path("swapyard") / f"{listen.name}.db"
-        self.store = Database(
-            Path(self._store_path).expanduser() if self._store_path else default_store
+        self.store = Database(Path(self._store_path or default_store).expanduser())
+        self.logs, metrics, timeline = Logs(), Metrics(), Timeline()
+        self._host, self._activity = HostMonitor(metrics.registry), Activity(self.store)
+
+        self._launcher = LocalLauncher()
+        prompt_cache = PromptCache(user_cache_path("swapyard") / "prompts" / listen.name, metrics)
+        workshop = Workshop(self._launcher, self.logs, metrics, timeline, prompt_cache)
+        self.router = Router(workshop, Ledger(self.store))
+        self.gateway = Gateway(self.router, metrics, self._activity)
+        self._desk = Desk(self.store, self.router, self.gateway)
+        self._runner = build_runner(
+            Services(
+                router=self.router,
+                gateway=self.gateway,
+                metrics=metrics,
+                logs=self.logs,
+                host=self._host,
+                timeline=timeline,
+                activity=self._activity,
+                desk=self._desk,
+                reload=self._reloader.reload,
+            )
         )
-        prompt_cache = PromptCache(
-            user_cache_path("swapyard") / "prompts" / listen.name, self.metrics
-        )
-        self.router = Router(
-            Workshop(self._launcher, self.logs, self.metrics, prompt_cache), Ledger(self.store)
-        )
-        self.gateway = Gateway(self.router, self.metrics)
-        self.desk = Desk(self.store, self.router, self.gateway)
-        services = Services(
-            self.router, self.gateway, self.metrics, self.logs, self.desk, self._reloader.reload
-        )
-        self._runner = build_runner(services)
         self._configure(config)
 
     def reload_soon(self) -> None:
         self._tasks.spawn(self._reloader.reload_or_log())
 
-    def _configure(self, config: Config) -> None:
-        self.router.configure(config)  # First, as only this can fail.
-        self.gateway.configure(config)
-        self.logs.configure(config.settings)
-        self.host.settings = config.settings.performance
-        if config.settings.store.path != self._store_path:
-            log.warning("store.path changes only with a restart")
-        for warning in config.warnings:
-            log.warning("%s", warning.text)
-
     async def __aenter__(self) -> "App":
-        config = self.router.config
         try:
             await self._open_store()
-            await self.host.sample()
+            await self._host.sample()
             await self._open_port()
         except BaseException:
             await self.__aexit__()
             raise
-        log.info("listening on %s with %d models", self.url, len(config.models))
-        self._tasks.spawn(self.host.run())
-        self._tasks.spawn(upkeep.expire_idle_models(self.router))
-        self._tasks.spawn(upkeep.keep_measuring(self.router))
-        self._tasks.spawn(upkeep.prefetch_for_waiters(self.router))
-        self._tasks.spawn(upkeep.return_to_favourites(self.router))
-        self._tasks.spawn(upkeep.preload(self.router, config.settings.hooks.on_startup.preload))
+        router, spawn = self.router, self._tasks.spawn
+        log.info(
+            "listening on %s (models: %d); the dashboard is at /ui", self.url, len(router.models)
+        )
+        self._warn_if_exposed()
+        spawn(self._host.run())
+        spawn(upkeep.expire_idle_models(router))
+        spawn(upkeep.keep_measuring(router))
+        spawn(upkeep.prefetch_for_waiters(router))
+        spawn(upkeep.return_to_favourites(router))
+        spawn(upkeep.preload(router, router.config.settings.hooks.on_startup.preload))
         if self.store.is_open:
-            self._tasks.spawn(Clerk(self.desk).run())
-            self._tasks.spawn(Runner(self.desk).run())
+            spawn(self._activity.keep_saving())
+            spawn(Clerk(self._desk).run())
+            spawn(Runner(self._desk).run())
         if self._watch:
-            self._tasks.spawn(self._reloader.watch())
+            spawn(self._reloader.watch())
         return self
 
     async def __aexit__(self, *_: object) -> None:
@@ -129,9 +133,28 @@ class App:
         await self.gateway.close()
         await self._launcher.close()
         await self.router.ledger.save()
+        await self._activity.save()
         await self.store.close()
-        await asyncio.to_thread(self.desk.workers.leave)
+        await asyncio.to_thread(self._desk.workers.leave)
         self.logs.close()
+
+    def _configure(self, config: Config) -> None:
+        self.router.configure(config)  # First, as only this can fail.
+        self.gateway.configure(config)
+        self.logs.configure(config.settings)
+        self._host.settings = config.settings.performance
+        if config.settings.store.path != self._store_path:
+            log.warning("store.path changes only with a restart")
+        for warning in config.warnings:
+            log.warning("%s", warning.text)
+        self._warn_if_exposed()
+
+    def _warn_if_exposed(self) -> None:
+        exposed = any(
+            not ipaddress.ip_address(host).is_loopback for host, *_ in self._runner.addresses
+        )
+        if exposed and not self.router.config.settings.api_keys:
+            log.warning("listening beyond loopback with no apiKeys: anyone there may do everything")
 
     async def _open_store(self) -> None:
         try:
@@ -144,14 +167,11 @@ class App:
             # Inference needs no store, so a read-only home folder must not stop it.
             log.warning("nothing will outlast a restart until store.path is set: %s", error)
         await self.router.ledger.open()
+        await self._activity.open()
 
     async def _open_port(self) -> None:
-        listen = self._listen
+        host, port, tls = self._listen.host, self._listen.port, self._listen.tls
         await self._runner.setup()
-        site = web.TCPSite(
-            self._runner, listen.host, listen.port, ssl_context=listen.tls, backlog=4096
-        )
-        await site.start()
-        host = listen.host or "localhost"
-        host = f"[{host}]" if ":" in host else host
-        self.url = f"{'https' if listen.tls else 'http'}://{host}:{self._runner.addresses[0][1]}"
+        await web.TCPSite(self._runner, host, port, ssl_context=tls, backlog=_BACKLOG).start()
+        host = f"[{host}]" if host and ":" in host else host or "localhost"
+        self.url = f"{'https' if tls else 'http'}://{host}:{self._runner.addresses[0][1]}"

@@ -71,7 +71,7 @@ class Checker:
         names = self._desk.gateway.names
         model: str | ApiError
         try:
-            model = names.resolve(line.name, line.body).model
+            model = names.resolve(line.name, line.body, self._desk.key_of(self._job["owner"])).model
             selector = names.selector(line.name)
             if selector and selector.strategy == "fit":
                 return model  # It depends on the line.

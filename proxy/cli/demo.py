@@ -70,7 +70,7 @@ async def _show(app: App, *, once: bool) -> None:
     click.echo("Without --once it keeps serving, for requests such as:" if once else "Try it:")
     click.echo(f"  curl {app.url}/v1/chat/completions -d {body_text}")
     if not once:
-        click.echo("Ctrl-C stops it.")
+        click.echo(f"The dashboard is at {app.url}/ui, and Ctrl-C stops it all.")
         await forever(app)
 
 

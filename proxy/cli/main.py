@@ -7,9 +7,11 @@ import click
 
 _COMMANDS = {
     "serve": "serve:serve",
+    "init": "init:init",
     "check": "inspect:check",
     "explain": "inspect:explain",
     "schema": "inspect:schema",
+    **{name: f"remote:{name}" for name in ("ps", "load", "unload", "logs", "reload")},
     "batch": "batch:batch",
     "demo": "demo:demo",
     "engine": "engine:engine",

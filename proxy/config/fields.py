@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable, Mapping
-from typing import Annotated, Any
+from typing import Annotated, Any, ClassVar
 from urllib.parse import urlsplit
 
 from pydantic import (
@@ -41,6 +41,8 @@ class Section(BaseModel):
         use_attribute_docstrings=True,
     )
 
+    strict_keys: ClassVar[bool] = False
+
     @classmethod
     def known_keys(cls) -> list[str]:
         return [field.alias or name for name, field in cls.model_fields.items()]
@@ -53,8 +55,9 @@ class Section(BaseModel):
         if isinstance(info.context, Report) and cls.model_config.get("extra") != "allow":
             known = cls.known_keys()
             for key in data.keys() - known:
-                message = f'unknown key "{key}" is ignored{suggestion(key, known)}'
-                info.context.add(data.places[key], message, is_error=False)
+                effect = "" if cls.strict_keys else " is ignored"
+                message = f'unknown key "{key}"{effect}{suggestion(key, known)}'
+                info.context.add(data.places[key], message, is_error=cls.strict_keys)
         return {key: value for key, value in data.items() if value is not None}
 
 

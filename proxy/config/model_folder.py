@@ -35,6 +35,10 @@ def llama_command() -> list[str] | None:
     return [sys.executable, "-P", "-m", "proxy", "engine"] if find_spec("xllamacpp") else None
 
 
+def llama_macro(command: list[str]) -> str:
+    return f"{quoted(*command)} --host 127.0.0.1 --port ${{PORT}}"
+
+
 def quoted(*words: object) -> str:
     """Words for a `cmd` that stay as they are, even if they look like macros."""
     return shlex.join(map(str, words)).replace("${", "$''{")
@@ -57,7 +61,7 @@ class ModelFolder:
             raise fatal(Place(str(self)), "holds no .gguf model")
         if not engine:
             raise fatal(Place(str(self)), NO_ENGINE)
-        macros = {"llama": f"{quoted(*engine)} --host 127.0.0.1 --port ${{PORT}}"}
+        macros = {"llama": llama_macro(engine)}
         return {str(self): as_yaml({"macros": macros, "models": models})}
 
     def gguf_models(self) -> dict[str, dict[str, Any]]:
@@ -70,6 +74,20 @@ class ModelFolder:
             for file in weights:
                 found[file] = _gguf_entry(file, _projector_for(file, weights, projectors))
         return self._named(found)
+
+    def vllm_models(self) -> dict[str, dict[str, Any]]:
+        """Entries for folders as Hugging Face lays them out."""
+        models = {}
+        for folder, names in self._walk():
+            if "config.json" in names and any(name.endswith(".safetensors") for name in names):
+                name = _hub_name(folder).replace("${", "{")
+                name = str(folder.relative_to(self.folder.absolute())) if name in models else name
+                command = quoted("vllm", "serve", folder, "--served-model-name", name)
+                models[name] = {
+                    "cmd": f"{command} --host 127.0.0.1 --port ${{PORT}}",
+                    "useModelName": name,
+                }
+        return models
 
     def _walk(self) -> Iterator[tuple[Path, list[str]]]:
         if not self.folder.is_dir():
@@ -94,6 +112,13 @@ class ModelFolder:
                 name = str(path.relative_to(self.folder.absolute()).with_name(name))
             named[name.replace("${", "{")] = entry
         return dict(sorted(named.items()))
+
+
+def _hub_name(folder: Path) -> str:
+    """In the hub's cache, org/name lies at models--org--name/snapshots/<revision>."""
+    if folder.parent.name == "snapshots":
+        return folder.parent.parent.name.removeprefix("models--").replace("--", "/")
+    return folder.name
 
 
 def _gguf_entry(file: Path, projector: Path | None) -> dict[str, Any]:

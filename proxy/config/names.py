@@ -50,6 +50,7 @@ def check_references(
     pinned = {name for profile in settings.profiles.values() for name in profile.pins}
     if settings.default_model and settings.default_model not in names | pinned:
         report.error(["defaultModel"], no_such_model(settings.default_model, names))
+    _check_keys(settings, {*settings.models, *(name for name in peers if "/" in name)}, report)
     hooks = settings.hooks
     for hook, preload in (
         ("on_startup", hooks.on_startup.preload),
@@ -58,6 +59,15 @@ def check_references(
         for index, name in enumerate(preload):
             if name not in ids:
                 report.warn(["hooks", hook, "preload", index], no_such_model(name, ids))
+
+
+def _check_keys(settings: Settings, models: Collection[str], report: Report) -> None:
+    first_use: dict[str, int] = {}
+    for index, key in enumerate(settings.api_keys):
+        if first_use.setdefault(key.key, index) != index:
+            report.warn(["apiKeys", index], "repeats an earlier key, whose settings apply")
+        if "models" in key.model_fields_set and not any(map(key.may_use, models)):
+            report.warn(["apiKeys", index, "models"], "matches no model's id; aliases do not count")
 
 
 def _check_selectors(settings: Settings, models: Collection[str], report: Report) -> None:

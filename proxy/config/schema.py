@@ -1,6 +1,7 @@
 """The top level of a config."""
 
 from collections.abc import Mapping
+from fnmatch import fnmatchcase
 from typing import Annotated, Any, Literal
 
 from pydantic import AfterValidator, BeforeValidator, Field
@@ -11,6 +12,7 @@ from proxy.config.fields import (
     Duration,
     Macros,
     PositiveCount,
+    Priority,
     Regex,
     Section,
     Size,
@@ -26,8 +28,27 @@ def _usable_key(key: str) -> str:
 
 
 class ApiKey(Section):
+    strict_keys = True  # A misspelt restriction must not leave a key without it.
+
     key: Annotated[str, AfterValidator(_usable_key)]
+    name: str = ""
+    """For metrics and the dashboard. The default is key-1, key-2, ..."""
+    models: list[str] = Field(["*"])
+    """Patterns for the model ids, or peer/model, that it may use."""
     admin: bool = False
+    priority: Priority = 0
+    """Added to each model's."""
+    max_in_flight: Count = 0
+
+    def may_use(self, model: str) -> bool:
+        return any(model == pattern or fnmatchcase(model, pattern) for pattern in self.models)
+
+
+def _all_named(keys: list[ApiKey]) -> list[ApiKey]:
+    return [
+        key if key.name else key.model_copy(update={"name": f"key-{n}"})
+        for n, key in enumerate(keys, 1)
+    ]
 
 
 def _plain_key(value: Any) -> Any:
@@ -145,9 +166,13 @@ class Settings(Section):
     prefetch: bool = True
     """Read a waiting model's weights into the page cache."""
     default_model: str = ""
-    api_keys: list[
-        Annotated[ApiKey, BeforeValidator(_plain_key, json_schema_input_type=str | ApiKey)]
+    api_keys: Annotated[
+        list[Annotated[ApiKey, BeforeValidator(_plain_key, json_schema_input_type=str | ApiKey)]],
+        AfterValidator(_all_named),
     ] = Field(default_factory=list)
+    """A plain key may do everything."""
+    allowed_hosts: list[str] = Field(default_factory=list)
+    """Without keys: public names by which a browser may reach the admin routes."""
     cors_origins: list[str] = Field(["*"])
     """Sites whose pages may call the inference routes."""
     routing: Routing = Field(default_factory=Routing)
@@ -166,6 +191,7 @@ class Settings(Section):
     log_time_format: Annotated[str, AnyCase] = ""
     log_to_stdout: Annotated[Literal["proxy", "upstream", "both", "none"], AnyCase] = "proxy"
     metrics_max_in_memory: Count = 1000
+    """How many requests the activity list keeps."""
     capture_buffer: Count = 0
     """Megabytes of recent request and response bodies to keep in memory."""
     batches: Batches = Field(default_factory=Batches)

@@ -19,6 +19,7 @@ from proxy.relay.upstream import Upstream
 from proxy.tasks import cancel, finish, first_of
 from proxy.telemetry.logs import Logs
 from proxy.telemetry.metrics import Metrics
+from proxy.telemetry.timeline import Timeline
 
 log = logging.getLogger("swapyard")
 
@@ -37,6 +38,7 @@ class Workshop:
     launcher: Launcher
     logs: Logs
     metrics: Metrics
+    timeline: Timeline
     prompt_cache: PromptCache
 
 

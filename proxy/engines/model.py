@@ -23,6 +23,7 @@ from schedulers import ModelState
 STOPPED, STARTING, READY = ModelState.STOPPED, ModelState.STARTING, ModelState.READY
 STOPPING, SLEEPING = ModelState.STOPPING, ModelState.SLEEPING
 
+_DOING = {STOPPED: "", STARTING: "loading", READY: "idle", STOPPING: "stopping", SLEEPING: "asleep"}
 _A_NEW_VISIT = 300.0
 
 TRANSITIONS = {
@@ -52,6 +53,7 @@ class Model:
         self._started = False
         self._last_live, self._longest_pause = -math.inf, 0.0
         self._balancer = Balancer()
+        self._timeline = workshop.timeline
 
     @property
     def capacity(self) -> float:
@@ -76,6 +78,7 @@ class Model:
     def move_to(self, state: ModelState) -> None:
         assert state in TRANSITIONS[self.state], f"{self.id}: {self.state} -> {state}"
         self.state, self.state_since = state, monotonic()
+        self._timeline.mark(self.id, _DOING[state])
         if state is READY:
             self.last_used = self.state_since
 
@@ -108,6 +111,8 @@ class Model:
         instance.in_flight += 1
         instance.last_lent = monotonic()
         self.in_flight += 1
+        if self.in_flight == 1:
+            self._timeline.mark(self.id, "serving")
         return instance
 
     def reserved_for(self, quiet: float) -> float:
@@ -128,4 +133,6 @@ class Model:
     def take_back(self, instance: Instance) -> None:
         instance.in_flight -= 1
         self.in_flight -= 1
+        if not self.in_flight and self.state is READY:
+            self._timeline.mark(self.id, "idle")
         self.last_used = monotonic()

@@ -42,9 +42,18 @@ class Call:
     stream: bool = False
     passive: bool = False
     """It neither loads a model, nor holds it, nor keeps it alive."""
+    explicit: bool = False
+    """An operator asked for this load."""
     background: bool = False
     """Nobody is waiting for it, so it yields to every live request."""
     target: Target | None = None
     """Set where the name has been resolved already."""
     boundary: bytes = b""
     """Of a multipart body."""
+    overrides_name: bool = False
+    """The request itself may name another model than `name`."""
+
+    @property
+    def is_activity(self) -> bool:
+        """Scrapes and a job's thousands of lines would push all else out of the list."""
+        return not (self.passive or self.background)

@@ -11,7 +11,9 @@ from proxy.relay.messages import Outbound
 
 def filtered(call: Call, target: Target) -> Outbound:
     """The client's own bytes, unless a name or a filter asks for a change."""
-    request, renamed = call.request, target.engine_name != call.name
+    request = call.request
+    # A peer serves many models, and must not find a second name where we read the first.
+    renamed = target.engine_name != call.name or call.overrides_name or target.peer
     if call.named_in is NamedIn.JSON:
         filters = target.filters
         if not (renamed or filters.model_fields_set):

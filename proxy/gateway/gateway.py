@@ -2,8 +2,7 @@
 
 import asyncio
 import logging
-from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager
+from collections.abc import Awaitable, Callable
 from dataclasses import replace
 
 from proxy.config import Config
@@ -15,6 +14,7 @@ from proxy.errors import ApiError, unknown_model
 from proxy.gateway.call import Call, NamedIn, Target
 from proxy.gateway.filters import filtered
 from proxy.gateway.names import Names
+from proxy.gateway.open_requests import OpenRequests, cancellation
 from proxy.gateway.peers import CREDENTIALS, Peers
 from proxy.gateway.prompts import conversation_of
 from proxy.gateway.tally import Tally
@@ -23,6 +23,7 @@ from proxy.relay.messages import Closed, Collector, Outbound, RelayError, TimedO
 from proxy.relay.websocket import Tunnel
 from proxy.router import Router, Ticket
 from proxy.router.courier import deliver
+from proxy.telemetry.activity import Activity
 from proxy.telemetry.metrics import Metrics
 from schedulers import BACKGROUND, ModelState
 
@@ -31,17 +32,22 @@ log = logging.getLogger("swapyard")
 _EMBEDDINGS = "/v1/embeddings"
 _PIECES_AT_ONCE = 8
 
+Bridge = Callable[[Tunnel], Awaitable[int]]
+"""Returns the status that the client got."""
+
 
 class Gateway:
-    def __init__(self, router: Router, metrics: Metrics) -> None:
+    def __init__(self, router: Router, metrics: Metrics, activity: Activity) -> None:
         self.peers = Peers()
         self.names = Names(router, self.peers)
         self._router = router
         self._metrics = metrics
-        self._tally = Tally(metrics)
+        self.tally = Tally(metrics, activity)
+        self.open_requests = OpenRequests()
         self._mergers: dict[str, Merger] = {}
 
     def configure(self, config: Config) -> None:
+        self.tally.configure(config.settings)
         self.peers.configure(config.settings.peers)
         for model in config.models.values():
             if batching := model.settings.batching:
@@ -52,47 +58,61 @@ class Gateway:
         for merger in self._mergers.values():
             await merger.close()
         await self.peers.close()
+        self.tally.flush()
 
-    async def forward(self, trace: Trace) -> None:
-        """Raises `ApiError` unless the trace's sink got a whole answer."""
+    async def forward(self, trace: Trace, bridge: Bridge | None = None) -> None:
+        """Raises `ApiError` unless the trace's sink got a whole answer.
+
+        With `bridge`, the request is a WebSocket's, and that is told where to connect.
+        """
         call = trace.call
         try:
+            self.open_requests.enter(trace)
+            if self.tally.captures.capacity and call.is_activity:
+                trace.captured = bytearray()
             if call.route == _EMBEDDINGS and await self._spread(trace):
                 return
-            target = call.target or self.names.resolve(call.name, call.request.body)
+            target = self._target_of(call)
             trace.model = target.model
-            if target.peer:
-                await self._to_peer(trace, target)
+            if bridge:
+                await self._tunnel(trace, target, bridge)
             else:
-                await self._to_engine(trace, target)
-        except RelayError as error:
-            failure = relay_failure(trace.model, error)
+                await (self._to_peer if target.peer else self._to_engine)(trace, target)
+        except (ApiError, RelayError, ConnectionError, asyncio.CancelledError) as error:
+            if (failure := _for_client(error, trace)) is None:
+                trace.client_left()
+                raise
             trace.status = failure.status
             raise failure from None
-        except ApiError as error:
-            trace.status = error.status
-            raise
-        except (asyncio.CancelledError, ConnectionError):
-            trace.client_left()
-            raise
         finally:
-            self._tally.add(trace)
+            self.open_requests.leave(trace)
+            self.tally.add(trace)
 
-    @asynccontextmanager
-    async def tunnel(self, trace: Trace) -> AsyncIterator[Tunnel]:
-        """Where to open a WebSocket. Unless the call is passive, its model is held meanwhile."""
-        call = trace.call
-        target = self.names.resolve(call.name)
-        trace.model = target.model
+    async def load(self, call: Call) -> None:
+        """An operator's load. It waits its turn, and shows and is cancelled, like any request."""
+
+        async def nothing_to_send(_: Tunnel) -> int:
+            return 200
+
+        trace, call.explicit = Trace(call, Collector(0)), True
+        trace.uncounted = True
+        await self.forward(trace, nothing_to_send)
+
+    async def _tunnel(self, trace: Trace, target: Target, bridge: Bridge) -> None:
+        """Unless the call is passive, its model is held for as long as the socket is open."""
+        request = trace.call.request
         if target.peer:
-            request = self.peers.signed(target.peer, call.request)
             url = self.peers.remote(target.peer).url_for(request.target)
-            yield Tunnel(url, request, asyncio.Event())
+            trace.status = await bridge(
+                Tunnel(url, self.peers.signed(target.peer, request), asyncio.Event())
+            )
             return
-        lease = None if call.passive else await self._router.acquire(self._ticket(trace))
+        lease = None if trace.call.passive else await self._router.acquire(self._ticket(trace))
         try:
             upstream = (lease.instance if lease else self._ready_instance(target)).upstream
-            yield Tunnel(upstream.url_for(call.request.target), call.request, upstream.closed)
+            trace.status = await bridge(
+                Tunnel(upstream.url_for(request.target), request, upstream.closed)
+            )
         finally:
             if lease:
                 self._router.release(lease)
@@ -123,7 +143,7 @@ class Gateway:
                 )
             except Unreachable:
                 tried.add(target.peer)
-                target = call.target or self.names.resolve(call.name, call.request.body)
+                target = self._target_of(call)
                 if target.peer in tried:
                     raise
                 trace.model = target.model
@@ -137,7 +157,7 @@ class Gateway:
             return False
         if call.named_in is not NamedIn.JSON or not (ask := wire.parse_ask(call.request.body)):
             return False
-        targets = [self.names.direct(model) for model in selector.models]
+        targets = [self.names.direct(model, call.key) for model in selector.models]
 
         async def send(index: int, body: bytes) -> Collector:
             piece = replace(call, request=replace(call.request, body=body), target=targets[index])
@@ -148,13 +168,20 @@ class Gateway:
         ranges = [target.inputs or [] for target in selector.targets]
         # The pieces are one request, and must not run into their client's cap.
         at_once = 1 if self._router.scheduler.settings.max_per_client else _PIECES_AT_ONCE
-        trace.counted_in_pieces = True
+        trace.uncounted = True  # Its pieces are counted.
         await wire.replay(await spread(call.name, ask, ranges, send, at_once), trace)
         return True
 
+    def _target_of(self, call: Call) -> Target:
+        return call.target or self.names.resolve(call.name, call.request.body, call.key)
+
     def _ticket(self, trace: Trace) -> Ticket:
-        ticket = trace.ticket = self._router.ticket(trace.model, trace.call.client)
-        if trace.call.background:
+        call = trace.call
+        ticket = trace.ticket = self._router.ticket(
+            trace.model, call.client, call.key.priority if call.key else 0
+        )
+        ticket.explicit = call.explicit
+        if call.background:
             ticket.priority = BACKGROUND
         return ticket
 
@@ -173,7 +200,16 @@ def not_loaded(model: str) -> ApiError:
     return ApiError(409, "model_not_loaded", f'"{model}" is not loaded, and this does not load it')
 
 
-def relay_failure(model: str, error: RelayError) -> ApiError:
+def _for_client(error: BaseException, trace: Trace) -> ApiError | None:
+    """None if the client has left."""
+    if isinstance(error, RelayError):
+        return _relay_failure(trace.model, error)
+    if isinstance(error, asyncio.CancelledError):
+        return cancellation(trace)
+    return error if isinstance(error, ApiError) else None
+
+
+def _relay_failure(model: str, error: RelayError) -> ApiError:
     if isinstance(error, Closed):
         return ApiError(503, "model_unloaded", f'"{model}" could not answer: {error}')
     status, code = (504, "engine_timeout") if isinstance(error, TimedOut) else (502, "engine_error")

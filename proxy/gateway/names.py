@@ -3,7 +3,7 @@
 In order: the active profile's pins, selectors, model ids and aliases, peers.
 """
 
-from proxy.config.schema import Selector
+from proxy.config.schema import ApiKey, Selector
 from proxy.errors import ApiError, unknown_model
 from proxy.gateway.call import Target
 from proxy.gateway.peers import Peers
@@ -39,11 +39,21 @@ class Names:
         tables = (self.pins, config.settings.selectors, config.ids, config.peer_models)
         return any(name in table for table in tables)
 
-    def resolve(self, name: str, body: bytes = b"") -> Target:
-        name = self._pinned(name)
-        if selector := self._router.config.settings.selectors.get(name):
-            return select(selector, [self._option(model) for model in selector.models], body).target
-        return self.direct(name)
+    def resolve(self, name: str, body: bytes = b"", key: ApiKey | None = None) -> Target:
+        """Raises `ApiError` if there is no such model, or `key` may not use it."""
+        pinned = self._pinned(name)
+        if not (selector := self._router.config.settings.selectors.get(pinned)):
+            return self.direct(pinned, key)
+        options = [self._option(model) for model in selector.models]
+        if key and selector.strategy in ("warm", "spillover"):
+            options = [option for option in options if key.may_use(option.target.model)] or options
+        return _permitted(select(selector, options, body).target, name, key)
+
+    def is_open_to(self, name: str, key: ApiKey | None) -> bool:
+        try:
+            return key is None or self.resolve(name, key=key) is not None
+        except ApiError:
+            return False
 
     def selector(self, name: str) -> Selector | None:
         return self._router.config.settings.selectors.get(self._pinned(name))
@@ -55,27 +65,30 @@ class Names:
         message = f'"{name}" is switched off in the profile "{self._profile}"'
         raise ApiError(404, "model_not_found", message, param="model")
 
-    def direct(self, name: str) -> Target:
+    def direct(self, name: str, key: ApiKey | None = None) -> Target:
         """A model or a peer's, without pins and selectors."""
         config = self._router.config
         if model := config.ids.get(name):
             settings = config.models[model].settings
-            return Target(name, model, settings.use_model_name or name, settings.filters)
+            target = Target(name, model, settings.use_model_name or name, settings.filters)
+            return _permitted(target, name, key) if key else target
         if name in config.peer_models:
             peer, model = config.peer_models[name]
             filters = config.settings.peers[peer].filters
             by_id = name if name in filters.set_params_by_id else model
-            return Target(by_id, f"{peer}/{model}", model, filters, peer)
-        raise unknown_model(name, self.listed())
+            return _permitted(Target(by_id, f"{peer}/{model}", model, filters, peer), name, key)
+        raise unknown_model(name, self.listed(key))
 
-    def listed(self) -> list[str]:
+    def listed(self, key: ApiKey | None) -> list[str]:
         """The names that may be suggested to a client."""
         config = self._router.config
         local = [n for n, model in config.ids.items() if not config.models[model].settings.unlisted]
         selectors = [
             n for n, selector in config.settings.selectors.items() if not selector.unlisted
         ]
-        return [*local, *selectors, *config.peer_models]
+        return [
+            name for name in (*local, *selectors, *config.peer_models) if self.is_open_to(name, key)
+        ]
 
     def state(self, target: Target) -> ModelState:
         model = None if target.peer else self._router.active.get(target.model)
@@ -88,3 +101,9 @@ class Names:
             return Option(target, ModelState.STOPPED, load, self._peers.is_down(target.peer))
         load = board.in_flight[target.model] + board.depth(target.model)
         return Option(target, self.state(target), load)
+
+
+def _permitted(target: Target, name: str, key: ApiKey | None) -> Target:
+    if key and not key.may_use(target.model):
+        raise ApiError(403, "model_not_allowed", f'this key may not use "{name}"', param="model")
+    return target

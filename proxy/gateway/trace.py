@@ -1,24 +1,32 @@
 """What happened to one request, observed on its way to the real sink."""
 
+import asyncio
 from time import monotonic
 
 from proxy.gateway.call import Call
 from proxy.relay.messages import Head, Sink
 from proxy.relay.usage import Tokens, tokens_in
 from proxy.router import Ticket
+from proxy.telemetry.captures import LONGEST_BODY
 
 CLIENT_LEFT = 499
 _ENDS = 16 * 1024
 """How much of each end of an answer is searched for usage."""
+_NO_HEAD = Head(0, [])
 _FINAL_EVENTS = (b"[DONE]", b"message_stop")
 
 
 class Trace:
     def __init__(self, call: Call, sink: Sink) -> None:
         self.call = call
+        self.id = 0
+        self.task: asyncio.Task[object] | None = None
+        self.cancelled = False
+        self.head = _NO_HEAD
+        self.captured: bytearray | None = None
         self.model = ""
         self.status = 0
-        self.counted_in_pieces = False
+        self.uncounted = False
         self.ticket: Ticket | None = None
         self.first_byte = self.ended = 0.0
         self._sink = sink
@@ -32,12 +40,14 @@ class Trace:
         return self.ticket.granted if self.ticket else 0.0
 
     def start(self, head: Head) -> None:
-        self.status = head.status
+        self.head, self.status = head, head.status
         self._sink.start(head)
 
     def write(self, data: bytes) -> bool:
         if not self.first_byte:
             self.first_byte = monotonic()
+        if self.captured is not None and len(self.captured) <= LONGEST_BODY:
+            self.captured += data
         self._tail.append(data)
         self._tail_size += len(data)
         if self._tail_size > 4 * _ENDS:
@@ -56,7 +66,7 @@ class Trace:
     def end(self) -> None:
         """Let go of all that is big, since counting comes later."""
         self.ended = monotonic()
-        self.call.request.body = b""
+        self.call.request.body, self.captured = b"", None
 
     def tokens(self) -> Tokens:
         end = b"".join(self._tail)

@@ -13,10 +13,10 @@ from proxy.router.effects import Lease, LiveEffects, Ticket
 from proxy.router.fleet import Fleet
 from proxy.router.policy import build_scheduler, build_swapper
 from proxy.telemetry.metrics import ModelReading
-from schedulers import BACKGROUND, Board, HandlerReq, Scheduler
+from schedulers import BACKGROUND, Board, Scheduler
 
 _HOOK = "(hook)"
-_POSITIONS_KEEP = 0.5
+_POSITIONS_KEEP = 0.25
 
 
 class Router:
@@ -91,17 +91,14 @@ class Router:
                 lease.model.saw_live_request(req.arrival)
         self.scheduler.on_serve_done(req)
 
-    def why_waiting(self, req: HandlerReq) -> str:
-        """Also brings `req.position` up to date, at most so often for all waiters together."""
+    def number_the_queue(self) -> None:
+        """Brings each waiter's `position` up to date, at most so often however many ask."""
         if monotonic() - self._positions_taken > _POSITIONS_KEEP:
             self.scheduler.waiting()
             self._positions_taken = monotonic()
-        return self.scheduler.reason_for(req)
 
-    async def load(self, model: str, *, explicit: bool = True) -> None:
-        req = self.ticket(model, f"(load {model})" if explicit else _HOOK)
-        req.explicit = explicit
-        self.release(await self.acquire(req))
+    async def preload(self, model: str) -> None:
+        self.release(await self.acquire(self.ticket(model, _HOOK)))
 
     def begin_unload(self, model: str, reason: str, *, drain: bool) -> None:
         self.scheduler.on_unload(model, reason, drain=drain)

@@ -22,7 +22,7 @@ async def preload(router: Router, names: Iterable[str]) -> None:
     for name in names:
         if model := router.config.ids.get(name):
             try:
-                await router.load(model, explicit=False)
+                await router.preload(model)
             except ApiError as error:
                 log.warning("%s was not preloaded (%s)", name, error.code)
 

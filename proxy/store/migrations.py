@@ -89,6 +89,25 @@ STEPS = [
     );
     CREATE INDEX swapyard_lines_to_run ON swapyard_lines (job, state, model, not_before, number)
     """,
+    """
+    CREATE TABLE swapyard_activity (
+        seq INTEGER PRIMARY KEY,
+        id INTEGER NOT NULL,
+        time REAL NOT NULL,
+        model TEXT NOT NULL,
+        key TEXT NOT NULL,
+        session TEXT NOT NULL,
+        route TEXT NOT NULL,
+        status INTEGER NOT NULL,
+        prompt_tokens INTEGER NOT NULL,
+        completion_tokens INTEGER NOT NULL,
+        cached_tokens INTEGER NOT NULL,
+        duration REAL NOT NULL,
+        queue_wait REAL,
+        first_token REAL,
+        tokens_per_second REAL
+    )
+    """,
 ]
 
 

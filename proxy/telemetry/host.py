@@ -10,6 +10,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.registry import Collector
 
 from proxy.config.schema import Performance
+from proxy.hardware import memory
 from proxy.hardware.gpus import Gpu, read_gpus
 
 log = logging.getLogger("swapyard")
@@ -20,6 +21,8 @@ _SHORTEST_INTERVAL = 0.1
 class HostMonitor(Collector):
     def __init__(self, registry: CollectorRegistry) -> None:
         self.settings = Performance()
+        self.memory: dict[str, tuple[float, float]] = {}
+        """Used and total, by device."""
         self._families: list[Metric] = []
         self._cpu_times = psutil.cpu_times(percpu=True)
         registry.register(self)
@@ -40,6 +43,10 @@ class HostMonitor(Collector):
                 log.debug("cannot read the host's gauges: %s", error)
 
     def _read(self) -> list[Metric]:
+        used = memory.used()
+        self.memory = {
+            device: (used.get(device, 0), size) for device, size in memory.total().items()
+        }
         return [self._cpu(), *_memory(), _load(), _network(), *_gpus(read_gpus())]
 
     def _cpu(self) -> Metric:

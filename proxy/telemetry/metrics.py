@@ -34,6 +34,8 @@ class Metrics:
         self.swaps = counter("swaps", "Swaps begun for this model.")
         self.evictions = counter("evictions", "Times that a model was taken down.", "reason")
         self.tokens = counter("tokens", "Tokens; prompt includes cached.", "kind")
+        self.key_requests = counter("key_requests", "Requests by the name of their key.", "key")
+        self.key_tokens = counter("key_tokens", "Tokens by the name of their key.", "key", "kind")
         self.prompt_cache = counter(
             "prompt_cache", "Saves, restores, and whether they hit.", "event"
         )

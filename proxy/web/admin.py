@@ -8,17 +8,16 @@ from prometheus_client import CONTENT_TYPE_LATEST
 from proxy.config import ConfigError
 from proxy.engines.model import Model
 from proxy.errors import ApiError, unknown_model
+from proxy.gateway.call import NamedIn
+from proxy.relay.messages import Outbound
 from proxy.web.context import Context, json_response
+from proxy.web.inference import new_call
 
 VERSION = version("swapyard")
 
 
 async def health(context: Context) -> web.Response:
     return web.Response(text="OK")
-
-
-async def home(context: Context) -> web.Response:
-    return web.Response(status=302, headers={"Location": "/ui"})
 
 
 async def get_version(context: Context) -> web.Response:
@@ -59,7 +58,10 @@ async def reload(context: Context) -> web.Response:
 
 
 async def load(context: Context) -> web.Response:
-    await context.services.router.load(_model_in_path(context))
+    gateway, model = context.services.gateway, _model_in_path(context)
+    call = new_call(context, model, NamedIn.PATH, Outbound("POST", "/"))
+    call.target = gateway.names.direct(model, context.key)
+    await gateway.load(call)
     return json_response({"msg": "ok"})
 
 

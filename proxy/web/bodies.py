@@ -45,6 +45,7 @@ async def read_json(context: Context, shape: type[_T]) -> _T:
 async def ask_for_body(context: Context) -> None:
     if context.request.headers.get("Expect", "").lower() == "100-continue":
         await context.request.writer.write(b"HTTP/1.1 100 Continue\r\n\r\n")
+        context.request.writer.output_size = 0  # That was no response yet.
 
 
 async def patiently(context: Context, reading: Awaitable[_T]) -> _T:

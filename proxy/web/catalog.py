@@ -29,17 +29,18 @@ async def get_model(context: Context) -> web.Response:
 
 
 def _entries(context: Context, *, hidden_too: bool) -> dict[str, Entry]:
-    everything, shown = {}, set()
+    everything, shown = {}, {}
     for entry, listed in _described(context):
         everything[entry["id"]] = entry
-        shown.add(entry["id"]) if listed else shown.discard(entry["id"])
-    entries = {name: entry for name, entry in everything.items() if hidden_too or name in shown}
+        shown[entry["id"]] = listed
+    entries = {name: entry for name, entry in everything.items() if hidden_too or shown[name]}
     for name, target in context.services.gateway.names.pins.items():
         if target:
             entries[name] = {**everything[target], "id": name}
         else:
             entries.pop(name, None)
-    return entries
+    is_open_to = context.services.gateway.names.is_open_to
+    return {name: entry for name, entry in entries.items() if is_open_to(name, context.key)}
 
 
 def _described(context: Context) -> Iterator[tuple[Entry, bool]]:

@@ -60,7 +60,8 @@ class ClientSink:
 
     def start(self, head: Head) -> None:
         request = self._context.request
-        headers = without(head.headers, _OURS) + self._context.cors
+        headers = without(head.headers, _OURS)
+        headers += self._context.cors
         bodiless = request.method == "HEAD" or head.status in (204, 304)
         if head.length is not None:
             self._length = head.length

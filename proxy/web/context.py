@@ -15,8 +15,11 @@ from proxy.errors import bad_request
 from proxy.gateway.gateway import Gateway
 from proxy.relay.messages import Header
 from proxy.router import Router
+from proxy.telemetry.activity import Activity
+from proxy.telemetry.host import HostMonitor
 from proxy.telemetry.logs import Logs
 from proxy.telemetry.metrics import Metrics
+from proxy.telemetry.timeline import Timeline
 
 
 @dataclass(frozen=True)
@@ -25,6 +28,9 @@ class Services:
     gateway: Gateway
     metrics: Metrics
     logs: Logs
+    host: HostMonitor
+    timeline: Timeline
+    activity: Activity
     desk: Desk
     reload: Callable[[], Awaitable[Config]]
 
@@ -37,7 +43,7 @@ class Context:
     route: str
     params: Mapping[str, str]
     """What the `{names}` in the route stand for."""
-    cors: list[Header]
+    cors: tuple[Header, ...] = ()
     """Headers that the response must carry."""
     key: ApiKey | None = None
 

@@ -1,22 +1,23 @@
 """Which other sites' pages may read our answers."""
 
-from collections.abc import Collection
-
 from aiohttp import web
 
-from proxy.relay.messages import Header
+from proxy.errors import ApiError
 from proxy.web.context import Context
+from proxy.web.sites import is_from_another_site
 
 
-def cors_headers(request: web.BaseRequest, allowed: Collection[str]) -> list[Header]:
-    origin = request.headers.get("Origin")
-    if origin is None or not ("*" in allowed or origin in allowed):
-        return []
-    return [
-        (b"Access-Control-Allow-Origin", b"*" if "*" in allowed else origin.encode()),
-        (b"Access-Control-Expose-Headers", b"Retry-After"),
-        (b"Vary", b"Origin"),
-    ]
+def allow_origin(context: Context) -> None:
+    """A page that may not read the answer does not get to cause a swap either."""
+    origin, allowed = context.request.headers["Origin"], context.config.settings.cors_origins
+    if "*" in allowed or origin in allowed:
+        context.cors = (
+            (b"Access-Control-Allow-Origin", b"*" if "*" in allowed else origin.encode()),
+            (b"Access-Control-Expose-Headers", b"Retry-After"),
+            (b"Vary", b"Origin"),
+        )
+    elif is_from_another_site(context.request):
+        raise ApiError(403, "cross_site", "this site is not in corsOrigins")
 
 
 async def preflight(context: Context) -> web.Response:

@@ -9,12 +9,13 @@ from proxy.errors import ApiError
 from proxy.web.context import json_response
 
 
-def error_response(error: ApiError, path: str) -> web.Response:
-    body = error.for_anthropic() if _is_anthropic(path) else error.for_openai()
+def error_response(error: ApiError, request: web.BaseRequest) -> web.Response:
+    body = error.for_anthropic() if _is_anthropic(request.path) else error.for_openai()
     response = json_response(body, error.status)
     if error.retry_after is not None:
         response.headers["Retry-After"] = str(max(1, math.ceil(error.retry_after)))
-    if error.status == 401:
+    # The dashboard asks for the key itself, and wants no browser dialog over its own.
+    if error.status == 401 and "X-Swapyard-Dashboard" not in request.headers:
         response.headers["WWW-Authenticate"] = 'Basic realm="swapyard"'
     return response
 

@@ -56,7 +56,11 @@ _JSON_TYPE = (b"Content-Type", b"application/json")
 
 async def infer(context: Context) -> web.StreamResponse:
     try:
-        call = _call_of(context, await read_body(context))
+        call = call_of(
+            context, await read_body(context), POST_ROUTES.get(context.route, context.route)
+        )
+        if not call.name and not context.config.settings.default_model:
+            raise bad_request('the request names no "model"; GET /v1/models lists them', "model")
     except ApiError as error:
         context.services.metrics.requests["", context.route, error.status] += 1
         raise
@@ -83,7 +87,7 @@ def new_call(context: Context, name: str, named_in: NamedIn, request: Outbound) 
     return Call(context.route, name, named_in, request, monotonic(), client, context.key)
 
 
-def _call_of(context: Context, body: bytes) -> Call:
+def call_of(context: Context, body: bytes, engine_path: str) -> Call:
     request = context.request
     content_type = request.headers.get("Content-Type", "")
     boundary, stream = b"", False
@@ -102,9 +106,7 @@ def _call_of(context: Context, body: bytes) -> Call:
         headers = [*without(request.raw_headers, _NOT_FOR_JSON), _JSON_TYPE]
     else:
         headers = without(request.raw_headers, _NOT_FOR_INFERENCE)
-    target = context.with_query(POST_ROUTES.get(context.route, context.route))
-    if not name and not context.config.settings.default_model:
-        raise bad_request('the request names no "model"; GET /v1/models lists them', "model")
+    target = context.with_query(engine_path)
     call = new_call(context, name or "", named_in, Outbound(request.method, target, headers, body))
     call.boundary, call.stream = boundary, stream
     return call

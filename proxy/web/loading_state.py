@@ -41,7 +41,8 @@ class _Progress:
         if not (model and model.send_loading_state):
             return
         while (req := self.trace.ticket) and not self.trace.granted:
-            reason = self._router.why_waiting(req)
+            self._router.number_the_queue()
+            reason = self._router.scheduler.reason_for(req)
             if req in self._router.board.queued:
                 reason = f"number {req.position} in the queue; {reason}"
             try:

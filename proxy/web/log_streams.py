@@ -12,7 +12,7 @@ _PLAIN_TEXT = {"Content-Type": "text/plain; charset=utf-8", "X-Content-Type-Opti
 
 
 async def history(context: Context) -> web.Response:
-    return web.Response(body=context.services.logs.everything.history(), headers=_PLAIN_TEXT)
+    return web.Response(body=_buffer(context).history(), headers=_PLAIN_TEXT)
 
 
 async def stream(context: Context) -> web.StreamResponse:
@@ -21,7 +21,8 @@ async def stream(context: Context) -> web.StreamResponse:
 
 
 def _buffer(context: Context) -> LogBuffer:
-    logs, source = context.services.logs, context.params.get("source", "")
+    logs = context.services.logs
+    source = context.params.get("source") or context.request.query.get("source", "")
     shared = {"": logs.everything, "proxy": logs.proxy, "upstream": logs.upstream}
     if source in shared:
         return shared[source]

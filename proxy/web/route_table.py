@@ -12,9 +12,13 @@ ANY = "*"
 
 class Access(Enum):
     PUBLIC = auto()
-    CLIENT = auto()
-    """Any key. Open to other sites as `corsOrigins` says."""
+    INFERENCE = auto()
+    """Any key, and other sites as `corsOrigins` says."""
+    KEY = auto()
+    """Any key, and no other site."""
     ADMIN = auto()
+    BY_PATH = auto()
+    """As INFERENCE where the engine's path is an inference route, and else as ADMIN."""
 
 
 class Route(NamedTuple):

@@ -1,4 +1,4 @@
-"""The HTTP server: every route behind the same key check and error handling."""
+"""The HTTP server: every route behind the same checks and error handling."""
 
 import logging
 
@@ -6,13 +6,15 @@ from aiohttp import web
 
 from proxy.errors import ApiError
 from proxy.store.database import StoreError
+from proxy.web import upstream
 from proxy.web.auth import authenticate
 from proxy.web.client_sink import AlreadySent
 from proxy.web.context import Context, Services
-from proxy.web.cors import cors_headers, preflight
+from proxy.web.cors import allow_origin, preflight
 from proxy.web.errors import error_response
 from proxy.web.route_table import ANY, Access, Methods, Route, RouteTable
 from proxy.web.routes import ROUTES
+from proxy.web.sites import require_own_site
 
 log = logging.getLogger("swapyard")
 
@@ -21,22 +23,18 @@ def build_runner(services: Services) -> web.ServerRunner:
     table = RouteTable(ROUTES)
 
     async def handle(request: web.BaseRequest) -> web.StreamResponse:
-        config = services.router.config
         methods, params = table.find(request.path)
         route = methods.get(request.method) or _other_route(request.method, methods)
-        shared = route.access is Access.CLIENT
-        cors = cors_headers(request, config.settings.cors_origins) if shared else []
-        context = Context(request, services, config, route.path, params, cors)
+        context = Context(request, services, services.router.config, route.path, params)
         try:
-            if config.settings.api_keys and _needs_key(route):
-                context.key = authenticate(request, config.settings.api_keys)
+            _admit(context, route.access)
             response = await route.handler(context)
         except ConnectionError:
             return AlreadySent(keep_alive=False)
         except Exception as error:
-            response = error_response(_for_client(error, route), request.path)
-        if cors and not isinstance(response, AlreadySent) and not response.prepared:
-            response.headers.extend((name.decode(), value.decode()) for name, value in cors)
+            response = error_response(_for_client(error, route), request)
+        if context.cors and not isinstance(response, AlreadySent) and not response.prepared:
+            response.headers.extend((name.decode(), value.decode()) for name, value in context.cors)
         return response
 
     # Cancelling a handler whose client has left is what frees its place and its engine.
@@ -44,8 +42,21 @@ def build_runner(services: Services) -> web.ServerRunner:
     return web.ServerRunner(server, shutdown_timeout=1)
 
 
-def _needs_key(route: Route) -> bool:
-    return route.access is not Access.PUBLIC and route.method != "OPTIONS"
+def _admit(context: Context, access: Access) -> None:
+    request, keys = context.request, context.config.settings.api_keys
+    if access is Access.BY_PATH:
+        access = Access.INFERENCE if upstream.inference_route(context) else Access.ADMIN
+    if access is Access.INFERENCE:
+        if "Origin" in request.headers:
+            allow_origin(context)
+    elif access is Access.PUBLIC or request.method == "OPTIONS":
+        return
+    else:
+        require_own_site(context)
+    if keys and request.method != "OPTIONS":
+        context.key = authenticate(request, keys)
+        if access is Access.ADMIN and not context.key.admin:
+            raise ApiError(403, "not_admin", "this needs an admin key")
 
 
 def _for_client(error: Exception, route: Route) -> ApiError:
@@ -62,15 +73,16 @@ def _for_client(error: Exception, route: Route) -> ApiError:
 def _other_route(method: str, methods: Methods) -> Route:
     """For a method that the path does not name."""
     if method == "OPTIONS":
-        shared = any(route.access is Access.CLIENT for route in methods.values())
-        return Route(method, "", preflight, Access.CLIENT if shared else Access.PUBLIC)
+        return Route(
+            method, "", preflight, next((r.access for r in methods.values()), Access.PUBLIC)
+        )
 
     async def refuse(context: Context) -> web.Response:
         path = context.request.path[:200]
         if not methods:
             raise ApiError(404, "no_such_route", f"there is no route {path}")
         error = ApiError(405, "wrong_method", f"{path} takes {' or '.join(methods)}")
-        response = error_response(error, path)
+        response = error_response(error, context.request)
         response.headers["Allow"] = ", ".join(methods)
         return response
 

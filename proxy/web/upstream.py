@@ -5,15 +5,15 @@ from urllib.parse import unquote
 
 from aiohttp import web
 
-from proxy.errors import bad_request, unknown_model
+from proxy.errors import ApiError, bad_request, unknown_model
 from proxy.gateway.call import Call, NamedIn
-from proxy.gateway.gateway import not_loaded, relay_failure
+from proxy.gateway.gateway import not_loaded
 from proxy.gateway.trace import Trace
-from proxy.relay.messages import Collector, Outbound, RelayError, without
-from proxy.relay.websocket import bridge
+from proxy.relay.messages import Collector, Outbound, without
+from proxy.relay.websocket import Tunnel, bridge
 from proxy.web.bodies import read_body
 from proxy.web.context import Context
-from proxy.web.inference import NOT_FORWARDED, new_call, relay
+from proxy.web.inference import GET_ROUTES, NOT_FORWARDED, POST_ROUTES, call_of, new_call, relay
 from schedulers import ModelState
 
 COMFYUI_MODEL = "comfyui_auto"
@@ -21,7 +21,9 @@ _MOST_SLASHES_IN_A_NAME = 16
 
 
 async def upstream(context: Context) -> web.StreamResponse:
-    name, path = split_path(context)
+    if not context.is_admin:
+        return await _infer(context)
+    name, path = _split_path(context)
     if not path:
         return _add_slash(context)
     plain = unquote(path)
@@ -31,6 +33,21 @@ async def upstream(context: Context) -> web.StreamResponse:
         model = context.config.models.get(context.services.gateway.names.resolve(name).model)
         passive |= model is not None and model.settings.compat.ignore_websockets
     return await _pass_through(context, name, path, passive=passive)
+
+
+def inference_route(context: Context) -> bool:
+    """Whether the path is one that any key, and any allowed site, may use."""
+    method, (_, path) = context.request.method, _longest_name(context)
+    posts = method in ("POST", "OPTIONS") and path in POST_ROUTES.values()
+    return not _is_websocket(context) and (posts or (method == "GET" and path in GET_ROUTES))
+
+
+async def _infer(context: Context) -> web.StreamResponse:
+    """A key that is not admin gets no way around the filters, or to a peer's other models."""
+    name, path = _split_path(context)
+    call = call_of(context, await read_body(context), path)
+    call.name, call.overrides_name = name, True
+    return await relay(context, call)
 
 
 async def comfyui(context: Context) -> web.StreamResponse:
@@ -45,14 +62,19 @@ async def comfyui(context: Context) -> web.StreamResponse:
     return await _pass_through(context, COMFYUI_MODEL, path, passive=_is_websocket(context))
 
 
-def split_path(context: Context) -> tuple[str, str]:
-    """The longest name that the path begins with, and the rest, still percent-encoded."""
-    segments = _segments(context)
-    for length in range(min(len(segments), _MOST_SLASHES_IN_A_NAME), 0, -1):
-        name = unquote("/".join(segments[:length]))
-        if context.services.gateway.names.knows(name):
-            return name, "/".join(["", *segments[length:]])
-    raise unknown_model(unquote("".join(segments[:1])), context.services.gateway.names.listed())
+def _split_path(context: Context) -> tuple[str, str]:
+    name, path = _longest_name(context)
+    if not context.services.gateway.names.knows(name):
+        raise unknown_model(name, context.services.gateway.names.listed(context.key))
+    return name, path
+
+
+def _longest_name(context: Context) -> tuple[str, str]:
+    """The longest known name that the path begins with, and the rest, still percent-encoded."""
+    segments, knows = _segments(context), context.services.gateway.names.knows
+    lengths = range(min(len(segments), _MOST_SLASHES_IN_A_NAME), 1, -1)
+    length = next((n for n in lengths if knows(unquote("/".join(segments[:n])))), 1)
+    return unquote("/".join(segments[:length])), "/".join(["", *segments[length:]])
 
 
 def _segments(context: Context) -> list[str]:
@@ -86,11 +108,18 @@ async def _pass_through(
 async def _websocket(context: Context, call: Call) -> web.StreamResponse:
     if not web.WebSocketResponse().can_prepare(context.request):
         raise bad_request("this is not a valid WebSocket handshake")
-    settings, trace = context.config.settings, Trace(call, Collector(0))
-    async with context.services.gateway.tunnel(trace) as tunnel:
-        try:
-            return await bridge(
-                context.request, tunnel, settings.max_body_size, settings.client_stall_timeout
-            )
-        except RelayError as error:
-            raise relay_failure(trace.model, error) from None
+    settings, response = context.config.settings, web.StreamResponse()
+
+    async def join(tunnel: Tunnel) -> int:
+        nonlocal response
+        limits = settings.max_body_size, settings.client_stall_timeout
+        response = await bridge(context.request, tunnel, *limits)
+        return response.status
+
+    try:
+        await context.services.gateway.forward(Trace(call, Collector(0)), join)
+    except ApiError:
+        if context.request.writer.output_size:  # It is a WebSocket by now, and can only be closed.
+            raise ConnectionAbortedError from None
+        raise
+    return response

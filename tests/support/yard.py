@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+import os
 import re
 import shlex
 import subprocess
@@ -11,6 +12,7 @@ from pathlib import Path
 
 import httpx
 import psutil
+import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 from proxy.app import App, Listen
@@ -42,6 +44,11 @@ def alive(pid):
 def swapyard(*arguments, **settings):
     command = [SWAPYARD, *map(str, arguments)]
     return subprocess.run(command, capture_output=True, text=True, timeout=100, **settings)
+
+
+def needs(present, reason):
+    """Skips on a user's machine. In CI the test runs, and fails for what it lacks."""
+    return pytest.mark.skipif(not present and "SWAPYARD_NO_SKIPS" not in os.environ, reason=reason)
 
 
 def fifo(**settings):

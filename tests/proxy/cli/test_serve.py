@@ -5,6 +5,7 @@ import textwrap
 
 import pytest
 import trustme
+from aiohttp import web
 from click.testing import CliRunner
 
 from proxy.cli import demo_model, serve
@@ -151,3 +152,16 @@ async def test_sighup_reloads(yard):
     yard.process.send_signal(signal.SIGHUP)
     await until(lambda: "reloaded" in yard.output.read_text())
     await yard.echo("b")
+
+
+@pytest.mark.parametrize(("keys", "warns"), [([], True), (["k"], False)])
+async def test_listening_beyond_loopback_without_keys_gets_a_warning(
+    yard, monkeypatch, keys, warns
+):
+    await yard.start("a", apiKeys=keys)
+    assert "beyond loopback" not in yard.log
+    # The test itself stays on loopback.
+    monkeypatch.setattr(web.ServerRunner, "addresses", [("0.0.0.0", 8080)])
+    yard.app.reload_soon()
+    await until(lambda: "reloaded" in yard.log)
+    assert ("beyond loopback" in yard.log) == warns

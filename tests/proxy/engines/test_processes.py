@@ -135,7 +135,7 @@ async def test_an_unload_during_start_up_stops_the_engine(yard):
 async def test_an_unload_in_the_instant_of_the_launch_leaves_no_process(yard):
     await yard.start("a")
     for steps in range(8):
-        loading = yard.spawn(yard.app.router.load("a"))
+        loading = yard.spawn(yard.app.router.preload("a"))
         for _ in range(steps + 1):
             await asyncio.sleep(0)
         await yard.app.router.unload(["a"])

@@ -155,4 +155,4 @@ async def test_other_sites_get_exactly_one_cors_header_and_only_if_allowed(yard)
         "Origin"
     ]
     stranger = await yard.ask("a", headers={"Origin": "https://other.example"})
-    assert "Access-Control-Allow-Origin" not in stranger.headers
+    assert (stranger.status_code, "Access-Control-Allow-Origin" in stranger.headers) == (403, False)

@@ -1,0 +1,247 @@
+openapi: 3.1.0
+info:
+  title: swapyard administration
+  version: 0.1.0
+  description: With apiKeys, every route here needs an admin key. Times are in seconds and sizes in bytes.
+security: [{}, {bearer: []}, {header: []}, {basic: []}]
+
+x-shared:
+  ok: &ok
+    "200":
+      description: Done.
+      content:
+        application/json:
+          schema: {type: object, required: [msg], properties: {msg: {const: ok}}}
+    default: &error {$ref: "#/components/responses/Error"}
+  text: &text
+    "200":
+      description: Plain text.
+      content: {text/plain: {schema: {type: string}}}
+    default: *error
+  model: &model {name: model, in: path, required: true, schema: {type: string}, description: An id or alias.}
+  id: &id {name: id, in: path, required: true, schema: {type: integer}, description: A request's id.}
+  drain: &drain {name: drain, in: query, schema: {type: boolean}, description: Let running requests finish.}
+  seconds: &seconds {name: seconds, in: query, schema: {type: integer, minimum: 1, maximum: 3600, default: 900}}
+  source: &source {name: source, in: query, schema: {type: string}, description: "proxy, upstream or a model."}
+  no-history: &no-history {name: no-history, in: query, allowEmptyValue: true, schema: {type: string}}
+
+paths:
+  /running:
+    get:
+      summary: The models that are not stopped.
+      responses:
+        "200":
+          description: As llama-swap gives it.
+          content:
+            application/json:
+              schema:
+                type: object
+                required: [running]
+                properties:
+                  running: {type: array, items: {$ref: "#/components/schemas/Running"}}
+        default: *error
+  /api/models/load/{model}:
+    post: {summary: "Load a model, and return once it is ready.", parameters: [*model], responses: *ok}
+  /api/models/unload:
+    post: {summary: Unload every model., parameters: [*drain], responses: *ok}
+  /api/models/unload/{model}:
+    post: {summary: Unload a model., parameters: [*model, *drain], responses: *text}
+  /unload:
+    get: {summary: Unload every model., parameters: [*drain], responses: *text}
+  /api/reload:
+    post: {summary: "Read the config again. The answer lists its warnings; 400 lists its errors.", responses: *ok}
+  /api/profiles:
+    get:
+      summary: The profiles, and which is active.
+      responses:
+        "200": &profiles
+          description: The PUT's answer has only `active`.
+          content:
+            application/json:
+              schema:
+                type: object
+                required: [active]
+                properties:
+                  active: {type: [string, "null"]}
+                  profiles: {type: array, items: {type: object, required: [id, description, pins]}}
+        default: *error
+  /api/profiles/active:
+    put:
+      summary: Switch to a profile, or with null to none.
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema: {type: object, required: [name], properties: {name: {type: [string, "null"]}}}
+      responses: {"200": *profiles, default: *error}
+  /api/state:
+    get:
+      summary: Models, memory, the queue and the requests in flight.
+      responses:
+        "200":
+          description: The two lists of requests hold the first 200 each.
+          content: {application/json: {schema: {$ref: "#/components/schemas/State"}}}
+        default: *error
+  /api/timeline:
+    get:
+      summary: What each model was doing.
+      parameters: [*seconds]
+      responses:
+        "200":
+          description: A span is what it did, its start and its end, counted back from now.
+          content: {application/json: {schema: {$ref: "#/components/schemas/Timeline"}}}
+        default: *error
+  /api/events:
+    get:
+      summary: Events named state (twice a second) and timeline (once a second).
+      parameters: [*seconds]
+      responses:
+        "200":
+          description: Their data is as in /api/state and /api/timeline.
+          content: {text/event-stream: {schema: {type: string}}}
+        default: *error
+  /api/activity:
+    get:
+      summary: The latest requests that have ended, newest first.
+      parameters: [{name: limit, in: query, schema: {type: integer, minimum: 1, maximum: 10000, default: 100}}]
+      responses:
+        "200":
+          description: Without bodies.
+          content:
+            application/json:
+              schema:
+                type: object
+                required: [data]
+                properties:
+                  data: {type: array, items: {$ref: "#/components/schemas/Activity"}}
+        default: *error
+  /api/activity/{id}:
+    get:
+      summary: A request and its answer, where captureBuffer keeps them.
+      parameters: [*id]
+      responses:
+        "200":
+          description: Each has headers, body and cut_short.
+          content: {application/json: {schema: {type: object, required: [request, response]}}}
+        default: *error
+  /api/requests/{id}/cancel:
+    post: {summary: End a waiting or running request., parameters: [*id], responses: *ok}
+  /logs:
+    get: {summary: The recent log., parameters: [*source], responses: *text}
+  /logs/stream:
+    get: {summary: Follow the log., parameters: [*source, *no-history], responses: *text}
+  /logs/stream/{source}:
+    get:
+      summary: Follow one log.
+      parameters: [{name: source, in: path, required: true, schema: {type: string}}, *no-history]
+      responses: *text
+  /metrics:
+    get: {summary: Prometheus metrics., responses: *text}
+
+components:
+  securitySchemes:
+    bearer: {type: http, scheme: bearer}
+    basic: {type: http, scheme: basic}
+    header: {type: apiKey, in: header, name: x-api-key}
+  responses:
+    Error:
+      description: An error.
+      content:
+        application/json:
+          schema:
+            type: object
+            required: [error]
+            properties:
+              error: {type: object, required: [message, type, param, code]}
+  schemas:
+    Running:
+      type: object
+      additionalProperties: false
+      properties:
+        model: &string {type: string}
+        state: &state {enum: [stopped, starting, ready, stopping, sleeping]}
+        cmd: *string
+        proxy: *string
+        ttl: &number {type: number}
+        name: *string
+        description: *string
+    State:
+      type: object
+      additionalProperties: false
+      properties:
+        scheduler: *string
+        swapper: *string
+        profile: &maybe-string {type: [string, "null"]}
+        profiles: &strings {type: array, items: *string}
+        memory: {type: array, items: {type: object, required: [device, used, total]}}
+        models: {type: array, items: {$ref: "#/components/schemas/Model"}}
+        waiting: &integer {type: integer}
+        queue: &requests {type: array, items: {$ref: "#/components/schemas/Request"}}
+        running: *integer
+        in_flight: *requests
+        finished: {type: integer, description: Grows with each new entry of the activity.}
+    Model:
+      type: object
+      additionalProperties: false
+      properties:
+        id: *string
+        name: *string
+        aliases: *strings
+        state: *state
+        state_for: *number
+        in_flight: *integer
+        waiting: *integer
+        memory: {type: object, additionalProperties: *number, description: "As measured, by device."}
+        unloads_in: &maybe-number {type: [number, "null"]}
+        load_time: *maybe-number
+        failure: *maybe-string
+        engines: {type: array, items: {type: object, required: [index, ready, port]}}
+    Request:
+      type: object
+      additionalProperties: false
+      properties:
+        id: *integer
+        model: *string
+        client: {type: string, description: "The key's name, or else the address."}
+        route: *string
+        background: {type: boolean}
+        age: *number
+        position: *maybe-number
+        reason: *string
+    Timeline:
+      type: object
+      additionalProperties: false
+      properties:
+        seconds: *integer
+        share_lost: *number
+        loads: *integer
+        lanes:
+          type: array
+          items:
+            type: object
+            properties:
+              model: *string
+              spans:
+                type: array
+                items:
+                  type: array
+                  prefixItems: [{enum: [loading, serving, idle, stopping, asleep]}, *number, *number]
+    Activity:
+      type: object
+      additionalProperties: false
+      properties:
+        id: *integer
+        time: {type: number, description: "When it ended, in Unix time."}
+        model: *string
+        key: *string
+        session: *string
+        route: *string
+        status: *integer
+        prompt_tokens: *integer
+        completion_tokens: *integer
+        cached_tokens: *integer
+        duration: *number
+        queue_wait: *maybe-number
+        first_token: *maybe-number
+        tokens_per_second: *maybe-number
+        captured: {type: boolean}

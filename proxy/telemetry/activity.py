@@ -1,0 +1,47 @@
+"""The latest requests: in memory for the dashboard, and saved now and then for the next start."""
+
+import asyncio
+from collections import deque
+from contextlib import suppress
+from itertools import islice
+
+from proxy.store import activity
+from proxy.store.activity import Entry
+from proxy.store.database import Database, StoreError
+
+_SAVE_EVERY = 1.0
+
+
+class Activity:
+    def __init__(self, store: Database) -> None:
+        self.entries: deque[Entry] = deque(maxlen=0)
+        self.added = 0
+        self._store = store
+        self._saved = 0
+
+    def resize(self, size: int) -> None:
+        self.entries = deque(self.entries, maxlen=size)
+
+    def add(self, entry: Entry) -> None:
+        self.entries.append(entry)
+        self.added += 1
+
+    def newest(self, count: int) -> list[Entry]:
+        return list(islice(reversed(self.entries), count))
+
+    async def open(self) -> None:
+        with suppress(StoreError):
+            self.entries.extend(await self._store.read(activity.latest, self.entries.maxlen or 0))
+
+    async def keep_saving(self) -> None:
+        while True:
+            await asyncio.sleep(_SAVE_EVERY)
+            await self.save()
+
+    async def save(self) -> None:
+        saved, self._saved = self._saved, self.added
+        if unsaved := self.newest(self.added - saved):
+            try:
+                await self._store.write(activity.add, unsaved[::-1], self.entries.maxlen or 0)
+            except StoreError:
+                self._saved = saved

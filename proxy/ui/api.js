@@ -1,0 +1,56 @@
+// Calls to the server. Streams go through fetch too, since EventSource cannot send a key.
+
+const STORED_KEY = "swapyard-key";
+
+export const key = {
+  get: () => sessionStorage.getItem(STORED_KEY),
+  set: (value) => sessionStorage.setItem(STORED_KEY, value),
+  forget: () => sessionStorage.removeItem(STORED_KEY),
+};
+
+export async function call(method, path, { body, signal } = {}) {
+  const headers = { "X-Swapyard-Dashboard": "1" };
+  // A header holds bytes, so a key goes as its UTF-8.
+  if (key.get()) headers["x-api-key"] = String.fromCharCode(...new TextEncoder().encode(key.get()));
+  const response = await fetch(path, {
+    method,
+    headers,
+    signal,
+    body: body && JSON.stringify(body),
+  });
+  if (response.ok) return response;
+  const { error } = await response.json().catch(() => ({}));
+  throw Object.assign(new Error(error?.message ?? `HTTP ${response.status}`), {
+    status: response.status,
+  });
+}
+
+export async function* pieces(response) {
+  const reader = response.body.pipeThrough(new TextDecoderStream()).getReader();
+  for (let read = await reader.read(); !read.done; read = await reader.read()) yield read.value;
+}
+
+export async function* events(response) {
+  let rest = "";
+  let name = "";
+  for await (const piece of pieces(response)) {
+    const lines = (rest + piece).split(/\r?\n/);
+    rest = lines.pop();
+    for (const line of lines) {
+      if (line.startsWith("event:")) name = line.slice(6).trim();
+      else if (/^data: ?\{/.test(line)) yield [name, JSON.parse(line.slice(5))];
+    }
+  }
+}
+
+// Runs `work` again whenever it ends, until the function that this returns is called.
+export function keepRunning(work, onError) {
+  const controller = new AbortController();
+  (async () => {
+    while (!controller.signal.aborted) {
+      await work(controller.signal).catch((error) => controller.signal.aborted || onError(error));
+      await new Promise((resolve) => setTimeout(resolve, 1500));
+    }
+  })();
+  return () => controller.abort();
+}

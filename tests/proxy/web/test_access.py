@@ -1,0 +1,162 @@
+"""Every route, for every kind of caller."""
+
+import json
+import re
+
+import pytest
+
+from proxy.web.inference import GET_ROUTES, POST_ROUTES
+from proxy.web.routes import ROUTES
+from tests.support.jobs import ended, line, strict_client, submit
+
+PUBLIC = ["GET /health", "HEAD /health", "GET /wol-health", "GET /", "GET /ui", "GET /ui/{file}"]
+INFERENCE = [
+    *(f"POST {path}" for path in POST_ROUTES),
+    *(f"GET {path}" for path in (*GET_ROUTES, "/v1/models", "/models", "/v1/models/{model}")),
+    "POST /upstream/a/v1/chat/completions",
+    "GET /upstream/a/props",
+]
+ANY_KEY = """
+    GET /api/version, POST /v1/files, GET /v1/files, GET /v1/files/{id}, DELETE /v1/files/{id},
+    GET /v1/files/{id}/content, POST /v1/batches, GET /v1/batches, GET /v1/batches/{id},
+    POST /v1/batches/{id}/cancel"""
+ADMIN = """
+    GET /metrics, GET /running, POST /api/models/load/{model}, POST /api/models/unload,
+    POST /api/models/unload/{model}, GET /unload, POST /api/reload, GET /api/profiles,
+    PUT /api/profiles/active, GET /logs, GET /logs/stream, GET /logs/stream/{source},
+    GET /api/state, GET /api/timeline, GET /api/events, GET /api/activity, GET /api/activity/{id},
+    POST /api/requests/{id}/cancel, * /comfyui, * /comfyui/{path}, * /upstream/{path},
+    POST /upstream/a/sleep, POST /upstream/a/props, GET /upstream/a/v1/chat/completions,
+    POST /upstream/a/v1/chat/completions/%2E%2E/%2E%2E/%2E%2E/sleep"""
+ANY_KEY, ADMIN = (re.split(r",\s+", text.strip()) for text in (ANY_KEY, ADMIN))
+KEYS = ["admin", {"key": "scoped", "name": "app", "models": ["a", "p/m"]}]
+BROWSER = {"User-Agent": "Mozilla/5.0 (KHTML, like Gecko)", "Accept-Language": "en"}
+
+
+async def refusal(yard, route, headers):
+    """401, 403, or None for a request that got to its handler."""
+    method, path = route.replace("* ", "GET ").split()
+    url = re.sub(r"\{\w+\}", "a", path)
+    body = {"model": "a"} if method in ("POST", "PUT") else None
+    async with yard.http.stream(
+        method, url, params={"model": "a"}, json=body, headers=headers
+    ) as response:
+        assert response.status_code < 500, route
+        return response.status_code if response.status_code in (401, 403) else None
+
+
+def test_the_tables_hold_every_route():
+    assert {f"{route.method} {route.path}" for route in ROUTES} <= {
+        *PUBLIC,
+        *INFERENCE,
+        *ANY_KEY,
+        *ADMIN,
+    }
+
+
+@pytest.mark.parametrize(
+    ("routes", "expected"),
+    [
+        (PUBLIC, [None, None, None]),
+        (INFERENCE + ANY_KEY, [401, None, None]),
+        (ADMIN, [401, 403, None]),
+    ],
+    ids=["public", "any key", "admin"],
+)
+async def test_each_route_with_no_key_a_scoped_key_and_an_admin_key(yard, routes, expected):
+    await yard.start("a", "comfyui_auto", apiKeys=KEYS)
+    for route in routes:
+        callers = [{}, {"x-api-key": "scoped"}, {"x-api-key": "admin"}]
+        assert [await refusal(yard, route, headers) for headers in callers] == expected, route
+
+
+@pytest.mark.parametrize("keys", [[], ["admin"]])
+async def test_another_sites_page_reaches_only_the_inference_routes(yard, keys):
+    await yard.start("a", apiKeys=keys)
+    yard.http.headers["x-api-key"] = "admin"
+    for headers in [
+        {"Origin": "https://other.example"},
+        {"Origin": "null"},
+        {"Referer": "http://127.0.0.1:1/page"},
+        {"Sec-Fetch-Site": "cross-site"},
+        {"Sec-Fetch-Site": "same-site"},
+        BROWSER | {"Accept": "image/*"},
+    ]:
+        for route in ANY_KEY + ADMIN:
+            assert await refusal(yard, route, headers) == 403, (route, headers)
+        assert await refusal(yard, "POST /v1/completions", headers) is None
+    navigation = BROWSER | {"Accept": "text/html"}
+    assert [await refusal(yard, f"GET {path}", navigation) for path in ("/unload", "/logs")] == [
+        403,
+        None,
+    ]
+    for own in ({"Origin": yard.url}, {"Referer": f"{yard.url}/ui"}, {"Sec-Fetch-Site": "none"}):
+        assert await refusal(yard, "GET /unload", BROWSER | own) is None
+
+
+async def test_a_site_that_points_its_name_at_us_is_refused_unless_allowed(yard):
+    await yard.start("a", allowedHosts=["*.mine.example"])
+    for host, expected in [
+        ("other.example:80", 403),
+        ("llm.mine.example", None),
+        ("box", None),
+        ("box.lan", None),
+        ("[::1]:80", None),
+    ]:
+        assert await refusal(yard, "GET /logs", {"Host": host}) == expected, host
+
+
+async def test_a_scoped_key_reaches_no_other_model_by_any_name(yard):
+    await yard.start(
+        models={"a": yard.fake("a", aliases=["mine"]), "b": yard.fake("b", aliases=["a2"])},
+        apiKeys=KEYS,
+        peers={"p": {"proxy": f"http://127.0.0.1:{await yard.peer()}", "models": ["m", "other"]}},
+        selectors={
+            "pinned": {"strategy": "pin", "targets": ["b", "a"]},
+            "either": {"strategy": "warm", "targets": ["b", "a"]},
+            "sized": {"strategy": "fit", "targets": [{"model": "b", "inputs": [1, 9]}]},
+        },
+        profiles={"work": {"pins": {"coder": "b", "helper": "a"}}},
+    )
+    await yard.http.put(
+        "/api/profiles/active", json={"name": "work"}, headers={"x-api-key": "admin"}
+    )
+    yard.http.headers["x-api-key"] = "scoped"
+    for name in ("b", "a2", "pinned", "sized", "coder", "p/other", "other"):
+        for path in ("/v1/embeddings", f"/upstream/{name}/v1/completions"):
+            assert (await yard.ask(name, path=path, input=["x"])).status_code == 403, name
+        assert (await yard.http.get(f"/v1/models/{name}")).status_code == 404
+    async with strict_client(yard, "scoped") as client:
+        assert [model.id async for model in client.models.list()] == [
+            "a",
+            "either",
+            "helper",
+            "p/m",
+        ]
+        job = await ended(client, await submit(client, [line(0, "a"), line(1, "a2")]))
+    assert [(error.line, error.code) for error in job.errors.data] == [(2, "model_not_allowed")]
+    assert '"a2"' not in (await yard.ask("a22")).json()["error"]["message"]
+    assert {(await yard.echo(name))["engine"] for name in ("mine", "either", "helper")} == {"a"}
+
+    smuggled = await yard.echo("other", path="/upstream/p/m/v1/completions")
+    twice = await yard.http.post("/v1/completions", content='{"model": "other", "model": "m"}')
+    assert smuggled["body"] == twice.json()["body"] == '{"model":"m"}'
+    assert "b" not in yard.starts()
+
+
+async def test_a_key_has_its_priority_its_cap_and_its_own_usage(yard):
+    keys = ["admin", {"key": "k", "name": "app", "priority": 5, "maxInFlight": 1}]
+    await yard.start("a", "b", "c", apiKeys=keys)
+    yard.http.headers["x-api-key"] = "admin"
+    _, latch = await yard.occupy("a")
+    ordinary = yard.begin("b")
+    await yard.waiting(1)
+    yard.begin("c", headers={"x-api-key": "k"})
+    await yard.waiting(2)
+    assert (await yard.ask("a", headers={"x-api-key": "k"})).status_code == 429
+    latch.open()
+    await ordinary
+    assert yard.starts() == ["a", "c", "b"]
+    assert await yard.metric("key_tokens_total", key="app", kind="prompt") == 7
+    assert await yard.metric("key_requests_total", key="key-1") == 2
+    assert '"admin"' not in json.dumps((await yard.http.get("/api/activity")).json())

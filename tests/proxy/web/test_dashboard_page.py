@@ -1,0 +1,128 @@
+"""The page itself, in Chromium."""
+
+import os
+import re
+import shutil
+
+import pytest
+from aiohttp import web
+from playwright.async_api import async_playwright, expect
+
+from tests.support.real import llama
+from tests.support.yard import needs
+
+CHROMIUM = os.environ.get("CHROMIUM") or shutil.which("chromium") or shutil.which("google-chrome")
+QUIET = ["--disable-background-networking", "--disable-component-update", "--disable-sync"]
+HOSTILE = "<img src=x onerror=alert(1)>"
+
+pytestmark = [
+    needs(CHROMIUM, "install Chromium, or set CHROMIUM"),
+    pytest.mark.xdist_group("browser"),
+]
+expect.set_options(timeout=20_000)
+
+
+@pytest.fixture
+async def page(yard):
+    async with async_playwright() as playwright:
+        browser = await playwright.chromium.launch(executable_path=CHROMIUM, args=QUIET)
+        page, faults = await browser.new_page(), []
+        page.on("pageerror", lambda error: faults.append(error))
+        page.on("dialog", lambda dialog: faults.append(dialog))
+        page.on("console", lambda m: "Content Security Policy" in m.text and faults.append(m.text))
+        page.on("request", lambda r: r.url.startswith("http://127.0.0.") or faults.append(r.url))
+        yield page
+        await browser.close()
+    assert not faults
+
+
+def row(page, model):
+    return page.locator("#models li", has=page.get_by_text(model, exact=True))
+
+
+async def test_an_operator_loads_swaps_cancels_and_switches_profile(yard, page):
+    await yard.start("a", "b", profiles={"work": {}})
+    await page.goto(yard.url)
+    await page.get_by_role("button", name="Load a", exact=True).focus()
+    await page.keyboard.press("Enter")
+    await expect(row(page, "a")).to_contain_text("ready")
+    await expect(page.get_by_role("button", name="Unload a", exact=True)).to_be_focused()
+
+    running, _ = await yard.occupy("a")
+    await page.get_by_role("button", name="Load b", exact=True).click()
+    await expect(page.locator("#queue")).to_contain_text("a is busy")
+    await page.locator("#in-flight").get_by_role("button").click()
+    assert (await running).status_code == 410
+    await expect(row(page, "b")).to_contain_text("ready")
+    await expect(row(page, "a")).to_contain_text("stopped")
+    await expect(page.locator("#timeline rect.loading")).to_have_count(2)
+    await expect(page.locator("#activity")).to_contain_text("410")
+    await expect(page.locator("#log")).to_contain_text("swap to b, evicting a")
+
+    async with page.expect_response("**/api/profiles/active"):
+        await page.locator("#profile").select_option("work")
+    assert yard.app.gateway.names.profile == "work"
+
+
+async def test_the_playground_streams_a_real_answer(yard, page, weights):
+    await yard.start(models={"real": llama(weights, "-n 8")})
+    await page.goto(f"{yard.url}/ui")
+    await expect(page.locator("#chat-model")).to_have_value("real")
+    await page.get_by_label("Message").fill("Name a colour.")
+    await page.keyboard.press("Enter")
+    await expect(page.locator("#chat p:not(.user) span:nth-child(2)")).to_have_text(
+        re.compile(r"\w")
+    )
+    await expect(page.locator("#activity")).to_contain_text("real")
+
+
+async def test_names_logs_and_answers_stay_text(yard, page):
+    await yard.start(models={HOSTILE: yard.fake(HOSTILE, "--say", HOSTILE)}, captureBuffer=1)
+    response = await page.goto(f"{yard.url}/ui")
+    assert "default-src 'none'; script-src 'self';" in response.headers["content-security-policy"]
+    await expect(page.locator("#chat-model")).to_have_value(HOSTILE)
+    await page.locator("#log-source").select_option(HOSTILE)
+    await page.get_by_label("Message").fill("Hi")
+    await page.keyboard.press("Enter")
+    await page.get_by_role("button", name="Bodies").click()
+    for place in ("models", "timeline", "activity", "log", "chat", "capture-text"):
+        await expect(page.locator(f"#{place}")).to_contain_text(HOSTILE)
+    assert await page.locator("main img, dialog img").count() == 0
+
+    await page.set_viewport_size({"width": 360, "height": 700})
+    assert await page.evaluate("document.documentElement.scrollWidth") == 360
+
+
+async def test_signing_in_takes_an_admin_key(yard, page):
+    await yard.start("a", apiKeys=["clé", {"key": "scoped"}])
+    await page.goto(f"{yard.url}/ui")
+    for key, message in ("wrong", "not valid"), ("scoped", "admin key"), ("clé", None):
+        await expect(page.locator("main")).to_be_hidden()
+        await page.locator("#key").fill(key)
+        await page.keyboard.press("Enter")
+        await expect(page.locator("#sign-in-error" if message else "#models")).to_contain_text(
+            message or "a"
+        )
+    await page.get_by_role("button", name="Sign out").click()
+    await expect(page.locator("#key")).to_be_visible()
+
+
+async def test_a_page_on_another_site_can_neither_unload_nor_read_logs(yard, page):
+    await yard.start("a")
+    await yard.echo("a")
+
+    async def other_page(request):
+        return web.Response(text=f'<img src="{yard.url}/unload">', content_type="text/html")
+
+    site = web.ServerRunner(web.Server(other_page))
+    await site.setup()
+    yard.stack.push_async_callback(site.cleanup)
+    await web.TCPSite(site, "127.0.0.2", 0).start()
+    await page.goto(f"http://127.0.0.2:{site.addresses[0][1]}")
+    script = """async (url) => {
+        await fetch(`${url}/api/models/unload`, {method: "POST", mode: "no-cors"});
+        const read = (path) => fetch(url + path).then((r) => r.status, () => "blocked");
+        return [await read("/logs"), await read("/v1/models")];
+    }"""
+    assert await page.evaluate(script, yard.url) == ["blocked", 200]
+    assert await yard.running() == {"a": "ready"}

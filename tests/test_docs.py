@@ -1,0 +1,96 @@
+"""The docs, held to the product."""
+
+import json
+import re
+from pathlib import Path
+
+import jsonschema
+import pytest
+import yaml
+
+from proxy.config.export import json_schema
+from proxy.web.route_table import ANY, Access
+from proxy.web.routes import ROUTES
+from tests.support.configs import loaded
+from tests.support.fake_nvml import FakeNvml
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+MANUAL = "\n".join(page.read_text() for page in PAGES)
+OPENAPI = yaml.safe_load((ROOT / "docs/openapi.yaml").read_text())
+
+
+def test_the_openapi_description_has_exactly_the_admin_routes():
+    described = {
+        (method.upper(), path) for path, methods in OPENAPI["paths"].items() for method in methods
+    }
+    assert described == {
+        (r.method, r.path) for r in ROUTES if r.access is Access.ADMIN and r.method != ANY
+    }
+
+
+async def test_each_admin_route_answers_as_described(yard):
+    await yard.start("a", "b", captureBuffer=1, profiles={"p": {}})
+    for path, methods in OPENAPI["paths"].items():
+        ((method, operation),) = methods.items()
+        await yard.echo("a")
+        running, latch = await yard.occupy("a")
+        queued = yard.begin("b")
+        await yard.waiting(1)
+        state, activity = [
+            (await yard.http.get(f"/api/{name}")).json() for name in ("state", "activity")
+        ]
+        its_id = state["queue"][0]["id"] if "cancel" in path else activity["data"][0]["id"]
+        url = path.format(model="a", source="a", id=its_id)
+        async with yard.http.stream(
+            method, url, json={"name": "p"} if method == "put" else None
+        ) as response:
+            ((kind, content),) = operation["responses"]["200"]["content"].items()
+            assert (response.status_code, response.headers["Content-Type"].split(";")[0]) == (
+                200,
+                kind,
+            ), path
+            if kind == "application/json":
+                jsonschema.validate(
+                    json.loads(await response.aread()),
+                    content["schema"] | {"components": OPENAPI["components"]},
+                )
+        latch.open()
+        await running
+        await queued
+
+
+async def test_the_manual_lists_every_metric_and_the_dashboards_use_no_other(yard, monkeypatch):
+    FakeNvml(monkeypatch)
+    await yard.start("a")
+    exported = set(
+        re.findall(r"^# TYPE (\w+)", (await yard.http.get("/metrics")).text, re.MULTILINE)
+    )
+    for name in exported:
+        assert name.startswith("llamaswap_") or f"`{name.removeprefix('swapyard_')}`" in MANUAL
+    for file in ("grafana.json", "alerts.yaml"):
+        used = re.findall(r"(?:swapyard|llamaswap)_\w+", (ROOT / "docs/deploy" / file).read_text())
+        assert {re.sub("_(bucket|sum)$", "", name) for name in used} <= exported
+
+
+def test_the_manual_names_every_key_of_the_config():
+    schema = json_schema()
+    keys = {key for section in (schema, *schema["$defs"].values()) for key in section["properties"]}
+    assert {key for key in keys if not re.search(rf"[`.{{ \n]{key}[`.:,\s]", MANUAL)} == set()
+
+
+@pytest.mark.parametrize("text", re.findall(r"```yaml\n(.*?)```", MANUAL, re.DOTALL), ids=len)
+def test_each_config_in_the_manual_loads_without_a_warning(text):
+    assert loaded(text).warnings == ()
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_each_link_leads_somewhere(page):
+    for path, anchor in re.findall(r"\]\(([^):#]*)(?:#([^)]+))?\)", page.read_text()):
+        target = page.parent / path if path else page
+        assert target.exists(), path
+        if anchor:
+            headings = re.findall(r"^#+ (.+)", target.read_text(), re.MULTILINE)
+            assert anchor in {
+                re.sub(r"[^\w -]", "", text).lower().replace(" ", "-") for text in headings
+            }
