@@ -195,7 +195,7 @@ components:
         unloads_in: &maybe-number {type: [number, "null"]}
         load_time: *maybe-number
         failure: *maybe-string
-        engines: {type: array, items: {type: object, required: [index, ready, port]}}
+        engines: {type: array, items: {type: object, required: [index, ready, port, node]}}
     Request:
       type: object
       additionalProperties: false

@@ -15,6 +15,9 @@ from proxy.batches.clerk import Clerk
 from proxy.batches.desk import Desk
 from proxy.batches.runner import Runner
 from proxy.config import Config, Source
+from proxy.config.problems import fatal
+from proxy.config.tree import Place
+from proxy.engines.cluster.launcher import ClusterLauncher
 from proxy.engines.instance import Workshop
 from proxy.engines.ledger import Ledger
 from proxy.engines.local import LocalLauncher
@@ -64,19 +67,26 @@ class App:
         """Set to end a shutdown's wait for running requests."""
         self._listen = listen
         self._watch = watch
-        self._tasks = Tasks()
+        self._tasks, self._needed_to_the_end = Tasks(), Tasks()
+        self._first_settings = config.settings
         self._reloader = Reloader(source, config, self._configure)
 
-        self._store_path = config.settings.store.path
         default_store = user_state_path("swapyard") / f"{listen.name}.db"
-        self.store = Database(Path(self._store_path or default_store).expanduser())
+        self.store = Database(Path(config.settings.store.path or default_store).expanduser())
         self.logs, metrics, timeline = Logs(), Metrics(), Timeline()
         self._host, self._activity = HostMonitor(metrics.registry), Activity(self.store)
 
         self._launcher = LocalLauncher()
         prompt_cache = PromptCache(user_cache_path("swapyard") / "prompts" / listen.name, metrics)
-        workshop = Workshop(self._launcher, self.logs, metrics, timeline, prompt_cache)
-        self.router = Router(workshop, Ledger(self.store))
+        ledger, self._cluster = Ledger(self.store), None
+        if ray := config.settings.cluster.ray:
+            self._cluster = ClusterLauncher(
+                ray.address, self._launcher, ledger.cluster, self._cluster_changed
+            )
+        workshop = Workshop(
+            self._cluster or self._launcher, self.logs, metrics, timeline, prompt_cache
+        )
+        self.router = Router(workshop, ledger)
         self.gateway = Gateway(self.router, metrics, self._activity)
         self._desk = Desk(self.store, self.router, self.gateway)
         self._runner = build_runner(
@@ -120,6 +130,8 @@ class App:
             spawn(self._activity.keep_saving())
             spawn(Clerk(self._desk).run())
             spawn(Runner(self._desk).run())
+        if self._cluster:
+            self._needed_to_the_end.spawn(self._cluster.link.run())
         if self._watch:
             spawn(self._reloader.watch())
         return self
@@ -131,6 +143,7 @@ class App:
         await self.router.shut_down(self.hurry)
         await self._runner.cleanup()
         await self.gateway.close()
+        await self._needed_to_the_end.close()
         await self._launcher.close()
         await self.router.ledger.save()
         await self._activity.save()
@@ -139,15 +152,20 @@ class App:
         self.logs.close()
 
     def _configure(self, config: Config) -> None:
-        self.router.configure(config)  # First, as only this can fail.
+        if config.settings.cluster != self._first_settings.cluster:
+            raise fatal(Place("cluster"), "changes only with a restart")
+        self.router.configure(config)  # Next, as only this can still fail.
         self.gateway.configure(config)
         self.logs.configure(config.settings)
         self._host.settings = config.settings.performance
-        if config.settings.store.path != self._store_path:
+        if config.settings.store != self._first_settings.store:
             log.warning("store.path changes only with a restart")
         for warning in config.warnings:
             log.warning("%s", warning.text)
         self._warn_if_exposed()
+
+    def _cluster_changed(self) -> None:
+        self.router.cluster_changed()
 
     def _warn_if_exposed(self) -> None:
         exposed = any(
@@ -162,7 +180,7 @@ class App:
         except NewerSchemaError as error:
             raise StoreError(f"{self.store.path}: {error}") from None
         except StoreError as error:
-            if self._store_path:
+            if self._first_settings.store.path:
                 raise
             # Inference needs no store, so a read-only home folder must not stop it.
             log.warning("nothing will outlast a restart until store.path is set: %s", error)

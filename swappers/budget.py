@@ -36,9 +36,16 @@ class _Plan(NamedTuple):
 
 
 class BudgetSwapper(Swapper):
-    def __init__(self, devices: Memory, needs: Needs, pinned: Collection[str] = ()) -> None:
-        """`devices` and `needs` may change between calls, as things are measured."""
-        self._devices = devices
+    def __init__(
+        self,
+        devices: Memory,
+        needs: Needs,
+        pinned: Collection[str] = (),
+        elsewhere: Memory | None = None,
+    ) -> None:
+        """`elsewhere` has other machines' devices. It and `needs` may change between calls."""
+        self._local = devices
+        self._elsewhere = {} if elsewhere is None else elsewhere
         self._needs = needs
         self._pinned = pinned
 
@@ -80,21 +87,22 @@ class BudgetSwapper(Swapper):
         return min(plans, key=lambda plan: (plan.falls_short, plan.cost))
 
     def _ways(self, target: str, running: Running) -> Sequence[Memory]:
-        if target in running:
+        if target in running and running[target].memory:
             return [self._held(target, running[target])]
-        return self._needs(target) or [self._devices]
+        return self._needs(target) or [self._local]
 
     def _held(self, model: str, record: Resident) -> Memory:
         """A model of unknown size is taken to hold everything, unless it can never be evicted."""
-        unknown = {} if model in self._pinned else self._devices
+        unknown = {} if model in self._pinned else self._local
         return record.memory or next(iter(self._needs(model)), unknown)
 
     def _shortage(self, need: Memory, held: Iterable[Memory]) -> Memory:
-        shortage = {device: n for device, n in need.items() if n and device in self._devices}
+        room = {d: size for d in need if (size := self._local.get(d, self._elsewhere.get(d)))}
+        shortage = {device: need[device] for device in room if need[device]}
         for memory in held:
             for device in shortage.keys() & memory.keys():
                 shortage[device] += memory[device]
-        return _less(shortage, self._devices)
+        return _less(shortage, room)
 
 
 def _cost_of(record: Resident) -> _Cost:

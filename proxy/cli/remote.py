@@ -67,13 +67,16 @@ def ps(client: Client, everything: bool, as_json: bool) -> None:
                 f"{amount_text(size)} {device}" for device, size in model["memory"].items() if size
             ),
             _seconds(model["unloads_in"]),
+            ", ".join(engine["node"] or "local" for engine in model["engines"] if engine["port"]),
             ", ".join(
                 sorted({r["client"] for r in state["in_flight"] if r["model"] == model["id"]})
             ),
         ]
         for model in models
     ]
-    _print_table(["MODEL", "STATE", "RUNNING", "WAITING", "MEMORY", "UNLOADS IN", "USED BY"], rows)
+    _print_table(
+        ["MODEL", "STATE", "RUNNING", "WAITING", "MEMORY", "UNLOADS IN", "NODE", "USED BY"], rows
+    )
     if state["queue"]:
         click.echo()
         rows = [

@@ -27,6 +27,7 @@ def resolve_budget(
         device: size * (_USABLE_RAM if device == memory.RAM else _USABLE_GPU)
         for device, size in memory.total().items()
     }
+    models = {model.id: model for model in models.values() if not model.settings.ray}
     for index, name in enumerate(settings.pinned):
         if name not in ids:
             report.error([*_PATH, "pinned", index], no_such_model(name, ids))

@@ -17,7 +17,7 @@ _CACHE_BYTES = {"f32": 4, "q8_0": 1.07, "q5_1": 0.75, "q5_0": 0.69, "q4_1": 0.63
 
 def weight_files(model: ModelSpec) -> dict[Path, int]:
     """Its weights that lie on this machine, with their sizes."""
-    if not model.weights or runs_in_container(model.argv):
+    if not model.weights or model.settings.ray or runs_in_container(model.argv):
         return {}
     first, projector = Path(model.weights), option(model.argv, "--mmproj")
     files = sorted(first.glob("*.safetensors")) if os.path.isdir(first) else parts_of(first)

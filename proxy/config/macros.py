@@ -19,7 +19,7 @@ _NAME = re.compile(r"[a-zA-Z0-9_-]{1,63}")
 _RESERVED = ("PORT", "PID", "MODEL_ID")
 _COMMANDS = ("cmd", "cmdStop")
 _LAUNCH_KEYS = (*_COMMANDS, "proxy", "env", "checkEndpoint", "memory")
-_COME_WITH = {"CACHE_DIR": "promptCache", "INSTANCE": "instances"}
+_COME_WITH = {"CACHE_DIR": "promptCache", "INSTANCE": "instances", "HOST": "ray"}
 """Not reserved, since a llama-swap config may have macros of these names."""
 _ONLY_WHERE = {
     **{macro: f"${{{macro}}} needs {key} in this model" for macro, key in _COME_WITH.items()},
@@ -75,6 +75,7 @@ class Expander:
         own = self._definitions(model.get("macros"), [*path, "macros"])
         macros = {**self._globals, **own, "MODEL_ID": model_id}
         late = {"PORT"} | {macro for macro, key in _COME_WITH.items() if key in model}
+        late |= {"HOST"} if "cluster" in self._report.root else set()  # For macros that all share.
 
         shown = self._value(_command(model.get("cmd")), _Scope(macros, late, True), [*path, "cmd"])
         self.shown_commands[model_id] = without_comments(str(shown)).strip()

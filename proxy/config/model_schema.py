@@ -111,6 +111,32 @@ class Batching(Section):
     timeout: Duration = 300
 
 
+Amount = Annotated[float, Field(ge=0)]
+
+
+class RayNeeds(Section):
+    """What each of its instances reserves."""
+
+    gpus: Amount = 0
+    cpus: Amount = 0
+    memory: Size = 0
+    resources: dict[str, Amount] = Field(default_factory=dict)
+
+    @property
+    def amounts(self) -> dict[str, float]:
+        """By Ray's names."""
+        named = {**self.resources, "GPU": self.gpus, "CPU": self.cpus, "memory": self.memory}
+        return {name: amount for name, amount in named.items() if amount}
+
+    @model_validator(mode="after")
+    def _as_ray_takes_them(self) -> Self:
+        if self.gpus > 1 and self.gpus % 1:
+            raise ValueError("expected gpus to be whole, or less than one")
+        if self.resources.keys() & {"GPU", "CPU", "memory"}:
+            raise ValueError("expected gpus, cpus and memory beside resources, not in it")
+        return self
+
+
 def _by_device(value: Any) -> Any:
     return {ANY_DEVICE: value} if isinstance(value, str) else value
 
@@ -156,6 +182,8 @@ class ModelSettings(Listed):
     """Put it to sleep, rather than stop it, when it is evicted or expires."""
     instances: int = Field(1, ge=1, le=256)
     """How many engines serve it. Each has its own ${PORT} and ${INSTANCE}."""
+    ray: RayNeeds | None = None
+    """Run it on the Ray cluster, on a node that has these."""
     batching: Batching | None = None
     """Merge concurrent embedding requests into fewer engine calls."""
     prompt_cache: bool = False

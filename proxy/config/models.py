@@ -37,6 +37,10 @@ def _resolve(
         report.error(["startPort"], "leaves too few ports for these models")
     _check_forwarding(model, path, report)
     _check_features(model, path, report)
+    if model.ray:
+        _check_ray(model, settings, path, report)
+        if "proxy" not in model.model_fields_set:
+            model = model.model_copy(update={"proxy": "http://${HOST}:${PORT}"})
     aliases = {*model.aliases, *(model.filters.set_params_by_id.keys() - {model_id})}
     return ModelSpec(
         id=model_id,
@@ -92,6 +96,20 @@ def _check_features(model: ModelSettings, path: KeyPath, report: Report) -> None
         report.warn(
             [*path, "sleep"], "vLLM frees no memory in its sleep without --enable-sleep-mode"
         )
+
+
+def _check_ray(model: ModelSettings, settings: Settings, path: KeyPath, report: Report) -> None:
+    launch = " ".join([model.cmd, *model.env])
+    if not settings.cluster.ray:
+        report.error([*path, "ray"], "needs cluster.ray.address")
+    if "${CACHE_DIR}" in launch:
+        report.error([*path, "promptCache"], "works only for models on this machine")
+    if "${HOST}" not in launch and "0.0.0.0" not in launch:
+        report.warn([*path, "cmd"], "must listen where swapyard can reach it: try --host ${HOST}")
+    if model.ray and model.ray.gpus and "CUDA_VISIBLE_DEVICES=" in launch:
+        report.warn([*path, "env"], "CUDA_VISIBLE_DEVICES overrides the GPUs that Ray assigns")
+    if model.memory:
+        report.warn([*path, "memory"], "is ignored, as it counts for what it asks of Ray")
 
 
 def _check_forwarding(owner: ModelSettings | Peer, path: KeyPath, report: Report) -> None:

@@ -3,6 +3,7 @@
 import os
 import shutil
 from collections.abc import Mapping
+from importlib.util import find_spec
 from pathlib import Path
 
 from proxy.config.commands import option, runs_in_container
@@ -15,8 +16,10 @@ def warn_of_missing_paths(
     settings: Settings, models: Mapping[str, ModelSpec], report: Report
 ) -> None:
     for model in models.values():
-        if model.argv:
+        if model.argv and not model.settings.ray:
             _check_command(model, report)
+    if settings.cluster.ray and not find_spec("ray"):
+        report.warn(["cluster", "ray"], "Ray is not installed; install swapyard's ray extra")
     folder = Path(os.path.expanduser(settings.store.path)).parent
     if not os.path.isdir(folder):
         report.warn(["store", "path"], f"the folder {folder} does not exist; serving creates it")

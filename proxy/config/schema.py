@@ -123,6 +123,14 @@ class Batches(Section):
     """A job evicts a model only after live requests have left it alone for so long."""
 
 
+class RaySettings(Section):
+    address: str = Field("auto", min_length=1)
+
+
+class Cluster(Section):
+    ray: RaySettings | None = None
+
+
 class StoreSettings(Section):
     path: str = ""
 
@@ -194,6 +202,7 @@ class Settings(Section):
     """How many requests the activity list keeps."""
     capture_buffer: Count = 0
     """Megabytes of recent request and response bodies to keep in memory."""
+    cluster: Cluster = Field(default_factory=Cluster)
     batches: Batches = Field(default_factory=Batches)
     store: StoreSettings = Field(default_factory=StoreSettings)
     performance: Performance = Field(default_factory=Performance)

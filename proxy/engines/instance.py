@@ -130,6 +130,10 @@ class Instance:
         if isinstance(error.__cause__, ConnectionRefusedError):
             self.give_up(str(error))
 
+    @property
+    def node(self) -> str | None:
+        return self.process.node if self.process else None
+
     def filled(self, text: str) -> str:
         return fill(text, self.macros)
 
@@ -146,7 +150,7 @@ class Instance:
         return Control(self.upstream, self.spec)
 
     async def _launch(self) -> Process:
-        spec, macros = self.spec, {"INSTANCE": str(self.index)}
+        spec, macros = self.spec, {"INSTANCE": str(self.index), "HOST": "127.0.0.1"}
         if spec.has_cache_dir:
             self._cache_dir = await self._workshop.prompt_cache.folder_for(spec, self.index)
             # llama.cpp wants some folder. With this one, nothing is ever saved.

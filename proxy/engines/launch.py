@@ -32,6 +32,9 @@ class Process(Protocol):
     exited: asyncio.Future[str]
     """Completes with how it ended, as in "exited with code 1"."""
 
+    node: str | None
+    """Where it runs, once that is known and if it is not this machine."""
+
     async def start(self) -> Mapping[str, str]:
         """Returns the macros that it ran with, or raises `StartError`. `stop` must follow."""
 

@@ -3,14 +3,15 @@
 import asyncio
 import logging
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from time import monotonic
 
-from proxy.config import Config
+from proxy.config import Config, ModelSpec
 from proxy.config.resolved import Budget
-from proxy.engines.model import Model
+from proxy.engines.cluster.capacity import Capacity, Tenant
+from proxy.engines.model import READY, STARTING, Model
 from proxy.hardware import memory
 from proxy.store import measurements
 from proxy.store.database import Database, StoreError
@@ -28,6 +29,8 @@ _WORTH_SAVING = 1.02
 class Ledger:
     def __init__(self, store: Database | None = None) -> None:
         self.budget = _NO_BUDGET
+        self.cluster = Capacity()
+        self._specs: Mapping[str, ModelSpec] = {}
         self.holding: dict[str, Memory] = {}
         """What each model that is awake or asleep held when last measured."""
         self._store = store
@@ -51,12 +54,14 @@ class Ledger:
                 await self._store.write(measurements.save, model, self._measured[model])
 
     def configure(self, config: Config) -> None:
-        self._fingerprints = config.fingerprints
+        self._fingerprints, self._specs = config.fingerprints, config.models
         self.budget = config.swapper_plan if isinstance(config.swapper_plan, Budget) else _NO_BUDGET
 
     # Questions
 
     def needs(self, model: str) -> list[Memory]:
+        if (spec := self._specs.get(model)) and spec.settings.ray:
+            return self.cluster.ways(spec.settings.ray.amounts, spec.settings.instances)
         budget, measured = self.budget, self._record(model).memory
         if model in budget.declared:
             return [budget.declared[model]]
@@ -78,6 +83,17 @@ class Ledger:
         guess = {device: amount * _KEPT_BY_A_SLEEPER for device, amount in awake.items()}
         return {**guess, **self.holding.get(model.id, {})}
 
+    def held_in_cluster(self, models: Iterable[Model]) -> dict[str, Memory]:
+        """For those of `models` that run there. A sleeper keeps all that it has reserved."""
+        tenants = {}
+        for model in models:
+            if ray := model.pool.spec.settings.ray:
+                nodes = [instance.node for instance in model.pool.instances if instance.node]
+                stays = model.state in (STARTING, READY)
+                unplaced = model.pool.spec.settings.instances - len(nodes) if stays else 0
+                tenants[model.id] = Tenant(ray.amounts, nodes, unplaced, stays)
+        return self.cluster.holdings(tenants) if tenants else {}
+
     def load_time(self, model: str) -> float | None:
         return self._record(model).load_time
 
@@ -87,7 +103,10 @@ class Ledger:
         """Start a model, and measure its load."""
         self._changes += 1
         # With several instances, the first is ready before the devices have filled.
-        changes, fresh = self._changes, not model.asleep and model.spec.settings.instances == 1
+        changes, fresh = (
+            self._changes,
+            not model.asleep and model.spec.settings.instances == 1 and not model.spec.settings.ray,
+        )
         before = await asyncio.to_thread(memory.used) if self.budget.devices else {}
         await model.start()
         if fresh and before and changes == self._changes:

@@ -20,9 +20,9 @@ log = logging.getLogger("swapyard")
 
 
 class LocalLauncher:
-    def __init__(self) -> None:
+    def __init__(self, *, detach_watchdog: bool = False) -> None:
         self.ports = Ports()
-        self.watchdog = Watchdog()
+        self.watchdog = Watchdog(detached=detach_watchdog)
 
     def prepare(self, spec: ModelSpec, launch: Launch, on_output: OnOutput) -> "LocalProcess":
         return LocalProcess(spec.id, launch, on_output, self)
@@ -34,6 +34,7 @@ class LocalLauncher:
 class LocalProcess:
     def __init__(self, name: str, launch: Launch, on_output: OnOutput, host: LocalLauncher) -> None:
         self.exited: asyncio.Future[str] = asyncio.get_running_loop().create_future()
+        self.node: str | None = None
         self._name = name
         self._launch = launch
         self._on_output = on_output

@@ -17,12 +17,14 @@ _READ_SIZE = 64 * 1024
 _POLL = 0.01
 
 
-def spawn(argv: Sequence[str], env: Mapping[str, str]) -> subprocess.Popen[bytes]:
+def spawn(
+    argv: Sequence[str], env: Mapping[str, str], stdin: int = subprocess.DEVNULL
+) -> subprocess.Popen[bytes]:
     """Blocks. asyncio's own subprocesses would wait on a pipe that any worker can keep open."""
     return subprocess.Popen(
         argv,
         env={**os.environ, **env},
-        stdin=subprocess.DEVNULL,
+        stdin=stdin,
         stdout=subprocess.PIPE,
         stderr=subprocess.STDOUT,
         start_new_session=True,

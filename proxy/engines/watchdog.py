@@ -11,7 +11,9 @@ from proxy.engines import watchdog_main
 
 
 class Watchdog:
-    def __init__(self) -> None:
+    def __init__(self, *, detached: bool) -> None:
+        """Detached, it is no child of ours, and is not replaced if somebody kills it."""
+        self._detached = detached
         self._lock = threading.Lock()
         self._process: subprocess.Popen[bytes] | None = None
         self._lines: dict[int, bytes] = {}
@@ -19,15 +21,23 @@ class Watchdog:
     def start(self) -> None:
         """Start it, or start it again if somebody killed it."""
         with self._lock:
-            if self._process is None or self._process.poll() is not None:
+            if self._process is None or (self._process.poll() is not None and not self._detached):
                 self._close()
                 self._process = subprocess.Popen(
-                    [sys.executable, "-I", "-S", watchdog_main.__file__],
+                    [
+                        sys.executable,
+                        "-I",
+                        "-S",
+                        watchdog_main.__file__,
+                        *["--detach"] * self._detached,
+                    ],
                     stdin=subprocess.PIPE,
                     stdout=subprocess.DEVNULL,
                     stderr=subprocess.DEVNULL,
                     start_new_session=True,
                 )
+                if self._detached:
+                    self._process.wait()
                 self._send(b"".join(self._lines.values()))
 
     def watch(self, pid: int, stop_argv: Sequence[str], env: Mapping[str, str]) -> None:

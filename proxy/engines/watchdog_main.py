@@ -45,6 +45,8 @@ def ask_to_stop(engine: dict[str, Any]) -> None:
 
 
 def main() -> None:
+    if "--detach" in sys.argv and os.fork():
+        return
     for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
         signal.signal(number, lambda *_: None)  # Not SIG_IGN, which cmdStop would inherit.
     engines = {}

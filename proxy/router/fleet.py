@@ -12,7 +12,8 @@ from proxy.engines.ledger import Ledger
 from proxy.engines.model import READY, SLEEPING, STARTING, STOPPED, STOPPING, Model
 from proxy.tasks import Tasks, finish
 from schedulers import ModelState, Scheduler
-from swappers import Resident, Running
+from swappers import BudgetSwapper, Resident, Running
+from swappers.budget import Memory
 
 log = logging.getLogger("swapyard")
 
@@ -59,7 +60,7 @@ class Fleet:
         return self.active[model].state if model in self.active else STOPPED
 
     def resident(self) -> Running:
-        return {m.id: self._record(m) for m in self.active.values() if m.state is not SLEEPING}
+        return self._records(asleep=False)
 
     def when_stopped(self, model: str) -> asyncio.Event | None:
         """Set when the model's present run ends, even if another begins in the same instant."""
@@ -82,13 +83,32 @@ class Fleet:
             log.info("unloading %s (%s)", model, reason)
             self._retire(self.active[model], reason)
 
-    def _record(self, model: Model) -> Resident:
+    def cluster_changed(self) -> None:
+        """A load that waits for room which turned out not to be there goes back to the queue."""
+        for model in list(self.active.values()):
+            unplaced = model.pool.instances and not any(i.node for i in model.pool.instances)
+            if model.state is STARTING and model.spec.settings.ray and unplaced:
+                staying = {
+                    m: r for m, r in self.resident().items() if self.state(m) is not STOPPING
+                }
+                if self.scheduler.swapper.eviction_for(model.id, staying):
+                    self.stop(model.id, "no_room")
+        self.scheduler.on_timer()
+
+    def _records(self, *, asleep: bool) -> Running:
+        in_cluster = self.ledger.held_in_cluster(self.active.values())
+        chosen = (model for model in self.active.values() if (model.state is SLEEPING) == asleep)
+        return {model.id: self._record(model, in_cluster.get(model.id)) for model in chosen}
+
+    def _record(self, model: Model, memory: Memory | None) -> Resident:
         load_time = model.load_time or self.ledger.load_time(model.id)
-        sleeper = model.state is SLEEPING or model.id in self._roused
+        if memory is None:
+            sleeper = model.state is SLEEPING or model.id in self._roused
+            memory = self.ledger.held_asleep(model) if sleeper else self.ledger.held_awake(model)
         return Resident(
             idle_for=0.0 if model.in_flight else monotonic() - model.last_used,
             load_time=(model.spec.settings.sleep and model.wake_time) or load_time,
-            memory=self.ledger.held_asleep(model) if sleeper else self.ledger.held_awake(model),
+            memory=memory,
             busy=model.in_flight > 0 or model.id in self._swaps,
             reserved_for=model.reserved_for(self._quiet_for),
         )
@@ -118,11 +138,13 @@ class Fleet:
 
     async def _make_room(self, model: Model, evicted: Collection[str]) -> None:
         await finish(*(self._stops[victim] for victim in evicted if victim in self._stops))
-        sleepers = {m.id: self._record(m) for m in self.active.values() if m.state is SLEEPING}
-        if sleepers:
-            for sleeper in self.scheduler.swapper.sleepers_to_stop(
-                model.id, self.resident(), sleepers
-            ):
+        if sleepers := self._records(asleep=True):
+            swapper = self.scheduler.swapper
+            if model.spec.settings.ray:  # Whatever the swapper, Ray gives no resource out twice.
+                swapper = BudgetSwapper(
+                    {}, self.ledger.needs, elsewhere=self.ledger.cluster.devices
+                )
+            for sleeper in swapper.sleepers_to_stop(model.id, self.resident(), sleepers):
                 self.stop(sleeper, "budget")
         await finish(*(self._stops[sleeper] for sleeper in self._roused))
 

@@ -16,7 +16,7 @@ def build_swapper(config: Config, ledger: Ledger) -> Swapper:
     if isinstance(plan, Matrix):
         return MatrixSwapper(plan.sets, plan.evict_costs)
     if isinstance(plan, Budget):
-        return BudgetSwapper(plan.devices, ledger.needs, plan.pinned)
+        return BudgetSwapper(plan.devices, ledger.needs, plan.pinned, ledger.cluster.devices)
     if isinstance(plan, OwnSwapper):
         swapper: Swapper = _construct(plan.factory, **plan.settings)
         return swapper

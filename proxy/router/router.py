@@ -100,6 +100,9 @@ class Router:
     async def preload(self, model: str) -> None:
         self.release(await self.acquire(self.ticket(model, _HOOK)))
 
+    def cluster_changed(self) -> None:
+        self._fleet.cluster_changed()
+
     def begin_unload(self, model: str, reason: str, *, drain: bool) -> None:
         self.scheduler.on_unload(model, reason, drain=drain)
 

@@ -106,6 +106,7 @@ function modelDetails(model) {
     model.in_flight && `${model.in_flight} running`,
     model.waiting && `${model.waiting} waiting`,
     model.engines.length > 1 && `${ready} of ${model.engines.length} instances`,
+    model.engines.map((engine) => engine.node && `on ${engine.node}`),
     Object.entries(model.memory).map(
       ([device, bytes]) => bytes && `${size(bytes)} ${device.toUpperCase()}`,
     ),

@@ -81,7 +81,7 @@ def _model(model: Model, router: Router) -> Json:
 
 def _engine(instance: Instance) -> Json:
     port = instance.upstream.url.port if instance.macros else None
-    return {"index": instance.index, "ready": instance.ready, "port": port}
+    return {"index": instance.index, "ready": instance.ready, "port": port, "node": instance.node}
 
 
 def _request(trace: Trace) -> Json:

@@ -3,6 +3,7 @@ import socket
 import ssl
 import textwrap
 
+import psutil
 import pytest
 import trustme
 from aiohttp import web
@@ -143,6 +144,14 @@ def test_the_default_address_is_loopback_and_its_port_follows_tls(monkeypatch):
 
 def test_the_version_flag_takes_one_dash_or_two():
     assert swapyard("-version").stdout == swapyard("--version").stdout != ""
+
+
+async def test_ray_is_not_imported_unless_it_is_configured(yard):
+    yard.write("a")
+    await yard.launch()
+    await yard.echo("a")
+    family = [psutil.Process(yard.process.pid), *psutil.Process(yard.process.pid).children()]
+    assert not [m.path for process in family for m in process.memory_maps() if "/ray/" in m.path]
 
 
 async def test_sighup_reloads(yard):

@@ -156,6 +156,8 @@ def test_every_error_comes_at_once_with_its_line():
         (ONE_MODEL + "apiKeys: [{key: k, model: [a]}]", 'did you mean "models"'),
         (ONE_MODEL + "maxBodySize: lots", "expected a size"),
         ("models: {a: {cmd: run, proxy: 'http://h:1', instances: 2}}", "share one port"),
+        ("models: {a: {cmd: 'run ${HOST} ${PORT}', ray: {gpus: 1}}}", "needs cluster.ray.address"),
+        ("models: {a: {cmd: 'run ${HOST} ${PORT}'}}", "needs ray"),
         ("models: {a: {cmd: 'run ${PORT} ${INSTANCE}'}}", "needs instances"),
         ("models: {a: {cmd: 'run ${PORT}', sleep: {sleep: [/x]}}}", "both sleep and wake"),
         (
