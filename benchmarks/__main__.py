@@ -1,13 +1,15 @@
 import click
 
 from benchmarks.batches import batches
+from benchmarks.chaos import chaos
 from benchmarks.overhead import overhead
+from benchmarks.scaling import scaling
 from benchmarks.simulator import simulate
 from benchmarks.swaps import swaps
 from benchmarks.throughput import throughput
 
 
-@click.group(commands=[overhead, swaps, simulate, throughput, batches])
+@click.group(commands=[overhead, swaps, simulate, throughput, batches, scaling, chaos])
 def benchmarks() -> None:
     """Each command exits with 1 if it misses a target."""
 

@@ -3,6 +3,7 @@
 import http.client
 import json
 import os
+import re
 import shlex
 import socket
 import subprocess
@@ -13,7 +14,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import click
 import psutil
@@ -49,6 +50,7 @@ def instant(**settings: Any) -> dict[str, Any]:
 class Server:
     port: int
     process: subprocess.Popen[bytes]
+    config_file: Path = Path()
 
     @property
     def url(self) -> str:
@@ -61,7 +63,7 @@ class Server:
     def call(self, path: str, body: object = None) -> Any:
         connection = http.client.HTTPConnection("127.0.0.1", self.port, timeout=600)
         try:
-            data = None if body is None else json.dumps(body)
+            data = body if body is None or isinstance(body, bytes) else json.dumps(body)
             connection.request("GET" if body is None else "POST", path, data)
             response = connection.getresponse()
             answer = response.read()
@@ -83,6 +85,10 @@ class Server:
                 return
             time.sleep(0.005)
         raise click.ClickException(f"{self.process.args} did not come up")
+
+    def metric(self, name: str) -> float:
+        lines = self.call("/metrics").splitlines()
+        return sum(float(line.rpartition(" ")[2]) for line in lines if re.match(rf"{name}\b", line))
 
     def cpu_seconds(self) -> float:
         return sum(self.status.cpu_times()[:2])
@@ -110,7 +116,9 @@ def running(argv: Sequence[object], port: int, **settings: Any) -> Iterator[Serv
 
 
 @contextmanager
-def proxy(command: str = SWAPYARD_COMMAND, **config: Any) -> Iterator[Server]:
+def proxy(
+    command: str = SWAPYARD_COMMAND, log: IO[str] | None = None, **config: Any
+) -> Iterator[Server]:
     with scratch() as folder:
         file, port = folder / "config.yaml", free_port()
         file.write_text(as_yaml({"startPort": ENGINE_PORT, **config}))
@@ -119,5 +127,6 @@ def proxy(command: str = SWAPYARD_COMMAND, **config: Any) -> Iterator[Server]:
             for word in shlex.split(command)
         ]
         env = os.environ | {"XDG_STATE_HOME": str(folder), "XDG_CACHE_HOME": str(folder)}
-        with running(argv, port, env=env, stderr=None) as server:
+        with running(argv, port, env=env, stdout=log or subprocess.DEVNULL, stderr=log) as server:
+            server.config_file = file
             yield server

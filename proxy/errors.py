@@ -24,6 +24,9 @@ class ApiError(Exception):
         self.param = param
         self.retry_after = retry_after
 
+    def __reduce__(self) -> tuple[object, ...]:
+        return ApiError, (self.status, self.code, self.message), vars(self)
+
     def for_openai(self) -> dict[str, object]:
         kind = "server_error" if self.status >= 500 else self._kind()
         fields = {"message": self.message, "type": kind, "param": self.param, "code": self.code}

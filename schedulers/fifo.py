@@ -43,6 +43,10 @@ class FifoScheduler(Scheduler):
             if not self._start_a_swap(claims, running):
                 return
 
+    def order(self, head: HandlerReq) -> tuple[float, ...]:
+        """The key by which waiting models, each known by its first request, take their turns."""
+        return rank(head)
+
     def hold(self, model: str, claim: Claim) -> float:
         """For how long `model` may keep `claim` waiting while it admits new requests."""
         return self.settings.max_hold
@@ -64,7 +68,7 @@ class FifoScheduler(Scheduler):
         """Split the waiting models into those that could serve as they are, and claims."""
         board = self.board
         loaded, claims = [], []
-        for head in sorted(map(board.queued.head, board.queued.models), key=rank):
+        for head in sorted(map(board.queued.head, board.queued.models), key=self.order):
             model = head.model
             evict = self.swapper.eviction_for(model, running)
             stays = self.effects.state(model) is ModelState.READY and model not in board.draining

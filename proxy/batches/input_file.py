@@ -106,4 +106,4 @@ def parse_line(job_id: str, endpoint: str, number: int, text: str) -> NewLine:
     if envelope.streams:
         raise BadLine(number, "invalid_body", "a batch cannot stream", "body.stream")
     its_id, extra = line_id(job_id, number, text.encode()), msgspec.json.encode(fields)
-    return NewLine(number, its_id, custom_id, envelope.model or "", "", body, extra)
+    return NewLine(number, its_id, custom_id, envelope.model, "", body, extra)

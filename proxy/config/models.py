@@ -52,6 +52,7 @@ def _resolve(
         aliases=tuple(sorted(aliases)),
         ttl=settings.global_ttl if model.ttl < 0 else model.ttl,
         unload_timeout=model.unload_timeout or settings.unload_timeout or _DEFAULT_UNLOAD_TIMEOUT,
+        frozen_timeout=settings.frozen_timeout,
         start_timeout=settings.health_check_timeout,
         send_loading_state=settings.send_loading_state
         if model.send_loading_state is None

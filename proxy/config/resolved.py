@@ -29,6 +29,7 @@ class ModelSpec:
     ttl: float
     unload_timeout: float
     start_timeout: float
+    frozen_timeout: float
     send_loading_state: bool
     secrets: Mapping[str, str]
     """The environment variables that the config uses."""

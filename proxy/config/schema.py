@@ -165,7 +165,11 @@ class Settings(Section):
     """How long a stopping engine gets before SIGKILL."""
     shutdown_timeout: Duration = 30
     """How long running requests get after SIGTERM."""
+    frozen_timeout: Duration = 60
+    """An engine with requests that uses no CPU and answers nothing for so long is stopped."""
     max_body_size: Size = 128 * 2**20
+    max_buffered_bytes: Size = 2**30
+    """For all request bodies in memory together."""
     client_stall_timeout: Duration = 60
     """A client that neither reads nor sends for this long loses its request. 0: no limit."""
     max_sleeping: Count = 4

@@ -41,6 +41,9 @@ class Process(Protocol):
     async def memory(self) -> Mapping[str, float]:
         """What it and its workers hold, on the devices where that can be seen."""
 
+    async def cpu_seconds(self, port: int) -> float | None:
+        """Of it and its workers. None unless one of them is seen to be the server on `port`."""
+
     async def stop(self, stop_argv: tuple[str, ...], timeout: float) -> None:
         """Returns once it and all of its workers are gone."""
 

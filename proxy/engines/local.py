@@ -64,6 +64,9 @@ class LocalProcess:
             return {}
         return await asyncio.to_thread(lambda: memory.held_by(group.members()))
 
+    async def cpu_seconds(self, port: int) -> float | None:
+        return await asyncio.to_thread(self._group.cpu_seconds, port) if self._group else None
+
     async def stop(self, stop_argv: tuple[str, ...], timeout: float) -> None:
         if self._spawning:
             with suppress(StartError):

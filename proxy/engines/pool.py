@@ -7,7 +7,8 @@ from time import monotonic
 
 from proxy.config import ModelSpec
 from proxy.engines.instance import Instance, Workshop
-from proxy.tasks import Tasks
+from proxy.engines.liveness import until_frozen
+from proxy.tasks import Tasks, cancel, first_of
 
 log = logging.getLogger("swapyard")
 
@@ -79,11 +80,22 @@ class Pool:
                 self.ready.append(instance)
                 self._news.set()
                 self._on_change("")
-                await instance.died.wait()
+                await self._outlive(instance)
                 delay = FIRST_DELAY if monotonic() - began > LONGEST_DELAY else delay
             await self._remove(self._instances[index])
             await asyncio.sleep(delay)
             delay = min(2 * delay, LONGEST_DELAY)
+
+    async def _outlive(self, instance: Instance) -> None:
+        endings = [
+            asyncio.create_task(instance.died.wait()),
+            asyncio.create_task(until_frozen(instance)),
+        ]
+        try:
+            await first_of(*endings)
+        finally:
+            await cancel(*endings)
+        instance.give_up("it froze: it used no CPU and answered nothing (frozenTimeout)")
 
     async def _bring_up(self, index: int) -> Instance:
         if sleeper := self._instances.get(index):

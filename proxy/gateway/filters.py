@@ -5,11 +5,12 @@ from dataclasses import replace
 from yarl import URL
 
 from proxy.gateway import form_body, json_body
+from proxy.gateway.big_bodies import apply
 from proxy.gateway.call import Call, NamedIn, Target
 from proxy.relay.messages import Outbound
 
 
-def filtered(call: Call, target: Target) -> Outbound:
+async def filtered(call: Call, target: Target) -> Outbound:
     """The client's own bytes, unless a name or a filter asks for a change."""
     request = call.request
     # A peer serves many models, and must not find a second name where we read the first.
@@ -27,9 +28,11 @@ def filtered(call: Call, target: Target) -> Outbound:
         if renamed:
             assign.append(("model", target.engine_name))
         if strip or assign:
-            return replace(request, body=json_body.rewrite(request.body, strip, assign))
+            return replace(
+                request, body=await apply(json_body.rewrite, request.body, strip, assign)
+            )
     elif renamed and call.named_in is NamedIn.FORM:
-        body = form_body.with_model(request.body, call.boundary, target.engine_name)
+        body = await apply(form_body.with_model, request.body, call.boundary, target.engine_name)
         return replace(request, body=body)
     elif renamed and call.named_in is NamedIn.QUERY:
         url = URL(request.target, encoded=True).update_query(model=target.engine_name)

@@ -11,6 +11,7 @@ from proxy.embeddings.merger import Merger
 from proxy.embeddings.spreading import spread
 from proxy.engines.instance import Instance
 from proxy.errors import ApiError, unknown_model
+from proxy.gateway.big_bodies import BIG
 from proxy.gateway.call import Call, NamedIn, Target
 from proxy.gateway.filters import filtered
 from proxy.gateway.names import Names
@@ -119,14 +120,18 @@ class Gateway:
 
     async def _to_engine(self, trace: Trace, target: Target) -> None:
         call = trace.call
-        request = filtered(call, target)
+        request = await filtered(call, target)
         if call.passive:
             return await self._ready_instance(target).upstream.send(request, trace)
         if not (spec := self._router.config.models.get(target.model)):
             raise unknown_model(target.model, ())  # A reload removed it since it was chosen.
         ticket, settings = self._ticket(trace), spec.settings
         if call.route == _EMBEDDINGS:
-            if settings.batching and (ask := wire.parse_ask(request.body)):
+            if (
+                settings.batching
+                and len(request.body) <= BIG
+                and (ask := wire.parse_ask(request.body))
+            ):
                 merger = self._mergers[target.model]
                 return await merger.embed(ask, request, ticket, trace, _sharing(call, request))
         elif settings.instances > 1:
@@ -138,9 +143,8 @@ class Gateway:
         call, tried = trace.call, set()
         while target.peer:
             try:
-                return await self.peers.send(
-                    target.peer, target.engine_name, filtered(call, target), trace
-                )
+                request = await filtered(call, target)
+                return await self.peers.send(target.peer, target.engine_name, request, trace)
             except Unreachable:
                 tried.add(target.peer)
                 target = self._target_of(call)

@@ -1,31 +1,34 @@
 """Reading and changing a JSON body without building its object tree."""
 
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import msgspec
 
 from proxy.errors import bad_request
 
 
-class Envelope(msgspec.Struct):
+class Envelope(NamedTuple):
+    model: str
+    streams: bool
+
+
+class _Fields(msgspec.Struct):
     model: str | None = None
     stream: msgspec.Raw = msgspec.Raw()
 
-    @property
-    def streams(self) -> bool:
-        return self.stream == _TRUE
-
 
 _TRUE = msgspec.Raw(b"true")
-_ENVELOPE = msgspec.json.Decoder(Envelope)
+_ENVELOPE = msgspec.json.Decoder(_Fields)
+_LONGEST_NAME = 1024
 _ONE_LEVEL = msgspec.json.Decoder(dict[str, msgspec.Raw] | list[msgspec.Raw])
 _ABSENT = object()
 
 
 def envelope_of(body: bytes) -> Envelope:
     try:
-        return _ENVELOPE.decode(body)
+        fields = _ENVELOPE.decode(body)
+        return Envelope((fields.model or "")[:_LONGEST_NAME], fields.stream == _TRUE)
     except msgspec.ValidationError as error:
         if "$.model" in str(error):
             raise bad_request('"model" must be a string', "model") from None

@@ -7,9 +7,9 @@ import string
 import msgspec
 
 from proxy.engines.balancer import Conversation
+from proxy.gateway.big_bodies import BIG
 
 _PREFIX = 1024
-_LARGEST_DECODED = 4 * 2**20
 _IMAGE_TOKENS = 2048
 _INLINE_MEDIA = re.compile(rb'"(?:data:[\w/.+-]+;base64,)?[A-Za-z0-9+/]{4096,}+=*"')
 
@@ -34,6 +34,8 @@ class _Limits(msgspec.Struct):
 
 def conversation_of(body: bytes) -> Conversation | None:
     """A conversation is known by its beginning: all up to the user's first message."""
+    if len(body) > BIG:
+        return None
     try:
         request = msgspec.json.decode(body, type=_Prompt)
         if request.prompt_cache_key:
@@ -57,10 +59,11 @@ def estimate_tokens(body: bytes) -> int:
     Only lower-case words are trusted to share tokens. JSON's own punctuation stands in for the
     chat template.
     """
+    if len(body) > BIG:
+        return len(body)
     try:
         limits = msgspec.json.decode(body, type=_Limits)
-        if len(body) <= _LARGEST_DECODED:
-            body = msgspec.json.encode(msgspec.json.decode(body))  # Undoes \\u escapes.
+        body = msgspec.json.encode(msgspec.json.decode(body))  # Undoes \\u escapes.
     except (ValueError, RecursionError):
         limits = _Limits()
     answer = max([0, *filter(None, msgspec.structs.astuple(limits))])

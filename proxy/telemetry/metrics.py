@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from prometheus_client import CollectorRegistry, generate_latest
+from prometheus_client import CollectorRegistry, Gauge, ProcessCollector, generate_latest
 from prometheus_client.core import GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
@@ -28,6 +28,9 @@ class Metrics:
     def __init__(self) -> None:
         self.registry = CollectorRegistry()
         self.before_reading: list[Callable[[], None]] = []
+        ProcessCollector(registry=self.registry)
+        tasks = Gauge("swapyard_tasks", "Tasks in the event loop.", registry=self.registry)
+        tasks.set_function(lambda: len(asyncio.all_tasks()))
         counter, histogram = self._counter, self._histogram
         self.requests = counter("requests", "Requests that ended.", "route", "status")
         self.decisions = counter("decisions", "What the scheduler did on arrival.", "decision")

@@ -1,7 +1,9 @@
 """Reading a request's body, within its limits."""
 
 import asyncio
+import io
 from collections.abc import Awaitable
+from time import monotonic
 from typing import TypeVar
 
 import msgspec
@@ -12,6 +14,9 @@ from proxy.errors import ApiError, bad_request
 from proxy.web.context import Context
 
 _MAX_OWN_BODY = 2**20
+_UNCOUNTED = 64 * 1024
+"""Of each body, so that big ones cannot crowd ordinary requests out."""
+_SLOWEST_BYTES_PER_SECOND = 1024
 _T = TypeVar("_T")
 
 
@@ -20,17 +25,32 @@ async def read_body(context: Context, limit: int | None = None) -> bytes:
     length, content = request.content_length, request.content
     if length and length > limit:
         raise _too_large(limit)
-    if length and content.is_eof() and "Content-Encoding" not in request.headers:
+    if (
+        length
+        and length <= _UNCOUNTED
+        and content.is_eof()
+        and "Content-Encoding" not in request.headers
+    ):
         return content.read_nowait()
-    pieces, size = [], 0
-    await ask_for_body(context)
+    body, reading = io.BytesIO(), await Reading.begin(context)
     while not content.at_eof():
-        piece = await patiently(context, content.readany())
-        pieces.append(piece)
-        size += len(piece)
-        if size > limit:
+        body.write(await reading.patiently(content.readany()))
+        if body.tell() > limit:
             raise _too_large(limit)
-    return b"".join(pieces)
+        _hold(context, body.tell() - _UNCOUNTED)
+    return body.getvalue()
+
+
+def _hold(context: Context, size: int) -> None:
+    """The server gives it back when the request ends."""
+    held, limit = context.services.held_bodies, context.config.settings.max_buffered_bytes
+    held.total += max(size, 0) - context.held
+    context.held = max(size, 0)
+    if context.held and held.total > max(limit, context.held):
+        # At once, or several that are half read could each refuse the others.
+        held.total, context.held = held.total - context.held, 0
+        message = "too many big requests are open at once (maxBufferedBytes)"
+        raise ApiError(429, "buffers_full", message, retry_after=1)
 
 
 async def read_json(context: Context, shape: type[_T]) -> _T:
@@ -42,22 +62,34 @@ async def read_json(context: Context, shape: type[_T]) -> _T:
         raise bad_request(f"the body is not as expected: {error}") from None
 
 
-async def ask_for_body(context: Context) -> None:
-    if context.request.headers.get("Expect", "").lower() == "100-continue":
-        await context.request.writer.write(b"HTTP/1.1 100 Continue\r\n\r\n")
-        context.request.writer.output_size = 0  # That was no response yet.
+class Reading:
+    """A body on its way in. Its sender may neither stall nor drip."""
 
+    def __init__(self, context: Context) -> None:
+        self._content = context.request.content
+        self._patience = context.config.settings.client_stall_timeout
+        self._waited = 0.0
 
-async def patiently(context: Context, reading: Awaitable[_T]) -> _T:
-    patience = context.config.settings.client_stall_timeout
-    try:
-        async with asyncio.timeout(patience or None):
-            return await reading
-    except TimeoutError:
-        message = f"no more of the body came for {patience:g}s (clientStallTimeout)"
-        raise ApiError(408, "request_timeout", message) from None
-    except (web.RequestPayloadError, HttpProcessingError):
-        raise bad_request("the body's encoding is broken") from None
+    @classmethod
+    async def begin(cls, context: Context) -> "Reading":
+        if context.request.headers.get("Expect", "").lower() == "100-continue":
+            await context.request.writer.write(b"HTTP/1.1 100 Continue\r\n\r\n")
+            context.request.writer.output_size = 0  # That was no response yet.
+        return cls(context)
+
+    async def patiently(self, step: Awaitable[_T]) -> _T:
+        behind = max(self._waited - self._content.total_bytes / _SLOWEST_BYTES_PER_SECOND, 0)
+        began = monotonic()
+        try:
+            async with asyncio.timeout(self._patience - behind if self._patience else None):
+                return await step
+        except TimeoutError:
+            message = "the body stopped coming, or came too slowly (clientStallTimeout)"
+            raise ApiError(408, "request_timeout", message) from None
+        except (web.RequestPayloadError, HttpProcessingError):
+            raise bad_request("the body's encoding is broken") from None
+        finally:
+            self._waited += monotonic() - began
 
 
 def _too_large(limit: int) -> ApiError:

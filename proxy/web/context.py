@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Awaitable, Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import msgspec
@@ -22,6 +22,11 @@ from proxy.telemetry.metrics import Metrics
 from proxy.telemetry.timeline import Timeline
 
 
+@dataclass
+class HeldBodies:
+    total: int = 0
+
+
 @dataclass(frozen=True)
 class Services:
     router: Router
@@ -33,6 +38,7 @@ class Services:
     activity: Activity
     desk: Desk
     reload: Callable[[], Awaitable[Config]]
+    held_bodies: HeldBodies = field(default_factory=HeldBodies)
 
 
 @dataclass(slots=True)
@@ -46,6 +52,8 @@ class Context:
     cors: tuple[Header, ...] = ()
     """Headers that the response must carry."""
     key: ApiKey | None = None
+    held: int = 0
+    """Bytes of its body that count toward `maxBufferedBytes`."""
 
     @property
     def is_admin(self) -> bool:

@@ -15,7 +15,7 @@ from proxy.errors import ApiError, bad_request
 from proxy.store import files, lines
 from proxy.store.database import Database, StoreError
 from proxy.web import stored
-from proxy.web.bodies import ask_for_body, patiently
+from proxy.web.bodies import Reading
 from proxy.web.client_sink import stream_to_client
 from proxy.web.context import Context, json_response
 
@@ -35,10 +35,10 @@ async def upload(context: Context) -> web.Response:
         raise _too_large()
     if request.content_type != "multipart/form-data":
         raise bad_request('expected a multipart form with "file" and "purpose"')
-    await ask_for_body(context)
+    reading = await Reading.begin(context)
     file_id = await store.write(files.begin, owner_of(context.key))
     try:
-        facts = await _receive_form(context, file_id)
+        facts = await _receive_form(context, reading, file_id)
         return json_response(_shown(await store.write(files.publish, file_id, facts)))
     except BaseException:
         with suppress(StoreError):  # Then it expires by itself.
@@ -46,19 +46,22 @@ async def upload(context: Context) -> web.Response:
         raise
 
 
-async def _receive_form(context: Context, file_id: str) -> dict[str, object]:
+async def _receive_form(context: Context, reading: Reading, file_id: str) -> dict[str, object]:
     fields: dict[str, str] = {}
     facts: dict[str, object] = {}
     try:
         form = await context.request.multipart()
         for _ in range(_MOST_FIELDS):
-            if not isinstance(part := await patiently(context, form.next()), BodyPartReader):
+            if not isinstance(part := await reading.patiently(form.next()), BodyPartReader):
                 break
             if part.name == "file" and not facts:
                 name = (part.filename or "upload.jsonl").encode(errors="replace").decode()
-                facts = {"filename": name, "bytes": await _receive_file(context, part, file_id)}
+                facts = {
+                    "filename": name,
+                    "bytes": await _receive_file(context, reading, part, file_id),
+                }
             else:
-                value = await patiently(context, part.read_chunk(_LONGEST_FIELD))
+                value = await reading.patiently(part.read_chunk(_LONGEST_FIELD))
                 fields[part.name or ""] = value.decode(errors="replace")
     except (ValueError, AssertionError, HttpProcessingError, web.RequestPayloadError):
         raise bad_request("the multipart body is malformed or cut short") from None
@@ -70,12 +73,14 @@ async def _receive_form(context: Context, file_id: str) -> dict[str, object]:
     return facts | {"purpose": "batch", "lifetime": lifetime}
 
 
-async def _receive_file(context: Context, part: BodyPartReader, file_id: str) -> int:
+async def _receive_file(
+    context: Context, reading: Reading, part: BodyPartReader, file_id: str
+) -> int:
     size = newlines = 0
     for number in itertools.count():
         data = bytearray()
         while len(data) < _CHUNK and not part.at_eof():
-            data += await patiently(context, part.read_chunk(_CHUNK))
+            data += await reading.patiently(part.read_chunk(_CHUNK))
         if not data:
             break
         size, newlines = size + len(data), newlines + data.count(b"\n")

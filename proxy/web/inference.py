@@ -7,6 +7,7 @@ from aiohttp import web
 
 from proxy.errors import ApiError, bad_request
 from proxy.gateway import form_body, json_body
+from proxy.gateway.big_bodies import apply
 from proxy.gateway.call import Call, NamedIn
 from proxy.gateway.trace import Trace
 from proxy.relay.messages import HOP_BY_HOP, Outbound, without
@@ -56,7 +57,7 @@ _JSON_TYPE = (b"Content-Type", b"application/json")
 
 async def infer(context: Context) -> web.StreamResponse:
     try:
-        call = call_of(
+        call = await call_of(
             context, await read_body(context), POST_ROUTES.get(context.route, context.route)
         )
         if not call.name and not context.config.settings.default_model:
@@ -87,7 +88,7 @@ def new_call(context: Context, name: str, named_in: NamedIn, request: Outbound) 
     return Call(context.route, name, named_in, request, monotonic(), client, context.key)
 
 
-def call_of(context: Context, body: bytes, engine_path: str) -> Call:
+async def call_of(context: Context, body: bytes, engine_path: str) -> Call:
     request = context.request
     content_type = request.headers.get("Content-Type", "")
     boundary, stream = b"", False
@@ -95,10 +96,10 @@ def call_of(context: Context, body: bytes, engine_path: str) -> Call:
         named_in, name = NamedIn.QUERY, request.query.get("model")
     elif content_type[:19].lower() == "multipart/form-data":
         boundary = form_body.boundary_in(content_type)
-        named_in, name = NamedIn.FORM, form_body.model_in(body, boundary)
+        named_in, name = NamedIn.FORM, await apply(form_body.model_in, body, boundary)
     else:
         body = body.removeprefix(codecs.BOM_UTF8)
-        envelope = json_body.envelope_of(body)
+        envelope = await apply(json_body.envelope_of, body)
         named_in, name, stream = NamedIn.JSON, envelope.model, envelope.streams
 
     if named_in is NamedIn.JSON:

@@ -3,6 +3,7 @@
 import logging
 
 from aiohttp import web
+from aiohttp.http_exceptions import HttpProcessingError
 
 from proxy.errors import ApiError
 from proxy.store.database import StoreError
@@ -17,6 +18,15 @@ from proxy.web.routes import ROUTES
 from proxy.web.sites import require_own_site
 
 log = logging.getLogger("swapyard")
+
+IDLE_CONNECTION = 120.0
+"""Also how long a request's headers may take."""
+
+# Malformed HTTP gets its 400 from aiohttp, and is not worth a traceback in our log.
+_protocol_log = logging.getLogger("aiohttp.server.swapyard")
+_protocol_log.addFilter(
+    lambda record: not (record.exc_info and isinstance(record.exc_info[1], HttpProcessingError))
+)
 
 
 def build_runner(services: Services) -> web.ServerRunner:
@@ -33,12 +43,20 @@ def build_runner(services: Services) -> web.ServerRunner:
             return AlreadySent(keep_alive=False)
         except Exception as error:
             response = error_response(_for_client(error, route), request)
+        finally:
+            services.held_bodies.total -= context.held
         if context.cors and not isinstance(response, AlreadySent) and not response.prepared:
             response.headers.extend((name.decode(), value.decode()) for name, value in context.cors)
         return response
 
     # Cancelling a handler whose client has left is what frees its place and its engine.
-    server = web.Server(handle, access_log=None, handler_cancellation=True)
+    server = web.Server(
+        handle,
+        access_log=None,
+        handler_cancellation=True,
+        keepalive_timeout=IDLE_CONNECTION,
+        logger=_protocol_log,
+    )
     return web.ServerRunner(server, shutdown_timeout=1)
 
 

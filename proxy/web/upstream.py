@@ -45,7 +45,7 @@ def inference_route(context: Context) -> bool:
 async def _infer(context: Context) -> web.StreamResponse:
     """A key that is not admin gets no way around the filters, or to a peer's other models."""
     name, path = _split_path(context)
-    call = call_of(context, await read_body(context), path)
+    call = await call_of(context, await read_body(context), path)
     call.name, call.overrides_name = name, True
     return await relay(context, call)
 

@@ -28,11 +28,12 @@ def pick(items, index):
 
 
 class Events(RuleBasedStateMachine):
+    kinds, swappers = tuple(SCHEDULERS.values()), (*SYMMETRIC, LOPSIDED)
     world = None
 
     @initialize(
-        kind=st.sampled_from(list(SCHEDULERS.values())),
-        swapper=st.sampled_from([*SYMMETRIC, LOPSIDED]),
+        kind=PICK,
+        swapper=PICK,
         limits=st.dictionaries(MODELS, st.integers(1, 2)),
         options=st.fixed_dictionaries(
             {
@@ -45,6 +46,7 @@ class Events(RuleBasedStateMachine):
         ),
     )
     def begin(self, kind, swapper, limits, options):
+        swapper, kind = pick(self.swappers, swapper), pick(self.kinds, kind)
         self.world = World(swapper, kind=kind, limits=limits, **options)
         self.requests, self.unheard = [], []
 
@@ -119,7 +121,7 @@ class Events(RuleBasedStateMachine):
     def models_that_hold_memory_may_run_together(self):
         world = self.world
         holding = {m: r for m, r in world.resident().items() if m in world.holding}
-        if world.swapper in SYMMETRIC:
+        if world.swapper is not LOPSIDED:
             assert not any(world.swapper.eviction_for(model, holding) for model in holding)
 
     @invariant()

@@ -30,17 +30,39 @@ parser.add_argument("--say", help="print this at the start")
 parser.add_argument("--hold", type=int, default=0, help="megabytes of memory to fill")
 parser.add_argument("--model", dest="read", help="a file to read before it is ready")
 parser.add_argument("--fault", default="", help="ROUTE=fails, ROUTE=hangs or ROUTE=lies")
+parser.add_argument("--roll-call", help="a folder where engines see who else is awake")
 options, _ = parser.parse_known_args()
 launched = time.monotonic()
 one_at_a_time = asyncio.Lock() if options.serial else contextlib.nullcontext()
 ready = asyncio.Event()
 ballast = b"x" * (options.hold * 10**6)
 asleep = False
+if options.roll_call:
+    own_roll = os.open(os.path.join(options.roll_call, options.name), os.O_CREAT | os.O_RDWR)
 USAGE = {"prompt_tokens": 7, "completion_tokens": 3, "prompt_tokens_details": {"cached_tokens": 2}}
 
 
+def roll_call():
+    """While awake it holds a lock, which the system drops however it ends."""
+    if options.roll_call:
+        os.lseek(own_roll, os.getpid(), os.SEEK_SET)
+        os.lockf(own_roll, os.F_ULOCK if asleep else os.F_LOCK, 1)
+        others = set(os.listdir(options.roll_call)) - {options.name}
+        if not asleep:
+            note("awake", beside=[name for name in others if is_awake(name)])
+
+
+def is_awake(name):
+    with open(os.path.join(options.roll_call, name), "rb") as roll:
+        try:
+            os.lockf(roll.fileno(), os.F_TEST, 0)
+        except OSError:
+            return True
+    return False
+
+
 def note(event, **details):
-    if options.journal:
+    if options.journal and (not options.roll_call or event in ("start", "awake")):
         entry = {"event": event, "name": options.name, "pid": os.getpid(), "at": time.monotonic()}
         with open(options.journal, "a") as journal:
             journal.write(json.dumps(entry | details) + "\n")
@@ -175,6 +197,7 @@ async def sleep_or_wake(request):
         await asyncio.Event().wait()
     if not fault and request.path in ("/sleep", "/wake_up"):
         asleep = request.path == "/sleep" or "tags=weights" in request.target
+        roll_call()
     request.reply({"is_sleeping": asleep}, 500 if fault == "fails" else 200)
 
 
@@ -213,6 +236,7 @@ async def main():
     if options.fail_if and os.path.exists(options.fail_if):
         print("error: invalid argument: --bogus", file=sys.stderr, flush=True)
         os._exit(3)
+    roll_call()
     loop, terminated = asyncio.get_running_loop(), asyncio.Event()
 
     async def become_ready():

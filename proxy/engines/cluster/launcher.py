@@ -93,6 +93,9 @@ class RayProcess:
     async def memory(self) -> Mapping[str, float]:
         return {}  # It counts for what it has reserved.
 
+    async def cpu_seconds(self, port: int) -> None:
+        return None
+
     async def stop(self, stop_argv: tuple[str, ...], timeout: float) -> None:
         submitted, self._submitted = self._submitted, True
         if submitted:

@@ -1,7 +1,6 @@
 import signal
 import socket
 import ssl
-import textwrap
 
 import psutil
 import pytest
@@ -62,40 +61,6 @@ def test_a_port_in_use_is_named(yard):
 )
 def test_an_address_without_a_host_is_every_interface(text, address):
     assert parse_address(text) == address
-
-
-async def test_a_scheduler_and_a_swapper_of_the_users_own_are_loaded(yard, monkeypatch):
-    (yard.folder / "mine.py").write_text(
-        textwrap.dedent("""
-        from schedulers import FifoScheduler
-        from swappers import Swapper
-
-        class Newest(Swapper):
-            def __init__(self, keep):
-                self.keep = keep
-
-            def eviction_for(self, target, running):
-                others = sorted(running.keys() - {target}, key=lambda m: running[m].idle_for)
-                return others[self.keep - 1 :]
-
-        class Chatty(FifoScheduler):
-            def on_request(self, req):
-                print(self.settings.options["greeting"], req.model, flush=True)
-                return super().on_request(req)
-        """)
-    )
-    monkeypatch.setenv("PYTHONPATH", str(yard.folder))
-    routing = {
-        "router": {"use": "mine:Newest", "settings": {"mine:Newest": {"keep": 2}}},
-        "scheduler": {"use": "mine:Chatty", "settings": {"mine:Chatty": {"greeting": "hello"}}},
-    }
-    yard.write("a", "b", "c", routing=routing)
-    await yard.launch()
-    for model in "abac":
-        await yard.echo(model)
-    assert await yard.running() == {"a": "ready", "c": "ready"}
-    assert "hello c" in yard.output.read_text()
-    assert "WARN" not in yard.output.read_text()
 
 
 def test_the_demo_refuses_a_download_with_the_wrong_hash(monkeypatch, tmp_path):

@@ -200,3 +200,11 @@ def test_the_watchdog_never_signals_a_pid_that_was_reused():
         same = {"pid": bystander.pid, "birth": watchdog_main.birth_of(bystander.pid)}
         assert watchdog_main.signal_group(same, signal.SIGTERM)
     assert bystander.returncode == -signal.SIGTERM
+
+
+async def test_a_frozen_engine_is_given_up_and_a_slow_one_is_not(yard):
+    await yard.start("a", frozenTimeout=1.2)
+    pid = (await yard.echo("a", delay=3))["pid"]
+    os.kill(pid, signal.SIGSTOP)
+    assert "it froze" in (await yard.ask("a")).text
+    assert (await yard.echo("a"))["pid"] != pid

@@ -1,0 +1,151 @@
+"""Each limit, tried on the installed command under a cap on its memory."""
+
+import asyncio
+import gzip
+import json
+import resource
+import sys
+
+import psutil
+import pytest
+
+from proxy.web import server
+from tests.support.jobs import ended, strict_client, submit
+from tests.support.yard import CHAT, fifo, needs, until
+
+CAP = 600 * 2**20
+MB = 10**6
+
+pytestmark = needs(sys.platform == "linux", "the cap needs Linux")
+
+
+@pytest.fixture
+async def capped(yard):
+    """Afterwards it must still answer, and never have run out."""
+
+    async def launch(**settings):
+        filtered = yard.fake("filtered", filters={"setParams": {"x": 1}})
+        yard.write("a", models={"filtered": filtered}, **settings)
+        await yard.launch()
+        psutil.Process(yard.process.pid).rlimit(resource.RLIMIT_DATA, (CAP, CAP))
+
+    yield launch
+    await yard.echo("a")
+    assert "Traceback" not in yard.output.read_text()
+
+
+def body_of(size, model="a"):
+    return b'{"model": "%b", "text": "%b"}' % (model.encode(), b"x" * size)
+
+
+async def status_line(yard, request):
+    reader, writer = await yard.connect()
+    writer.write(request)
+    return await reader.readline()
+
+
+async def test_a_body_is_taken_up_to_its_limit_however_it_is_packed(yard, capped):
+    await capped()
+    largest = body_of(128 * 2**20 - 100)
+    assert (await yard.http.post(CHAT, content=largest)).json()["body"] == len(largest)
+    head = b"POST /v1/completions HTTP/1.1\r\nHost: localhost\r\nContent-Length: 134217729\r\n\r\n"
+    assert b" 413 " in await status_line(yard, head)
+    bomb = gzip.compress(b" " * 10 * MB) * 100
+    assert (
+        await yard.http.post(CHAT, content=bomb, headers={"Content-Encoding": "gzip"})
+    ).status_code == 413
+
+
+async def test_a_big_body_is_checked_and_filtered_like_a_small_one(yard, capped):
+    await capped(defaultModel="a")
+    big = body_of(5 * MB, "filtered")
+    assert (await yard.http.post(CHAT, content=big)).json()["body"] == len(big) - 3 + len(',"x":1')
+    assert "not valid JSON" in (await yard.http.post(CHAT, content=big[:-1])).text
+    form = await yard.http.post("/v1/images/edits", files={"file": b"x" * 5 * MB})
+    assert form.json()["body"] > 5 * MB
+
+
+async def test_deep_json_and_endless_headers_are_refused(yard, capped):
+    await capped()
+    for depth, status in (500, 200), (10**6, 400), (10**7, 400):
+        body = b'{"model": "a", "x": %b%b}' % (b"[" * depth, b"]" * depth)
+        assert (await yard.http.post(CHAT, content=body)).status_code == status
+    start = b"GET /health HTTP/1.1\r\nHost: localhost\r\n"
+    for headers in (b"X: " + b"y" * 9000 + b"\r\n", b"X: y\r\n" * 200):
+        assert b" 400 " in await status_line(yard, start + headers + b"\r\n")
+
+
+async def test_big_bodies_together_are_bounded_and_leave_room_for_small_ones(yard, capped):
+    await capped(maxBufferedBytes="200MB")
+    _, latch = await yard.occupy("filtered")
+    body, tasks = body_of(45 * MB), []
+    for count in range(1, 17):  # 720 MB in all, which the cap would not hold.
+        tasks.append(yard.spawn(yard.http.post(CHAT, content=body)))
+
+        async def is_settled(count=count):
+            return sum(task.done() for task in tasks) + await yard.metric("queue_depth") == count
+
+        await until(is_settled)
+    await yard.echo("filtered")
+    latch.open()
+    assert [(await task).status_code for task in tasks] == [200] * 4 + [429] * 12
+    assert (await yard.http.post(CHAT, content=body)).status_code == 200
+
+
+async def test_the_queue_is_bounded(yard, capped):
+    await capped(routing=fifo(maxHold=1000))
+    _, latch = await yard.occupy("filtered")
+    body = body_of(50_000)
+    request = (
+        b"POST /v1/completions HTTP/1.1\r\nHost: localhost\r\nContent-Length: %d\r\n\r\n%b"
+        % (len(body), body)
+    )
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, min(hard, 4096)), hard))
+    tasks = [yard.spawn(status_line(yard, request)) for _ in range(1100)]
+    await until(lambda: sum(task.done() for task in tasks) == 1100 - 1024)
+    latch.open()
+    statuses = [line.split()[1] for line in await asyncio.gather(*tasks)]
+    assert (statuses.count(b"200"), statuses.count(b"429")) == (1024, 76)
+
+
+async def test_a_sender_that_drips_is_dropped(yard, capped):
+    await capped(clientStallTimeout="500ms")
+    reader, writer = await yard.connect()
+    writer.write(
+        b"POST /v1/completions HTTP/1.1\r\nHost: localhost\r\nContent-Length: 9999\r\n\r\n"
+    )
+    answer = yard.spawn(reader.readline())
+    await until(lambda: writer.write(b" ") or answer.done())
+    assert b" 408 " in answer.result()
+
+
+async def test_headers_that_never_end_lose_their_connection(yard, monkeypatch):
+    monkeypatch.setattr(server, "IDLE_CONNECTION", 0.2)
+    await yard.start("a")
+    assert await status_line(yard, b"GET /health HTTP/1.1\r\nHost: loc") == b""
+
+
+async def test_a_config_without_bounds_changes_nothing(yard, capped):
+    await capped()
+    aliases = "a0: &a0 [x]\n" + "".join(f"a{n + 1}: &a{n + 1} [*a{n}, *a{n}]\n" for n in range(40))
+    macros = "globalTTL: ${m0}\nmacros:\n" + "".join(
+        f"  m{n}: ${{m{n + 1}}}${{m{n + 1}}}\n" for n in range(40)
+    )
+    for text in (aliases, macros + "  m40: x", "a: [" + "x," * 2 * MB + "]", "#" * 5 * MB):
+        yard.config_file.write_text(text)
+        assert (await yard.http.post("/api/reload")).status_code == 400
+
+
+async def test_a_batch_file_of_200_mb_is_checked_without_being_held(yard, capped):
+    await capped()
+    lines = [
+        json.dumps({"custom_id": str(n), "url": CHAT, "body": {"model": "a", "x": "y" * MB}})
+        for n in range(170)
+    ]
+    async with strict_client(yard) as client:
+        job = await ended(client, await submit(client, "\n".join([*lines, "z" * 34 * MB]).encode()))
+    assert [(error.line, error.code) for error in job.errors.data] == [(171, "line_too_long")]
+    with open(f"/proc/{yard.process.pid}/status") as status:
+        peak = next(int(line.split()[1]) for line in status if line.startswith("VmHWM"))
+    assert peak * 1024 < 200 * MB
