@@ -8,11 +8,11 @@ who goes next.
 """
 
 from abc import ABC, abstractmethod
-from collections import Counter
 from collections.abc import Collection, Iterable
 
-from schedulers.board import Board, Swap
+from schedulers.board import Board, GivenUp, Swap
 from schedulers.contract import (
+    BACKGROUND,
     Decision,
     Effects,
     HandlerReq,
@@ -54,7 +54,7 @@ class Scheduler(ABC):
         if refusal := self._refusal_for(req):
             self.effects.grant_error(req, refusal)
             return Decision.REJECT
-        board.per_client[req.client] += 1
+        board.admit(req)
         if model in self._settled and not board.waiting and self.has_free_slot(model):
             self._grant(req)
             return Decision.SERVE
@@ -79,7 +79,7 @@ class Scheduler(ABC):
 
     def on_serve_done(self, req: HandlerReq) -> None:
         self.board.in_flight[req.model] -= 1
-        self.board.release_client(req.client)
+        self.board.release(req)
         if self.board.waiting or self.board.draining:
             self._advance()
 
@@ -90,9 +90,7 @@ class Scheduler(ABC):
             board.ready_since.setdefault(model, now)
             board.backoff.pop(model, None)
         else:
-            # A model that was draining has been replaced, and its successor deserves a try.
-            if model not in board.draining:
-                board.back_off(model, now, failure)
+            board.back_off(model, now, failure)
             self._refuse(board.joined.take(model), Refusal(RefusalKind.START_FAILED, failure))
         self._residents_changed()
 
@@ -120,6 +118,26 @@ class Scheduler(ABC):
             board.queued.add(req)
         self._residents_changed()
 
+    def on_crash_loop(self, model: str, failures: int, cause: str) -> None:
+        """It starts, but keeps dying before its first answer. That counts as failed starts."""
+        self.board.back_off(model, self.effects.now(), cause, failures)
+
+    def on_reload(self, outdated: Collection[str], changed: Collection[str]) -> None:
+        """This scheduler has just taken the board over.
+
+        `outdated` models run a command that is no longer wanted. `changed` ones have new settings.
+        """
+        board = self.board
+        for model in changed:
+            board.backoff.pop(model, None)
+        board.draining = {model: why for model, why in board.draining.items() if why != "reload"}
+        for model in outdated:
+            if self.effects.state(model) is ModelState.STARTING:
+                self._stop(model, "reload")  # Its waiters go back to the queue.
+            else:
+                board.draining.setdefault(model, "reload")
+        self._residents_changed()
+
     def on_timer(self) -> None:
         """Time has passed, or something changed that has no event of its own. Always harmless."""
         self._residents_changed()
@@ -135,12 +153,17 @@ class Scheduler(ABC):
 
     # Questions
 
-    def waiting(self) -> list[tuple[HandlerReq, str]]:
-        """Every waiting request in order, with the reason. Costs time in their number."""
+    def waiting(self) -> list[HandlerReq]:
+        """Every waiting request in order, with `position` set. Costs time in their number."""
         ordered = sorted(self.board.joined, key=rank) + sorted(self.board.queued, key=rank)
         for position, req in enumerate(ordered, 1):
             req.position = position
-        return [(req, self.reason_for(req)) for req in ordered]
+        return ordered
+
+    def staying(self) -> Running:
+        """The residents once the swaps under way are done."""
+        state, resident = self.effects.state, self.effects.resident()
+        return {m: record for m, record in resident.items() if state(m) is not ModelState.STOPPING}
 
     def reason_for(self, req: HandlerReq) -> str:
         if req in self.board.queued:
@@ -162,8 +185,10 @@ class Scheduler(ABC):
         waiters = [*board.queued, *board.joined]
         assert len(set(waiters)) == board.waiting, "a request waits twice"
         assert min(board.in_flight.values(), default=0) >= 0, "more completions than grants"
-        assert Counter(req.client for req in waiters) <= board.per_client, "a waiter is uncounted"
-        assert board.per_client.total() == board.waiting + board.in_flight.total(), "a count leaks"
+        assert board.open_requests == board.waiting + board.in_flight.total(), "a count leaks"
+        assert (
+            sum(board.per_client.values()) == sum(board.per_model.values()) <= board.open_requests
+        )
         assert not (board.closed and waiters), "a request waits after shutdown"
         for model in board.loading:
             assert state(model) is not ModelState.STOPPED, f"{model} is not really loading"
@@ -180,6 +205,7 @@ class Scheduler(ABC):
     def swap(self, model: str, evict: Collection[str], running: Running) -> None:
         """Start a swap, which every request queued for `model` joins. `evict` must be idle."""
         self._settled.clear()
+        self.board.given_up.pop(model, None)
         self.board.loading[model] = Swap(self.effects.now(), set(evict))
         for req in self.board.queued.take(model):
             self.board.joined.add(req)
@@ -199,11 +225,11 @@ class Scheduler(ABC):
             return _SHUTTING_DOWN
         if model not in settings.models:
             return _unknown(model)
-        if 0 < settings.max_per_client <= board.per_client[req.client]:
+        if not req.exempt and 0 < settings.max_per_client <= board.per_client.get(req.client, 0):
             message = f"you already have {settings.max_per_client} requests open (maxPerClient)"
             return Refusal(RefusalKind.CLIENT_LIMIT, message, _RETRY_SOON)
         limit = settings.reject_above.get(model)
-        if limit and board.in_flight[model] + board.depth(model) >= limit:
+        if limit and not req.exempt and board.per_model[model] >= limit:
             message = f'"{model}" already has {limit} requests (concurrencyLimit)'
             return Refusal(RefusalKind.MODEL_LIMIT, message, _RETRY_SOON)
         if req.explicit:
@@ -254,7 +280,7 @@ class Scheduler(ABC):
             if req.abandoned:
                 self._drop(req, queue)
             elif timeout and req.arrival + timeout <= self.effects.now():
-                queue.remove(req)
+                self._give_up(req, queue)
                 message = f'waited {timeout:g}s for "{model}" (queueTimeout)'
                 self._refuse([req], Refusal(RefusalKind.QUEUE_TIMEOUT, message, _RETRY_SOON))
             else:
@@ -273,15 +299,21 @@ class Scheduler(ABC):
         if self.effects.grant_serve(req):
             self.board.in_flight[req.model] += 1
         else:
-            self.board.release_client(req.client)
+            self.board.release(req)
 
     def _drop(self, req: HandlerReq, queue: Queue) -> None:
+        self._give_up(req, queue)
+        self.board.release(req)
+
+    def _give_up(self, req: HandlerReq, queue: Queue) -> None:
         queue.remove(req)
-        self.board.release_client(req.client)
+        if queue is self.board.queued and req.priority > BACKGROUND:
+            since = self.board.wanted_since(req.model, req.arrival, self.settings.max_hold)
+            self.board.given_up[req.model] = GivenUp(since, self.effects.now())
 
     def _refuse(self, requests: Iterable[HandlerReq], refusal: Refusal) -> None:
         for req in requests:
-            self.board.release_client(req.client)
+            self.board.release(req)
             self.effects.grant_error(req, refusal)
 
 

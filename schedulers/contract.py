@@ -61,6 +61,8 @@ class HandlerReq:
     client: str = ""
     explicit: bool = False
     """An operator asked for this load, so it clears the model's back-off."""
+    exempt: bool = False
+    """Its sender bounds such requests itself, so the caps on a client and a model pass it over."""
     granted: float = 0.0
     """When it was let through."""
     position: int = 0

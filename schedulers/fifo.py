@@ -36,10 +36,10 @@ class FifoScheduler(Scheduler):
     def dispatch(self) -> None:
         # A swap changes what the others must evict, so each one starts the round anew.
         while self.board.queued:
-            running = self._staying()
+            running = self.staying()
             loaded, claims = self._sort_out(running)
             if sum(self._admit(model, claims) for model in loaded):
-                running = self._staying()
+                running = self.staying()
             if not self._start_a_swap(claims, running):
                 return
 
@@ -59,11 +59,6 @@ class FifoScheduler(Scheduler):
         turn_began = max(claim.since, self.board.ready_since.get(model, claim.since))
         return turn_began + self.hold(model, claim)
 
-    def _staying(self) -> Running:
-        """The residents once the swaps under way are done."""
-        state, resident = self.effects.state, self.effects.resident()
-        return {m: record for m, record in resident.items() if state(m) is not ModelState.STOPPING}
-
     def _sort_out(self, running: Running) -> tuple[list[str], list[Claim]]:
         """Split the waiting models into those that could serve as they are, and claims."""
         board = self.board
@@ -78,6 +73,7 @@ class FifoScheduler(Scheduler):
             else:
                 live = [req for req in board.queued.fronts(model) if req.priority > BACKGROUND]
                 since = min(req.arrival for req in live or [head])
+                since = board.wanted_since(model, since, self.settings.max_hold)
                 claims.append(Claim(model, evict, head, since))
         return loaded, claims
 

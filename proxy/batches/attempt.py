@@ -13,7 +13,6 @@ from proxy.store.lines import Result
 from schedulers import RefusalKind
 
 FIRST_RETRY = 1.0
-_LONGEST_ANSWER = 2**28
 _TRANSIENT = (408, 429, 500, 502, 503, 504)
 _HOPELESS_BACKOFF = 8.0
 """Reached after three failed starts. From then on a model's lines fail rather than wait."""
@@ -27,7 +26,7 @@ class Attempt:
         """For how long its model should be left alone."""
         self._desk = desk
         self._owner = job["owner"]
-        self._answer = Collector(_LONGEST_ANSWER)
+        self._answer = Collector()
         headers = [(b"Content-Type", b"application/json")]
         request = Outbound("POST", job["endpoint"], headers, line["body"])
         call = Call(job["endpoint"], line["name"], NamedIn.JSON, request, time.monotonic())

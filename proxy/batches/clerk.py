@@ -10,6 +10,7 @@ from proxy.batches import formats
 from proxy.batches.checker import Checker
 from proxy.batches.desk import Desk
 from proxy.store import files, jobs, lines
+from proxy.store.database import StoreError
 
 log = logging.getLogger("swapyard")
 
@@ -25,9 +26,14 @@ class Clerk:
     async def _step(self) -> None:
         for job in await self._store.read(jobs.unfinished):
             await asyncio.to_thread(self._desk.workers.join)
-            if await self._advance(job):
-                self._desk.for_clerk.set()
-                self._desk.for_runner.set()
+            try:
+                if await self._advance(job):
+                    self._desk.for_clerk.set()
+                    self._desk.for_runner.set()
+            except StoreError:
+                raise
+            except Exception:  # The jobs behind it must go on.
+                log.exception("%s cannot advance", job["id"])
         if file := await self._store.read(files.next_expired):
             await self._store.write(files.sweep, file)
             self._desk.for_clerk.set()

@@ -37,8 +37,14 @@ def failed(line: Row, code: str, message: str) -> Result:
     return Result(line["job"], line["number"], "failed", text)
 
 
+def extra_fields(fields: Mapping[str, Raw]) -> bytes:
+    """An input line's own fields, as they will stand in its output."""
+    return msgspec.json.encode(
+        {f"input_{name}" if name in _OURS else name: v for name, v in fields.items()}
+    )
+
+
 def _output(line: Row, outcome: Mapping[str, object]) -> bytes:
-    extra = msgspec.json.decode(line["extra"], type=dict[str, Raw])
-    kept = {f"input_{name}" if name in _OURS else name: value for name, value in extra.items()}
-    fields = {"id": line["id"], "custom_id": line["custom_id"], **outcome, **kept}
-    return msgspec.json.encode(fields) + b"\n"
+    """The extra fields are spliced in unread, so that nothing in them can fail here."""
+    ours = msgspec.json.encode({"id": line["id"], "custom_id": line["custom_id"], **outcome})
+    return ours + b"\n" if line["extra"] == b"{}" else b"%b,%b\n" % (ours[:-1], line["extra"][1:])

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import msgspec
 from msgspec import Raw
 
-from proxy.batches.formats import line_id
+from proxy.batches.formats import extra_fields, line_id
 from proxy.config.encoding import encoding_of
 from proxy.errors import ApiError
 from proxy.gateway.json_body import envelope_of
@@ -105,5 +105,5 @@ def parse_line(job_id: str, endpoint: str, number: int, text: str) -> NewLine:
         raise BadLine(number, "invalid_body", error.message, "body") from None
     if envelope.streams:
         raise BadLine(number, "invalid_body", "a batch cannot stream", "body.stream")
-    its_id, extra = line_id(job_id, number, text.encode()), msgspec.json.encode(fields)
+    its_id, extra = line_id(job_id, number, text.encode()), extra_fields(fields)
     return NewLine(number, its_id, custom_id, envelope.model, "", body, extra)

@@ -2,13 +2,13 @@
 
 import asyncio
 import math
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from sqlite3 import Row
 from time import monotonic
 
 from proxy.batches import formats
 from proxy.batches.attempt import Attempt
-from proxy.batches.desk import Desk
+from proxy.batches.desk import Desk, owner_of
 from proxy.store import jobs, lines
 from proxy.store.database import StoreError
 from proxy.store.lines import Group, Result
@@ -27,6 +27,7 @@ class Runner:
         self._groups: list[Group] = []
         self._surveyed = -math.inf
         self._model = ""
+        self._retrying = asyncio.Lock()
         self._paused_until: dict[str, float] = {}
 
     async def run(self) -> None:
@@ -51,14 +52,18 @@ class Runner:
             self._desk.for_runner.set()
 
     async def _begin_lines(self, group: Group) -> None:
-        desk, room = self._desk, self._concurrency() - len(self._running)
-        for line in (
-            await desk.store.write(lines.claim, group, desk.workers.me, room) if room > 0 else ()
-        ):
-            attempt = Attempt(desk, self._jobs[group.job], line)
-            task = asyncio.create_task(attempt.run())
-            task.add_done_callback(lambda _: desk.for_runner.set())
-            self._running[task] = attempt
+        desk, job = self._desk, self._jobs[group.job]
+        if (room := self._concurrency(job) - len(self._running)) > 0:
+            for line in await desk.store.write(lines.claim, group, desk.workers.me, room):
+                attempt = Attempt(desk, job, line)
+                task = asyncio.create_task(self._try(attempt))
+                task.add_done_callback(lambda _: desk.for_runner.set())
+                self._running[task] = attempt
+
+    async def _try(self, attempt: Attempt) -> Result:
+        """Retries run one at a time, or a line that kills its engine would take others along."""
+        async with self._retrying if attempt.line["attempts"] else nullcontext():
+            return await attempt.run()
 
     async def _save(self) -> None:
         """Results stay in memory until the store has them, and no more lines begin meanwhile."""
@@ -95,20 +100,23 @@ class Runner:
         )
 
     async def _choose_model(self) -> str:
-        """Stay with a model until its lines are done; then take one that is loaded, if any is."""
-        models = [group.model for group in self._groups]
-        warm = [model for model in models if self._is_warm(model)]
-        if self._running:
-            queued = self._desk.router.board.queued
-            stuck = all(a.trace.ticket and a.trace.ticket in queued for a in self._running.values())
-            if stuck and warm and self._model not in warm:
-                # Somebody is using another of our models, so its lines can run meanwhile.
-                await cancel(*self._running)
+        """Stay with a model until its lines are done; then take a loaded one, or a free one."""
+        under_way = any(attempt.trace.granted for attempt in self._running.values())
+        models = [group.model for group in self._groups if not self._is_paused(group.model)]
+        if under_way or (self._is_warm(self._model) and (self._running or self._model in models)):
             return self._model
-        if self._model in warm:
+        if self._running and not self._is_kept_out(self._model):
             return self._model
-        usable = [model for model in [*warm, *models] if not self._is_paused(model)]
-        return next(iter(usable), "")
+        best = min(models, key=lambda m: (not self._is_warm(m), self._is_kept_out(m)), default="")
+        if not self._running:
+            return best
+        if best and not self._is_kept_out(best):
+            await cancel(*self._running)  # They only wait, and others could run meanwhile.
+        return self._model
+
+    def _is_kept_out(self, model: str) -> bool:
+        router = self._desk.router
+        return model in router.config.models and router.is_kept_from(model)
 
     def _is_warm(self, model: str) -> bool:
         active = self._desk.router.active.get(model)
@@ -117,14 +125,11 @@ class Runner:
     def _is_paused(self, model: str) -> bool:
         return monotonic() < self._paused_until.get(model, 0)
 
-    def _concurrency(self) -> int:
+    def _concurrency(self, job: Row) -> int:
         """No more than can run at once, so that a person never waits for lines that only wait."""
-        router = self._desk.router
-        limits = [
-            router.config.settings.batches.concurrency,
-            router.scheduler.settings.max_per_client,
-        ]
-        if model := router.config.models.get(self._model):
-            limits[0] *= model.settings.instances
-            limits.append(model.settings.concurrency_limit * model.settings.instances)
+        config = self._desk.router.config
+        limits = [config.settings.batches.concurrency]
+        if model := config.models.get(self._model):
+            limits = [limits[0] * model.settings.instances, model.settings.slots]
+        limits += [k.max_in_flight for k in config.settings.api_keys if owner_of(k) == job["owner"]]
         return min(filter(None, limits))

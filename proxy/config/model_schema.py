@@ -189,6 +189,11 @@ class ModelSettings(Listed):
     prompt_cache: bool = False
     """Keep llama.cpp's slots across swaps. cmd needs --slot-save-path ${CACHE_DIR}."""
 
+    @property
+    def slots(self) -> int:
+        """Requests at once over all its instances. 0: no limit."""
+        return self.concurrency_limit * self.instances
+
 
 class Peer(Section):
     proxy: Url

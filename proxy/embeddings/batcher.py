@@ -16,21 +16,22 @@ It stays and fills instead. Otherwise, clients that once fell into small groups 
 
 
 @dataclass(eq=False)
-class Job:
-    """One request. Only jobs of the same lane may share a batch."""
+class Order:
+    """One request. Only orders of the same lane may share a batch."""
 
     lane: Hashable
     client: str
     size: int
     arrival: float
-    abandoned: bool = False
+    closed: bool = False
+    """Answered or abandoned, so what is left of it is not sent."""
     sent: int = 0
 
 
 class Part(NamedTuple):
-    """A job's inputs from `start` up to `stop`."""
+    """An order's inputs from `start` up to `stop`."""
 
-    job: Job
+    order: Order
     start: int
     stop: int
 
@@ -41,7 +42,7 @@ class Part(NamedTuple):
 
 @dataclass
 class _Lane:
-    jobs: deque[Job] = field(default_factory=deque)
+    orders: deque[Order] = field(default_factory=deque)
     size: int = 0
 
 
@@ -56,25 +57,25 @@ class Batcher:
         self._by_client: Counter[str] = Counter()
         self._lanes: dict[Hashable, _Lane] = {}
 
-    def admit(self, job: Job) -> str | None:
+    def admit(self, order: Order) -> str | None:
         """None, or the setting that refuses it. A lone request may exceed a client's cap."""
-        held = self._by_client[job.client]
-        if self.open_inputs + job.size > self.settings.max_queue:
+        held = self._by_client[order.client]
+        if self.open_inputs + order.size > self.settings.max_queue:
             return "maxQueue"
-        if held and 0 < self.settings.max_per_client < held + job.size:
+        if held and 0 < self.settings.max_per_client < held + order.size:
             return "maxPerClient"
-        self._count(job, job.size)
-        lane = self._lanes.setdefault(job.lane, _Lane())
-        lane.jobs.append(job)
-        lane.size += job.size
+        self._count(order, order.size)
+        lane = self._lanes.setdefault(order.lane, _Lane())
+        lane.orders.append(order)
+        lane.size += order.size
         return None
 
     def take(self, now: float, instances: int) -> list[list[Part]]:
         """The batches that leave now."""
         batches = []
         self._backlog_limit = BACKLOG * instances
-        for key, lane in sorted(self._lanes.items(), key=lambda entry: entry[1].jobs[0].arrival):
-            while lane.jobs and (
+        for key, lane in sorted(self._lanes.items(), key=lambda entry: entry[1].orders[0].arrival):
+            while lane.orders and (
                 lane.size >= self.settings.max_size
                 or self.open_batches.total() < instances
                 or self._due(key) <= now
@@ -82,14 +83,14 @@ class Batcher:
                 if batch := self._fill(lane):
                     batches.append(batch)
                     self.open_batches[key] += 1
-            if not lane.jobs:
+            if not lane.orders:
                 del self._lanes[key]
         return batches
 
     def done(self, batch: list[Part]) -> None:
-        self.open_batches -= Counter([batch[0].job.lane])
+        self.open_batches -= Counter([batch[0].order.lane])
         for part in batch:
-            self._count(part.job, -part.size)
+            self._count(part.order, -part.size)
 
     def next_due(self) -> float:
         return min(map(self._due, self._lanes), default=math.inf)
@@ -97,27 +98,27 @@ class Batcher:
     def _due(self, key: Hashable) -> float:
         if self.open_batches[key] >= self._backlog_limit:
             return math.inf
-        return self._lanes[key].jobs[0].arrival + self.settings.max_delay
+        return self._lanes[key].orders[0].arrival + self.settings.max_delay
 
     def _fill(self, lane: _Lane) -> list[Part]:
         batch, room = [], self.settings.max_size
-        while lane.jobs and room:
-            job = lane.jobs[0]
-            count = job.size - job.sent
-            if job.abandoned:
-                self._count(job, -count)
+        while lane.orders and room:
+            order = lane.orders[0]
+            count = order.size - order.sent
+            if order.closed:
+                self._count(order, -count)
             else:
                 count = min(count, room)
-                batch.append(Part(job, job.sent, job.sent + count))
+                batch.append(Part(order, order.sent, order.sent + count))
                 room -= count
-            job.sent += count
+            order.sent += count
             lane.size -= count
-            if job.sent == job.size:
-                lane.jobs.popleft()
+            if order.sent == order.size:
+                lane.orders.popleft()
         return batch
 
-    def _count(self, job: Job, inputs: int) -> None:
+    def _count(self, order: Order, inputs: int) -> None:
         self.open_inputs += inputs
-        self._by_client[job.client] += inputs
-        if not self._by_client[job.client]:
-            del self._by_client[job.client]
+        self._by_client[order.client] += inputs
+        if not self._by_client[order.client]:
+            del self._by_client[order.client]

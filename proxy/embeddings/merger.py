@@ -1,7 +1,6 @@
 """The batcher at work: it sends what leaves, and hands each client its own vectors."""
 
 import asyncio
-import itertools
 import logging
 import math
 from collections import Counter
@@ -11,7 +10,7 @@ from typing import cast
 
 from proxy.config.model_schema import Batching
 from proxy.embeddings import wire
-from proxy.embeddings.batcher import Batcher, Job, Part
+from proxy.embeddings.batcher import Batcher, Order, Part
 from proxy.errors import ApiError
 from proxy.relay.messages import Collector, Outbound, Sink
 from proxy.router import Router, Ticket
@@ -28,7 +27,7 @@ Outcome = Collector | Exception
 
 
 @dataclass(eq=False, kw_only=True)
-class _Job(Job):
+class _Order(Order):
     ask: wire.Ask
     request: Outbound
     ticket: Ticket
@@ -37,13 +36,13 @@ class _Job(Job):
     answered: int = 0
 
     def finish(self, outcome: Outcome) -> None:
-        self.abandoned = True  # What is left of it need not be sent.
+        self.closed = True
         if not self.outcome.done():
             self.outcome.set_result(outcome)
 
 
-def _job(part: Part) -> _Job:
-    return cast(_Job, part.job)
+def _order(part: Part) -> _Order:
+    return cast(_Order, part.order)
 
 
 class Merger:
@@ -56,7 +55,6 @@ class Merger:
         self._metrics = metrics
         self._tasks = Tasks()
         self._timer: asyncio.TimerHandle | None = None
-        self._numbers = itertools.count()
         self._sending: dict[Ticket, tuple[list[Part], asyncio.Timeout]] = {}
         self._unwarned: Counter[str] = Counter()
         self._warned_at = -_WARN_EVERY
@@ -68,7 +66,7 @@ class Merger:
         lane = ask.kind, request.target, ticket.priority, sharing
         outcome = asyncio.get_running_loop().create_future()
         size, timeout = len(ask.inputs), self.batcher.settings.timeout
-        job = _Job(
+        order = _Order(
             lane,
             ticket.client,
             size,
@@ -78,7 +76,7 @@ class Merger:
             ticket=ticket,
             outcome=outcome,
         )
-        if setting := self.batcher.admit(job):
+        if setting := self.batcher.admit(order):
             raise self._rejection(setting, size)
         try:
             self._pump()
@@ -89,7 +87,7 @@ class Merger:
             message = f'"{self._model}" gave no vectors in {timeout:g}s (batching.timeout)'
             raise ApiError(504, "batch_timeout", message) from None
         finally:
-            job.abandoned = True
+            order.closed = True
             if outcome.cancelled():
                 self._withdraw_unwanted()
         if isinstance(answer, Exception):
@@ -104,7 +102,7 @@ class Merger:
         instances = max(len(model.pool.ready), 1) if model else 1
         for batch in self.batcher.take(monotonic(), instances):
             self._metrics.batch_size[self._model].observe(sum(part.size for part in batch))
-            self._metrics.batch_forming[self._model].observe(monotonic() - batch[0].job.arrival)
+            self._metrics.batch_forming[self._model].observe(monotonic() - batch[0].order.arrival)
             self._tasks.spawn(self._run(batch))
         if not self._timer and (due := self.batcher.next_due()) < math.inf:
             delay = max(due - monotonic(), 0.001)
@@ -119,14 +117,14 @@ class Merger:
             await self._settle(batch)
         except Exception as error:  # Whatever it is, the clients must hear of it.
             for part in batch:
-                _job(part).finish(error)
+                _order(part).finish(error)
         finally:
             self.batcher.done(batch)
             self._pump()
 
     async def _settle(self, parts: list[Part]) -> None:
         """If the engine refuses, halve the batch until the guilty request stands alone."""
-        parts = [part for part in parts if not part.job.abandoned]
+        parts = [part for part in parts if not part.order.closed]
         if not parts or (answer := await self._send(parts)) is None:
             return
         if answer.head.status == 200:
@@ -136,17 +134,14 @@ class Merger:
             await self._settle(parts[len(parts) // 2 :])
         else:
             for part in parts:
-                _job(part).finish(answer)
+                _order(part).finish(answer)
 
     async def _send(self, parts: list[Part]) -> Collector | None:
         """None if no client waits for it any more."""
-        first, answer = _job(parts[0]), Collector(wire.LONGEST_ANSWER)
-        inputs = [raw for part in parts for raw in _job(part).ask.inputs[part.start : part.stop]]
+        first, answer = _order(parts[0]), Collector()
+        inputs = [raw for part in parts for raw in _order(part).ask.inputs[part.start : part.stop]]
         request = replace(first.request, body=first.ask.body_for(inputs))
-        # The batcher has its own cap for each client, so the scheduler's must not see these.
-        ticket = replace(
-            first.ticket, client=f"(merged {next(self._numbers)})", answer=None, granted=0.0
-        )
+        ticket = replace(first.ticket, exempt=True, answer=None, granted=0.0)
         try:
             async with asyncio.timeout(self.batcher.settings.timeout or None) as limit:
                 self._sending[ticket] = parts, limit
@@ -157,25 +152,25 @@ class Merger:
             del self._sending[ticket]
         self._metrics.batch_engine[self._model].observe(monotonic() - ticket.granted)
         for part in parts:
-            _job(part).ticket.granted = ticket.granted
+            _order(part).ticket.granted = ticket.granted
         return answer
 
     def _withdraw_unwanted(self) -> None:
         """So that no model is loaded for clients who have all left."""
         for ticket, (parts, limit) in self._sending.items():
-            if not ticket.granted and not limit.expired() and all(p.job.abandoned for p in parts):
+            if not ticket.granted and not limit.expired() and all(p.order.closed for p in parts):
                 limit.reschedule(0)
 
     def _hand_out(self, parts: list[Part], answer: Collector) -> None:
         sizes = [part.size for part in parts]
-        weights = [wire.weight_of(_job(p).ask.inputs[p.start : p.stop]) for p in parts]
+        weights = [wire.weight_of(_order(p).ask.inputs[p.start : p.stop]) for p in parts]
         vectors = wire.parse_vectors(self._model, answer.body, sum(sizes))
         for part, piece in zip(parts, vectors.split(sizes, weights), strict=True):
-            job = _job(part)
-            job.pieces[part.start] = piece
-            job.answered += part.size
-            if job.answered == job.size:
-                job.finish(wire.joined([job.pieces[start] for start in sorted(job.pieces)]))
+            order = _order(part)
+            order.pieces[part.start] = piece
+            order.answered += part.size
+            if order.answered == order.size:
+                order.finish(wire.joined([order.pieces[start] for start in sorted(order.pieces)]))
 
     def _rejection(self, setting: str, size: int) -> ApiError:
         self._metrics.batch_rejections[self._model, setting] += 1

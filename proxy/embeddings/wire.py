@@ -11,7 +11,6 @@ from msgspec import Raw
 from proxy.errors import ApiError
 from proxy.relay.messages import Collector, Head, Sink
 
-LONGEST_ANSWER = 2**28
 Fields = dict[str, Raw]
 
 
@@ -109,7 +108,7 @@ def joined(pieces: Sequence[Vectors]) -> Collector:
     for piece in pieces:
         usage.update(piece.usage)
     data = [{**item, "index": index} for index, item in enumerate(items)]
-    answer = Collector(0)
+    answer = Collector()
     answer.body += msgspec.json.encode({**pieces[0].fields, "data": data, "usage": dict(usage)})
     answer.head = Head(200, [(b"Content-Type", b"application/json")])
     return answer

@@ -45,6 +45,8 @@ class Model:
         self.state = STOPPED
         self.state_since = self.last_used = monotonic()
         self.in_flight = 0
+        self.fruitless_runs = 0
+        """Crashes since its last whole answer."""
         self.load_time: float | None = None
         """Of its last start from nothing."""
         self.wake_time: float | None = None

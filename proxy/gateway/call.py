@@ -48,6 +48,8 @@ class Call:
     """Nobody is waiting for it, so it yields to every live request."""
     target: Target | None = None
     """Set where the name has been resolved already."""
+    is_piece: bool = False
+    """Part of a request that has been admitted already."""
     boundary: bytes = b""
     """Of a multipart body."""
     overrides_name: bool = False

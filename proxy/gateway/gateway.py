@@ -4,6 +4,7 @@ import asyncio
 import logging
 from collections.abc import Awaitable, Callable
 from dataclasses import replace
+from functools import partial
 
 from proxy.config import Config
 from proxy.embeddings import wire
@@ -33,6 +34,7 @@ log = logging.getLogger("swapyard")
 _EMBEDDINGS = "/v1/embeddings"
 _PIECES_AT_ONCE = 8
 
+Delivery = Callable[[Trace, Target], Awaitable[None]]
 Bridge = Callable[[Tunnel], Awaitable[int]]
 """Returns the status that the client got."""
 
@@ -51,9 +53,11 @@ class Gateway:
         self.tally.configure(config.settings)
         self.peers.configure(config.settings.peers)
         for model in config.models.values():
-            if batching := model.settings.batching:
-                merger = Merger(model.id, batching, self._router, self._metrics)
-                self._mergers.setdefault(model.id, merger).batcher.settings = batching
+            if not (batching := model.settings.batching):
+                continue
+            if model.id not in self._mergers:
+                self._mergers[model.id] = Merger(model.id, batching, self._router, self._metrics)
+            self._mergers[model.id].batcher.settings = batching
 
     async def close(self) -> None:
         for merger in self._mergers.values():
@@ -61,10 +65,10 @@ class Gateway:
         await self.peers.close()
         self.tally.flush()
 
-    async def forward(self, trace: Trace, bridge: Bridge | None = None) -> None:
+    async def forward(self, trace: Trace, instead: Delivery | None = None) -> None:
         """Raises `ApiError` unless the trace's sink got a whole answer.
 
-        With `bridge`, the request is a WebSocket's, and that is told where to connect.
+        `instead` takes the place of sending the request.
         """
         call = trace.call
         try:
@@ -75,10 +79,7 @@ class Gateway:
                 return
             target = self._target_of(call)
             trace.model = target.model
-            if bridge:
-                await self._tunnel(trace, target, bridge)
-            else:
-                await (self._to_peer if target.peer else self._to_engine)(trace, target)
+            await (instead or (self._to_peer if target.peer else self._to_engine))(trace, target)
         except (ApiError, RelayError, ConnectionError, asyncio.CancelledError) as error:
             if (failure := _for_client(error, trace)) is None:
                 trace.client_left()
@@ -92,12 +93,15 @@ class Gateway:
     async def load(self, call: Call) -> None:
         """An operator's load. It waits its turn, and shows and is cancelled, like any request."""
 
-        async def nothing_to_send(_: Tunnel) -> int:
-            return 200
+        async def borrow_and_return(trace: Trace, _: Target) -> None:
+            self._router.release(await self._router.acquire(self._ticket(trace)))
 
-        trace, call.explicit = Trace(call, Collector(0)), True
+        trace, call.explicit = Trace(call, Collector()), True
         trace.uncounted = True
-        await self.forward(trace, nothing_to_send)
+        await self.forward(trace, borrow_and_return)
+
+    async def open_websocket(self, call: Call, bridge: Bridge) -> None:
+        await self.forward(Trace(call, Collector()), partial(self._tunnel, bridge=bridge))
 
     async def _tunnel(self, trace: Trace, target: Target, bridge: Bridge) -> None:
         """Unless the call is passive, its model is held for as long as the socket is open."""
@@ -129,6 +133,7 @@ class Gateway:
         if call.route == _EMBEDDINGS:
             if (
                 settings.batching
+                and not call.background
                 and len(request.body) <= BIG
                 and (ask := wire.parse_ask(request.body))
             ):
@@ -164,14 +169,15 @@ class Gateway:
         targets = [self.names.direct(model, call.key) for model in selector.models]
 
         async def send(index: int, body: bytes) -> Collector:
-            piece = replace(call, request=replace(call.request, body=body), target=targets[index])
-            answer = Collector(wire.LONGEST_ANSWER)
+            piece = replace(
+                call, request=replace(call.request, body=body), target=targets[index], is_piece=True
+            )
+            answer = Collector()
             await self.forward(Trace(piece, answer))
             return answer
 
         ranges = [target.inputs or [] for target in selector.targets]
-        # The pieces are one request, and must not run into their client's cap.
-        at_once = 1 if self._router.scheduler.settings.max_per_client else _PIECES_AT_ONCE
+        at_once = min((call.key and call.key.max_in_flight) or _PIECES_AT_ONCE, _PIECES_AT_ONCE)
         trace.uncounted = True  # Its pieces are counted.
         await wire.replay(await spread(call.name, ask, ranges, send, at_once), trace)
         return True
@@ -184,7 +190,10 @@ class Gateway:
         ticket = trace.ticket = self._router.ticket(
             trace.model, call.client, call.key.priority if call.key else 0
         )
-        ticket.explicit = call.explicit
+        ticket.explicit, ticket.exempt = (
+            call.explicit,
+            call.explicit or call.background or call.is_piece,
+        )
         if call.background:
             ticket.priority = BACKGROUND
         return ticket

@@ -44,9 +44,7 @@ class Names:
         pinned = self._pinned(name)
         if not (selector := self._router.config.settings.selectors.get(pinned)):
             return self.direct(pinned, key)
-        options = [self._option(model) for model in selector.models]
-        if key and selector.strategy in ("warm", "spillover"):
-            options = [option for option in options if key.may_use(option.target.model)] or options
+        options = [self._option(model, key) for model in selector.models]
         return _permitted(select(selector, options, body).target, name, key)
 
     def is_open_to(self, name: str, key: ApiKey | None) -> bool:
@@ -94,13 +92,16 @@ class Names:
         model = None if target.peer else self._router.active.get(target.model)
         return model.state if model else ModelState.STOPPED
 
-    def _option(self, name: str) -> Option:
+    def _option(self, name: str, key: ApiKey | None) -> Option:
         target, board = self.direct(name), self._router.board
+        forbidden = key is not None and not key.may_use(target.model)
         if target.peer:
             load = self._peers.in_flight[target.peer, target.engine_name]
-            return Option(target, ModelState.STOPPED, load, self._peers.is_down(target.peer))
+            return Option(
+                target, ModelState.STOPPED, load, forbidden, self._peers.is_down(target.peer)
+            )
         load = board.in_flight[target.model] + board.depth(target.model)
-        return Option(target, self.state(target), load)
+        return Option(target, self.state(target), load, forbidden)
 
 
 def _permitted(target: Target, name: str, key: ApiKey | None) -> Target:

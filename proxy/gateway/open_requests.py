@@ -20,7 +20,7 @@ class OpenRequests:
         """`leave` must follow, even if this raises `ApiError`."""
         trace.id, trace.task = next(self._ids), asyncio.current_task()
         self.traces[trace.id] = trace
-        if (key := trace.call.key) and not trace.call.target:
+        if (key := trace.call.key) and not trace.call.is_piece:
             # A key's jobs are counted apart, so that they never use up its owner's share.
             share = key.key, trace.call.background
             self._by_key[share] += 1
@@ -31,7 +31,7 @@ class OpenRequests:
     def leave(self, trace: Trace) -> None:
         del self.traces[trace.id]
         trace.task = None
-        if (key := trace.call.key) and not trace.call.target:
+        if (key := trace.call.key) and not trace.call.is_piece:
             self._by_key[key.key, trace.call.background] -= 1
 
     def cancel(self, request_id: int) -> bool:

@@ -13,6 +13,8 @@ class Option(NamedTuple):
     target: Target
     state: ModelState
     load: int
+    forbidden: bool
+    """To the client's key. It is picked only where there is no other."""
     down: bool = False
 
     @property
@@ -22,7 +24,7 @@ class Option(NamedTuple):
 
 def select(selector: Selector, options: Sequence[Option], body: bytes) -> Option:
     if selector.strategy == "warm":
-        return min(options, key=lambda option: option.coldness)
+        return min(options, key=lambda option: (option.forbidden, option.coldness))
     if selector.strategy == "spillover":
         return _spill(options, selector.settings.spillover)
     if selector.strategy == "fit":
@@ -31,6 +33,7 @@ def select(selector: Selector, options: Sequence[Option], body: bytes) -> Option
 
 
 def _spill(options: Sequence[Option], share: int) -> Option:
+    options = [option for option in options if not option.forbidden] or options
     reachable = [option for option in options if not option.down] or options
     with_room = [option for option in reachable if option.load < share]
     active = [option for option in with_room if option.load or option.coldness < 2]
@@ -46,4 +49,4 @@ def _fit(selector: Selector, options: Sequence[Option], body: bytes) -> Option:
     fitting = [
         (o, most) for o, (least, most) in zip(options, ranges, strict=True) if least <= size <= most
     ]
-    return min(fitting, key=lambda fit: (fit[0].coldness, fit[1]))[0]
+    return min(fitting, key=lambda fit: (fit[0].forbidden, fit[0].coldness, fit[1]))[0]

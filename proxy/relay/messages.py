@@ -60,7 +60,7 @@ class Sink(Protocol):
 class Collector:
     """A sink that keeps the whole answer, up to a limit."""
 
-    def __init__(self, limit: int) -> None:
+    def __init__(self, limit: int = 256 * 2**20) -> None:
         self.head = Head(0, [])
         self.body = bytearray()
         self._limit = limit

@@ -26,6 +26,7 @@ async def deliver(router: Router, ticket: Ticket, request: Outbound, sink: Sink)
             ticket.follows_restore, instance.just_restored = True, False
         try:
             await instance.upstream.send(request, spare or sink)
+            lease.model.fruitless_runs = 0
             break
         except RelayError as error:
             instance.note_failure(error)

@@ -17,6 +17,7 @@ from swappers.budget import Memory
 
 log = logging.getLogger("swapyard")
 
+_CRASHES_FORGIVEN = 2
 _MAY_SLEEP = ("swap", "ttl")
 
 
@@ -42,19 +43,31 @@ class Fleet:
         """Sleepers that are being stopped for good."""
         self._stopped: dict[str, asyncio.Event] = {}
 
-    def configure(self, config: Config) -> None:
-        """A model that is no longer in the config stays until it has stopped."""
+    def configure(self, config: Config) -> tuple[list[str], list[str]]:
+        """Returns the models that must restart or go, and those with any new setting.
+
+        A model that is no longer in the config stays here until it has stopped.
+        """
         known, self.models = self.models, dict(self.active)
+        outdated, changed = [], list(known.keys() - config.models.keys())
         for spec in config.models.values():
-            self.models[spec.id] = known.get(spec.id) or Model(
-                spec, self._workshop, self._pool_changed
-            )
-            self.models[spec.id].reconfigure(spec)
+            model = known.get(spec.id) or Model(spec, self._workshop, self._pool_changed)
+            if (model.spec.settings, model.spec.start_timeout) != (
+                spec.settings,
+                spec.start_timeout,
+            ):
+                changed.append(spec.id)
+            # One that has yet to launch had its room made for the old command.
+            stale_plan = model.state is STARTING and model.spec.process != spec.process
+            model.reconfigure(spec)
+            outdated += [spec.id] if stale_plan or model.outdated else []
+            self.models[spec.id] = model
         self._max_sleeping = config.settings.max_sleeping
         self._quiet_for = config.settings.batches.quiet_for
         self._workshop.prompt_cache.size_limit = config.settings.prompt_cache_size
         self.ledger.configure(config)
         self._trim_sleepers()
+        return [*outdated, *(self.active.keys() - config.models.keys())], changed
 
     def state(self, model: str) -> ModelState:
         return self.active[model].state if model in self.active else STOPPED
@@ -88,10 +101,8 @@ class Fleet:
         for model in list(self.active.values()):
             unplaced = model.pool.instances and not any(i.node for i in model.pool.instances)
             if model.state is STARTING and model.spec.settings.ray and unplaced:
-                staying = {
-                    m: r for m, r in self.resident().items() if self.state(m) is not STOPPING
-                }
-                if self.scheduler.swapper.eviction_for(model.id, staying):
+                blocked = self.scheduler.swapper.eviction_for(model.id, self.scheduler.staying())
+                if blocked:
                     self.stop(model.id, "no_room")
         self.scheduler.on_timer()
 
@@ -146,6 +157,12 @@ class Fleet:
                 )
             for sleeper in swapper.sleepers_to_stop(model.id, self.resident(), sleepers):
                 self.stop(sleeper, "budget")
+            for sleeper in sleepers:
+                if (
+                    model.spec.port is None
+                    and self.models[sleeper].spec.settings.proxy == model.spec.settings.proxy
+                ):
+                    self.stop(sleeper, "port")
         await finish(*(self._stops[sleeper] for sleeper in self._roused))
 
     def _retire(self, model: Model, reason: str) -> None:
@@ -193,4 +210,10 @@ class Fleet:
         if model.state in (READY, SLEEPING):
             if not model.pool.ready:
                 self._retire(model, "crash")
+                model.fruitless_runs += 1
+                if model.fruitless_runs > _CRASHES_FORGIVEN:
+                    cause = f'"{model.id}" keeps crashing before it answers: {death}'
+                    self.scheduler.on_crash_loop(
+                        model.id, model.fruitless_runs - _CRASHES_FORGIVEN, cause
+                    )
             self.scheduler.on_timer()

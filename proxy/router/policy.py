@@ -32,7 +32,7 @@ def build_scheduler(config: Config, effects: Effects, swapper: Swapper, board: B
         queue_timeout=chosen.queue_timeout,
         max_per_client=chosen.max_per_client,
         reject_above={
-            model.id: model.settings.concurrency_limit * model.settings.instances
+            model.id: model.settings.slots
             for model in config.models.values()
             if model.settings.on_limit == "reject"
         },

@@ -51,16 +51,8 @@ class Router:
         """Take a new config. Models whose process it changes or removes drain; the rest go on."""
         swapper = build_swapper(config, self.ledger)
         self._fleet.scheduler = build_scheduler(config, self._effects, swapper, self.board)
-        for model in list(self.board.backoff):
-            old, new = self.models[model].spec, config.models.get(model)
-            if not new or (old.settings, old.start_timeout) != (new.settings, new.start_timeout):
-                del self.board.backoff[model]
         self.config = config
-        self._fleet.configure(config)
-        leaving = [m.id for m in self.active.values() if m.outdated or m.id not in config.models]
-        # All are marked before any event, so that none of them is given another request.
-        self.board.draining.update(dict.fromkeys(leaving, "reload"))
-        self.scheduler.on_timer()
+        self.scheduler.on_reload(*self._fleet.configure(config))
 
     def ticket(self, model: str, client: str, priority: int = 0) -> Ticket:
         """`priority` is added to the model's own."""
@@ -71,6 +63,8 @@ class Router:
         """Wait until `req` may use an engine. Raises `ApiError`; else `release` must follow."""
         answer: asyncio.Future[Lease] = asyncio.get_running_loop().create_future()
         req.answer, req.granted = answer, 0.0
+        if req.client != _HOOK:
+            self.last_activity = req.arrival
         decision = self._fleet.scheduler.on_request(req)
         self._metrics.decisions[req.model, decision] += 1
         try:
@@ -98,7 +92,17 @@ class Router:
             self._positions_taken = monotonic()
 
     async def preload(self, model: str) -> None:
-        self.release(await self.acquire(self.ticket(model, _HOOK)))
+        ticket = self.ticket(model, _HOOK)
+        ticket.exempt = True
+        self.release(await self.acquire(ticket))
+
+    def is_kept_from(self, model: str) -> bool:
+        """Whether background work would have to wait for a person to be done with another model."""
+        running = self.scheduler.staying()
+        in_the_way = [
+            running[other] for other in self.scheduler.swapper.eviction_for(model, running)
+        ]
+        return any(record.reserved_for or record.busy for record in in_the_way)
 
     def cluster_changed(self) -> None:
         self._fleet.cluster_changed()

@@ -55,7 +55,7 @@ async def prefetch_for_waiters(router: Router) -> None:
     """One model at a time, the next in line, and once for each wait."""
     queue, done = router.board.queued, set[str]()
     while True:
-        await asyncio.sleep(_TICK / 4 if router.board.per_client else _TICK)
+        await asyncio.sleep(_TICK / 4 if router.board.open_requests else _TICK)
         done.intersection_update(queue.models)
         cold = [queue.head(model) for model in queue.models if model not in router.active]
         if (
@@ -75,6 +75,6 @@ async def return_to_favourites(router: Router) -> None:
         await asyncio.sleep(_TICK)
         hook, since = router.config.settings.hooks.on_idle, router.last_activity
         due = hook.preload and since != handled and monotonic() - since >= hook.after
-        if due and not router.board.per_client:
+        if due and not router.board.open_requests:
             handled = since
             await preload(router, hook.preload)

@@ -8,8 +8,7 @@ from aiohttp import web
 from proxy.errors import ApiError, bad_request, unknown_model
 from proxy.gateway.call import Call, NamedIn
 from proxy.gateway.gateway import not_loaded
-from proxy.gateway.trace import Trace
-from proxy.relay.messages import Collector, Outbound, without
+from proxy.relay.messages import Outbound, without
 from proxy.relay.websocket import Tunnel, bridge
 from proxy.web.bodies import read_body
 from proxy.web.context import Context
@@ -117,7 +116,7 @@ async def _websocket(context: Context, call: Call) -> web.StreamResponse:
         return response.status
 
     try:
-        await context.services.gateway.forward(Trace(call, Collector(0)), join)
+        await context.services.gateway.open_websocket(call, join)
     except ApiError:
         if context.request.writer.output_size:  # It is a WebSocket by now, and can only be closed.
             raise ConnectionAbortedError from None

@@ -4,7 +4,7 @@ import os
 import pytest
 
 from proxy import reload
-from tests.support.yard import CHAT, alive, side_by_side, until
+from tests.support.yard import CHAT, alive, budget, side_by_side, until
 
 
 @pytest.fixture(autouse=True)
@@ -154,3 +154,48 @@ async def test_the_idle_hook_returns_to_a_favourite_once(yard):
     await yard.http.get("/unload")
     await asyncio.sleep(0.6)
     assert await yard.running() == {}
+
+
+async def test_mending_a_command_that_hangs_serves_those_who_were_waiting(yard):
+    await yard.start(models={"a": yard.fake("hangs", "--load", 1000)})
+    waiter = yard.begin("a")
+    await yard.event("start")
+    await yard.reload("a")
+    assert (await waiter).json()["engine"] == "a"
+
+
+async def test_a_swap_under_way_makes_room_for_the_new_command(yard):
+    stop, routing = yard.latch(), budget(gpu0="10GiB")
+    models = {
+        "old": yard.fake("old", "--stop-until", stop.path, memory="5GiB"),
+        "kept": yard.fake("kept", memory="5GiB"),
+    }
+    await yard.start(models=models | {"new": yard.fake("new", memory="4GiB")}, routing=routing)
+    await yard.echo("old")
+    _, latch = await yard.occupy("kept")
+    waiter = yard.begin("new")
+    await yard.event("term", "old")
+    await yard.reload(models=models | {"new": yard.fake("bigger", memory="9GiB")}, routing=routing)
+    latch.open()
+    stop.open()
+    await waiter
+    assert await yard.running() == {"new": "ready"}
+
+
+async def test_a_change_that_is_taken_back_ends_the_draining(yard):
+    await yard.start("a")
+    await yard.occupy("a")
+    await yard.reload(models={"a": yard.fake("other")})
+    await yard.reload("a")
+    await yard.echo("a")
+    assert yard.starts() == ["a"]
+
+
+async def test_the_idle_hook_also_returns_after_a_failed_swap(yard):
+    models = {"bad": yard.fake("bad", "--fail-if", yard.journal)}
+    await yard.start(
+        "favourite", models=models, hooks={"on_idle": {"after": 0.2, "preload": ["favourite"]}}
+    )
+    await yard.reaches({"favourite": "ready"})
+    await yard.ask("bad")
+    await yard.reaches({"favourite": "ready"})

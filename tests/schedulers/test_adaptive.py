@@ -60,7 +60,7 @@ def in_conversation():
 def test_it_learns_within_a_few_requests_and_gives_up_when_no_follow_up_comes():
     world = in_conversation()
     waiter = world.ask("b")
-    assert dict(world.scheduler.waiting())[waiter] == "a expects a follow-up"
+    assert world.scheduler.reason_for(waiter) == "a expects a follow-up"
     world.wait(0.2)
     assert "b" in world.swaps
 

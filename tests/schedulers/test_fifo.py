@@ -1,4 +1,4 @@
-from schedulers import Decision, FifoScheduler, RefusalKind, Settings
+from schedulers import BACKGROUND, Decision, FifoScheduler, RefusalKind, Settings
 from swappers import Group, GroupSwapper
 from tests.support.matrices import matrix
 from tests.support.world import READY, STOPPING, World, refusal
@@ -27,7 +27,7 @@ def test_the_queue_goes_by_priority_and_then_by_arrival():
     world = World()
     world.serve("a")
     low, high, later = world.ask("b"), world.ask("c", priority=5), world.ask("d")
-    assert [req for req, _ in world.scheduler.waiting()] == [high, low, later]
+    assert world.scheduler.waiting() == [high, low, later]
     assert (high.position, low.position, later.position) == (1, 2, 3)
     world.run_out()
     assert world.loads == ["a", "c", "b", "d"]
@@ -41,7 +41,7 @@ def test_a_busy_model_admits_for_max_hold_and_then_drains():
     second = world.serve("a")
     world.wait(2)
     late = world.ask("a")
-    assert dict(world.scheduler.waiting())[late] == "it is b's turn"
+    assert world.scheduler.reason_for(late) == "it is b's turn"
     world.finish(first)
     assert "b" not in world.swaps
     world.finish(second)
@@ -93,6 +93,25 @@ def test_the_gate_opens_again_when_the_waiter_leaves():
     waiter, gated = world.ask("b"), world.ask("a")
     world.leave(waiter)
     assert gated in world.serving
+
+
+def test_a_client_that_times_out_and_asks_again_still_gets_its_turn():
+    world = World(max_hold=10, queue_timeout=6)
+    world.serve("a")
+    first = world.ask("b")
+    world.wait(7)
+    assert refusal(first).kind is RefusalKind.QUEUE_TIMEOUT
+    world.ask("b")
+    world.wait(4)
+    assert world.ask("a") not in world.serving
+
+
+def test_a_jobs_lines_do_not_get_a_live_request_rejected():
+    world = World(limits={"a": 1}, reject_above={"a": 1})
+    line = world.serve("a", priority=BACKGROUND, exempt=True)
+    live = world.ask("a")
+    world.finish(line)
+    assert live in world.serving
 
 
 def test_all_who_waited_for_a_load_are_served_by_it_despite_gate_and_limit():

@@ -102,6 +102,12 @@ class Events(RuleBasedStateMachine):
     def unload(self, model, drain):
         self.world.scheduler.on_unload(model, "unload", drain=drain)
 
+    @rule(outdated=st.sets(MODELS, max_size=2))
+    def reload(self, outdated):
+        self.world.scheduler.on_reload(
+            sorted(outdated & self.world.resident().keys()), sorted(outdated)
+        )
+
     @rule(seconds=st.sampled_from([0.1, 3, 10]))
     def wait(self, seconds):
         self.world.wait(seconds)
@@ -136,7 +142,10 @@ class Events(RuleBasedStateMachine):
             assert not self.waiters(), "a request was never answered"
             while self.unheard:
                 self.hear_of_leaving()
-            assert not self.world.scheduler.board.per_client
+            assert (
+                self.world.scheduler.board.open_requests,
+                self.world.scheduler.board.per_client,
+            ) == (0, {})
 
 
 TestEvents = Events.TestCase

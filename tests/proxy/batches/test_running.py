@@ -200,3 +200,35 @@ async def test_joining_twice_at_once_takes_one_lock_and_clears_those_of_the_dead
     assert workers.is_alive(workers.me)
     workers.leave()
     assert not workers.is_alive(workers.me)
+
+
+async def test_a_line_that_kills_its_engine_fails_alone(start, yard):
+    client = await start("a")
+    lines = [line(0, "a", die="before", delay=0.1), *(line(n, "a", delay=0.3) for n in (1, 2, 3))]
+    job = await ended(client, await submit(client, lines))
+    assert ids(await results(client, job.error_file_id)) == ["r0"]
+
+
+async def test_a_deeply_nested_extra_field_is_kept_or_refused_but_stops_nothing(start):
+    client, statuses = await start("a"), set()
+    for depth in (950, 975, 985, 990, 100_000):
+        text = json.dumps(line(0, "a"))[:-1] + f', "deep": {"[" * depth}{"]" * depth}}}'
+        statuses.add((await ended(client, await submit(client, text.encode()))).status)
+    assert statuses == {"completed", "failed"}
+
+
+async def test_a_job_that_must_wait_does_not_hold_up_one_that_need_not(start, yard):
+    groups = {"aside": {"members": ["free"], "exclusive": False}}
+    client = await start("chat", "blocked", "free", groups=groups, batches={"quietFor": 1000})
+    await yard.echo("chat")
+    await submit(client, [line(0, "blocked")])
+    await yard.waiting(1)
+    assert (await ended(client, await submit(client, [line(1, "free")]))).status == "completed"
+    assert yard.starts() == ["chat", "free"]
+
+
+async def test_a_job_keeps_within_its_keys_cap_without_being_refused(start, yard):
+    client = await start("a", key="k", apiKeys=[{"key": "k", "admin": True, "maxInFlight": 1}])
+    await ended(client, await submit(client, [line(n, "a") for n in range(8)]))
+    yard.http.headers["x-api-key"] = "k"
+    assert await yard.metric("requests_total") == 8

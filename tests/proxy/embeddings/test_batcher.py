@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from proxy.config.model_schema import Batching
-from proxy.embeddings.batcher import Batcher, Job
+from proxy.embeddings.batcher import Batcher, Order
 from proxy.embeddings.spreading import plan
 from proxy.embeddings.wire import apportion
 
@@ -17,9 +17,9 @@ def sizes(batches):
 
 def test_a_batch_leaves_when_full_when_due_or_when_an_instance_is_idle():
     batcher = Batcher(SETTINGS)
-    batcher.admit(Job("lane", "x", 1, arrival=0))
+    batcher.admit(Order("lane", "x", 1, arrival=0))
     assert sizes(batcher.take(0, instances=1)) == [1]
-    batcher.admit(Job("lane", "x", 6, arrival=0))
+    batcher.admit(Order("lane", "x", 6, arrival=0))
     assert sizes(batcher.take(0, instances=1)) == [4]
     assert (batcher.take(0.9, 1), batcher.next_due()) == ([], 1)
     assert sizes(batcher.take(1, instances=1)) == [2]
@@ -28,7 +28,7 @@ def test_a_batch_leaves_when_full_when_due_or_when_an_instance_is_idle():
 def test_behind_a_backlog_a_batch_fills_rather_than_queue_at_the_engine():
     batcher, out = Batcher(SETTINGS), []
     for now in range(0, 12, 2):
-        batcher.admit(Job("lane", "x", 1, arrival=now))
+        batcher.admit(Order("lane", "x", 1, arrival=now))
         out += batcher.take(now + 1, instances=1)
     assert sizes(out) == [1, 1, 1]
     batcher.done(out[0])
@@ -36,13 +36,13 @@ def test_behind_a_backlog_a_batch_fills_rather_than_queue_at_the_engine():
 
 
 def test_a_clients_abandoned_inputs_count_until_the_engine_is_done_with_them():
-    batcher, job = Batcher(SETTINGS), Job("lane", "x", 4, arrival=0)
-    batcher.admit(job)
+    batcher, order = Batcher(SETTINGS), Order("lane", "x", 4, arrival=0)
+    batcher.admit(order)
     (batch,) = batcher.take(0, 1)
-    job.abandoned = True
-    assert batcher.admit(Job("lane", "x", 7, 0)) == "maxPerClient"
+    order.closed = True
+    assert batcher.admit(Order("lane", "x", 7, 0)) == "maxPerClient"
     batcher.done(batch)
-    assert batcher.admit(Job("lane", "x", 7, 0)) is None
+    assert batcher.admit(Order("lane", "x", 7, 0)) is None
 
 
 STEPS = st.one_of(
@@ -54,29 +54,31 @@ STEPS = st.one_of(
 
 @given(st.lists(STEPS, max_size=60))
 def test_each_input_is_sent_once_with_its_own_kind_and_within_the_bounds(steps):
-    batcher, now, jobs, open_batches, sent = Batcher(SETTINGS), 0, [], [], Counter()
+    batcher, now, orders, open_batches, sent = Batcher(SETTINGS), 0, [], [], Counter()
     for kind, *details in [*steps, *[("done", 0), ("wait", 1, 1)] * 25]:
         instances = 1
         if kind == "admit":
-            job = Job(*details, arrival=now)
-            jobs += [] if batcher.admit(job) else [job]
+            order = Order(*details, arrival=now)
+            orders += [] if batcher.admit(order) else [order]
         elif kind == "wait":
             now, instances = now + details[0], details[1]
-        elif kind == "abandon" and jobs:
-            jobs[details[0] % len(jobs)].abandoned = True
+        elif kind == "abandon" and orders:
+            orders[details[0] % len(orders)].closed = True
         elif kind == "done" and open_batches:
             batcher.done(open_batches.pop(details[0] % len(open_batches)))
         for batch in batcher.take(now, instances):
             assert 0 < sum(part.size for part in batch) <= SETTINGS.max_size
-            assert len({part.job.lane for part in batch}) == 1
-            assert not any(part.job.abandoned for part in batch)
-            sent.update((part.job, n) for part in batch for n in range(part.start, part.stop))
+            assert len({part.order.lane for part in batch}) == 1
+            assert not any(part.order.closed for part in batch)
+            sent.update((part.order, n) for part in batch for n in range(part.start, part.stop))
             open_batches.append(batch)
         assert batcher.open_inputs <= SETTINGS.max_queue
         assert batcher.next_due() > now
 
     assert set(sent.values()) <= {1}
-    assert {(job, n) for job in jobs if not job.abandoned for n in range(job.size)} <= sent.keys()
+    assert {
+        (order, n) for order in orders if not order.closed for n in range(order.size)
+    } <= sent.keys()
     for batch in open_batches:
         batcher.done(batch)
     assert (batcher.open_inputs, batcher.open_batches) == (0, {})

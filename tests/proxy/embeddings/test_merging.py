@@ -145,3 +145,15 @@ async def test_a_shape_that_cannot_be_merged_goes_to_the_engine_as_it_is(yard):
     assert vectors(await yard.ask("e", path=PATH, input=[{"image": "x"}])) == [{"image": "x"}]
     assert (await yard.echo("e", path=PATH, content="x"))["engine"] == "e"
     assert await yard.metric("batch_size_count") == 0
+
+
+async def test_a_requests_own_pieces_do_not_get_it_rejected(yard):
+    strict = {"concurrencyLimit": 1, "onLimit": "reject"}
+    models = {
+        "e": yard.fake("e", batching={"maxSize": 2}, **strict),
+        "one": yard.fake("one", **strict),
+    }
+    selectors = {"spread": {"strategy": "fit", "targets": [{"model": "one", "inputs": [1, 1]}]}}
+    await yard.start(models=models, selectors=selectors)
+    for name in ("e", "spread"):
+        assert vectors(await yard.ask(name, path=PATH, input=list("abcdef"))) == list("abcdef")

@@ -115,3 +115,11 @@ async def test_a_prompt_cache_that_the_engine_lacks_costs_nothing_else(yard):
     for name in "aba":
         await yard.echo(name)
     assert await yard.metric("prompt_cache_total", event="failed") == 2
+
+
+async def test_a_sleeper_gives_up_a_fixed_port_that_the_next_model_needs(yard):
+    shared = {"proxy": f"http://127.0.0.1:{yard.start_port}", "sleep": {"level": 1}}
+    await yard.start(
+        models={name: {"cmd": yard.command(name, port=yard.start_port), **shared} for name in "ab"}
+    )
+    assert [(await yard.echo(name))["engine"] for name in "ab"] == ["a", "b"]

@@ -229,3 +229,11 @@ async def test_a_matrix_keeps_what_may_run_together(yard):
     for model in "abc":
         await yard.echo(model)
     assert await yard.running() == {"a": "ready", "c": "ready"}
+
+
+async def test_an_engine_that_keeps_dying_before_any_answer_backs_off(yard):
+    await yard.start("a")
+    for _ in range(3):
+        assert (await yard.ask("a", die="before")).status_code == 502
+        await yard.reaches({})
+    assert "keeps crashing" in (await yard.ask("a")).text
