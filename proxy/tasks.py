@@ -38,6 +38,9 @@ async def cancel(*tasks: asyncio.Task[Any]) -> None:
     for task in tasks:
         task.cancel()
     await finish(*tasks)
+    for task in tasks:
+        if not task.cancelled():
+            task.exception()  # It failed first, and whoever cares can still ask it.
 
 
 async def finish(*tasks: asyncio.Future[Any]) -> None:

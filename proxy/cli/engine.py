@@ -29,7 +29,7 @@ _OPTIONS: list[tuple[str, str, Any, str]] = [
     ("--api-key", "api_keys", str, "Keys, separated by commas."),
     ("-c --ctx-size", "n_ctx", click.IntRange(0), "Context size; 0 is the model's own."),
     ("-n --predict --n-predict", "n_predict", int, "Most tokens in an answer."),
-    ("-np --parallel", "n_parallel", click.IntRange(1), "Slots."),
+    ("-np --parallel", "n_parallel", click.IntRange(-1), "Slots; -1 is four that share a cache."),
     ("-b --batch-size", "n_batch", click.IntRange(1), "Logical batch size."),
     ("-ub --ubatch-size", "n_ubatch", click.IntRange(1), "Physical batch size."),
     ("-t --threads", "cpuparams.n_threads", int, "Threads."),
@@ -54,7 +54,7 @@ _OPTIONS: list[tuple[str, str, Any, str]] = [
     ("--top-p", "sampling.top_p", float, ""),
     ("--min-p", "sampling.min_p", float, ""),
     ("--repeat-penalty", "sampling.penalty_repeat", float, ""),
-    ("-s --seed", "sampling.seed", click.IntRange(0, 2**32 - 1), ""),
+    ("-s --seed", "sampling.seed", click.IntRange(-1, 2**32 - 1), ""),
 ]
 
 
@@ -69,6 +69,15 @@ def _run(**given: Any) -> None:
         values |= {"embedding": True, "pooling_type": "rank"}
     if "cpuparams.n_threads" in values:
         values.setdefault("cpuparams_batch.n_threads", values["cpuparams.n_threads"])
+
+    if values.get("n_parallel", 1) < 1:
+        values |= {"n_parallel": 4, "kv_unified": True}
+    # Without these marks, defaults in the GGUF would override the flags.
+    values["sampling.user_sampling_config"] = sum(
+        xllamacpp.common_params_sampling_config[f"COMMON_PARAMS_SAMPLING_CONFIG_{name.upper()}"]
+        for name in ("temp", "top_k", "top_p", "min_p", "penalty_repeat")
+        if f"sampling.{name}" in values
+    )
 
     params, converters = xllamacpp.CommonParams(), _converters(xllamacpp)
     for path, value in values.items():
@@ -92,6 +101,7 @@ def _converters(llama: Any) -> dict[str, Callable[[str], Any]]:
 
     return {
         "hostnames": lambda host: [host],
+        "sampling.seed": lambda seed: int(seed) % 2**32,
         "model_alias": lambda names: set(names.split(",")),
         "api_keys": lambda keys: keys.split(","),
         "slot_save_path": lambda folder: os.path.join(folder, ""),

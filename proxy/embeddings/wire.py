@@ -41,6 +41,8 @@ def parse_ask(body: bytes) -> Ask | None:
         )
     except (KeyError, ValueError, RecursionError):
         return None
+    if bytes(params.get("encoding_format", b"null")) not in (b"null", b'"float"', b'"base64"'):
+        return None  # vLLM has formats that are not JSON.
     kinds = bytes(set(map(_first_byte, inputs)))
     if kinds.isdigit():
         return Ask(params, [given])  # One array of tokens.

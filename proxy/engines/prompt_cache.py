@@ -57,7 +57,10 @@ class PromptCache:
 
     async def save(self, spec: ModelSpec, folder: Path, control: Control) -> None:
         async with self._forgiving(spec.id, "save", spec.unload_timeout):
-            slots = int((await control.call("GET", "/props")).get("total_slots", 1))
+            props = await control.call("GET", "/props")
+            if props.get("is_sleeping"):
+                return  # Under --sleep-idle-seconds. Saving would load it, for nothing.
+            slots = int(props.get("total_slots", 1))
             for slot in range(min(slots, _MOST_SLOTS)):
                 # Under another name at first, so that a stop in between leaves no half file.
                 file = folder / f"{slot}.part"

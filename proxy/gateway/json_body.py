@@ -1,6 +1,8 @@
 """Reading and changing a JSON body without building its object tree."""
 
+import json
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import msgspec
@@ -36,7 +38,18 @@ def envelope_of(body: bytes) -> Envelope:
     except RecursionError:
         raise bad_request("the body's JSON is nested too deeply") from None
     except ValueError as error:
+        if lenient := _as_python_reads_it(body):
+            return lenient
         raise bad_request(f"the body is not valid JSON: {error}") from None
+
+
+def _as_python_reads_it(body: bytes) -> Envelope | None:
+    """Engines written in Python take `-Infinity`, and the half emoji that JavaScript may leave."""
+    with suppress(ValueError, RecursionError, AttributeError):
+        fields = json.loads(body.decode())
+        name = fields.get("model").encode().decode()
+        return Envelope(name[:_LONGEST_NAME], fields.get("stream") is True)
+    return None
 
 
 def rewrite(body: bytes, strip: Iterable[str], assign: Iterable[tuple[str, Any]]) -> bytes:

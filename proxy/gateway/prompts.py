@@ -26,10 +26,10 @@ class _Message(msgspec.Struct):
 
 
 class _Limits(msgspec.Struct):
-    max_tokens: int | None = None
-    max_completion_tokens: int | None = None
-    max_output_tokens: int | None = None
-    n_predict: int | None = None
+    max_tokens: float | None = None
+    max_completion_tokens: float | None = None
+    max_output_tokens: float | None = None
+    n_predict: float | None = None
 
 
 def conversation_of(body: bytes) -> Conversation | None:

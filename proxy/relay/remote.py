@@ -25,6 +25,7 @@ from proxy.relay.messages import (
 )
 from proxy.relay.upstream import keep_alive
 
+_MOST_STALE_CONNECTIONS = 2
 _NEVER_PROXIED = ("localhost", "127.0.0.1", "::1")
 
 
@@ -36,6 +37,12 @@ def client_session(timeouts: Timeouts) -> aiohttp.ClientSession:
         keep_alive(sock, timeouts.keepalive)
         return sock
 
+    async def note_reuse(_: object, context: Any, __: object) -> None:
+        if context.trace_request_ctx is not None:
+            context.trace_request_ctx["reused"] = True
+
+    tracing = aiohttp.TraceConfig()
+    tracing.on_connection_reuseconn.append(note_reuse)
     connect = timeouts.connect and timeouts.connect + timeouts.tls_handshake
     return aiohttp.ClientSession(
         connector=aiohttp.TCPConnector(
@@ -45,6 +52,7 @@ def client_session(timeouts: Timeouts) -> aiohttp.ClientSession:
         cookie_jar=aiohttp.DummyCookieJar(),
         skip_auto_headers=["Accept", "Accept-Encoding", "Content-Type", "User-Agent"],
         auto_decompress=False,
+        trace_configs=[tracing],
     )
 
 
@@ -75,10 +83,13 @@ class Remote:
                 if not sink.write(data):
                     await sink.drain()
 
-    async def _ask(self, request: Outbound) -> aiohttp.ClientResponse:
+    async def _request(self, request: Outbound) -> aiohttp.ClientResponse:
+        """aiohttp does not send a POST again when the peer has just closed a pooled connection."""
         headers = without(request.headers, frozenset([b"authorization"] if self._login else []))
-        try:
-            async with asyncio.timeout(self._header_timeout):
+        tries_left = _MOST_STALE_CONNECTIONS
+        while True:
+            noted: dict[str, bool] = {}
+            try:
                 return await self.session.request(
                     request.method,
                     self.url_for(request.target),
@@ -86,7 +97,18 @@ class Remote:
                     data=io.BytesIO(request.body) if request.body else None,
                     allow_redirects=False,
                     proxy=self._proxy,
+                    trace_request_ctx=noted,
                 )
+            except (aiohttp.ServerDisconnectedError, aiohttp.ClientOSError) as error:
+                began = not isinstance(getattr(error, "message", ""), str)  # Then it holds a head.
+                if began or not noted.get("reused") or not tries_left:
+                    raise
+                tries_left -= 1
+
+    async def _ask(self, request: Outbound) -> aiohttp.ClientResponse:
+        try:
+            async with asyncio.timeout(self._header_timeout):
+                return await self._request(request)
         except (aiohttp.ClientConnectorError, aiohttp.ConnectionTimeoutError) as error:
             cause = getattr(error, "strerror", None) or "timed out"
             raise Unreachable(f"cannot connect: {cause}") from error

@@ -11,6 +11,7 @@ from aiohttp import HttpVersion11, web
 
 from proxy.errors import ApiError
 from proxy.relay.messages import Head, without
+from proxy.tasks import cancel
 from proxy.web.context import Context
 from proxy.web.errors import error_event
 
@@ -22,6 +23,7 @@ _OURS = frozenset(
         b"x-accel-buffering",
     ]
 )
+_NEWLINE, _LONGEST_HALF_LINE = ord("\n"), 256 * 1024
 _STATUS_LINES = {
     status: f"HTTP/1.1 {status} {responses.get(status, 'Unknown')}\r\n".encode()
     for status in range(100, 1000)
@@ -45,7 +47,7 @@ _KEEP, _CLOSE = AlreadySent(keep_alive=True), AlreadySent(keep_alive=False)
 
 
 class ClientSink:
-    def __init__(self, context: Context) -> None:
+    def __init__(self, context: Context, *, relayed: bool = True) -> None:
         request = context.request
         if request.transport is None:
             raise ConnectionResetError
@@ -55,6 +57,7 @@ class ClientSink:
         self._protocol = request.protocol
         self._keep_alive = request.keep_alive and request.version >= HttpVersion11
         self._unsent = b""
+        self._relayed, self._holds_half_lines, self._half_line = relayed, False, bytearray()
         self._length: int | None = None
         self._chunked = self._is_event_stream = False
 
@@ -75,6 +78,7 @@ class ClientSink:
             headers.append((b"X-Accel-Buffering", b"no"))
             encoded = any(name.lower() == b"content-encoding" for name, _ in headers)
             self._is_event_stream = head.length is None and not encoded
+            self._holds_half_lines = self._is_event_stream and self._relayed
         lines = b"".join([b"%b: %b\r\n" % header for header in headers])
         self._unsent = b"%b%b\r\n" % (_STATUS_LINES[head.status], lines)
         # Other heads leave with their first bytes, so that a failure until then can be a 502.
@@ -82,6 +86,12 @@ class ClientSink:
             self._send(b"")
 
     def write(self, data: bytes) -> bool:
+        # No client can use half a line of an event, and one left behind by a crash would make it
+        # fail to parse before it saw our error. So a line goes out only once it is whole.
+        if self._holds_half_lines and (self._half_line or data[-1] != _NEWLINE):
+            data = self._whole_lines(data)
+            if not data:
+                return True
         if self._chunked:
             self._send(b"%x\r\n%b\r\n" % (len(data), data))
         elif len(data) == self._length:
@@ -91,25 +101,44 @@ class ClientSink:
         return not self._protocol.writing_paused
 
     async def drain(self) -> None:
-        patience = self._context.config.settings.client_stall_timeout
+        """A slow reader may take its time. One that takes nothing for too long is dropped."""
+        patience = self._context.config.settings.client_stall_timeout or None
+        drained = asyncio.create_task(self._context.request.writer.drain())
         try:
-            async with asyncio.timeout(patience or None):
-                await self._context.request.writer.drain()
-        except TimeoutError:
-            self._transport.abort()
-            raise ConnectionResetError("the client stopped reading") from None
+            while not drained.done():
+                backlog = self._transport.get_write_buffer_size()
+                await asyncio.wait([drained], timeout=patience)
+                if not drained.done() and self._transport.get_write_buffer_size() >= backlog:
+                    self._transport.abort()
+                    raise ConnectionResetError("the client stopped reading")
+            drained.result()
+        finally:
+            await cancel(drained)
 
     async def finish(self, error: ApiError | None = None) -> web.StreamResponse:
         """After an error the body stays unterminated, so no client can take it for whole."""
+        self._holds_half_lines = False
         if error and self._is_event_stream:
             self.write(error_event(error, self._context.request.path))
-        elif not error and (self._chunked or self._unsent):
+        elif not error and self._half_line:
+            self.write(bytes(self._half_line))
+        if not error and (self._chunked or self._unsent):
             self._send(b"0\r\n\r\n" if self._chunked else b"")
         if self._protocol.writing_paused and error:
             self._transport.abort()
         elif self._protocol.writing_paused:
             await self.drain()
         return _KEEP if self._keep_alive and not error else _CLOSE
+
+    def _whole_lines(self, data: bytes) -> bytes:
+        end = max(data.rfind(b"\n"), data.rfind(b"\r")) + 1
+        if len(self._half_line) > _LONGEST_HALF_LINE:
+            end = len(data)
+        if not end:
+            self._half_line += data
+            return b""
+        whole, self._half_line = b"".join([self._half_line, data[:end]]), bytearray(data[end:])
+        return whole
 
     def _send(self, data: bytes) -> None:
         if self._unsent:
@@ -127,7 +156,7 @@ async def stream_to_client(
     length: int | None = None,
 ) -> web.StreamResponse:
     """An answer of our own, with the same flow control and the same limit on stalling."""
-    sink = ClientSink(context)
+    sink = ClientSink(context, relayed=False)
     encoded = [(name.encode(), value.encode()) for name, value in headers.items()]
     sink.start(Head(200, encoded, length, is_event_stream=length is None))
     try:

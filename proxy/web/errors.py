@@ -14,6 +14,9 @@ def error_response(error: ApiError, request: web.BaseRequest) -> web.Response:
     response = json_response(body, error.status)
     if error.retry_after is not None:
         response.headers["Retry-After"] = str(max(1, math.ceil(error.retry_after)))
+    if error.status == 409 or error.code == "model_unloaded":
+        # The official clients would ask again by themselves, and so undo an operator's unload.
+        response.headers["x-should-retry"] = "false"
     # The dashboard asks for the key itself, and wants no browser dialog over its own.
     if error.status == 401 and "X-Swapyard-Dashboard" not in request.headers:
         response.headers["WWW-Authenticate"] = 'Basic realm="swapyard"'
@@ -21,7 +24,7 @@ def error_response(error: ApiError, request: web.BaseRequest) -> web.Response:
 
 
 def error_event(error: ApiError, path: str) -> bytes:
-    """For a stream that has begun. The blank line first ends any event that was cut short."""
+    """For a stream that has begun. The blank line first ends any event that was left open."""
     name, body = b"", error.for_openai()
     if _is_anthropic(path):
         name, body = b"event: error\n", error.for_anthropic()

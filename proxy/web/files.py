@@ -61,7 +61,7 @@ async def _receive_form(context: Context, reading: Reading, file_id: str) -> dic
                     "bytes": await _receive_file(context, reading, part, file_id),
                 }
             else:
-                value = await reading.patiently(part.read_chunk(_LONGEST_FIELD))
+                value = await _read_some(reading, part, _LONGEST_FIELD)
                 fields[part.name or ""] = value.decode(errors="replace")
     except (ValueError, AssertionError, HttpProcessingError, web.RequestPayloadError):
         raise bad_request("the multipart body is malformed or cut short") from None
@@ -78,16 +78,21 @@ async def _receive_file(
 ) -> int:
     size = newlines = 0
     for number in itertools.count():
-        data = bytearray()
-        while len(data) < _CHUNK and not part.at_eof():
-            data += await reading.patiently(part.read_chunk(_CHUNK))
-        if not data:
+        if not (data := await _read_some(reading, part, _CHUNK)):
             break
         size, newlines = size + len(data), newlines + data.count(b"\n")
         if size > input_file.MAX_FILE_BYTES or newlines > input_file.MAX_LINES:
             raise _too_large()
         await context.services.desk.store.write(files.add_chunk, file_id, number, bytes(data))
     return size
+
+
+async def _read_some(reading: Reading, part: BodyPartReader, least: int) -> bytearray:
+    """Less only at the part's end, which aiohttp's own `read_chunk` does not promise."""
+    data = bytearray()
+    while len(data) < least and not part.at_eof():
+        data += await reading.patiently(part.read_chunk(least))
+    return data
 
 
 def _too_large() -> ApiError:

@@ -49,8 +49,9 @@ POST_ROUTES = {
 GET_ROUTES = ("/v1/audio/voices", "/sdapi/v1/loras", "/props")
 
 NOT_FORWARDED = HOP_BY_HOP | {b"host", b"content-encoding"}
-# An answer that is not compressed can have its tokens counted.
-_NOT_FOR_INFERENCE = NOT_FORWARDED | {b"accept-encoding"}
+# An answer that is not compressed can have its tokens counted. And with a conversation's id,
+# llama.cpp would go on generating after its client has left, while we took it for idle.
+_NOT_FOR_INFERENCE = NOT_FORWARDED | {b"accept-encoding", b"x-conversation-id"}
 _NOT_FOR_JSON = _NOT_FOR_INFERENCE | {b"content-type"}
 _JSON_TYPE = (b"Content-Type", b"application/json")
 

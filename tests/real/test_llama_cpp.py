@@ -6,6 +6,7 @@ import json
 import math
 import os
 import shutil
+import struct
 
 import anthropic
 import openai
@@ -268,3 +269,23 @@ async def test_jobs_for_each_endpoint_run_through_the_official_client(served):
                 > 0
             )
     assert await served.metric("swaps_total") == 3
+
+
+async def test_the_engines_flags_win_over_defaults_in_the_gguf(yard, weights):
+    data, key = weights.read_bytes(), b"general.sampling.top_k"
+    # One more key ahead of the others. With its padding it keeps the tensors aligned.
+    extra = struct.pack(f"<Q{len(key)}sIi", len(key), key, 5, 64) + struct.pack(
+        "<Q13sIB", 13, b"x" * 13, 0, 0
+    )
+    (count,) = struct.unpack_from("<Q", data, 16)
+    (yard.folder / "m.gguf").write_bytes(
+        data[:16] + struct.pack("<Q", count + 2) + extra + data[24:]
+    )
+    models = {
+        "own": llama(yard.folder / "m.gguf"),
+        "told": llama(yard.folder / "m.gguf", "--top-k 5 -s -1 -np -1"),
+    }
+    await yard.start(models=models)
+    for name, top_k in ("own", 64), ("told", 5):
+        props = (await yard.http.get(f"/props?model={name}")).json()
+        assert props["default_generation_settings"]["params"]["top_k"] == top_k

@@ -190,7 +190,7 @@ async def health(request):
 async def sleep_or_wake(request):
     """vLLM's routes."""
     global asleep
-    note("control", target=request.target, body=request.fields)
+    note("control", target=request.target, key=request.headers.get("authorization"))
     route, _, fault = options.fault.partition("=")
     fault = fault if route == request.path else None
     if fault == "hangs":

@@ -1,3 +1,5 @@
+import asyncio
+
 import openai
 import pytest
 from hypothesis import given
@@ -176,3 +178,21 @@ async def test_a_key_sees_only_its_own_and_an_admin_all(start, yard):
                 await attempt
         assert [found async for found in admin.batches.list(limit=2)] == jobs[::-1]
         assert ids(await results(admin, job.output_file_id)) == ["r0"]
+
+
+async def test_an_upload_that_arrives_a_few_bytes_at_a_time_works(start, yard):
+    await start("a")
+    request = yard.http.build_request(
+        "POST", "/v1/files", data={"purpose": "batch"}, files={"file": b"content"}
+    )
+    body = request.read()
+
+    async def trickle():
+        for at in range(0, len(body), 3):
+            yield body[at : at + 3]
+            await asyncio.sleep(0.001)
+
+    headers = {"Content-Type": request.headers["Content-Type"]}
+    assert (await yard.http.post("/v1/files", content=trickle(), headers=headers)).json()[
+        "bytes"
+    ] == 7

@@ -143,6 +143,7 @@ async def test_a_shutdown_answers_everyone(held, yard):
 async def test_a_shape_that_cannot_be_merged_goes_to_the_engine_as_it_is(yard):
     await yard.start(models={"e": yard.fake("e", batching={})})
     assert vectors(await yard.ask("e", path=PATH, input=[{"image": "x"}])) == [{"image": "x"}]
+    assert vectors(await yard.ask("e", path=PATH, input="x", encoding_format="bytes")) == ["x"]
     assert (await yard.echo("e", path=PATH, content="x"))["engine"] == "e"
     assert await yard.metric("batch_size_count") == 0
 

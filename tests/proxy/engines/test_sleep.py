@@ -123,3 +123,11 @@ async def test_a_sleeper_gives_up_a_fixed_port_that_the_next_model_needs(yard):
         models={name: {"cmd": yard.command(name, port=yard.start_port), **shared} for name in "ab"}
     )
     assert [(await yard.echo(name))["engine"] for name in "ab"] == ["a", "b"]
+
+
+async def test_control_calls_carry_the_engines_key_from_its_file(yard):
+    (yard.folder / "keys").write_text("# A comment.\n\nsecret\nanother\n")
+    await yard.start("b", models={"a": sleeper(yard, "a", "--api-key-file", yard.folder / "keys")})
+    for model in "ab":
+        await yard.echo(model)
+    assert {entry["key"] for entry in yard.events("control")} == {"Bearer secret"}

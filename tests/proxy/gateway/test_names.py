@@ -106,6 +106,8 @@ async def test_a_peer_gets_its_own_key_and_name_and_never_the_clients_key(yard):
 async def test_a_peers_stream_is_relayed_and_its_timeouts_hold(yard):
     await yard.start(peers={"p": peer(await yard.peer(), "m", timeouts={"responseHeader": 0.5})})
     assert (await yard.ask("m", stream=True, size=65536, chunks=40)).text.endswith("[DONE]\n\n")
+    await yard.echo("m", hang_up_if_reused=True)
+    assert yard.events("hung_up")
     assert (await yard.ask("m", delay=100)).status_code == 504
     await yard.event("client_gone")
     assert (await yard.ask("m", die="before")).status_code == 502
@@ -128,7 +130,7 @@ async def test_fit_sends_a_prompt_to_the_smallest_variant_unless_a_loaded_one_fi
         "small",
         "large",
     ]
-    assert [await engine(5), await engine(5, max_tokens=1500)] == ["small", "large"]
+    assert [await engine(5), await engine(5, max_tokens=1500.0)] == ["small", "large"]
 
 
 async def test_fit_spreads_inputs_over_engines_of_fixed_sizes(yard):

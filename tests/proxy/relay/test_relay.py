@@ -2,6 +2,7 @@ import asyncio
 import gzip
 import json
 import os
+import socket
 
 import httpx
 import pytest
@@ -262,3 +263,30 @@ async def test_an_unload_does_not_wait_for_a_stalled_client(yard):
     await until(lambda: not connection.transport.is_reading())
     await yard.http.get("/unload")
     assert await yard.metric("in_flight") == 0
+
+
+async def test_half_a_line_is_dropped_at_a_crash_and_kept_at_a_clean_end(yard):
+    await yard.start("a")
+    reply = f"{SSE_HEAD}Transfer-Encoding: chunked\r\n\r\n" + chunked('data: {}\n\ndata: {"half')
+    assert await received(yard, raw=[reply, chunked("")]) == (b'data: {}\n\ndata: {"half', True)
+    data, _ = await received(yard, raw=[reply], die="after")
+    assert [list(json.loads(line[6:])) for line in data.split(b"\n") if line] == [[], ["error"]]
+
+
+async def test_a_slow_reader_of_one_big_answer_is_not_taken_for_stalled(yard):
+    await yard.start(models={"a": yard.fake("a", batching={})}, clientStallTimeout=1)
+    reader, writer = await yard.connect()
+    body = json.dumps({"model": "a", "input": ["x" * 3_000_000]}).encode()
+    head = b"POST /v1/embeddings HTTP/1.1\r\nHost: localhost\r\nContent-Length: %d\r\n\r\n" % len(
+        body
+    )
+    await yard.running()
+    for connection in yard.app._runner.server.connections:
+        connection.transport.get_extra_info("socket").setsockopt(
+            socket.SOL_SOCKET, socket.SO_SNDBUF, 32768
+        )
+    writer.write(head + body)
+    for _ in range(100):
+        await reader.readexactly(30_000)
+        await asyncio.sleep(0.025)
+    assert b"prompt_tokens" in await reader.readuntil(b"}}")

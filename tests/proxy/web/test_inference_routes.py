@@ -1,5 +1,6 @@
 import base64
 
+import openai
 import pytest
 
 from tests.support.yard import CHAT
@@ -156,3 +157,22 @@ async def test_other_sites_get_exactly_one_cors_header_and_only_if_allowed(yard)
     ]
     stranger = await yard.ask("a", headers={"Origin": "https://other.example"})
     assert (stranger.status_code, "Access-Control-Allow-Origin" in stranger.headers) == (403, False)
+
+
+async def test_json_that_engines_in_python_take_is_passed_on(yard):
+    await yard.start("a")
+    body = '{"model": "a", "logit_bias": {"1": -Infinity}, "prompt": "cut \\ud83d"}'
+    assert (await yard.http.post(CHAT, content=body)).json()["body"] == body
+
+
+async def test_the_official_client_does_not_undo_an_unload_by_retrying(yard):
+    await yard.start("a")
+    async with openai.AsyncOpenAI(base_url=f"{yard.url}/v1", api_key="-") as client:
+        asking = yard.spawn(
+            client.chat.completions.create(model="a", messages=[], extra_body={"delay": 100})
+        )
+        await yard.event("request")
+        await yard.http.get("/unload")
+        with pytest.raises(openai.InternalServerError):
+            await asking
+    assert yard.starts() == ["a"]
