@@ -76,7 +76,11 @@ def fields_of(number: int, text: str) -> dict[str, Raw]:
             number, "invalid_encoding", "this is not UTF-8; save the file as that"
         ) from None
     except (ValueError, RecursionError) as error:
-        raise BadLine(number, "invalid_json_line", f"expected one JSON object: {error}") from None
+        raise BadLine(
+            number,
+            "invalid_json_line",
+            f"expected one JSON object, {{...}}, on each line ({error})",
+        ) from None
 
 
 def parse_line(job_id: str, endpoint: str, number: int, text: str) -> NewLine:

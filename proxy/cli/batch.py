@@ -5,6 +5,7 @@ import hashlib
 import os
 from collections.abc import Callable, Sequence
 from pathlib import Path
+from urllib.parse import quote
 
 import click
 
@@ -66,8 +67,30 @@ def run(
 
     if config:
         _with_own_server(config, api_key, work)
-    else:
+        return
+    try:
         work(Client(url, api_key))
+    except KeyboardInterrupt:
+        hint = 'this command attaches to it again, and "swapyard batch cancel ID" ends it'
+        raise click.ClickException(f"interrupted, but the job goes on: {hint}") from None
+
+
+@batch.command("list")
+@server_options
+def list_jobs(url: str, api_key: str | None) -> None:
+    """Show the latest jobs."""
+    for job in Client(url, api_key).call("GET", "/v1/batches")["data"]:
+        counts = "{completed} done and {failed} failed of {total}".format(**job["request_counts"])
+        click.echo(f"{job['id']}  {job['status']:<11}  {counts}")
+
+
+@batch.command()
+@click.argument("job_id", metavar="ID")
+@server_options
+def cancel(job_id: str, url: str, api_key: str | None) -> None:
+    """End a job. What has finished is kept."""
+    job = Client(url, api_key).call("POST", f"/v1/batches/{quote(job_id, safe='')}/cancel")
+    click.echo(f"{job['id']} is {job['status']}")
 
 
 def _with_own_server(config: Path, api_key: str | None, work: Callable[[Client], None]) -> None:

@@ -14,7 +14,17 @@ from proxy.batches.input_file import BadLine, LineSplitter, fields_of
 
 CHAT = "/v1/chat/completions"
 _MOST_FAULTS = 20
-_PARAMETERS = ("max_tokens", "temperature", "top_p", "seed", "stop", "response_format")
+_PARAMETERS = """
+    max_tokens max_completion_tokens temperature top_p top_k min_p seed stop n response_format
+    presence_penalty frequency_penalty repeat_penalty repetition_penalty logit_bias logprobs
+    top_logprobs tools tool_choice reasoning_effort chat_template_kwargs grammar json_schema
+""".split()  # noqa: SIM905
+
+
+class _Plain(msgspec.Struct):
+    system: str | None = None
+    messages: list[Raw] | None = None
+    prompt: str | None = None
 
 
 @dataclass
@@ -83,10 +93,8 @@ def _requests(number: int, fields: dict[str, Raw], models: Sequence[str]) -> lis
         raise BadLine(
             number, "invalid", 'a plain line needs a model: give --model or a "model" field'
         )
-    turns = [("system", "system"), ("user", "prompt")]
-    spoken = [{"role": role, "content": fields[name]} for role, name in turns if name in fields]
     body: dict[str, Any] = {name: fields[name] for name in _PARAMETERS if name in fields}
-    body["messages"] = fields.get("messages", spoken)
+    body["messages"] = _messages(number, fields)
     stem = text_of(fields, "custom_id") or str(number)
     requests = []
     for model in dict.fromkeys(models) or [text_of(fields, "model")]:
@@ -95,3 +103,16 @@ def _requests(number: int, fields: dict[str, Raw], models: Sequence[str]) -> lis
         ours_raw = {**ours, "body": {"model": model, **body}}
         requests.append(fields | {k: Raw(msgspec.json.encode(v)) for k, v in ours_raw.items()})
     return requests
+
+
+def _messages(number: int, fields: dict[str, Raw]) -> list[object]:
+    """All that the line has, in the order of a conversation."""
+    try:
+        line = msgspec.json.decode(msgspec.json.encode(fields), type=_Plain)
+    except (ValueError, RecursionError) as error:
+        raise BadLine(number, "invalid", str(error)) from None
+    if not (line.prompt or line.messages):
+        raise BadLine(number, "invalid", 'the "prompt" is empty')
+    system = [{"role": "system", "content": line.system}] if line.system else []
+    prompt = [{"role": "user", "content": line.prompt}] if line.prompt else []
+    return [*system, *(line.messages or []), *prompt]

@@ -80,7 +80,7 @@ class Jobs:
             )
             for job in filter(_got_under_way, page["data"]):
                 if _mark(job) == self._prepared.digest:
-                    click.echo(f"Attaching to {job['id']}", err=True)
+                    click.echo(_attaching(job), err=True)
                     return [job, *(retry for retry in reversed(newer) if _mark(retry) == job["id"])]
                 newer.append(job)
         return []
@@ -98,9 +98,7 @@ class Jobs:
         order = {"input_file_id": stored["id"], "endpoint": self._prepared.endpoint}
         order |= {"completion_window": self._window, "metadata": {_MARK: mark}}
         job: Job = self._client.call("POST", "/v1/batches", json=order)
-        click.echo(
-            f"Started {job['id']}; after an interruption, this command attaches to it", err=True
-        )
+        click.echo(f"Started {job['id']}", err=True)
         return job
 
     def _wait_for(self, job: Job) -> Job:
@@ -164,6 +162,13 @@ class Jobs:
             copy.seek(0)
             for line in copy:
                 yield msgspec.json.decode(line, type=_Identified).custom_id, line
+
+
+def _attaching(job: Job) -> str:
+    if job["status"] not in _ENDED:
+        return f"Attaching to {job['id']}"
+    ended = time.strftime("%Y-%m-%d %H:%M", time.localtime(job[f"{job['status']}_at"]))
+    return f"These are the results of {job['id']}, {job['status']} on {ended}; --again runs it anew"
 
 
 def _mark(job: Job) -> str | None:

@@ -30,6 +30,9 @@ class Client:
 
     def __init__(self, url: str, api_key: str | None) -> None:
         self.url = (url if "://" in url else f"http://{url}").rstrip("/").removesuffix("/v1")
+        api_key = (api_key or "").strip()
+        if not api_key.isprintable():
+            raise click.BadParameter("holds a control character", param_hint="--api-key")
         headers = {b"Authorization": f"Bearer {api_key}".encode()} if api_key else {}
         try:
             is_local = httpx.URL(self.url).host in ("localhost", "127.0.0.1", "::1")
@@ -58,6 +61,8 @@ class Client:
                 yield response
         except httpx.HTTPError as error:
             hint = "is it running? See --url and SWAPYARD_URL"
+            if "CERTIFICATE" in str(error):
+                hint = "SSL_CERT_FILE can name a certificate to trust"
             raise Unreachable(f"no answer from swapyard at {self.url} ({error}); {hint}") from None
 
 

@@ -18,7 +18,7 @@ from rich.text import Text
 from proxy.cli.client import Client, server_options
 from swappers.budget import amount_text
 
-_COLOURS = {"ready": "green", "starting": "yellow", "stopping": "red", "sleeping": "magenta"}
+_COLOURS = {"ready": "green", "starting": "yellow", "failed": "red", "sleeping": "magenta"}
 
 
 def remote_command(work: Callable[..., None]) -> click.Command:
@@ -60,6 +60,10 @@ def ps(client: Client, everything: bool, as_json: bool) -> None:
     if as_json or not models:
         _tell(as_json, state | {"models": models}, "Nothing is loaded; --all lists every model.")
         return
+    for model in models:
+        model["state"] = (
+            "failed" if model["failure"] and model["state"] == "stopped" else model["state"]
+        )
     rows = [
         [
             *(model[name] for name in ("id", "state", "in_flight", "waiting")),

@@ -27,6 +27,8 @@ _BYTES = {"": 1, "b": 1} | {
     for power, prefix in enumerate("kmgt", 1)
     for suffix, base in (("b", 1000), ("ib", 1024))
 }
+_OTHER_SPELLINGS = {"command": "cmd"}
+_KEYS = re.compile("api[-_]?keys", re.IGNORECASE)
 _QUANTITY = re.compile(r"(\d{1,18}(?:\.\d*)?|\.\d+) ?([a-z]*) ?")
 
 
@@ -55,9 +57,13 @@ class Section(BaseModel):
         if isinstance(info.context, Report) and cls.model_config.get("extra") != "allow":
             known = cls.known_keys()
             for key in data.keys() - known:
-                effect = "" if cls.strict_keys else " is ignored"
-                message = f'unknown key "{key}"{effect}{suggestion(key, known)}'
-                info.context.add(data.places[key], message, is_error=cls.strict_keys)
+                hint = suggestion(_OTHER_SPELLINGS.get(key, key), known)
+                # Ignoring this one would leave the server open to anyone.
+                is_error = cls.strict_keys or (
+                    "apiKeys" in known and _KEYS.fullmatch(key) is not None
+                )
+                message = f'unknown key "{key}"{"" if is_error else " is ignored"}{hint}'
+                info.context.add(data.places[key], message, is_error=is_error)
         return {key: value for key, value in data.items() if value is not None}
 
 

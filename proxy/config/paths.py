@@ -7,6 +7,7 @@ from importlib.util import find_spec
 from pathlib import Path
 
 from proxy.config.commands import option, runs_in_container
+from proxy.config.gguf_header import read_header
 from proxy.config.problems import Report
 from proxy.config.resolved import ModelSpec
 from proxy.config.schema import Settings
@@ -37,3 +38,5 @@ def _check_command(model: ModelSpec, report: Report) -> None:
         if is_path and not os.path.exists(file):
             hint = "no shell expands ~; write ${env.HOME}" if file[0] == "~" else "check the path"
             report.warn(path, f'the model file "{file}" does not exist; {hint}')
+        elif file.lower().endswith(".gguf") and not read_header(Path(file)):
+            report.warn(path, f'"{file}" is not a GGUF file; was its download complete?')

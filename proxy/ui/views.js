@@ -115,6 +115,13 @@ function modelDetails(model) {
   );
 }
 
+// Its first line says how the engine ended, and its last ones usually why.
+function failure(text) {
+  const [first, ...output] = text.split("\n");
+  const errors = output.filter((line) => /error/i.test(line));
+  return [first.replace(" Its last output:", ""), errors[0] ?? output.at(-1)].join(" ");
+}
+
 export function models({ models }) {
   const rows = models.map((model) => {
     const failed = model.failure && model.state === "stopped";
@@ -133,7 +140,7 @@ export function models({ models }) {
         "div",
         { class: "about" },
         h("b", {}, model.id),
-        h("small", {}, failed ? model.failure : modelDetails(model)),
+        h("small", {}, failed ? failure(model.failure) : modelDetails(model)),
         progress,
       ),
       h("button", { type: "button", "data-post": path, "aria-label": `${verb} ${model.id}` }, verb),

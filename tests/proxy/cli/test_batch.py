@@ -20,7 +20,7 @@ async def test_plain_prompts_compare_models(yard):
     await yard.start("a", "b", apiKeys=["k"])
     prompts = [
         {"prompt": "One?", "topic": "x", "max_tokens": 5},
-        {"prompt": "Two?", "system": "Be brief."},
+        {"messages": [{"role": "user", "content": "Two?"}], "system": "Be brief."},
     ]
     (yard.folder / "in.jsonl").write_text("\r\n" + jsonl(prompts), encoding="utf-16")
     result = await run(yard, "--model", "a", "--model", "b", "--url", yard.url, "--api-key", "k")
@@ -74,6 +74,7 @@ async def test_mistakes_are_told_with_the_users_own_line_numbers(yard):
     await yard.start("a")
     for text, flags, message in [
         ('\n{"prompt": "x"}', [], "in.jsonl:2: a plain line needs a model"),
+        ('{"prompt": null}', ["--model", "a"], 'in.jsonl:1: the "prompt" is empty'),
         ('{"prompt": "x"}\n[', ["--model", "a"], "in.jsonl:2: expected one JSON object"),
         (
             '\n\n{"prompt": "x"}',
@@ -87,3 +88,19 @@ async def test_mistakes_are_told_with_the_users_own_line_numbers(yard):
         result = await run(yard, "--url", yard.url, *flags)
         assert (result.returncode, message in result.stderr) == (1, True), result.stderr
     assert not (yard.folder / "out.jsonl").exists()
+
+
+async def test_after_ctrl_c_the_job_goes_on_until_it_is_cancelled(yard):
+    await yard.start("a")
+    (yard.folder / "in.jsonl").write_text(jsonl([line(0, "a", delay=1000)]))
+    command = [SWAPYARD, "batch", "run", "in.jsonl", "-o", "out.jsonl", "--url", yard.url]
+    with subprocess.Popen(command, cwd=yard.folder, stderr=subprocess.PIPE, text=True) as running:
+        await yard.event("request")
+        running.send_signal(signal.SIGINT)
+        assert "the job goes on" in (await asyncio.to_thread(running.communicate))[1]
+    job_id, status, *_ = (
+        await asyncio.to_thread(swapyard, "batch", "list", "--url", yard.url)
+    ).stdout.split()
+    assert status == "in_progress"
+    await asyncio.to_thread(swapyard, "batch", "cancel", job_id, "--url", yard.url)
+    await yard.event("client_gone")

@@ -97,3 +97,11 @@ def test_a_real_users_config_resolves_as_in_llama_swap(file):
         for name, model in resolved["models"].items()
     }
     assert {"router": resolved["router"], "models": models} == expected
+
+
+def test_check_warns_of_a_model_file_that_is_no_gguf(tmp_path):
+    (tmp_path / "m.gguf").write_text("<html>Please sign in</html>")
+    (tmp_path / "c.yaml").write_text(
+        f"models: {{a: {{cmd: 'true -m {tmp_path}/m.gguf ${{PORT}}'}}}}"
+    )
+    assert "is not a GGUF file" in run("check", tmp_path / "c.yaml").stderr

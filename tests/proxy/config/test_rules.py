@@ -154,6 +154,7 @@ def test_every_error_comes_at_once_with_its_line():
         (ONE_MODEL + "macros: {unused: '${env.X}'}", "variable X is not set"),
         (ONE_MODEL + "apiKeys: ['']", "cannot be empty"),
         (ONE_MODEL + "apiKeys: [{key: k, model: [a]}]", 'did you mean "models"'),
+        (ONE_MODEL + "apikeys: [k]", 'did you mean "apiKeys"'),
         (ONE_MODEL + "maxBodySize: lots", "expected a size"),
         ("models: {a: {cmd: run, proxy: 'http://h:1', instances: 2}}", "share one port"),
         ("models: {a: {cmd: 'run ${HOST} ${PORT}', ray: {gpus: 1}}}", "needs cluster.ray.address"),
