@@ -40,8 +40,8 @@ class Scheduler(ABC):
         self.board = board or Board()
         self.reasons: dict[str, str] = {}
         """Why each model's queued requests wait, as `dispatch` last found."""
-        self._settled: set[str] = set()
-        """Ready models that evict nothing. Forgotten whenever the residents change."""
+        self._settled: dict[str, float] = {}
+        """The capacity of ready models that evict nothing. Forgotten when the residents change."""
 
     @abstractmethod
     def dispatch(self) -> None:
@@ -55,8 +55,9 @@ class Scheduler(ABC):
             self.effects.grant_error(req, refusal)
             return Decision.REJECT
         board.admit(req)
-        if model in self._settled and not board.waiting and self.has_free_slot(model):
-            self._grant(req)
+        nobody_waits = not (board.queued.size or board.joined.size)
+        if nobody_waits and board.in_flight[model] < self._settled.get(model, 0):
+            self._grant(req, req.arrival)
             return Decision.SERVE
 
         joins = model in board.loading and model not in board.draining
@@ -78,9 +79,10 @@ class Scheduler(ABC):
         self._advance()
 
     def on_serve_done(self, req: HandlerReq) -> None:
-        self.board.in_flight[req.model] -= 1
-        self.board.release(req)
-        if self.board.waiting or self.board.draining:
+        board = self.board
+        board.in_flight[req.model] -= 1
+        board.release(req)
+        if board.queued.size or board.joined.size or board.draining:
             self._advance()
 
     def on_swap_done(self, model: str, failure: str | None = None) -> None:
@@ -200,7 +202,7 @@ class Scheduler(ABC):
     def serve(self, req: HandlerReq) -> None:
         """Let a waiting request through. Its model must have a free slot."""
         (self.board.joined if req in self.board.joined else self.board.queued).remove(req)
-        self._grant(req)
+        self._grant(req, self.effects.now())
 
     def swap(self, model: str, evict: Collection[str], running: Running) -> None:
         """Start a swap, which every request queued for `model` joins. `evict` must be idle."""
@@ -214,8 +216,8 @@ class Scheduler(ABC):
 
     def settle(self, model: str) -> None:
         """Note that `model` evicts nothing, so that it serves at once while nobody waits."""
-        if model not in self.board.draining:
-            self._settled.add(model)
+        if model not in self.board.draining and model not in self.board.loading:
+            self._settled[model] = self.effects.capacity(model)
 
     # Bookkeeping
 
@@ -290,12 +292,13 @@ class Scheduler(ABC):
             fronts = queue.fronts(model)
 
     def _stop(self, model: str, reason: str) -> None:
+        self._settled.clear()
         self.board.draining.pop(model, None)
         self.board.loading.pop(model, None)
         self.effects.stop(model, reason)
 
-    def _grant(self, req: HandlerReq) -> None:
-        req.granted = self.effects.now()
+    def _grant(self, req: HandlerReq, now: float) -> None:
+        req.granted = now
         if self.effects.grant_serve(req):
             self.board.in_flight[req.model] += 1
         else:

@@ -54,7 +54,7 @@ class Board:
 
     @property
     def waiting(self) -> int:
-        return len(self.queued) + len(self.joined)
+        return self.queued.size + self.joined.size
 
     def depth(self, model: str) -> int:
         return self.queued.depth(model) + self.joined.depth(model)

@@ -15,10 +15,10 @@ class Queue:
 
     def __init__(self) -> None:
         self._lines: dict[str, dict[int, OrderedDict[HandlerReq, None]]] = {}
-        self._size = 0
+        self.size = 0
 
     def __len__(self) -> int:
-        return self._size
+        return self.size
 
     def __iter__(self) -> Iterator[HandlerReq]:
         for line in self._lines.values():
@@ -37,12 +37,12 @@ class Queue:
 
     def add(self, req: HandlerReq) -> None:
         self._lines.setdefault(req.model, {}).setdefault(req.priority, OrderedDict())[req] = None
-        self._size += 1
+        self.size += 1
 
     def remove(self, req: HandlerReq) -> None:
         line = self._lines[req.model]
         del line[req.priority][req]
-        self._size -= 1
+        self.size -= 1
         if not line[req.priority]:
             del line[req.priority]
         if not line:
@@ -58,5 +58,5 @@ class Queue:
     def take(self, model: str) -> list[HandlerReq]:
         """Remove a model's whole line."""
         taken = [req for level in self._lines.pop(model, {}).values() for req in level]
-        self._size -= len(taken)
+        self.size -= len(taken)
         return taken

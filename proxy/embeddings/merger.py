@@ -8,6 +8,8 @@ from dataclasses import dataclass, field, replace
 from time import monotonic
 from typing import cast
 
+from msgspec import structs
+
 from proxy.config.model_schema import Batching
 from proxy.embeddings import wire
 from proxy.embeddings.batcher import Batcher, Order, Part
@@ -140,7 +142,7 @@ class Merger:
         """None if no client waits for it any more."""
         first, answer = _order(parts[0]), Collector()
         inputs = [raw for part in parts for raw in _order(part).ask.inputs[part.start : part.stop]]
-        request = replace(first.request, body=first.ask.body_for(inputs))
+        request = structs.replace(first.request, body=first.ask.body_for(inputs))
         ticket = replace(first.ticket, exempt=True, answer=None, granted=0.0)
         try:
             async with asyncio.timeout(self.batcher.settings.timeout or None) as limit:

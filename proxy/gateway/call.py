@@ -1,22 +1,22 @@
 """A request for a model, apart from the connection that it came on, and where it goes."""
 
-from dataclasses import dataclass
 from enum import Enum, auto
-from typing import NamedTuple
+
+import msgspec
 
 from proxy.config.model_schema import Filters
 from proxy.config.schema import ApiKey
 from proxy.relay.messages import Outbound
 
 
-class Target(NamedTuple):
+class Target(msgspec.Struct, frozen=True):
     name: str
     """The name once pins and selectors have spoken. It may be an alias."""
     model: str
     """A model's id, or `peer/model`."""
     engine_name: str
     """What the engine is told."""
-    filters: Filters
+    filters: Filters | None
     peer: str | None = None
 
 
@@ -28,8 +28,7 @@ class NamedIn(Enum):
     """Under /upstream, where nothing is filtered."""
 
 
-@dataclass(slots=True)
-class Call:
+class Call(msgspec.Struct):
     route: str
     """One of our own route names, so it is safe as a label."""
     name: str

@@ -1,13 +1,15 @@
 """A request as its engine should see it."""
 
-from dataclasses import replace
-
+from msgspec.structs import replace
 from yarl import URL
 
+from proxy.config.model_schema import Filters
 from proxy.gateway import form_body, json_body
 from proxy.gateway.big_bodies import apply
 from proxy.gateway.call import Call, NamedIn, Target
 from proxy.relay.messages import Outbound
+
+_NO_FILTERS = Filters()
 
 
 async def filtered(call: Call, target: Target) -> Outbound:
@@ -16,9 +18,7 @@ async def filtered(call: Call, target: Target) -> Outbound:
     # A peer serves many models, and must not find a second name where we read the first.
     renamed = target.engine_name != call.name or call.overrides_name or target.peer
     if call.named_in is NamedIn.JSON:
-        filters = target.filters
-        if not (renamed or filters.model_fields_set):
-            return request
+        filters = target.filters or _NO_FILTERS
         params = [
             *filters.set_params.items(),
             *filters.set_params_by_id.get(target.name, {}).items(),

@@ -3,8 +3,9 @@
 import asyncio
 import logging
 from collections.abc import Awaitable, Callable
-from dataclasses import replace
 from functools import partial
+
+from msgspec.structs import replace
 
 from proxy.config import Config
 from proxy.embeddings import wire
@@ -50,6 +51,7 @@ class Gateway:
         self._mergers: dict[str, Merger] = {}
 
     def configure(self, config: Config) -> None:
+        self.names.configure(config)
         self.tally.configure(config.settings)
         self.peers.configure(config.settings.peers)
         for model in config.models.values():
@@ -77,7 +79,7 @@ class Gateway:
                 trace.captured = bytearray()
             if call.route == _EMBEDDINGS and await self._spread(trace):
                 return
-            target = self._target_of(call)
+            target = call.target or self.names.resolve(call.name, call.request.body, call.key)
             trace.model = target.model
             await (instead or (self._to_peer if target.peer else self._to_engine))(trace, target)
         except (ApiError, RelayError, ConnectionError, asyncio.CancelledError) as error:
@@ -124,7 +126,8 @@ class Gateway:
 
     async def _to_engine(self, trace: Trace, target: Target) -> None:
         call = trace.call
-        request = await filtered(call, target)
+        untouched = not (target.filters or call.overrides_name) and target.engine_name == call.name
+        request = call.request if untouched else await filtered(call, target)
         if call.passive:
             return await self._ready_instance(target).upstream.send(request, trace)
         if not (spec := self._router.config.models.get(target.model)):
@@ -152,7 +155,7 @@ class Gateway:
                 return await self.peers.send(target.peer, target.engine_name, request, trace)
             except Unreachable:
                 tried.add(target.peer)
-                target = self._target_of(call)
+                target = call.target or self.names.resolve(call.name, call.request.body, call.key)
                 if target.peer in tried:
                     raise
                 trace.model = target.model
@@ -181,9 +184,6 @@ class Gateway:
         trace.uncounted = True  # Its pieces are counted.
         await wire.replay(await spread(call.name, ask, ranges, send, at_once), trace)
         return True
-
-    def _target_of(self, call: Call) -> Target:
-        return call.target or self.names.resolve(call.name, call.request.body, call.key)
 
     def _ticket(self, trace: Trace) -> Ticket:
         call = trace.call

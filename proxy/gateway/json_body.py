@@ -3,14 +3,14 @@
 import json
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
-from typing import Any, NamedTuple
+from typing import Any
 
 import msgspec
 
 from proxy.errors import bad_request
 
 
-class Envelope(NamedTuple):
+class Envelope(msgspec.Struct):
     model: str
     streams: bool
 

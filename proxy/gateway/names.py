@@ -3,6 +3,10 @@
 In order: the active profile's pins, selectors, model ids and aliases, peers.
 """
 
+from collections.abc import Iterator
+
+from proxy.config import Config
+from proxy.config.model_schema import Filters
 from proxy.config.schema import ApiKey, Selector
 from proxy.errors import ApiError, unknown_model
 from proxy.gateway.call import Target
@@ -17,6 +21,13 @@ class Names:
         self._router = router
         self._peers = peers
         self._profile: str | None = None
+        self._targets: dict[str, Target] = {}
+        self._plain: dict[str, Target] = {}
+        """Those that no selector hides."""
+
+    def configure(self, config: Config) -> None:
+        self._targets = dict(_targets_in(config))
+        self._plain = {n: t for n, t in self._targets.items() if n not in config.settings.selectors}
 
     @property
     def profile(self) -> str | None:
@@ -41,6 +52,8 @@ class Names:
 
     def resolve(self, name: str, body: bytes = b"", key: ApiKey | None = None) -> Target:
         """Raises `ApiError` if there is no such model, or `key` may not use it."""
+        if not (self._profile or key) and (plain := self._plain.get(name)):
+            return plain
         pinned = self._pinned(name)
         if not (selector := self._router.config.settings.selectors.get(pinned)):
             return self.direct(pinned, key)
@@ -65,17 +78,9 @@ class Names:
 
     def direct(self, name: str, key: ApiKey | None = None) -> Target:
         """A model or a peer's, without pins and selectors."""
-        config = self._router.config
-        if model := config.ids.get(name):
-            settings = config.models[model].settings
-            target = Target(name, model, settings.use_model_name or name, settings.filters)
-            return _permitted(target, name, key) if key else target
-        if name in config.peer_models:
-            peer, model = config.peer_models[name]
-            filters = config.settings.peers[peer].filters
-            by_id = name if name in filters.set_params_by_id else model
-            return _permitted(Target(by_id, f"{peer}/{model}", model, filters, peer), name, key)
-        raise unknown_model(name, self.listed(key))
+        if not (target := self._targets.get(name)):
+            raise unknown_model(name, self.listed(key))
+        return _permitted(target, name, key) if key else target
 
     def listed(self, key: ApiKey | None) -> list[str]:
         """The names that may be suggested to a client."""
@@ -102,6 +107,20 @@ class Names:
             )
         load = board.in_flight[target.model] + board.depth(target.model)
         return Option(target, self.state(target), load, forbidden)
+
+
+def _targets_in(config: Config) -> Iterator[tuple[str, Target]]:
+    for name, model in config.ids.items():
+        settings = config.models[model].settings
+        yield name, Target(name, model, settings.use_model_name or name, _if_any(settings.filters))
+    for name, (peer, model) in config.peer_models.items():
+        filters = config.settings.peers[peer].filters
+        by_id = name if name in filters.set_params_by_id else model
+        yield name, Target(by_id, f"{peer}/{model}", model, _if_any(filters), peer)
+
+
+def _if_any(filters: Filters) -> Filters | None:
+    return filters if filters.model_fields_set else None
 
 
 def _permitted(target: Target, name: str, key: ApiKey | None) -> Target:

@@ -3,8 +3,9 @@
 import asyncio
 from collections import Counter
 from collections.abc import Mapping
-from dataclasses import replace
 from time import monotonic
+
+from msgspec.structs import replace
 
 from proxy.config.model_schema import Peer
 from proxy.relay.messages import Outbound, Sink, Unreachable, without

@@ -3,7 +3,9 @@
 import asyncio
 import logging
 import time
+from collections import Counter, defaultdict
 from collections.abc import Collection
+from operator import attrgetter
 
 from proxy.config.schema import Settings
 from proxy.gateway.trace import CLIENT_LEFT, Trace
@@ -40,7 +42,8 @@ class Tally:
             return
         if trace.captured is not None:
             self.captures.add(trace.id, trace.call.request, trace.head.headers, trace.captured)
-        trace.end()
+        # Counting comes later, so let go of all that is big.
+        trace.ended, trace.call.request.body, trace.captured = time.monotonic(), b"", None
         self._pending.append(trace)
         if len(self._pending) == 1:
             asyncio.get_running_loop().call_later(_DELAY, self.flush)
@@ -48,17 +51,18 @@ class Tally:
             self.flush()
 
     def flush(self) -> None:
-        pending, self._pending = self._pending, []
-        to_unix_time, verbose = time.time() - time.monotonic(), log.isEnabledFor(logging.DEBUG)
+        pending, self._pending, listed = self._pending, [], []
+        to_unix_time, by_model = time.time() - time.monotonic(), defaultdict(list)
         for trace in pending:
             entry = self._entry(trace, to_unix_time)
-            self._count(trace, entry)
+            by_model[entry.model].append(entry)
             if trace.call.is_activity:
-                self._activity.add(entry)
-            if verbose:
-                log.debug(
-                    "%s %s: %d in %.3fs", entry.route, entry.model, entry.status, entry.duration
-                )
+                listed.append(entry)
+            if entry.key or (trace.ticket and trace.ticket.follows_restore):
+                self._count_particulars(trace, entry)
+        self._activity.extend(listed)
+        for model, entries in by_model.items():
+            self._count(model, entries)
 
     def _entry(self, trace: Trace, to_unix_time: float) -> Entry:
         call, granted, first_byte = trace.call, trace.granted, trace.first_byte
@@ -89,18 +93,23 @@ class Tally:
             tokens.completion / writing if tokens.completion and writing > 0 else None,
         )
 
-    def _count(self, trace: Trace, entry: Entry) -> None:
+    def _count(self, model: str, entries: list[Entry]) -> None:
+        metrics = self._metrics
+        for (route, status), count in Counter(map(attrgetter("route", "status"), entries)).items():
+            metrics.requests[model, route, status] += count
+        if log.isEnabledFor(logging.DEBUG):
+            for entry in entries:
+                log.debug("%s %s: %d in %.3fs", entry.route, model, entry.status, entry.duration)
+        if not model:
+            return
+        for name in ("duration", "queue_wait", "first_token"):
+            seconds = [value for value in map(attrgetter(name), entries) if value is not None]
+            getattr(metrics, name)[model].observe_all(seconds)
+        for kind in Tokens._fields:
+            metrics.tokens[model, kind] += sum(map(attrgetter(f"{kind}_tokens"), entries))
+
+    def _count_particulars(self, trace: Trace, entry: Entry) -> None:
         metrics, model = self._metrics, entry.model
-        metrics.requests[model, entry.route, entry.status] += 1
-        if model:
-            metrics.duration[model].observe(entry.duration)
-        if entry.queue_wait is not None:
-            metrics.queue_wait[model].observe(entry.queue_wait)
-        if entry.first_token is not None:
-            metrics.first_token[model].observe(entry.first_token)
-            metrics.tokens[model, "prompt"] += entry.prompt_tokens
-            metrics.tokens[model, "completion"] += entry.completion_tokens
-            metrics.tokens[model, "cached"] += entry.cached_tokens
         if entry.key:
             metrics.key_requests[model, entry.key] += 1
             metrics.key_tokens[model, entry.key, "prompt"] += entry.prompt_tokens

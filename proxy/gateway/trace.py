@@ -63,11 +63,6 @@ class Trace:
         if not any(event in ending for event in _FINAL_EVENTS):
             self.status = CLIENT_LEFT
 
-    def end(self) -> None:
-        """Let go of all that is big, since counting comes later."""
-        self.ended = monotonic()
-        self.call.request.body, self.captured = b"", None
-
     def tokens(self) -> Tokens:
         end = b"".join(self._tail)
         return tokens_in(self._start or end, end)

@@ -1,8 +1,9 @@
 """What goes to an engine, where its answer goes, and how that can fail."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
 from typing import Protocol
+
+import msgspec
 
 Header = tuple[bytes, bytes]
 
@@ -23,12 +24,16 @@ HOP_BY_HOP = frozenset(
 """Headers about one connection and its framing. Each side of the relay writes its own."""
 
 
+def header_block(headers: Iterable[Header]) -> bytes:
+    """With the blank line that ends it."""
+    return b"\r\n".join([*map(b": ".join, headers), b"\r\n"])
+
+
 def without(headers: Iterable[Header], names: frozenset[bytes]) -> list[Header]:
     return [header for header in headers if header[0].lower() not in names]
 
 
-@dataclass(slots=True)
-class Outbound:
+class Outbound(msgspec.Struct):
     method: str
     target: str
     """Path and query, already percent-encoded."""
@@ -38,8 +43,7 @@ class Outbound:
     """For the Host header, in place of the engine's own address."""
 
 
-@dataclass(slots=True)
-class Head:
+class Head(msgspec.Struct):
     status: int
     headers: list[Header]
     length: int | None = None

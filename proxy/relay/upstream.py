@@ -5,7 +5,6 @@ import os
 import socket
 import ssl
 from base64 import b64encode
-from contextlib import suppress
 from functools import cache
 from time import monotonic
 from typing import Any
@@ -22,6 +21,7 @@ from proxy.relay.messages import (
     Sink,
     Unanswered,
     Unreachable,
+    header_block,
 )
 
 _MAX_IDLE = 256
@@ -54,17 +54,26 @@ class Upstream:
     async def send(self, request: Outbound, sink: Sink) -> None:
         """Relay one request. Raises `RelayError` unless the sink got the whole answer."""
         head = self._serialize(request)
-        if connection := self._take_idle():
-            # The engine may have closed it just now, so silence here earns one more try.
-            with suppress(Unanswered):
-                return await self._exchange(connection, head, request.body, sink)
+        pooled = self._take_idle()
+        connection = pooled or await self._connect()
+        while True:
+            try:
+                await connection.exchange(head, request.body, sink, self.timeouts.response_header)
+                break
+            except Unanswered:
+                # The engine may have closed a pooled one just now, so that earns one more try.
+                if connection is not pooled:
+                    raise
+            finally:
+                self._put_back(connection)
             try:
                 connection = await self._connect()
             except Unreachable:
                 raise Unanswered("it went away without an answer") from None
-        else:
-            connection = await self._connect()
-        return await self._exchange(connection, head, request.body, sink)
+        if connection.stream_ended_with_socket:
+            await asyncio.sleep(_TIME_TO_NOTICE_A_CRASH)
+            if self._closed_with:
+                raise Closed(*self._closed_with.args)
 
     async def fetch(self, request: Outbound) -> Collector:
         answer = Collector(_MAX_FETCHED_BYTES)
@@ -89,19 +98,12 @@ class Upstream:
         for connection in list(self._connections):
             connection.fail(type(error)(*error.args))
 
-    async def _exchange(self, connection: Connection, head: bytes, body: bytes, sink: Sink) -> None:
-        try:
-            await connection.exchange(head, body, sink, self.timeouts.response_header)
-        finally:
-            if connection.reusable and len(self._idle) < _MAX_IDLE:
-                connection.idle_since = monotonic()
-                self._idle[connection] = None
-            else:
-                connection.transport.abort()  # This is how an engine learns that a client left.
-        if connection.stream_ended_with_socket:
-            await asyncio.sleep(_TIME_TO_NOTICE_A_CRASH)
-            if self._closed_with:
-                raise Closed(*self._closed_with.args)
+    def _put_back(self, connection: Connection) -> None:
+        if connection.reusable and len(self._idle) < _MAX_IDLE:
+            connection.idle_since = monotonic()
+            self._idle[connection] = None
+        else:
+            connection.transport.abort()  # This is how an engine learns that a client left.
 
     def _serialize(self, request: Outbound) -> bytes:
         head = (
@@ -110,8 +112,7 @@ class Upstream:
         )
         if request.body or request.method not in ("GET", "HEAD"):
             head += f"Content-Length: {len(request.body)}\r\n"
-        lines = [b"%b: %b\r\n" % header for header in request.headers]
-        return b"%b%b\r\n" % (head.encode("utf-8", "surrogateescape"), b"".join(lines))
+        return head.encode("utf-8", "surrogateescape") + header_block(request.headers)
 
     def _take_idle(self) -> Connection | None:
         while self._idle:

@@ -69,7 +69,7 @@ def tokens_in(start: bytes, end: bytes) -> Tokens:
         elif timings := _find(end, b'"timings"', _TIMINGS):
             prompt = timings.prompt_n + max(timings.cache_n, 0)
             tokens = Tokens(prompt, timings.predicted_n, timings.cache_n)
-    if min(tokens) < 0 or max(tokens) >= 2**48:
+    if not 0 <= min(tokens) <= max(tokens) < 2**48:
         return Tokens(*(count if 0 < count < 2**48 else 0 for count in tokens))
     return tokens
 

@@ -4,7 +4,8 @@ import asyncio
 from collections.abc import Collection
 from dataclasses import dataclass
 from time import monotonic
-from typing import Any, cast
+
+import msgspec
 
 from proxy.engines.balancer import Conversation
 from proxy.engines.instance import Instance
@@ -27,14 +28,14 @@ _STATUS = {
 class Ticket(HandlerReq):
     """A request, with what only the proxy needs to know of it."""
 
+    answer: "asyncio.Future[Lease] | None" = None
     conversation: Conversation | None = None
     avoid: Instance | None = None
     """The engine that just failed it."""
     follows_restore: bool = False
 
 
-@dataclass(slots=True)
-class Lease:
+class Lease(msgspec.Struct):
     """The right to use a ready engine. No swap evicts it until `Router.release`."""
 
     req: HandlerReq
@@ -79,23 +80,20 @@ class LiveEffects:
         self._fleet.stop(model, reason)
 
     def grant_serve(self, req: HandlerReq) -> bool:
-        answer = _future(req)
-        if answer.done():
+        assert isinstance(req, Ticket)
+        if req.answer is None or req.answer.done():
             return False
-        model, ticket = self._fleet.models[req.model], cast(Ticket, req)
-        answer.set_result(Lease(req, model, model.lend(ticket.conversation, ticket.avoid)))
+        model = self._fleet.models[req.model]
+        req.answer.set_result(Lease(req, model, model.lend(req.conversation, req.avoid)))
         return True
 
     def grant_error(self, req: HandlerReq, refusal: Refusal) -> None:
-        if not (answer := _future(req)).done():
+        assert isinstance(req, Ticket)
+        if req.answer is not None and not req.answer.done():
             status, kind = _STATUS.get(refusal.kind, 503), str(refusal.kind)
             error = ApiError(status, kind, refusal.message, retry_after=refusal.retry_after)
-            answer.set_exception(error)
+            req.answer.set_exception(error)
 
     def _timer_fired(self) -> None:
         self._timer = None
         self._fleet.scheduler.on_timer()
-
-
-def _future(req: HandlerReq) -> asyncio.Future[Any]:
-    return cast("asyncio.Future[Any]", req.answer)

@@ -83,7 +83,7 @@ class Router:
             self.last_activity = lease.model.last_used
             if req.priority > BACKGROUND and not req.explicit:
                 lease.model.saw_live_request(req.arrival)
-        self.scheduler.on_serve_done(req)
+        self._fleet.scheduler.on_serve_done(req)
 
     def number_the_queue(self) -> None:
         """Brings each waiter's `position` up to date, at most so often however many ask."""

@@ -1,11 +1,13 @@
 """The latest requests, without their bodies."""
 
 import sqlite3
-from collections.abc import Iterable
-from typing import NamedTuple
+from collections.abc import Sequence
+from itertools import chain
+
+import msgspec
 
 
-class Entry(NamedTuple):
+class Entry(msgspec.Struct, gc=False):
     id: int
     time: float
     """When it ended, in Unix time."""
@@ -24,7 +26,8 @@ class Entry(NamedTuple):
     tokens_per_second: float | None
 
 
-_COLUMNS = ", ".join(Entry._fields)
+_ROWS_AT_ONCE = 250
+_COLUMNS = ", ".join(Entry.__struct_fields__)
 
 
 def latest(db: sqlite3.Connection, count: int) -> list[Entry]:
@@ -35,9 +38,15 @@ def latest(db: sqlite3.Connection, count: int) -> list[Entry]:
     return [Entry(*row) for row in rows][::-1]
 
 
-def add(db: sqlite3.Connection, entries: Iterable[Entry], keep: int) -> None:
-    places = ", ".join("?" * len(Entry._fields))
-    db.executemany(f"INSERT INTO swapyard_activity ({_COLUMNS}) VALUES ({places})", entries)
+def add(db: sqlite3.Connection, entries: Sequence[Entry], keep: int) -> None:
+    """Many rows to a statement: each statement takes the interpreter's lock from the loop anew."""
+    row = f"({', '.join('?' * len(Entry.__struct_fields__))})"
+    for start in range(0, len(entries), _ROWS_AT_ONCE):
+        some = entries[start : start + _ROWS_AT_ONCE]
+        statement = (
+            f"INSERT INTO swapyard_activity ({_COLUMNS}) VALUES {', '.join([row] * len(some))}"
+        )
+        db.execute(statement, list(chain.from_iterable(map(msgspec.structs.astuple, some))))
     db.execute(
         "DELETE FROM swapyard_activity WHERE seq <= (SELECT max(seq) FROM swapyard_activity) - ?",
         [keep],

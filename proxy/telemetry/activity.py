@@ -9,7 +9,7 @@ from proxy.store import activity
 from proxy.store.activity import Entry
 from proxy.store.database import Database, StoreError
 
-_SAVE_EVERY = 1.0
+_SAVE_EVERY = 2.0
 
 
 class Activity:
@@ -22,9 +22,9 @@ class Activity:
     def resize(self, size: int) -> None:
         self.entries = deque(self.entries, maxlen=size)
 
-    def add(self, entry: Entry) -> None:
-        self.entries.append(entry)
-        self.added += 1
+    def extend(self, entries: list[Entry]) -> None:
+        self.entries.extend(entries)
+        self.added += len(entries)
 
     def newest(self, count: int) -> list[Entry]:
         return list(islice(reversed(self.entries), count))

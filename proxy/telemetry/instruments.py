@@ -3,7 +3,8 @@
 Its own instruments take a lock for each update. One thread needs none, and a request makes seven.
 """
 
-from bisect import bisect_left
+import math
+from bisect import bisect_left, bisect_right
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from itertools import accumulate
@@ -53,6 +54,16 @@ class Distribution:
     def observe(self, value: float) -> None:
         self.counts[bisect_left(self._bounds, value)] += 1
         self.total += value
+
+    def observe_all(self, values: list[float]) -> None:
+        values.sort()
+        below = 0
+        for index, bound in enumerate([*self._bounds, math.inf]):
+            within = bisect_right(values, bound)
+            self.counts[index] += within - below
+            if (below := within) == len(values):
+                break
+        self.total += sum(values)
 
 
 class Histogram(defaultdict[Labels, Distribution]):

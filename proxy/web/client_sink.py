@@ -10,7 +10,7 @@ from http.client import responses
 from aiohttp import HttpVersion11, web
 
 from proxy.errors import ApiError
-from proxy.relay.messages import Head, without
+from proxy.relay.messages import Head, header_block, without
 from proxy.tasks import cancel
 from proxy.web.context import Context
 from proxy.web.errors import error_event
@@ -49,12 +49,12 @@ _KEEP, _CLOSE = AlreadySent(keep_alive=True), AlreadySent(keep_alive=False)
 class ClientSink:
     def __init__(self, context: Context, *, relayed: bool = True) -> None:
         request = context.request
-        if request.transport is None:
+        self._protocol = request.protocol
+        if self._protocol.transport is None:
             raise ConnectionResetError
         self.started = False
         self._context = context
-        self._transport = request.transport
-        self._protocol = request.protocol
+        self._transport = self._protocol.transport
         self._keep_alive = request.keep_alive and request.version >= HttpVersion11
         self._unsent = b""
         self._relayed, self._holds_half_lines, self._half_line = relayed, False, bytearray()
@@ -79,8 +79,7 @@ class ClientSink:
             encoded = any(name.lower() == b"content-encoding" for name, _ in headers)
             self._is_event_stream = head.length is None and not encoded
             self._holds_half_lines = self._is_event_stream and self._relayed
-        lines = b"".join([b"%b: %b\r\n" % header for header in headers])
-        self._unsent = b"%b%b\r\n" % (_STATUS_LINES[head.status], lines)
+        self._unsent = _STATUS_LINES[head.status] + header_block(headers)
         # Other heads leave with their first bytes, so that a failure until then can be a 502.
         if head.is_event_stream:
             self._send(b"")
@@ -96,6 +95,7 @@ class ClientSink:
             self._send(b"%x\r\n%b\r\n" % (len(data), data))
         elif len(data) == self._length:
             self._unsent += data  # The whole answer: `finish` follows at once, in a batch.
+            return True
         else:
             self._send(data)
         return not self._protocol.writing_paused
@@ -124,10 +124,11 @@ class ClientSink:
             self.write(bytes(self._half_line))
         if not error and (self._chunked or self._unsent):
             self._send(b"0\r\n\r\n" if self._chunked else b"")
-        if self._protocol.writing_paused and error:
-            self._transport.abort()
-        elif self._protocol.writing_paused:
-            await self.drain()
+        if self._protocol.writing_paused:
+            if error:
+                self._transport.abort()
+            else:
+                await self.drain()
         return _KEEP if self._keep_alive and not error else _CLOSE
 
     def _whole_lines(self, data: bytes) -> bytes:

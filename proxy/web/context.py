@@ -41,8 +41,7 @@ class Services:
     held_bodies: HeldBodies = field(default_factory=HeldBodies)
 
 
-@dataclass(slots=True)
-class Context:
+class Context(msgspec.Struct):
     request: web.BaseRequest
     services: Services
     config: Config

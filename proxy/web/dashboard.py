@@ -81,7 +81,10 @@ async def activity(context: Context) -> web.Response:
     tally = context.services.gateway.tally
     tally.flush()
     entries = context.services.activity.newest(context.number("limit", 100, 10_000))
-    shown = [e._asdict() | {"captured": tally.captures.get(e.id) is not None} for e in entries]
+    shown = [
+        msgspec.structs.asdict(e) | {"captured": tally.captures.get(e.id) is not None}
+        for e in entries
+    ]
     return json_response({"data": shown})
 
 

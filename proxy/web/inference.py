@@ -6,9 +6,10 @@ from time import monotonic
 from aiohttp import web
 
 from proxy.errors import ApiError, bad_request
-from proxy.gateway import form_body, json_body
-from proxy.gateway.big_bodies import apply
+from proxy.gateway import form_body
+from proxy.gateway.big_bodies import BIG, apply
 from proxy.gateway.call import Call, NamedIn
+from proxy.gateway.json_body import envelope_of
 from proxy.gateway.trace import Trace
 from proxy.relay.messages import HOP_BY_HOP, Outbound, without
 from proxy.web.bodies import read_body
@@ -100,7 +101,8 @@ async def call_of(context: Context, body: bytes, engine_path: str) -> Call:
         named_in, name = NamedIn.FORM, await apply(form_body.model_in, body, boundary)
     else:
         body = body.removeprefix(codecs.BOM_UTF8)
-        envelope = await apply(json_body.envelope_of, body)
+        is_big = len(body) > BIG
+        envelope = await apply(envelope_of, body) if is_big else envelope_of(body)
         named_in, name, stream = NamedIn.JSON, envelope.model, envelope.streams
 
     if named_in is NamedIn.JSON:

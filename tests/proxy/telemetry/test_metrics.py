@@ -1,6 +1,10 @@
 import os
 
+from hypothesis import given
+from hypothesis import strategies as st
+
 from proxy.telemetry.console import Console
+from proxy.telemetry.instruments import Distribution
 
 
 async def test_metrics_tell_the_story_of_a_swap(yard):
@@ -68,3 +72,12 @@ def test_a_console_that_nobody_reads_drops_lines_rather_than_block():
     os.close(reading)
     os.close(writing)
     assert len(received) < 3 * 2**20
+
+
+@given(st.lists(st.sampled_from([0, 1, 1.5, 2, 9])))
+def test_observing_many_values_at_once_equals_observing_each(values):
+    each, at_once = Distribution([1, 2]), Distribution([1, 2])
+    for value in values:
+        each.observe(value)
+    at_once.observe_all(values)
+    assert (at_once.counts, at_once.total) == (each.counts, each.total)
