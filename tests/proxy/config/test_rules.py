@@ -1,7 +1,13 @@
+import json
+import re
+import shlex
 from pathlib import Path
 
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
+from proxy.config import commands
 from tests.support.configs import ONE_MODEL, TWO_MODELS, errors, loaded, warnings
 
 FIT = TWO_MODELS + "selectors: {pick: {strategy: fit, targets: [%s]}}"
@@ -213,3 +219,29 @@ def test_a_matrix_var_wins_over_a_model_id():
 def test_what_is_ignored_gets_a_warning(text, message):
     (warning,) = warnings(text)
     assert message in warning
+
+
+@given(st.lists(st.text("a '\"\\$#é\t", max_size=6), min_size=1))
+def test_words_quoted_for_a_shell_split_back_into_themselves(words):
+    assert commands.split(shlex.join(["run", *words])) == ["run", *words]
+
+
+MACRO_TEXT = st.lists(
+    st.sampled_from(["${a}", "${b}", "${c}", "$", "{", "}", "x", "${"]), max_size=4
+).map("".join)
+
+
+@given(st.fixed_dictionaries(dict.fromkeys("abc", MACRO_TEXT)), MACRO_TEXT)
+def test_macros_expand_as_plain_recursion_would_or_are_refused(macros, text):
+    def expand(text, depth=0):
+        if depth > 3:
+            raise KeyError("a cycle")
+        return re.sub(r"\$\{(\w+)\}", lambda used: expand(macros[used[1]], depth + 1), text)
+
+    config = json.dumps({"macros": macros, "models": {"m": {"cmd": "run ${PORT}", "name": text}}})
+    try:
+        expected = expand(text)
+    except KeyError:
+        assert errors(config)
+    else:
+        assert loaded(config).models["m"].settings.name == expected
