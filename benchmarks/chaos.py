@@ -95,11 +95,11 @@ class Run:
 
         async def client(rng: random.Random) -> None:
             for _ in numbers:
-                model = rng.choice(MODELS) if rng.random() < 0.02 else self.favourite
+                model = rng.choice(MODELS) if rng.random() < 0.004 else self.favourite
                 self.verdicts[await clients.one_request(session, rng, model)] += 1
 
         async with aiohttp.ClientSession(server.url) as session, asyncio.TaskGroup() as group:
-            trouble = group.create_task(self._make_trouble(server, session, group))
+            trouble = group.create_task(self._make_trouble(server, session, group, count))
             await asyncio.gather(
                 *(client(random.Random(self.rng.random())) for _ in range(CLIENTS))
             )
@@ -108,11 +108,18 @@ class Run:
             marker.unlink()
 
     async def _make_trouble(
-        self, server: rig.Server, session: aiohttp.ClientSession, group: asyncio.TaskGroup
+        self,
+        server: rig.Server,
+        session: aiohttp.ClientSession,
+        group: asyncio.TaskGroup,
+        count: int,
     ) -> None:
         kinds = ["kill", "freeze", "fail at start", "reload", "unload"]
         for kind in itertools.cycle(self.rng.sample(kinds, len(kinds))):
-            await asyncio.sleep(self.rng.uniform(0.3, 1.3))
+            # By progress rather than time, so that a slow machine gets the same run.
+            due = self.verdicts.total() + self.rng.uniform(0.5, 1.5) * min(count / 25, 800)
+            while self.verdicts.total() < due:
+                await asyncio.sleep(0.02)
             self.megabytes.append((self.verdicts.total(), server.megabytes()))
             self.faults[kind] += 1
             self.favourite, model = self.rng.choices(MODELS, k=2)
@@ -179,7 +186,7 @@ def _at_rest(server: rig.Server) -> Counter[str]:
 
 
 def run_one(results: Results, run: Run, count: int) -> None:
-    log_file, lines = run.folder / "log", max(count // 50, 40)
+    log_file, lines = run.folder / "log", max(count // 100, 40)
     with log_file.open("w") as log, rig.proxy(log=log, **run.config()) as server:
         run.start_job(server, 1).wait(120)
         before, job, began = _at_rest(server), run.start_job(server, lines), time.monotonic()

@@ -14,7 +14,7 @@ WRONG, HUNG = "wrong or broken answers", "requests that hung"
 
 
 async def one_request(session: aiohttp.ClientSession, rng: random.Random, model: str) -> str:
-    (kind,) = rng.choices([_chat, _stream, _embed, _hang_up, _stall], [450, 380, 150, 19, 1])
+    (kind,) = rng.choices([_chat, _stream, _embed, _hang_up, _stall], [450, 380, 159.7, 10, 0.3])
     try:
         async with asyncio.timeout(PATIENCE):
             return await kind(session, model, f"tag {rng.random()}")

@@ -47,7 +47,7 @@ class Engine(asyncio.Protocol):
         self.parser.feed_data(data)
 
     def on_body(self, body: bytes) -> None:
-        self.streams = self.streams or b'"stream": true' in body[:100]
+        self.streams = self.streams or b"true" in body[:40]  # As in "stream": true.
 
     def on_message_complete(self) -> None:
         if self.parser.get_method() == b"GET":
