@@ -103,10 +103,8 @@ class Ledger:
         """Start a model, and measure its load."""
         self._changes += 1
         # With several instances, the first is ready before the devices have filled.
-        changes, fresh = (
-            self._changes,
-            not model.asleep and model.spec.settings.instances == 1 and not model.spec.settings.ray,
-        )
+        changes, settings = self._changes, model.spec.settings
+        fresh = not (model.asleep or settings.ray) and settings.instances == 1
         before = await asyncio.to_thread(memory.used) if self.budget.devices else {}
         await model.start()
         if fresh and before and changes == self._changes:

@@ -102,9 +102,12 @@ class Tally:
                 log.debug("%s %s: %d in %.3fs", entry.route, model, entry.status, entry.duration)
         if not model:
             return
-        for name in ("duration", "queue_wait", "first_token"):
-            seconds = [value for value in map(attrgetter(name), entries) if value is not None]
-            getattr(metrics, name)[model].observe_all(seconds)
+        for histogram, seconds in (
+            (metrics.duration, [entry.duration for entry in entries]),
+            (metrics.queue_wait, [e.queue_wait for e in entries if e.queue_wait is not None]),
+            (metrics.first_token, [e.first_token for e in entries if e.first_token is not None]),
+        ):
+            histogram[model].observe_all(seconds)
         for kind in Tokens._fields:
             metrics.tokens[model, kind] += sum(map(attrgetter(f"{kind}_tokens"), entries))
 

@@ -52,13 +52,11 @@ class Fleet:
         outdated, changed = [], list(known.keys() - config.models.keys())
         for spec in config.models.values():
             model = known.get(spec.id) or Model(spec, self._workshop, self._pool_changed)
-            if (model.spec.settings, model.spec.start_timeout) != (
-                spec.settings,
-                spec.start_timeout,
-            ):
+            old = model.spec
+            if old.settings != spec.settings or old.start_timeout != spec.start_timeout:
                 changed.append(spec.id)
             # One that has yet to launch had its room made for the old command.
-            stale_plan = model.state is STARTING and model.spec.process != spec.process
+            stale_plan = model.state is STARTING and old.process != spec.process
             model.reconfigure(spec)
             outdated += [spec.id] if stale_plan or model.outdated else []
             self.models[spec.id] = model
@@ -157,11 +155,9 @@ class Fleet:
                 )
             for sleeper in swapper.sleepers_to_stop(model.id, self.resident(), sleepers):
                 self.stop(sleeper, "budget")
+            fixed_address = None if model.spec.port else model.spec.settings.proxy
             for sleeper in sleepers:
-                if (
-                    model.spec.port is None
-                    and self.models[sleeper].spec.settings.proxy == model.spec.settings.proxy
-                ):
+                if self.models[sleeper].spec.settings.proxy == fixed_address:
                     self.stop(sleeper, "port")
         await finish(*(self._stops[sleeper] for sleeper in self._roused))
 
