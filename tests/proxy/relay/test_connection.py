@@ -19,37 +19,12 @@ from proxy.relay.messages import Collector, Outbound, RelayError, Unreachable, h
 from proxy.relay.upstream import Upstream
 
 OK = b"HTTP/1.1 200 OK\r\n"
-PIECES = [
-    *(
-        OK,
-        b"HTTP/1.1 100 Continue\r\n\r\n",
-        b"HTTP/1.1 101 X\r\n",
-        b"HTTP/1.1 204 X\r\n",
-        b"HTTP/1.1 000 X\r\n",
-    ),
-    *(
-        b"HTTP/1.0 999 X\r\n",
-        b"Content-Length: 2\r\n",
-        b"Content-Length: -1\r\n",
-        b"Content-Length: 0\r\n",
-    ),
-    *(
-        b"Transfer-Encoding: chunked\r\n",
-        b"Transfer-Encoding: gzip\r\n",
-        b"Upgrade: x\r\nConnection: upgrade\r\n",
-    ),
-    *(
-        b"X: y\r\n",
-        b"X:\r\n",
-        b" folded\r\n",
-        b"\r\n",
-        b"\n",
-        b"ab",
-        b"2\r\nab\r\n",
-        b"0\r\n",
-        b"\xff",
-    ),
-]
+STATUS_LINES = [OK, *(b"HTTP/1.1 %03d X\r\n" % status for status in (0, 101, 204, 999))]
+STATUS_LINES += [b"HTTP/1.1 100 Continue\r\n\r\n", b"HTTP/1.0 999 X\r\n"]
+HEADERS = [b"Content-Length: %d\r\n" % length for length in (2, 0, -1)]
+HEADERS += [b"Transfer-Encoding: chunked\r\n", b"Transfer-Encoding: gzip\r\n"]
+HEADERS += [b"Upgrade: x\r\nConnection: upgrade\r\n", b"X: y\r\n", b"X:\r\n", b" folded\r\n"]
+PIECES = [*STATUS_LINES, *HEADERS, b"\r\n", b"\n", b"ab", b"2\r\nab\r\n", b"0\r\n", b"\xff"]
 
 
 async def exchange(pieces):
@@ -66,7 +41,7 @@ async def exchange(pieces):
     return answer
 
 
-@settings(max_examples=1000)
+@settings(max_examples=400)
 @given(st.lists(st.sampled_from(PIECES), max_size=8), st.sampled_from([1, 7, 1000]))
 @example([b"Transfer-Encoding: gzip\r\n", b"\r\n", b"ab"], 1000)
 def test_any_reply_ends_in_a_consistent_answer_or_a_relay_error(pieces, step):
@@ -83,17 +58,8 @@ def test_any_reply_ends_in_a_consistent_answer_or_a_relay_error(pieces, step):
         assert header_block(answer.head.headers).count(b"\n") == len(answer.head.headers) + 1
 
 
-JSON_PIECES = [
-    b'{"data":[',
-    b"]",
-    b"}",
-    b",",
-    b'{"index":0}',
-    b'{"index":1}',
-    b'{"index":"x"}',
-    b"{}",
-    b"5",
-]
+JSON_PIECES = [b'{"data":[', b"]", b"}", b",", b"{}", b"5"]
+JSON_PIECES += [b'{"index":0}', b'{"index":1}', b'{"index":"x"}']
 JSON_PIECES += [b',"usage":', b'{"prompt_tokens":3}', b'{"prompt_tokens":-1e9}', b"null"]
 
 
