@@ -83,7 +83,7 @@ async def test_a_sleeper_wakes_in_its_place_or_gives_that_up(cluster, yard):
         "a": on_ray(yard, "a", sleep={"level": 1}, ray=there),
         "b": on_ray(yard, "b", ray=there),
     }
-    await yard.start("local", models=models, **settings_for(cluster, routing={}))
+    await yard.start("local", models=models, cluster={"ray": {"address": "auto"}})
     first, _, again, _ = [(await yard.echo(model))["pid"] for model in ("a", "local", "a", "b")]
     assert (first, alive(first)) == (again, False)
 
