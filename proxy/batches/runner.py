@@ -108,11 +108,10 @@ class Runner:
         if self._running and not self._is_kept_out(self._model):
             return self._model
         best = min(models, key=lambda m: (not self._is_warm(m), self._is_kept_out(m)), default="")
-        if not self._running:
-            return best
-        if best and not self._is_kept_out(best):
-            await cancel(*self._running)  # They only wait, and others could run meanwhile.
-        return self._model
+        if self._running and (not best or self._is_kept_out(best)):
+            return self._model
+        await cancel(*self._running)  # They only wait, and others could run meanwhile.
+        return best
 
     def _is_kept_out(self, model: str) -> bool:
         router = self._desk.router

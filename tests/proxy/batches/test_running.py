@@ -97,12 +97,16 @@ async def test_a_chat_waits_only_for_running_lines_and_keeps_its_model_between_m
 
 
 async def test_while_a_person_holds_one_of_its_models_the_job_runs_that_ones_lines(start, yard):
-    client, latch = await start("a", "b", batches={"quietFor": 1000}), yard.latch()
-    job = await submit(client, [line(n, "ab"[n % 2], wait_for=latch.path) for n in range(40)])
+    client = await start("a", "b", batches={"quietFor": 1000})
+    straggler, others = yard.latch(), yard.latch()
+    latches = [straggler] + [others] * 39
+    job = await submit(client, [line(n, "ab"[n % 2], wait_for=latches[n].path) for n in range(40)])
     await until(lambda: len(times_run(yard)) == 4)
     yard.begin("b")
     await yard.waiting(1)
-    latch.open()
+    others.open()
+    await yard.waiting(4)  # Three more lines of "a", which the job must take back and not replace.
+    straggler.open()
     await when(client, job, lambda found: found.request_counts.completed == 24)
     assert yard.starts() == ["a", "b"]
 
