@@ -1,23 +1,19 @@
 """The docs, held to the product."""
 
-import asyncio
 import json
 import re
-from dataclasses import replace
 from pathlib import Path
 
 import jsonschema
 import pytest
 import yaml
-from hypothesis.stateful import run_state_machine_as_test
 
 from proxy.config.export import json_schema
 from proxy.web.route_table import ANY, Access
 from proxy.web.routes import ROUTES
-from tests.schedulers import test_invariants
+from tests.support import plugins
 from tests.support.configs import loaded
 from tests.support.fake_nvml import FakeNvml
-from tests.support.yard import until
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -30,45 +26,16 @@ def example(tmp_path, monkeypatch):
     """The architecture page's module, and its routing."""
     page = (ROOT / "docs/architecture.md").read_text()
     code, config = re.findall(r"```(?:python|yaml)\n(.*?)```", page, re.DOTALL)
-    (tmp_path / "mine.py").write_text(code)
-    monkeypatch.syspath_prepend(tmp_path)
-    monkeypatch.setenv("PYTHONPATH", str(tmp_path))
+    plugins.install(code, tmp_path, monkeypatch)
     return yaml.safe_load(config)["routing"]
 
 
 async def test_the_worked_example_does_what_its_page_says(yard, example):
-    yard.write("a", "b", "c", "d", "e", routing=example)
-    await yard.launch()
-    for model in "abac":
-        await yard.echo(model)
-    assert await yard.running() == {"a": "ready", "c": "ready"}
-    assert "evicting b: only the 2 most recently used stay" in yard.output.read_text()
-
-    latches, tasks = [(await yard.occupy(model))[1] for model in "ac"], []
-    for model in "dee":
-        tasks.append(yard.begin(model))
-
-        async def is_queued():
-            return await yard.metric("queue_depth") == len(tasks)
-
-        await until(is_queued)
-    for latch in reversed(latches):
-        latch.open()
-    await asyncio.gather(*tasks)
-    assert re.findall(r"swap to (\w)", yard.output.read_text())[-2:] == ["e", "d"]
+    await plugins.check_on_a_server(yard, example)
 
 
 def test_the_examples_keep_the_schedulers_invariants(example):
-    import mine
-
-    class Configured(mine.LongestLineFirst):
-        def __init__(self, effects, swapper, settings):
-            super().__init__(effects, swapper, replace(settings, options={"patience": 5}))
-
-    class Example(test_invariants.Events):
-        kinds, swappers = (Configured,), (mine.KeepRecent(2),)
-
-    run_state_machine_as_test(Example)
+    plugins.check_invariants()
 
 
 def test_the_openapi_description_has_exactly_the_admin_routes():
