@@ -21,7 +21,7 @@ import uvloop
 from benchmarks import chaos_clients as clients
 from benchmarks import rig
 from benchmarks.results import Results
-from proxy.config.model_folder import as_yaml
+from proxy.config.writing import as_yaml
 
 MODELS = [f"m{n}" for n in range(8)]
 LEFT, RIGHT = MODELS[:4], MODELS[4:7]

@@ -19,7 +19,7 @@ from typing import IO, Any
 import click
 import psutil
 
-from proxy.config.model_folder import as_yaml, quoted
+from proxy.config.writing import as_yaml, quoted
 from tests.support.yard import CHAT, FAKE_ENGINE, SWAPYARD
 
 SWAPYARD_COMMAND = f"{shlex.quote(SWAPYARD)} --config {{config}} --listen {{listen}}"

@@ -13,7 +13,8 @@ import click
 from benchmarks import rig
 from benchmarks.results import Results
 from proxy.cli.demo_model import fetch_model
-from proxy.config.model_folder import llama_command, quoted
+from proxy.config.writing import quoted
+from proxy.weights.folder import llama_command
 from tests.support.real import vllm
 
 

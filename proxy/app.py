@@ -4,6 +4,7 @@ import asyncio
 import ipaddress
 import logging
 import ssl
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from urllib.parse import quote
@@ -11,20 +12,22 @@ from urllib.parse import quote
 from aiohttp import web
 from platformdirs import user_cache_path, user_state_path
 
-from proxy.batches.clerk import Clerk
-from proxy.batches.desk import Desk
-from proxy.batches.runner import Runner
+from proxy.api.routes import ROUTES
+from proxy.batches.manager import JobManager
+from proxy.batches.runner import LineRunner
+from proxy.batches.service import BatchService
 from proxy.config import Config, Source
 from proxy.config.problems import fatal
 from proxy.config.tree import Place
-from proxy.engines.cluster.launcher import ClusterLauncher
-from proxy.engines.instance import Workshop
-from proxy.engines.ledger import Ledger
-from proxy.engines.local import LocalLauncher
+from proxy.engines.instance import EngineServices
 from proxy.engines.prompt_cache import PromptCache
 from proxy.gateway.gateway import Gateway
+from proxy.launchers.posix import PosixLauncher
+from proxy.launchers.ray.launcher import RayLauncher
+from proxy.launchers.ray.messages import Node
+from proxy.memory.tracker import MemoryTracker
 from proxy.reload import Reloader
-from proxy.router import Router, upkeep
+from proxy.router import Router, housekeeping
 from proxy.store.database import Database, StoreError
 from proxy.store.migrations import NewerSchemaError
 from proxy.tasks import Tasks
@@ -76,20 +79,19 @@ class App:
         self.logs, metrics, timeline = Logs(), Metrics(), Timeline()
         self._host, self._activity = HostMonitor(metrics.registry), Activity(self.store)
 
-        self._launcher = LocalLauncher()
+        self._launcher = PosixLauncher()
         prompt_cache = PromptCache(user_cache_path("swapyard") / "prompts" / listen.name, metrics)
-        ledger, self._cluster = Ledger(self.store), None
+        memory, self._cluster = MemoryTracker(self.store), None
         if ray := config.settings.cluster.ray:
-            self._cluster = ClusterLauncher(
-                ray.address, self._launcher, ledger.cluster, self._cluster_changed
-            )
-        workshop = Workshop(
+            self._cluster = RayLauncher(ray.address, self._launcher, self._cluster_changed)
+        for_engines = EngineServices(
             self._cluster or self._launcher, self.logs, metrics, timeline, prompt_cache
         )
-        self.router = Router(workshop, ledger)
+        self.router = Router(for_engines, memory)
         self.gateway = Gateway(self.router, metrics, self._activity)
-        self._desk = Desk(self.store, self.router, self.gateway)
+        self._batches = BatchService(self.store, self.router, self.gateway)
         self._runner = build_runner(
+            ROUTES,
             Services(
                 router=self.router,
                 gateway=self.gateway,
@@ -98,9 +100,9 @@ class App:
                 host=self._host,
                 timeline=timeline,
                 activity=self._activity,
-                desk=self._desk,
+                batches=self._batches,
                 reload=self._reloader.reload,
-            )
+            ),
         )
         self._configure(config)
 
@@ -121,15 +123,15 @@ class App:
         )
         self._warn_if_exposed()
         spawn(self._host.run())
-        spawn(upkeep.expire_idle_models(router))
-        spawn(upkeep.keep_measuring(router))
-        spawn(upkeep.prefetch_for_waiters(router))
-        spawn(upkeep.return_to_favourites(router))
-        spawn(upkeep.preload(router, router.config.settings.hooks.on_startup.preload))
+        spawn(housekeeping.expire_idle_models(router))
+        spawn(housekeeping.keep_measuring(router))
+        spawn(housekeeping.prefetch_for_waiters(router))
+        spawn(housekeeping.return_to_favourites(router))
+        spawn(housekeeping.preload(router, router.config.settings.hooks.on_startup.preload))
         if self.store.is_open:
             spawn(self._activity.keep_saving())
-            spawn(Clerk(self._desk).run())
-            spawn(Runner(self._desk).run())
+            spawn(JobManager(self._batches).run())
+            spawn(LineRunner(self._batches).run())
         if self._cluster:
             self._needed_to_the_end.spawn(self._cluster.link.run())
         if self._watch:
@@ -145,10 +147,10 @@ class App:
         await self.gateway.close()
         await self._needed_to_the_end.close()
         await self._launcher.close()
-        await self.router.ledger.save()
+        await self.router.memory.save()
         await self._activity.save()
         await self.store.close()
-        await asyncio.to_thread(self._desk.workers.leave)
+        await asyncio.to_thread(self._batches.workers.leave)
         self.logs.close()
 
     def _configure(self, config: Config) -> None:
@@ -164,7 +166,8 @@ class App:
             log.warning("%s", warning.text)
         self._warn_if_exposed()
 
-    def _cluster_changed(self) -> None:
+    def _cluster_changed(self, nodes: Mapping[str, Node]) -> None:
+        self.router.memory.cluster.update(nodes)
         self.router.cluster_changed()
 
     def _warn_if_exposed(self) -> None:
@@ -184,7 +187,7 @@ class App:
                 raise
             # Inference needs no store, so a read-only home folder must not stop it.
             log.warning("nothing will outlast a restart until store.path is set: %s", error)
-        await self.router.ledger.open()
+        await self.router.memory.open()
         await self._activity.open()
 
     async def _open_port(self) -> None:

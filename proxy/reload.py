@@ -5,7 +5,8 @@ import logging
 from collections.abc import Callable
 from contextlib import suppress
 
-from proxy.config import Config, ConfigError, Source, load_text
+from proxy.config import Config, ConfigError, Source
+from proxy.loading import load_text
 
 log = logging.getLogger("swapyard")
 

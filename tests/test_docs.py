@@ -8,9 +8,9 @@ import jsonschema
 import pytest
 import yaml
 
+from proxy.api.routes import ROUTES
 from proxy.config.export import json_schema
 from proxy.web.route_table import ANY, Access
-from proxy.web.routes import ROUTES
 from tests.support import plugins
 from tests.support.configs import loaded
 from tests.support.fake_nvml import FakeNvml

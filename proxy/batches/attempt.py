@@ -4,7 +4,7 @@ import time
 from sqlite3 import Row
 
 from proxy.batches import formats
-from proxy.batches.desk import Desk
+from proxy.batches.service import BatchService
 from proxy.errors import ApiError
 from proxy.gateway.call import Call, NamedIn
 from proxy.gateway.trace import Trace
@@ -20,11 +20,11 @@ _NOT_THE_LINES_FAULT = {kind.value for kind in RefusalKind} - {RefusalKind.UNKNO
 
 
 class Attempt:
-    def __init__(self, desk: Desk, job: Row, line: Row) -> None:
+    def __init__(self, service: BatchService, job: Row, line: Row) -> None:
         self.line = line
         self.pause = 0.0
         """For how long its model should be left alone."""
-        self._desk = desk
+        self._service = service
         self._owner = job["owner"]
         self._answer = Collector()
         headers = [(b"Content-Type", b"application/json")]
@@ -36,14 +36,14 @@ class Attempt:
     async def run(self) -> Result:
         call = self.trace.call
         try:
-            if key := self._desk.key_of(self._owner):
+            if key := self._service.key_of(self._owner):
                 # As the key's owner would send it, for engines that check the same key.
                 call.key = key
                 call.request.headers = [
                     *call.request.headers,
                     (b"Authorization", f"Bearer {key.key}".encode()),
                 ]
-            await self._desk.gateway.forward(self.trace)
+            await self._service.gateway.forward(self.trace)
         except ApiError as error:
             return self._after_error(error)
         result = formats.answered(self.line, self._answer, self.trace.tokens())
@@ -57,7 +57,7 @@ class Attempt:
         final = formats.failed(self.line, error.code, error.message)
         if error.code not in _NOT_THE_LINES_FAULT:
             return (self._retry() if error.status in _TRANSIENT else None) or final
-        backoff = self._desk.router.board.backoff.get(self.trace.model)
+        backoff = self._service.router.board.backoff.get(self.trace.model)
         if backoff and backoff.delay >= _HOPELESS_BACKOFF:
             return final
         self.pause = error.retry_after or FIRST_RETRY
@@ -65,7 +65,7 @@ class Attempt:
 
     def _retry(self) -> Result | None:
         attempts = self.line["attempts"] + 1
-        if attempts >= self._desk.router.config.settings.batches.max_attempts:
+        if attempts >= self._service.router.config.settings.batches.max_attempts:
             return None
         delay = min(FIRST_RETRY * 2 ** (attempts - 1), 60)
         return self.unchanged()._replace(attempts=attempts, not_before=time.time() + delay)

@@ -8,7 +8,7 @@ from time import monotonic
 
 from proxy.batches import formats
 from proxy.batches.attempt import Attempt
-from proxy.batches.desk import Desk, owner_of
+from proxy.batches.service import BatchService, owner_of
 from proxy.store import jobs, lines
 from proxy.store.database import StoreError
 from proxy.store.lines import Group, Result
@@ -18,9 +18,9 @@ from schedulers import ModelState
 _SURVEY_EVERY = 0.25
 
 
-class Runner:
-    def __init__(self, desk: Desk) -> None:
-        self._desk = desk
+class LineRunner:
+    def __init__(self, service: BatchService) -> None:
+        self._service = service
         self._running: dict[asyncio.Task[Result], Attempt] = {}
         self._unsaved: list[Result] = []
         self._jobs: dict[int, Row] = {}
@@ -32,7 +32,7 @@ class Runner:
 
     async def run(self) -> None:
         try:
-            await self._desk.repeat(self._step, self._desk.for_runner)
+            await self._service.repeat(self._step, self._service.for_runner)
         finally:
             await cancel(*self._running)
             with suppress(StoreError):
@@ -49,15 +49,15 @@ class Runner:
                 await self._begin_lines(group)
         if not self._running and self._groups and self._surveyed < began:
             self._surveyed = -math.inf  # This model has run dry, so look for the next at once.
-            self._desk.for_runner.set()
+            self._service.for_runner.set()
 
     async def _begin_lines(self, group: Group) -> None:
-        desk, job = self._desk, self._jobs[group.job]
+        service, job = self._service, self._jobs[group.job]
         if (room := self._concurrency(job) - len(self._running)) > 0:
-            for line in await desk.store.write(lines.claim, group, desk.workers.me, room):
-                attempt = Attempt(desk, job, line)
+            for line in await service.store.write(lines.claim, group, service.workers.me, room):
+                attempt = Attempt(service, job, line)
                 task = asyncio.create_task(self._try(attempt))
-                task.add_done_callback(lambda _: desk.for_runner.set())
+                task.add_done_callback(lambda _: service.for_runner.set())
                 self._running[task] = attempt
 
     async def _try(self, attempt: Attempt) -> Result:
@@ -70,10 +70,12 @@ class Runner:
         for task in [task for task in self._running if task.done()]:
             self._unsaved.append(self._result_of(task, self._running.pop(task)))
         if self._unsaved:
-            await self._desk.store.write(lines.settle, self._desk.workers.me, list(self._unsaved))
+            await self._service.store.write(
+                lines.settle, self._service.workers.me, list(self._unsaved)
+            )
             self._unsaved.clear()
             if not self._running:
-                self._desk.for_clerk.set()
+                self._service.for_manager.set()
 
     def _result_of(self, task: asyncio.Task[Result], attempt: Attempt) -> Result:
         if task.cancelled():
@@ -85,7 +87,7 @@ class Runner:
         return task.result()
 
     async def _survey(self) -> None:
-        store, self._surveyed = self._desk.store, monotonic()
+        store, self._surveyed = self._service.store, monotonic()
         self._jobs = {
             job["seq"]: job
             for job in await store.read(jobs.unfinished)
@@ -93,7 +95,7 @@ class Runner:
         }
         groups = await store.read(lines.pending_groups) if self._jobs else []
         if groups:
-            await asyncio.to_thread(self._desk.workers.join)
+            await asyncio.to_thread(self._service.workers.join)
         self._groups = [group for group in groups if group.job in self._jobs]
         await cancel(
             *(t for t, attempt in self._running.items() if attempt.line["job"] not in self._jobs)
@@ -114,11 +116,11 @@ class Runner:
         return best
 
     def _is_kept_out(self, model: str) -> bool:
-        router = self._desk.router
+        router = self._service.router
         return model in router.config.models and router.is_kept_from(model)
 
     def _is_warm(self, model: str) -> bool:
-        active = self._desk.router.active.get(model)
+        active = self._service.router.active.get(model)
         return active is not None and active.state in (ModelState.READY, ModelState.STARTING)
 
     def _is_paused(self, model: str) -> bool:
@@ -126,7 +128,7 @@ class Runner:
 
     def _concurrency(self, job: Row) -> int:
         """No more than can run at once, so that a person never waits for lines that only wait."""
-        config = self._desk.router.config
+        config = self._service.router.config
         limits = [config.settings.batches.concurrency]
         if model := config.models.get(self._model):
             limits = [limits[0] * model.settings.instances, model.settings.slots]

@@ -15,7 +15,8 @@ from proxy.cli.demo_model import fetch_model
 from proxy.cli.options import flag, parse_address
 from proxy.cli.running import forever, run_server
 from proxy.config.loader import Text
-from proxy.config.model_folder import NO_ENGINE, as_yaml, llama_command, quoted
+from proxy.config.writing import as_yaml, quoted
+from proxy.weights.folder import NO_ENGINE, llama_command
 
 _QUESTIONS = [
     ("chat-a", "Who wrote Romeo and Juliet?"),

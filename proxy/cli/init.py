@@ -7,7 +7,8 @@ from textwrap import indent
 import click
 
 from proxy.cli.options import config_errors_end_the_command
-from proxy.config.model_folder import NO_ENGINE, ModelFolder, as_yaml, llama_command, llama_macro
+from proxy.config.writing import as_yaml
+from proxy.weights.folder import NO_ENGINE, ModelFolder, llama_command, llama_macro
 
 _ROUTING = """\
 routing:

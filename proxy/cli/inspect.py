@@ -7,10 +7,11 @@ from typing import Any
 import click
 
 from proxy.cli.options import config_errors_end_the_command, config_options, source_of
-from proxy.config import Config, load, load_text
+from proxy.config import Config
 from proxy.config.export import json_schema, resolved_json
 from proxy.config.names import no_such_model
-from proxy.engines.ledger import Ledger
+from proxy.loading import load, load_text
+from proxy.memory.tracker import MemoryTracker
 from proxy.router.policy import build_swapper
 from swappers import Resident, Swapper
 
@@ -67,9 +68,9 @@ def explain(model: str, running: str, **where: Path | None) -> None:
 
 def _swapper_of(config: Config) -> Swapper:
     """It knows declared and estimated memory, but not what a server has measured."""
-    ledger = Ledger()
-    ledger.configure(config)
-    return build_swapper(config, ledger)
+    memory = MemoryTracker()
+    memory.configure(config)
+    return build_swapper(config, memory)
 
 
 def _id_of(name: str, config: Config) -> str:

@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 import click
 
 from proxy.config import ConfigError, Files, Source
-from proxy.config.model_folder import ModelFolder
+from proxy.weights.folder import ModelFolder
 
 _F = TypeVar("_F", bound=Callable[..., Any])
 _ADDRESS = re.compile(r"(?:(?:\[(?P<v6>.+)\]|(?P<host>[^:]*)):)?(?P<port>[0-9]{1,5})")

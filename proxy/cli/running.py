@@ -15,7 +15,8 @@ import uvloop
 
 from proxy.app import App, Listen
 from proxy.cli.options import config_errors_end_the_command
-from proxy.config import Source, load
+from proxy.config import Source
+from proxy.loading import load
 from proxy.store.database import StoreError
 from proxy.tasks import cancel, first_of
 

@@ -1,7 +1,7 @@
-"""From files that people typed to one checked, resolved `Config`."""
+"""From files that people typed to one checked, resolved `Config`. It opens no other file."""
 
-from proxy.config.loader import Files, Source, load, load_text
+from proxy.config.loader import Files, Source
 from proxy.config.problems import ConfigError, Problem
 from proxy.config.resolved import Config, ModelSpec
 
-__all__ = ["Config", "ConfigError", "Files", "ModelSpec", "Problem", "Source", "load", "load_text"]
+__all__ = ["Config", "ConfigError", "Files", "ModelSpec", "Problem", "Source"]

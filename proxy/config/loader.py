@@ -1,18 +1,15 @@
 """The steps from files to a `Config`, in order."""
 
-import os
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Protocol
 
 from proxy.config import names, routing, yaml_reader
-from proxy.config.fingerprint import fingerprint
 from proxy.config.macros import Expander
 from proxy.config.merge import merged
 from proxy.config.model_schema import ModelSettings
 from proxy.config.models import resolve_models
-from proxy.config.paths import warn_of_missing_paths
 from proxy.config.problems import ConfigError, Report, fatal
 from proxy.config.resolved import Config
 from proxy.config.schema import Settings
@@ -65,14 +62,8 @@ class Text:
         return {self.name: self.text}
 
 
-def load(source: Source, environ: Mapping[str, str] = os.environ) -> Config:
-    """Raises `ConfigError` with every problem that it can find."""
-    return load_text(source.read(), environ)
-
-
-def load_text(
-    texts: Mapping[str, str], environ: Mapping[str, str] = os.environ, *, check_paths: bool = False
-) -> Config:
+def resolve(texts: Mapping[str, str], environ: Mapping[str, str]) -> tuple[Config, Report]:
+    """The config is fit for use only if the report has no error. Its warnings are still to come."""
     report = Report(next(iter(texts)))
     _read_tree(texts, report)
     macros = Expander(environ, report)
@@ -86,7 +77,7 @@ def load_text(
     peer_models = names.peer_names(settings, ids)
     names.check_references(settings, ids, peer_models, report)
     scheduler_class, priorities = routing.resolve_scheduler(settings.routing.scheduler, ids, report)
-    swapper_name, swapper_plan = routing.resolve_swapper(settings, models, ids, report)
+    swapper_name, swapper_plan = routing.resolve_swapper(settings, ids, report)
     for model in models.values():
         if model.settings.memory and swapper_name in ("group", "matrix"):
             report.warn(["models", model.id, "memory"], "is ignored, as the router is not budget")
@@ -95,10 +86,7 @@ def load_text(
     if settings.log_time_format and settings.log_time_format not in LAYOUTS:
         hint = suggestion(settings.log_time_format, LAYOUTS)
         report.warn(["logTimeFormat"], f"names no known layout, so lines carry no time{hint}")
-    if check_paths:
-        warn_of_missing_paths(settings, models, report)
-    report.raise_errors()
-    return Config(
+    config = Config(
         settings=settings,
         models=models,
         ids=ids,
@@ -107,10 +95,9 @@ def load_text(
         scheduler_class=scheduler_class,
         swapper_name=swapper_name,
         swapper_plan=swapper_plan,
-        warnings=tuple(sorted(report.problems)),
         texts=texts,
-        fingerprints={model.id: fingerprint(model) for model in models.values()},
     )
+    return config, report
 
 
 def _read_tree(texts: Mapping[str, str], report: Report) -> None:

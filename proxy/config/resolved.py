@@ -1,7 +1,7 @@
 """A config with its defaults applied and its references checked: what the rest of swapyard sees."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -90,10 +90,12 @@ class OwnSwapper:
 
 @dataclass(frozen=True)
 class Budget:
+    """As typed, until `proxy.loading` has looked at the machine and the models' files."""
+
     devices: Memory
     pinned: frozenset[str]
-    declared: Mapping[str, Memory]
-    estimated: Mapping[str, Memory]
+    declared: Mapping[str, Memory] = field(default_factory=dict)
+    estimated: Mapping[str, Memory] = field(default_factory=dict)
 
 
 SwapperPlan = list[Group] | Matrix | Budget | OwnSwapper
@@ -111,10 +113,10 @@ class Config:
     scheduler_class: Any
     swapper_name: str
     swapper_plan: SwapperPlan
-    fingerprints: Mapping[str, str]
-    warnings: tuple[Problem, ...]
     texts: Mapping[str, str]
     """What it was made from."""
+    fingerprints: Mapping[str, str] = field(default_factory=dict)
+    warnings: tuple[Problem, ...] = ()
 
     @cached_property
     def sends_loading_state(self) -> bool:

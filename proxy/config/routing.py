@@ -5,11 +5,11 @@ from collections.abc import Collection, Mapping
 from pkgutil import resolve_name
 from typing import Any
 
-from proxy.config.budget import resolve_budget
 from proxy.config.names import no_such_model
 from proxy.config.problems import Report
-from proxy.config.resolved import Matrix, ModelSpec, OwnSwapper, SwapperPlan
+from proxy.config.resolved import Budget, Matrix, OwnSwapper, SwapperPlan
 from proxy.config.routing_schema import (
+    BudgetSettings,
     GroupSettings,
     MatrixSettings,
     QueueSettings,
@@ -48,7 +48,7 @@ def resolve_scheduler(
 
 
 def resolve_swapper(
-    settings: Settings, models: Mapping[str, ModelSpec], ids: Mapping[str, str], report: Report
+    settings: Settings, ids: Mapping[str, str], report: Report
 ) -> tuple[str, SwapperPlan]:
     router, path = settings.routing.router, ["routing", "router"]
     if settings.groups and settings.matrix:
@@ -71,7 +71,7 @@ def resolve_swapper(
     if router.use == "matrix":
         return "matrix", _matrix(chosen.matrix, ids, [*path, "settings", "matrix"], report)
     if router.use == "budget":
-        return "budget", resolve_budget(chosen.budget, models, ids, report)
+        return "budget", _budget(chosen.budget, ids, [*path, "settings", "budget"], report)
     factory = _own_class(router.use, Swapper, SWAPPERS, path, report)
     return router.use, OwnSwapper(factory, typed(own_settings or {}))
 
@@ -91,6 +91,15 @@ def _groups(
         members = [ids[member] for member in group.members if member in ids]
         resolved.append(Group(name, members, group.swap, group.exclusive, group.persistent))
     return resolved
+
+
+def _budget(
+    budget: BudgetSettings, ids: Mapping[str, str], path: KeyPath, report: Report
+) -> Budget:
+    for index, name in enumerate(budget.pinned):
+        if name not in ids:
+            report.error([*path, "pinned", index], no_such_model(name, ids))
+    return Budget(budget.devices, frozenset(ids[name] for name in budget.pinned if name in ids))
 
 
 def _matrix(

@@ -11,9 +11,9 @@ from proxy.config.commands import fill
 from proxy.config.model_schema import Sleep
 from proxy.engines import sleep
 from proxy.engines.control import Control, ControlError
-from proxy.engines.launch import Launch, Launcher, Process, StartError
 from proxy.engines.prompt_cache import PromptCache
 from proxy.engines.readiness import wait_until_ready
+from proxy.launchers.base import Launch, Launcher, Process, StartError
 from proxy.relay.messages import Broken, Closed, RelayError
 from proxy.relay.upstream import Upstream
 from proxy.tasks import cancel, finish, first_of
@@ -32,7 +32,7 @@ _MUST_STAY = (
 
 
 @dataclass(frozen=True)
-class Workshop:
+class EngineServices:
     """What every engine needs from outside."""
 
     launcher: Launcher
@@ -50,7 +50,7 @@ class Instance:
         self,
         spec: ModelSpec,
         index: int,
-        workshop: Workshop,
+        services: EngineServices,
         on_death: Callable[["Instance", str], None],
     ) -> None:
         self.spec = spec
@@ -65,7 +65,7 @@ class Instance:
         self.process: Process | None = None
         self.macros: Mapping[str, str] = {}
         """What `${PORT}` and its like stood for. Empty until the process runs."""
-        self._workshop = workshop
+        self._services = services
         self._on_death = on_death
         self._cache_dir: Path | None = None
         self._last_output = b""
@@ -73,7 +73,7 @@ class Instance:
 
     async def start(self) -> None:
         """Raises `StartError`. Whatever happens, `stop` must follow."""
-        spec, cache = self.spec, self._workshop.prompt_cache
+        spec, cache = self.spec, self._services.prompt_cache
         try:
             await self._become_ready(await self._launch())
             if self._cache_dir and spec.settings.prompt_cache:
@@ -95,7 +95,7 @@ class Instance:
         spec, worth_saving = self.spec, self.ready and self.last_lent and not self.in_flight
         self.ready, self.asleep = False, None
         if worth_saving and self._cache_dir and spec.settings.prompt_cache:
-            await self._workshop.prompt_cache.save(spec, self._cache_dir, self._control)
+            await self._services.prompt_cache.save(spec, self._cache_dir, self._control)
         if self.macros:
             # llama.cpp and vLLM put off SIGTERM for as long as a request is open.
             self.upstream.close(Closed("it was unloaded"))
@@ -152,12 +152,12 @@ class Instance:
     async def _launch(self) -> Process:
         spec, macros = self.spec, {"INSTANCE": str(self.index), "HOST": "127.0.0.1"}
         if spec.has_cache_dir:
-            self._cache_dir = await self._workshop.prompt_cache.folder_for(spec, self.index)
+            self._cache_dir = await self._services.prompt_cache.folder_for(spec, self.index)
             # llama.cpp wants some folder. With this one, nothing is ever saved.
             macros["CACHE_DIR"] = str(self._cache_dir or "/")
         port = spec.port and spec.port + self.index
         launch = Launch(spec.argv, spec.env, spec.settings.proxy, port, macros, spec.stop_argv)
-        process = self.process = self._workshop.launcher.prepare(spec, launch, self._output)
+        process = self.process = self._services.launcher.prepare(spec, launch, self._output)
         process.exited.add_done_callback(lambda exited: self.give_up(f"it {exited.result()}"))
         self.macros = await process.start()
         self.upstream = Upstream(self.filled(spec.settings.proxy), spec.settings.timeouts)
@@ -191,7 +191,7 @@ class Instance:
                 await work
             self._check_alive()
         except (ControlError, StartError, TimeoutError) as error:
-            self._workshop.metrics.sleep_failures[self.spec.id, step] += 1
+            self._services.metrics.sleep_failures[self.spec.id, step] += 1
             cause = self.spec.redact(str(error)) or f"no answer in {timeout:g}s"
             log.warning("%s could not %s, so it is stopped: %s", self.spec.id, step, cause)
             return False
@@ -199,4 +199,4 @@ class Instance:
 
     def _output(self, data: bytes) -> None:
         self._last_output = (self._last_output + data[-_LAST_OUTPUT_BYTES:])[-_LAST_OUTPUT_BYTES:]
-        self._workshop.logs.engine_output(self.spec.id, data)
+        self._services.logs.engine_output(self.spec.id, data)

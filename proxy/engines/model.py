@@ -16,7 +16,7 @@ from time import monotonic
 
 from proxy.config import ModelSpec
 from proxy.engines.balancer import Balancer, Conversation
-from proxy.engines.instance import Instance, Workshop
+from proxy.engines.instance import EngineServices, Instance
 from proxy.engines.pool import Pool
 from schedulers import ModelState
 
@@ -37,7 +37,7 @@ TRANSITIONS = {
 
 class Model:
     def __init__(
-        self, spec: ModelSpec, workshop: Workshop, on_change: Callable[["Model", str], None]
+        self, spec: ModelSpec, services: EngineServices, on_change: Callable[["Model", str], None]
     ) -> None:
         """`on_change` hears of each engine that becomes ready, or of why one died."""
         self.id = spec.id
@@ -50,12 +50,12 @@ class Model:
         self.load_time: float | None = None
         """Of its last start from nothing."""
         self.wake_time: float | None = None
-        self._new_pool = partial(Pool, workshop=workshop, on_change=partial(on_change, self))
+        self._new_pool = partial(Pool, services=services, on_change=partial(on_change, self))
         self.pool = self._new_pool(spec)
         self._started = False
         self._last_live, self._longest_pause = -math.inf, 0.0
         self._balancer = Balancer()
-        self._timeline = workshop.timeline
+        self._timeline = services.timeline
 
     @property
     def capacity(self) -> float:

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from time import monotonic
 
 from proxy.config import ModelSpec
-from proxy.engines.instance import Instance, Workshop
+from proxy.engines.instance import EngineServices, Instance
 from proxy.engines.liveness import until_frozen
 from proxy.tasks import Tasks, cancel, first_of
 
@@ -17,14 +17,14 @@ FIRST_DELAY, LONGEST_DELAY = 0.5, 60.0
 
 class Pool:
     def __init__(
-        self, spec: ModelSpec, workshop: Workshop, on_change: Callable[[str], None]
+        self, spec: ModelSpec, services: EngineServices, on_change: Callable[[str], None]
     ) -> None:
         """`on_change` hears of each engine that becomes ready, or of why one died."""
         self.spec = spec
         self.ready: list[Instance] = []
         self.cold_start: float | None = None
         """Seconds that the latest start from nothing took."""
-        self._workshop = workshop
+        self._services = services
         self._on_change = on_change
         self._instances: dict[int, Instance] = {}
         self._keepers = Tasks()
@@ -103,7 +103,7 @@ class Pool:
                 return sleeper
             await self._remove(sleeper)
         began = monotonic()
-        instance = self._instances[index] = Instance(self.spec, index, self._workshop, self._died)
+        instance = self._instances[index] = Instance(self.spec, index, self._services, self._died)
         await instance.start()
         self.cold_start = monotonic() - began
         return instance

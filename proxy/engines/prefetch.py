@@ -8,7 +8,7 @@ from pathlib import Path
 import psutil
 
 from proxy.config import ModelSpec
-from proxy.config.estimate import weight_files
+from proxy.weights.files import weight_files
 
 _STEP = 16 * 2**20
 _SHARE_OF_FREE_RAM = 0.8

@@ -14,9 +14,9 @@ from contextlib import asynccontextmanager, suppress
 from pathlib import Path
 
 from proxy.config import ModelSpec
-from proxy.config.fingerprint import fingerprint
 from proxy.engines.control import Control, ControlError
 from proxy.telemetry.metrics import Metrics
+from proxy.weights.fingerprint import fingerprint
 
 log = logging.getLogger("swapyard")
 

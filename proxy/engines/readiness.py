@@ -2,7 +2,7 @@
 
 import asyncio
 
-from proxy.engines.launch import StartError
+from proxy.launchers.base import StartError
 from proxy.relay.messages import Outbound, RelayError
 from proxy.relay.upstream import Upstream
 

@@ -20,7 +20,7 @@ from proxy.gateway.names import Names
 from proxy.gateway.open_requests import OpenRequests, cancellation
 from proxy.gateway.peers import CREDENTIALS, Peers
 from proxy.gateway.prompts import conversation_of
-from proxy.gateway.tally import Tally
+from proxy.gateway.recorder import Recorder
 from proxy.gateway.trace import Trace
 from proxy.relay.messages import Closed, Collector, Outbound, RelayError, TimedOut, Unreachable
 from proxy.relay.websocket import Tunnel
@@ -46,13 +46,13 @@ class Gateway:
         self.names = Names(router, self.peers)
         self._router = router
         self._metrics = metrics
-        self.tally = Tally(metrics, activity)
+        self.recorder = Recorder(metrics, activity)
         self.open_requests = OpenRequests()
         self._mergers: dict[str, Merger] = {}
 
     def configure(self, config: Config) -> None:
         self.names.configure(config)
-        self.tally.configure(config.settings)
+        self.recorder.configure(config.settings)
         self.peers.configure(config.settings.peers)
         for model in config.models.values():
             if not (batching := model.settings.batching):
@@ -65,7 +65,7 @@ class Gateway:
         for merger in self._mergers.values():
             await merger.close()
         await self.peers.close()
-        self.tally.flush()
+        self.recorder.flush()
 
     async def forward(self, trace: Trace, instead: Delivery | None = None) -> None:
         """Raises `ApiError` unless the trace's sink got a whole answer.
@@ -75,7 +75,7 @@ class Gateway:
         call = trace.call
         try:
             self.open_requests.enter(trace)
-            if self.tally.captures.capacity and call.is_activity:
+            if self.recorder.captures.capacity and call.is_activity:
                 trace.captured = bytearray()
             if call.route == _EMBEDDINGS and await self._spread(trace):
                 return
@@ -90,7 +90,7 @@ class Gateway:
             raise failure from None
         finally:
             self.open_requests.leave(trace)
-            self.tally.add(trace)
+            self.recorder.add(trace)
 
     async def load(self, call: Call) -> None:
         """An operator's load. It waits its turn, and shows and is cancelled, like any request."""

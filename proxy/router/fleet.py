@@ -6,10 +6,10 @@ from collections.abc import Collection
 from time import monotonic
 
 from proxy.config import Config
-from proxy.engines.instance import Workshop
-from proxy.engines.launch import StartError
-from proxy.engines.ledger import Ledger
+from proxy.engines.instance import EngineServices
 from proxy.engines.model import READY, SLEEPING, STARTING, STOPPED, STOPPING, Model
+from proxy.launchers.base import StartError
+from proxy.memory.tracker import MemoryTracker
 from proxy.tasks import Tasks, finish
 from schedulers import ModelState, Scheduler
 from swappers import BudgetSwapper, Resident, Running
@@ -25,14 +25,14 @@ class Fleet:
     scheduler: Scheduler
     """Who hears when work is done."""
 
-    def __init__(self, workshop: Workshop, ledger: Ledger) -> None:
+    def __init__(self, services: EngineServices, memory: MemoryTracker) -> None:
         self.models: dict[str, Model] = {}
         self.active: dict[str, Model] = {}
         """The models that are not stopped."""
         self.tasks = Tasks()
-        self.ledger = ledger
-        self._workshop = workshop
-        self._metrics = workshop.metrics
+        self.memory = memory
+        self._services = services
+        self._metrics = services.metrics
         self._max_sleeping = 0
         self._quiet_for = 0.0
         self._swaps: dict[str, asyncio.Task[None]] = {}
@@ -51,7 +51,7 @@ class Fleet:
         known, self.models = self.models, dict(self.active)
         outdated, changed = [], list(known.keys() - config.models.keys())
         for spec in config.models.values():
-            model = known.get(spec.id) or Model(spec, self._workshop, self._pool_changed)
+            model = known.get(spec.id) or Model(spec, self._services, self._pool_changed)
             old = model.spec
             if old.settings != spec.settings or old.start_timeout != spec.start_timeout:
                 changed.append(spec.id)
@@ -62,8 +62,8 @@ class Fleet:
             self.models[spec.id] = model
         self._max_sleeping = config.settings.max_sleeping
         self._quiet_for = config.settings.batches.quiet_for
-        self._workshop.prompt_cache.size_limit = config.settings.prompt_cache_size
-        self.ledger.configure(config)
+        self._services.prompt_cache.size_limit = config.settings.prompt_cache_size
+        self.memory.configure(config)
         self._trim_sleepers()
         return [*outdated, *(self.active.keys() - config.models.keys())], changed
 
@@ -105,15 +105,15 @@ class Fleet:
         self.scheduler.on_timer()
 
     def _records(self, *, asleep: bool) -> Running:
-        in_cluster = self.ledger.held_in_cluster(self.active.values())
+        in_cluster = self.memory.held_in_cluster(self.active.values())
         chosen = (model for model in self.active.values() if (model.state is SLEEPING) == asleep)
         return {model.id: self._record(model, in_cluster.get(model.id)) for model in chosen}
 
     def _record(self, model: Model, memory: Memory | None) -> Resident:
-        load_time = model.load_time or self.ledger.load_time(model.id)
+        load_time = model.load_time or self.memory.load_time(model.id)
         if memory is None:
             sleeper = model.state is SLEEPING or model.id in self._roused
-            memory = self.ledger.held_asleep(model) if sleeper else self.ledger.held_awake(model)
+            memory = self.memory.held_asleep(model) if sleeper else self.memory.held_awake(model)
         return Resident(
             idle_for=0.0 if model.in_flight else monotonic() - model.last_used,
             load_time=(model.spec.settings.sleep and model.wake_time) or load_time,
@@ -131,7 +131,7 @@ class Fleet:
                 self._metrics.swap_phase[model.id, "evict"].observe(cleared - began)
             if model.state is STARTING:
                 phase = "wake" if model.asleep else "load"
-                await self.ledger.start(model)
+                await self.memory.start(model)
                 if not model.pool.ready:
                     raise StartError("it died as soon as it was ready")
                 model.move_to(READY)
@@ -151,7 +151,7 @@ class Fleet:
             swapper = self.scheduler.swapper
             if model.spec.settings.ray:  # Whatever the swapper, Ray gives no resource out twice.
                 swapper = BudgetSwapper(
-                    {}, self.ledger.needs, elsewhere=self.ledger.cluster.devices
+                    {}, self.memory.needs, elsewhere=self.memory.cluster.devices
                 )
             for sleeper in swapper.sleepers_to_stop(model.id, self.resident(), sleepers):
                 self.stop(sleeper, "budget")
@@ -177,10 +177,10 @@ class Fleet:
             await finish(swap)
         sleeps = False
         try:
-            slept = model.id in self._dozing and await self.ledger.sleep(model)
+            slept = model.id in self._dozing and await self.memory.sleep(model)
             sleeps = slept and model.asleep and model.id in self._dozing
             if not sleeps:
-                await self.ledger.stop(model)
+                await self.memory.stop(model)
         except Exception:  # It must not stay "stopping" for ever and hold up all the others.
             log.exception("%s could not be stopped cleanly", model.id)
         self._dozing.discard(model.id)

@@ -6,17 +6,17 @@ from proxy.config import Config
 from proxy.config.problems import fatal
 from proxy.config.resolved import Budget, Matrix, OwnSwapper
 from proxy.config.tree import Place, typed
-from proxy.engines.ledger import Ledger
+from proxy.memory.tracker import MemoryTracker
 from schedulers import Board, Effects, Scheduler, Settings
 from swappers import BudgetSwapper, GroupSwapper, MatrixSwapper, Swapper
 
 
-def build_swapper(config: Config, ledger: Ledger) -> Swapper:
+def build_swapper(config: Config, memory: MemoryTracker) -> Swapper:
     plan = config.swapper_plan
     if isinstance(plan, Matrix):
         return MatrixSwapper(plan.sets, plan.evict_costs)
     if isinstance(plan, Budget):
-        return BudgetSwapper(plan.devices, ledger.needs, plan.pinned, ledger.cluster.devices)
+        return BudgetSwapper(plan.devices, memory.needs, plan.pinned, memory.cluster.devices)
     if isinstance(plan, OwnSwapper):
         swapper: Swapper = _construct(plan.factory, **plan.settings)
         return swapper

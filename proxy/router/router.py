@@ -6,9 +6,9 @@ from contextlib import suppress
 from time import monotonic
 
 from proxy.config import Config
-from proxy.engines.instance import Workshop
-from proxy.engines.ledger import Ledger
+from proxy.engines.instance import EngineServices
 from proxy.engines.model import Model
+from proxy.memory.tracker import MemoryTracker
 from proxy.router.effects import Lease, LiveEffects, Ticket
 from proxy.router.fleet import Fleet
 from proxy.router.policy import build_scheduler, build_swapper
@@ -23,14 +23,14 @@ class Router:
     config: Config
     """There once `configure` has been called."""
 
-    def __init__(self, workshop: Workshop, ledger: Ledger) -> None:
+    def __init__(self, services: EngineServices, memory: MemoryTracker) -> None:
         self.board = Board()
-        self.ledger = ledger
+        self.memory = memory
         self.last_activity = monotonic()
         """When a client last used a model."""
         self._positions_taken = 0.0
-        self._metrics = workshop.metrics
-        self._fleet = Fleet(workshop, ledger)
+        self._metrics = services.metrics
+        self._fleet = Fleet(services, memory)
         self._effects = LiveEffects(self._fleet)
         self._metrics.watch_models(self._readings)
 
@@ -49,7 +49,7 @@ class Router:
 
     def configure(self, config: Config) -> None:
         """Take a new config. Models whose process it changes or removes drain; the rest go on."""
-        swapper = build_swapper(config, self.ledger)
+        swapper = build_swapper(config, self.memory)
         self._fleet.scheduler = build_scheduler(config, self._effects, swapper, self.board)
         self.config = config
         self.scheduler.on_reload(*self._fleet.configure(config))

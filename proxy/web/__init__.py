@@ -1,1 +1,1 @@
-"""The HTTP server: routes, keys and errors."""
+"""HTTP itself: the server, keys, origins, bodies and the shapes of errors."""

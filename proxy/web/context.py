@@ -8,7 +8,7 @@ from typing import Any
 import msgspec
 from aiohttp import web
 
-from proxy.batches.desk import Desk
+from proxy.batches.service import BatchService
 from proxy.config import Config
 from proxy.config.schema import ApiKey
 from proxy.errors import bad_request
@@ -36,7 +36,7 @@ class Services:
     host: HostMonitor
     timeline: Timeline
     activity: Activity
-    desk: Desk
+    batches: BatchService
     reload: Callable[[], Awaitable[Config]]
     held_bodies: HeldBodies = field(default_factory=HeldBodies)
 

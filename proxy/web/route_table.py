@@ -1,11 +1,11 @@
 """Finding a request's route. One dictionary look-up is cheaper than aiohttp's own router."""
 
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from enum import Enum, auto
 from typing import NamedTuple
 
-from proxy.web.context import Handler
+from proxy.web.context import Context, Handler
 
 ANY = "*"
 
@@ -17,8 +17,9 @@ class Access(Enum):
     KEY = auto()
     """Any key, and no other site."""
     ADMIN = auto()
-    BY_PATH = auto()
-    """As INFERENCE where the engine's path is an inference route, and else as ADMIN."""
+
+
+AccessRule = Access | Callable[[Context], Access]
 
 
 class Route(NamedTuple):
@@ -26,7 +27,7 @@ class Route(NamedTuple):
     path: str
     """An `{id}` is one segment. Any other `{name}` may hold slashes."""
     handler: Handler
-    access: Access
+    access: AccessRule
 
 
 Methods = dict[str, Route]

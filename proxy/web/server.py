@@ -1,20 +1,19 @@
 """The HTTP server: every route behind the same checks and error handling."""
 
 import logging
+from collections.abc import Iterable
 
 from aiohttp import web
 from aiohttp.http_exceptions import HttpProcessingError
 
 from proxy.errors import ApiError
 from proxy.store.database import StoreError
-from proxy.web import upstream
 from proxy.web.auth import authenticate
 from proxy.web.client_sink import AlreadySent
 from proxy.web.context import Context, Services
 from proxy.web.cors import allow_origin, preflight
 from proxy.web.errors import error_response
-from proxy.web.route_table import ANY, Access, Methods, Route, RouteTable
-from proxy.web.routes import ROUTES
+from proxy.web.route_table import ANY, Access, AccessRule, Methods, Route, RouteTable
 from proxy.web.sites import require_own_site
 
 log = logging.getLogger("swapyard")
@@ -29,8 +28,8 @@ _protocol_log.addFilter(
 )
 
 
-def build_runner(services: Services) -> web.ServerRunner:
-    table = RouteTable(ROUTES)
+def build_runner(routes: Iterable[Route], services: Services) -> web.ServerRunner:
+    table = RouteTable(routes)
 
     async def handle(request: web.BaseRequest) -> web.StreamResponse:
         methods, params = table.find(request.path)
@@ -60,10 +59,9 @@ def build_runner(services: Services) -> web.ServerRunner:
     return web.ServerRunner(server, shutdown_timeout=1)
 
 
-def _admit(context: Context, access: Access) -> None:
+def _admit(context: Context, rule: AccessRule) -> None:
     request, keys = context.request, context.config.settings.api_keys
-    if access is Access.BY_PATH:
-        access = Access.INFERENCE if upstream.inference_route(context) else Access.ADMIN
+    access = rule(context) if callable(rule) else rule
     if access is Access.INFERENCE:
         if "Origin" in request.headers:
             allow_origin(context)

@@ -10,8 +10,8 @@ from prometheus_client.parser import text_string_to_metric_families
 
 import schedulers
 import swappers
+from proxy.api.routes import ROUTES
 from proxy.cli.main import swapyard as command
-from proxy.web.routes import ROUTES
 from tests.support.fake_nvml import FakeNvml
 from tests.support.jobs import ended, line, strict_client, submit
 from tests.support.yard import swapyard, until

@@ -178,10 +178,10 @@ async def test_a_stale_damaged_or_oversized_cache_costs_only_itself(yard, weight
 
 async def test_the_estimate_for_a_gguf_is_near_what_is_measured_and_not_below(yard, weights):
     await yard.start(models={"a": llama(weights)}, routing=budget(ram="8GiB"))
-    ledger = yard.app.router.ledger
-    ((estimated,),) = [need.values() for need in ledger.needs("a")]
+    memory = yard.app.router.memory
+    ((estimated,),) = [need.values() for need in memory.needs("a")]
     await cached_tokens(yard, "a")
-    measured = ledger.needs("a")[0]["ram"]
+    measured = memory.needs("a")[0]["ram"]
     assert weights.stat().st_size < measured < estimated < 2 * measured
 
 

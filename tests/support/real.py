@@ -2,7 +2,7 @@
 
 import os
 
-from proxy.config.model_folder import quoted
+from proxy.config.writing import quoted
 from tests.support.yard import SWAPYARD
 
 

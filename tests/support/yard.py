@@ -16,8 +16,9 @@ import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 from proxy.app import App, Listen
-from proxy.config import Files, load
-from proxy.config.model_folder import as_yaml
+from proxy.config import Files
+from proxy.config.writing import as_yaml
+from proxy.loading import load
 
 FAKE_ENGINE = Path(__file__).with_name("fake_engine.py")
 SWAPYARD = str(Path(sys.executable).with_name("swapyard"))

@@ -1,6 +1,6 @@
 import pytest
 
-from proxy.batches import attempt, desk
+from proxy.batches import attempt, service
 from tests.support.jobs import strict_client
 
 
@@ -8,7 +8,7 @@ from tests.support.jobs import strict_client
 def start(yard, monkeypatch):
     """Starts swapyard, with its pauses shortened, and gives the official client."""
     monkeypatch.setattr(attempt, "FIRST_RETRY", 0.05)
-    monkeypatch.setattr(desk, "_PAUSE", 0.1)
+    monkeypatch.setattr(service, "_PAUSE", 0.1)
 
     async def start(*models, key="-", **settings):
         await yard.start(*models, **settings)

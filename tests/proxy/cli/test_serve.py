@@ -10,7 +10,7 @@ from click.testing import CliRunner
 
 from proxy.cli import demo_model, serve
 from proxy.cli.options import parse_address
-from proxy.config.model_folder import as_yaml
+from proxy.config.writing import as_yaml
 from tests.support.yard import swapyard, until
 
 

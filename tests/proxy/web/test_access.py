@@ -5,8 +5,8 @@ import re
 
 import pytest
 
-from proxy.web.inference import GET_ROUTES, POST_ROUTES
-from proxy.web.routes import ROUTES
+from proxy.api.openai.inference import GET_ROUTES, POST_ROUTES
+from proxy.api.routes import ROUTES
 from tests.support.jobs import ended, line, strict_client, submit
 
 PUBLIC = ["GET /health", "HEAD /health", "GET /wol-health", "GET /", "GET /ui", "GET /ui/{file}"]

@@ -1,0 +1,1 @@
+"""The routes, by audience. `routes.py` lists them all."""

@@ -1,0 +1,110 @@
+"""The state of everything at one moment, as the dashboard and `swapyard ps` show it."""
+
+from heapq import nsmallest
+from time import monotonic
+from typing import Any
+
+from proxy.engines.instance import Instance
+from proxy.engines.model import READY, SLEEPING, Model
+from proxy.gateway.trace import Trace
+from proxy.router import Router
+from proxy.telemetry.timeline import share_lost
+from proxy.web.context import Services
+
+_MOST_REQUESTS = 200
+
+Json = dict[str, Any]
+
+
+def state_of(services: Services) -> Json:
+    router, gateway = services.router, services.gateway
+    traces = gateway.open_requests.traces.values()
+    waiting = [trace for trace in traces if trace.ticket and not trace.granted]
+    running = [t for t in traces if t.model and (t.granted or not t.ticket) and not t.call.passive]
+    if waiting:
+        router.number_the_queue()
+    first = nsmallest(_MOST_REQUESTS, waiting, key=_position)
+    shown = [
+        m for m in router.models.values() if m.id in router.config.models or m.id in router.active
+    ]
+    return {
+        "scheduler": router.config.settings.routing.scheduler.use,
+        "swapper": router.config.swapper_name,
+        "profile": gateway.names.profile,
+        "profiles": sorted(router.config.settings.profiles),
+        "memory": [
+            {"device": device, "used": used, "total": total}
+            for device, (used, total) in services.host.memory.items()
+        ],
+        "models": [_model(model, router) for model in sorted(shown, key=lambda model: model.id)],
+        "waiting": len(waiting),
+        "queue": [_waiter(trace, router) for trace in first],
+        "running": len(running),
+        "in_flight": [_request(trace) for trace in running[:_MOST_REQUESTS]],
+        "finished": services.activity.added,
+    }
+
+
+def timeline_of(services: Services, seconds: int) -> Json:
+    lanes = services.timeline.lanes(seconds)
+    return {
+        "seconds": seconds,
+        "share_lost": share_lost(lanes),
+        "loads": sum(span.doing == "loading" for spans in lanes.values() for span in spans),
+        "lanes": [{"model": model, "spans": spans} for model, spans in lanes.items()],
+    }
+
+
+def _model(model: Model, router: Router) -> Json:
+    now, settings, backoff = monotonic(), model.spec.settings, router.board.backoff.get(model.id)
+    unloads_at = None
+    if model.state is READY and model.spec.ttl and not model.in_flight:
+        unloads_at = model.last_used + model.spec.ttl
+    elif model.state is SLEEPING and settings.sleep and settings.sleep.ttl:
+        unloads_at = model.state_since + settings.sleep.ttl
+    cold_start = model.load_time or router.memory.load_time(model.id)
+    return {
+        "id": model.id,
+        "name": settings.name,
+        "aliases": model.spec.aliases,
+        "state": model.state,
+        "state_for": now - model.state_since,
+        "in_flight": model.in_flight,
+        "waiting": router.board.depth(model.id),
+        "memory": router.memory.holding.get(model.id, {}),
+        "unloads_in": unloads_at and max(unloads_at - now, 0),
+        "load_time": (model.state is SLEEPING and model.wake_time) or cold_start,
+        "failure": backoff and backoff.cause,
+        "engines": [_engine(instance) for instance in model.pool.instances],
+    }
+
+
+def _engine(instance: Instance) -> Json:
+    port = instance.upstream.url.port if instance.macros else None
+    return {"index": instance.index, "ready": instance.ready, "port": port, "node": instance.node}
+
+
+def _request(trace: Trace) -> Json:
+    call = trace.call
+    return {
+        "id": trace.id,
+        "model": trace.model,
+        "client": call.key.name if call.key else call.client,
+        "route": call.route,
+        "background": call.background,
+        "age": monotonic() - call.arrival,
+    }
+
+
+def _waiter(trace: Trace, router: Router) -> Json:
+    assert trace.ticket is not None
+    # A request that is being merged has no ticket of its own in the queue.
+    merged = trace.ticket.answer is None
+    reason = (
+        "it is part of an embedding batch" if merged else router.scheduler.reason_for(trace.ticket)
+    )
+    return _request(trace) | {"position": trace.ticket.position or None, "reason": reason}
+
+
+def _position(trace: Trace) -> float:
+    return (trace.ticket and trace.ticket.position) or float("inf")

@@ -1,0 +1,89 @@
+"""Moves jobs through their states: everything but running their lines."""
+
+import asyncio
+import logging
+import time
+from functools import partial
+from sqlite3 import Row
+
+from proxy.batches import formats
+from proxy.batches.service import BatchService
+from proxy.batches.validator import Validator
+from proxy.store import files, jobs, lines
+from proxy.store.database import StoreError
+
+log = logging.getLogger("swapyard")
+
+
+class JobManager:
+    def __init__(self, service: BatchService) -> None:
+        self._service = service
+        self._store = service.store
+
+    async def run(self) -> None:
+        await self._service.repeat(self._step, self._service.for_manager)
+
+    async def _step(self) -> None:
+        for job in await self._store.read(jobs.unfinished):
+            await asyncio.to_thread(self._service.workers.join)
+            try:
+                if await self._advance(job):
+                    self._service.for_manager.set()
+                    self._service.for_runner.set()
+            except StoreError:
+                raise
+            except Exception:  # The jobs behind it must go on.
+                log.exception("%s cannot advance", job["id"])
+        if file := await self._store.read(files.next_expired):
+            await self._store.write(files.sweep, file)
+            self._service.for_manager.set()
+
+    async def _advance(self, job: Row) -> bool:
+        """Whether anything changed."""
+        status = job["status"]
+        if status == "validating":
+            return await self._check(job)
+        if status == "finalizing":
+            await self._close(job, "completed")
+        elif status == "cancelling":
+            await self._cut_short(job, "cancelled")
+        elif job["done"] + job["failed"] == job["total"] and not job["cut_short"]:
+            await self._store.write(jobs.move, job["seq"], "finalizing")
+        elif job["expires_at"] <= time.time():
+            await self._cut_short(job, "expired")
+        else:
+            return await self._free_stale_claims(job)
+        return True
+
+    async def _check(self, job: Row) -> bool:
+        me = self._service.workers.me
+        if job["checker"] not in (None, me) and await self._is_alive(job["checker"]):
+            return False
+        if await self._store.write(jobs.claim_check, job, me):
+            await Validator(self._service, job).run()
+        return True
+
+    async def _cut_short(self, job: Row, status: str) -> None:
+        """What has finished is kept, and the other lines go to the error file."""
+        if job["done"] + job["failed"] < job["total"]:
+            message = f"the batch was {status} before this request finished"
+            result_of = partial(formats.failed, code=f"batch_{status}", message=message)
+            await self._store.write(lines.fail_some, job["seq"], result_of)
+        else:
+            await self._close(job, status)
+
+    async def _close(self, job: Row, status: str) -> None:
+        await self._store.write(jobs.close, job["id"], status)
+        log.info("%s is %s: %d done, %d failed", job["id"], status, job["done"], job["failed"])
+
+    async def _free_stale_claims(self, job: Row) -> bool:
+        others = set(await self._store.read(lines.claimants, job["seq"])) - {
+            self._service.workers.me
+        }
+        dead = [worker for worker in others if not await self._is_alive(worker)]
+        for worker in dead:
+            await self._store.write(lines.release, job["seq"], worker)
+        return bool(dead)
+
+    async def _is_alive(self, worker: str) -> bool:
+        return await asyncio.to_thread(self._service.workers.is_alive, worker)

@@ -1,0 +1,131 @@
+"""swapyard's Ray driver. Usage: driver.py ADDRESS, with a socket to swapyard as standard input.
+
+It owns the actors, so when it ends Ray ends them, and it ends when that socket closes.
+"""
+
+import asyncio
+import os
+import socket
+import sys
+from contextlib import suppress
+from typing import Any
+
+import msgspec
+import ray
+from ray._private.state import available_resources_per_node
+from ray.exceptions import RayActorError, RayError, RayTaskError
+
+from proxy.launchers.ray import messages
+from proxy.launchers.ray.actor import EngineActor
+from proxy.launchers.ray.messages import Ended, Node, Nodes, Output, Start, Started, Stop, Stopped
+from proxy.tasks import Tasks, cancel
+
+_SURVEY_EVERY = 0.5
+_PLACEMENTS = 3
+_STOP_GRACE = 5.0
+_UNCOUNTED = ("node:", "object_store_memory")
+
+
+class Driver:
+    def __init__(self, writer: asyncio.StreamWriter) -> None:
+        self.tasks = Tasks()
+        self._writer = writer
+        self._runs: dict[int, asyncio.Task[None]] = {}
+        self._actors: dict[int, Any] = {}
+        self._running: set[int] = set()
+
+    async def survey(self, address: str) -> None:
+        await asyncio.to_thread(ray.init, address, log_to_driver=False, logging_level="warning")
+        while True:
+            await self._report(await asyncio.to_thread(_nodes))
+            await asyncio.sleep(_SURVEY_EVERY)
+
+    def obey(self, order: messages.Order) -> None:
+        if isinstance(order, Start):
+            self._runs[order.engine] = self.tasks.spawn(self._run(order))
+        else:
+            self.tasks.spawn(self._stop(order))
+
+    async def _run(self, order: Start) -> None:
+        engine, how = order.engine, None
+        try:
+            actor = await self._place(order)
+            while not how:
+                data, how = await actor.news.remote()
+                await self._report(Output(engine, data))
+        except RayTaskError as error:
+            how = str(error.cause)
+        except (RayError, ValueError) as error:
+            what = (
+                "was lost with its Ray node or actor"
+                if engine in self._running
+                else "Ray could not run it"
+            )
+            how = f"{what}: {str(error).strip().splitlines()[-1][:500]}"
+        await self._report(Ended(engine, how))
+
+    async def _place(self, order: Start) -> Any:
+        """Ray may first pick a node that it does not yet know to be dead."""
+        tries_left = _PLACEMENTS
+        while True:
+            actor = self._actors[order.engine] = (
+                ray.remote(EngineActor).options(**order.options).remote()
+            )
+            try:
+                node, macros = await actor.start.remote(order.name, order.launch)
+            except RayActorError:
+                if not (tries_left := tries_left - 1):
+                    raise
+                await asyncio.sleep(_SURVEY_EVERY)
+            else:
+                self._running.add(order.engine)
+                await self._report(Started(order.engine, node, macros))
+                return actor
+
+    async def _stop(self, order: Stop) -> None:
+        engine = order.engine
+        if engine in self._running:
+            with suppress(RayError, TimeoutError):
+                async with asyncio.timeout(order.timeout + _STOP_GRACE):
+                    await self._actors[engine].stop.remote(order.stop_argv, order.timeout)
+        if run := self._runs.pop(engine, None):
+            await cancel(run)
+        self._running.discard(engine)
+        if (actor := self._actors.pop(engine, None)) is not None:
+            await asyncio.to_thread(ray.kill, actor)
+        await self._report(Stopped(order.engine))
+
+    async def _report(self, report: messages.Report) -> None:
+        self._writer.write(report.encoded())
+        await self._writer.drain()
+
+
+def _nodes() -> Nodes:
+    free, nodes = available_resources_per_node(), {}
+    for node in ray.nodes():
+        if node["Alive"]:
+            total = {
+                name: n for name, n in node["Resources"].items() if not name.startswith(_UNCOUNTED)
+            }
+            unused = {name: free.get(node["NodeID"], {}).get(name, 0) for name in total}
+            nodes[messages.node_name(node["NodeManagerAddress"], node["NodeID"])] = Node(
+                total, unused
+            )
+    return Nodes(nodes)
+
+
+async def main(address: str) -> None:
+    reader, writer = await asyncio.open_connection(
+        sock=socket.socket(fileno=0), limit=messages.LONGEST_LINE
+    )
+    driver = Driver(writer)
+    # Not an orderly exit: a thread may be stuck in Ray, and the actors' watchdogs do the rest.
+    driver.tasks.spawn(driver.survey(address)).add_done_callback(lambda _: os._exit(1))
+    with suppress(ConnectionError):
+        async for line in reader:
+            driver.obey(msgspec.json.decode(line, type=messages.Order))
+    os._exit(0)
+
+
+if __name__ == "__main__":
+    asyncio.run(main(sys.argv[1]))

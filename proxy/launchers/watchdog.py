@@ -1,0 +1,71 @@
+"""Our end of the pipe to the watchdog. Its methods block, so they run in worker threads."""
+
+import json
+import subprocess
+import sys
+import threading
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+
+from proxy.launchers import watchdog_main
+
+
+class Watchdog:
+    def __init__(self, *, detached: bool) -> None:
+        """Detached, it is no child of ours, and is not replaced if somebody kills it."""
+        self._detached = detached
+        self._lock = threading.Lock()
+        self._process: subprocess.Popen[bytes] | None = None
+        self._lines: dict[int, bytes] = {}
+
+    def start(self) -> None:
+        """Start it, or start it again if somebody killed it."""
+        with self._lock:
+            if self._process is None or (self._process.poll() is not None and not self._detached):
+                self._close()
+                self._process = subprocess.Popen(
+                    [
+                        sys.executable,
+                        "-I",
+                        "-S",
+                        watchdog_main.__file__,
+                        *["--detach"] * self._detached,
+                    ],
+                    stdin=subprocess.PIPE,
+                    stdout=subprocess.DEVNULL,
+                    stderr=subprocess.DEVNULL,
+                    start_new_session=True,
+                )
+                if self._detached:
+                    self._process.wait()
+                self._send(b"".join(self._lines.values()))
+
+    def watch(self, pid: int, stop_argv: Sequence[str], env: Mapping[str, str]) -> None:
+        engine = {"pid": pid, "birth": watchdog_main.birth_of(pid), "stop": stop_argv, "env": env}
+        with self._lock:
+            self._lines[pid] = _line(engine)
+            self._send(self._lines[pid])
+
+    def forget(self, pid: int) -> None:
+        with self._lock:
+            self._lines.pop(pid, None)
+            self._send(_line({"pid": pid, "gone": True}))
+
+    def close(self) -> None:
+        with self._lock:
+            self._close()
+
+    def _close(self) -> None:
+        if self._process is not None:
+            self._process.communicate()
+            self._process = None
+
+    def _send(self, lines: bytes) -> None:
+        if self._process and self._process.stdin:
+            with suppress(BrokenPipeError):
+                self._process.stdin.write(lines)
+                self._process.stdin.flush()
+
+
+def _line(message: Mapping[str, object]) -> bytes:
+    return json.dumps(message).encode() + b"\n"

@@ -1,0 +1,80 @@
+"""What happens with no request behind it: hooks, expiry, measuring and prefetching."""
+
+import asyncio
+import logging
+from collections.abc import Iterable
+from functools import partial
+from time import monotonic
+
+from proxy.engines.model import READY, SLEEPING
+from proxy.engines.prefetch import prefetch
+from proxy.errors import ApiError
+from proxy.router.router import Router
+from schedulers.queue import rank
+
+log = logging.getLogger("swapyard")
+
+_TICK = 0.2
+_MEASURE_EVERY = 2.0
+
+
+async def preload(router: Router, names: Iterable[str]) -> None:
+    for name in names:
+        if model := router.config.ids.get(name):
+            try:
+                await router.preload(model)
+            except ApiError as error:
+                log.warning("%s was not preloaded (%s)", name, error.code)
+
+
+async def expire_idle_models(router: Router) -> None:
+    """A look now and then spares every request the cost of moving a timer."""
+    while True:
+        await asyncio.sleep(_TICK)
+        for model in list(router.active.values()):
+            idle = model.state is READY and not router.board.busy(model.id)
+            if idle and 0 < model.spec.ttl <= monotonic() - model.last_used:
+                router.begin_unload(model.id, "ttl", drain=False)
+            sleep = model.spec.settings.sleep
+            overslept = not sleep or 0 < sleep.ttl <= monotonic() - model.state_since
+            if model.state is SLEEPING and overslept:
+                router.begin_unload(model.id, "sleep_ttl", drain=False)
+
+
+async def keep_measuring(router: Router) -> None:
+    """An engine's memory grows as its context fills."""
+    while True:
+        await asyncio.sleep(_MEASURE_EVERY)
+        for model in list(router.active.values()):
+            if model.state in (READY, SLEEPING):
+                await router.memory.measure(model, always=True)
+        await router.memory.save()
+
+
+async def prefetch_for_waiters(router: Router) -> None:
+    """One model at a time, the next in line, and once for each wait."""
+    queue, done = router.board.queued, set[str]()
+    while True:
+        await asyncio.sleep(_TICK / 4 if router.board.open_requests else _TICK)
+        done.intersection_update(queue.models)
+        cold = [queue.head(model) for model in queue.models if model not in router.active]
+        if (
+            cold
+            and router.config.settings.prefetch
+            and (first := min(cold, key=rank).model) not in done
+        ):
+            done.add(first)
+            running = [model.spec for model in router.active.values()]
+            await prefetch(router.models[first].spec, running, partial(queue.depth, first))
+
+
+async def return_to_favourites(router: Router) -> None:
+    """`hooks.on_idle`, once for each quiet spell, so that it does not undo a ttl or an unload."""
+    handled = None
+    while True:
+        await asyncio.sleep(_TICK)
+        hook, since = router.config.settings.hooks.on_idle, router.last_activity
+        due = hook.preload and since != handled and monotonic() - since >= hook.after
+        if due and not router.board.open_requests:
+            handled = since
+            await preload(router, hook.preload)

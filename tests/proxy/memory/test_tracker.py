@@ -1,0 +1,90 @@
+import asyncio
+
+from proxy.engines import prefetch
+from tests.support.fake_nvml import GIB, FakeNvml
+from tests.support.yard import alive, budget, until
+
+
+async def test_models_run_together_for_as_long_as_their_declared_memory_fits(yard):
+    sizes = {"pin": "2GiB", "a": "10GiB", "b": "10GiB", "c": "10GiB"}
+    models = {name: yard.fake(name, memory=size) for name, size in sizes.items()}
+    await yard.start(models=models, routing=budget(["pin"], gpu0="24GiB"))
+    await yard.echo("pin")
+    await yard.occupy("a")
+    for model in "bc":
+        await yard.echo(model)
+    assert set(await yard.running()) == {"pin", "a", "c"}
+    assert "evicting b: the budget lacks 8.0 GiB of gpu0" in yard.log
+
+
+async def test_an_unknown_model_runs_alone_once_and_is_known_after_a_restart(yard):
+    models = {
+        name: yard.fake(name, "--hold", size) for name, size in [("a", 100), ("b", 100), ("c", 250)]
+    }
+    for run in range(2):
+        await yard.start(models=models, routing=budget(ram="330MB"))
+        for model in "ab":
+            await yard.echo(model)
+        assert set(await yard.running()) == ({"a", "b"} if run else {"b"})
+        await yard.echo("c")
+        assert set(await yard.running()) == {"c"}
+        await yard.close()
+
+    models["b"] = yard.fake("b", "--hold", 101)
+    await yard.start(models=models, routing=budget(ram="330MB"))
+    assert [bool(yard.app.router.memory.needs(model)) for model in "ab"] == [True, False]
+
+
+async def test_a_device_that_cannot_be_measured_is_not_taken_for_empty(yard):
+    await yard.start("a", "b", routing=budget(ram="8GiB", vram="8GiB"))
+    for model in "aba":
+        await yard.echo(model)
+    assert set(await yard.running()) == {"a"}
+
+
+async def load_on_gpu(yard, nvml, latch, *, visible):
+    loading = yard.begin("a")
+    pid = (await yard.event("start", "a"))["pid"]
+    nvml.used[0] += 14 * GIB
+    nvml.processes[0] = {pid if visible else 1: 14 * GIB}
+    latch.open()
+    await loading
+    return pid
+
+
+async def test_the_next_model_waits_until_the_gpu_has_really_let_go(yard, monkeypatch):
+    nvml, latch = FakeNvml(monkeypatch), yard.latch()
+    models = {"a": yard.fake("a", "--load-until", latch.path), "b": yard.fake("b", memory="14GiB")}
+    await yard.start(models=models, routing=budget())
+    pid = await load_on_gpu(yard, nvml, latch, visible=True)
+    swap = yard.begin("b")
+    await until(lambda: not alive(pid))
+    await asyncio.sleep(0.5)
+    assert yard.starts() == ["a"]
+    nvml.used[0] -= 14 * GIB
+    assert (await swap).status_code == 200
+    assert "still not free" not in yard.log
+
+
+async def test_an_engine_that_nvml_does_not_know_is_measured_by_the_gpus_growth(yard, monkeypatch):
+    nvml, latch = FakeNvml(monkeypatch), yard.latch()
+    models = {"a": yard.fake("a", "--load-until", latch.path, unloadTimeout=0.2)}
+    await yard.start(models=models, routing=budget())
+    await load_on_gpu(yard, nvml, latch, visible=False)
+    assert yard.app.router.memory.needs("a")[0]["gpu0"] == 14 * GIB
+
+
+async def test_a_waiting_models_weights_are_read_ahead_only_if_ram_allows(yard, monkeypatch):
+    read, models = [], {}
+    monkeypatch.setattr(prefetch, "_read", lambda path, *_: read.append(path.name))
+    for name, size in ("huge", 2**42), ("small", 1000):
+        with (yard.folder / f"{name}.gguf").open("wb") as file:
+            file.truncate(size)
+        models[name] = yard.fake(name, "-m", file.name)
+    await yard.start("a", models=models)
+    await yard.occupy("a")
+    waiter = yard.begin("huge")
+    await asyncio.sleep(0.5)
+    waiter.cancel()
+    yard.begin("small")
+    assert await until(lambda: read) == ["small.gguf"]
