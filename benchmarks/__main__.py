@@ -4,9 +4,9 @@ from benchmarks.batches import batches
 from benchmarks.chaos import chaos
 from benchmarks.overhead import overhead
 from benchmarks.scaling import scaling
-from benchmarks.simulator import simulate
 from benchmarks.swaps import swaps
 from benchmarks.throughput import throughput
+from benchmarks.workloads import simulate
 
 
 @click.group(commands=[overhead, swaps, simulate, throughput, batches, scaling, chaos])

@@ -16,13 +16,21 @@ PARTS = ["relay", "readiness", "swap", "memory"]
     metavar="COMMAND",
     help='Another proxy, such as "llama-swap --config {config} --listen {listen}".',
 )
+@click.option(
+    "--release", metavar="COMMIT", help="An earlier swapyard, which this must not be behind."
+)
 @click.option("--only", "parts", type=click.Choice(PARTS), multiple=True, default=PARTS)
 @click.option("--rounds", default=5, show_default=True)
 @click.option("--seconds", default=4, show_default=True, help="Of each round.")
-def overhead(other: str | None, parts: list[str], rounds: int, seconds: int) -> None:
+def overhead(
+    other: str | None, release: str | None, parts: list[str], rounds: int, seconds: int
+) -> None:
     """swapyard beside nginx and a direct connection."""
     results = Results()
     commands = {"swapyard": rig.SWAPYARD_COMMAND} | ({"other": other} if other else {})
+    if release:
+        folder = click.get_current_context().with_resource(rig.scratch())
+        commands["release"] = rig.command_at(release, folder)
     if "relay" in parts:
         relay_cost.measure(results, commands, rounds, seconds)
     if "readiness" in parts:

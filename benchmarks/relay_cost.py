@@ -108,3 +108,6 @@ def measure(results: Results, commands: Mapping[str, str], rounds: int, seconds:
                     name, f"{median(rates[name]):,.0f} {unit}s/s{cost * (name != 'direct')}"
                 )
             results.at_most(f"CPU per {unit}, to nginx", ratios["swapyard"], target)
+            if "release" in paths:
+                to_release = median(map(float.__truediv__, costs["swapyard"], costs["release"]))
+                results.at_most(f"CPU per {unit}, to the release", to_release, 1)

@@ -20,11 +20,21 @@ import click
 import psutil
 
 from proxy.config.writing import as_yaml, quoted
-from tests.support.yard import CHAT, FAKE_ENGINE, SWAPYARD
 
+CHAT = "/v1/chat/completions"
+FAKE_ENGINE = Path(__file__).parents[1] / "tests/support/fake_engine.py"
+SWAPYARD = str(Path(sys.executable).with_name("swapyard"))
 SWAPYARD_COMMAND = f"{shlex.quote(SWAPYARD)} --config {{config}} --listen {{listen}}"
 CORES = sorted(os.sched_getaffinity(0))
 ENGINE_PORT = 24000
+
+
+def command_at(commit: str, folder: Path) -> str:
+    """For swapyard as it was at `commit`, on the libraries that are installed now."""
+    tree = subprocess.check_output(["git", "archive", commit], cwd=Path(__file__).parents[1])
+    subprocess.run(["tar", "-x", "-C", folder], input=tree, check=True)
+    program = shlex.join(["env", f"PYTHONPATH={folder}", sys.executable, "-P", "-m", "proxy"])
+    return f"{program} --config {{config}} --listen {{listen}}"
 
 
 def free_port() -> int:

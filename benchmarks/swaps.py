@@ -12,10 +12,10 @@ import click
 
 from benchmarks import rig
 from benchmarks.results import Results
+from benchmarks.vllm import vllm
 from proxy.cli.demo_model import fetch_model
 from proxy.config.writing import quoted
 from proxy.weights.folder import llama_command
-from tests.support.real import vllm
 
 
 def timed(work: Callable[..., Any], *arguments: Any, **named: Any) -> tuple[float, Any]:

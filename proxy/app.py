@@ -89,7 +89,7 @@ class App:
         )
         self.router = Router(for_engines, memory)
         self.gateway = Gateway(self.router, metrics, self._activity)
-        self._batches = BatchService(self.store, self.router, self.gateway)
+        self._batches = BatchService(self.store, self.gateway)
         self._runner = build_runner(
             ROUTES,
             Services(
@@ -142,7 +142,8 @@ class App:
         for site in self._runner.sites:
             await site.stop()
         await self._tasks.close()
-        await self.router.shut_down(self.hurry)
+        await self.gateway.shut_down(self.hurry)
+        await self.router.close()
         await self._runner.cleanup()
         await self.gateway.close()
         await self._needed_to_the_end.close()

@@ -1,17 +1,28 @@
-"""The error that a client gets to see."""
+"""Why a request got no answer: what its client is told, and whose fault it is."""
 
 from collections.abc import Iterable
 from difflib import get_close_matches
+from enum import Enum, auto
 
 _LONGEST_NAME = 200
 
 
-class ApiError(Exception):
+class Blame(Enum):
+    REQUEST = auto()
+    """The request is wrong, or its target failed while working on it."""
+    AWAY = auto()
+    """Its target cannot take it for now. Later the same request will do."""
+    PERMANENT = auto()
+    """It can never work, until someone changes the config or the machine."""
+
+
+class Failure(Exception):
     def __init__(
         self,
         status: int,
         code: str,
         message: str,
+        blame: Blame = Blame.REQUEST,
         *,
         param: str | None = None,
         retry_after: float | None = None,
@@ -21,11 +32,12 @@ class ApiError(Exception):
         self.code = code
         # It may quote a client's undecodable bytes, which JSON could not carry.
         self.message = message.encode(errors="replace").decode()
+        self.blame = blame
         self.param = param
         self.retry_after = retry_after
 
     def __reduce__(self) -> tuple[object, ...]:
-        return ApiError, (self.status, self.code, self.message), vars(self)
+        return Failure, (self.status, self.code, self.message), vars(self)
 
     def for_openai(self) -> dict[str, object]:
         kind = "server_error" if self.status >= 500 else self._kind()
@@ -51,14 +63,15 @@ _KINDS = {
 }
 
 
-def bad_request(message: str, param: str | None = None) -> ApiError:
-    return ApiError(400, "invalid_request", message, param=param)
+def bad_request(message: str, param: str | None = None) -> Failure:
+    return Failure(400, "invalid_request", message, param=param)
 
 
-def unknown_model(name: str, known: Iterable[str]) -> ApiError:
+def unknown_model(name: str, known: Iterable[str]) -> Failure:
     name = name[:_LONGEST_NAME]
     hint = suggestion(name, known, most=3) or "; GET /v1/models lists them"
-    return ApiError(404, "model_not_found", f'there is no model "{name}"{hint}', param="model")
+    message = f'there is no model "{name}"{hint}'
+    return Failure(404, "model_not_found", message, Blame.PERMANENT, param="model")
 
 
 def suggestion(name: str, known: Iterable[str], most: int = 1) -> str:

@@ -4,13 +4,14 @@ The event loop is the run loop. Every method is a plain `def` that never awaits,
 clock, so the same class runs in the proxy, under a fake in tests, and in the simulator.
 
 Each event updates the board and then calls `dispatch`, the one place where a scheduler decides
-who goes next.
+who goes next. There is one queue: a request that waits for a load keeps its place in it, and obeys
+the same priority, time-out and caps as any other.
 """
 
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Iterable
 
-from schedulers.board import Board, GivenUp, Swap
+from schedulers.board import Board, GivenUp
 from schedulers.contract import (
     BACKGROUND,
     Decision,
@@ -21,11 +22,12 @@ from schedulers.contract import (
     RefusalKind,
     Settings,
 )
-from schedulers.queue import Queue, rank
+from schedulers.lifecycle import Event, Swap
+from schedulers.queue import rank
 from swappers import Running, Swapper
 
 _RETRY_SOON = 1.0
-_SHUTTING_DOWN = Refusal(RefusalKind.SHUTTING_DOWN, "swapyard is shutting down", _RETRY_SOON)
+SHUTTING_DOWN = Refusal(RefusalKind.SHUTTING_DOWN, "swapyard is shutting down", _RETRY_SOON)
 
 
 class Scheduler(ABC):
@@ -55,69 +57,69 @@ class Scheduler(ABC):
             self.effects.grant_error(req, refusal)
             return Decision.REJECT
         board.admit(req)
-        nobody_waits = not (board.queued.size or board.joined.size)
-        if nobody_waits and board.in_flight[model] < self._settled.get(model, 0):
+        if not board.queue.size and board.in_flight[model] < self._settled.get(model, 0):
             self._grant(req, req.arrival)
             return Decision.SERVE
 
-        joins = model in board.loading and model not in board.draining
-        queue = board.joined if joins else board.queued
-        queue.add(req)
+        was_loading = model in board.loading
+        board.queue.add(req)
         req.position = board.waiting
-        if 0 < self.settings.max_queue < board.waiting:
-            return self._serve_or_reject(req, queue)
-        self._advance()
+        if not 0 < self.settings.max_queue < board.waiting:
+            self._advance()
+        elif self._is_one_too_many(req):
+            return Decision.REJECT
         if req in board.joined:
-            return Decision.JOIN if joins else Decision.SWAP
-        return Decision.QUEUE if req in board.queued else Decision.SERVE
+            return Decision.JOIN if was_loading else Decision.SWAP
+        return Decision.QUEUE if req in board.queue else Decision.SERVE
 
     def on_cancel(self, req: HandlerReq) -> None:
         """The caller left before it was answered."""
-        for queue in (self.board.queued, self.board.joined):
-            if req in queue:
-                self._drop(req, queue)
+        if req in self.board.queue:
+            self._give_up(req)
+            self.board.release(req)
         self._advance()
 
     def on_serve_done(self, req: HandlerReq) -> None:
         board = self.board
         board.in_flight[req.model] -= 1
         board.release(req)
-        if board.queued.size or board.joined.size or board.draining:
+        if board.queue.size or board.draining:
             self._advance()
 
     def on_swap_done(self, model: str, failure: str | None = None) -> None:
         board, now = self.board, self.effects.now()
-        del board.loading[model]
         if failure is None:
+            for waiting in list(board.queue.models):
+                self._weed(waiting)
+            board.lifecycle.apply(model, Event.SWAP_DONE)
             board.ready_since.setdefault(model, now)
             board.backoff.pop(model, None)
+            self._begin_turn(model)
         else:
             board.back_off(model, now, failure)
-            self._refuse(board.joined.take(model), Refusal(RefusalKind.START_FAILED, failure))
+            self._refuse(board.queue.take(model), Refusal(RefusalKind.START_FAILED, failure))
+            self._stop(model, "failed_start")
         self._residents_changed()
 
     def on_unload(self, model: str, reason: str, *, drain: bool) -> None:
         """Stop a model: now, or with `drain` once the requests that it has taken are done."""
         if self.effects.state(model) is ModelState.STOPPED:
             return
-        if drain and self.board.busy(model):
-            self.board.draining[model] = reason
+        if drain:
+            self._drain(model, reason)
         else:
-            message = f'"{model}" was unloaded before it could answer'
-            self._refuse(self.board.joined.take(model), Refusal(RefusalKind.UNLOADED, message))
+            if model in self.board.loading:
+                message = f'"{model}" was unloaded before it could answer'
+                self._refuse(self.board.queue.take(model), Refusal(RefusalKind.UNLOADED, message))
             self._stop(model, reason)
         self._residents_changed()
 
     def on_stopped(self, model: str) -> None:
         """A model has given up its memory, because it was asked to or because it crashed."""
-        board = self.board
-        board.loading.pop(model, None)
-        for swap in board.loading.values():
+        self._follow(model)
+        for swap in self.board.loading.values():
             swap.awaited.discard(model)
-        board.ready_since.pop(model, None)
-        board.draining.pop(model, None)
-        for req in sorted(board.joined.take(model) + board.queued.take(model), key=rank):
-            board.queued.add(req)
+        self.board.ready_since.pop(model, None)
         self._residents_changed()
 
     def on_crash_loop(self, model: str, failures: int, cause: str) -> None:
@@ -132,12 +134,14 @@ class Scheduler(ABC):
         board = self.board
         for model in changed:
             board.backoff.pop(model, None)
-        board.draining = {model: why for model, why in board.draining.items() if why != "reload"}
+        for model, reason in list(board.draining.items()):
+            if reason == "reload":
+                board.lifecycle.apply(model, Event.RESUME)
         for model in outdated:
             if self.effects.state(model) is ModelState.STARTING:
-                self._stop(model, "reload")  # Its waiters go back to the queue.
-            else:
-                board.draining.setdefault(model, "reload")
+                self._stop(model, "reload")  # Its waiters stay, and get the new command.
+            elif model not in board.draining:
+                self._drain(model, "reload")
         self._residents_changed()
 
     def on_timer(self) -> None:
@@ -147,11 +151,24 @@ class Scheduler(ABC):
     def on_shutdown(self) -> None:
         """Refuse all who wait, and stop each model once its running requests are done."""
         self.board.closed = True
-        for queue in (self.board.queued, self.board.joined):
-            for model in list(queue.models):
-                self._refuse(queue.take(model), _SHUTTING_DOWN)
+        for model in list(self.board.queue.models):
+            self._refuse(self.board.queue.take(model), SHUTTING_DOWN)
         for model in self.effects.resident():
             self.on_unload(model, "shutdown", drain=self.board.in_flight[model] > 0)
+
+    # Requests that are answered in parts, or elsewhere, and so never come to `on_request`
+
+    def reserve(self, client: str, models: Collection[str]) -> Refusal | None:
+        """Count one toward the caps. Unless it is refused, `unreserve` must follow."""
+        if refusal := SHUTTING_DOWN if self.board.closed else self._over_a_cap(client, models):
+            return refusal
+        self.board.reservations += 1
+        self.board.count(client, models, 1)
+        return None
+
+    def unreserve(self, client: str, models: Collection[str]) -> None:
+        self.board.reservations -= 1
+        self.board.count(client, models, -1)
 
     # Questions
 
@@ -168,11 +185,13 @@ class Scheduler(ABC):
         return {m: record for m, record in resident.items() if state(m) is not ModelState.STOPPING}
 
     def reason_for(self, req: HandlerReq) -> str:
-        if req in self.board.queued:
-            return self.reasons.get(req.model, "waiting for its turn")
         if req.model in self.board.loading:
             return f"{req.model} is loading"
-        return f"{req.model} has no free slot"
+        return self.reasons.get(req.model, "waiting for its turn")
+
+    def priority_against(self, model: str) -> float:
+        """A request of a lower priority than this may not begin on `model` just now."""
+        return BACKGROUND
 
     def has_free_slot(self, model: str) -> bool:
         return (
@@ -184,33 +203,32 @@ class Scheduler(ABC):
     def validate(self) -> None:
         """Raise `AssertionError` if the board contradicts itself or the world."""
         board, state = self.board, self.effects.state
-        waiters = [*board.queued, *board.joined]
+        waiters = list(board.queue)
         assert len(set(waiters)) == board.waiting, "a request waits twice"
         assert min(board.in_flight.values(), default=0) >= 0, "more completions than grants"
         assert board.open_requests == board.waiting + board.in_flight.total(), "a count leaks"
-        assert (
-            sum(board.per_client.values()) == sum(board.per_model.values()) <= board.open_requests
-        )
+        capped = sum(board.per_client.values())
+        assert capped <= board.open_requests + board.reservations, "a client's count leaks"
+        assert board.reservations or capped == sum(board.per_model.values()), "the caps disagree"
         assert not (board.closed and waiters), "a request waits after shutdown"
+        board.lifecycle.validate()
         for model in board.loading:
             assert state(model) is not ModelState.STOPPED, f"{model} is not really loading"
-        for model in board.joined.models:
-            assert not self.has_free_slot(model), f"{model} leaves a joined request waiting"
 
     # Moves, for `dispatch`
 
     def serve(self, req: HandlerReq) -> None:
         """Let a waiting request through. Its model must have a free slot."""
-        (self.board.joined if req in self.board.joined else self.board.queued).remove(req)
-        self._grant(req, self.effects.now())
+        self.board.queue.remove(req)
+        now = self.board.last_served[req.model] = self.effects.now()
+        self._grant(req, now)
 
     def swap(self, model: str, evict: Collection[str], running: Running) -> None:
         """Start a swap, which every request queued for `model` joins. `evict` must be idle."""
         self._settled.clear()
         self.board.given_up.pop(model, None)
-        self.board.loading[model] = Swap(self.effects.now(), set(evict))
-        for req in self.board.queued.take(model):
-            self.board.joined.add(req)
+        self._follow(model)
+        self.board.lifecycle.apply(model, Event.SWAP, swap=Swap(self.effects.now(), set(evict)))
         self.swapper.on_swap_start(model, running)
         self.effects.start_swap(model, evict)
 
@@ -222,36 +240,48 @@ class Scheduler(ABC):
     # Bookkeeping
 
     def _refusal_for(self, req: HandlerReq) -> Refusal | None:
-        board, settings, model = self.board, self.settings, req.model
+        board, model = self.board, req.model
         if board.closed:
-            return _SHUTTING_DOWN
-        if model not in settings.models:
-            return _unknown(model)
-        if not req.exempt and 0 < settings.max_per_client <= board.per_client.get(req.client, 0):
-            message = f"you already have {settings.max_per_client} requests open (maxPerClient)"
-            return Refusal(RefusalKind.CLIENT_LIMIT, message, _RETRY_SOON)
-        limit = settings.reject_above.get(model)
-        if limit and not req.exempt and board.per_model[model] >= limit:
-            message = f'"{model}" already has {limit} requests (concurrencyLimit)'
-            return Refusal(RefusalKind.MODEL_LIMIT, message, _RETRY_SOON)
+            return SHUTTING_DOWN
+        if model not in self.settings.models:
+            return unknown(model)
+        if not req.exempt and (over := self._over_a_cap(req.client, (model,))):
+            return over
         if req.explicit:
             board.backoff.pop(model, None)
-        if (backoff := board.backoff.get(model)) and (left := backoff.until - req.arrival) > 0:
-            message = f"not trying again for {left:.0f}s: {backoff.cause}"
-            return Refusal(RefusalKind.BACKING_OFF, message, left)
+        return board.backoff[model].refusal(self.effects.now()) if model in board.backoff else None
+
+    def _over_a_cap(self, client: str, models: Collection[str]) -> Refusal | None:
+        board, settings = self.board, self.settings
+        if 0 < settings.max_per_client <= board.per_client.get(client, 0):
+            message = f"you already have {settings.max_per_client} requests open (maxPerClient)"
+            return Refusal(RefusalKind.CLIENT_LIMIT, message, _RETRY_SOON)
+        for model in models:
+            if 0 < (limit := settings.reject_above.get(model, 0)) <= board.per_model[model]:
+                message = f'"{model}" already has {limit} requests (concurrencyLimit)'
+                return Refusal(RefusalKind.MODEL_LIMIT, message, _RETRY_SOON)
         return None
 
-    def _serve_or_reject(self, req: HandlerReq, queue: Queue) -> Decision:
+    def _is_one_too_many(self, req: HandlerReq) -> bool:
         """A full queue is no reason to refuse a request that need not wait in it."""
         if self.has_free_slot(req.model):
             self._advance()
-        if req not in queue:
-            return Decision.SWAP if req in self.board.joined else Decision.SERVE
-        queue.remove(req)
+            if req not in self.board.queued:
+                return False
+        self.board.queue.remove(req)
         message = f"{self.settings.max_queue} requests are already waiting (maxQueue)"
         self._refuse([req], Refusal(RefusalKind.QUEUE_FULL, message, _RETRY_SOON))
         self._advance()
-        return Decision.REJECT
+        return True
+
+    def _begin_turn(self, model: str) -> None:
+        """A load serves its first waiter whoever else waits, so that no load is for nothing."""
+        queue, least = self.board.queue, self.priority_against(model)
+        while model in queue.models and self.has_free_slot(model):
+            req = queue.head(model)
+            if req.priority < least and self.board.in_flight[model]:
+                return
+            self.serve(req)
 
     def _residents_changed(self) -> None:
         self._settled.clear()
@@ -259,43 +289,53 @@ class Scheduler(ABC):
 
     def _advance(self) -> None:
         board = self.board
-        for model in list(board.queued.models):
+        for model in list(board.queue.models):
             self._weed(model)
-        for model in list(board.joined.models):
-            while model in board.joined.models and self.has_free_slot(model):
-                self.serve(board.joined.head(model))
         for model, reason in list(board.draining.items()):
             if not board.busy(model):
                 self._stop(model, reason)
         self.reasons = {}
-        if board.queued:
+        if board.queued.models:
             self.dispatch()
 
     def _weed(self, model: str) -> None:
-        """Clear the front of a line of requests that must not cause a load."""
-        queue, timeout = self.board.queued, self.settings.queue_timeout
+        """Clear the front of a line of those who have left, or have waited too long."""
+        queue, timeout = self.board.queue, self.settings.queue_timeout
         if model not in self.settings.models:
-            self._refuse(queue.take(model), _unknown(model))
-        fronts = queue.fronts(model)
-        while fronts:
-            req = fronts.pop()
+            self._refuse(queue.take(model), unknown(model))
+        stale, load_needs_one = [], model in self.board.loading
+        for level in queue.levels(model):
+            for req in level:
+                if load_needs_one and not req.abandoned:
+                    load_needs_one = False
+                elif req.abandoned or (timeout and req.arrival + timeout <= self.effects.now()):
+                    stale.append(req)
+                else:
+                    if timeout:
+                        self.effects.set_timer(req.arrival + timeout)
+                    break
+        for req in stale:
+            self._give_up(req)
             if req.abandoned:
-                self._drop(req, queue)
-            elif timeout and req.arrival + timeout <= self.effects.now():
-                self._give_up(req, queue)
+                self.board.release(req)
+            else:
                 message = f'waited {timeout:g}s for "{model}" (queueTimeout)'
                 self._refuse([req], Refusal(RefusalKind.QUEUE_TIMEOUT, message, _RETRY_SOON))
-            else:
-                if timeout:
-                    self.effects.set_timer(req.arrival + timeout)
-                continue
-            fronts = queue.fronts(model)
+
+    def _drain(self, model: str, reason: str) -> None:
+        if self.board.busy(model):
+            self._follow(model)
+            self.board.lifecycle.apply(model, Event.DRAIN, reason)
+        else:
+            self._stop(model, reason)
 
     def _stop(self, model: str, reason: str) -> None:
         self._settled.clear()
-        self.board.draining.pop(model, None)
-        self.board.loading.pop(model, None)
         self.effects.stop(model, reason)
+        self._follow(model)
+
+    def _follow(self, model: str) -> None:
+        self.board.lifecycle.follow(model, self.effects.state(model))
 
     def _grant(self, req: HandlerReq, now: float) -> None:
         req.granted = now
@@ -304,13 +344,9 @@ class Scheduler(ABC):
         else:
             self.board.release(req)
 
-    def _drop(self, req: HandlerReq, queue: Queue) -> None:
-        self._give_up(req, queue)
-        self.board.release(req)
-
-    def _give_up(self, req: HandlerReq, queue: Queue) -> None:
-        queue.remove(req)
-        if queue is self.board.queued and req.priority > BACKGROUND:
+    def _give_up(self, req: HandlerReq) -> None:
+        self.board.queue.remove(req)
+        if req.model not in self.board.loading and req.priority > BACKGROUND:
             since = self.board.wanted_since(req.model, req.arrival, self.settings.max_hold)
             self.board.given_up[req.model] = GivenUp(since, self.effects.now())
 
@@ -320,5 +356,5 @@ class Scheduler(ABC):
             self.effects.grant_error(req, refusal)
 
 
-def _unknown(model: str) -> Refusal:
+def unknown(model: str) -> Refusal:
     return Refusal(RefusalKind.UNKNOWN_MODEL, f'"{model}" is not in the config')

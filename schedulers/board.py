@@ -1,20 +1,13 @@
 """Where every request and model stands. It outlives a scheduler, so a reload loses nothing."""
 
 from collections import Counter, defaultdict
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 
+from schedulers.backoff import Backoff, next_backoff
 from schedulers.contract import HandlerReq
-from schedulers.queue import Queue
-
-FIRST_BACKOFF = 2.0
-LONGEST_BACKOFF = 300.0
-
-
-@dataclass(frozen=True)
-class Backoff:
-    delay: float
-    until: float
-    cause: str
+from schedulers.lifecycle import Lifecycle, Swap
+from schedulers.queue import Lines, Queue, QueueView
 
 
 @dataclass(frozen=True)
@@ -23,57 +16,63 @@ class GivenUp:
     at: float
 
 
-@dataclass(frozen=True)
-class Swap:
-    began: float
-    awaited: set[str]
-    """The models that it evicted and that have not stopped yet."""
-
-
 @dataclass
 class Board:
-    queued: Queue = field(default_factory=Queue)
-    """Requests that wait for their turn."""
-    joined: Queue = field(default_factory=Queue)
-    """Requests that waited for a load and will be served by it, whatever the gate says."""
+    queued: Lines = field(default_factory=Queue)
+    """A view of `queue`: the requests whose model has no swap under way."""
+    joined: Lines = field(default_factory=Queue)
+    """A view of `queue`: all the others."""
     in_flight: Counter[str] = field(default_factory=Counter)
     open_requests: int = 0
     """Waiting or in flight."""
     per_client: dict[str, int] = field(default_factory=dict)
-    """Those of them that are not exempt from the caps."""
+    """What counts toward the caps: open requests that are not exempt, and reservations."""
     per_model: defaultdict[str, int] = field(default_factory=lambda: defaultdict(int))
     given_up: dict[str, GivenUp] = field(default_factory=dict)
     """By model, so that a client who times out and asks again does not start over."""
     loading: dict[str, Swap] = field(default_factory=dict)
-    """The swaps under way, by target."""
+    """The swaps under way, by target. `lifecycle` keeps this."""
     ready_since: dict[str, float] = field(default_factory=dict)
     draining: dict[str, str] = field(default_factory=dict)
-    """Models to stop once their requests are done, and why."""
+    """Models to stop once their requests are done, and why. `lifecycle` keeps this."""
     backoff: dict[str, Backoff] = field(default_factory=dict)
     closed: bool = False
 
+    def __post_init__(self) -> None:
+        self.queue = Queue([*self.queued, *self.joined])
+        """Every request that waits, whatever for."""
+        self.queued = QueueView(self.queue, lambda model: model not in self.loading)
+        self.joined = QueueView(self.queue, lambda model: model in self.loading)
+        self.lifecycle = Lifecycle(self.loading, self.draining)
+        self.last_served: dict[str, float] = {}
+        """When each model last took a request from the queue."""
+        self.reservations = 0
+
     @property
     def waiting(self) -> int:
-        return self.queued.size + self.joined.size
+        return self.queue.size
 
     def depth(self, model: str) -> int:
-        return self.queued.depth(model) + self.joined.depth(model)
+        return self.queue.depth(model)
 
     def busy(self, model: str) -> bool:
-        return self.in_flight[model] > 0 or model in self.loading or model in self.joined.models
+        return self.in_flight[model] > 0 or model in self.loading
 
     def admit(self, req: HandlerReq) -> None:
         self.open_requests += 1
         if not req.exempt:
-            self.per_client[req.client] = self.per_client.get(req.client, 0) + 1
-            self.per_model[req.model] += 1
+            self.count(req.client, (req.model,), 1)
 
     def release(self, req: HandlerReq) -> None:
         self.open_requests -= 1
         if not req.exempt:
-            self.per_model[req.model] -= 1
-            if left := self.per_client.pop(req.client) - 1:
-                self.per_client[req.client] = left
+            self.count(req.client, (req.model,), -1)
+
+    def count(self, client: str, models: Iterable[str], change: int) -> None:
+        for model in models:
+            self.per_model[model] += change
+        if total := self.per_client.pop(client, 0) + change:
+            self.per_client[client] = total
 
     def wanted_since(self, model: str, arrival: float, memory: float) -> float:
         """`arrival`, or earlier if another waiter gave up at most `memory` seconds before it."""
@@ -83,8 +82,4 @@ class Board:
 
     def back_off(self, model: str, now: float, cause: str, failures: int | None = None) -> None:
         """Without `failures`, for twice as long as last time."""
-        previous = self.backoff.get(model)
-        delay = 2 * previous.delay if previous else FIRST_BACKOFF
-        delay = FIRST_BACKOFF * 2 ** min(failures - 1, 16) if failures else delay
-        delay = min(delay, LONGEST_BACKOFF)
-        self.backoff[model] = Backoff(delay, now + delay, cause)
+        self.backoff[model] = next_backoff(self.backoff.get(model), now, cause, failures)

@@ -112,7 +112,10 @@ class Effects(Protocol):
         """
 
     def stop(self, model: str, reason: str) -> None:
-        """Begin to stop a model, which reports `on_stopped`. A swap to it ends without report."""
+        """Begin to stop a model, which reports `on_stopped`. A swap to it ends without report.
+
+        The model may be stopping or stopped already.
+        """
 
     def grant_serve(self, req: HandlerReq) -> bool:
         """Let a request through. False if its caller has left; else `on_serve_done` follows."""

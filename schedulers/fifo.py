@@ -1,17 +1,17 @@
 """First come, first served, except that requests for a loaded model overtake.
 
 Overtaking saves swaps, and the gate keeps it from starving anyone. A waiting model has a *claim*
-on each model that it needs evicted. A claimed model admits new requests until its hold runs out,
-or not at all if the claim has the higher priority. Then it drains, and the swap begins.
+on each model that it needs evicted. A claimed model admits requests, new or long waiting, until its
+hold runs out, or not at all if the claim has the higher priority. Then the swap begins.
 """
 
+import math
 from collections.abc import Collection
 from dataclasses import dataclass
 from itertools import product
 
 from schedulers.base import Scheduler
 from schedulers.contract import BACKGROUND, HandlerReq, ModelState
-from schedulers.queue import rank
 from swappers import Resident, Running
 
 _MOST_SWAPS_TOLD_APART = 4
@@ -32,10 +32,14 @@ class Claim:
         return self.head.priority <= BACKGROUND
 
 
+def _rivals(model: str, claims: list[Claim]) -> list[Claim]:
+    return [claim for claim in claims if model in claim.evict and not claim.is_background]
+
+
 class FifoScheduler(Scheduler):
     def dispatch(self) -> None:
         # A swap changes what the others must evict, so each one starts the round anew.
-        while self.board.queued:
+        while self.board.queued.models:
             running = self.staying()
             loaded, claims = self._sort_out(running)
             if sum(self._admit(model, claims) for model in loaded):
@@ -44,8 +48,11 @@ class FifoScheduler(Scheduler):
                 return
 
     def order(self, head: HandlerReq) -> tuple[float, ...]:
-        """The key by which waiting models, each known by its first request, take their turns."""
-        return rank(head)
+        """The key by which waiting models, each known by its first request, take their turns.
+
+        A backlog counts from when its model last served, so that it goes behind those who waited.
+        """
+        return -head.priority, max(head.arrival, self.board.last_served.get(head.model, -math.inf))
 
     def hold(self, model: str, claim: Claim) -> float:
         """For how long `model` may keep `claim` waiting while it admits new requests."""
@@ -59,11 +66,15 @@ class FifoScheduler(Scheduler):
         turn_began = max(claim.since, self.board.ready_since.get(model, claim.since))
         return turn_began + self.hold(model, claim)
 
+    def priority_against(self, model: str) -> float:
+        rivals = _rivals(model, self._sort_out(self.staying())[1])
+        return max((claim.head.priority for claim in rivals), default=BACKGROUND)
+
     def _sort_out(self, running: Running) -> tuple[list[str], list[Claim]]:
         """Split the waiting models into those that could serve as they are, and claims."""
         board = self.board
         loaded, claims = [], []
-        for head in sorted(map(board.queued.head, board.queued.models), key=self.order):
+        for head in sorted(map(board.queue.head, board.queued.models), key=self.order):
             model = head.model
             evict = self.swapper.eviction_for(model, running)
             stays = self.effects.state(model) is ModelState.READY and model not in board.draining
@@ -71,7 +82,7 @@ class FifoScheduler(Scheduler):
                 self.settle(model)
                 loaded.append(model)
             else:
-                live = [req for req in board.queued.fronts(model) if req.priority > BACKGROUND]
+                live = [req for req in board.queue.fronts(model) if req.priority > BACKGROUND]
                 since = min(req.arrival for req in live or [head])
                 since = board.wanted_since(model, since, self.settings.max_hold)
                 claims.append(Claim(model, evict, head, since))
@@ -79,8 +90,8 @@ class FifoScheduler(Scheduler):
 
     def _admit(self, model: str, claims: list[Claim]) -> bool:
         """Serve a loaded model's line for as long as its gate and its slots allow."""
-        rivals = [claim for claim in claims if model in claim.evict and not claim.is_background]
-        queue, now, served = self.board.queued, self.effects.now(), False
+        rivals = _rivals(model, claims)
+        queue, now, served = self.board.queue, self.effects.now(), False
         while model in queue.models:
             req = queue.head(model)
             for claim in rivals:

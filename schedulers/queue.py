@@ -1,42 +1,75 @@
 """Waiting requests, kept so that no operation looks at more than one of them per priority."""
 
+from abc import ABC, abstractmethod
 from collections import OrderedDict
-from collections.abc import Iterator, KeysView
+from collections.abc import Callable, Iterable, Iterator, KeysView
+from itertools import takewhile
 
 from schedulers.contract import HandlerReq
+
+_Line = dict[int, OrderedDict[HandlerReq, None]]
+"""One model's requests by priority, oldest first."""
 
 
 def rank(req: HandlerReq) -> tuple[int, float]:
     return -req.priority, req.arrival
 
 
-class Queue:
+class Lines(ABC):
     """One line for each model, ordered by priority and then by arrival."""
 
-    def __init__(self) -> None:
-        self._lines: dict[str, dict[int, OrderedDict[HandlerReq, None]]] = {}
-        self.size = 0
+    @property
+    @abstractmethod
+    def models(self) -> KeysView[str]: ...
 
-    def __len__(self) -> int:
-        return self.size
+    @abstractmethod
+    def _line(self, model: str) -> _Line: ...
 
     def __iter__(self) -> Iterator[HandlerReq]:
-        for line in self._lines.values():
-            for level in line.values():
+        for model in self.models:
+            for level in self._line(model).values():
                 yield from level
 
     def __contains__(self, req: HandlerReq) -> bool:
-        return req in self._lines.get(req.model, {}).get(req.priority, ())
+        return req in self._line(req.model).get(req.priority, ())
+
+    def __len__(self) -> int:
+        return sum(map(self.depth, self.models))
+
+    def depth(self, model: str) -> int:
+        return sum(map(len, self._line(model).values()))
+
+    def levels(self, model: str) -> list[Iterable[HandlerReq]]:
+        """The requests of each priority, highest first."""
+        return [level for _, level in sorted(self._line(model).items(), reverse=True)]
+
+    def fronts(self, model: str) -> list[HandlerReq]:
+        """The oldest request of each priority."""
+        return [next(iter(level)) for level in self._line(model).values()]
+
+    def head(self, model: str) -> HandlerReq:
+        line = self._line(model)
+        return next(iter(line[max(line)]))
+
+
+class Queue(Lines):
+    def __init__(self, requests: Iterable[HandlerReq] = ()) -> None:
+        self._lines: dict[str, _Line] = {}
+        self.size = 0
+        for req in requests:
+            self.add(req)
 
     @property
     def models(self) -> KeysView[str]:
         return self._lines.keys()
 
-    def depth(self, model: str) -> int:
-        return sum(map(len, self._lines.get(model, {}).values()))
-
     def add(self, req: HandlerReq) -> None:
-        self._lines.setdefault(req.model, {}).setdefault(req.priority, OrderedDict())[req] = None
+        """One that is sent again keeps its arrival, and so its place."""
+        level = self._lines.setdefault(req.model, {}).setdefault(req.priority, OrderedDict())
+        later = list(takewhile(lambda other: other.arrival > req.arrival, reversed(level)))
+        level[req] = None
+        for other in reversed(later):
+            level.move_to_end(other)
         self.size += 1
 
     def remove(self, req: HandlerReq) -> None:
@@ -48,15 +81,33 @@ class Queue:
         if not line:
             del self._lines[req.model]
 
-    def fronts(self, model: str) -> list[HandlerReq]:
-        """The oldest request of each priority."""
-        return [next(iter(level)) for level in self._lines.get(model, {}).values()]
-
-    def head(self, model: str) -> HandlerReq:
-        return min(self.fronts(model), key=rank)
-
     def take(self, model: str) -> list[HandlerReq]:
         """Remove a model's whole line."""
         taken = [req for level in self._lines.pop(model, {}).values() for req in level]
         self.size -= len(taken)
         return taken
+
+    def _line(self, model: str) -> _Line:
+        return self._lines.get(model, {})
+
+
+class QueueView(Lines):
+    """The lines of some models only. A change to it is a change to the queue."""
+
+    def __init__(self, queue: Queue, shows: Callable[[str], bool]) -> None:
+        self._queue, self._shows = queue, shows
+        self.add, self.remove = queue.add, queue.remove
+
+    @property
+    def models(self) -> KeysView[str]:
+        return dict.fromkeys(filter(self._shows, self._queue.models)).keys()
+
+    @property
+    def size(self) -> int:
+        return len(self)
+
+    def take(self, model: str) -> list[HandlerReq]:
+        return self._queue.take(model) if self._shows(model) else []
+
+    def _line(self, model: str) -> _Line:
+        return self._queue._line(model) if self._shows(model) else {}

@@ -59,7 +59,7 @@ async def test_a_body_is_taken_up_to_its_limit_however_it_is_packed(yard, capped
 async def test_a_big_body_is_checked_and_filtered_like_a_small_one(yard, capped):
     await capped(defaultModel="a")
     big = body_of(5 * MB, "filtered")
-    assert (await yard.http.post(CHAT, content=big)).json()["body"] == len(big) - 3 + len(',"x":1')
+    assert (await yard.http.post(CHAT, content=big)).json()["body"] == len(big) + len(',"x":1')
     assert "not valid JSON" in (await yard.http.post(CHAT, content=big[:-1])).text
     form = await yard.http.post("/v1/images/edits", files={"file": b"x" * 5 * MB})
     assert form.json()["body"] > 5 * MB

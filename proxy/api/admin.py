@@ -5,12 +5,12 @@ from importlib.metadata import version
 from aiohttp import web
 from prometheus_client import CONTENT_TYPE_LATEST
 
-from proxy.api.openai.inference import new_call
+from proxy.body import Body
 from proxy.config import ConfigError
 from proxy.engines.model import Model
-from proxy.errors import ApiError, unknown_model
-from proxy.gateway.call import NamedIn
-from proxy.relay.messages import Outbound
+from proxy.errors import Failure, unknown_model
+from proxy.gateway.names import not_allowed
+from proxy.router import Kind
 from proxy.web.context import Context, json_response
 
 VERSION = version("swapyard")
@@ -53,15 +53,15 @@ async def reload(context: Context) -> web.Response:
     try:
         config = await context.services.reload()
     except ConfigError as error:
-        raise ApiError(400, "invalid_config", f"nothing was changed:\n{error}") from None
+        raise Failure(400, "invalid_config", f"nothing was changed:\n{error}") from None
     return json_response({"msg": "ok", "warnings": [problem.text for problem in config.warnings]})
 
 
 async def load(context: Context) -> web.Response:
-    gateway, model = context.services.gateway, _model_in_path(context)
-    call = new_call(context, model, NamedIn.PATH, Outbound("POST", "/"))
-    call.target = gateway.names.direct(model, context.key)
-    await gateway.load(call)
+    model = _model_in_path(context)
+    if context.key and not context.key.may_use(model):
+        raise not_allowed(model)
+    await context.services.gateway.load(context.new_request(Kind.EXPLICIT, model, "/", (), Body()))
     return json_response({"msg": "ok"})
 
 

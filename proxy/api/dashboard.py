@@ -10,7 +10,7 @@ import msgspec
 from aiohttp import web
 
 from proxy.api.snapshot import state_of, timeline_of
-from proxy.errors import ApiError
+from proxy.errors import Failure
 from proxy.telemetry.timeline import KEPT_SECONDS
 from proxy.web.client_sink import stream_to_client
 from proxy.web.context import Context, json_response
@@ -91,13 +91,13 @@ async def activity(context: Context) -> web.Response:
 async def capture(context: Context) -> web.Response:
     if found := context.services.gateway.recorder.captures.get(_request_id(context)):
         return web.Response(body=found, content_type="application/json")
-    raise ApiError(404, "not_captured", "this request's bodies are not kept; see captureBuffer")
+    raise Failure(404, "not_captured", "this request's bodies are not kept; see captureBuffer")
 
 
 async def cancel(context: Context) -> web.Response:
     if context.services.gateway.open_requests.cancel(_request_id(context)):
         return json_response({"msg": "ok"})
-    raise ApiError(404, "request_not_found", "no open request has this id; it may have ended")
+    raise Failure(404, "request_not_found", "no open request has this id; it may have ended")
 
 
 def _seconds(context: Context) -> int:

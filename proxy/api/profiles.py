@@ -5,7 +5,7 @@ import logging
 import msgspec
 from aiohttp import web
 
-from proxy.errors import ApiError, suggestion
+from proxy.errors import Failure, suggestion
 from proxy.web.bodies import read_json
 from proxy.web.context import Context, json_response
 
@@ -29,7 +29,7 @@ async def activate(context: Context) -> web.Response:
     known = context.services.router.config.settings.profiles
     if name and name not in known:
         message = f'there is no profile "{name[:200]}"{suggestion(name, known)}'
-        raise ApiError(404, "profile_not_found", message, param="name")
+        raise Failure(404, "profile_not_found", message, param="name")
     context.services.gateway.names.profile = name
     log.info("active profile: %s", name or "none")
     return json_response({"active": name})

@@ -1,13 +1,13 @@
 """The state of everything at one moment, as the dashboard and `swapyard ps` show it."""
 
+import math
 from heapq import nsmallest
 from time import monotonic
 from typing import Any
 
 from proxy.engines.instance import Instance
-from proxy.engines.model import READY, SLEEPING, Model
-from proxy.gateway.trace import Trace
-from proxy.router import Router
+from proxy.engines.model import READY, SLEEPING, STOPPED, Model
+from proxy.router import Kind, Request, Router
 from proxy.telemetry.timeline import share_lost
 from proxy.web.context import Services
 
@@ -18,14 +18,18 @@ Json = dict[str, Any]
 
 def state_of(services: Services) -> Json:
     router, gateway = services.router, services.gateway
-    traces = gateway.open_requests.traces.values()
-    waiting = [trace for trace in traces if trace.ticket and not trace.granted]
-    running = [t for t in traces if t.model and (t.granted or not t.ticket) and not t.call.passive]
+    aimed = [
+        request
+        for request in gateway.open_requests.by_id.values()
+        if request.model and request.kind is not Kind.PASSIVE
+    ]
+    waiting = [request for request in aimed if not request.granted]
+    running = [request for request in aimed if request.granted]
     if waiting:
         router.number_the_queue()
-    first = nsmallest(_MOST_REQUESTS, waiting, key=_position)
+    first = nsmallest(_MOST_REQUESTS, waiting, key=lambda request: request.position or math.inf)
     shown = [
-        m for m in router.models.values() if m.id in router.config.models or m.id in router.active
+        m for m in router.models.values() if m.id in router.config.models or m.state is not STOPPED
     ]
     return {
         "scheduler": router.config.settings.routing.scheduler.use,
@@ -38,9 +42,9 @@ def state_of(services: Services) -> Json:
         ],
         "models": [_model(model, router) for model in sorted(shown, key=lambda model: model.id)],
         "waiting": len(waiting),
-        "queue": [_waiter(trace, router) for trace in first],
+        "queue": [_waiter(request, router) for request in first],
         "running": len(running),
-        "in_flight": [_request(trace) for trace in running[:_MOST_REQUESTS]],
+        "in_flight": [_request(request) for request in running[:_MOST_REQUESTS]],
         "finished": services.activity.added,
     }
 
@@ -84,27 +88,22 @@ def _engine(instance: Instance) -> Json:
     return {"index": instance.index, "ready": instance.ready, "port": port, "node": instance.node}
 
 
-def _request(trace: Trace) -> Json:
-    call = trace.call
+def _request(request: Request) -> Json:
     return {
-        "id": trace.id,
-        "model": trace.model,
-        "client": call.key.name if call.key else call.client,
-        "route": call.route,
-        "background": call.background,
-        "age": monotonic() - call.arrival,
+        "id": request.id,
+        "model": request.model,
+        "client": request.key.name if request.key else request.client,
+        "route": request.route,
+        "background": request.is_background,
+        "age": monotonic() - request.arrival,
     }
 
 
-def _waiter(trace: Trace, router: Router) -> Json:
-    assert trace.ticket is not None
-    # A request that is being merged has no ticket of its own in the queue.
-    merged = trace.ticket.answer is None
-    reason = (
-        "it is part of an embedding batch" if merged else router.scheduler.reason_for(trace.ticket)
-    )
-    return _request(trace) | {"position": trace.ticket.position or None, "reason": reason}
-
-
-def _position(trace: Trace) -> float:
-    return (trace.ticket and trace.ticket.position) or float("inf")
+def _waiter(request: Request, router: Router) -> Json:
+    if request in router.board.queue:
+        reason = router.scheduler.reason_for(request)
+    elif request.route.endswith("/embeddings"):
+        reason = "it is part of an embedding batch"
+    else:
+        reason = "its body is being read"
+    return _request(request) | {"position": request.position or None, "reason": reason}

@@ -9,15 +9,15 @@ from proxy.api.openai.inference import (
     GET_ROUTES,
     NOT_FORWARDED,
     POST_ROUTES,
-    call_of,
-    new_call,
+    read_message,
     relay,
 )
-from proxy.errors import ApiError, bad_request, unknown_model
-from proxy.gateway.call import Call, NamedIn
-from proxy.gateway.gateway import not_loaded
-from proxy.relay.messages import Outbound, without
+from proxy.body import Body
+from proxy.errors import Failure, bad_request, unknown_model
+from proxy.relay.messages import without
 from proxy.relay.websocket import Tunnel, bridge
+from proxy.router import Kind, Request
+from proxy.targets.base import not_loaded
 from proxy.web.bodies import read_body
 from proxy.web.context import Context
 from proxy.web.route_table import Access
@@ -37,7 +37,7 @@ async def upstream(context: Context) -> web.StreamResponse:
     ignored = any(re.search(p, plain) for p in context.config.settings.upstream.ignore_paths)
     passive = ignored or plain == "/metrics"
     if _is_websocket(context):
-        model = context.config.models.get(context.services.gateway.names.resolve(name).model)
+        model = context.config.models.get(context.services.gateway.names.likely_target(name).id)
         passive |= model is not None and model.settings.compat.ignore_websockets
     return await _pass_through(context, name, path, passive=passive)
 
@@ -53,20 +53,18 @@ def access(context: Context) -> Access:
 async def _infer(context: Context) -> web.StreamResponse:
     """A key that is not admin gets no way around the filters, or to a peer's other models."""
     name, path = _split_path(context)
-    call = await call_of(context, await read_body(context), path)
-    call.name, call.overrides_name = name, True
-    return await relay(context, call)
+    headers, body = await read_message(context)
+    return await relay(context, context.new_request(Kind.LIVE, name, path, headers, body))
 
 
 async def comfyui(context: Context) -> web.StreamResponse:
-    names = context.services.gateway.names
-    target = names.resolve(COMFYUI_MODEL)
+    target = context.services.gateway.names.likely_target(COMFYUI_MODEL)
     if not (segments := _segments(context)):
         return _add_slash(context)
     path = "/" + "/".join(segments)
     # An open tab keeps polling, and must not take the GPU back for that.
-    if path != "/" and not target.peer and names.state(target) is not ModelState.READY:
-        raise not_loaded(target.model)
+    if path != "/" and target.id in context.config.models and target.state is not ModelState.READY:
+        raise not_loaded(target.id)
     return await _pass_through(context, COMFYUI_MODEL, path, passive=_is_websocket(context))
 
 
@@ -103,17 +101,15 @@ def _add_slash(context: Context) -> web.Response:
 async def _pass_through(
     context: Context, name: str, path: str, *, passive: bool
 ) -> web.StreamResponse:
-    request = context.request
-    headers, body = without(request.raw_headers, NOT_FORWARDED), await read_body(context)
+    http, body = context.request, Body(await read_body(context))
+    kind, headers = Kind.PASSIVE if passive else Kind.LIVE, without(http.raw_headers, NOT_FORWARDED)
+    request = context.new_request(kind, name, path, headers, body)
     # Web apps compare Host with Origin, so they get the one that the browser sent.
-    host = request.headers.get("Host")
-    outbound = Outbound(request.method, context.with_query(path), headers, body, host)
-    call = new_call(context, name, NamedIn.PATH, outbound)
-    call.passive = passive
-    return await (_websocket(context, call) if _is_websocket(context) else relay(context, call))
+    request.host = http.headers.get("Host")
+    return await (_websocket if _is_websocket(context) else relay)(context, request)
 
 
-async def _websocket(context: Context, call: Call) -> web.StreamResponse:
+async def _websocket(context: Context, request: Request) -> web.StreamResponse:
     if not web.WebSocketResponse().can_prepare(context.request):
         raise bad_request("this is not a valid WebSocket handshake")
     settings, response = context.config.settings, web.StreamResponse()
@@ -125,8 +121,8 @@ async def _websocket(context: Context, call: Call) -> web.StreamResponse:
         return response.status
 
     try:
-        await context.services.gateway.open_websocket(call, join)
-    except ApiError:
+        await context.services.gateway.open_websocket(request, join)
+    except Failure:
         if context.request.writer.output_size:  # It is a WebSocket by now, and can only be closed.
             raise ConnectionAbortedError from None
         raise

@@ -7,6 +7,7 @@ from sqlite3 import Row
 import msgspec
 from msgspec import Raw
 
+from proxy.body import json_text
 from proxy.relay.messages import Collector
 from proxy.store.lines import Result
 
@@ -23,7 +24,7 @@ def answered(line: Row, answer: Collector, tokens: tuple[int, int, int]) -> Resu
     status = answer.head.status
     body: object
     try:
-        body = Raw(msgspec.json.format(answer.body.decode(), indent=-1))
+        body = Raw(json_text.on_one_line(answer.body.decode().encode()))
     except (ValueError, RecursionError):
         body = answer.body.decode(errors="replace")
     response = {"status_code": status, "request_id": line["id"], "body": body}

@@ -8,9 +8,10 @@ import msgspec
 from msgspec import Raw
 
 from proxy.batches.formats import extra_fields, line_id
+from proxy.body import json_text
+from proxy.body.body import envelope_of
 from proxy.config.encoding import encoding_of
-from proxy.errors import ApiError
-from proxy.gateway.json_body import envelope_of
+from proxy.errors import Failure
 from proxy.store.lines import NewLine
 
 MAX_FILE_BYTES = 512 * 2**20
@@ -70,7 +71,7 @@ class LineSplitter:
 
 def fields_of(number: int, text: str) -> dict[str, Raw]:
     try:
-        return msgspec.json.decode(text.encode(), type=dict[str, Raw])
+        return json_text.fields(text.encode())
     except UnicodeEncodeError:
         raise BadLine(
             number, "invalid_encoding", "this is not UTF-8; save the file as that"
@@ -104,10 +105,10 @@ def parse_line(job_id: str, endpoint: str, number: int, text: str) -> NewLine:
         raise BadLine(number, "mismatched_url", message, "url")
     body = bytes(fields.pop("body", b"null"))
     try:
-        envelope = envelope_of(body)
-    except ApiError as error:
+        model, streams = envelope_of(body)
+    except Failure as error:
         raise BadLine(number, "invalid_body", error.message, "body") from None
-    if envelope.streams:
+    if streams:
         raise BadLine(number, "invalid_body", "a batch cannot stream", "body.stream")
     its_id, extra = line_id(job_id, number, text.encode()), extra_fields(fields)
-    return NewLine(number, its_id, custom_id, envelope.model, "", body, extra)
+    return NewLine(number, its_id, custom_id, model, "", body, extra)

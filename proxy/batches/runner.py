@@ -13,7 +13,6 @@ from proxy.store import jobs, lines
 from proxy.store.database import StoreError
 from proxy.store.lines import Group, Result
 from proxy.tasks import cancel
-from schedulers import ModelState
 
 _SURVEY_EVERY = 0.25
 
@@ -103,7 +102,7 @@ class LineRunner:
 
     async def _choose_model(self) -> str:
         """Stay with a model until its lines are done; then take a loaded one, or a free one."""
-        under_way = any(attempt.trace.granted for attempt in self._running.values())
+        under_way = any(attempt.request.granted for attempt in self._running.values())
         models = [group.model for group in self._groups if not self._is_paused(group.model)]
         if under_way or (self._is_warm(self._model) and (self._running or self._model in models)):
             return self._model
@@ -116,21 +115,21 @@ class LineRunner:
         return best
 
     def _is_kept_out(self, model: str) -> bool:
-        router = self._service.router
-        return model in router.config.models and router.is_kept_from(model)
+        target = self._service.gateway.targets.get(model)
+        return target is not None and target.is_kept_out
 
     def _is_warm(self, model: str) -> bool:
-        active = self._service.router.active.get(model)
-        return active is not None and active.state in (ModelState.READY, ModelState.STARTING)
+        target = self._service.gateway.targets.get(model)
+        return target is not None and target.is_warm
 
     def _is_paused(self, model: str) -> bool:
         return monotonic() < self._paused_until.get(model, 0)
 
     def _concurrency(self, job: Row) -> int:
         """No more than can run at once, so that a person never waits for lines that only wait."""
-        config = self._service.router.config
+        config = self._service.gateway.config
         limits = [config.settings.batches.concurrency]
-        if model := config.models.get(self._model):
-            limits = [limits[0] * model.settings.instances, model.settings.slots]
+        if target := self._service.gateway.targets.get(self._model):
+            limits = [limits[0] * target.instances, target.slots]
         limits += [k.max_in_flight for k in config.settings.api_keys if owner_of(k) == job["owner"]]
         return min(filter(None, limits))

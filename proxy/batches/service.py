@@ -8,9 +8,8 @@ from contextlib import suppress
 
 from proxy.batches.workers import Workers
 from proxy.config.schema import ApiKey
-from proxy.errors import ApiError
+from proxy.errors import Blame, Failure
 from proxy.gateway.gateway import Gateway
-from proxy.router import Router
 from proxy.store.database import Database, StoreError
 
 log = logging.getLogger("swapyard")
@@ -24,19 +23,19 @@ def owner_of(key: ApiKey | None) -> str:
 
 
 class BatchService:
-    def __init__(self, store: Database, router: Router, gateway: Gateway) -> None:
+    def __init__(self, store: Database, gateway: Gateway) -> None:
         self.store = store
-        self.router = router
         self.gateway = gateway
         self.workers = Workers(store.path)
         self.for_manager, self.for_runner = asyncio.Event(), asyncio.Event()
         """Set when there is news. Both also look now and then, for other processes' work."""
 
     def key_of(self, owner: str) -> ApiKey | None:
-        keys = self.router.config.settings.api_keys
+        keys = self.gateway.config.settings.api_keys
         found = next((key for key in keys if owner_of(key) == owner), None)
         if keys and owner and not found:
-            raise ApiError(401, "invalid_api_key", "the key that made this batch has been removed")
+            message = "the key that made this batch has been removed"
+            raise Failure(401, "invalid_api_key", message, Blame.PERMANENT)
         return found
 
     async def repeat(self, step: Callable[[], Awaitable[None]], news: asyncio.Event) -> None:

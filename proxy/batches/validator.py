@@ -7,7 +7,9 @@ from sqlite3 import Row
 
 from proxy.batches.input_file import BadLine, Fault, LineSplitter, parse_line
 from proxy.batches.service import BatchService
-from proxy.errors import ApiError
+from proxy.body import JsonBody
+from proxy.errors import Failure
+from proxy.gateway.selectors import Choice
 from proxy.store import files, jobs, lines
 from proxy.store.lines import NewLine
 
@@ -20,7 +22,7 @@ class Validator:
         self._job = job
         self._splitter = LineSplitter()
         self._faults: list[Fault] = []
-        self._models: dict[str, str | ApiError] = {}
+        self._models: dict[str, str | Failure] = {}
 
     async def run(self) -> None:
         store, job, count = self._service.store, self._job, 0
@@ -28,7 +30,8 @@ class Validator:
             data = await store.read(files.chunk, job["input_file_id"], number)
             parsed, readable = await asyncio.to_thread(self._parse, data)
             count += len(parsed)
-            repeats = await store.write(lines.add, job["seq"], list(map(self._with_model, parsed)))
+            resolved = [await self._with_model(line) for line in parsed]
+            repeats = await store.write(lines.add, job["seq"], resolved)
             if repeats is None:
                 return
             for line, first in repeats.items():
@@ -58,26 +61,25 @@ class Validator:
                 self._faults.append(bad.fault)
         return parsed, True
 
-    def _with_model(self, line: NewLine) -> NewLine:
+    async def _with_model(self, line: NewLine) -> NewLine:
         if len(self._faults) >= MOST_FAULTS and line.name not in self._models:
             return line  # The job has failed, and each suggestion takes time.
-        model = self._models.get(line.name) or self._resolve(line)
-        if isinstance(model, ApiError):
+        model = self._models.get(line.name) or await self._resolve(line)
+        if isinstance(model, Failure):
             self._faults.append(Fault(line.number, model.code, model.message, "body.model"))
             return line
         return line._replace(model=model)
 
-    def _resolve(self, line: NewLine) -> str | ApiError:
-        names = self._service.gateway.names
-        model: str | ApiError
+    async def _resolve(self, line: NewLine) -> str | Failure:
+        names, depends_on_the_line = self._service.gateway.names, False
+        model: str | Failure
         try:
-            model = names.resolve(
-                line.name, line.body, self._service.key_of(self._job["owner"])
-            ).model
-            selector = names.selector(line.name)
-            if selector and selector.strategy == "fit":
-                return model  # It depends on the line.
-        except ApiError as error:
-            model = error
-        self._models[line.name] = model
+            meaning = names.find(line.name, key := self._service.key_of(self._job["owner"]))
+            depends_on_the_line = isinstance(meaning, Choice) and meaning.by_tokens
+            size = await JsonBody(line.body).tokens() if depends_on_the_line else None
+            model = names.likely_target(line.name, key, size).id
+        except Failure as failure:
+            model = failure
+        if not depends_on_the_line:
+            self._models[line.name] = model
         return model

@@ -1,6 +1,7 @@
 """The user's file as a batch input: plain prompts become requests, with their line numbers kept."""
 
 import hashlib
+import json
 from collections.abc import Container, Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -11,6 +12,7 @@ import msgspec
 from msgspec import Raw
 
 from proxy.batches.input_file import BadLine, LineSplitter, fields_of
+from proxy.body import json_text
 
 CHAT = "/v1/chat/completions"
 _MOST_FAULTS = 20
@@ -25,6 +27,9 @@ class _Plain(msgspec.Struct):
     system: str | None = None
     messages: list[Raw] | None = None
     prompt: str | None = None
+
+
+_PLAIN = msgspec.json.Decoder(_Plain)
 
 
 @dataclass
@@ -79,7 +84,8 @@ def requests_in(path: Path, models: Sequence[str]) -> Iterator[tuple[int, dict[s
 def text_of(fields: dict[str, Raw], name: str) -> str:
     """A string's value, or any other value's JSON."""
     raw = bytes(fields.get(name, b'""'))
-    return msgspec.json.decode(raw, type=str) if raw.startswith(b'"') else raw.decode()
+    text = json.loads(raw) if raw.startswith(b'"') else raw.decode()
+    return text.encode(errors="replace").decode()
 
 
 def _requests(number: int, fields: dict[str, Raw], models: Sequence[str]) -> list[dict[str, Raw]]:
@@ -108,11 +114,12 @@ def _requests(number: int, fields: dict[str, Raw], models: Sequence[str]) -> lis
 def _messages(number: int, fields: dict[str, Raw]) -> list[object]:
     """All that the line has, in the order of a conversation."""
     try:
-        line = msgspec.json.decode(msgspec.json.encode(fields), type=_Plain)
+        line = json_text.decode(msgspec.json.encode(fields), _PLAIN)
     except (ValueError, RecursionError) as error:
         raise BadLine(number, "invalid", str(error)) from None
     if not (line.prompt or line.messages):
         raise BadLine(number, "invalid", 'the "prompt" is empty')
-    system = [{"role": "system", "content": line.system}] if line.system else []
-    prompt = [{"role": "user", "content": line.prompt}] if line.prompt else []
-    return [*system, *(line.messages or []), *prompt]
+    system = [{"role": "system", "content": fields["system"]}] if line.system else []
+    messages = map(Raw, json_text.items(bytes(fields["messages"]))) if line.messages else []
+    prompt = [{"role": "user", "content": fields["prompt"]}] if line.prompt else []
+    return [*system, *messages, *prompt]

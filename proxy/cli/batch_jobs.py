@@ -9,10 +9,10 @@ from pathlib import Path
 from typing import Any
 
 import click
-import msgspec
 from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress
 
+from proxy.body import json_text
 from proxy.cli.batch_input import prepare, requests_in, text_of
 from proxy.cli.client import Client, Unreachable
 
@@ -22,10 +22,6 @@ _ENDED = ("completed", "failed", "expired", "cancelled")
 _POLL = 0.3
 _MARK = "swapyard_run"
 """Of a first job, the digest of its input; of a retry, the first job's id."""
-
-
-class _Identified(msgspec.Struct):
-    custom_id: str
 
 
 class Jobs:
@@ -161,7 +157,7 @@ class Jobs:
                 copy.writelines(response.iter_bytes())
             copy.seek(0)
             for line in copy:
-                yield msgspec.json.decode(line, type=_Identified).custom_id, line
+                yield text_of(json_text.fields(line), "custom_id"), line
 
 
 def _attaching(job: Job) -> str:

@@ -199,5 +199,7 @@ class Peer(Section):
     proxy: Url
     models: list[str] = Field(min_length=1)
     api_key: str = ""
+    batching: Batching | None = None
+    """Merge concurrent embedding requests, for each of its models."""
     timeouts: Timeouts = Field(default_factory=Timeouts)
     filters: Filters = Field(default_factory=Filters)

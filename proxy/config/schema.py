@@ -40,6 +40,10 @@ class ApiKey(Section):
     """Added to each model's."""
     max_in_flight: Count = 0
 
+    @property
+    def is_scoped(self) -> bool:
+        return "*" not in self.models
+
     def may_use(self, model: str) -> bool:
         return any(model == pattern or fnmatchcase(model, pattern) for pattern in self.models)
 

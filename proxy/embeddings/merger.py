@@ -4,19 +4,22 @@ import asyncio
 import logging
 import math
 from collections import Counter
-from dataclasses import dataclass, field, replace
+from collections.abc import Hashable
+from dataclasses import dataclass, field
 from time import monotonic
 from typing import cast
 
-from msgspec import structs
+from msgspec.structs import replace
 
+from proxy.body import Body
+from proxy.body.inputs import Inputs
 from proxy.config.model_schema import Batching
-from proxy.embeddings import wire
 from proxy.embeddings.batcher import Batcher, Order, Part
-from proxy.errors import ApiError
-from proxy.relay.messages import Collector, Outbound, Sink
-from proxy.router import Router, Ticket
-from proxy.router.courier import deliver
+from proxy.embeddings.vectors import Vectors, replay, send_joined, vectors_in, weight_of
+from proxy.errors import Blame, Failure
+from proxy.relay.messages import CREDENTIALS, Collector, Outbound
+from proxy.router import Request
+from proxy.targets import Target
 from proxy.tasks import Tasks
 from proxy.telemetry.metrics import Metrics
 
@@ -25,16 +28,16 @@ log = logging.getLogger("swapyard")
 _NO_ONES_FAULT = (429, 503)
 _WARN_EVERY = 1.0
 
-Outcome = Collector | Exception
+Outcome = list[Vectors] | Collector | Exception
 
 
 @dataclass(eq=False, kw_only=True)
 class _Order(Order):
-    ask: wire.Ask
-    request: Outbound
-    ticket: Ticket
+    inputs: Inputs
+    request: Request
+    outbound: Outbound
     outcome: asyncio.Future[Outcome]
-    pieces: dict[int, wire.Vectors] = field(default_factory=dict)
+    pieces: dict[int, Vectors] = field(default_factory=dict)
     answered: int = 0
 
     def finish(self, outcome: Outcome) -> None:
@@ -47,35 +50,61 @@ def _order(part: Part) -> _Order:
     return cast(_Order, part.order)
 
 
-class Merger:
-    """For one model."""
+def _items(part: Part) -> list[memoryview]:
+    return _order(part).inputs.items[part.start : part.stop]
 
-    def __init__(self, model: str, settings: Batching, router: Router, metrics: Metrics) -> None:
-        self.batcher = Batcher(settings)
-        self._model = model
-        self._router = router
+
+def _lane(request: Request, outbound: Outbound, inputs: Inputs) -> Hashable:
+    """Where only the engine checks keys, no request may ride on another's."""
+    shown = () if request.key else tuple(h for h in outbound.headers if h[0].lower() in CREDENTIALS)
+    return inputs.kind, outbound.target, request.priority, request.has_fallback, shown
+
+
+class Mergers:
+    """One merger for each target that has had inputs to merge."""
+
+    def __init__(self, metrics: Metrics) -> None:
+        self.by_target: dict[str, Merger] = {}
         self._metrics = metrics
         self._tasks = Tasks()
+
+    async def embed(
+        self, target: Target, request: Request, outbound: Outbound, inputs: Inputs
+    ) -> None:
+        assert target.batching is not None
+        if not (merger := self.by_target.get(target.id)):
+            merger = Merger(target, target.batching, self._metrics, self._tasks)
+            self.by_target[target.id] = merger
+        merger.target, merger.batcher.settings = target, target.batching  # As after a reload.
+        await merger.embed(request, outbound, inputs)
+
+    async def close(self) -> None:
+        await self._tasks.close()
+
+
+class Merger:
+    def __init__(self, target: Target, settings: Batching, metrics: Metrics, tasks: Tasks) -> None:
+        self.target = target
+        self.batcher = Batcher(settings)
+        self._model = target.id
+        self._metrics = metrics
+        self._tasks = tasks
         self._timer: asyncio.TimerHandle | None = None
-        self._sending: dict[Ticket, tuple[list[Part], asyncio.Timeout]] = {}
+        self._sending: dict[Request, tuple[list[Part], asyncio.Timeout]] = {}
         self._unwarned: Counter[str] = Counter()
         self._warned_at = -_WARN_EVERY
 
-    async def embed(
-        self, ask: wire.Ask, request: Outbound, ticket: Ticket, sink: Sink, sharing: object
-    ) -> None:
-        """Only requests with an equal `sharing` are merged."""
-        lane = ask.kind, request.target, ticket.priority, sharing
-        outcome = asyncio.get_running_loop().create_future()
-        size, timeout = len(ask.inputs), self.batcher.settings.timeout
+    async def embed(self, request: Request, outbound: Outbound, inputs: Inputs) -> None:
+        outcome: asyncio.Future[Outcome] = asyncio.get_running_loop().create_future()
+        size, timeout = len(inputs.items), self.batcher.settings.timeout
         order = _Order(
-            lane,
-            ticket.client,
+            _lane(request, outbound, inputs),
+            request.client,
             size,
-            ticket.arrival,
-            ask=ask,
+            request.arrival,
+            inputs=inputs,
             request=request,
-            ticket=ticket,
+            outbound=outbound,
             outcome=outcome,
         )
         if setting := self.batcher.admit(order):
@@ -87,21 +116,21 @@ class Merger:
         except TimeoutError:
             self._metrics.batch_rejections[self._model, "timeout"] += 1
             message = f'"{self._model}" gave no vectors in {timeout:g}s (batching.timeout)'
-            raise ApiError(504, "batch_timeout", message) from None
+            blame = Blame.REQUEST if request.granted else Blame.AWAY
+            raise Failure(504, "batch_timeout", message, blame) from None
         finally:
             order.closed = True
             if outcome.cancelled():
                 self._withdraw_unwanted()
         if isinstance(answer, Exception):
             raise answer
-        await wire.replay(answer, sink)
-
-    async def close(self) -> None:
-        await self._tasks.close()
+        if isinstance(answer, Collector):
+            await replay(answer, request.response)
+        else:
+            await send_joined(answer, request.response)
 
     def _pump(self) -> None:
-        model = self._router.active.get(self._model)
-        instances = max(len(model.pool.ready), 1) if model else 1
+        instances = max(self.target.ready_instances, 1)
         for batch in self.batcher.take(monotonic(), instances):
             self._metrics.batch_size[self._model].observe(sum(part.size for part in batch))
             self._metrics.batch_forming[self._model].observe(monotonic() - batch[0].order.arrival)
@@ -130,7 +159,7 @@ class Merger:
         if not parts or (answer := await self._send(parts)) is None:
             return
         if answer.head.status == 200:
-            self._hand_out(parts, answer)
+            await self._hand_out(parts, answer)
         elif len(parts) > 1 and answer.head.status not in _NO_ONES_FAULT:
             await self._settle(parts[: len(parts) // 2])
             await self._settle(parts[len(parts) // 2 :])
@@ -141,40 +170,37 @@ class Merger:
     async def _send(self, parts: list[Part]) -> Collector | None:
         """None if no client waits for it any more."""
         first, answer = _order(parts[0]), Collector()
-        inputs = [raw for part in parts for raw in _order(part).ask.inputs[part.start : part.stop]]
-        request = structs.replace(first.request, body=first.ask.body_for(inputs))
-        ticket = replace(first.ticket, exempt=True, answer=None, granted=0.0)
+        data = first.inputs.body_for(item for part in parts for item in _items(part))
+        batch = first.request.piece(Body(), answer, [_order(part).request for part in parts])
+        batch.has_fallback = first.request.has_fallback
         try:
             async with asyncio.timeout(self.batcher.settings.timeout or None) as limit:
-                self._sending[ticket] = parts, limit
-                await deliver(self._router, ticket, request, answer)
+                self._sending[batch] = parts, limit
+                await self.target.send(batch, replace(first.outbound, body=data))
         except TimeoutError:
             return None
         finally:
-            del self._sending[ticket]
-        self._metrics.batch_engine[self._model].observe(monotonic() - ticket.granted)
-        for part in parts:
-            _order(part).ticket.granted = ticket.granted
+            del self._sending[batch]
+        self._metrics.batch_engine[self._model].observe(monotonic() - batch.granted)
         return answer
 
     def _withdraw_unwanted(self) -> None:
         """So that no model is loaded for clients who have all left."""
-        for ticket, (parts, limit) in self._sending.items():
-            if not ticket.granted and not limit.expired() and all(p.order.closed for p in parts):
+        for batch, (parts, limit) in self._sending.items():
+            if not batch.granted and not limit.expired() and all(p.order.closed for p in parts):
                 limit.reschedule(0)
 
-    def _hand_out(self, parts: list[Part], answer: Collector) -> None:
-        sizes = [part.size for part in parts]
-        weights = [wire.weight_of(_order(p).ask.inputs[p.start : p.stop]) for p in parts]
-        vectors = wire.parse_vectors(self._model, answer.body, sum(sizes))
+    async def _hand_out(self, parts: list[Part], answer: Collector) -> None:
+        sizes, weights = [part.size for part in parts], [weight_of(_items(part)) for part in parts]
+        vectors = await vectors_in(answer, self._model, sum(sizes))
         for part, piece in zip(parts, vectors.split(sizes, weights), strict=True):
             order = _order(part)
             order.pieces[part.start] = piece
             order.answered += part.size
             if order.answered == order.size:
-                order.finish(wire.joined([order.pieces[start] for start in sorted(order.pieces)]))
+                order.finish([order.pieces[start] for start in sorted(order.pieces)])
 
-    def _rejection(self, setting: str, size: int) -> ApiError:
+    def _rejection(self, setting: str, size: int) -> Failure:
         self._metrics.batch_rejections[self._model, setting] += 1
         self._unwarned[setting] += 1
         if monotonic() - self._warned_at >= _WARN_EVERY:
@@ -182,7 +208,7 @@ class Merger:
             log.warning("%s: embedding requests refused: %s", self._model, counts)
             self._warned_at, self._unwarned = monotonic(), Counter()
         if size > self.batcher.settings.max_queue:
-            message = f"{size} inputs are more than may ever wait (batching.maxQueue); send fewer"
-            return ApiError(413, "too_many_inputs", message, param="input")
+            message = f"at most {self.batcher.settings.max_queue} inputs fit (batching.maxQueue)"
+            return Failure(413, "too_many_inputs", message, param="input")
         message = f'too many inputs are waiting for "{self._model}" (batching.{setting})'
-        return ApiError(429, "queue_full", message, retry_after=1)
+        return Failure(429, "queue_full", message, Blame.AWAY, retry_after=1)

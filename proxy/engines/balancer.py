@@ -2,18 +2,12 @@
 
 from collections import OrderedDict
 from collections.abc import Sequence
-from typing import NamedTuple
 
+from proxy.body.prompts import Conversation
 from proxy.engines.instance import Instance
 
 _REMEMBERED = 4096
 _CLEARLY_BUSIER = 2
-
-
-class Conversation(NamedTuple):
-    key: int
-    continues: bool
-    """It has history, so its engine's prompt cache is worth a short wait."""
 
 
 class Balancer:

@@ -1,48 +1,40 @@
-"""A model's life: its state, and the pool of engines that serves it.
+"""A model: the pool of engines that serves it, and how it is used. `Lifecycle` has its state."""
 
-    stopped -> starting -> ready -> stopping -> stopped
-                  ^                   |  ^
-                  +----- sleeping <---+  |
-                            +------------+
-
-A state changes at once, when the change is decided; the slow work follows. So the scheduler never
-sees a model as ready that is about to stop.
-"""
-
+import asyncio
 import math
 from collections.abc import Callable
 from functools import partial
 from time import monotonic
 
+from proxy.body.prompts import Conversation
 from proxy.config import ModelSpec
-from proxy.engines.balancer import Balancer, Conversation
+from proxy.engines.balancer import Balancer
 from proxy.engines.instance import EngineServices, Instance
 from proxy.engines.pool import Pool
 from schedulers import ModelState
+from schedulers.lifecycle import Lifecycle
 
 STOPPED, STARTING, READY = ModelState.STOPPED, ModelState.STARTING, ModelState.READY
 STOPPING, SLEEPING = ModelState.STOPPING, ModelState.SLEEPING
 
-_DOING = {STOPPED: "", STARTING: "loading", READY: "idle", STOPPING: "stopping", SLEEPING: "asleep"}
 _A_NEW_VISIT = 300.0
-
-TRANSITIONS = {
-    STOPPED: {STARTING},
-    STARTING: {READY, STOPPING},
-    READY: {STOPPING},
-    STOPPING: {STOPPED, SLEEPING},
-    SLEEPING: {STARTING, STOPPING},
-}
 
 
 class Model:
     def __init__(
-        self, spec: ModelSpec, services: EngineServices, on_change: Callable[["Model", str], None]
+        self,
+        spec: ModelSpec,
+        services: EngineServices,
+        lifecycle: Lifecycle,
+        on_change: Callable[["Model", str], None],
     ) -> None:
         """`on_change` hears of each engine that becomes ready, or of why one died."""
         self.id = spec.id
         self.spec = spec
-        self.state = STOPPED
+        self.work: asyncio.Task[None] | None = None
+        """The swap to it, or the stop, that is under way."""
+        self.run_ended = asyncio.Event()
+        """Set when its present run ends, even if another begins in the same instant."""
         self.state_since = self.last_used = monotonic()
         self.in_flight = 0
         self.fruitless_runs = 0
@@ -56,6 +48,11 @@ class Model:
         self._last_live, self._longest_pause = -math.inf, 0.0
         self._balancer = Balancer()
         self._timeline = services.timeline
+        self._lifecycle = lifecycle
+
+    @property
+    def state(self) -> ModelState:
+        return self._lifecycle.state(self.id)
 
     @property
     def capacity(self) -> float:
@@ -77,12 +74,13 @@ class Model:
             for instance in self.pool.instances:
                 instance.reconfigure(spec)
 
-    def move_to(self, state: ModelState) -> None:
-        assert state in TRANSITIONS[self.state], f"{self.id}: {self.state} -> {state}"
-        self.state, self.state_since = state, monotonic()
-        self._timeline.mark(self.id, _DOING[state])
-        if state is READY:
+    def note_new_state(self) -> None:
+        self.state_since = monotonic()
+        if self.state is READY:
             self.last_used = self.state_since
+        elif self.state is STOPPED:
+            self.run_ended.set()
+            self.run_ended = asyncio.Event()
 
     async def start(self) -> None:
         """Wake it if it sleeps, else start it. Raises `StartError`, and then `stop` must follow."""
@@ -93,10 +91,9 @@ class Model:
         else:
             self.load_time = self.pool.cold_start
 
-    async def sleep(self) -> bool:
-        """After False, `stop` must follow."""
+    async def sleep(self) -> None:
+        """Unless it is then `asleep`, `stop` must follow."""
         await self.pool.sleep()
-        return self.asleep
 
     async def stop(self) -> None:
         try:

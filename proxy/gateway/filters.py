@@ -1,44 +1,51 @@
-"""A request as its engine should see it."""
+"""A request as its target should see it."""
 
-from msgspec.structs import replace
-from yarl import URL
+from urllib.parse import quote, unquote_plus
 
+import msgspec
+
+from proxy.body import Edit
 from proxy.config.model_schema import Filters
-from proxy.gateway import form_body, json_body
-from proxy.gateway.big_bodies import apply
-from proxy.gateway.call import Call, NamedIn, Target
 from proxy.relay.messages import Outbound
-
-_NO_FILTERS = Filters()
-
-
-async def filtered(call: Call, target: Target) -> Outbound:
-    """The client's own bytes, unless a name or a filter asks for a change."""
-    request = call.request
-    # A peer serves many models, and must not find a second name where we read the first.
-    renamed = target.engine_name != call.name or call.overrides_name or target.peer
-    if call.named_in is NamedIn.JSON:
-        filters = target.filters or _NO_FILTERS
-        params = [
-            *filters.set_params.items(),
-            *filters.set_params_by_id.get(target.name, {}).items(),
-        ]
-        strip = [path for path in filters.stripped if _is_free(path)]
-        assign = [(path, value) for path, value in params if _is_free(path)]
-        if renamed:
-            assign.append(("model", target.engine_name))
-        if strip or assign:
-            return replace(
-                request, body=await apply(json_body.rewrite, request.body, strip, assign)
-            )
-    elif renamed and call.named_in is NamedIn.FORM:
-        body = await apply(form_body.with_model, request.body, call.boundary, target.engine_name)
-        return replace(request, body=body)
-    elif renamed and call.named_in is NamedIn.QUERY:
-        url = URL(request.target, encoded=True).update_query(model=target.engine_name)
-        return replace(request, target=url.raw_path_qs)
-    return request
+from proxy.router import Request
+from proxy.targets import Target
 
 
-def _is_free(path: str) -> bool:
-    return path.partition(".")[0] != "model"
+class Binding(msgspec.Struct, frozen=True):
+    """What one name stands for."""
+
+    target: Target
+    engine_name: str
+    """What the target is told."""
+    edits: list[Edit]
+
+    def leaves_as_it_is(self, request: Request) -> bool:
+        if request.body.model is None:
+            return True
+        # Where it matters, the target must not find a second name beside the one that we read.
+        guarded = self.target.serves_other_models or (request.key and request.key.is_scoped)
+        return request.body.model == self.engine_name and not (self.edits or guarded)
+
+    async def rewritten(self, request: Request) -> Outbound:
+        by_query = request.method == "GET"
+        path = _with_model(request.path, self.engine_name, always=by_query)
+        body = b"" if by_query else await request.body.edited(self.engine_name, self.edits)
+        return Outbound(request.method, path, request.headers, body)
+
+
+def edits_for(filters: Filters, name: str) -> list[Edit]:
+    """In order. `name` is the one that was asked for, once pins and selectors have spoken."""
+    params = [*filters.set_params.items(), *filters.set_params_by_id.get(name, {}).items()]
+    edits = [Edit(path.split("."), None) for path in filters.stripped]
+    edits += [Edit(path.split("."), msgspec.json.encode(value)) for path, value in params]
+    return [edit for edit in edits if edit.path[0].casefold() != "model"]
+
+
+def _with_model(path_and_query: str, model: str, *, always: bool) -> str:
+    """A server may prefer a name in the query to that in the body."""
+    path, _, query = path_and_query.partition("?")
+    pairs = query.split("&") if query else []
+    others = [pair for pair in pairs if unquote_plus(pair.partition("=")[0]).casefold() != "model"]
+    if others == pairs and not always:
+        return path_and_query
+    return f"{path}?{'&'.join([f'model={quote(model)}', *others])}"

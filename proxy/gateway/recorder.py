@@ -8,12 +8,14 @@ from collections.abc import Collection
 from operator import attrgetter
 
 from proxy.config.schema import Settings
-from proxy.gateway.trace import CLIENT_LEFT, Trace
+from proxy.relay.recording import CLIENT_LEFT
 from proxy.relay.usage import Tokens
+from proxy.router.request import NO_BODY, Kind, Request
 from proxy.store.activity import Entry
 from proxy.telemetry.activity import Activity
 from proxy.telemetry.captures import Captures
 from proxy.telemetry.metrics import Metrics
+from schedulers import BACKGROUND
 
 log = logging.getLogger("swapyard")
 
@@ -29,7 +31,7 @@ class Recorder:
         self._metrics = metrics
         self._activity = activity
         self._session_headers: Collection[bytes] = ()
-        self._pending: list[Trace] = []
+        self._pending: list[Request] = []
         metrics.before_reading.append(self.flush)
 
     def configure(self, settings: Settings) -> None:
@@ -37,14 +39,21 @@ class Recorder:
         self._activity.resize(settings.metrics_max_in_memory)
         self._session_headers = {name.lower().encode() for name in settings.ui.activity.session_id}
 
-    def add(self, trace: Trace) -> None:
-        if trace.uncounted:
+    def begin(self, request: Request) -> None:
+        if self.captures.capacity and _is_activity(request):
+            request.response.captured = bytearray()
+
+    def add(self, request: Request) -> None:
+        if request.is_spread or request.explicit:
             return
-        if trace.captured is not None:
-            self.captures.add(trace.id, trace.call.request, trace.head.headers, trace.captured)
+        response = request.response
+        if response.captured is not None:
+            self.captures.add(
+                request.id, request.as_sent(), response.head.headers, response.captured
+            )
         # Counting comes later, so let go of all that is big.
-        trace.ended, trace.call.request.body, trace.captured = time.monotonic(), b"", None
-        self._pending.append(trace)
+        request.ended, request.body, response.captured = time.monotonic(), NO_BODY, None
+        self._pending.append(request)
         if len(self._pending) == 1:
             asyncio.get_running_loop().call_later(_DELAY, self.flush)
         elif len(self._pending) >= _BATCH:
@@ -53,43 +62,42 @@ class Recorder:
     def flush(self) -> None:
         pending, self._pending, listed = self._pending, [], []
         to_unix_time, by_model = time.time() - time.monotonic(), defaultdict(list)
-        for trace in pending:
-            entry = self._entry(trace, to_unix_time)
+        for request in pending:
+            entry = self._entry(request, to_unix_time)
             by_model[entry.model].append(entry)
-            if trace.call.is_activity:
+            if _is_activity(request):
                 listed.append(entry)
-            if entry.key or (trace.ticket and trace.ticket.follows_restore):
-                self._count_particulars(trace, entry)
+            if entry.key or request.follows_restore:
+                self._count_particulars(request, entry)
         self._activity.extend(listed)
         for model, entries in by_model.items():
             self._count(model, entries)
 
-    def _entry(self, trace: Trace, to_unix_time: float) -> Entry:
-        call, granted, first_byte = trace.call, trace.granted, trace.first_byte
-        answered = (
-            first_byte and call.request.method == "POST" and not 300 <= trace.status < CLIENT_LEFT
-        )
-        tokens = trace.tokens() if answered else _NO_TOKENS
+    def _entry(self, request: Request, to_unix_time: float) -> Entry:
+        response, granted, arrival = request.response, request.granted, request.arrival
+        first_byte, status = response.first_byte, response.status
+        answered = first_byte and request.method == "POST" and not 300 <= status < CLIENT_LEFT
+        tokens = response.tokens() if answered else _NO_TOKENS
         # A whole answer comes in one piece, so its rate has to include reading the prompt.
-        writing = trace.ended - (
-            first_byte if trace.head.is_event_stream else granted or call.arrival
+        writing = request.ended - (
+            first_byte if response.head.is_event_stream else granted or arrival
         )
         session = b""
-        for name, value in call.request.headers:
+        for name, value in request.headers:
             if name.lower() in self._session_headers:
                 session = value[:_LONGEST_SESSION]
         return Entry(
-            trace.id,
-            trace.ended + to_unix_time,
-            trace.model,
-            call.key.name if call.key else "",
+            request.id,
+            request.ended + to_unix_time,
+            request.model,
+            request.key.name if request.key else "",
             session.decode(errors="replace"),
-            call.route,
-            trace.status,
+            request.route,
+            status,
             *tokens,
-            trace.ended - call.arrival,
-            granted - call.arrival if granted else None,
-            first_byte - call.arrival if answered else None,
+            request.ended - arrival,
+            granted - arrival if granted else None,
+            first_byte - arrival if answered else None,
             tokens.completion / writing if tokens.completion and writing > 0 else None,
         )
 
@@ -111,13 +119,18 @@ class Recorder:
         for kind in Tokens._fields:
             metrics.tokens[model, kind] += sum(map(attrgetter(f"{kind}_tokens"), entries))
 
-    def _count_particulars(self, trace: Trace, entry: Entry) -> None:
+    def _count_particulars(self, request: Request, entry: Entry) -> None:
         metrics, model = self._metrics, entry.model
         if entry.key:
             metrics.key_requests[model, entry.key] += 1
             metrics.key_tokens[model, entry.key, "prompt"] += entry.prompt_tokens
             metrics.key_tokens[model, entry.key, "completion"] += entry.completion_tokens
-        if trace.ticket and trace.ticket.follows_restore and entry.prompt_tokens:
+        if request.follows_restore and entry.prompt_tokens:
             # A new process has no other source of cached tokens.
             metrics.prompt_cache[model, "hit" if entry.cached_tokens else "miss"] += 1
             metrics.prompt_cache_tokens[model, "reused"] += entry.cached_tokens
+
+
+def _is_activity(request: Request) -> bool:
+    """Scrapes and a job's thousands of lines would push all else out of the list."""
+    return request.kind is not Kind.PASSIVE and request.priority > BACKGROUND

@@ -3,50 +3,50 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from proxy.config.schema import Selector
-from proxy.gateway.call import Target
-from proxy.gateway.prompts import estimate_tokens
+from proxy.config.schema import ApiKey, Selector
+from proxy.gateway.filters import Binding
+from proxy.targets import Target
 from schedulers import ModelState
+
+_COLDNESS = {ModelState.READY: 0, ModelState.STARTING: 1}
 
 
 class Option(NamedTuple):
-    target: Target
-    state: ModelState
-    load: int
-    forbidden: bool
-    """To the client's key. It is picked only where there is no other."""
-    down: bool = False
+    binding: Binding
+    least: int
+    most: int
+    """With `fit`, the sizes that it takes."""
 
     @property
-    def coldness(self) -> int:
-        return {ModelState.READY: 0, ModelState.STARTING: 1}.get(self.state, 2)
+    def target(self) -> Target:
+        return self.binding.target
 
 
-def select(selector: Selector, options: Sequence[Option], body: bytes) -> Option:
-    if selector.strategy == "warm":
-        return min(options, key=lambda option: (option.forbidden, option.coldness))
-    if selector.strategy == "spillover":
-        return _spill(options, selector.settings.spillover)
-    if selector.strategy == "fit":
-        return _fit(selector, options, body)
-    return options[0]
+class Choice:
+    """A selector, with what each of its targets stands for."""
 
+    def __init__(self, selector: Selector, bindings: Sequence[Binding]) -> None:
+        self._strategy, self._share = selector.strategy, selector.settings.spillover
+        fits = self._strategy == "fit"
+        self.by_tokens = fits and bool(selector.targets[0].tokens)
+        self.by_inputs = fits and not self.by_tokens
+        ranges = [(fits and (t.tokens or t.inputs)) or [0, 1] for t in selector.targets]
+        options = [Option(binding, *its) for binding, its in zip(bindings, ranges, strict=True)]
+        self.options = options[:1] if self._strategy == "pin" else options
 
-def _spill(options: Sequence[Option], share: int) -> Option:
-    options = [option for option in options if not option.forbidden] or options
-    reachable = [option for option in options if not option.down] or options
-    with_room = [option for option in reachable if option.load < share]
-    active = [option for option in with_room if option.load or option.coldness < 2]
-    return next(iter(active or with_room), None) or min(reachable, key=lambda option: option.load)
+    def open_to(self, key: ApiKey | None, size: int | None = None) -> list[Option]:
+        """With `size`, only those that take so many tokens or inputs."""
+        options = [o for o in self.options if not key or key.may_use(o.target.id)]
+        if size is None:
+            return options
+        # An estimate errs high, so what seems too long for all may yet fit the largest.
+        size = min(max(size, 1), max(option.most for option in self.options))
+        return [option for option in options if option.least <= size <= option.most]
 
-
-def _fit(selector: Selector, options: Sequence[Option], body: bytes) -> Option:
-    """By tokens; or for a single input, as longer lists are spread before they come here."""
-    ranges = [target.tokens or target.inputs or [0, 0] for target in selector.targets]
-    size = estimate_tokens(body) if selector.targets[0].tokens else 1
-    # The estimate errs high, so what seems too long for all may yet fit the largest.
-    size = min(max(size, 1), max(most for _, most in ranges))
-    fitting = [
-        (o, most) for o, (least, most) in zip(options, ranges, strict=True) if least <= size <= most
-    ]
-    return min(fitting, key=lambda fit: (fit[0].forbidden, fit[0].coldness, fit[1]))[0]
+    def pick(self, options: Sequence[Option]) -> Option:
+        options = [option for option in options if not option.target.is_down] or options
+        if self._strategy != "spillover":
+            return min(options, key=lambda o: (_COLDNESS.get(o.target.state, 2), o.most))
+        with_room = [option for option in options if option.target.load < self._share]
+        active = [option for option in with_room if option.target.load or option.target.is_warm]
+        return next(iter(active or with_room), None) or min(options, key=lambda o: o.target.load)

@@ -3,8 +3,8 @@
 import asyncio
 import logging
 from collections import Counter
-from collections.abc import Iterable, Mapping
-from contextlib import suppress
+from collections.abc import AsyncIterator, Iterable, Mapping
+from contextlib import asynccontextmanager, suppress
 from dataclasses import replace
 from time import monotonic
 
@@ -99,14 +99,14 @@ class MemoryTracker:
 
     # Measuring
 
-    async def start(self, model: Model) -> None:
-        """Start a model, and measure its load."""
+    @asynccontextmanager
+    async def around_start(self, model: Model) -> AsyncIterator[None]:
         self._changes += 1
         # With several instances, the first is ready before the devices have filled.
         changes, settings = self._changes, model.spec.settings
         fresh = not (model.asleep or settings.ray) and settings.instances == 1
         before = await asyncio.to_thread(memory.used) if self.budget.devices else {}
-        await model.start()
+        yield
         if fresh and before and changes == self._changes:
             after = await asyncio.to_thread(memory.used)
             self._growth[model.id] = {d: max(after.get(d, 0) - before[d], 0) for d in before}
@@ -135,16 +135,17 @@ class MemoryTracker:
         if any(amount > known.get(device, -1) * _WORTH_SAVING for device, amount in peak.items()):
             self._keep(model, {d: max(n, known.get(d, 0)) for d, n in peak.items()})
 
-    async def sleep(self, model: Model) -> bool:
+    @asynccontextmanager
+    async def around_sleep(self, model: Model) -> AsyncIterator[None]:
         self._changes += 1
         await self.measure(model)
-        slept = await model.sleep()
-        if slept:
+        yield
+        if model.asleep:
             await self.measure(model)
-        return slept
 
-    async def stop(self, model: Model) -> None:
-        """Stop a model, keep what this run showed, and return when its memory is really free."""
+    @asynccontextmanager
+    async def around_stop(self, model: Model) -> AsyncIterator[None]:
+        """Keeps what this run showed, and ends when the model's memory is really free."""
         self._changes += 1
         if model.pool.ready and not model.in_flight:
             await self.measure(model)
@@ -155,7 +156,7 @@ class MemoryTracker:
             on_gpus = {}  # It crashed, and its memory may be back already.
         before = await asyncio.to_thread(memory.used) if on_gpus else {}
         try:
-            await model.stop()
+            yield
             marks = {gpu: before.get(gpu, 0) - n * _RELEASED_ENOUGH for gpu, n in on_gpus.items()}
             await self._wait_for_release(model, marks)
         finally:

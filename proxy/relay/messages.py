@@ -22,6 +22,7 @@ HOP_BY_HOP = frozenset(
     ]
 )
 """Headers about one connection and its framing. Each side of the relay writes its own."""
+CREDENTIALS = frozenset([b"authorization", b"x-api-key", b"cookie"])
 
 
 def header_block(headers: Iterable[Header]) -> bytes:

@@ -3,7 +3,7 @@
 import asyncio
 import io
 import socket
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 from urllib.request import getproxies_environment, proxy_bypass_environment  # type: ignore[attr-defined]
 
@@ -66,19 +66,27 @@ class Remote:
         self._base = str(base.with_query(None)).rstrip("/")
         self._login = bool(base.user)
         self._header_timeout = timeouts.response_header or None
-        self.session = client_session(timeouts)
+        self._timeouts = timeouts
+        self._session: aiohttp.ClientSession | None = None
         direct = base.host in _NEVER_PROXIED or proxy_bypass_environment(base.host or "")
         self._proxy = None if direct else getproxies_environment().get(base.scheme)
 
     def url_for(self, target: str) -> URL:
         return URL(self._base + target, encoded=True)
 
-    async def send(self, request: Outbound, sink: Sink) -> None:
-        """Relay one request. Raises `RelayError` unless the sink got the whole answer."""
+    async def close(self) -> None:
+        """Until the next request."""
+        session, self._session = self._session, None
+        if session:
+            await session.close()
+
+    async def send(self, request: Outbound, sink: Sink, check: Callable[[Head], None]) -> None:
+        """Raises `RelayError` unless the sink got the whole answer, which `check` may refuse."""
         async with await self._ask(request) as response:
             headers = without(response.raw_headers, HOP_BY_HOP)
             is_stream = response.content_type == "text/event-stream"
-            sink.start(Head(response.status, headers, response.content_length, is_stream))
+            check(head := Head(response.status, headers, response.content_length, is_stream))
+            sink.start(head)
             while data := await _read(response):
                 if not sink.write(data):
                     await sink.drain()
@@ -86,11 +94,12 @@ class Remote:
     async def _request(self, request: Outbound) -> aiohttp.ClientResponse:
         """aiohttp does not send a POST again when the peer has just closed a pooled connection."""
         headers = without(request.headers, frozenset([b"authorization"] if self._login else []))
+        self._session = self._session or client_session(self._timeouts)
         tries_left = _MOST_STALE_CONNECTIONS
         while True:
             noted: dict[str, bool] = {}
             try:
-                return await self.session.request(
+                return await self._session.request(
                     request.method,
                     self.url_for(request.target),
                     headers=as_text(headers),

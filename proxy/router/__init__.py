@@ -1,6 +1,6 @@
 """Where the scheduler's decisions meet the engines."""
 
-from proxy.router.effects import Lease, Ticket
+from proxy.router.request import Kind, Request
 from proxy.router.router import Router
 
-__all__ = ["Lease", "Router", "Ticket"]
+__all__ = ["Kind", "Request", "Router"]

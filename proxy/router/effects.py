@@ -1,18 +1,14 @@
-"""The one `Effects`: the scheduler's view of the clock, the fleet and those who wait."""
+"""The one `Effects`: the scheduler's view of the clock, the models and those who wait."""
 
 import asyncio
 from collections.abc import Collection
-from dataclasses import dataclass
 from time import monotonic
 
-import msgspec
-
-from proxy.engines.balancer import Conversation
-from proxy.engines.instance import Instance
-from proxy.engines.model import Model
-from proxy.errors import ApiError
-from proxy.router.fleet import Fleet
+from proxy.errors import Blame, Failure
+from proxy.router.request import Request
+from proxy.router.supervisor import Supervisor
 from schedulers import HandlerReq, ModelState, Refusal, RefusalKind
+from schedulers.backoff import Backoff
 from swappers import Running
 
 _STATUS = {
@@ -22,30 +18,24 @@ _STATUS = {
     RefusalKind.MODEL_LIMIT: 429,
     RefusalKind.START_FAILED: 502,
 }
+_OF_A_BROKEN_MODEL = (RefusalKind.START_FAILED, RefusalKind.BACKING_OFF)
+_FAILURES_UNTIL_HOPELESS = 3
 
 
-@dataclass(eq=False, slots=True)
-class Ticket(HandlerReq):
-    """A request, with what only the proxy needs to know of it."""
-
-    answer: "asyncio.Future[Lease] | None" = None
-    conversation: Conversation | None = None
-    avoid: Instance | None = None
-    """The engine that just failed it."""
-    follows_restore: bool = False
-
-
-class Lease(msgspec.Struct):
-    """The right to use a ready engine. No swap evicts it until `Router.release`."""
-
-    req: HandlerReq
-    model: Model
-    instance: Instance
+def failure_for(refusal: Refusal, backoff: Backoff | None = None) -> Failure:
+    """`backoff` is that of a model which may be unable to start at all."""
+    kind = refusal.kind
+    hopeless = (
+        kind in _OF_A_BROKEN_MODEL and backoff and backoff.failures >= _FAILURES_UNTIL_HOPELESS
+    )
+    blame = Blame.PERMANENT if hopeless or kind is RefusalKind.UNKNOWN_MODEL else Blame.AWAY
+    status = _STATUS.get(kind, 503)
+    return Failure(status, str(kind), refusal.message, blame, retry_after=refusal.retry_after)
 
 
 class LiveEffects:
-    def __init__(self, fleet: Fleet) -> None:
-        self._fleet = fleet
+    def __init__(self, supervisor: Supervisor) -> None:
+        self._supervisor = supervisor
         self._timer: asyncio.TimerHandle | None = None
         self._timer_due = 0.0
 
@@ -65,35 +55,36 @@ class LiveEffects:
             self._timer = None
 
     def state(self, model: str) -> ModelState:
-        return self._fleet.state(model)
+        return self._supervisor.lifecycle.state(model)
 
     def capacity(self, model: str) -> float:
-        return self._fleet.models[model].capacity
+        return self._supervisor.models[model].capacity
 
     def resident(self) -> Running:
-        return self._fleet.resident()
+        return self._supervisor.resident()
 
     def start_swap(self, model: str, evict: Collection[str]) -> None:
-        self._fleet.start_swap(model, evict)
+        self._supervisor.start_swap(model, evict)
 
     def stop(self, model: str, reason: str) -> None:
-        self._fleet.stop(model, reason)
+        self._supervisor.stop(model, reason)
 
     def grant_serve(self, req: HandlerReq) -> bool:
-        assert isinstance(req, Ticket)
+        assert isinstance(req, Request)
         if req.answer is None or req.answer.done():
             return False
-        model = self._fleet.models[req.model]
-        req.answer.set_result(Lease(req, model, model.lend(req.conversation, req.avoid)))
+        req.instance = self._supervisor.models[req.model].lend(req.conversation, avoid=req.instance)
+        req.answer.set_result(req.instance)
+        if req.wholes:
+            req.mark_granted(req.granted)
         return True
 
     def grant_error(self, req: HandlerReq, refusal: Refusal) -> None:
-        assert isinstance(req, Ticket)
+        assert isinstance(req, Request)
         if req.answer is not None and not req.answer.done():
-            status, kind = _STATUS.get(refusal.kind, 503), str(refusal.kind)
-            error = ApiError(status, kind, refusal.message, retry_after=refusal.retry_after)
-            req.answer.set_exception(error)
+            backoff = self._supervisor.scheduler.board.backoff.get(req.model)
+            req.answer.set_exception(failure_for(refusal, backoff))
 
     def _timer_fired(self) -> None:
         self._timer = None
-        self._fleet.scheduler.on_timer()
+        self._supervisor.scheduler.on_timer()

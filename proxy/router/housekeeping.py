@@ -8,7 +8,7 @@ from time import monotonic
 
 from proxy.engines.model import READY, SLEEPING
 from proxy.engines.prefetch import prefetch
-from proxy.errors import ApiError
+from proxy.errors import Failure
 from proxy.router.router import Router
 from schedulers.queue import rank
 
@@ -23,7 +23,7 @@ async def preload(router: Router, names: Iterable[str]) -> None:
         if model := router.config.ids.get(name):
             try:
                 await router.preload(model)
-            except ApiError as error:
+            except Failure as error:
                 log.warning("%s was not preloaded (%s)", name, error.code)
 
 
@@ -31,7 +31,7 @@ async def expire_idle_models(router: Router) -> None:
     """A look now and then spares every request the cost of moving a timer."""
     while True:
         await asyncio.sleep(_TICK)
-        for model in list(router.active.values()):
+        for model in router.active.values():
             idle = model.state is READY and not router.board.busy(model.id)
             if idle and 0 < model.spec.ttl <= monotonic() - model.last_used:
                 router.begin_unload(model.id, "ttl", drain=False)
@@ -45,7 +45,7 @@ async def keep_measuring(router: Router) -> None:
     """An engine's memory grows as its context fills."""
     while True:
         await asyncio.sleep(_MEASURE_EVERY)
-        for model in list(router.active.values()):
+        for model in router.active.values():
             if model.state in (READY, SLEEPING):
                 await router.memory.measure(model, always=True)
         await router.memory.save()
@@ -57,7 +57,7 @@ async def prefetch_for_waiters(router: Router) -> None:
     while True:
         await asyncio.sleep(_TICK / 4 if router.board.open_requests else _TICK)
         done.intersection_update(queue.models)
-        cold = [queue.head(model) for model in queue.models if model not in router.active]
+        cold = [queue.head(model) for model in queue.models - router.active.keys()]
         if (
             cold
             and router.config.settings.prefetch

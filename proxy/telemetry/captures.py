@@ -8,8 +8,8 @@ import msgspec
 
 from proxy.config.schema import Settings
 from proxy.relay.messages import Header, Outbound
+from proxy.relay.recording import LONGEST_CAPTURE
 
-LONGEST_BODY = 2**20
 _HIDDEN = "[removed]"
 _SECRET_NAME = re.compile(r"auth|cookie|key|token|secret|password", re.IGNORECASE)
 _SECRET_IN_QUERY = re.compile(
@@ -55,7 +55,7 @@ class Captures:
     def _message(self, headers: Iterable[Header], body: bytes | bytearray) -> dict[str, object]:
         named = {name.decode("latin-1"): value for name, value in headers}
         shown = {n: _HIDDEN if _SECRET_NAME.search(n) else self._text(v) for n, v in named.items()}
-        longest = min(LONGEST_BODY, self.capacity // 4)
+        longest = min(LONGEST_CAPTURE, self.capacity // 4)
         return {
             "headers": shown,
             "body": self._text(body[:longest]),

@@ -8,7 +8,7 @@ from hmac import compare_digest
 from aiohttp import web
 
 from proxy.config.schema import ApiKey
-from proxy.errors import ApiError
+from proxy.errors import Failure
 
 
 def authenticate(request: web.BaseRequest, keys: Sequence[ApiKey]) -> ApiKey:
@@ -17,7 +17,7 @@ def authenticate(request: web.BaseRequest, keys: Sequence[ApiKey]) -> ApiKey:
         if matches:
             return matches[0]
     message = "a valid API key is needed: as a Bearer token, x-api-key or the Basic password"
-    raise ApiError(401, "invalid_api_key", message)
+    raise Failure(401, "invalid_api_key", message)
 
 
 def _offered_keys(request: web.BaseRequest) -> Iterator[bytes]:

@@ -10,7 +10,7 @@ import msgspec
 from aiohttp import web
 from aiohttp.http_exceptions import HttpProcessingError
 
-from proxy.errors import ApiError, bad_request
+from proxy.errors import Blame, Failure, bad_request
 from proxy.web.context import Context
 
 _MAX_OWN_BODY = 2**20
@@ -50,7 +50,7 @@ def _hold(context: Context, size: int) -> None:
         # At once, or several that are half read could each refuse the others.
         held.total, context.held = held.total - context.held, 0
         message = "too many big requests are open at once (maxBufferedBytes)"
-        raise ApiError(429, "buffers_full", message, retry_after=1)
+        raise Failure(429, "buffers_full", message, Blame.AWAY, retry_after=1)
 
 
 async def read_json(context: Context, shape: type[_T]) -> _T:
@@ -85,12 +85,12 @@ class Reading:
                 return await step
         except TimeoutError:
             message = "the body stopped coming, or came too slowly (clientStallTimeout)"
-            raise ApiError(408, "request_timeout", message) from None
+            raise Failure(408, "request_timeout", message) from None
         except (web.RequestPayloadError, HttpProcessingError):
             raise bad_request("the body's encoding is broken") from None
         finally:
             self._waited += monotonic() - began
 
 
-def _too_large(limit: int) -> ApiError:
-    return ApiError(413, "body_too_large", f"the body is over {limit} bytes (maxBodySize)")
+def _too_large(limit: int) -> Failure:
+    return Failure(413, "body_too_large", f"the body is over {limit} bytes (maxBodySize)")

@@ -9,7 +9,7 @@ from http.client import responses
 
 from aiohttp import HttpVersion11, web
 
-from proxy.errors import ApiError
+from proxy.errors import Failure
 from proxy.relay.messages import Head, header_block, without
 from proxy.tasks import cancel
 from proxy.web.context import Context
@@ -34,7 +34,12 @@ class AlreadySent(web.StreamResponse):
     """Tells aiohttp that nothing is left to write, and whether to keep the connection."""
 
     def __init__(self, *, keep_alive: bool) -> None:
-        self._keep_alive = keep_alive
+        super().__init__()
+        self._stays_open = keep_alive
+
+    @property
+    def keep_alive(self) -> bool:
+        return self._stays_open
 
     async def prepare(self, request: web.BaseRequest) -> None:
         return None
@@ -115,7 +120,7 @@ class ClientSink:
         finally:
             await cancel(drained)
 
-    async def finish(self, error: ApiError | None = None) -> web.StreamResponse:
+    async def finish(self, error: Failure | None = None) -> web.StreamResponse:
         """After an error the body stays unterminated, so no client can take it for whole."""
         self._holds_half_lines = False
         if error and self._is_event_stream:

@@ -1,7 +1,7 @@
 """What a handler is given."""
 
 import re
-from collections.abc import Awaitable, Callable, Mapping
+from collections.abc import Awaitable, Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -9,12 +9,13 @@ import msgspec
 from aiohttp import web
 
 from proxy.batches.service import BatchService
+from proxy.body import Body
 from proxy.config import Config
 from proxy.config.schema import ApiKey
 from proxy.errors import bad_request
 from proxy.gateway.gateway import Gateway
 from proxy.relay.messages import Header
-from proxy.router import Router
+from proxy.router import Kind, Request, Router
 from proxy.telemetry.activity import Activity
 from proxy.telemetry.host import HostMonitor
 from proxy.telemetry.logs import Logs
@@ -68,6 +69,14 @@ class Context(msgspec.Struct):
     def with_query(self, path: str) -> str:
         query = self.request.rel_url.raw_query_string
         return f"{path}?{query}" if query else path
+
+    def new_request(
+        self, kind: Kind, name: str, path: str, headers: Sequence[Header], body: Body
+    ) -> Request:
+        """For the model `name`, and `path` at its engine."""
+        http, key = self.request, self.key
+        message = http.method, self.with_query(path), headers, body
+        return Request(kind, name, self.route, *message, key, key.key if key else http.remote or "")
 
     def flag(self, name: str) -> bool:
         """A query parameter such as `?drain=true`, or just `?drain`."""

@@ -2,7 +2,7 @@
 
 from aiohttp import web
 
-from proxy.errors import ApiError
+from proxy.errors import Failure
 from proxy.web.context import Context
 from proxy.web.sites import is_from_another_site
 
@@ -17,7 +17,7 @@ def allow_origin(context: Context) -> None:
             (b"Vary", b"Origin"),
         )
     elif is_from_another_site(context.request):
-        raise ApiError(403, "cross_site", "this site is not in corsOrigins")
+        raise Failure(403, "cross_site", "this site is not in corsOrigins")
 
 
 async def preflight(context: Context) -> web.Response:

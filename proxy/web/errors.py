@@ -5,11 +5,11 @@ import math
 import msgspec
 from aiohttp import web
 
-from proxy.errors import ApiError
+from proxy.errors import Failure
 from proxy.web.context import json_response
 
 
-def error_response(error: ApiError, request: web.BaseRequest) -> web.Response:
+def error_response(error: Failure, request: web.BaseRequest) -> web.Response:
     body = error.for_anthropic() if _is_anthropic(request.path) else error.for_openai()
     response = json_response(body, error.status)
     if error.retry_after is not None:
@@ -23,7 +23,7 @@ def error_response(error: ApiError, request: web.BaseRequest) -> web.Response:
     return response
 
 
-def error_event(error: ApiError, path: str) -> bytes:
+def error_event(error: Failure, path: str) -> bytes:
     """For a stream that has begun. The blank line first ends any event that was left open."""
     name, body = b"", error.for_openai()
     if _is_anthropic(path):

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from aiohttp import web
 from aiohttp.http_exceptions import HttpProcessingError
 
-from proxy.errors import ApiError
+from proxy.errors import Failure
 from proxy.store.database import StoreError
 from proxy.web.auth import authenticate
 from proxy.web.client_sink import AlreadySent
@@ -72,18 +72,18 @@ def _admit(context: Context, rule: AccessRule) -> None:
     if keys and request.method != "OPTIONS":
         context.key = authenticate(request, keys)
         if access is Access.ADMIN and not context.key.admin:
-            raise ApiError(403, "not_admin", "this needs an admin key")
+            raise Failure(403, "not_admin", "this needs an admin key")
 
 
-def _for_client(error: Exception, route: Route) -> ApiError:
-    if isinstance(error, ApiError):
+def _for_client(error: Exception, route: Route) -> Failure:
+    if isinstance(error, Failure):
         return error
     if isinstance(error, StoreError):
         log.warning("the store cannot be used: %s", error)
         message = "the store cannot be used just now, perhaps as its disk is full; see the log"
-        return ApiError(507, "store_unavailable", message)
+        return Failure(507, "store_unavailable", message)
     log.error("%s %s failed", route.method, route.path, exc_info=error)
-    return ApiError(500, "internal_error", "swapyard failed; its log has the details")
+    return Failure(500, "internal_error", "swapyard failed; its log has the details")
 
 
 def _other_route(method: str, methods: Methods) -> Route:
@@ -96,8 +96,8 @@ def _other_route(method: str, methods: Methods) -> Route:
     async def refuse(context: Context) -> web.Response:
         path = context.request.path[:200]
         if not methods:
-            raise ApiError(404, "no_such_route", f"there is no route {path}")
-        error = ApiError(405, "wrong_method", f"{path} takes {' or '.join(methods)}")
+            raise Failure(404, "no_such_route", f"there is no route {path}")
+        error = Failure(405, "wrong_method", f"{path} takes {' or '.join(methods)}")
         response = error_response(error, context.request)
         response.headers["Allow"] = ", ".join(methods)
         return response

@@ -11,7 +11,7 @@ from urllib.parse import urlsplit
 
 from aiohttp import web
 
-from proxy.errors import ApiError
+from proxy.errors import Failure
 from proxy.web.context import Context
 
 # Names that nobody on the internet can register.
@@ -22,10 +22,10 @@ def require_own_site(context: Context) -> None:
     request, settings = context.request, context.config.settings
     if is_from_another_site(request) or _may_be_hiding_its_site(request):
         message = "a page on another site may not call this; use /ui, or a client such as curl"
-        raise ApiError(403, "cross_site", message)
+        raise Failure(403, "cross_site", message)
     if not settings.api_keys and _may_be_rebound(request, settings.allowed_hosts):
         message = "without apiKeys, this answers only to local names; add this one to allowedHosts"
-        raise ApiError(403, "unknown_host", message)
+        raise Failure(403, "unknown_host", message)
 
 
 def is_from_another_site(request: web.BaseRequest) -> bool:

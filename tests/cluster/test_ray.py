@@ -2,12 +2,14 @@
 
 import asyncio
 import shlex
+import subprocess
 import sys
 from importlib.util import find_spec
 
 import psutil
 import pytest
 
+from tests.support.crossing import OUTCOMES, Crossing
 from tests.support.real import llama, user
 from tests.support.yard import alive, budget, needs, swapyard, until
 
@@ -75,6 +77,23 @@ async def test_a_full_cluster_evicts_rather_than_waits_and_instances_spread(clus
     await yard.echo("pair")
     await until(lambda: len(yard.app.router.models["pair"].pool.ready) == 2, timeout=60)
     assert set(await nodes_of(yard, "pair")) == WORKERS
+
+
+@pytest.mark.parametrize("outcome", OUTCOMES)
+async def test_every_way_to_a_model_on_ray_has_the_same_outcome(cluster, yard, outcome):
+    await outcome(Crossing(yard, "ray", cluster={"ray": {"address": cluster.address}}))
+
+
+def test_rays_private_call_still_tells_what_each_node_has_free(cluster):
+    """If this fails after an upgrade of Ray, mend proxy/launchers/ray/survey.py."""
+    code = (
+        "import ray, sys; from proxy.launchers.ray.survey import read_nodes; ray.init(sys.argv[1]);"
+        "print(sorted(node.free.get('at-127.0.0.2', 0) for node in read_nodes().nodes.values()))"
+    )
+    result = subprocess.run(
+        [sys.executable, "-c", code, cluster.address], capture_output=True, text=True
+    )
+    assert result.stdout.endswith("[0, 0, 10.0]\n"), result.stderr
 
 
 async def test_a_sleeper_wakes_in_its_place_or_gives_that_up(cluster, yard):

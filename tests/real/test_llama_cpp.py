@@ -13,7 +13,7 @@ import openai
 import psutil
 import pytest
 
-from proxy.gateway.prompts import estimate_tokens
+from proxy.body.prompts import estimate_tokens
 from tests.support.jobs import ended, line, results, strict_client, submit
 from tests.support.real import embedder, llama, user
 from tests.support.yard import budget, swapyard, until

@@ -6,7 +6,8 @@ import openai
 import psutil
 import pytest
 
-from tests.support.real import llama, user, vllm
+from benchmarks.vllm import vllm
+from tests.support.real import llama, user
 from tests.support.yard import alive
 
 pytestmark = [

@@ -1,10 +1,10 @@
-from benchmarks.simulator import Simulation
+from benchmarks.workloads import one_gpu
 from schedulers import AdaptiveScheduler, FifoScheduler
 from tests.support.world import World
 
 
-def two_agents(kind, *, pause=0.05, seconds=60, **settings):
-    sim, done = Simulation(0.6, kind=kind, **{"max_hold": 120} | settings), {"a": 0, "b": 0}
+def two_agents(kind, *, pause=0.05, seconds=60, max_hold=120):
+    sim, done = one_gpu(kind, max_hold, 0.6), {"a": 0, "b": 0}
 
     def step(model):
         done[model] += 1

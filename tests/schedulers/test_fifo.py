@@ -1,7 +1,9 @@
-from schedulers import BACKGROUND, Decision, FifoScheduler, RefusalKind, Settings
+import pytest
+
+from schedulers import BACKGROUND, Decision, FifoScheduler, HandlerReq, RefusalKind, Settings
 from swappers import Group, GroupSwapper
 from tests.support.matrices import matrix
-from tests.support.world import READY, STOPPING, World, refusal
+from tests.support.world import READY, STOPPING, Caller, World, refusal
 
 
 def test_a_request_swaps_joins_serves_or_queues():
@@ -114,13 +116,63 @@ def test_a_jobs_lines_do_not_get_a_live_request_rejected():
     assert live in world.serving
 
 
-def test_all_who_waited_for_a_load_are_served_by_it_despite_gate_and_limit():
-    world = World(max_hold=0, limits={"a": 1})
-    for _ in range(3):
-        world.ask("a")
-    world.ask("b", priority=9)
+def test_a_load_fills_its_slots_with_those_who_waited_even_without_a_hold():
+    world = World(max_hold=0)
+    requests = [world.ask(model) for model in "abaa"]
+    world.loaded("a")
+    assert world.serving == [req for req in requests if req.model == "a"]
+
+
+@pytest.mark.parametrize("limits", [{"a": 1}, {}])
+def test_a_load_serves_one_request_and_then_makes_way_for_a_higher_priority(limits):
+    world = World(limits=limits)
+    backlog = [world.ask("a") for _ in range(24)]
+    world.ask("b", priority=10)
+    world.loaded("a")
+    assert world.serving == backlog[:1]
+    world.finish(backlog[0])
+    assert "b" in world.swaps
     world.run_out()
-    assert world.loads == ["a", "b"]
+    assert all(req.answer.outcomes == ["served"] for req in backlog)
+
+
+def test_a_higher_priority_passes_those_who_waited_for_the_load():
+    world = World(limits={"a": 1})
+    backlog = [world.ask("a") for _ in range(24)]
+    world.loaded("a")
+    urgent = world.ask("a", priority=10)
+    world.finish(backlog[0])
+    assert world.serving == [urgent]
+
+
+def test_backlogs_take_turns_with_a_later_request_rather_than_go_before_it():
+    world = World(max_hold=1, limits={"a": 1, "b": 1})
+    for model in "ab" * 20 + "c":
+        world.ask(model)
+    while "c" not in world.loads:
+        world.loaded(*world.swaps)
+        while world.serving:
+            world.wait(0.5)
+            world.finish(world.serving[0])
+    assert world.loads == ["a", "b", "c"]
+
+
+def test_a_request_that_is_sent_again_keeps_its_place():
+    world = World(limits={"a": 1})
+    running, later = world.serve("a"), world.ask("a")
+    again = HandlerReq("a", running.arrival, Caller())
+    world.scheduler.on_request(again)
+    world.finish(running)
+    assert (world.serving, world.scheduler.waiting()) == ([again], [later])
+
+
+def test_a_reservation_counts_toward_the_caps_like_a_request():
+    world = World(max_per_client=1, reject_above={"a": 1})
+    assert world.scheduler.reserve("x", "ab") is None
+    assert refusal(world.ask("c", client="x")).kind is RefusalKind.CLIENT_LIMIT
+    assert world.scheduler.reserve("y", "ba").kind is RefusalKind.MODEL_LIMIT
+    world.scheduler.unreserve("x", "ab")
+    assert world.serve("a", client="x")
 
 
 def test_newcomers_cannot_keep_an_overdue_waiter_out_by_taking_turns():
@@ -197,12 +249,13 @@ def test_a_client_over_its_cap_is_refused_until_one_of_its_requests_ends():
     assert world.ask("a", client="x") in world.serving
 
 
-def test_the_queue_timeout_spares_those_whose_model_is_loading():
+def test_the_queue_timeout_holds_for_all_but_the_one_request_that_a_load_is_for():
     world = World(queue_timeout=5)
-    joined, queued = world.ask("a"), world.ask("b")
+    first, second, other = world.ask("a"), world.ask("a"), world.ask("b")
     world.wait(6)
-    assert refusal(queued).kind is RefusalKind.QUEUE_TIMEOUT
-    assert not joined.answer.outcomes
+    assert refusal(second).kind is refusal(other).kind is RefusalKind.QUEUE_TIMEOUT
+    world.loaded("a")
+    assert world.serving == [first]
 
 
 def test_the_back_off_doubles_and_an_explicit_load_clears_it():

@@ -12,7 +12,7 @@ from proxy.config.routing import SCHEDULERS
 from schedulers import BACKGROUND
 from swappers import BudgetSwapper, Group, GroupSwapper
 from tests.support.matrices import matrix
-from tests.support.world import READY, STOPPING, World
+from tests.support.world import READY, STOPPING, OwnStatesWorld, World
 
 MODELS = st.sampled_from("abcd")
 PICK = st.integers(0, 100)
@@ -34,6 +34,7 @@ class Events(RuleBasedStateMachine):
     @initialize(
         kind=PICK,
         swapper=PICK,
+        effects=st.sampled_from([World, OwnStatesWorld]),
         limits=st.dictionaries(MODELS, st.integers(1, 2)),
         options=st.fixed_dictionaries(
             {
@@ -45,9 +46,10 @@ class Events(RuleBasedStateMachine):
             }
         ),
     )
-    def begin(self, kind, swapper, limits, options):
+    def begin(self, kind, swapper, effects, limits, options):
         swapper, kind = pick(self.swappers, swapper), pick(self.kinds, kind)
-        self.world = World(swapper, kind=kind, limits=limits, **options)
+        self.world = effects(swapper, kind=kind, limits=limits, **options)
+        self.world.on_grant = self.check_grant
         self.requests, self.unheard = [], []
 
     def waiters(self):
@@ -55,6 +57,25 @@ class Events(RuleBasedStateMachine):
 
     def in_state(self, state):
         return [model for model, its in self.world.states.items() if its is state]
+
+    def check_grant(self, req):
+        """No request passes one of higher priority, and no backlog outlasts `maxHold`."""
+        world, rivals = self.world, []
+        staying = world.scheduler.staying()
+        for other in self.waiters():
+            if other.model == req.model:
+                assert other.priority <= req.priority, "it passed a higher priority in its own line"
+            elif other.model not in world.swaps and other.priority > BACKGROUND:
+                evicts = req.model in world.swapper.eviction_for(other.model, staying)
+                rivals += [other] if evicts else []
+        at_the_load = world.just_loaded == req.model
+        if at_the_load and not any(other.model == req.model for other in world.serving):
+            return  # A load serves one request, whoever waits.
+        for rival in rivals:
+            assert rival.priority <= req.priority, "it held off a higher priority"
+            since = max(rival.arrival, world.scheduler.board.ready_since[req.model])
+            on_time = world.time <= since + world.scheduler.settings.max_hold
+            assert on_time or at_the_load, "it began after its model's hold had run out"
 
     @rule(
         models=st.lists(MODELS, min_size=1, max_size=4),
@@ -64,7 +85,6 @@ class Events(RuleBasedStateMachine):
     def ask(self, models, priority, client):
         for model in models:
             self.requests.append(self.world.ask(model, priority=priority, client=client))
-            self.world.scheduler.validate()
 
     @precondition(lambda self: self.waiters())
     @rule(index=PICK)

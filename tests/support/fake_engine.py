@@ -156,7 +156,7 @@ def embed(request):
     """Each vector is its own input, so a test can tell whose it got. They come in reverse."""
     given = request.fields["input"]
     inputs = [given] if isinstance(given, str) or isinstance(given[0], int) else given
-    note("embedded", inputs=inputs)
+    note("embedded", inputs=inputs, body=request.body[:4096].decode("latin-1"))
     if "refuse" in inputs:
         return request.reply({"error": {"message": "this input is too long"}}, 400)
     data = [{"index": n, "embedding": item} for n, item in enumerate(inputs) if item != "lose"]

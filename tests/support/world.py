@@ -1,10 +1,11 @@
-"""A fake `Effects`, in which the test decides when anything finishes."""
+"""The simulator, for tests that decide when anything finishes."""
 
 import math
-from collections import Counter
+from types import SimpleNamespace
 
+from proxy.simulator import SimulatedEffects
 from schedulers import FifoScheduler, HandlerReq, ModelState, Settings
-from swappers import GroupSwapper, Resident
+from swappers import GroupSwapper
 
 STOPPED, STARTING = ModelState.STOPPED, ModelState.STARTING
 READY, STOPPING = ModelState.READY, ModelState.STOPPING
@@ -19,60 +20,34 @@ class Caller:
         return self.left
 
 
-class World:
-    """It also asserts what a scheduler must never do to it."""
+class World(SimulatedEffects):
+    """It also asserts what a scheduler must never do to it, and checks the board at each event."""
 
     def __init__(self, swapper=None, *, kind=FifoScheduler, limits=None, models="abcd", **settings):
-        self.time = 0.0
-        self.timer = math.inf
-        self.states = dict.fromkeys(models, STOPPED)
-        self.limits = limits or {}
+        self.models = models
+        self.swapper = swapper or GroupSwapper()
         self.swaps = {}
-        self.loads = []
         self.holding = set()
         """The models whose process exists, stopping or not."""
         self.serving = []
-        self.in_flight = Counter()
-        self.last_used = {}
-        self.swapper = swapper or GroupSwapper()
-        self.scheduler = kind(self, self.swapper, Settings(set(models), **settings))
+        self.just_loaded = None
+        self.on_grant = lambda req: None
+        super().__init__(kind, self.swapper, Settings(set(models), **settings), limits or {})
+
+    @property
+    def states(self):
+        return {model: self.state(model) for model in self.models}
 
     # Effects
-
-    def now(self):
-        return self.time
-
-    def set_timer(self, when):
-        self.timer = min(self.timer, when)
-
-    def state(self, model):
-        return self.states[model]
-
-    def capacity(self, model):
-        return self.limits.get(model, math.inf)
-
-    def resident(self):
-        return {
-            model: Resident(
-                idle_for=self.time - self.last_used.get(model, self.time),
-                busy=self.in_flight[model] > 0 or model in self.swaps,
-            )
-            for model, state in self.states.items()
-            if state is not STOPPED
-        }
 
     def start_swap(self, model, evict):
         callers = [req for req in self.scheduler.board.joined if req.model == model]
         assert any(not req.abandoned for req in callers), "a load for callers who have left"
         assert model not in self.swaps
-        assert self.states[model] in (STOPPED, READY)
         for victim in evict:
-            assert self.states[victim] is READY
+            assert self.state(victim) is READY
             assert not self.resident()[victim].busy, "a busy model is evicted"
-            self.states[victim] = STOPPING
-        if self.states[model] is STOPPED:
-            self.states[model] = STARTING
-            self.loads.append(model)
+        super().start_swap(model, evict)
         self.swaps[model] = set(evict)
         self._launch_those_with_room()
 
@@ -87,19 +62,17 @@ class World:
                 self.holding.add(model)
 
     def stop(self, model, reason):
-        if self.states[model] is not STOPPED:
-            self.states[model] = STOPPING
-            self.swaps.pop(model, None)
+        super().stop(model, reason)
+        self.swaps.pop(model, None)
 
     def grant_serve(self, req):
-        assert self.states[req.model] is READY
+        assert self.state(req.model) is READY
         assert self.in_flight[req.model] < self.capacity(req.model)
-        if req.abandoned:
-            return False
-        req.answer.outcomes.append("served")
-        self.serving.append(req)
-        self.in_flight[req.model] += 1
-        return True
+        if granted := super().grant_serve(req):
+            self.on_grant(req)
+            req.answer.outcomes.append("served")
+            self.serving.append(req)
+        return granted
 
     def grant_error(self, req, refusal):
         req.answer.outcomes.append(refusal)
@@ -110,44 +83,44 @@ class World:
         req = HandlerReq(model, self.time, Caller(), **fields)
         self.time += 1e-6
         self.decision = self.scheduler.on_request(req)
+        self.scheduler.validate()
         return req
 
     def leave(self, req):
         req.answer.left = True
         self.scheduler.on_cancel(req)
+        self.scheduler.validate()
 
     def finish(self, req):
         self.serving.remove(req)
-        self.in_flight[req.model] -= 1
-        self.last_used[req.model] = self.time
-        self.scheduler.on_serve_done(req)
+        super().finish(req)
+        self.scheduler.validate()
 
     def stopped(self, model):
-        self.states[model] = STOPPED
         for victims in self.swaps.values():
             victims.discard(model)
         self.holding.discard(model)
         self._launch_those_with_room()
-        self.scheduler.on_stopped(model)
+        super().stopped(model)
+        self.scheduler.validate()
 
     def loaded(self, model, failure=None):
         for victim in sorted(self.swaps[model]):
             self.stopped(victim)
         del self.swaps[model]
-        self.states[model] = STOPPING if failure else READY
-        self.last_used[model] = self.time
-        self.scheduler.on_swap_done(model, failure)
+        self._swap_ends(model, failure)
+        self.just_loaded = model
+        super().loaded(model, failure)
+        self.just_loaded = None
+        self.scheduler.validate()
+
+    def _swap_ends(self, model, failure):
+        pass
 
     def crash(self, model):
         self.stop(model, "crash")
         self.scheduler.on_timer()
-
-    def wait(self, seconds):
-        end = self.time + seconds
-        while self.timer <= end:
-            self.time, self.timer = max(self.time, self.timer), math.inf
-            self.scheduler.on_timer()
-        self.time = end
+        self.scheduler.validate()
 
     def serve(self, model, **fields):
         """A request that is running, after whatever swap it took."""
@@ -171,6 +144,28 @@ class World:
                 self.wait(max(self.timer - self.time, 0) + 1e-6)
             else:
                 return
+
+
+class OwnStatesWorld(World):
+    """An `Effects` as a plug-in's author may have written it: it knows nothing of the lifecycle."""
+
+    def __init__(self, *arguments, **settings):
+        super().__init__(*arguments, **settings)
+        self.own = {}
+        self._lifecycle = SimpleNamespace(
+            phases=self.own,
+            swaps=self.scheduler.board.loading,
+            state=lambda model: self.own.get(model, STOPPED),
+            stop=lambda model, _: model in self.own and self.own.update({model: STOPPING}),
+            apply=lambda model, _: self.own.pop(model),
+        )
+
+    def start_swap(self, model, evict):
+        self.own.setdefault(model, STARTING)
+        super().start_swap(model, evict)
+
+    def _swap_ends(self, model, failure):
+        self.own[model] = STOPPING if failure else READY
 
 
 def refusal(req):

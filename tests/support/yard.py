@@ -19,6 +19,7 @@ from proxy.app import App, Listen
 from proxy.config import Files
 from proxy.config.writing import as_yaml
 from proxy.loading import load
+from schedulers import ModelState
 
 FAKE_ENGINE = Path(__file__).with_name("fake_engine.py")
 SWAPYARD = str(Path(sys.executable).with_name("swapyard"))
@@ -63,6 +64,22 @@ def budget(pinned=(), **devices):
 
 def side_by_side(*models):
     return {"together": {"members": list(models), "swap": False, "exclusive": False}}
+
+
+def check_after_each_transition(router):
+    """A failed check is logged by the loop, and that fails the test."""
+
+    def check():
+        board = router.board
+        router.scheduler.validate()
+        for model in router.models.values():
+            is_changing = model.id in board.loading or model.state is ModelState.STOPPING
+            assert (model.work is not None) == is_changing, f"{model.id} is {model.state}"
+            assert model.in_flight == board.in_flight[model.id]
+            assert model.state is not ModelState.STOPPED or not model.pool.ready
+
+    loop = asyncio.get_running_loop()
+    router.board.lifecycle.observers.append(lambda _: loop.call_soon(check))
 
 
 class Latch:
@@ -111,6 +128,7 @@ class Yard:
         self.write(*plain, **settings)
         source = Files(self.config_file)
         app = App(source, load(source), Listen("127.0.0.1", 0), watch=watch)
+        check_after_each_transition(app.router)
         self.app = await self.stack.enter_async_context(app)
         self.stack.callback(app.hurry.set)
         await self._connect(app.url)

@@ -13,7 +13,7 @@ from proxy.api.openai import stored
 from proxy.api.openai.files import find_file
 from proxy.batches.service import owner_of
 from proxy.config.fields import seconds
-from proxy.errors import ApiError, bad_request
+from proxy.errors import Failure, bad_request
 from proxy.store import jobs
 from proxy.web.bodies import read_json
 from proxy.web.context import Context, json_response
@@ -108,7 +108,7 @@ async def cancel(context: Context) -> web.Response:
     await batches.store.write(jobs.move, (await _find(context))["seq"], "cancelling")
     job = await _find(context)
     if job["status"] not in ("cancelling", "cancelled"):
-        raise ApiError(409, "batch_ended", f"a batch that is {job['status']} cannot be cancelled")
+        raise Failure(409, "batch_ended", f"a batch that is {job['status']} cannot be cancelled")
     batches.for_manager.set()
     return json_response(_shown(job))
 

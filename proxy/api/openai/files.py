@@ -12,7 +12,7 @@ from aiohttp.http_exceptions import HttpProcessingError
 from proxy.api.openai import stored
 from proxy.batches import input_file
 from proxy.batches.service import owner_of
-from proxy.errors import ApiError, bad_request
+from proxy.errors import Failure, bad_request
 from proxy.store import files, lines
 from proxy.store.database import Database, StoreError
 from proxy.web.bodies import Reading
@@ -95,9 +95,9 @@ async def _read_some(reading: Reading, part: BodyPartReader, least: int) -> byte
     return data
 
 
-def _too_large() -> ApiError:
+def _too_large() -> Failure:
     limits = f"{input_file.MAX_FILE_BYTES >> 20} MiB and {input_file.MAX_LINES:,} lines"
-    return ApiError(413, "file_too_large", f"a file may have at most {limits}", param="file")
+    return Failure(413, "file_too_large", f"a file may have at most {limits}", param="file")
 
 
 async def list_files(context: Context) -> web.Response:

@@ -1,18 +1,14 @@
 """The routes that name a model and get its answer."""
 
-import codecs
-from time import monotonic
+from collections.abc import Sequence
 
 from aiohttp import web
 
 from proxy.api.openai.loading_state import forward_with_progress
-from proxy.errors import ApiError, bad_request
-from proxy.gateway import form_body
-from proxy.gateway.big_bodies import BIG, apply
-from proxy.gateway.call import Call, NamedIn
-from proxy.gateway.json_body import envelope_of
-from proxy.gateway.trace import Trace
-from proxy.relay.messages import HOP_BY_HOP, Outbound, without
+from proxy.body import Body, FormBody, JsonBody
+from proxy.errors import Failure, bad_request
+from proxy.relay.messages import HOP_BY_HOP, Header, without
+from proxy.router import Kind, Request
 from proxy.web.bodies import read_body
 from proxy.web.client_sink import ClientSink
 from proxy.web.context import Context
@@ -59,58 +55,42 @@ _JSON_TYPE = (b"Content-Type", b"application/json")
 
 async def infer(context: Context) -> web.StreamResponse:
     try:
-        call = await call_of(
-            context, await read_body(context), POST_ROUTES.get(context.route, context.route)
-        )
-        if not call.name and not context.config.settings.default_model:
+        headers, body = await read_message(context)
+        if not body.model and not context.config.settings.default_model:
             raise bad_request('the request names no "model"; GET /v1/models lists them', "model")
-    except ApiError as error:
-        context.services.metrics.requests["", context.route, error.status] += 1
+    except Failure as failure:
+        context.services.metrics.requests["", context.route, failure.status] += 1
         raise
-    return await relay(context, call)
+    path = POST_ROUTES.get(context.route, context.route)
+    return await relay(
+        context, context.new_request(Kind.LIVE, body.model or "", path, headers, body)
+    )
 
 
-async def relay(context: Context, call: Call) -> web.StreamResponse:
-    sink = ClientSink(context)
+async def relay(context: Context, request: Request) -> web.StreamResponse:
+    sink = request.response.sink = ClientSink(context)
     try:
-        is_chat_stream = call.stream and context.route.endswith("/chat/completions")
+        is_chat_stream = request.body.streams and context.route.endswith("/chat/completions")
         if is_chat_stream and context.config.sends_loading_state:
-            await forward_with_progress(context, call, sink)
+            await forward_with_progress(context, request, sink)
         else:
-            await context.services.gateway.forward(Trace(call, sink))
-    except ApiError as error:
+            await context.services.gateway.forward(request)
+    except Failure as failure:
         if not sink.started:
             raise
-        return await sink.finish(error)
+        return await sink.finish(failure)
     return await sink.finish()
 
 
-def new_call(context: Context, name: str, named_in: NamedIn, request: Outbound) -> Call:
-    client = context.key.key if context.key else context.request.remote or ""
-    return Call(context.route, name, named_in, request, monotonic(), client, context.key)
-
-
-async def call_of(context: Context, body: bytes, engine_path: str) -> Call:
-    request = context.request
-    content_type = request.headers.get("Content-Type", "")
-    boundary, stream = b"", False
-    if request.method == "GET":
-        named_in, name = NamedIn.QUERY, request.query.get("model")
+async def read_message(context: Context) -> tuple[Sequence[Header], Body]:
+    """The headers for the engine, and the body with the model that the request names."""
+    http, data = context.request, await read_body(context)
+    content_type = http.headers.get("Content-Type", "")
+    if http.method == "GET":
+        body = Body(data, http.query.get("model", ""))
     elif content_type[:19].lower() == "multipart/form-data":
-        boundary = form_body.boundary_in(content_type)
-        named_in, name = NamedIn.FORM, await apply(form_body.model_in, body, boundary)
+        body = await FormBody.read(data, content_type)
     else:
-        body = body.removeprefix(codecs.BOM_UTF8)
-        is_big = len(body) > BIG
-        envelope = await apply(envelope_of, body) if is_big else envelope_of(body)
-        named_in, name, stream = NamedIn.JSON, envelope.model, envelope.streams
-
-    if named_in is NamedIn.JSON:
         # `curl -d` calls its JSON a form, and engines would believe it.
-        headers = [*without(request.raw_headers, _NOT_FOR_JSON), _JSON_TYPE]
-    else:
-        headers = without(request.raw_headers, _NOT_FOR_INFERENCE)
-    target = context.with_query(engine_path)
-    call = new_call(context, name or "", named_in, Outbound(request.method, target, headers, body))
-    call.boundary, call.stream = boundary, stream
-    return call
+        return [*without(http.raw_headers, _NOT_FOR_JSON), _JSON_TYPE], await JsonBody.read(data)
+    return without(http.raw_headers, _NOT_FOR_INFERENCE), body

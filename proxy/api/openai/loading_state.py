@@ -5,10 +5,9 @@ import time
 
 import msgspec
 
-from proxy.errors import ApiError
-from proxy.gateway.call import Call
-from proxy.gateway.trace import Trace
+from proxy.errors import Failure
 from proxy.relay.messages import Collector, Head
+from proxy.router import Request
 from proxy.tasks import cancel
 from proxy.web.client_sink import ClientSink
 from proxy.web.context import Context
@@ -17,11 +16,11 @@ _INTERVAL = 1.0
 _LONGEST_ERROR = 2**20
 
 
-async def forward_with_progress(context: Context, call: Call, sink: ClientSink) -> None:
-    progress = _Progress(context, call, sink)
+async def forward_with_progress(context: Context, request: Request, sink: ClientSink) -> None:
+    progress = request.response.sink = _Progress(context, request, sink)
     telling = asyncio.create_task(progress.tell_while_waiting())
     try:
-        await context.services.gateway.forward(progress.trace)
+        await context.services.gateway.forward(request)
     finally:
         await cancel(telling)
     progress.raise_for_refusal()
@@ -30,21 +29,23 @@ async def forward_with_progress(context: Context, call: Call, sink: ClientSink) 
 class _Progress:
     """A sink for an answer whose stream may have begun before the engine's did."""
 
-    def __init__(self, context: Context, call: Call, sink: ClientSink) -> None:
-        self.trace = Trace(call, self)
+    def __init__(self, context: Context, request: Request, sink: ClientSink) -> None:
+        self._request = request
         self._router = context.services.router
         self._sink = sink
         self._refusal: Collector | None = None
 
     async def tell_while_waiting(self) -> None:
-        told, model = None, self._router.config.models.get(self.trace.model)
-        if not (model and model.send_loading_state):
-            return
-        while (req := self.trace.ticket) and not self.trace.granted:
-            self._router.number_the_queue()
-            reason = self._router.scheduler.reason_for(req)
-            if req in self._router.board.queued:
-                reason = f"number {req.position} in the queue; {reason}"
+        told, request, router = None, self._request, self._router
+        while not request.granted:
+            model = router.config.models.get(request.model)
+            if not (model and model.send_loading_state and request in router.board.queue):
+                await asyncio.sleep(_INTERVAL / 10)
+                continue
+            router.number_the_queue()
+            reason = router.scheduler.reason_for(request)
+            if request in router.board.queued:
+                reason = f"number {request.position} in the queue; {reason}"
             try:
                 if told is None:
                     headers = [(b"Content-Type", b"text/event-stream")]
@@ -61,7 +62,7 @@ class _Progress:
             self._sink.start(head)
         elif head.status == 200 and head.is_event_stream:
             self._say(
-                f"\nswapyard: ready after {self.trace.granted - self.trace.call.arrival:.1f}s\n\n"
+                f"\nswapyard: ready after {self._request.granted - self._request.arrival:.1f}s\n\n"
             )
         else:
             self._refusal = Collector(_LONGEST_ERROR)
@@ -77,15 +78,15 @@ class _Progress:
         """It is too late for the engine's status, so its error becomes an event."""
         if self._refusal:
             status, text = self._refusal.head.status, self._refusal.body.decode(errors="replace")
-            message = f'"{self.trace.model}" answered {status} and no stream: {text[:2000]}'
-            raise ApiError(status if status >= 400 else 502, "engine_error", message)
+            message = f'"{self._request.model}" answered {status} and no stream: {text[:2000]}'
+            raise Failure(status if status >= 400 else 502, "engine_error", message)
 
     def _say(self, text: str) -> bool:
         chunk = {
             "id": "swapyard-loading",
             "object": "chat.completion.chunk",
             "created": int(time.time()),
-            "model": self.trace.call.name,
+            "model": self._request.name,
             "choices": [{"index": 0, "delta": {"reasoning_content": text}, "finish_reason": None}],
         }
         return self._sink.write(b"data: %b\n\n" % msgspec.json.encode(chunk))

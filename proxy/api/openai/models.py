@@ -9,7 +9,6 @@ from aiohttp import web
 from proxy.config.model_schema import Capabilities, Listed
 from proxy.errors import unknown_model
 from proxy.web.context import Context, json_response
-from schedulers import ModelState
 
 Entry = dict[str, Any]
 
@@ -48,7 +47,7 @@ def _described(context: Context) -> Iterator[tuple[Entry, bool]]:
     config, names = context.config, context.services.gateway.names
 
     def is_loaded(name: str) -> bool:
-        return names.state(names.direct(name)) in (ModelState.READY, ModelState.STARTING)
+        return names.bindings[name].target.is_warm
 
     for name, (peer, model) in config.peer_models.items():
         about = Listed(name=f"{peer}: {model}", metadata={"peerID": peer})

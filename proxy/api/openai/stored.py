@@ -7,7 +7,7 @@ from typing import Any
 from aiohttp import web
 
 from proxy.batches.service import owner_of
-from proxy.errors import ApiError, bad_request
+from proxy.errors import Failure, bad_request
 from proxy.store.paging import Page
 from proxy.web.context import Context, json_response
 
@@ -19,8 +19,8 @@ def visible_owner(context: Context) -> str | None:
     return None if context.is_admin else owner_of(context.key)
 
 
-def not_found(kind: str, its_id: str, param: str = "id") -> ApiError:
-    return ApiError(404, f"{kind}_not_found", f'there is no {kind} "{its_id[:100]}"', param=param)
+def not_found(kind: str, its_id: str, param: str = "id") -> Failure:
+    return Failure(404, f"{kind}_not_found", f'there is no {kind} "{its_id[:100]}"', param=param)
 
 
 def lifetime(seconds: object, param: str) -> int | None:

@@ -12,18 +12,17 @@ from typing import Any
 
 import msgspec
 import ray
-from ray._private.state import available_resources_per_node
 from ray.exceptions import RayActorError, RayError, RayTaskError
 
 from proxy.launchers.ray import messages
 from proxy.launchers.ray.actor import EngineActor
-from proxy.launchers.ray.messages import Ended, Node, Nodes, Output, Start, Started, Stop, Stopped
+from proxy.launchers.ray.messages import Ended, Output, Start, Started, Stop, Stopped
+from proxy.launchers.ray.survey import read_nodes
 from proxy.tasks import Tasks, cancel
 
 _SURVEY_EVERY = 0.5
 _PLACEMENTS = 3
 _STOP_GRACE = 5.0
-_UNCOUNTED = ("node:", "object_store_memory")
 
 
 class Driver:
@@ -37,7 +36,7 @@ class Driver:
     async def survey(self, address: str) -> None:
         await asyncio.to_thread(ray.init, address, log_to_driver=False, logging_level="warning")
         while True:
-            await self._report(await asyncio.to_thread(_nodes))
+            await self._report(await asyncio.to_thread(read_nodes))
             await asyncio.sleep(_SURVEY_EVERY)
 
     def obey(self, order: messages.Order) -> None:
@@ -98,20 +97,6 @@ class Driver:
     async def _report(self, report: messages.Report) -> None:
         self._writer.write(report.encoded())
         await self._writer.drain()
-
-
-def _nodes() -> Nodes:
-    free, nodes = available_resources_per_node(), {}
-    for node in ray.nodes():
-        if node["Alive"]:
-            total = {
-                name: n for name, n in node["Resources"].items() if not name.startswith(_UNCOUNTED)
-            }
-            unused = {name: free.get(node["NodeID"], {}).get(name, 0) for name in total}
-            nodes[messages.node_name(node["NodeManagerAddress"], node["NodeID"])] = Node(
-                total, unused
-            )
-    return Nodes(nodes)
 
 
 async def main(address: str) -> None:

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from proxy.config.model_schema import Batching
 from proxy.embeddings.batcher import Batcher, Order
 from proxy.embeddings.spreading import plan
-from proxy.embeddings.wire import apportion
+from proxy.embeddings.vectors import apportion
 
 SETTINGS = Batching(maxSize=4, maxDelay=1, maxQueue=20, maxPerClient=10)
 
@@ -96,6 +96,6 @@ def test_shares_sum_to_the_total_and_follow_the_weights(total, weights):
 )
 def test_any_number_of_inputs_is_spread_within_the_ranges(count, ranges):
     ranges = [*ranges, [1, 1]]
-    pieces = plan(count, ranges)
-    assert sum(size for _, size in pieces) == count
-    assert all(ranges[index][0] <= size <= ranges[index][1] for index, size in pieces)
+    pieces = plan(0, count, dict(enumerate(ranges)))
+    assert [n for _, start, size in pieces for n in range(start, start + size)] == [*range(count)]
+    assert all(ranges[index][0] <= size <= ranges[index][1] for index, _, size in pieces)

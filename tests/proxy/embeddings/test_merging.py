@@ -2,6 +2,7 @@ import asyncio
 
 import pytest
 
+from proxy.body import json_text, offload
 from tests.support.yard import until
 
 PATH = "/v1/embeddings"
@@ -24,7 +25,9 @@ class Held:
         return self.yard.begin("e", path=PATH, input=given, **fields)
 
     async def holds(self, count):
-        await until(lambda: self.yard.app.gateway._mergers["e"].batcher.open_inputs == count)
+        await until(
+            lambda: self.yard.app.gateway.mergers.by_target["e"].batcher.open_inputs == count
+        )
 
     async def release(self, tasks, inputs):
         await self.holds(inputs + 1)
@@ -133,7 +136,7 @@ async def test_a_shutdown_answers_everyone(held, yard):
     await held.start(maxDelay=0.5)
     waiting = held.ask("waiting")
     await held.holds(2)
-    shutdown = yard.spawn(yard.app.router.shut_down(yard.app.hurry))
+    shutdown = yard.spawn(yard.app.gateway.shut_down(yard.app.hurry))
     assert (await waiting).status_code == 503
     held.latch.open()
     assert (await held.first).status_code == 200
@@ -158,3 +161,32 @@ async def test_a_requests_own_pieces_do_not_get_it_rejected(yard):
     await yard.start(models=models, selectors=selectors)
     for name in ("e", "spread"):
         assert vectors(await yard.ask(name, path=PATH, input=list("abcdef"))) == list("abcdef")
+
+
+@pytest.mark.parametrize("name", ["e", "spread"])
+async def test_a_model_that_rejects_beyond_its_limit_does_so_for_inputs_in_pieces(yard, name):
+    model = yard.fake("e", batching={}, concurrencyLimit=1, onLimit="reject")
+    selectors = {"spread": {"strategy": "fit", "targets": [{"model": "e", "inputs": [1, 1]}]}}
+    await yard.start(models={"e": model}, selectors=selectors)
+    await yard.occupy(name, path=PATH, input=["x", "y"])
+    refused = await yard.ask(name, path=PATH, input="z")
+    assert (refused.status_code, refused.json()["error"]["code"]) == (429, "concurrency_limit")
+
+
+@pytest.mark.parametrize("size", ["inputs", "tokens"])
+async def test_a_big_body_to_a_fit_selector_is_never_parsed_here(yard, monkeypatch, size):
+    for name in ("_decode", "spans"):
+        parse = getattr(json_text, name)
+
+        def only_if_small(text, *more, parse=parse):
+            assert len(text) <= offload.BIG, "this would hold the interpreter's lock for long"
+            return parse(text, *more)
+
+        monkeypatch.setattr(json_text, name, only_if_small)
+    selectors = {"fit": {"strategy": "fit", "targets": [{"model": "e", size: [1, 100]}]}}
+    await yard.start("e", selectors=selectors)
+    texts = [f"{n} " + "x" * 20_000 for n in range(250)]
+    answer = await yard.echo("fit", path=PATH, input=texts)
+    assert sorted(item["embedding"] for item in answer["data"]) == sorted(texts)
+    if size == "inputs":
+        assert (await yard.ask("fit", path=PATH, input=["x"] * 4_000_000)).status_code == 413

@@ -1,6 +1,6 @@
 import json
 
-from tests.support.yard import CHAT, side_by_side
+from tests.support.yard import CHAT, side_by_side, until
 
 
 def sent_name(answer):
@@ -72,12 +72,11 @@ async def test_spillover_skips_an_unreachable_peer_for_a_while(yard):
     peers = {"down": peer(yard.start_port + 9, "m")}
     await yard.start("a", peers=peers, selectors=selector("spillover", "down/m", "a"))
     assert (await yard.echo("pick"))["engine"] == "a"
-    assert yard.app.gateway.names.resolve("pick").model == "a"
-    assert (await yard.ask("down/m")).status_code == 502
+    names = yard.app.gateway.names
+    assert names.likely_target("pick").id == "a"
 
     await yard.http.get("/unload")
-    yard.app.gateway.peers._down_until["down"] -= 31
-    assert yard.app.gateway.names.resolve("pick").model == "down/m"
+    await until(lambda: names.likely_target("pick").id == "down/m")
 
 
 async def test_a_peer_gets_its_own_key_and_name_and_never_the_clients_key(yard):

@@ -11,8 +11,8 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from proxy.config.model_schema import Timeouts
-from proxy.embeddings.wire import joined, parse_vectors
-from proxy.errors import ApiError
+from proxy.embeddings.vectors import parse_vectors, send_joined
+from proxy.errors import Failure
 from proxy.relay import upstream
 from proxy.relay.connection import Connection
 from proxy.relay.messages import Collector, Outbound, RelayError, Unreachable, header_block
@@ -65,13 +65,15 @@ JSON_PIECES += [b',"usage":', b'{"prompt_tokens":3}', b'{"prompt_tokens":-1e9}',
 
 @given(st.lists(st.sampled_from(JSON_PIECES), max_size=8).map(b"".join))
 @example(b'{"data":[{"index":1},{"index":0}],"usage":null}')
-def test_any_embedding_reply_gives_each_its_vector_or_a_502(body):
+async def test_any_embedding_reply_gives_each_its_vector_or_a_502(body):
     try:
-        pieces = parse_vectors("m", body, 2).split([1, 1], [3, 4])
-    except ApiError as error:
+        pieces = parse_vectors(body, "m", 2).split([1, 1], [3, 4])
+    except Failure as error:
         assert error.status == 502
     else:
-        assert [joined([piece]).body.count(b'"index":0') for piece in pieces] == [1, 1]
+        for piece in pieces:
+            await send_joined([piece], answer := Collector())
+            assert answer.body.count(b'"index":0') == 1
 
 
 async def test_a_connection_that_idled_past_idle_conn_is_not_used_again(yard):

@@ -4,7 +4,9 @@ import signal
 from time import monotonic
 
 import httpx
+import pytest
 
+from proxy.router import Kind, Request
 from tests.support.yard import CHAT, alive, fifo, side_by_side, until
 
 
@@ -88,13 +90,15 @@ async def test_no_load_starts_for_a_client_that_left_the_queue(yard):
     assert await yard.metric("requests_total", model="b", status="499") == 1
 
 
-async def test_a_lease_granted_to_a_caller_cancelled_in_that_instant_is_returned(yard):
+async def test_an_engine_granted_to_a_caller_cancelled_in_that_instant_is_returned(yard):
     await yard.start(models={"a": yard.fake("a", concurrencyLimit=1)})
     router = yard.app.router
-    lease = await router.acquire(router.ticket("a", "x"))
-    waiter = yard.spawn(router.acquire(router.ticket("a", "x")))
+    first, second = Request(Kind.LIVE, "a"), Request(Kind.LIVE, "a")
+    first.model = second.model = "a"
+    await router.acquire(first)
+    waiter = yard.spawn(router.acquire(second))
     await yard.waiting(1)
-    router.release(lease)
+    router.release(first)
     waiter.cancel()
     await asyncio.wait([waiter])
     assert router.board.in_flight["a"] == router.models["a"].in_flight == 0
@@ -237,3 +241,34 @@ async def test_an_engine_that_keeps_dying_before_any_answer_backs_off(yard):
         assert (await yard.ask("a", die="before")).status_code == 502
         await yard.reaches({})
     assert "keeps crashing" in (await yard.ask("a")).text
+
+
+async def backlog_behind_a_load(yard, **settings):
+    """24 requests that came while `a` loaded. The first runs, until its latch opens."""
+    load, latch = yard.latch(), yard.latch()
+    model = yard.fake("a", "--load-until", load.path, concurrencyLimit=1)
+    keys = ["usual", {"key": "urgent", "priority": 10}]
+    await yard.start("b", models={"a": model}, apiKeys=keys, routing=fifo(**settings))
+    yard.http.headers["x-api-key"] = "usual"
+    backlog = [yard.begin("a", wait_for=latch.path, tag="usual") for _ in range(24)]
+    await yard.waiting(24)
+    load.open()
+    await yard.event("request")
+    return backlog, latch
+
+
+@pytest.mark.parametrize("model", "ab")
+async def test_an_urgent_request_goes_next_behind_a_loads_backlog(yard, model):
+    backlog, latch = await backlog_behind_a_load(yard, maxHold=1000)
+    urgent = yard.begin(model, tag="urgent", headers={"x-api-key": "urgent"})
+    await yard.waiting(24)
+    latch.open()
+    assert {r.status_code for r in await asyncio.gather(urgent, *backlog)} == {200}
+    assert [entry["tag"] for entry in yard.events("request")][:3] == ["usual", "urgent", "usual"]
+
+
+async def test_a_loads_backlog_obeys_the_queue_timeout(yard):
+    backlog, latch = await backlog_behind_a_load(yard, queueTimeout=4)
+    await yard.waiting(0)
+    latch.open()
+    assert sorted(r.status_code for r in await asyncio.gather(*backlog)) == [200] + [503] * 23

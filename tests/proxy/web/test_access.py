@@ -140,7 +140,7 @@ async def test_a_scoped_key_reaches_no_other_model_by_any_name(yard):
 
     smuggled = await yard.echo("other", path="/upstream/p/m/v1/completions")
     twice = await yard.http.post("/v1/completions", content='{"model": "other", "model": "m"}')
-    assert smuggled["body"] == twice.json()["body"] == '{"model":"m"}'
+    assert (smuggled["body"], twice.json()["body"]) == ('{"model":"m"}', '{ "model": "m"}')
     assert "b" not in yard.starts()
 
 

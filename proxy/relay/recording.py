@@ -1,14 +1,11 @@
-"""What happened to one request, observed on its way to the real sink."""
+"""An answer, observed on its way to the real sink."""
 
-import asyncio
 from time import monotonic
 
-from proxy.gateway.call import Call
 from proxy.relay.messages import Head, Sink
 from proxy.relay.usage import Tokens, tokens_in
-from proxy.router import Ticket
-from proxy.telemetry.captures import LONGEST_BODY
 
+LONGEST_CAPTURE = 2**20
 CLIENT_LEFT = 499
 _ENDS = 16 * 1024
 """How much of each end of an answer is searched for usage."""
@@ -16,46 +13,37 @@ _NO_HEAD = Head(0, [])
 _FINAL_EVENTS = (b"[DONE]", b"message_stop")
 
 
-class Trace:
-    def __init__(self, call: Call, sink: Sink) -> None:
-        self.call = call
-        self.id = 0
-        self.task: asyncio.Task[object] | None = None
-        self.cancelled = False
+class RecordingSink:
+    sink: Sink
+    """Whoever sends the request sets this first."""
+
+    def __init__(self) -> None:
         self.head = _NO_HEAD
-        self.captured: bytearray | None = None
-        self.model = ""
         self.status = 0
-        self.uncounted = False
-        self.ticket: Ticket | None = None
-        self.first_byte = self.ended = 0.0
-        self._sink = sink
+        """What the client got, or 0 so far."""
+        self.first_byte = 0.0
+        self.captured: bytearray | None = None
         self._start: bytes | None = None
         self._tail: list[bytes] = []
         self._tail_size = 0
 
-    @property
-    def granted(self) -> float:
-        """When an engine took it, or 0."""
-        return self.ticket.granted if self.ticket else 0.0
-
     def start(self, head: Head) -> None:
         self.head, self.status = head, head.status
-        self._sink.start(head)
+        self.sink.start(head)
 
     def write(self, data: bytes) -> bool:
         if not self.first_byte:
             self.first_byte = monotonic()
-        if self.captured is not None and len(self.captured) <= LONGEST_BODY:
+        if self.captured is not None and len(self.captured) <= LONGEST_CAPTURE:
             self.captured += data
         self._tail.append(data)
         self._tail_size += len(data)
         if self._tail_size > 4 * _ENDS:
             self._trim()
-        return self._sink.write(data)
+        return self.sink.write(data)
 
     async def drain(self) -> None:
-        await self._sink.drain()
+        await self.sink.drain()
 
     def client_left(self) -> None:
         """Many clients hang up on the last event, without waiting for the stream's end."""

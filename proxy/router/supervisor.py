@@ -1,57 +1,65 @@
-"""All the models, and the slow work of bringing them up and down."""
+"""The slow work of bringing models up and down, as the scheduler has decided."""
 
 import asyncio
 import logging
 from collections.abc import Collection
+from functools import partial
 from time import monotonic
 
 from proxy.config import Config
 from proxy.engines.instance import EngineServices
-from proxy.engines.model import READY, SLEEPING, STARTING, STOPPED, STOPPING, Model
+from proxy.engines.model import READY, SLEEPING, STARTING, STOPPED, Model
 from proxy.launchers.base import StartError
 from proxy.memory.tracker import MemoryTracker
 from proxy.tasks import Tasks, finish
-from schedulers import ModelState, Scheduler
+from proxy.telemetry import transitions
+from schedulers import Scheduler
+from schedulers.lifecycle import Event, Lifecycle, Phase, Transition
 from swappers import BudgetSwapper, Resident, Running
 from swappers.budget import Memory
 
 log = logging.getLogger("swapyard")
 
 _CRASHES_FORGIVEN = 2
-_MAY_SLEEP = ("swap", "ttl")
+_LOGGED_ELSEWHERE = ("swap", "crash", "failed_start")
+_ASLEEP = (Phase.SLEEPING, Phase.STOPPING_ASLEEP)
 
 
-class Fleet:
+class Supervisor:
     scheduler: Scheduler
     """Who hears when work is done."""
 
-    def __init__(self, services: EngineServices, memory: MemoryTracker) -> None:
+    def __init__(
+        self, services: EngineServices, memory: MemoryTracker, lifecycle: Lifecycle
+    ) -> None:
         self.models: dict[str, Model] = {}
-        self.active: dict[str, Model] = {}
-        """The models that are not stopped."""
         self.tasks = Tasks()
-        self.memory = memory
+        self.lifecycle = lifecycle
+        self._memory = memory
         self._services = services
         self._metrics = services.metrics
         self._max_sleeping = 0
         self._quiet_for = 0.0
-        self._swaps: dict[str, asyncio.Task[None]] = {}
-        self._stops: dict[str, asyncio.Task[None]] = {}
-        self._dozing: set[str] = set()
-        """Stopping models that are to end up asleep."""
-        self._roused: set[str] = set()
-        """Sleepers that are being stopped for good."""
-        self._stopped: dict[str, asyncio.Event] = {}
+        record = partial(transitions.record, services.metrics, services.timeline)
+        lifecycle.observers += [record, self._tell_model]
+
+    @property
+    def active(self) -> dict[str, Model]:
+        """The models that are not stopped."""
+        return {model: self.models[model] for model in self.lifecycle.phases}
 
     def configure(self, config: Config) -> tuple[list[str], list[str]]:
         """Returns the models that must restart or go, and those with any new setting.
 
-        A model that is no longer in the config stays here until it has stopped.
+        A model that is no longer in the config stays here until it has stopped and is unused.
         """
-        known, self.models = self.models, dict(self.active)
+        known = self.models
+        self.models = {m.id: m for m in known.values() if m.in_flight or m.state is not STOPPED}
         outdated, changed = [], list(known.keys() - config.models.keys())
         for spec in config.models.values():
-            model = known.get(spec.id) or Model(spec, self._services, self._pool_changed)
+            model = known.get(spec.id) or Model(
+                spec, self._services, self.lifecycle, self._pool_changed
+            )
             old = model.spec
             if old.settings != spec.settings or old.start_timeout != spec.start_timeout:
                 changed.append(spec.id)
@@ -63,40 +71,31 @@ class Fleet:
         self._max_sleeping = config.settings.max_sleeping
         self._quiet_for = config.settings.batches.quiet_for
         self._services.prompt_cache.size_limit = config.settings.prompt_cache_size
-        self.memory.configure(config)
+        self._memory.configure(config)
         self._trim_sleepers()
         return [*outdated, *(self.active.keys() - config.models.keys())], changed
-
-    def state(self, model: str) -> ModelState:
-        return self.active[model].state if model in self.active else STOPPED
 
     def resident(self) -> Running:
         return self._records(asleep=False)
 
-    def when_stopped(self, model: str) -> asyncio.Event | None:
-        """Set when the model's present run ends, even if another begins in the same instant."""
-        return self._stopped.get(model)
-
     def start_swap(self, model: str, evict: Collection[str]) -> None:
-        target = self.active[model] = self.models[model]
-        self._stopped.setdefault(model, asyncio.Event())
-        if target.state is not READY:
-            target.move_to(STARTING)
-        self._metrics.swaps[model] += 1
         for victim in evict:
-            self._retire(self.active[victim], "swap")
-        self._swaps[model] = self.tasks.spawn(self._swap(target, evict))
+            self.stop(victim, "swap")
+        stops = [work for victim in evict if (work := self.models[victim].work)]
+        self.models[model].work = self.tasks.spawn(self._swap(self.models[model], stops))
 
     def stop(self, model: str, reason: str) -> None:
-        if self.state(model) is STOPPING:
-            self._dozing.discard(model)
-        elif self.state(model) is not STOPPED:
+        if not self.lifecycle.stop(model, reason):
+            return
+        if reason not in _LOGGED_ELSEWHERE:
             log.info("unloading %s (%s)", model, reason)
-            self._retire(self.active[model], reason)
+        if swap := self.models[model].work:
+            swap.cancel()
+        self.models[model].work = self.tasks.spawn(self._stop(self.models[model], swap))
 
     def cluster_changed(self) -> None:
         """A load that waits for room which turned out not to be there goes back to the queue."""
-        for model in list(self.active.values()):
+        for model in self.active.values():
             unplaced = model.pool.instances and not any(i.node for i in model.pool.instances)
             if model.state is STARTING and model.spec.settings.ray and unplaced:
                 blocked = self.scheduler.swapper.eviction_for(model.id, self.scheduler.staying())
@@ -105,53 +104,54 @@ class Fleet:
         self.scheduler.on_timer()
 
     def _records(self, *, asleep: bool) -> Running:
-        in_cluster = self.memory.held_in_cluster(self.active.values())
-        chosen = (model for model in self.active.values() if (model.state is SLEEPING) == asleep)
+        active = self.active.values()
+        in_cluster = self._memory.held_in_cluster(active)
+        chosen = (model for model in active if (model.state is SLEEPING) == asleep)
         return {model.id: self._record(model, in_cluster.get(model.id)) for model in chosen}
 
-    def _record(self, model: Model, memory: Memory | None) -> Resident:
-        load_time = model.load_time or self.memory.load_time(model.id)
-        if memory is None:
-            sleeper = model.state is SLEEPING or model.id in self._roused
-            memory = self.memory.held_asleep(model) if sleeper else self.memory.held_awake(model)
+    def _record(self, model: Model, held: Memory | None) -> Resident:
+        load_time = model.load_time or self._memory.load_time(model.id)
+        if held is None:
+            sleeper = self.lifecycle.phase(model.id) in _ASLEEP
+            held = self._memory.held_asleep(model) if sleeper else self._memory.held_awake(model)
         return Resident(
             idle_for=0.0 if model.in_flight else monotonic() - model.last_used,
             load_time=(model.spec.settings.sleep and model.wake_time) or load_time,
-            memory=memory,
-            busy=model.in_flight > 0 or model.id in self._swaps,
+            memory=held,
+            busy=model.in_flight > 0 or model.id in self.lifecycle.swaps,
             reserved_for=model.reserved_for(self._quiet_for),
         )
 
-    async def _swap(self, model: Model, evicted: Collection[str]) -> None:
+    async def _swap(self, model: Model, stops: list[asyncio.Task[None]]) -> None:
         began, failure = monotonic(), None
         try:
-            await self._make_room(model, evicted)
-            cleared = monotonic()
-            if evicted:
-                self._metrics.swap_phase[model.id, "evict"].observe(cleared - began)
+            await finish(*stops)
+            await self._stop_sleepers_in_the_way(model)
+            if stops:
+                self._metrics.swap_phase[model.id, "evict"].observe(monotonic() - began)
             if model.state is STARTING:
-                phase = "wake" if model.asleep else "load"
-                await self.memory.start(model)
-                if not model.pool.ready:
-                    raise StartError("it died as soon as it was ready")
-                model.move_to(READY)
-                self._metrics.swap_phase[model.id, phase].observe(monotonic() - cleared)
+                await self._start(model)
                 log.info("%s is ready after %.2fs", model.id, monotonic() - began)
         except Exception as error:  # Whatever went wrong, those who wait must hear of it.
             failure = f'"{model.id}" failed to start: {error}'
             log.error("%s", failure, exc_info=not isinstance(error, StartError))
-        del self._swaps[model.id]
-        if failure:
-            self._retire(model, "failed_start")
+        model.work = None
         self.scheduler.on_swap_done(model.id, failure)
 
-    async def _make_room(self, model: Model, evicted: Collection[str]) -> None:
-        await finish(*(self._stops[victim] for victim in evicted if victim in self._stops))
+    async def _start(self, model: Model) -> None:
+        began, phase = monotonic(), "wake" if model.asleep else "load"
+        async with self._memory.around_start(model):
+            await model.start()
+        if not model.pool.ready:
+            raise StartError("it died as soon as it was ready")
+        self._metrics.swap_phase[model.id, phase].observe(monotonic() - began)
+
+    async def _stop_sleepers_in_the_way(self, model: Model) -> None:
         if sleepers := self._records(asleep=True):
             swapper = self.scheduler.swapper
             if model.spec.settings.ray:  # Whatever the swapper, Ray gives no resource out twice.
                 swapper = BudgetSwapper(
-                    {}, self.memory.needs, elsewhere=self.memory.cluster.devices
+                    {}, self._memory.needs, elsewhere=self._memory.cluster.devices
                 )
             for sleeper in swapper.sleepers_to_stop(model.id, self.resident(), sleepers):
                 self.stop(sleeper, "budget")
@@ -159,44 +159,43 @@ class Fleet:
             for sleeper in sleepers:
                 if self.models[sleeper].spec.settings.proxy == fixed_address:
                     self.stop(sleeper, "port")
-        await finish(*(self._stops[sleeper] for sleeper in self._roused))
-
-    def _retire(self, model: Model, reason: str) -> None:
-        if reason in _MAY_SLEEP and model.spec.settings.sleep and self._max_sleeping:
-            self._dozing.add(model.id)
-        if model.state is SLEEPING:
-            self._roused.add(model.id)
-        model.move_to(STOPPING)
-        self._metrics.evictions[model.id, reason] += 1
-        if swap := self._swaps.pop(model.id, None):
-            swap.cancel()
-        self._stops[model.id] = self.tasks.spawn(self._stop(model, swap))
+        await finish(*(m.work for m in self._in_phase(Phase.STOPPING_ASLEEP) if m.work))
 
     async def _stop(self, model: Model, swap: asyncio.Task[None] | None) -> None:
         if swap:
             await finish(swap)
-        sleeps = False
+        ending = Event.GONE
         try:
-            slept = model.id in self._dozing and await self.memory.sleep(model)
-            sleeps = slept and model.asleep and model.id in self._dozing
-            if not sleeps:
-                await self.memory.stop(model)
+            if self._may_sleep(model):
+                async with self._memory.around_sleep(model):
+                    await model.sleep()
+            if self._may_sleep(model) and model.asleep:
+                ending = Event.SLEPT
+            else:
+                async with self._memory.around_stop(model):
+                    await model.stop()
         except Exception:  # It must not stay "stopping" for ever and hold up all the others.
             log.exception("%s could not be stopped cleanly", model.id)
-        self._dozing.discard(model.id)
-        self._roused.discard(model.id)
-        del self._stops[model.id]
-        model.move_to(SLEEPING if sleeps else STOPPED)
-        if not sleeps:
-            del self.active[model.id]
-            self._stopped.pop(model.id).set()
+        model.work = None
+        self.lifecycle.apply(model.id, ending)
         self._trim_sleepers()
         self.scheduler.on_stopped(model.id)
 
+    def _may_sleep(self, model: Model) -> bool:
+        able = model.spec.settings.sleep and self._max_sleeping
+        return bool(able) and self.lifecycle.phase(model.id) is Phase.YIELDING
+
     def _trim_sleepers(self) -> None:
-        sleepers = [model for model in self.active.values() if model.state is SLEEPING]
-        for model in sorted(sleepers, key=lambda model: -model.state_since)[self._max_sleeping :]:
+        sleepers = sorted(self._in_phase(Phase.SLEEPING), key=lambda model: -model.state_since)
+        for model in sleepers[self._max_sleeping :]:
             self.stop(model.id, "max_sleeping")
+
+    def _in_phase(self, phase: Phase) -> list[Model]:
+        return [self.models[model] for model, its in self.lifecycle.phases.items() if its is phase]
+
+    def _tell_model(self, transition: Transition) -> None:
+        if transition.new_state:
+            self.models[transition.model].note_new_state()
 
     def _pool_changed(self, model: Model, death: str) -> None:
         if death:
@@ -205,11 +204,9 @@ class Fleet:
             self._metrics.engine_deaths[model.id] += 1
         if model.state in (READY, SLEEPING):
             if not model.pool.ready:
-                self._retire(model, "crash")
+                self.stop(model.id, "crash")
                 model.fruitless_runs += 1
-                if model.fruitless_runs > _CRASHES_FORGIVEN:
+                if (failures := model.fruitless_runs - _CRASHES_FORGIVEN) > 0:
                     cause = f'"{model.id}" keeps crashing before it answers: {death}'
-                    self.scheduler.on_crash_loop(
-                        model.id, model.fruitless_runs - _CRASHES_FORGIVEN, cause
-                    )
+                    self.scheduler.on_crash_loop(model.id, failures, cause)
             self.scheduler.on_timer()

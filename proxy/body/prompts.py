@@ -3,11 +3,13 @@
 import math
 import re
 import string
+import zlib
+from contextlib import suppress
+from typing import Any, NamedTuple
 
 import msgspec
 
-from proxy.engines.balancer import Conversation
-from proxy.gateway.big_bodies import BIG
+from proxy.body.json_text import decode
 
 _PREFIX = 1024
 _IMAGE_TOKENS = 2048
@@ -25,32 +27,33 @@ class _Message(msgspec.Struct):
     role: str = ""
 
 
-class _Limits(msgspec.Struct):
-    max_tokens: float | None = None
-    max_completion_tokens: float | None = None
-    max_output_tokens: float | None = None
-    n_predict: float | None = None
+class Conversation(NamedTuple):
+    key: int
+    continues: bool
+    """It has history, so its engine's prompt cache is worth a short wait."""
+
+
+_PROMPT, _ANYTHING = msgspec.json.Decoder(_Prompt), msgspec.json.Decoder[Any]()
+_LIMITS = ("max_tokens", "max_completion_tokens", "max_output_tokens", "n_predict")
 
 
 def conversation_of(body: bytes) -> Conversation | None:
     """A conversation is known by its beginning: all up to the user's first message."""
-    if len(body) > BIG:
-        return None
     try:
-        request = msgspec.json.decode(body, type=_Prompt)
+        request = decode(body, _PROMPT)
         if request.prompt_cache_key:
-            return Conversation(hash(request.prompt_cache_key), continues=True)
+            return Conversation(zlib.crc32(request.prompt_cache_key.encode()), continues=True)
         messages = request.messages
         if bytes(memoryview(request.input)[:1]) == b"[":
             messages = msgspec.json.decode(request.input, type=list[msgspec.Raw])
         for count, message in enumerate(messages[:8], 1):
             if msgspec.json.decode(message, type=_Message).role == "user":
-                opening = tuple(bytes(memoryview(m)[:_PREFIX]) for m in messages[:count])
-                return Conversation(hash(opening), continues=len(messages) > count)
+                opening = b"".join(memoryview(m)[:_PREFIX] for m in messages[:count])
+                return Conversation(zlib.crc32(opening), continues=len(messages) > count)
     except (ValueError, RecursionError):
         return None
     start = bytes(memoryview(request.prompt)[:_PREFIX])
-    return Conversation(hash(start), continues=len(start) == _PREFIX) if start else None
+    return Conversation(zlib.crc32(start), continues=len(start) == _PREFIX) if start else None
 
 
 def estimate_tokens(body: bytes) -> int:
@@ -59,14 +62,12 @@ def estimate_tokens(body: bytes) -> int:
     Only lower-case words are trusted to share tokens. JSON's own punctuation stands in for the
     chat template.
     """
-    if len(body) > BIG:
-        return len(body)
-    try:
-        limits = msgspec.json.decode(body, type=_Limits)
-        body = msgspec.json.encode(msgspec.json.decode(body))  # Undoes \\u escapes.
-    except (ValueError, RecursionError):
-        limits = _Limits()
-    answer = max([0, *filter(None, msgspec.structs.astuple(limits))])
+    limits = []
+    with suppress(ValueError, RecursionError):
+        fields = decode(body, _ANYTHING)
+        limits = [fields.get(name) for name in _LIMITS]
+        body = msgspec.json.encode(fields)  # Undoes \\u escapes.
+    answer = max([0, *(limit for limit in limits if isinstance(limit, int | float))])
     text, images = _INLINE_MEDIA.subn(b"", body)
     dense = text.translate(None, f"{string.ascii_lowercase} ".encode())
     return int(

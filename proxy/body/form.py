@@ -1,6 +1,8 @@
 """The `model` field of a multipart body, found without copying the files around it."""
 
 import re
+from email.parser import BytesHeaderParser
+from email.utils import collapse_rfc2231_value
 
 from proxy.errors import bad_request
 
@@ -8,10 +10,6 @@ _MAX_PARTS = 1000
 _MAX_PART_HEAD = 8192
 _MAX_NAME = 1024
 _BOUNDARY = re.compile(r'boundary\s*=\s*(?:"([^"]+)"|([^\s;]+))', re.IGNORECASE)
-_MODEL_FIELD = re.compile(
-    rb'^content-disposition:[^\r\n]*?;\s*name=(?:"model"|model)\s*(?:;|$)',
-    re.IGNORECASE | re.MULTILINE,
-)
 
 
 def boundary_in(content_type: str) -> bytes:
@@ -52,7 +50,15 @@ def _model_spans(body: bytes, boundary: bytes) -> tuple[list[tuple[int, int]], i
         end = body.find(delimiter, head_end + 2) if head_end >= 0 else -1
         if end < 0:
             raise bad_request("the multipart body is malformed or cut short")
-        if _MODEL_FIELD.search(body, at, head_end) and end >= head_end + 4:
+        if end >= head_end + 4 and _names_model(body[at:head_end]):
             spans.append((head_end + 4, end))
         at = end + len(delimiter)
     raise bad_request(f"the multipart body has more than {_MAX_PARTS} parts")
+
+
+def _names_model(head: bytes) -> bool:
+    """By any spelling that a server's own parser might take."""
+    parsed = BytesHeaderParser().parsebytes(head.lstrip())
+    parameters = parsed.get_params([], "content-disposition")
+    names = (collapse_rfc2231_value(value) for key, value in parameters if key.lower() == "name")
+    return any(name.casefold() == "model" for name in names)

@@ -1,11 +1,10 @@
 """The real scheduler classes, in simulated time, under seeded workloads."""
 
-import heapq
 import itertools
 import logging
 import math
 import random
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -15,62 +14,26 @@ from typing import Any
 import click
 
 from benchmarks.results import Results, percentile
-from schedulers import AdaptiveScheduler, FifoScheduler, HandlerReq
-from tests.support.world import World
+from proxy.simulator import Simulation
+from schedulers import AdaptiveScheduler, FifoScheduler, Scheduler, Settings
+from swappers import GroupSwapper
 
 DURATION = 2 * 3600
 LOAD_TIMES = (2, 10, 30, 60)
 SLOTS = 8
 MODELS = "abcdefgh"
-POLICIES: dict[str, dict[str, Any]] = {
-    "fifo": {"kind": FifoScheduler, "max_hold": FifoScheduler.default_max_hold},
-    "adaptive": {"kind": AdaptiveScheduler, "max_hold": AdaptiveScheduler.default_max_hold},
-    "no gate": {"kind": FifoScheduler, "max_hold": math.inf},
+POLICIES = {
+    "fifo": (FifoScheduler, FifoScheduler.default_max_hold),
+    "adaptive": (AdaptiveScheduler, AdaptiveScheduler.default_max_hold),
+    "no gate": (FifoScheduler, math.inf),
 }
-Then = Callable[[], None] | None
 
 
-class Simulation(World):
-    """One GPU that holds one model, which answers up to eight requests at once."""
-
-    def __init__(self, load_time: float, **policy: Any) -> None:
-        super().__init__(models=MODELS, limits=dict.fromkeys(MODELS, SLOTS), max_queue=0, **policy)
-        self.waits: list[float] = []
-        self._load_time = load_time
-        self._agenda: list[tuple[float, int, Callable[[], None]]] = []
-        self._order = itertools.count()
-        self._work: dict[HandlerReq, tuple[float, Then]] = {}
-        self._next: tuple[float, Then] = (0, None)
-
-    def at(self, when: float, action: Callable[[], None]) -> None:
-        heapq.heappush(self._agenda, (when, next(self._order), action))
-
-    def request(self, model: str, service: float, then: Then = None) -> None:
-        self._next = service, then
-        req = self.ask(model)
-        if not req.answer.outcomes:
-            self._work[req] = service, then
-
-    def start_swap(self, model: str, evict: Any) -> None:
-        super().start_swap(model, evict)
-        self.at(self.time + self._load_time, partial(self.loaded, model))
-
-    def grant_serve(self, req: HandlerReq) -> bool:
-        service, then = self._work.pop(req, self._next)
-        self.waits.append(self.time - req.arrival)
-        self.at(self.time + service, partial(self.finish, req))
-        if then:
-            self.at(self.time + service, then)
-        return super().grant_serve(req)
-
-    def run(self) -> None:
-        while self._agenda or self.timer < math.inf:
-            due = self._agenda[0][0] if self._agenda else math.inf
-            if self.timer < due:
-                self.wait(max(self.timer - self.time, 0) + 1e-9)
-            else:
-                self.time = max(self.time, due)
-                heapq.heappop(self._agenda)[2]()
+def one_gpu(kind: type[Scheduler], max_hold: float, load_time: float) -> Simulation:
+    """It holds one model, which answers up to eight requests at once."""
+    settings = Settings(MODELS, max_hold, max_queue=0)
+    slots, load_times = dict.fromkeys(MODELS, SLOTS), dict.fromkeys(MODELS, load_time)
+    return Simulation(kind, GroupSwapper(), settings, slots, load_times)
 
 
 def _service(rng: random.Random) -> float:
@@ -138,7 +101,7 @@ class Outcome:
 
 
 def outcome_of(workload: Any, load_time: float, policy: str, seed: int) -> Outcome:
-    sim = Simulation(load_time, **POLICIES[policy])
+    sim = one_gpu(*POLICIES[policy], load_time)
     workload(sim, random.Random(seed))
     sim.run()
     assert not sim.scheduler.board.waiting

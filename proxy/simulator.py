@@ -1,0 +1,153 @@
+"""The real schedulers and swappers, on engines that exist only as numbers and in simulated time."""
+
+import heapq
+import itertools
+import math
+from collections import Counter
+from collections.abc import Callable, Collection, Mapping
+from functools import partial
+
+from schedulers import HandlerReq, ModelState, Refusal, Scheduler, Settings
+from schedulers.lifecycle import Event
+from swappers import Resident, Running, Swapper
+
+Action = Callable[[], None]
+
+
+class SimulatedEffects:
+    """An `Effects` in which nothing finishes until its owner says so."""
+
+    def __init__(
+        self,
+        kind: type[Scheduler],
+        swapper: Swapper,
+        settings: Settings,
+        slots: Mapping[str, float],
+    ) -> None:
+        """A model that `slots` lacks has no limit."""
+        self.time = 0.0
+        self.timer = math.inf
+        self.loads: list[str] = []
+        self.in_flight: Counter[str] = Counter()
+        self.scheduler = kind(self, swapper, settings)
+        self._slots = slots
+        self._last_used: dict[str, float] = {}
+        self._lifecycle = self.scheduler.board.lifecycle
+
+    # Effects
+
+    def now(self) -> float:
+        return self.time
+
+    def set_timer(self, when: float) -> None:
+        self.timer = min(self.timer, when)
+
+    def state(self, model: str) -> ModelState:
+        return self._lifecycle.state(model)
+
+    def capacity(self, model: str) -> float:
+        return self._slots.get(model, math.inf)
+
+    def resident(self) -> Running:
+        return {model: self._record(model) for model in self._lifecycle.phases}
+
+    def start_swap(self, model: str, evict: Collection[str]) -> None:
+        for victim in evict:
+            self.stop(victim, "swap")
+        if self.state(model) is ModelState.STARTING:
+            self.loads.append(model)
+
+    def stop(self, model: str, reason: str) -> None:
+        self._lifecycle.stop(model, reason)
+
+    def grant_serve(self, req: HandlerReq) -> bool:
+        self.in_flight[req.model] += not req.abandoned
+        return not req.abandoned
+
+    def grant_error(self, req: HandlerReq, refusal: Refusal) -> None:
+        pass
+
+    # What its owner makes happen
+
+    def finish(self, req: HandlerReq) -> None:
+        self.in_flight[req.model] -= 1
+        self._last_used[req.model] = self.time
+        self.scheduler.on_serve_done(req)
+
+    def stopped(self, model: str) -> None:
+        self._lifecycle.apply(model, Event.GONE)
+        self.scheduler.on_stopped(model)
+
+    def loaded(self, model: str, failure: str | None = None) -> None:
+        """What the swap evicts stops first, unless it has already."""
+        for victim in sorted(self._lifecycle.swaps[model].awaited):
+            self.stopped(victim)
+        self._last_used[model] = self.time
+        self.scheduler.on_swap_done(model, failure)
+
+    def wait(self, seconds: float) -> None:
+        end = self.time + seconds
+        while self.timer <= end:
+            self.time, self.timer = max(self.time, self.timer), math.inf
+            self.scheduler.on_timer()
+        self.time = end
+
+    def _record(self, model: str) -> Resident:
+        busy = self.in_flight[model] > 0 or model in self._lifecycle.swaps
+        return Resident(idle_for=self.time - self._last_used.get(model, self.time), busy=busy)
+
+
+class Simulation(SimulatedEffects):
+    """Loads and answers take set times, and `run` lets them pass."""
+
+    def __init__(
+        self,
+        kind: type[Scheduler],
+        swapper: Swapper,
+        settings: Settings,
+        slots: Mapping[str, float],
+        load_times: Mapping[str, float],
+    ) -> None:
+        super().__init__(kind, swapper, settings, slots)
+        self.waits: list[float] = []
+        """Of each request that was served."""
+        self.refused = 0
+        self._load_times = load_times
+        self._agenda: list[tuple[float, int, Action]] = []
+        self._order = itertools.count()
+        self._work: dict[HandlerReq, tuple[float, Action | None]] = {}
+
+    def at(self, when: float, action: Action) -> None:
+        heapq.heappush(self._agenda, (when, next(self._order), action))
+
+    def request(self, model: str, seconds: float, then: Action | None = None) -> None:
+        """It arrives now, and its answer takes `seconds`. `then` follows the answer."""
+        req = HandlerReq(model, self.time)
+        self._work[req] = seconds, then
+        self.scheduler.on_request(req)
+
+    def run(self) -> None:
+        while self._agenda or self.timer < math.inf:
+            due = self._agenda[0][0] if self._agenda else math.inf
+            if self.timer < due:
+                self.wait(max(self.timer - self.time, 0) + 1e-9)
+            else:
+                self.time = max(self.time, due)
+                heapq.heappop(self._agenda)[2]()
+
+    def start_swap(self, model: str, evict: Collection[str]) -> None:
+        super().start_swap(model, evict)
+        loads = self.state(model) is ModelState.STARTING
+        self.at(self.time + loads * self._load_times[model], partial(self.loaded, model))
+
+    def grant_serve(self, req: HandlerReq) -> bool:
+        seconds, then = self._work.pop(req)
+        self.waits.append(self.time - req.arrival)
+        self.at(self.time + seconds, partial(self.finish, req))
+        if then:
+            self.at(self.time + seconds, then)
+        return super().grant_serve(req)
+
+    def grant_error(self, req: HandlerReq, refusal: Refusal) -> None:
+        del self._work[req]
+        self.refused += 1

@@ -1,0 +1,95 @@
+"""All that selectors, batches, embedding merges and the shutdown know of a model."""
+
+import logging
+from abc import ABC, abstractmethod
+from contextlib import AbstractAsyncContextManager
+from time import monotonic
+
+from proxy.config.model_schema import Batching
+from proxy.errors import Blame, Failure
+from proxy.relay.messages import Closed, Outbound, RelayError, TimedOut, Unreachable
+from proxy.relay.websocket import Tunnel
+from proxy.router import Request
+from schedulers import ModelState
+from schedulers.backoff import Backoff
+
+log = logging.getLogger("swapyard")
+
+
+class Target(ABC):
+    id: str
+    """A model's id, or `peer/model`."""
+    batching: Batching | None
+    priority = 0
+    instances = 1
+    slots = 0
+    """How many requests it takes at once. 0: no limit."""
+    serves_other_models = False
+    """Whether the name in a request decides which model answers."""
+
+    @property
+    @abstractmethod
+    def state(self) -> ModelState: ...
+
+    @property
+    @abstractmethod
+    def load(self) -> int:
+        """Its requests, waiting or running."""
+
+    @property
+    @abstractmethod
+    def backoff(self) -> Backoff | None:
+        """Since its last success. It may have run out."""
+
+    @property
+    def is_down(self) -> bool:
+        return self.backoff is not None and monotonic() < self.backoff.until
+
+    @property
+    def is_warm(self) -> bool:
+        return self.state in (ModelState.READY, ModelState.STARTING)
+
+    @property
+    def ready_instances(self) -> int:
+        return self.instances
+
+    @property
+    def is_kept_out(self) -> bool:
+        """Whether background work would have to wait for a person to be done with another model."""
+        return False
+
+    @abstractmethod
+    async def send(self, request: Request, outbound: Outbound) -> None:
+        """Raises `Failure` unless `request.response` got a whole answer."""
+
+    @abstractmethod
+    def tunnel(self, request: Request, outbound: Outbound) -> AbstractAsyncContextManager[Tunnel]:
+        """The way to its WebSocket, which counts as a running request unless that is passive."""
+
+    @abstractmethod
+    def drain(self) -> None:
+        """swapyard is shutting down: refuse all requests but those that are running."""
+
+    @abstractmethod
+    async def stop(self) -> None:
+        """Cut off what still runs, and free all that it holds."""
+
+    def excuses(self, failure: Failure) -> bool:
+        """Whether it failed a request by being down, so that another target should have it."""
+        return failure.blame is not Blame.REQUEST and self.is_down
+
+    def failure_for(self, error: RelayError) -> Failure:
+        if isinstance(error, Closed):
+            return Failure(
+                503, "model_unloaded", f'"{self.id}" could not answer: {error}', Blame.AWAY
+            )
+        log.warning("a request to %s failed: %s", self.id, error)
+        status, code = (
+            (504, "engine_timeout") if isinstance(error, TimedOut) else (502, "engine_error")
+        )
+        blame = Blame.AWAY if isinstance(error, Unreachable) else Blame.REQUEST
+        return Failure(status, code, f'"{self.id}" failed to answer: {error}', blame)
+
+
+def not_loaded(model: str) -> Failure:
+    return Failure(409, "model_not_loaded", f'"{model}" is not loaded, and this does not load it')

@@ -1,0 +1,55 @@
+"""Every target, through reloads and the shutdown."""
+
+import asyncio
+from contextlib import suppress
+from weakref import WeakSet
+
+from proxy.config import Config
+from proxy.router import Router
+from proxy.targets.base import Target
+from proxy.targets.managed import ManagedTarget
+from proxy.targets.peer import PeerTarget
+from proxy.tasks import Tasks
+
+_POLL = 0.02
+
+
+class Targets:
+    def __init__(self, router: Router) -> None:
+        self.managed: dict[str, Target] = {}
+        self.of_peers: dict[tuple[str, str], PeerTarget] = {}
+        """By the peer and its own name for the model."""
+        self._router = router
+        self._retired: WeakSet[Target] = WeakSet()
+        """Replaced by a reload, but still in some request's hands."""
+        self._tasks = Tasks()
+        self._by_id: dict[str, Target] = {}
+
+    def get(self, its_id: str) -> Target | None:
+        return self._by_id.get(its_id)
+
+    def configure(self, config: Config) -> None:
+        """After the router has been configured."""
+        router, known, self.of_peers = self._router, self.of_peers, {}
+        self.managed = {model.id: ManagedTarget(model, router) for model in router.models.values()}
+        for peer, model in set(config.peer_models.values()):
+            settings, target = config.settings.peers[peer], known.get((peer, model))
+            if not target or target.settings != settings:
+                target = PeerTarget(f"{peer}/{model}", settings, router)
+            self.of_peers[peer, model] = target
+        for target in set(known.values()) - set(self.of_peers.values()):
+            self._retired.add(target)
+            self._tasks.spawn(target.retire())
+        self._by_id = {target.id: target for target in self.of_peers.values()} | self.managed
+
+    async def shut_down(self, timeout: float, hurry: asyncio.Event) -> None:
+        """Let running requests finish, until `timeout` or `hurry`, and stop everything."""
+        targets = [*self.managed.values(), *self.of_peers.values(), *self._retired]
+        for target in targets:
+            target.drain()
+        with suppress(TimeoutError):
+            async with asyncio.timeout(timeout):
+                while any(target.load for target in targets) and not hurry.is_set():
+                    await asyncio.sleep(_POLL)
+        await asyncio.gather(*(target.stop() for target in targets))
+        await self._tasks.close()

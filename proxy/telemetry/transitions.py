@@ -1,0 +1,24 @@
+"""Models' transitions, as metrics and the timeline show them."""
+
+from proxy.telemetry.metrics import Metrics
+from proxy.telemetry.timeline import Timeline
+from schedulers import ModelState
+from schedulers.lifecycle import Event, Transition
+
+_DOING = {
+    ModelState.STOPPED: "",
+    ModelState.STARTING: "loading",
+    ModelState.READY: "idle",
+    ModelState.STOPPING: "stopping",
+    ModelState.SLEEPING: "asleep",
+}
+
+
+def record(metrics: Metrics, timeline: Timeline, transition: Transition) -> None:
+    model = transition.model
+    if transition.event is Event.SWAP:
+        metrics.swaps[model] += 1
+    if state := transition.new_state:
+        timeline.mark(model, _DOING[state])
+        if state is ModelState.STOPPING:
+            metrics.evictions[model, transition.reason] += 1

@@ -1,0 +1,200 @@
+"""A model's life: every phase that it can be in, and every way from one to the next.
+
+Theory of operation
+-------------------
+
+A model is in one phase, and only `Lifecycle.apply` changes that, by the table below. An event that
+the table lacks is a bug, and raises.
+
+Most events are decisions, and the phase changes the moment that one is made. The slow work follows,
+and its end is an event too. So the scheduler never sees a model as ready that is about to stop.
+
+    decided by the scheduler      SWAP, DRAIN, RESUME
+    decided through Effects.stop  YIELD, STOP
+    reported when work is done    SWAP_DONE, SLEPT, GONE
+
+Users and plug-ins see a coarser `ModelState`, which each phase names. Metrics and the timeline
+observe the transitions, and cause none.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from enum import Enum, auto
+from typing import NamedTuple
+
+from schedulers.contract import ModelState
+
+
+class Phase(Enum):
+    STOPPED = ModelState.STOPPED, "has no process"
+    LOADING = ModelState.STARTING, "waits for its room, or starts, or wakes"
+    LOADING_TO_DRAIN = ModelState.STARTING, "loads, and will then drain"
+    CLEARING = ModelState.READY, "is up, but waits for models that may not run beside it to go"
+    CLEARING_TO_DRAIN = ModelState.READY, "clears, and will then drain"
+    READY = ModelState.READY, "takes requests"
+    DRAINING = ModelState.READY, "takes no more requests, and stops after the last"
+    YIELDING = ModelState.STOPPING, "gives up its memory, by falling asleep if it can"
+    STOPPING = ModelState.STOPPING, "stops for good"
+    SLEEPING = ModelState.SLEEPING, "has a process, which holds little memory"
+    STOPPING_ASLEEP = ModelState.STOPPING, "stops for good, and holds only what a sleeper does"
+
+    def __init__(self, state: ModelState, meaning: str) -> None:
+        self.state = state
+
+
+class Event(Enum):
+    SWAP = auto()
+    SWAP_DONE = auto()
+    DRAIN = auto()
+    RESUME = auto()
+    YIELD = auto()
+    STOP = auto()
+    SLEPT = auto()
+    GONE = auto()
+
+
+TRANSITIONS: dict[Phase, dict[Event, Phase]] = {
+    Phase.STOPPED: {
+        Event.SWAP: Phase.LOADING,
+        Event.DRAIN: Phase.STOPPED,
+        Event.YIELD: Phase.STOPPED,
+        Event.STOP: Phase.STOPPED,
+    },
+    Phase.LOADING: {
+        Event.SWAP_DONE: Phase.READY,
+        Event.DRAIN: Phase.LOADING_TO_DRAIN,
+        Event.YIELD: Phase.STOPPING,
+        Event.STOP: Phase.STOPPING,
+    },
+    Phase.LOADING_TO_DRAIN: {
+        Event.SWAP_DONE: Phase.DRAINING,
+        Event.DRAIN: Phase.LOADING_TO_DRAIN,
+        Event.RESUME: Phase.LOADING,
+        Event.YIELD: Phase.STOPPING,
+        Event.STOP: Phase.STOPPING,
+    },
+    Phase.CLEARING: {
+        Event.SWAP_DONE: Phase.READY,
+        Event.DRAIN: Phase.CLEARING_TO_DRAIN,
+        Event.YIELD: Phase.YIELDING,
+        Event.STOP: Phase.STOPPING,
+    },
+    Phase.CLEARING_TO_DRAIN: {
+        Event.SWAP_DONE: Phase.DRAINING,
+        Event.DRAIN: Phase.CLEARING_TO_DRAIN,
+        Event.RESUME: Phase.CLEARING,
+        Event.YIELD: Phase.STOPPING,
+        Event.STOP: Phase.STOPPING,
+    },
+    Phase.READY: {
+        Event.SWAP: Phase.CLEARING,
+        Event.DRAIN: Phase.DRAINING,
+        Event.YIELD: Phase.YIELDING,
+        Event.STOP: Phase.STOPPING,
+    },
+    Phase.DRAINING: {
+        Event.SWAP: Phase.CLEARING_TO_DRAIN,
+        Event.DRAIN: Phase.DRAINING,
+        Event.RESUME: Phase.READY,
+        Event.YIELD: Phase.STOPPING,
+        Event.STOP: Phase.STOPPING,
+    },
+    Phase.YIELDING: {
+        Event.DRAIN: Phase.STOPPING,
+        Event.YIELD: Phase.YIELDING,
+        Event.STOP: Phase.STOPPING,
+        Event.SLEPT: Phase.SLEEPING,
+        Event.GONE: Phase.STOPPED,
+    },
+    Phase.STOPPING: {
+        Event.DRAIN: Phase.STOPPING,
+        Event.YIELD: Phase.STOPPING,
+        Event.STOP: Phase.STOPPING,
+        Event.GONE: Phase.STOPPED,
+    },
+    Phase.SLEEPING: {
+        Event.SWAP: Phase.LOADING,
+        Event.YIELD: Phase.STOPPING_ASLEEP,
+        Event.STOP: Phase.STOPPING_ASLEEP,
+    },
+    Phase.STOPPING_ASLEEP: {
+        Event.YIELD: Phase.STOPPING_ASLEEP,
+        Event.STOP: Phase.STOPPING_ASLEEP,
+        Event.GONE: Phase.STOPPED,
+    },
+}
+
+_TO_DRAIN = Phase.LOADING_TO_DRAIN, Phase.CLEARING_TO_DRAIN
+_SWAPPING = Phase.LOADING, Phase.CLEARING, *_TO_DRAIN
+_DRAINING = Phase.DRAINING, *_TO_DRAIN
+_MAY_COME_BACK = "swap", "ttl"
+
+
+@dataclass(frozen=True)
+class Swap:
+    began: float
+    awaited: set[str]
+    """The models that it evicted and that have not stopped yet."""
+
+
+class Transition(NamedTuple):
+    model: str
+    event: Event
+    reason: str
+    new_state: ModelState | None
+    """None if only the phase has changed, or nothing."""
+
+
+@dataclass
+class Lifecycle:
+    swaps: dict[str, Swap]
+    """Of each model that loads or clears."""
+    drain_reasons: dict[str, str]
+    """Of each model that drains, or will."""
+    phases: dict[str, Phase] = field(default_factory=dict)
+    """Of each model that is not stopped."""
+    observers: list[Callable[[Transition], None]] = field(default_factory=list)
+
+    def phase(self, model: str) -> Phase:
+        return self.phases.get(model, Phase.STOPPED)
+
+    def state(self, model: str) -> ModelState:
+        return self.phases.get(model, Phase.STOPPED).state
+
+    def apply(self, model: str, event: Event, reason: str = "", swap: Swap | None = None) -> None:
+        before = self.phase(model)
+        after = TRANSITIONS[before].get(event)
+        assert after, f"{model} cannot take {event.name} while {before.name}"
+        if swap:
+            self.swaps[model] = swap
+        if event is Event.DRAIN:
+            self.drain_reasons[model] = reason
+        self._enter(model, after)
+        new_state = None if after.state is before.state else after.state
+        for observer in self.observers:
+            observer(Transition(model, event, reason, new_state))
+
+    def stop(self, model: str, reason: str) -> bool:
+        """Whether this began a stop, which the caller must then carry out."""
+        before = self.state(model)
+        self.apply(model, Event.YIELD if reason in _MAY_COME_BACK else Event.STOP, reason)
+        return self.state(model) is not before
+
+    def follow(self, model: str, state: ModelState) -> None:
+        """An `Effects` may keep states of its own rather than apply events. It is believed."""
+        if self.state(model) is not state:
+            self._enter(model, Phase.LOADING if state is ModelState.STARTING else Phase[state.name])
+
+    def validate(self) -> None:
+        for details, phases in (self.swaps, _SWAPPING), (self.drain_reasons, _DRAINING):
+            models = {model for model, phase in self.phases.items() if phase in phases}
+            assert details.keys() == models, f"{sorted(details)} are not those in {phases}"
+
+    def _enter(self, model: str, phase: Phase) -> None:
+        self.phases[model] = phase
+        if phase is Phase.STOPPED:
+            del self.phases[model]
+        if phase not in _SWAPPING:
+            self.swaps.pop(model, None)
+        if phase not in _DRAINING:
+            self.drain_reasons.pop(model, None)
