@@ -4,10 +4,10 @@ from collections.abc import Mapping
 
 import click
 
-from benchmarks import relay_cost, rig, swap_cost
+from benchmarks import instructions, relay_cost, rig, swap_cost
 from benchmarks.results import Results
 
-PARTS = ["relay", "readiness", "swap", "memory"]
+PARTS = ["relay", "instructions", "readiness", "swap", "memory"]
 
 
 @click.command()
@@ -33,6 +33,8 @@ def overhead(
         commands["release"] = rig.command_at(release, folder)
     if "relay" in parts:
         relay_cost.measure(results, commands, rounds, seconds)
+    if "instructions" in parts:
+        instructions.measure(results, commands)
     if "readiness" in parts:
         swap_cost.measure_readiness(results, commands)
     if "swap" in parts:

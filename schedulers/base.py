@@ -26,6 +26,7 @@ from schedulers.lifecycle import Event, Swap
 from schedulers.queue import rank
 from swappers import Running, Swapper
 
+_SERVE = Decision.SERVE  # In Python 3.11, looking a member up is slow.
 _RETRY_SOON = 1.0
 SHUTTING_DOWN = Refusal(RefusalKind.SHUTTING_DOWN, "swapyard is shutting down", _RETRY_SOON)
 
@@ -59,7 +60,7 @@ class Scheduler(ABC):
         board.admit(req)
         if not board.queue.size and board.in_flight[model] < self._settled.get(model, 0):
             self._grant(req, req.arrival)
-            return Decision.SERVE
+            return _SERVE
 
         was_loading = model in board.loading
         board.queue.add(req)
@@ -162,13 +163,11 @@ class Scheduler(ABC):
         """Count one toward the caps. Unless it is refused, `unreserve` must follow."""
         if refusal := SHUTTING_DOWN if self.board.closed else self._over_a_cap(client, models):
             return refusal
-        self.board.reservations += 1
-        self.board.count(client, models, 1)
+        self.board.reserve(client, models, 1)
         return None
 
     def unreserve(self, client: str, models: Collection[str]) -> None:
-        self.board.reservations -= 1
-        self.board.count(client, models, -1)
+        self.board.reserve(client, models, -1)
 
     # Questions
 
@@ -240,12 +239,13 @@ class Scheduler(ABC):
     # Bookkeeping
 
     def _refusal_for(self, req: HandlerReq) -> Refusal | None:
-        board, model = self.board, req.model
+        board, settings, model = self.board, self.settings, req.model
         if board.closed:
             return SHUTTING_DOWN
-        if model not in self.settings.models:
+        if model not in settings.models:
             return unknown(model)
-        if not req.exempt and (over := self._over_a_cap(req.client, (model,))):
+        capped = (settings.max_per_client or settings.reject_above) and not req.exempt
+        if capped and (over := self._over_a_cap(req.client, (model,))):
             return over
         if req.explicit:
             board.backoff.pop(model, None)

@@ -61,14 +61,18 @@ class Board:
     def admit(self, req: HandlerReq) -> None:
         self.open_requests += 1
         if not req.exempt:
-            self.count(req.client, (req.model,), 1)
+            self.per_client[req.client] = self.per_client.get(req.client, 0) + 1
+            self.per_model[req.model] += 1
 
     def release(self, req: HandlerReq) -> None:
         self.open_requests -= 1
         if not req.exempt:
-            self.count(req.client, (req.model,), -1)
+            self.per_model[req.model] -= 1
+            if left := self.per_client.pop(req.client) - 1:
+                self.per_client[req.client] = left
 
-    def count(self, client: str, models: Iterable[str], change: int) -> None:
+    def reserve(self, client: str, models: Iterable[str], change: int) -> None:
+        self.reservations += change
         for model in models:
             self.per_model[model] += change
         if total := self.per_client.pop(client, 0) + change:

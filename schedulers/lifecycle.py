@@ -159,7 +159,7 @@ class Lifecycle:
         return self.phases.get(model, Phase.STOPPED)
 
     def state(self, model: str) -> ModelState:
-        return self.phases.get(model, Phase.STOPPED).state
+        return self.phases[model].state if model in self.phases else ModelState.STOPPED
 
     def apply(self, model: str, event: Event, reason: str = "", swap: Swap | None = None) -> None:
         before = self.phase(model)

@@ -23,8 +23,8 @@ OPENAPI = yaml.safe_load((ROOT / "docs/openapi.yaml").read_text())
 
 @pytest.fixture
 def example(tmp_path, monkeypatch):
-    """The architecture page's module, and its routing."""
-    page = (ROOT / "docs/architecture.md").read_text()
+    """The plug-in page's module, and its routing."""
+    page = (ROOT / "docs/plug-ins.md").read_text()
     code, config = re.findall(r"```(?:python|yaml)\n(.*?)```", page, re.DOTALL)
     plugins.install(code, tmp_path, monkeypatch)
     return yaml.safe_load(config)["routing"]

@@ -6,9 +6,11 @@ from sqlite3 import Row
 
 import msgspec
 from msgspec import Raw
+from msgspec.structs import astuple
 
 from proxy.body import json_text
 from proxy.relay.messages import Collector
+from proxy.relay.usage import Tokens
 from proxy.store.lines import Result
 
 ID_FORMAT = 1
@@ -20,7 +22,7 @@ def line_id(job_id: str, number: int, content: bytes) -> str:
     return f"batch_req_{digest.hexdigest()[:32]}"
 
 
-def answered(line: Row, answer: Collector, tokens: tuple[int, int, int]) -> Result:
+def answered(line: Row, answer: Collector, tokens: Tokens) -> Result:
     status = answer.head.status
     body: object
     try:
@@ -29,7 +31,9 @@ def answered(line: Row, answer: Collector, tokens: tuple[int, int, int]) -> Resu
         body = answer.body.decode(errors="replace")
     response = {"status_code": status, "request_id": line["id"], "body": body}
     text = _output(line, {"response": response, "error": None})
-    return Result(line["job"], line["number"], "done" if status < 300 else "failed", text, tokens)
+    return Result(
+        line["job"], line["number"], "done" if status < 300 else "failed", text, astuple(tokens)
+    )
 
 
 def failed(line: Row, code: str, message: str) -> Result:

@@ -63,7 +63,8 @@ class Gateway:
         """
         try:
             self.open_requests.enter(request)
-            self.recorder.begin(request)
+            if self.recorder.captures.capacity:
+                self.recorder.capture(request)
             meaning = binding or self.names.find(request.name, request.key)
             if isinstance(meaning, Choice):
                 await self._choose(request, meaning, deliver or self._send)
@@ -93,9 +94,13 @@ class Gateway:
 
         await self.forward(request, deliver=join)
 
-    async def _send(self, request: Request, binding: Binding) -> None:
-        target = binding.target
-        as_it_is = binding.leaves_as_it_is(request)
+    def _send(self, request: Request, binding: Binding) -> Awaitable[None]:
+        if binding.leaves_as_it_is(request) and not binding.target.batching:
+            return binding.target.send(request, request.as_sent())
+        return self._prepare_and_send(request, binding)
+
+    async def _prepare_and_send(self, request: Request, binding: Binding) -> None:
+        target, as_it_is = binding.target, binding.leaves_as_it_is(request)
         outbound = request.as_sent() if as_it_is else await binding.rewritten(request)
         if target.batching and request.route == _EMBEDDINGS:
             body = replace(request.body, data=outbound.body)

@@ -10,7 +10,7 @@ from operator import attrgetter
 from proxy.config.schema import Settings
 from proxy.relay.recording import CLIENT_LEFT
 from proxy.relay.usage import Tokens
-from proxy.router.request import NO_BODY, Kind, Request
+from proxy.router.request import NO_BODY, PASSIVE, Request
 from proxy.store.activity import Entry
 from proxy.telemetry.activity import Activity
 from proxy.telemetry.captures import Captures
@@ -39,8 +39,8 @@ class Recorder:
         self._activity.resize(settings.metrics_max_in_memory)
         self._session_headers = {name.lower().encode() for name in settings.ui.activity.session_id}
 
-    def begin(self, request: Request) -> None:
-        if self.captures.capacity and _is_activity(request):
+    def capture(self, request: Request) -> None:
+        if _is_activity(request):
             request.response.captured = bytearray()
 
     def add(self, request: Request) -> None:
@@ -82,19 +82,21 @@ class Recorder:
         writing = request.ended - (
             first_byte if response.head.is_event_stream else granted or arrival
         )
-        session = b""
+        session = ""
         for name, value in request.headers:
             if name.lower() in self._session_headers:
-                session = value[:_LONGEST_SESSION]
+                session = value[:_LONGEST_SESSION].decode(errors="replace")
         return Entry(
             request.id,
             request.ended + to_unix_time,
             request.model,
             request.key.name if request.key else "",
-            session.decode(errors="replace"),
+            session,
             request.route,
             status,
-            *tokens,
+            tokens.prompt,
+            tokens.completion,
+            tokens.cached,
             request.ended - arrival,
             granted - arrival if granted else None,
             first_byte - arrival if answered else None,
@@ -116,7 +118,7 @@ class Recorder:
             (metrics.first_token, [e.first_token for e in entries if e.first_token is not None]),
         ):
             histogram[model].observe_all(seconds)
-        for kind in Tokens._fields:
+        for kind in Tokens.__struct_fields__:
             metrics.tokens[model, kind] += sum(map(attrgetter(f"{kind}_tokens"), entries))
 
     def _count_particulars(self, request: Request, entry: Entry) -> None:
@@ -133,4 +135,4 @@ class Recorder:
 
 def _is_activity(request: Request) -> bool:
     """Scrapes and a job's thousands of lines would push all else out of the list."""
-    return request.kind is not Kind.PASSIVE and request.priority > BACKGROUND
+    return request.kind is not PASSIVE and request.priority > BACKGROUND

@@ -4,15 +4,16 @@ A quote inside a JSON string is escaped, so `"usage":` in the bytes is always a 
 """
 
 import re
-from typing import NamedTuple, TypeVar
+from typing import TypeVar
 
 import msgspec
+from msgspec.structs import astuple
 
 _OBJECT = re.compile(rb"\s*:\s*(\{(?:[^{}]++|\{[^{}]*+\})*+\})")
 _MOST_TRIES = 8
 
 
-class Tokens(NamedTuple):
+class Tokens(msgspec.Struct, frozen=True, gc=False):
     prompt: int = 0
     """All of the prompt, cached or not."""
     completion: int = 0
@@ -69,8 +70,8 @@ def tokens_in(start: bytes, end: bytes) -> Tokens:
         elif timings := _find(end, b'"timings"', _TIMINGS):
             prompt = timings.prompt_n + max(timings.cache_n, 0)
             tokens = Tokens(prompt, timings.predicted_n, timings.cache_n)
-    if not 0 <= min(tokens) <= max(tokens) < 2**48:
-        return Tokens(*(count if 0 < count < 2**48 else 0 for count in tokens))
+    if (tokens.prompt | tokens.completion | tokens.cached) >> 48:  # Negative, or absurd.
+        return Tokens(*(count if 0 < count < 2**48 else 0 for count in astuple(tokens)))
     return tokens
 
 

@@ -31,6 +31,10 @@ class Kind(Enum):
     """Some inputs of requests that have been admitted already."""
 
 
+# Every request is compared with these, and in Python 3.11 looking a member up is slow.
+LIVE, PASSIVE, PRELOAD = Kind.LIVE, Kind.PASSIVE, Kind.PRELOAD
+
+
 class Request(HandlerReq):
     """Its `model` is the id of its target, once the gateway has chosen one."""
 
@@ -68,11 +72,11 @@ class Request(HandlerReq):
 
         `route` is one of our own route names, so it is safe as a label.
         """
-        super().__init__("", monotonic(), None, 0, client)
+        HandlerReq.__init__(self, "", monotonic(), None, 0, client)
         self.kind, self.name, self.route, self.key = kind, name, route, key
         self.method, self.path, self.headers, self.body = method, path, headers, body
         self.response = RecordingSink()
-        if kind is not Kind.LIVE:
+        if kind is not LIVE:
             self.exempt, self.explicit = True, kind is Kind.EXPLICIT
             self.priority = BACKGROUND if kind is Kind.BACKGROUND else 0
 

@@ -11,7 +11,7 @@ from proxy.engines.model import STOPPED, Model
 from proxy.memory.tracker import MemoryTracker
 from proxy.router.effects import LiveEffects, failure_for
 from proxy.router.policy import build_scheduler, build_swapper
-from proxy.router.request import Kind, Request
+from proxy.router.request import PRELOAD, Request
 from proxy.router.supervisor import Supervisor
 from proxy.telemetry.metrics import ModelReading
 from schedulers import BACKGROUND, Board, Scheduler
@@ -58,7 +58,7 @@ class Router:
         """Wait until `req` may use an engine, which no swap then evicts until `release`."""
         answer: asyncio.Future[Instance] = asyncio.get_running_loop().create_future()
         req.answer, req.granted = answer, 0.0
-        if req.kind is not Kind.PRELOAD:
+        if req.kind is not PRELOAD:
             self.last_activity = req.arrival
         decision = self._supervisor.scheduler.on_request(req)
         self._metrics.decisions[req.model, decision] += 1
@@ -75,7 +75,7 @@ class Router:
         assert req.instance is not None
         model = self._supervisor.models[req.model]
         model.take_back(req.instance)
-        if req.kind is not Kind.PRELOAD:
+        if req.kind is not PRELOAD:
             self.last_activity = model.last_used
             if req.priority > BACKGROUND and not req.explicit:
                 model.saw_live_request(req.arrival)
@@ -106,7 +106,7 @@ class Router:
         self.release(req)
 
     async def preload(self, model: str) -> None:
-        req = Request(Kind.PRELOAD, model)
+        req = Request(PRELOAD, model)
         req.aim_at(model, self.config.priorities.get(model, 0))
         await self.load(req)
 

@@ -7,7 +7,8 @@ from proxy.engines.instance import Instance
 from proxy.engines.model import READY, Model
 from proxy.relay.messages import Broken, Head, Outbound, RelayError, Sink, Unanswered, Unreachable
 from proxy.relay.websocket import Tunnel
-from proxy.router import Kind, Request, Router
+from proxy.router import Request, Router
+from proxy.router.request import PASSIVE
 from proxy.targets.base import Target, not_loaded
 from schedulers import ModelState
 from schedulers.backoff import Backoff
@@ -45,7 +46,7 @@ class ManagedTarget(Target):
         return self._router.is_kept_from(self.id)
 
     async def send(self, request: Request, outbound: Outbound) -> None:
-        if request.kind is Kind.PASSIVE:
+        if request.kind is PASSIVE:
             return await self._send_if_ready(request, outbound)
         spare, attempts_left = None, _ATTEMPTS
         if self.instances > 1:
@@ -70,7 +71,7 @@ class ManagedTarget(Target):
 
     @asynccontextmanager
     async def tunnel(self, request: Request, outbound: Outbound) -> AsyncIterator[Tunnel]:
-        passive = request.kind is Kind.PASSIVE
+        passive = request.kind is PASSIVE
         instance = self._ready_instance() if passive else await self._router.acquire(request)
         try:
             upstream = instance.upstream

@@ -60,21 +60,24 @@ class ClientSink:
         self.started = False
         self._context = context
         self._transport = self._protocol.transport
-        self._keep_alive = request.keep_alive and request.version >= HttpVersion11
+        self._is_modern = request.version >= HttpVersion11
+        self._keep_alive = self._is_modern and request.keep_alive
         self._unsent = b""
         self._relayed, self._holds_half_lines, self._half_line = relayed, False, bytearray()
         self._length: int | None = None
         self._chunked = self._is_event_stream = False
 
     def start(self, head: Head) -> None:
-        request = self._context.request
         headers = without(head.headers, _OURS)
         headers += self._context.cors
-        bodiless = request.method == "HEAD" or head.status in (204, 304)
         if head.length is not None:
             self._length = head.length
             headers.append((b"Content-Length", b"%d" % head.length))
-        elif request.version >= HttpVersion11 and not bodiless:
+        elif (
+            self._is_modern
+            and self._context.request.method != "HEAD"
+            and head.status not in (204, 304)
+        ):
             headers.append((b"Transfer-Encoding", b"chunked"))
             self._chunked = True
         if not self._keep_alive:

@@ -18,6 +18,7 @@ from proxy.web.sites import require_own_site
 
 log = logging.getLogger("swapyard")
 
+_INFERENCE = Access.INFERENCE
 IDLE_CONNECTION = 120.0
 """Also how long a request's headers may take."""
 
@@ -62,7 +63,7 @@ def build_runner(routes: Iterable[Route], services: Services) -> web.ServerRunne
 def _admit(context: Context, rule: AccessRule) -> None:
     request, keys = context.request, context.config.settings.api_keys
     access = rule(context) if callable(rule) else rule
-    if access is Access.INFERENCE:
+    if access is _INFERENCE:
         if "Origin" in request.headers:
             allow_origin(context)
     elif access is Access.PUBLIC or request.method == "OPTIONS":

@@ -8,7 +8,8 @@ from proxy.api.openai.loading_state import forward_with_progress
 from proxy.body import Body, FormBody, JsonBody
 from proxy.errors import Failure, bad_request
 from proxy.relay.messages import HOP_BY_HOP, Header, without
-from proxy.router import Kind, Request
+from proxy.router import Request
+from proxy.router.request import LIVE
 from proxy.web.bodies import read_body
 from proxy.web.client_sink import ClientSink
 from proxy.web.context import Context
@@ -62,9 +63,7 @@ async def infer(context: Context) -> web.StreamResponse:
         context.services.metrics.requests["", context.route, failure.status] += 1
         raise
     path = POST_ROUTES.get(context.route, context.route)
-    return await relay(
-        context, context.new_request(Kind.LIVE, body.model or "", path, headers, body)
-    )
+    return await relay(context, context.new_request(LIVE, body.model or "", path, headers, body))
 
 
 async def relay(context: Context, request: Request) -> web.StreamResponse:

@@ -136,7 +136,8 @@ def test_a_field_that_is_set_or_stripped_keeps_no_twin():
 
 @pytest.mark.parametrize("padding", [0, 10**5, offload.BIG], ids=["loop", "thread", "process"])
 async def test_a_body_gives_the_same_answers_wherever_the_work_runs(padding):
-    data = b'{"model": "a", "max_tokens": 5000, "x": NaN, "prompt_cache_key": "k", "input": ["\\ud83d", "%b"]}'
+    data = b'{"model": "a", "max_tokens": 5000, "x": NaN, "prompt_cache_key": "k", '
+    data += b'"input": ["\\ud83d", "%b"]}'
     body = await JsonBody.read(data := data % (b"A" * padding))
     assert await body.edited("b", []) == data.replace(b'"a"', b'"b"')
     assert 5000 < await body.tokens() < 8000
