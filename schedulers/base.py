@@ -8,10 +8,12 @@ who goes next. There is one queue: a request that waits for a load keeps its pla
 the same priority, time-out and caps as any other.
 """
 
+import math
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Iterable
+from collections.abc import Callable, Collection, Iterable
 
 from schedulers.board import Board, GivenUp
+from schedulers.caps import RETRY_SOON, over_a_cap
 from schedulers.contract import (
     BACKGROUND,
     Decision,
@@ -27,8 +29,7 @@ from schedulers.queue import rank
 from swappers import Running, Swapper
 
 _SERVE = Decision.SERVE  # In Python 3.11, looking a member up is slow.
-_RETRY_SOON = 1.0
-SHUTTING_DOWN = Refusal(RefusalKind.SHUTTING_DOWN, "swapyard is shutting down", _RETRY_SOON)
+SHUTTING_DOWN = Refusal(RefusalKind.SHUTTING_DOWN, "swapyard is shutting down", RETRY_SOON)
 
 
 class Scheduler(ABC):
@@ -95,6 +96,7 @@ class Scheduler(ABC):
             board.lifecycle.apply(model, Event.SWAP_DONE)
             board.ready_since.setdefault(model, now)
             board.backoff.pop(model, None)
+            board.owed_until.setdefault(model, now)
             self._begin_turn(model)
         else:
             board.back_off(model, now, failure)
@@ -103,10 +105,11 @@ class Scheduler(ABC):
         self._residents_changed()
 
     def on_unload(self, model: str, reason: str, *, drain: bool) -> None:
-        """Stop a model: now, or with `drain` once the requests that it has taken are done."""
+        """Stop a model: now, or with `drain` once those that it runs or has waiting are done."""
         if self.effects.state(model) is ModelState.STOPPED:
             return
         if drain:
+            self.board.owed_until[model] = self.effects.now()
             self._drain(model, reason)
         else:
             if model in self.board.loading:
@@ -142,6 +145,7 @@ class Scheduler(ABC):
             if self.effects.state(model) is ModelState.STARTING:
                 self._stop(model, "reload")  # Its waiters stay, and get the new command.
             elif model not in board.draining:
+                board.owed_until.pop(model, None)
                 self._drain(model, "reload")
         self._residents_changed()
 
@@ -156,18 +160,6 @@ class Scheduler(ABC):
             self._refuse(self.board.queue.take(model), SHUTTING_DOWN)
         for model in self.effects.resident():
             self.on_unload(model, "shutdown", drain=self.board.in_flight[model] > 0)
-
-    # Requests that are answered in parts, or elsewhere, and so never come to `on_request`
-
-    def reserve(self, client: str, models: Collection[str]) -> Refusal | None:
-        """Count one toward the caps. Unless it is refused, `unreserve` must follow."""
-        if refusal := SHUTTING_DOWN if self.board.closed else self._over_a_cap(client, models):
-            return refusal
-        self.board.reserve(client, models, 1)
-        return None
-
-    def unreserve(self, client: str, models: Collection[str]) -> None:
-        self.board.reserve(client, models, -1)
 
     # Questions
 
@@ -187,10 +179,6 @@ class Scheduler(ABC):
         if req.model in self.board.loading:
             return f"{req.model} is loading"
         return self.reasons.get(req.model, "waiting for its turn")
-
-    def priority_against(self, model: str) -> float:
-        """A request of a lower priority than this may not begin on `model` just now."""
-        return BACKGROUND
 
     def has_free_slot(self, model: str) -> bool:
         return (
@@ -226,6 +214,7 @@ class Scheduler(ABC):
         """Start a swap, which every request queued for `model` joins. `evict` must be idle."""
         self._settled.clear()
         self.board.given_up.pop(model, None)
+        self.board.owed_until.pop(model, None)
         self._follow(model)
         self.board.lifecycle.apply(model, Event.SWAP, swap=Swap(self.effects.now(), set(evict)))
         self.swapper.on_swap_start(model, running)
@@ -245,22 +234,11 @@ class Scheduler(ABC):
         if model not in settings.models:
             return unknown(model)
         capped = (settings.max_per_client or settings.reject_above) and not req.exempt
-        if capped and (over := self._over_a_cap(req.client, (model,))):
+        if capped and (over := over_a_cap(board, settings, req.client, (model,))):
             return over
         if req.explicit:
             board.backoff.pop(model, None)
         return board.backoff[model].refusal(self.effects.now()) if model in board.backoff else None
-
-    def _over_a_cap(self, client: str, models: Collection[str]) -> Refusal | None:
-        board, settings = self.board, self.settings
-        if 0 < settings.max_per_client <= board.per_client.get(client, 0):
-            message = f"you already have {settings.max_per_client} requests open (maxPerClient)"
-            return Refusal(RefusalKind.CLIENT_LIMIT, message, _RETRY_SOON)
-        for model in models:
-            if 0 < (limit := settings.reject_above.get(model, 0)) <= board.per_model[model]:
-                message = f'"{model}" already has {limit} requests (concurrencyLimit)'
-                return Refusal(RefusalKind.MODEL_LIMIT, message, _RETRY_SOON)
-        return None
 
     def _is_one_too_many(self, req: HandlerReq) -> bool:
         """A full queue is no reason to refuse a request that need not wait in it."""
@@ -270,18 +248,36 @@ class Scheduler(ABC):
                 return False
         self.board.queue.remove(req)
         message = f"{self.settings.max_queue} requests are already waiting (maxQueue)"
-        self._refuse([req], Refusal(RefusalKind.QUEUE_FULL, message, _RETRY_SOON))
+        self._refuse([req], Refusal(RefusalKind.QUEUE_FULL, message, RETRY_SOON))
         self._advance()
         return True
 
     def _begin_turn(self, model: str) -> None:
         """A load serves its first waiter whoever else waits, so that no load is for nothing."""
-        queue, least = self.board.queue, self.priority_against(model)
+        queue, least = self.board.queue, self._priority_against(model)
+        line = (req for level in queue.levels(model) for req in level)
+        if spared := next((req for req in line if not req.patient), None):
+            spared.patient = True  # A preload may be ahead of it, and take the only slot.
         while model in queue.models and self.has_free_slot(model):
             req = queue.head(model)
             if req.priority < least and self.board.in_flight[model]:
                 return
             self.serve(req)
+
+    def _priority_against(self, model: str) -> float:
+        """A request of a lower priority than this may not begin on `model` just now."""
+        return BACKGROUND
+
+    def _owes(self, model: str) -> bool:
+        """Whether anyone still waits who did so when its load ended, or it was told to drain."""
+        until = self.board.owed_until.get(model, -math.inf)
+        return any(req.arrival < until for req in self.board.queued.fronts(model))
+
+    def _pay_debts(self) -> None:
+        """A scheduler that has no gate leaves to this class all that a load or a drain owes."""
+        for model in self.board.queued.models:
+            while self._owes(model) and self.has_free_slot(model):
+                self.serve(self.board.queue.head(model))
 
     def _residents_changed(self) -> None:
         self._settled.clear()
@@ -291,36 +287,48 @@ class Scheduler(ABC):
         board = self.board
         for model in list(board.queue.models):
             self._weed(model)
-        for model, reason in list(board.draining.items()):
-            if not board.busy(model):
-                self._stop(model, reason)
+        self._pay_debts()
+        self._stop_the_drained(unless=self._owes)
         self.reasons = {}
         if board.queued.models:
             self.dispatch()
+            self._stop_the_drained(unless=lambda _: False)  # A gate has closed on what it owed.
+
+    def _stop_the_drained(self, unless: Callable[[str], bool]) -> None:
+        for model, reason in list(self.board.draining.items()):
+            if not (self.board.busy(model) or unless(model)):
+                self._stop(model, reason)
 
     def _weed(self, model: str) -> None:
         """Clear the front of a line of those who have left, or have waited too long."""
         queue, timeout = self.board.queue, self.settings.queue_timeout
         if model not in self.settings.models:
             self._refuse(queue.take(model), unknown(model))
-        stale, load_needs_one = [], model in self.board.loading
-        for level in queue.levels(model):
-            for req in level:
-                if load_needs_one and not req.abandoned:
-                    load_needs_one = False
-                elif req.abandoned or (timeout and req.arrival + timeout <= self.effects.now()):
-                    stale.append(req)
-                else:
-                    if timeout:
-                        self.effects.set_timer(req.arrival + timeout)
-                    break
-        for req in stale:
+        for req in self._stale(model):
             self._give_up(req)
             if req.abandoned:
                 self.board.release(req)
             else:
                 message = f'waited {timeout:g}s for "{model}" (queueTimeout)'
-                self._refuse([req], Refusal(RefusalKind.QUEUE_TIMEOUT, message, _RETRY_SOON))
+                self._refuse([req], Refusal(RefusalKind.QUEUE_TIMEOUT, message, RETRY_SOON))
+
+    def _stale(self, model: str) -> list[HandlerReq]:
+        queue, timeout = self.board.queue, self.settings.queue_timeout
+        stale, load_needs_one = [], model in self.board.loading
+        for level in queue.levels(model):
+            for req in level:
+                if req.abandoned:
+                    stale.append(req)
+                elif not timeout:
+                    break
+                elif req.patient or load_needs_one:
+                    load_needs_one &= req.patient
+                elif req.arrival + timeout <= self.effects.now():
+                    stale.append(req)
+                else:
+                    self.effects.set_timer(req.arrival + timeout)
+                    break
+        return stale
 
     def _drain(self, model: str, reason: str) -> None:
         if self.board.busy(model):

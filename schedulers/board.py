@@ -46,6 +46,8 @@ class Board:
         self.lifecycle = Lifecycle(self.loading, self.draining)
         self.last_served: dict[str, float] = {}
         """When each model last took a request from the queue."""
+        self.owed_until: dict[str, float] = {}
+        """When each model's load ended, or it was told to drain."""
         self.reservations = 0
 
     @property
@@ -72,6 +74,7 @@ class Board:
                 self.per_client[req.client] = left
 
     def reserve(self, client: str, models: Iterable[str], change: int) -> None:
+        """Count toward the caps a request that is answered in pieces, or by a peer."""
         self.reservations += change
         for model in models:
             self.per_model[model] += change

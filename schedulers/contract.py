@@ -67,6 +67,8 @@ class HandlerReq:
     """When it was let through."""
     position: int = 0
     """Its place in the queue, from 1, as of the last `Scheduler.waiting()`."""
+    patient: bool = False
+    """The queue's time-out passes it over, as it does a preload."""
 
     @property
     def abandoned(self) -> bool:

@@ -66,9 +66,12 @@ class FifoScheduler(Scheduler):
         turn_began = max(claim.since, self.board.ready_since.get(model, claim.since))
         return turn_began + self.hold(model, claim)
 
-    def priority_against(self, model: str) -> float:
+    def _priority_against(self, model: str) -> float:
         rivals = _rivals(model, self._sort_out(self.staying())[1])
         return max((claim.head.priority for claim in rivals), default=BACKGROUND)
+
+    def _pay_debts(self) -> None:
+        """Here they pass the gate in `dispatch`, like all others."""
 
     def _sort_out(self, running: Running) -> tuple[list[str], list[Claim]]:
         """Split the waiting models into those that could serve as they are, and claims."""
@@ -77,8 +80,8 @@ class FifoScheduler(Scheduler):
         for head in sorted(map(board.queue.head, board.queued.models), key=self.order):
             model = head.model
             evict = self.swapper.eviction_for(model, running)
-            stays = self.effects.state(model) is ModelState.READY and model not in board.draining
-            if stays and not evict:
+            is_open = model not in board.draining or self._owes(model)
+            if is_open and not evict and self.effects.state(model) is ModelState.READY:
                 self.settle(model)
                 loaded.append(model)
             else:
@@ -92,10 +95,12 @@ class FifoScheduler(Scheduler):
         """Serve a loaded model's line for as long as its gate and its slots allow."""
         rivals = _rivals(model, claims)
         queue, now, served = self.board.queue, self.effects.now(), False
-        while model in queue.models:
+        while model in queue.models and (model not in self.board.draining or self._owes(model)):
             req = queue.head(model)
             for claim in rivals:
-                if claim.head.priority > req.priority or self.gate_closes(model, claim) <= now:
+                # A higher priority that came in time is not passed, however long its line is.
+                at = req.arrival if req.priority > claim.head.priority else now
+                if claim.head.priority > req.priority or self.gate_closes(model, claim) <= at:
                     self.reasons[model] = f"it is {claim.model}'s turn"
                     return served
             if not self.has_free_slot(model):

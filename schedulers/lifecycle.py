@@ -32,7 +32,7 @@ class Phase(Enum):
     CLEARING = ModelState.READY, "is up, but waits for models that may not run beside it to go"
     CLEARING_TO_DRAIN = ModelState.READY, "clears, and will then drain"
     READY = ModelState.READY, "takes requests"
-    DRAINING = ModelState.READY, "takes no more requests, and stops after the last"
+    DRAINING = ModelState.READY, "takes no new requests, and stops after the last"
     YIELDING = ModelState.STOPPING, "gives up its memory, by falling asleep if it can"
     STOPPING = ModelState.STOPPING, "stops for good"
     SLEEPING = ModelState.SLEEPING, "has a process, which holds little memory"

@@ -12,6 +12,9 @@ from tests.support.yard import Yard
 settings.register_profile("swapyard", deadline=None, suppress_health_check=list(HealthCheck))
 settings.load_profile("swapyard")
 
+# On a busy machine, llama.cpp's threads would spin while they wait for each other.
+os.environ["OMP_WAIT_POLICY"] = "PASSIVE"
+
 _WORKER = int(os.environ.get("PYTEST_XDIST_WORKER", "gw0")[2:])
 _PORTS = itertools.cycle(range(12000 + 2500 * _WORKER, 13000 + 2500 * _WORKER, 20))
 

@@ -95,7 +95,7 @@ def _request(request: Request) -> Json:
         "client": request.key.name if request.key else request.client,
         "route": request.route,
         "background": request.is_background,
-        "age": monotonic() - request.arrival,
+        "age": monotonic() - request.received,
     }
 
 

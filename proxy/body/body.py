@@ -22,6 +22,10 @@ class Body(msgspec.Struct, gc=False):
     """What the engine would take for the model's name. None: the request passes unread."""
     streams: bool = False
 
+    @property
+    def is_big(self) -> bool:
+        return len(self.data) > offload.BIG
+
     async def edited(self, model: str, edits: Sequence[Edit]) -> bytes:
         """With `model` as its only name for a model."""
         return self.data

@@ -1,8 +1,7 @@
 """The `model` field of a multipart body, found without copying the files around it."""
 
 import re
-from email.parser import BytesHeaderParser
-from email.utils import collapse_rfc2231_value
+from urllib.parse import unquote_to_bytes
 
 from proxy.errors import bad_request
 
@@ -10,6 +9,9 @@ _MAX_PARTS = 1000
 _MAX_PART_HEAD = 8192
 _MAX_NAME = 1024
 _BOUNDARY = re.compile(r'boundary\s*=\s*(?:"([^"]+)"|([^\s;]+))', re.IGNORECASE)
+_DISPOSITION = re.compile(rb"^content-disposition:(.*(?:\n[ \t].*)*)", re.IGNORECASE | re.MULTILINE)
+_PARAMETER = re.compile(rb';\s*+([^=;\s]++)\s*+=\s*+("(?:[^"\\]|\\.)*+"|[^;\r\n]*)')
+_NAME = re.compile(rb"name[*0-9]*", re.IGNORECASE)
 
 
 def boundary_in(content_type: str) -> bytes:
@@ -58,7 +60,10 @@ def _model_spans(body: bytes, boundary: bytes) -> tuple[list[tuple[int, int]], i
 
 def _names_model(head: bytes) -> bool:
     """By any spelling that a server's own parser might take."""
-    parsed = BytesHeaderParser().parsebytes(head.lstrip())
-    parameters = parsed.get_params([], "content-disposition")
-    names = (collapse_rfc2231_value(value) for key, value in parameters if key.lower() == "name")
-    return any(name.casefold() == "model" for name in names)
+    line = b"".join(_DISPOSITION.findall(head))
+    names = [
+        value.strip(b'" \t') for key, value in _PARAMETER.findall(line) if _NAME.fullmatch(key)
+    ]
+    # An extended name may come in several parts, and begins with its charset.
+    spellings = (unquote_to_bytes(name).rpartition(b"'")[2] for name in [*names, b"".join(names)])
+    return any(name.replace(b"\\", b"").lower() == b"model" for name in spellings)

@@ -17,6 +17,7 @@ _T = TypeVar("_T")
 _ONE_LEVEL = msgspec.json.Decoder(dict[str, Raw] | list[Raw])
 _WHOLE = msgspec.json.Decoder(Raw)
 _OBJECT = msgspec.json.Decoder(dict[str, Raw])
+_OBJECTS = msgspec.json.Decoder(list[dict[str, Raw]])
 _OPENING = re.compile(rb"\s*([{\[])(\s*[}\]])?")
 _KEY = re.compile(rb'\s*("(?:[^"\\]++|\\.)*+")\s*:\s*')
 _SPACE = re.compile(rb"\s*")
@@ -61,6 +62,12 @@ def fields(text: bytes) -> dict[str, Raw]:
 def items(text: bytes) -> list[bytes]:
     """Likewise an array's."""
     return [text[start:end] for _, start, end in spans(text)]
+
+
+def objects(text: bytes) -> list[dict[str, Raw]]:
+    """Likewise an array of objects."""
+    values, standard = _open(text, _OBJECTS)
+    return list(values if values and standard is text else map(fields, items(text)))
 
 
 def on_one_line(text: bytes) -> bytes:

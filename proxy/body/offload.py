@@ -33,10 +33,20 @@ async def run(
     work: Callable[Concatenate[bytes, _P], _T], body: bytes, *args: _P.args, **named: _P.kwargs
 ) -> _T:
     """`work(body, ...)`, which may raise `Failure`."""
-    job = partial(_guarded, work, args, named)
+    return await _place(partial(_guarded, work, args, named), body, BIG)
+
+
+async def run_on_vectors(
+    work: Callable[Concatenate[bytes, _P], _T], body: bytes, *args: _P.args, **named: _P.kwargs
+) -> _T:
+    """Likewise for an engine's answer, whose few long values a parser only skips."""
+    return await _place(partial(_guarded, work, args, named), body, 16 * BIG)
+
+
+async def _place(job: Callable[[bytes], _T], body: bytes, most_in_a_thread: int) -> _T:
     if len(body) <= _SMALL:
         return job(body)
-    if len(body) <= BIG:
+    if len(body) <= most_in_a_thread:
         return await asyncio.to_thread(job, body)
     order = pickle.dumps(job)
     result = await asyncio.get_running_loop().run_in_executor(_AT_ONCE, _in_child, order, body)

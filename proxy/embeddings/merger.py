@@ -116,11 +116,10 @@ class Merger:
         except TimeoutError:
             self._metrics.batch_rejections[self._model, "timeout"] += 1
             message = f'"{self._model}" gave no vectors in {timeout:g}s (batching.timeout)'
-            blame = Blame.REQUEST if request.granted else Blame.AWAY
-            raise Failure(504, "batch_timeout", message, blame) from None
+            raise Failure(504, "batch_timeout", message) from None
         finally:
             order.closed = True
-            if outcome.cancelled():
+            if order.answered < order.size:
                 self._withdraw_unwanted()
         if isinstance(answer, Exception):
             raise answer

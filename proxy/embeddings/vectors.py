@@ -37,13 +37,13 @@ class Vectors:
 
 
 async def vectors_in(answer: Collector, model: str, count: int) -> Vectors:
-    return await offload.run(parse_vectors, bytes(answer.body), model, count)
+    return await offload.run_on_vectors(parse_vectors, bytes(answer.body), model, count)
 
 
 def parse_vectors(body: bytes, model: str, count: int) -> Vectors:
     try:
         fields = json_text.fields(body)
-        items = list(map(json_text.fields, json_text.items(bytes(fields.pop("data")))))
+        items = json_text.objects(bytes(fields.pop("data")))
         by_index = {
             int(bytes(item["index"])) if "index" in item else place: item
             for place, item in enumerate(items)

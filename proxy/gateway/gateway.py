@@ -1,7 +1,8 @@
 """The path of every request for a model: its name, its filters, its target, its metrics."""
 
 import asyncio
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Iterable
+from time import monotonic
 
 from msgspec.structs import replace
 
@@ -22,6 +23,7 @@ from proxy.targets import Targets
 from proxy.telemetry.activity import Activity
 from proxy.telemetry.metrics import Metrics
 
+_POLL = 0.02
 _EMBEDDINGS = "/v1/embeddings"
 
 Delivery = Callable[[Request, Binding], Awaitable[None]]
@@ -48,7 +50,20 @@ class Gateway:
         self.recorder.configure(config.settings)
 
     async def shut_down(self, hurry: asyncio.Event) -> None:
-        await self.targets.shut_down(self.config.settings.shutdown_timeout, hurry)
+        """Let running requests finish, until `shutdownTimeout` or `hurry`, and stop everything."""
+        requests, targets = self.open_requests.by_id.values(), self.targets.every()
+        self.open_requests.close()
+        deadline = monotonic() + self.config.settings.shutdown_timeout
+
+        async def while_any(busy: Callable[[], Iterable[object]]) -> None:
+            while any(busy()) and monotonic() < deadline and not hurry.is_set():
+                await asyncio.sleep(_POLL)
+
+        await while_any(lambda: (request.has_pieces for request in requests))  # They send more.
+        for target in targets:
+            target.drain()
+        await while_any(lambda: (target.load for target in targets))
+        await self.targets.stop()
 
     async def close(self) -> None:
         await self.mergers.close()
@@ -102,7 +117,11 @@ class Gateway:
     async def _prepare_and_send(self, request: Request, binding: Binding) -> None:
         target, as_it_is = binding.target, binding.leaves_as_it_is(request)
         outbound = request.as_sent() if as_it_is else await binding.rewritten(request)
-        if target.batching and request.route == _EMBEDDINGS:
+        # A job's lines would take up the room that the merger has for live requests.
+        mergeable = request.route == _EMBEDDINGS and not (
+            request.is_background or request.body.is_big
+        )
+        if target.batching and mergeable:
             body = replace(request.body, data=outbound.body)
             if inputs := await body.inputs(target.batching.max_queue):
                 with self._router.reserved(request, [target.id]):
@@ -126,6 +145,7 @@ class Gateway:
                 if request.response.status or not option.target.excuses(failure):
                     raise
                 failures.append(failure)
+                request.arrival, request.has_pieces = monotonic(), False
         # While one target may yet come back, so may the selector.
         raise min(
             failures, key=lambda f: f.blame is Blame.PERMANENT, default=not_allowed(request.name)

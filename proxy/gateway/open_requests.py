@@ -1,4 +1,4 @@
-"""The requests that are waiting or running: counted by key, and there for an operator to cancel."""
+"""The requests that are waiting or running: counted by key, and there to be ended."""
 
 import asyncio
 import itertools
@@ -7,12 +7,15 @@ from collections import Counter
 
 from proxy.errors import Blame, Failure
 from proxy.router import Kind, Request
+from proxy.router.effects import failure_for
+from schedulers.base import SHUTTING_DOWN
 
 
 class OpenRequests:
     def __init__(self) -> None:
         self.by_id: dict[int, Request] = {}
         self._by_key: Counter[tuple[str, bool]] = Counter()
+        self._closed = False
         # From the clock, so that no id repeats one that an earlier run left in the store.
         self._ids = itertools.count(time.time_ns() // 1000)
 
@@ -27,6 +30,8 @@ class OpenRequests:
             if 0 < key.max_in_flight < self._by_key[share]:
                 message = f"this key already has {key.max_in_flight} requests open (maxInFlight)"
                 raise Failure(429, "client_limit", message, Blame.AWAY, retry_after=1)
+        if self._closed and request.kind is not Kind.PIECE:
+            raise failure_for(SHUTTING_DOWN)
 
     def leave(self, request: Request) -> None:
         del self.by_id[request.id]
@@ -34,17 +39,30 @@ class OpenRequests:
         if (key := request.key) and request.kind is not Kind.PIECE:
             self._by_key[key.key, request.is_background] -= 1
 
-    def cancel(self, request_id: int) -> bool:
-        request = self.by_id.get(request_id)
-        if request and request.task and not request.cancelled:
-            request.cancelled = True
+    def end(self, request: Request, failure: Failure) -> None:
+        """Whether it waits or runs. Its client gets `failure`."""
+        if request.task and not request.ended_by:
+            request.ended_by = failure
             request.task.cancel()
+
+    def cancel(self, request_id: int) -> bool:
+        if request := self.by_id.get(request_id):
+            # Not a status that clients retry by themselves.
+            self.end(
+                request, Failure(410, "request_cancelled", "an operator cancelled this request")
+            )
         return request is not None
+
+    def close(self) -> None:
+        """Refuse all but the requests that are running, and the pieces of those."""
+        self._closed = True
+        for request in self.by_id.values():
+            if not (request.granted or request.kind in (Kind.PIECE, Kind.PASSIVE)):
+                self.end(request, failure_for(SHUTTING_DOWN))
 
 
 def cancellation(request: Request) -> Failure | None:
-    """The error for the client, if only an operator cancelled its task."""
-    if request.cancelled and request.task and not request.task.uncancel():
-        # Not a status that clients retry by themselves.
-        return Failure(410, "request_cancelled", "an operator cancelled this request")
+    """The error for the client, if only `end` cancelled its task."""
+    if request.ended_by and request.task and not request.task.uncancel():
+        return request.ended_by
     return None

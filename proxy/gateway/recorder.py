@@ -74,7 +74,7 @@ class Recorder:
             self._count(model, entries)
 
     def _entry(self, request: Request, to_unix_time: float) -> Entry:
-        response, granted, arrival = request.response, request.granted, request.arrival
+        response, granted, arrival = request.response, request.granted, request.received
         first_byte, status = response.first_byte, response.status
         answered = first_byte and request.method == "POST" and not 300 <= status < CLIENT_LEFT
         tokens = response.tokens() if answered else _NO_TOKENS

@@ -9,6 +9,7 @@ from proxy.body import Body
 from proxy.body.prompts import Conversation
 from proxy.config.schema import ApiKey
 from proxy.engines.instance import Instance
+from proxy.errors import Failure
 from proxy.relay.messages import Header, Outbound, Sink
 from proxy.relay.recording import RecordingSink
 from schedulers import BACKGROUND, HandlerReq
@@ -41,12 +42,14 @@ class Request(HandlerReq):
     answer: asyncio.Future[Instance] | None
     id = 0
     task: asyncio.Task[object] | None = None
-    cancelled = False
+    ended_by: Failure | None = None
+    """Why its task was cancelled, unless its client left."""
     ended = 0.0
     host: str | None = None
     """For the Host header, in place of the engine's own address."""
     wholes: Sequence["Request"] = ()
     """Of a piece: the requests whose inputs it carries."""
+    has_pieces = False
     is_spread = False
     """Its pieces are counted in its place."""
     has_fallback = False
@@ -75,9 +78,12 @@ class Request(HandlerReq):
         HandlerReq.__init__(self, "", monotonic(), None, 0, client)
         self.kind, self.name, self.route, self.key = kind, name, route, key
         self.method, self.path, self.headers, self.body = method, path, headers, body
+        self.received = self.arrival
+        """`arrival` counts for the queue, and begins anew with each target."""
         self.response = RecordingSink()
         if kind is not LIVE:
             self.exempt, self.explicit = True, kind is Kind.EXPLICIT
+            self.patient = kind in (Kind.EXPLICIT, PRELOAD)
             self.priority = BACKGROUND if kind is Kind.BACKGROUND else 0
 
     @property
@@ -101,6 +107,10 @@ class Request(HandlerReq):
         """Like this one in all but its body."""
         message = self.method, self.path, self.headers, body
         piece = Request(Kind.PIECE, self.name, self.route, *message, self.key, self.client)
-        piece.model, piece.arrival, piece.priority = self.model, self.arrival, self.priority
+        piece.model, piece.priority = self.model, self.priority
+        # A request's first piece stands for it in the queue, so only that one can time out.
+        piece.patient = any(whole.patient or whole.has_pieces for whole in wholes)
+        for whole in wholes:
+            whole.has_pieces = True
         piece.wholes, piece.response.sink = wholes, sink
         return piece

@@ -15,6 +15,7 @@ from proxy.router.request import PRELOAD, Request
 from proxy.router.supervisor import Supervisor
 from proxy.telemetry.metrics import ModelReading
 from schedulers import BACKGROUND, Board, Scheduler
+from schedulers.caps import over_a_cap
 
 _POSITIONS_KEEP = 0.25
 
@@ -87,12 +88,13 @@ class Router:
         if req.exempt:
             yield
             return
-        if refusal := self.scheduler.reserve(req.client, models):
+        if refusal := over_a_cap(self.board, self.scheduler.settings, req.client, models):
             raise failure_for(refusal)
+        self.board.reserve(req.client, models, 1)
         try:
             yield
         finally:
-            self.scheduler.unreserve(req.client, models)
+            self.board.reserve(req.client, models, -1)
 
     def number_the_queue(self) -> None:
         """Brings each waiter's `position` up to date, at most so often however many ask."""

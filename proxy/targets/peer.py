@@ -15,6 +15,7 @@ from proxy.relay.messages import (
     Head,
     Outbound,
     RelayError,
+    Unanswered,
     Unreachable,
     without,
 )
@@ -106,11 +107,13 @@ class PeerTarget(Target):
                     yield
         except TimeoutError:
             raise self.failure_for(Closed("swapyard is shutting down")) from None
-        except Unreachable as error:
-            request.granted = 0.0
-            raise self._back_off(self.failure_for(error)) from None
         except RelayError as error:
-            raise self.failure_for(error) from None
+            # A tunnel or a container's port accepts and hangs up when the server behind it is dead.
+            hung_up = isinstance(error, Unanswered) and request.has_fallback
+            if not (hung_up or isinstance(error, Unreachable)):
+                raise self.failure_for(error) from None
+            request.granted = 0.0
+            raise self._back_off(self.failure_for(Unreachable(*error.args))) from None
         finally:
             self._running.discard(limit)
             if self._retired:

@@ -1,7 +1,6 @@
-"""Every target, through reloads and the shutdown."""
+"""Every target, kept through reloads."""
 
 import asyncio
-from contextlib import suppress
 from weakref import WeakSet
 
 from proxy.config import Config
@@ -10,8 +9,6 @@ from proxy.targets.base import Target
 from proxy.targets.managed import ManagedTarget
 from proxy.targets.peer import PeerTarget
 from proxy.tasks import Tasks
-
-_POLL = 0.02
 
 
 class Targets:
@@ -42,14 +39,9 @@ class Targets:
             self._tasks.spawn(target.retire())
         self._by_id = {target.id: target for target in self.of_peers.values()} | self.managed
 
-    async def shut_down(self, timeout: float, hurry: asyncio.Event) -> None:
-        """Let running requests finish, until `timeout` or `hurry`, and stop everything."""
-        targets = [*self.managed.values(), *self.of_peers.values(), *self._retired]
-        for target in targets:
-            target.drain()
-        with suppress(TimeoutError):
-            async with asyncio.timeout(timeout):
-                while any(target.load for target in targets) and not hurry.is_set():
-                    await asyncio.sleep(_POLL)
-        await asyncio.gather(*(target.stop() for target in targets))
+    def every(self) -> list[Target]:
+        return [*self.managed.values(), *self.of_peers.values(), *self._retired]
+
+    async def stop(self) -> None:
+        await asyncio.gather(*(target.stop() for target in self.every()))
         await self._tasks.close()

@@ -1,6 +1,15 @@
 import pytest
 
-from schedulers import BACKGROUND, Decision, FifoScheduler, HandlerReq, RefusalKind, Settings
+from schedulers import (
+    BACKGROUND,
+    Decision,
+    FifoScheduler,
+    HandlerReq,
+    RefusalKind,
+    Scheduler,
+    Settings,
+)
+from schedulers.caps import over_a_cap
 from swappers import Group, GroupSwapper
 from tests.support.matrices import matrix
 from tests.support.world import READY, STOPPING, Caller, World, refusal
@@ -168,10 +177,11 @@ def test_a_request_that_is_sent_again_keeps_its_place():
 
 def test_a_reservation_counts_toward_the_caps_like_a_request():
     world = World(max_per_client=1, reject_above={"a": 1})
-    assert world.scheduler.reserve("x", "ab") is None
+    board, settings = world.scheduler.board, world.scheduler.settings
+    board.reserve("x", "ab", 1)
     assert refusal(world.ask("c", client="x")).kind is RefusalKind.CLIENT_LIMIT
-    assert world.scheduler.reserve("y", "ba").kind is RefusalKind.MODEL_LIMIT
-    world.scheduler.unreserve("x", "ab")
+    assert over_a_cap(board, settings, "y", "ba").kind is RefusalKind.MODEL_LIMIT
+    board.reserve("x", "ab", -1)
     assert world.serve("a", client="x")
 
 
@@ -312,3 +322,39 @@ def test_an_event_asks_the_swapper_once_a_model_however_many_requests_wait():
     world.swapper.asked = 0
     world.ask("b")
     assert world.swapper.asked == 2
+
+
+def test_a_backlog_of_higher_priority_is_not_passed_when_the_hold_runs_out():
+    world = World(max_hold=1, limits={"a": 1})
+    backlog = [world.ask("a", priority=10) for _ in range(6)]
+    world.ask("b")
+    world.loaded("a")
+    for req in backlog:
+        world.wait(0.5)
+        world.finish(req)
+    assert world.loads == ["a", "b"]
+
+
+def test_a_drain_serves_those_who_were_waiting_and_leaves_nothing_loaded():
+    world = World(limits={"a": 1})
+    backlog = [world.ask("a") for _ in range(4)]
+    world.scheduler.on_unload("a", "unload", drain=True)
+    world.run_out()
+    assert all(req.answer.outcomes == ["served"] for req in backlog)
+    assert (world.loads, world.resident()) == (["a"], {})
+
+
+def test_a_scheduler_without_a_gate_has_each_load_serve_all_who_waited_for_it():
+    class ByArrival(Scheduler):
+        def dispatch(self):
+            req, running = min(self.board.queued, key=lambda req: req.arrival), self.staying()
+            if self.has_free_slot(req.model):
+                self.serve(req)
+            elif not any(map(self.board.busy, running)):
+                self.swap(req.model, self.swapper.eviction_for(req.model, running), running)
+
+    world = World(kind=ByArrival, limits=dict.fromkeys("abc", 1))
+    for model in "abc" * 4:
+        world.ask(model)
+    world.run_out()
+    assert world.loads == ["a", "b", "c"]

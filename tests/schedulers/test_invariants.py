@@ -49,7 +49,7 @@ class Events(RuleBasedStateMachine):
     def begin(self, kind, swapper, effects, limits, options):
         swapper, kind = pick(self.swappers, swapper), pick(self.kinds, kind)
         self.world = effects(swapper, kind=kind, limits=limits, **options)
-        self.world.on_grant = self.check_grant
+        self.world.on_grant, self.world.on_swap = self.check_grant, self.check_swap
         self.requests, self.unheard = [], []
 
     def waiters(self):
@@ -74,8 +74,17 @@ class Events(RuleBasedStateMachine):
         for rival in rivals:
             assert rival.priority <= req.priority, "it held off a higher priority"
             since = max(rival.arrival, world.scheduler.board.ready_since[req.model])
-            on_time = world.time <= since + world.scheduler.settings.max_hold
+            at = req.arrival if req.priority > rival.priority else world.time
+            on_time = at <= since + world.scheduler.settings.max_hold
             assert on_time or at_the_load, "it began after its model's hold had run out"
+
+    def check_swap(self, model, evict):
+        """No ready model is evicted under a higher priority that was waiting when it came up."""
+        board, world = self.world.scheduler.board, self.world
+        highest = board.queue.head(model).priority
+        for req in self.waiters():
+            if req.model in evict and req.priority > highest and world.swapper is not LOPSIDED:
+                assert req.arrival >= board.ready_since[req.model], "a lower priority passed it"
 
     @rule(
         models=st.lists(MODELS, min_size=1, max_size=4),

@@ -31,7 +31,7 @@ class World(SimulatedEffects):
         """The models whose process exists, stopping or not."""
         self.serving = []
         self.just_loaded = None
-        self.on_grant = lambda req: None
+        self.on_grant = self.on_swap = lambda *_: None
         super().__init__(kind, self.swapper, Settings(set(models), **settings), limits or {})
 
     @property
@@ -44,6 +44,7 @@ class World(SimulatedEffects):
         callers = [req for req in self.scheduler.board.joined if req.model == model]
         assert any(not req.abandoned for req in callers), "a load for callers who have left"
         assert model not in self.swaps
+        self.on_swap(model, evict)
         for victim in evict:
             assert self.state(victim) is READY
             assert not self.resident()[victim].busy, "a busy model is evicted"

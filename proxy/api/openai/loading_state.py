@@ -62,7 +62,7 @@ class _Progress:
             self._sink.start(head)
         elif head.status == 200 and head.is_event_stream:
             self._say(
-                f"\nswapyard: ready after {self._request.granted - self._request.arrival:.1f}s\n\n"
+                f"\nswapyard: ready after {self._request.granted - self._request.received:.1f}s\n\n"
             )
         else:
             self._refusal = Collector(_LONGEST_ERROR)

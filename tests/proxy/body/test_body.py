@@ -76,6 +76,7 @@ def test_any_form_is_refused_or_takes_a_new_name(body):
         b'Content-Disposition: form-data; name="Model"',
         b"content-disposition: form-data;\r\n name=model",
         b"Content-Disposition: form-data; name*=utf-8''mod%65l",
+        b"Content-Disposition: form-data; filename*=utf-8''a; filename*0=b; name=model",
     ],
 )
 def test_a_forms_second_name_for_a_model_is_replaced_however_it_is_spelt(head):

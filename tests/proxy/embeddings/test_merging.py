@@ -3,7 +3,7 @@ import asyncio
 import pytest
 
 from proxy.body import json_text, offload
-from tests.support.yard import until
+from tests.support.yard import fifo, until
 
 PATH = "/v1/embeddings"
 
@@ -190,3 +190,44 @@ async def test_a_big_body_to_a_fit_selector_is_never_parsed_here(yard, monkeypat
     assert sorted(item["embedding"] for item in answer["data"]) == sorted(texts)
     if size == "inputs":
         assert (await yard.ask("fit", path=PATH, input=["x"] * 4_000_000)).status_code == 413
+
+
+def in_pieces(yard, *flags):
+    """`e` cuts a request up itself, and `spread` does so for it."""
+    model = yard.fake("e", *flags, batching={"maxSize": 1}, concurrencyLimit=1)
+    selectors = {"spread": {"strategy": "fit", "targets": [{"model": "e", "inputs": [1, 1]}]}}
+    return {"models": {"e": model}, "selectors": selectors}
+
+
+@pytest.mark.parametrize("name", ["e", "spread"])
+async def test_a_request_in_pieces_outlasts_the_queue_timeout_like_a_whole_one(yard, name):
+    await yard.start(
+        **in_pieces(yard, "--load", 1, "--answer", 0.05),
+        routing=fifo(queueTimeout=0.3),
+        hooks={"on_startup": {"preload": ["e"]}},
+    )
+    texts = list(map(str, range(20)))
+    assert vectors(await yard.ask(name, path=PATH, input=texts)) == texts
+
+
+@pytest.mark.parametrize("name", ["e", "spread"])
+async def test_a_request_in_pieces_that_has_begun_is_finished_before_a_shutdown(yard, name):
+    await yard.start(**in_pieces(yard))
+    texts = list(map(str, range(20)))
+    running, latch = await yard.occupy(name, path=PATH, input=texts)
+    shutdown = yard.spawn(yard.app.gateway.shut_down(asyncio.Event()))
+    assert (await yard.ask(name, path=PATH, input="late")).status_code == 503
+    latch.open()
+    assert vectors(await running) == texts
+    await shutdown
+
+
+async def test_a_long_spread_request_lets_a_later_one_in(yard):
+    await yard.start(**in_pieces(yard))
+    running, latch = await yard.occupy("spread", path=PATH, input=list(map(str, range(40))))
+    await until(lambda: yard.app.gateway.mergers.by_target["e"].batcher.open_inputs == 8)
+    later = yard.begin("e", path=PATH, input="later")
+    await yard.waiting(8)
+    latch.open()
+    await asyncio.gather(running, later)
+    assert [entry["inputs"] for entry in yard.events("embedded")].index(["later"]) == 8

@@ -7,7 +7,7 @@ import pytest
 
 from tests.support.crossing import OUTCOMES, Crossing
 from tests.support.jobs import ended, line, strict_client, submit
-from tests.support.yard import CHAT, until
+from tests.support.yard import CHAT, fifo, until
 
 
 @pytest.mark.parametrize("outcome", OUTCOMES)
@@ -74,3 +74,21 @@ async def test_a_peer_that_a_reload_removes_finishes_its_requests_even_through_a
     latch.open()
     assert (await running).status_code == 200
     await shutdown
+
+
+async def test_a_selector_passes_over_a_port_that_accepts_and_hangs_up(yard):
+    tunnel = await asyncio.start_server(lambda _, writer: writer.close(), "127.0.0.1", 0)
+    yard.stack.callback(tunnel.close)
+    selectors = {"pick": {"strategy": "warm", "targets": ["p/a", "b"]}}
+    await yard.start("b", peers=peer_at(tunnel.sockets[0].getsockname()[1]), selectors=selectors)
+    assert (await yard.echo("pick"))["engine"] == "b"
+
+
+async def test_the_wait_for_a_target_that_failed_does_not_count_against_the_next(yard):
+    await yard.start(
+        "b",
+        models={"a": {"cmd": "sh -c 'sleep 1; exit 3' ${PORT}"}},
+        selectors={"pick": {"strategy": "warm", "targets": ["a", "b"]}},
+        routing=fifo(queueTimeout=0.9),
+    )
+    assert (await yard.echo("pick"))["engine"] == "b"
