@@ -2,6 +2,7 @@
 # Every key is described in docs/configuration.md. A llama-swap config works as it is.
 
 healthCheckTimeout: 5m # How long an engine may take to load.
+heartbeat: 15s         # Keep a waiting stream alive for proxies and clients that would give up.
 globalTTL: 30m         # Unload a model that has been idle this long. 0: never.
 
 # With keys, every route but /health asks for one:
@@ -41,16 +42,15 @@ models:
       --enable-sleep-mode --host 127.0.0.1 --port ${PORT}
     sleep: {level: 1, ttl: 1h} # Evicted into sleep, since waking is far quicker than starting.
     useModelName: big
-    unloadTimeout: 30
+    healthCheckTimeout: 15m
 
-  # Docker. The command stays in the foreground, so there is no -d.
+  # Docker. The command stays in the foreground, so there is no -d. It needs no cmdStop.
   vision:
     cmd: |
       docker run --rm --init --gpus all --name ${MODEL_ID}
       -p 127.0.0.1:${PORT}:8080 -v ${models}:/models:ro
       ghcr.io/ggml-org/llama.cpp:server-cuda
       -m /models/gemma-3-12b-Q4_K_M.gguf --mmproj /models/gemma-3-12b-mmproj.gguf
-    cmdStop: docker stop ${MODEL_ID}
 
 hooks:
   on_startup:

@@ -22,6 +22,7 @@ from proxy.config.tree import Place
 from proxy.engines.instance import EngineServices
 from proxy.engines.prompt_cache import PromptCache
 from proxy.gateway.gateway import Gateway
+from proxy.gateway.silence import end_silent_answers
 from proxy.launchers.posix import PosixLauncher
 from proxy.launchers.ray.launcher import RayLauncher
 from proxy.launchers.ray.messages import Node
@@ -37,7 +38,7 @@ from proxy.telemetry.logs import Logs
 from proxy.telemetry.metrics import Metrics
 from proxy.telemetry.timeline import Timeline
 from proxy.web.context import Services
-from proxy.web.server import build_runner
+from proxy.web.server import build_runner, end_revoked_streams
 
 log = logging.getLogger("swapyard")
 
@@ -90,20 +91,18 @@ class App:
         self.router = Router(for_engines, memory)
         self.gateway = Gateway(self.router, metrics, self._activity)
         self._batches = BatchService(self.store, self.gateway)
-        self._runner = build_runner(
-            ROUTES,
-            Services(
-                router=self.router,
-                gateway=self.gateway,
-                metrics=metrics,
-                logs=self.logs,
-                host=self._host,
-                timeline=timeline,
-                activity=self._activity,
-                batches=self._batches,
-                reload=self._reloader.reload,
-            ),
+        self._services = Services(
+            router=self.router,
+            gateway=self.gateway,
+            metrics=metrics,
+            logs=self.logs,
+            host=self._host,
+            timeline=timeline,
+            activity=self._activity,
+            batches=self._batches,
+            reload=self._reloader.reload,
         )
+        self._runner = build_runner(ROUTES, self._services)
         self._configure(config)
 
     def reload_soon(self) -> None:
@@ -123,6 +122,7 @@ class App:
         )
         self._warn_if_exposed()
         spawn(self._host.run())
+        spawn(end_silent_answers(self.gateway))
         spawn(housekeeping.expire_idle_models(router))
         spawn(housekeeping.keep_measuring(router))
         spawn(housekeeping.prefetch_for_waiters(router))
@@ -159,9 +159,12 @@ class App:
             raise fatal(Place("cluster"), "changes only with a restart")
         self.router.configure(config)  # Next, as only this can still fail.
         self.gateway.configure(config)
+        end_revoked_streams(ROUTES, self._services)
+        self.store.max_size = config.settings.store.max_size
+        self._batches.for_manager.set()
         self.logs.configure(config.settings)
         self._host.settings = config.settings.performance
-        if config.settings.store != self._first_settings.store:
+        if config.settings.store.path != self._first_settings.store.path:
             log.warning("store.path changes only with a restart")
         for warning in config.warnings:
             log.warning("%s", warning.text)
@@ -197,3 +200,4 @@ class App:
         await web.TCPSite(self._runner, host, port, ssl_context=tls, backlog=_BACKLOG).start()
         host = f"[{host}]" if host and ":" in host else host or "localhost"
         self.url = f"{'https' if tls else 'http'}://{host}:{self._runner.addresses[0][1]}"
+        self._batches.server = self._listen.label or self.url

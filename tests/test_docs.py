@@ -43,7 +43,9 @@ def test_the_openapi_description_has_exactly_the_admin_routes():
         (method.upper(), path) for path, methods in OPENAPI["paths"].items() for method in methods
     }
     assert described == {
-        (r.method, r.path) for r in ROUTES if r.access is Access.ADMIN and r.method != ANY
+        (r.method, r.path)
+        for r in ROUTES
+        if r.access is Access.ADMIN and r.method not in (ANY, "HEAD")
     }
 
 

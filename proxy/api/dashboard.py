@@ -40,13 +40,14 @@ _PAGE_HEADERS = {
 
 
 async def to_dashboard(context: Context) -> web.Response:
-    return web.Response(status=302, headers={"Location": "/ui"})
+    return web.Response(status=302, headers={"Location": f"{context.prefix}/ui"})
 
 
 async def asset(context: Context) -> web.Response:
     """Anyone may have these. The page asks for a key before it shows anything."""
     name = context.params.get("file", "index.html")
-    if name not in _ASSETS:
+    # The page finds its files by relative links, so it has just one address.
+    if name not in _ASSETS or context.params.get("file") == "index.html":
         return await to_dashboard(context)  # Bookmarks of llama-swap's pages end up here.
     kind = _TYPES[PurePath(name).suffix]
     return web.Response(

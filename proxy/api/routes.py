@@ -4,7 +4,7 @@ from proxy.api import admin, dashboard, logs, profiles, upstream
 from proxy.api.openai import batches, files, inference, models
 from proxy.web.route_table import ANY, Access, Route
 
-ROUTES = [
+_ROUTES = [
     *(Route("POST", path, inference.infer, Access.INFERENCE) for path in inference.POST_ROUTES),
     *(Route("GET", path, inference.infer, Access.INFERENCE) for path in inference.GET_ROUTES),
     Route("GET", "/v1/models", models.list_models, Access.INFERENCE),
@@ -20,7 +20,6 @@ ROUTES = [
     Route("GET", "/v1/batches/{id}", batches.get_batch, Access.KEY),
     Route("POST", "/v1/batches/{id}/cancel", batches.cancel, Access.KEY),
     Route("GET", "/health", admin.health, Access.PUBLIC),
-    Route("HEAD", "/health", admin.health, Access.PUBLIC),
     Route("GET", "/wol-health", admin.health, Access.PUBLIC),
     Route("GET", "/api/version", admin.get_version, Access.KEY),
     Route("GET", "/metrics", admin.metrics, Access.ADMIN),
@@ -47,4 +46,11 @@ ROUTES = [
     Route("GET", "/", dashboard.to_dashboard, Access.PUBLIC),
     Route("GET", "/ui", dashboard.asset, Access.PUBLIC),
     Route("GET", "/ui/{file}", dashboard.asset, Access.PUBLIC),
+]
+_DO_HARM = ("/unload", *inference.GET_ROUTES)
+"""A GET of these changes what is loaded, so they take no HEAD."""
+ROUTES = _ROUTES + [
+    route._replace(method="HEAD")
+    for route in _ROUTES
+    if route.method == "GET" and route.path not in _DO_HARM
 ]

@@ -1,18 +1,20 @@
 """/upstream/<model>/... and /comfyui/...: any path of an engine, passed through as it is."""
 
 import re
+from contextlib import suppress
 from urllib.parse import unquote
 
 from aiohttp import web
 
 from proxy.api.openai.inference import (
+    EVENT_STREAMS,
     GET_ROUTES,
     NOT_FORWARDED,
     POST_ROUTES,
     read_message,
     relay,
 )
-from proxy.body import Body
+from proxy.body import Body, JsonBody
 from proxy.errors import Failure, bad_request, unknown_model
 from proxy.relay.messages import without
 from proxy.relay.websocket import Tunnel, bridge
@@ -93,7 +95,7 @@ def _is_websocket(context: Context) -> bool:
 
 def _add_slash(context: Context) -> web.Response:
     """An engine's page finds its files by relative links, which need the slash."""
-    location = context.with_query(f"{context.request.rel_url.raw_path}/")
+    location = context.prefix + context.with_query(f"{context.request.rel_url.raw_path}/")
     status = 301 if context.request.method in ("GET", "HEAD") else 308
     return web.Response(status=status, headers={"Location": location})
 
@@ -103,6 +105,10 @@ async def _pass_through(
 ) -> web.StreamResponse:
     http, body = context.request, Body(await read_body(context))
     kind, headers = Kind.PASSIVE if passive else Kind.LIVE, without(http.raw_headers, NOT_FORWARDED)
+    if context.config.heartbeat and path.endswith(EVENT_STREAMS):
+        with suppress(Failure):
+            body.streams = (await JsonBody.read(body.data)).streams
+            headers = without(headers, frozenset([b"accept-encoding"]))  # Beats are plain text.
     request = context.new_request(kind, name, path, headers, body)
     # Web apps compare Host with Origin, so they get the one that the browser sent.
     request.host = http.headers.get("Host")

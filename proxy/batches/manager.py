@@ -19,11 +19,14 @@ class JobManager:
     def __init__(self, service: BatchService) -> None:
         self._service = service
         self._store = service.store
+        self._has_free_space = True
 
     async def run(self) -> None:
         await self._service.repeat(self._step, self._service.for_manager)
 
     async def _step(self) -> None:
+        await self._tidy()
+        await self._service.keys_by_owner()  # Puts each name on record before its secret changes.
         for job in await self._store.read(jobs.unfinished):
             await asyncio.to_thread(self._service.workers.join)
             try:
@@ -34,8 +37,19 @@ class JobManager:
                 raise
             except Exception:  # The jobs behind it must go on.
                 log.exception("%s cannot advance", job["id"])
+
+    async def _tidy(self) -> None:
+        """It comes first, as the jobs may be waiting for the space."""
         if file := await self._store.read(files.next_expired):
             await self._store.write(files.sweep, file)
+            self._has_free_space = True
+        elif self._has_free_space:
+            self._has_free_space = False
+            try:
+                self._has_free_space = await self._store.give_space_back()
+            except StoreError as error:  # The next deletion tries again.
+                log.warning("the store could not give its free space back: %s", error)
+        if self._has_free_space:
             self._service.for_manager.set()
 
     async def _advance(self, job: Row) -> bool:
@@ -60,7 +74,7 @@ class JobManager:
         if job["checker"] not in (None, me) and await self._is_alive(job["checker"]):
             return False
         if await self._store.write(jobs.claim_check, job, me):
-            await Validator(self._service, job).run()
+            self._has_free_space |= not await Validator(self._service, job).run()
         return True
 
     async def _cut_short(self, job: Row, status: str) -> None:

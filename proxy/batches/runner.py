@@ -1,18 +1,23 @@
 """Runs pending lines, one model at a time and a few at once."""
 
 import asyncio
+import logging
 import math
-from contextlib import nullcontext, suppress
+import time
+from contextlib import suppress
 from sqlite3 import Row
 from time import monotonic
 
 from proxy.batches import formats
 from proxy.batches.attempt import Attempt
-from proxy.batches.service import BatchService, owner_of
+from proxy.batches.service import BatchService
+from proxy.errors import Failure
 from proxy.store import jobs, lines
 from proxy.store.database import StoreError
 from proxy.store.lines import Group, Result
-from proxy.tasks import cancel
+from proxy.tasks import cancel, finish
+
+log = logging.getLogger("swapyard")
 
 _SURVEY_EVERY = 0.25
 
@@ -28,6 +33,9 @@ class LineRunner:
         self._model = ""
         self._retrying = asyncio.Lock()
         self._paused_until: dict[str, float] = {}
+        self._last_success: dict[str, float] = {}
+        self._reasons: dict[Group, str] = {}
+        self._unservable: dict[Group, str] = {}
 
     async def run(self) -> None:
         try:
@@ -52,16 +60,21 @@ class LineRunner:
 
     async def _begin_lines(self, group: Group) -> None:
         service, job = self._service, self._jobs[group.job]
-        if (room := self._concurrency(job) - len(self._running)) > 0:
+        if any(attempt.line["attempts"] for attempt in self._running.values()):
+            return
+        if (room := await self._concurrency(job) - len(self._running)) > 0:
             for line in await service.store.write(lines.claim, group, service.workers.me, room):
-                attempt = Attempt(service, job, line)
+                attempt = Attempt(service, job, line, self._last_success.get(group.model, 0))
                 task = asyncio.create_task(self._try(attempt))
                 task.add_done_callback(lambda _: service.for_runner.set())
                 self._running[task] = attempt
 
     async def _try(self, attempt: Attempt) -> Result:
-        """Retries run one at a time, or a line that kills its engine would take others along."""
-        async with self._retrying if attempt.line["attempts"] else nullcontext():
+        """A retry runs alone, or a line that kills its engine would take others along."""
+        if not attempt.line["attempts"]:
+            return await attempt.run()
+        await finish(*(task for task, other in self._running.items() if not other.line["attempts"]))
+        async with self._retrying:
             return await attempt.run()
 
     async def _save(self) -> None:
@@ -69,7 +82,7 @@ class LineRunner:
         for task in [task for task in self._running if task.done()]:
             self._unsaved.append(self._result_of(task, self._running.pop(task)))
         if self._unsaved:
-            await self._service.store.write(
+            await self._service.store.grow(
                 lines.settle, self._service.workers.me, list(self._unsaved)
             )
             self._unsaved.clear()
@@ -81,9 +94,38 @@ class LineRunner:
             return attempt.unchanged()
         if error := task.exception():
             return formats.failed(attempt.line, "internal_error", repr(error))
-        if attempt.pause:
-            self._paused_until[attempt.line["model"]] = monotonic() + attempt.pause
-        return task.result()
+        result, model, job = task.result(), attempt.line["model"], attempt.line["job"]
+        if attempt.away:
+            self._paused_until[model] = monotonic() + attempt.pause
+            self._note_pause(Group(job, model), attempt.away.message)
+        else:
+            self._note_pause(Group(job, model), None)
+        if result.state == "done":
+            self._last_success[model] = time.time()
+        return result
+
+    def _note_pause(self, group: Group, reason: str | None) -> None:
+        if reason and group not in self._reasons and group.job in self._jobs:
+            log.warning("%s waits for %s: %s", self._jobs[group.job]["id"], group.model, reason)
+        if reason:
+            self._reasons[group] = reason
+        elif not self._reasons.pop(group, None):
+            return
+        self._service.pauses = {group.job: reason for group, reason in self._reasons.items()}
+
+    async def _why_not_here(self, group: Group) -> str | None:
+        """Another server on this store may have what this one lacks."""
+        service, job = self._service, self._jobs[group.job]
+        if group.model not in service.gateway.names.bindings:
+            return f'"{group.model}" is not in the config'
+        try:
+            key = await service.key_of(job)
+        except Failure as failure:
+            return None if job["server"] in (None, service.server) else failure.message
+        is_barred = (
+            key and not key.may_use(group.model) and job["server"] not in (None, service.server)
+        )
+        return f'its key may not use "{group.model}" here' if is_barred else None
 
     async def _survey(self) -> None:
         store, self._surveyed = self._service.store, monotonic()
@@ -95,7 +137,17 @@ class LineRunner:
         groups = await store.read(lines.pending_groups) if self._jobs else []
         if groups:
             await asyncio.to_thread(self._service.workers.join)
-        self._groups = [group for group in groups if group.job in self._jobs]
+        unservable = {
+            g: why for g in groups if g.job in self._jobs and (why := await self._why_not_here(g))
+        }
+        self._groups = [g for g in groups if g.job in self._jobs and g not in unservable]
+        for group in [g for g in self._reasons if g.job not in self._jobs] + [
+            *self._unservable.keys() - unservable.keys()
+        ]:
+            self._note_pause(group, None)
+        for group, why in unservable.items():
+            self._note_pause(group, why)
+        self._unservable = unservable
         await cancel(
             *(t for t, attempt in self._running.items() if attempt.line["job"] not in self._jobs)
         )
@@ -125,11 +177,12 @@ class LineRunner:
     def _is_paused(self, model: str) -> bool:
         return monotonic() < self._paused_until.get(model, 0)
 
-    def _concurrency(self, job: Row) -> int:
+    async def _concurrency(self, job: Row) -> int:
         """No more than can run at once, so that a person never waits for lines that only wait."""
         config = self._service.gateway.config
         limits = [config.settings.batches.concurrency]
         if target := self._service.gateway.targets.get(self._model):
             limits = [limits[0] * target.instances, target.slots]
-        limits += [k.max_in_flight for k in config.settings.api_keys if owner_of(k) == job["owner"]]
+        if key := (await self._service.keys_by_owner()).get(job["owner"]):
+            limits.append(key.max_in_flight)
         return min(filter(None, limits))

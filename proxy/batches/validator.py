@@ -9,8 +9,10 @@ from proxy.batches.input_file import BadLine, Fault, LineSplitter, parse_line
 from proxy.batches.service import BatchService
 from proxy.body import JsonBody
 from proxy.errors import Failure
+from proxy.gateway.names import likely_target
 from proxy.gateway.selectors import Choice
 from proxy.store import files, jobs, lines
+from proxy.store.database import StoreFull
 from proxy.store.lines import NewLine
 
 MOST_FAULTS = 100
@@ -23,17 +25,25 @@ class Validator:
         self._splitter = LineSplitter()
         self._faults: list[Fault] = []
         self._models: dict[str, str | Failure] = {}
+        self._profile = service.gateway.names.profile
 
-    async def run(self) -> None:
+    async def run(self) -> bool:
+        """Whether the job may run."""
         store, job, count = self._service.store, self._job, 0
         for number in itertools.count():
             data = await store.read(files.chunk, job["input_file_id"], number)
             parsed, readable = await asyncio.to_thread(self._parse, data)
             count += len(parsed)
             resolved = [await self._with_model(line) for line in parsed]
-            repeats = await store.write(lines.add, job["seq"], resolved)
+            try:
+                repeats = await store.grow(lines.add, job["seq"], resolved)
+            except StoreFull as error:
+                self._faults = [
+                    Fault(None, "store_full", f"a job keeps a copy of its file, and {error}")
+                ]
+                break
             if repeats is None:
-                return
+                return False
             for line, first in repeats.items():
                 message = f"this custom_id is also on line {first}"
                 self._faults.append(Fault(line, "duplicate_custom_id", message, "custom_id"))
@@ -46,6 +56,7 @@ class Validator:
             await store.write(jobs.reject, job["seq"], json.dumps(first_faults))
         else:
             await store.write(jobs.move, job["seq"], "in_progress")
+        return not self._faults
 
     def _parse(self, data: bytes) -> tuple[list[NewLine], bool]:
         parsed = []
@@ -68,16 +79,19 @@ class Validator:
         if isinstance(model, Failure):
             self._faults.append(Fault(line.number, model.code, model.message, "body.model"))
             return line
-        return line._replace(model=model)
+        name = self._service.gateway.names.pinned(line.name, self._profile)
+        return line._replace(name=name, model=model)
 
     async def _resolve(self, line: NewLine) -> str | Failure:
         names, depends_on_the_line = self._service.gateway.names, False
         model: str | Failure
         try:
-            meaning = names.find(line.name, key := self._service.key_of(self._job["owner"]))
+            key = await self._service.key_of(self._job)
+            name = names.pinned(line.name, self._profile)
+            meaning = names.meaning(name, key)
             depends_on_the_line = isinstance(meaning, Choice) and meaning.by_tokens
             size = await JsonBody(line.body).tokens() if depends_on_the_line else None
-            model = names.likely_target(line.name, key, size).id
+            model = likely_target(meaning, name, key, size).id
         except Failure as failure:
             model = failure
         if not depends_on_the_line:

@@ -50,7 +50,7 @@ class FormBody(Body, gc=False):
     @classmethod
     async def read(cls, data: bytes, content_type: str) -> Self:
         boundary = form.boundary_in(content_type)
-        return cls(data, await offload.run(form.model_in, data, boundary) or "", boundary=boundary)
+        return cls(data, *await offload.run(form.envelope_of, data, boundary), boundary)
 
     async def edited(self, model: str, edits: Sequence[Edit]) -> bytes:
         return await offload.run(form.with_model, self.data, self.boundary, model)

@@ -1,4 +1,4 @@
-"""The `model` field of a multipart body, found without copying the files around it."""
+"""Fields of a multipart body, found without copying the files around them."""
 
 import re
 from urllib.parse import unquote_to_bytes
@@ -20,15 +20,18 @@ def boundary_in(content_type: str) -> bytes:
     raise bad_request("the multipart Content-Type has no boundary")
 
 
-def model_in(body: bytes, boundary: bytes) -> str | None:
-    if spans := _model_spans(body, boundary)[0]:
-        start, end = spans[0]
+def envelope_of(body: bytes, boundary: bytes) -> tuple[str, bool]:
+    """Its model, and whether it asks for a stream."""
+
+    def value(field: bytes) -> str:
+        start, end = next(iter(_spans(body, boundary, field)[0]), (0, 0))
         return body[start : min(end, start + _MAX_NAME)].decode(errors="replace").strip()
-    return None
+
+    return value(b"model"), value(b"stream").lower() == "true"
 
 
 def with_model(body: bytes, boundary: bytes, name: str) -> bytes:
-    spans, first_part = _model_spans(body, boundary)
+    spans, first_part = _spans(body, boundary, b"model")
     view = memoryview(body)
     if not spans:
         field = b'--%b\r\nContent-Disposition: form-data; name="model"\r\n\r\n%b\r\n'
@@ -37,8 +40,8 @@ def with_model(body: bytes, boundary: bytes, name: str) -> bytes:
     return name.encode().join(view[start:end] for start, end in zip(starts, ends, strict=True))
 
 
-def _model_spans(body: bytes, boundary: bytes) -> tuple[list[tuple[int, int]], int]:
-    """Where the values of `model` fields lie, and where the first part begins."""
+def _spans(body: bytes, boundary: bytes, field: bytes) -> tuple[list[tuple[int, int]], int]:
+    """Where the values of a field lie, and where the first part begins."""
     delimiter = b"\r\n--" + boundary
     first_part = body.find(delimiter[2:])
     if first_part < 0:
@@ -52,13 +55,13 @@ def _model_spans(body: bytes, boundary: bytes) -> tuple[list[tuple[int, int]], i
         end = body.find(delimiter, head_end + 2) if head_end >= 0 else -1
         if end < 0:
             raise bad_request("the multipart body is malformed or cut short")
-        if end >= head_end + 4 and _names_model(body[at:head_end]):
+        if end >= head_end + 4 and _is_named(body[at:head_end], field):
             spans.append((head_end + 4, end))
         at = end + len(delimiter)
     raise bad_request(f"the multipart body has more than {_MAX_PARTS} parts")
 
 
-def _names_model(head: bytes) -> bool:
+def _is_named(head: bytes, field: bytes) -> bool:
     """By any spelling that a server's own parser might take."""
     line = b"".join(_DISPOSITION.findall(head))
     names = [
@@ -66,4 +69,4 @@ def _names_model(head: bytes) -> bool:
     ]
     # An extended name may come in several parts, and begins with its charset.
     spellings = (unquote_to_bytes(name).rpartition(b"'")[2] for name in [*names, b"".join(names)])
-    return any(name.replace(b"\\", b"").lower() == b"model" for name in spellings)
+    return any(name.replace(b"\\", b"").lower() == field for name in spellings)

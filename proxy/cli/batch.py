@@ -81,7 +81,8 @@ def list_jobs(url: str, api_key: str | None) -> None:
     """Show the latest jobs."""
     for job in Client(url, api_key).call("GET", "/v1/batches")["data"]:
         counts = "{completed} done and {failed} failed of {total}".format(**job["request_counts"])
-        click.echo(f"{job['id']}  {job['status']:<11}  {counts}")
+        paused = f"; paused: {job['paused']}" if job.get("paused") else ""
+        click.echo(f"{job['id']}  {job['status']:<11}  {counts}{paused}")
 
 
 @batch.command()

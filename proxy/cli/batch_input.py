@@ -99,6 +99,9 @@ def _requests(number: int, fields: dict[str, Raw], models: Sequence[str]) -> lis
         raise BadLine(
             number, "invalid", 'a plain line needs a model: give --model or a "model" field'
         )
+    if models and (own := text_of(fields, "model")) not in ("", "null", *models):
+        message = f'this line is for "{own[:100]}"; leave out --model, or the line\'s "model"'
+        raise BadLine(number, "invalid", message)
     body: dict[str, Any] = {name: fields[name] for name in _PARAMETERS if name in fields}
     body["messages"] = _messages(number, fields)
     stem = text_of(fields, "custom_id") or str(number)

@@ -103,10 +103,17 @@ class Jobs:
             *columns, console=Console(stderr=True), speed_estimate_period=300
         ) as progress:
             bar = progress.add_task("", total=None, completed=_finished(job))
+            reason = None
             while True:
                 total = job["request_counts"]["total"] or None
+                if job.get("paused") not in (None, reason):
+                    progress.console.print(f"Paused: {job['paused']}", markup=False, soft_wrap=True)
+                reason = job.get("paused")
                 progress.update(
-                    bar, description=job["status"], completed=_finished(job), total=total
+                    bar,
+                    description="paused" if reason else job["status"],
+                    completed=_finished(job),
+                    total=total,
                 )
                 if job["status"] in _ENDED:
                     break
@@ -129,7 +136,7 @@ class Jobs:
         message = re.sub(
             r"(?<=also on line )\d+$", lambda n: str(sources[int(n[0]) - 1]), fault["message"]
         )
-        return f"{self._file}:{sources[(fault['line'] or 1) - 1]}: {message}"
+        return f"{self._file}:{sources[fault['line'] - 1]}: {message}" if fault["line"] else message
 
     def _in_input_order(self) -> Iterator[bytes]:
         """Each file is in that order already, so they merge without being held in memory."""

@@ -1,5 +1,6 @@
 """swapyard engine: llama.cpp's server from a wheel, behind llama-server's common flags."""
 
+import ctypes
 import os
 import signal
 from collections.abc import Callable
@@ -56,9 +57,41 @@ _OPTIONS: list[tuple[str, str, Any, str]] = [
     ("--repeat-penalty", "sampling.penalty_repeat", float, ""),
     ("-s --seed", "sampling.seed", click.IntRange(-1, 2**32 - 1), ""),
 ]
+_VARIABLES = {"api_keys": "LLAMA_API_KEY"} | {
+    field: f"LLAMA_ARG_{name}"
+    for field, name in {
+        "model.path": "MODEL",
+        "mmproj.path": "MMPROJ",
+        "hostnames": "HOST",
+        "port": "PORT",
+        "model_alias": "ALIAS",
+        "n_ctx": "CTX_SIZE",
+        "n_predict": "N_PREDICT",
+        "n_parallel": "N_PARALLEL",
+        "n_batch": "BATCH",
+        "n_ubatch": "UBATCH",
+        "cpuparams.n_threads": "THREADS",
+        "n_gpu_layers": "N_GPU_LAYERS",
+        "flash_attn_type": "FLASH_ATTN",
+        "cache_type_k": "CACHE_TYPE_K",
+        "cache_type_v": "CACHE_TYPE_V",
+        "embedding": "EMBEDDINGS",
+        "reranking": "RERANKING",
+        "pooling_type": "POOLING",
+        "swa_full": "SWA_FULL",
+    }.items()
+}
+
+
+def _end_on_signals() -> None:
+    """As a container's process 1 it has no default action, and while it loads no Python runs."""
+    libc = ctypes.CDLL(None)
+    for number in (signal.SIGINT, signal.SIGTERM):
+        libc.signal(number, ctypes.cast(libc["_exit"], ctypes.c_void_p))
 
 
 def _run(**given: Any) -> None:
+    _end_on_signals()
     try:
         import xllamacpp
     except ImportError:
@@ -88,8 +121,7 @@ def _run(**given: Any) -> None:
         _server = xllamacpp.Server(params)  # It serves from its own threads while it is held.
     except RuntimeError as error:
         raise click.ClickException(f"llama.cpp could not start: {error}") from None
-    for number in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(number, signal.SIG_DFL)
+    _end_on_signals()  # llama.cpp has set handlers of its own.
     while True:
         signal.pause()
 
@@ -114,14 +146,18 @@ def _converters(llama: Any) -> dict[str, Callable[[str], Any]]:
 
 def _option(flags: str, field: str, kind: Any, text: str) -> click.Option:
     names = [*flags.split(), field.replace(".", "__")]
+    variable = _VARIABLES.get(field)
     if kind is bool:
-        return click.Option(names, is_flag=True, default=None, help=text)
-    return click.Option(names, type=kind, required=field == "model.path", help=text)
+        return click.Option(names, is_flag=True, default=None, envvar=variable, help=text)
+    return click.Option(
+        names, type=kind, required=field == "model.path", envvar=variable, help=text
+    )
 
 
 engine = click.Command(
     "engine",
     callback=_run,
+    context_settings={"token_normalize_func": lambda word: word.replace("_", "-")},
     params=[_option(*row) for row in _OPTIONS],
     help="Run llama.cpp's server from the llama extra. Flags are as in llama-server.",
 )

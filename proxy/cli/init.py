@@ -7,6 +7,7 @@ from textwrap import indent
 import click
 
 from proxy.cli.options import config_errors_end_the_command
+from proxy.config.resolved import HEARTBEAT
 from proxy.config.writing import as_yaml
 from proxy.weights.folder import NO_ENGINE, ModelFolder, llama_command, llama_macro
 
@@ -37,6 +38,7 @@ def init(folder: Path, output: Path) -> None:
         raise click.ClickException(f"{folder} holds no .gguf file and no Hugging Face model")
     text = '# "swapyard check" tests this file, and docs/configuration.md describes its keys.\n\n'
     text += "healthCheckTimeout: 10m # How long a model may take to load.\n"
+    text += f"heartbeat: {HEARTBEAT}s # Keep a stream alive while it waits.\n"
     text += "globalTTL: 1h # Unload a model after so long without a request.\n\n"
     if ggufs:
         text += (

@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Mapping, Sequence
-from pathlib import PurePath
 
 # `shlex` is not used: it keeps the backslash of "\$" in double quotes, which POSIX drops.
 _PIECE = re.compile(
@@ -48,11 +47,11 @@ def option(argv: Sequence[str], *flags: str) -> str | None:
     value = None
     for index, argument in enumerate(argv):
         flag, equals, attached = argument.partition("=")
-        if flag in flags:
+        if plain_flag(flag) in flags:
             value = attached if equals else next(iter(argv[index + 1 : index + 2]), None)
     return value
 
 
-def runs_in_container(argv: Sequence[str]) -> bool:
-    """Whether its paths and processes are out of our sight."""
-    return any(PurePath(word).name in ("docker", "podman", "nerdctl", "ssh") for word in argv[:3])
+def plain_flag(word: str) -> str:
+    """llama.cpp and vLLM take `_` for `-` in a long flag."""
+    return word.replace("_", "-") if word.startswith("--") else word

@@ -37,6 +37,8 @@ class Timeouts(Section):
     expect_continue: Duration = 1
     """No effect: a body is always sent at once."""
     idle_conn: Duration = 90
+    stream_idle: Duration | None = None
+    """Silence inside an answer. Unset: 10 minutes, and only while another request waits."""
 
 
 class Filters(Section):
@@ -163,6 +165,8 @@ class ModelSettings(Listed):
     """Unload after this long without a request. 0: never. -1: globalTTL."""
     unload_timeout: Duration = 0
     """0: the global one."""
+    health_check_timeout: Duration | None = None
+    """Its own limit for becoming ready, which holds even while it downloads."""
     aliases: list[str] = Field(default_factory=list)
     use_model_name: str = ""
     """The name that the engine is sent."""

@@ -8,7 +8,7 @@ from proxy.config.resolved import ModelSpec
 from proxy.config.schema import Settings
 from proxy.config.tree import KeyPath
 
-_DEFAULT_UNLOAD_TIMEOUT = 10
+_DEFAULT_UNLOAD_TIMEOUT, _LONGEST_STOP = 10, 600
 
 
 def resolve_models(settings: Settings, macros: Expander, report: Report) -> dict[str, ModelSpec]:
@@ -42,7 +42,10 @@ def _resolve(
         if "proxy" not in model.model_fields_set:
             model = model.model_copy(update={"proxy": "http://${HOST}:${PORT}"})
     aliases = {*model.aliases, *(model.filters.set_params_by_id.keys() - {model_id})}
-    return ModelSpec(
+    own_limit, unload = model.health_check_timeout, model.unload_timeout
+    start_timeout = settings.health_check_timeout if own_limit is None else own_limit
+    unload = unload or settings.unload_timeout * ("unload_timeout" in settings.model_fields_set)
+    spec = ModelSpec(
         id=model_id,
         settings=model,
         argv=argv,
@@ -51,14 +54,19 @@ def _resolve(
         port=port,
         aliases=tuple(sorted(aliases)),
         ttl=settings.global_ttl if model.ttl < 0 else model.ttl,
-        unload_timeout=model.unload_timeout or settings.unload_timeout or _DEFAULT_UNLOAD_TIMEOUT,
+        unload_timeout=unload or _DEFAULT_UNLOAD_TIMEOUT,
+        stop_patience=unload or max(start_timeout or _LONGEST_STOP, _DEFAULT_UNLOAD_TIMEOUT),
         frozen_timeout=settings.frozen_timeout,
-        start_timeout=settings.health_check_timeout,
+        start_timeout=start_timeout,
         send_loading_state=settings.send_loading_state
         if model.send_loading_state is None
         else model.send_loading_state,
         secrets=report.env_used,
     )
+    if (container := spec.command.container) and container.is_detached and not container.in_script:
+        remedy = "leave out -d" if container.creates else "add -a"
+        report.warn([*path, "cmd"], f"returns at once, which is taken for a crash; {remedy}")
+    return spec
 
 
 def _split(command: str, path: KeyPath, report: Report) -> tuple[str, ...]:
@@ -93,7 +101,7 @@ def _check_features(model: ModelSettings, path: KeyPath, report: Report) -> None
         report.warn(
             [*path, "promptCache"], "does nothing until cmd has --slot-save-path ${CACHE_DIR}"
         )
-    if model.sleep and model.sleep.level and "--enable-sleep-mode" not in launch:
+    if model.sleep and model.sleep.level and "--enable-sleep-mode" not in launch.replace("_", "-"):
         report.warn(
             [*path, "sleep"], "vLLM frees no memory in its sleep without --enable-sleep-mode"
         )

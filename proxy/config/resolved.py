@@ -5,13 +5,16 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
-from proxy.config.commands import fill, option
+from proxy.config.commands import fill
+from proxy.config.engine_command import EngineCommand, engine_command
 from proxy.config.model_schema import ModelSettings
 from proxy.config.problems import Problem, redacted
 from proxy.config.schema import Settings
 from swappers import Group
 from swappers.budget import Memory
 from swappers.expressions import Expression
+
+HEARTBEAT = 15
 
 
 @dataclass(frozen=True)
@@ -28,6 +31,8 @@ class ModelSpec:
     aliases: tuple[str, ...]
     ttl: float
     unload_timeout: float
+    stop_patience: float
+    """How long its `cmdStop`, or its falling asleep, may take."""
     start_timeout: float
     frozen_timeout: float
     send_loading_state: bool
@@ -50,17 +55,9 @@ class ModelSpec:
     def has_cache_dir(self) -> bool:
         return any("${CACHE_DIR}" in text for text in (*self.argv, *self.settings.env))
 
-    @property
-    def weights(self) -> str | None:
-        """The model's file or folder as the command names it."""
-        # Python's own -m is a module, so only a GGUF file counts after it.
-        short = option(self.argv, "-m") or ""
-        served = self.argv[self.argv.index("serve") + 1 :][:1] if "serve" in self.argv else ()
-        return (
-            option(self.argv, "--model")
-            or (short if short.lower().endswith(".gguf") else None)
-            or next((word for word in served if not word.startswith("-")), None)
-        )
+    @cached_property
+    def command(self) -> EngineCommand:
+        return engine_command(self.argv, self.env)
 
     @property
     def shown_ttl(self) -> float:
@@ -117,6 +114,12 @@ class Config:
     """What it was made from."""
     fingerprints: Mapping[str, str] = field(default_factory=dict)
     warnings: tuple[Problem, ...] = ()
+
+    @cached_property
+    def heartbeat(self) -> float:
+        if self.settings.heartbeat is not None:
+            return self.settings.heartbeat
+        return HEARTBEAT * self.sends_loading_state
 
     @cached_property
     def sends_loading_state(self) -> bool:

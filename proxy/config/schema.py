@@ -1,5 +1,6 @@
 """The top level of a config."""
 
+import re
 from collections.abc import Mapping
 from fnmatch import fnmatchcase
 from typing import Annotated, Any, Literal
@@ -39,6 +40,11 @@ class ApiKey(Section):
     priority: Priority = 0
     """Added to each model's."""
     max_in_flight: Count = 0
+
+    @property
+    def own_name(self) -> str:
+        """Empty if it has only the default, which changes with its place in the list."""
+        return "" if re.fullmatch(r"key-\d+", self.name) else self.name
 
     @property
     def is_scoped(self) -> bool:
@@ -137,6 +143,8 @@ class Cluster(Section):
 
 class StoreSettings(Section):
     path: str = ""
+    max_size: Size = 0
+    """Beyond this, uploads are refused and jobs pause. 0: no limit."""
 
 
 class Performance(Section):
@@ -170,7 +178,9 @@ class Settings(Section):
     shutdown_timeout: Duration = 30
     """How long running requests get after SIGTERM."""
     frozen_timeout: Duration = 60
-    """An engine with requests that uses no CPU and answers nothing for so long is stopped."""
+    """An engine that fails its health check and answers no request for so long is stopped."""
+    heartbeat: Duration | None = None
+    """Keep a silent stream alive with a comment so often. Unset: 15s with sendLoadingState."""
     max_body_size: Size = 128 * 2**20
     max_buffered_bytes: Size = 2**30
     """For all request bodies in memory together."""

@@ -15,7 +15,7 @@ from proxy.body import Body
 from proxy.body.inputs import Inputs
 from proxy.config.model_schema import Batching
 from proxy.embeddings.batcher import Batcher, Order, Part
-from proxy.embeddings.vectors import Vectors, replay, send_joined, vectors_in, weight_of
+from proxy.embeddings.vectors import Vectors, send_joined, vectors_in, weight_of
 from proxy.errors import Blame, Failure
 from proxy.relay.messages import CREDENTIALS, Collector, Outbound
 from proxy.router import Request
@@ -124,7 +124,7 @@ class Merger:
         if isinstance(answer, Exception):
             raise answer
         if isinstance(answer, Collector):
-            await replay(answer, request.response)
+            await answer.replay(request.response)
         else:
             await send_joined(answer, request.response)
 

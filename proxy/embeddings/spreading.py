@@ -6,7 +6,7 @@ from collections.abc import Awaitable, Callable, Mapping, Sequence
 from typing import NamedTuple
 
 from proxy.body.inputs import Inputs
-from proxy.embeddings.vectors import Vectors, replay, send_joined, vectors_in
+from proxy.embeddings.vectors import Vectors, send_joined, vectors_in
 from proxy.errors import Failure
 from proxy.relay.messages import Collector
 from proxy.router import Request
@@ -70,7 +70,7 @@ class Spread:
         finally:
             await cancel(*workers)
         if self._refusal:
-            await replay(self._refusal, request.response)
+            await self._refusal.replay(request.response)
         else:
             await send_joined([self._results[at] for at in sorted(self._results)], request.response)
 

@@ -11,7 +11,7 @@ from msgspec import Raw
 
 from proxy.body import json_text, offload
 from proxy.errors import Failure
-from proxy.relay.messages import Collector, Head, Header, Sink
+from proxy.relay.messages import Collector, Head, Sink
 
 Fields = dict[str, Raw]
 
@@ -86,15 +86,7 @@ async def send_joined(pieces: Sequence[Vectors], sink: Sink) -> None:
         listed = msgspec.json.encode([{**item, "index": index} for index, item in some])
         parts.append(b"," * bool(start) + listed[1:-1])
     parts.append(b'],"usage":%b}' % msgspec.json.encode(dict(usage)))
-    await _send(200, _JSON, [b"".join(parts)] if len(parts) == 3 else parts, sink)
-
-
-async def replay(answer: Collector, sink: Sink) -> None:
-    await _send(answer.head.status, answer.head.headers, [bytes(answer.body)], sink)
-
-
-async def _send(status: int, headers: list[Header], parts: list[bytes], sink: Sink) -> None:
-    sink.start(Head(status, headers, sum(map(len, parts))))
-    for part in filter(None, parts):
+    sink.start(Head(200, list(_JSON), sum(map(len, parts))))
+    for part in [b"".join(parts)] if len(parts) == 3 else parts:
         if not sink.write(part):
             await sink.drain()

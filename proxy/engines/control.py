@@ -2,15 +2,16 @@
 
 import asyncio
 import json
-import os
+import re
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from proxy.config import ModelSpec
-from proxy.config.commands import option
 from proxy.relay.messages import Outbound, RelayError
 from proxy.relay.upstream import Upstream
+
+_KEY_IN_A_SCRIPT = re.compile(r"""--api[-_]key[= ]+["']?([^\s"'$]+)""")
 
 
 class ControlError(Exception):
@@ -44,9 +45,12 @@ class Control:
 
 def _key_of(spec: ModelSpec) -> str:
     """The engine's own API key, by any of the ways in which llama.cpp and vLLM take one."""
-    env = {**os.environ, **spec.env}
-    keys = option(spec.argv, "--api-key") or env.get("LLAMA_API_KEY") or env.get("VLLM_API_KEY")
-    file = option(spec.argv, "--api-key-file") or env.get("LLAMA_ARG_API_KEY_FILE")
+    command = spec.command
+    keys = command.option("--api-key", env="LLAMA_API_KEY") or command.env.get("VLLM_API_KEY")
+    file = command.option("--api-key-file", env="LLAMA_ARG_API_KEY_FILE")
+    file = file and command.host_path(file)
+    if not keys and (found := _KEY_IN_A_SCRIPT.search(" ".join(spec.argv))):
+        keys = found[1]
     if file and not keys:
         with suppress(OSError, ValueError):
             keys = ",".join(

@@ -8,13 +8,15 @@ from pathlib import Path
 
 from proxy.config import ModelSpec
 from proxy.config.commands import fill
+from proxy.config.engine_command import Kind
 from proxy.config.model_schema import Sleep
 from proxy.engines import sleep
 from proxy.engines.control import Control, ControlError
 from proxy.engines.prompt_cache import PromptCache
-from proxy.engines.readiness import wait_until_ready
-from proxy.launchers.base import Launch, Launcher, Process, StartError
+from proxy.engines.readiness import Deadline, wait_until_ready
+from proxy.launchers.base import Exited, Launch, Launcher, Process, StartError, StopOrder
 from proxy.relay.messages import Broken, Closed, RelayError
+from proxy.relay.recording import RecordingSink
 from proxy.relay.upstream import Upstream
 from proxy.tasks import cancel, finish, first_of
 from proxy.telemetry.logs import Logs
@@ -25,6 +27,7 @@ log = logging.getLogger("swapyard")
 
 _LAST_OUTPUT_BYTES = 2048
 _LONGEST_WAKE = 600
+_ASK_AGAIN = 0.1
 _MUST_STAY = (
     "the command must stay in the foreground for as long as its server runs"
     ' (for a container: "docker run" without -d, or "docker start -a")'
@@ -58,7 +61,10 @@ class Instance:
         self.ready = False
         self.asleep: Sleep | None = None
         """How it was put to sleep, which is how it must be woken."""
-        self.in_flight = 0
+        self.responses: set[RecordingSink] = set()
+        """Of the requests that it has."""
+        self.answers = 0
+        """Whole ones, its own errors aside."""
         self.last_lent = 0.0
         self.died = asyncio.Event()
         self.just_restored = False
@@ -69,6 +75,8 @@ class Instance:
         self._on_death = on_death
         self._cache_dir: Path | None = None
         self._last_output = b""
+        self._deadline = self._new_deadline()
+        self._answers_at_deadline = 0
         self._stopping: asyncio.Task[None] | None = None
 
     async def start(self) -> None:
@@ -82,7 +90,7 @@ class Instance:
         except StartError as error:
             output = self._last_output.decode(errors="replace").strip()
             message = f"{error}. Its last output:\n{output}" if output else str(error)
-            raise StartError(spec.redact(message)) from None
+            raise type(error)(spec.redact(message)) from None
         self.ready = True
 
     async def stop(self) -> None:
@@ -100,13 +108,15 @@ class Instance:
             # llama.cpp and vLLM put off SIGTERM for as long as a request is open.
             self.upstream.close(Closed("it was unloaded"))
         if self.process:
-            await self.process.stop(spec.stop_argv, spec.unload_timeout)
+            await self.process.stop(
+                StopOrder(spec.stop_argv, spec.unload_timeout, spec.stop_patience)
+            )
 
     async def sleep(self, how: Sleep) -> bool:
         """After False, it is good only for `stop`."""
         self.ready = False
         if await self._try(
-            "sleep", sleep.put_to_sleep(self._control, how), self.spec.unload_timeout
+            "sleep", sleep.put_to_sleep(self._control, how), self.spec.stop_patience
         ):
             self.asleep = how
         return self.asleep is not None
@@ -129,6 +139,25 @@ class Instance:
         # A wrapper script can outlive its server, and then nothing else would tell.
         if isinstance(error.__cause__, ConnectionRefusedError):
             self.give_up(str(error))
+
+    async def wait_out_loading(self) -> None:
+        """It says that it is still loading. Raises `StartError` if that goes on too long."""
+        assert self.process is not None
+        if self.answers != self._answers_at_deadline:
+            self._deadline, self._answers_at_deadline = self._new_deadline(), self.answers
+        if await self._deadline.has_passed(self.process):
+            cause = f"it still says that it is loading after {self._deadline.timeout:g}s"
+            self.give_up(cause)
+            raise StartError(f"{cause} (healthCheckTimeout)")
+        await asyncio.sleep(_ASK_AGAIN)
+
+    @property
+    def check_endpoint(self) -> str:
+        return self.filled(self.spec.settings.check_endpoint)
+
+    @property
+    def in_flight(self) -> int:
+        return len(self.responses)
 
     @property
     def node(self) -> str | None:
@@ -156,7 +185,10 @@ class Instance:
             # llama.cpp wants some folder. With this one, nothing is ever saved.
             macros["CACHE_DIR"] = str(self._cache_dir or "/")
         port = spec.port and spec.port + self.index
-        launch = Launch(spec.argv, spec.env, spec.settings.proxy, port, macros, spec.stop_argv)
+        itself = spec.command.kind is not Kind.OTHER and spec.command.words == spec.argv
+        launch = Launch(
+            spec.argv, spec.env, spec.settings.proxy, port, macros, spec.stop_argv, itself
+        )
         process = self.process = self._services.launcher.prepare(spec, launch, self._output)
         process.exited.add_done_callback(lambda exited: self.give_up(f"it {exited.result()}"))
         self.macros = await process.start()
@@ -164,9 +196,9 @@ class Instance:
         return process
 
     async def _become_ready(self, process: Process) -> None:
-        endpoint = self.filled(self.spec.settings.check_endpoint)
+        self._deadline, self._answers_at_deadline = self._new_deadline(), self.answers
         probing = asyncio.create_task(
-            wait_until_ready(self.upstream, endpoint, self.spec.start_timeout)
+            wait_until_ready(self.upstream, self.check_endpoint, process, self._deadline)
         )
         try:
             await first_of(probing, process.exited)
@@ -175,10 +207,14 @@ class Instance:
         self._check_alive()
         probing.result()
 
+    def _new_deadline(self) -> Deadline:
+        is_its_own = self.spec.settings.health_check_timeout is not None
+        return Deadline(self.spec.start_timeout, is_firm=is_its_own)
+
     def _check_alive(self) -> None:
         if self.process and self.process.exited.done():
             ending = self.process.exited.result()
-            raise StartError(f"it {ending}{f'; {_MUST_STAY}' * (ending == 'exited with code 0')}")
+            raise Exited(f"it {ending}{f'; {_MUST_STAY}' * (ending == 'exited with code 0')}")
 
     async def _wake(self, how: Sleep) -> None:
         assert self.process is not None
@@ -199,4 +235,6 @@ class Instance:
 
     def _output(self, data: bytes) -> None:
         self._last_output = (self._last_output + data[-_LAST_OUTPUT_BYTES:])[-_LAST_OUTPUT_BYTES:]
+        if not self.answers:
+            self._deadline.see_output(data)
         self._services.logs.engine_output(self.spec.id, data)

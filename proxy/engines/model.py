@@ -11,6 +11,7 @@ from proxy.config import ModelSpec
 from proxy.engines.balancer import Balancer
 from proxy.engines.instance import EngineServices, Instance
 from proxy.engines.pool import Pool
+from proxy.relay.recording import RecordingSink
 from schedulers import ModelState
 from schedulers.lifecycle import Lifecycle
 
@@ -39,6 +40,7 @@ class Model:
         self.in_flight = 0
         self.fruitless_runs = 0
         """Crashes since its last whole answer."""
+        self.last_served_a_job = False
         self.load_time: float | None = None
         """Of its last start from nothing."""
         self.wake_time: float | None = None
@@ -68,6 +70,8 @@ class Model:
         return any(instance.asleep for instance in self.pool.instances)
 
     def reconfigure(self, spec: ModelSpec) -> None:
+        if spec.process != self.spec.process:
+            self.load_time = self.wake_time = None
         self.spec = spec
         if not self._started or self.pool.spec.process == spec.process:
             self.pool.spec = spec
@@ -101,13 +105,15 @@ class Model:
         finally:
             self.pool, self._started = self._new_pool(self.spec), False
 
-    def lend(self, conversation: Conversation | None, avoid: Instance | None) -> Instance:
+    def lend(
+        self, response: RecordingSink, conversation: Conversation | None, avoid: Instance | None
+    ) -> Instance:
         instance = self.pool.ready[0]
         if len(self.pool.ready) > 1:
             limit = self.spec.settings.concurrency_limit or math.inf
             others = [i for i in self.pool.ready if i is not avoid and i.in_flight < limit]
             instance = self._balancer.choose(others or self.pool.ready, limit, conversation)
-        instance.in_flight += 1
+        instance.responses.add(response)
         instance.last_lent = monotonic()
         self.in_flight += 1
         if self.in_flight == 1:
@@ -129,8 +135,8 @@ class Model:
                 max(pause, self._longest_pause * 0.75) if pause < _A_NEW_VISIT else 0
             )
 
-    def take_back(self, instance: Instance) -> None:
-        instance.in_flight -= 1
+    def take_back(self, instance: Instance, response: RecordingSink) -> None:
+        instance.responses.remove(response)
         self.in_flight -= 1
         if not self.in_flight and self.state is READY:
             self._timeline.mark(self.id, "idle")

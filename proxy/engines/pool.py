@@ -7,7 +7,7 @@ from time import monotonic
 
 from proxy.config import ModelSpec
 from proxy.engines.instance import EngineServices, Instance
-from proxy.engines.liveness import until_frozen
+from proxy.engines.liveness import HealthWatch
 from proxy.tasks import Tasks, cancel, first_of
 
 log = logging.getLogger("swapyard")
@@ -87,15 +87,14 @@ class Pool:
             delay = min(2 * delay, LONGEST_DELAY)
 
     async def _outlive(self, instance: Instance) -> None:
-        endings = [
-            asyncio.create_task(instance.died.wait()),
-            asyncio.create_task(until_frozen(instance)),
-        ]
+        death = asyncio.create_task(instance.died.wait())
+        sickness = asyncio.create_task(HealthWatch(instance).until_useless())
         try:
-            await first_of(*endings)
+            await first_of(death, sickness)
         finally:
-            await cancel(*endings)
-        instance.give_up("it froze: it used no CPU and answered nothing (frozenTimeout)")
+            await cancel(death, sickness)
+        if not sickness.cancelled():
+            instance.give_up(sickness.result())
 
     async def _bring_up(self, index: int) -> Instance:
         if sleeper := self._instances.get(index):

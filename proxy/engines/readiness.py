@@ -1,37 +1,95 @@
 """Waiting for an engine to answer."""
 
 import asyncio
+import math
+import re
+from time import monotonic
+from typing import NamedTuple
 
-from proxy.launchers.base import StartError
-from proxy.relay.messages import Outbound, RelayError
+from proxy.launchers.base import Process, StartError
+from proxy.relay.messages import Outbound, RelayError, StillLoading
 from proxy.relay.upstream import Upstream
 
+NO_ENDPOINT = ("none", "")
 _PROBE_TIMEOUT = 5.0
+_LOOKS = 4
+_ABOUT_A_DOWNLOAD = re.compile(rb"download|pulling|fetching|B/s", re.IGNORECASE)
+_AMOUNT = re.compile(rb"\d[\d.]*\s*(?:%|[kKMG]i?B?\b|bytes)")
 
 
-async def wait_until_ready(upstream: Upstream, endpoint: str, timeout: float) -> None:
-    loop = asyncio.get_running_loop()
-    began, obstacle = loop.time(), "it never answered"
-    try:
-        async with asyncio.timeout(timeout or None):
-            while found := await probe(upstream, endpoint):
-                obstacle = found
-                # The pause is lost time, so it stays a small share of the load so far.
-                await asyncio.sleep(min(max((loop.time() - began) / 200, 0.005), 0.05))
-    except TimeoutError:
-        raise StartError(f"not ready after {timeout:g}s (healthCheckTimeout): {obstacle}") from None
+class Complaint(NamedTuple):
+    text: str
+    is_silence: bool = False
 
 
-async def probe(upstream: Upstream, endpoint: str) -> str | None:
+class Deadline:
+    """For becoming ready. Unless it is firm, it moves on for as long as weights are downloaded."""
+
+    def __init__(self, timeout: float, *, is_firm: bool) -> None:
+        self.timeout = timeout
+        self._at = monotonic() + timeout if timeout else math.inf
+        self._is_firm = is_firm
+        self._next_look = monotonic() + timeout / _LOOKS
+        self._downloaded = 0
+        self._amounts: list[bytes] = []
+
+    @property
+    def left(self) -> float:
+        return self._at - monotonic()
+
+    def see_output(self, data: bytes) -> None:
+        """The same figures again and again are a download that is stuck."""
+        if _ABOUT_A_DOWNLOAD.search(data) and (amounts := _AMOUNT.findall(data)[-4:]):
+            if amounts != self._amounts:
+                self._move_on()
+            self._amounts = amounts
+
+    async def has_passed(self, process: Process) -> bool:
+        if self.timeout and not self._is_firm and (monotonic() > self._next_look or self.left <= 0):
+            self._next_look = monotonic() + self.timeout / _LOOKS
+            before, self._downloaded = self._downloaded, await process.downloaded()
+            if self._downloaded not in (0, before):
+                self._move_on()
+        return self.left <= 0
+
+    def _move_on(self) -> None:
+        if self.timeout and not self._is_firm:
+            self._at = monotonic() + self.timeout
+
+
+async def wait_until_ready(
+    upstream: Upstream, endpoint: str, process: Process, deadline: Deadline
+) -> None:
+    began, owner_is_known = monotonic(), False
+    while True:
+        complaint = await probe(upstream, endpoint, min(_PROBE_TIMEOUT, max(deadline.left, 0.5)))
+        if upstream.address and not owner_is_known:
+            port = upstream.url.port or 0
+            if stranger := await process.stranger_on(upstream.address, port):
+                raise StartError(f"port {port} was taken by {stranger}")
+            owner_is_known = True
+        if not complaint:
+            return
+        if await deadline.has_passed(process):
+            raise StartError(
+                f"not ready after {deadline.timeout:g}s (healthCheckTimeout): {complaint.text}"
+            )
+        # The pause is lost time, so it stays a small share of the load so far.
+        await asyncio.sleep(min(max((monotonic() - began) / 200, 0.005), 0.05))
+
+
+async def probe(upstream: Upstream, endpoint: str, timeout: float) -> Complaint | None:
     """Why the engine is not ready, or None if it is."""
     try:
-        async with asyncio.timeout(_PROBE_TIMEOUT):
-            if endpoint in ("none", ""):
+        async with asyncio.timeout(timeout):
+            if endpoint in NO_ENDPOINT:
                 await upstream.knock()
                 return None
-            answer = await upstream.fetch(Outbound("GET", f"/{endpoint.lstrip('/')}"))
+            status = (await upstream.fetch(Outbound("GET", f"/{endpoint.lstrip('/')}"))).head.status
     except TimeoutError:
-        return f"{endpoint} does not answer"
+        return Complaint(f"{endpoint} does not answer", is_silence=True)
+    except StillLoading:
+        status = 503
     except RelayError as error:
-        return str(error)
-    return None if 200 <= answer.head.status < 300 else f"{endpoint} answers {answer.head.status}"
+        return Complaint(str(error))
+    return None if 200 <= status < 300 else Complaint(f"{endpoint} answers {status}")

@@ -48,6 +48,7 @@ class Gateway:
         self.targets.configure(config)
         self.names.configure(config, self.targets)
         self.recorder.configure(config.settings)
+        self.open_requests.end_revoked(config.settings.api_keys)
 
     async def shut_down(self, hurry: asyncio.Event) -> None:
         """Let running requests finish, until `shutdownTimeout` or `hurry`, and stop everything."""
@@ -70,17 +71,20 @@ class Gateway:
         self.recorder.flush()
 
     async def forward(
-        self, request: Request, binding: Binding | None = None, deliver: Delivery | None = None
+        self,
+        request: Request,
+        meaning: Binding | Choice | None = None,
+        deliver: Delivery | None = None,
     ) -> None:
         """Raises `Failure` unless `request.response` got a whole answer.
 
-        `binding` takes the place of looking its name up, and `deliver` that of sending it.
+        `meaning` takes the place of looking its name up, and `deliver` that of sending it.
         """
         try:
             self.open_requests.enter(request)
             if self.recorder.captures.capacity:
                 self.recorder.capture(request)
-            meaning = binding or self.names.find(request.name, request.key)
+            meaning = meaning or self.names.find(request.name, request.key)
             if isinstance(meaning, Choice):
                 await self._choose(request, meaning, deliver or self._send)
             else:

@@ -40,26 +40,41 @@ class Names:
 
     def find(self, name: str, key: ApiKey | None = None) -> Binding | Choice:
         """Raises `Failure` if there is no such name, or `key` may use nothing behind it."""
-        name = name or self._config.settings.default_model
-        if not (pinned := self.pins.get(name, name) if self.profile else name):
-            message = f'"{name}" is switched off in the profile "{self.profile}"'
-            raise Failure(404, "model_not_found", message, Blame.PERMANENT, param="model")
-        if not (meaning := self._meanings.get(pinned)):
-            raise unknown_model(pinned, self.listed(key))
+        return self.meaning(
+            name if name and not self.profile else self.pinned(name, self.profile), key
+        )
+
+    def pinned(self, name: str, profile: str | None) -> str:
+        """A name once the default model and a profile have spoken."""
+        settings = self._config.settings
+        name = name or settings.default_model
+        pins = settings.profiles[profile].pins if profile and profile in settings.profiles else {}
+        if (pinned := pins.get(name, name)) or not name:
+            return pinned or ""
+        message = f'"{name}" is switched off in the profile "{profile}"'
+        raise Failure(404, "model_not_found", message, Blame.PERMANENT, param="model")
+
+    def meaning(self, name: str, key: ApiKey | None) -> Binding | Choice:
+        """Like `find`, whatever the profile."""
+        if not (meaning := self._meanings.get(name)):
+            raise unknown_model(name, self.listed(key))
         if key and not any(key.may_use(target.id) for target in targets_of(meaning)):
             raise not_allowed(name)
         return meaning
 
-    def likely_target(
-        self, name: str, key: ApiKey | None = None, size: int | None = None
-    ) -> Target:
-        """Where a request of this size would go just now."""
-        meaning = self.find(name, key)
-        if isinstance(meaning, Binding):
-            return meaning.target
-        if not (options := meaning.open_to(key, size)):
-            raise not_allowed(name)
-        return meaning.pick(options).target
+    def as_before(self, name: str, model: str, key: ApiKey | None) -> Binding | Choice:
+        """`name` if that still leads to `model`, and else the model itself."""
+        meaning = self._meanings.get(name)
+        if meaning and any(target.id == model for target in targets_of(meaning)):
+            return self.meaning(name, key)
+        if key and not key.may_use(model):
+            raise not_allowed(model)
+        if model not in self.bindings:
+            raise Failure(404, "model_not_found", f'"{model}" is not in the config', Blame.AWAY)
+        return self.bindings[model]
+
+    def likely_target(self, name: str) -> Target:
+        return likely_target(self.find(name), name)
 
     def is_open_to(self, name: str, key: ApiKey | None) -> bool:
         try:
@@ -75,6 +90,17 @@ class Names:
             n for n, selector in config.settings.selectors.items() if not selector.unlisted
         ]
         return [n for n in (*local, *selectors, *config.peer_models) if self.is_open_to(n, key)]
+
+
+def likely_target(
+    meaning: Binding | Choice, name: str, key: ApiKey | None = None, size: int | None = None
+) -> Target:
+    """Where a request of this size would go just now."""
+    if isinstance(meaning, Binding):
+        return meaning.target
+    if not (options := meaning.open_to(key, size)):
+        raise not_allowed(name)
+    return meaning.pick(options).target
 
 
 def targets_of(meaning: Binding | Choice) -> list[Target]:

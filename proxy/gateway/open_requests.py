@@ -4,7 +4,9 @@ import asyncio
 import itertools
 import time
 from collections import Counter
+from collections.abc import Sequence
 
+from proxy.config.schema import ApiKey
 from proxy.errors import Blame, Failure
 from proxy.router import Kind, Request
 from proxy.router.effects import failure_for
@@ -52,6 +54,23 @@ class OpenRequests:
                 request, Failure(410, "request_cancelled", "an operator cancelled this request")
             )
         return request is not None
+
+    def end_revoked(self, keys: Sequence[ApiKey]) -> None:
+        """After a reload. A job's lines are for its runner to judge."""
+        by_secret = {key.key: key for key in reversed(keys)}
+        for request in self.by_id.values() if keys else ():
+            needs_admin = request.body.model is None
+            if request.is_background or not (request.key or needs_admin):
+                continue
+            key = request.key and by_secret.get(request.key.key)
+            if not key:
+                self.end(request, Failure(401, "invalid_api_key", "this key has been removed"))
+            elif (needs_admin and not key.admin) or (
+                request.model and not key.may_use(request.model)
+            ):
+                self.end(
+                    request, Failure(403, "model_not_allowed", "this key may no longer do this")
+                )
 
     def close(self) -> None:
         """Refuse all but the requests that are running, and the pieces of those."""

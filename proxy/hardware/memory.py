@@ -24,6 +24,10 @@ def used() -> dict[str, float]:
     return {RAM: ram.total - ram.available} | _gpu_reading("memory_used_bytes")
 
 
+def free_ram() -> float:
+    return min(psutil.virtual_memory().available, total()[RAM])
+
+
 def held_by(processes: Collection[psutil.Process]) -> dict[str, float]:
     """GPUs are left out if NVML knows none of these processes, as it may not in a container."""
     ram = 0

@@ -14,6 +14,10 @@ class StartError(Exception):
     """An engine did not become ready. The message is for the client and the log."""
 
 
+class Exited(StartError):
+    """Its command ended before it was ready."""
+
+
 @dataclass(frozen=True)
 class Launch:
     """One process to run. Any text in it may hold `${PORT}` or one of `macros`."""
@@ -26,6 +30,22 @@ class Launch:
     macros: Mapping[str, str]
     stop_argv: tuple[str, ...]
     """How to stop it should swapyard be killed."""
+    serves_itself: bool = False
+    """The program is known to listen itself, rather than have another do so."""
+
+
+@dataclass(frozen=True)
+class StopOrder:
+    argv: tuple[str, ...]
+    """Its `cmdStop`, if any."""
+    timeout: float
+    """How long it gets once it has been asked to stop."""
+    patience: float
+    """How long the asking may take. If that is no more than `timeout`, the two share it."""
+
+    @property
+    def longest(self) -> float:
+        return 2 * self.timeout + self.patience
 
 
 class Process(Protocol):
@@ -44,8 +64,14 @@ class Process(Protocol):
     async def cpu_seconds(self, port: int) -> float | None:
         """Of it and its workers. None unless one of them is seen to be the server on `port`."""
 
-    async def stop(self, stop_argv: tuple[str, ...], timeout: float) -> None:
-        """Returns once it and all of its workers are gone."""
+    async def downloaded(self) -> int:
+        """A figure that changes while it writes weights to a file."""
+
+    async def stranger_on(self, address: str, port: int) -> str | None:
+        """Who listens there, if that is known to be another program."""
+
+    async def stop(self, order: StopOrder) -> None:
+        """Returns once it, all of its workers and its container are gone."""
 
 
 class Launcher(Protocol):

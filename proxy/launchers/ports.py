@@ -4,7 +4,8 @@ import asyncio
 import errno
 import ipaddress
 import socket
-from itertools import chain
+from contextlib import suppress
+from itertools import chain, filterfalse
 
 from yarl import URL
 
@@ -13,55 +14,117 @@ from proxy.relay.upstream import addresses_of
 
 _SPARE_OFFSET = 1000
 _RELEASE_WAIT = 1.0
+_POLL = 0.05
+_LOOPBACK = "127.0.0.1"
 
 
-class Ports:
-    def __init__(self) -> None:
-        self._taken: set[int] = set()
+class Port:
+    """An engine may bind its port only after minutes, and no other swapyard must take it meanwhile.
 
-    def take(self, preferred: int) -> int:
-        # Spares lie well apart, so that one clash does not move every later model too.
-        spares = range(min(preferred + _SPARE_OFFSET, 60000), 65536)
-        for port in chain([preferred], spares[:_SPARE_OFFSET]):
-            if port not in self._taken and is_free(port, ["0.0.0.0", "::"]):
-                self._taken.add(port)
-                return port
-        raise StartError(f"port {preferred} is in use, and so is every spare one")
+    So we hold the UDP port of the same number, which the system frees however we end.
+    """
 
-    def release(self, port: int) -> None:
-        self._taken.discard(port)
+    def __init__(self, number: int, addresses: list[str]) -> None:
+        self.number = number
+        self._addresses = addresses
+        self._claim: socket.socket | None = None
+
+    def claim(self) -> bool:
+        if not self.is_free():
+            return False
+        address = next(
+            (a for a in self._addresses if a != "::1" and not _is_wildcard(a)), _LOOPBACK
+        )
+        try:
+            self._claim = socket.socket(_family(address), socket.SOCK_DGRAM)
+            self._claim.bind((address, self.number))
+        except OSError as error:
+            self.release()
+            return error.errno != errno.EADDRINUSE
+        return True
+
+    def release(self) -> None:
+        if self._claim:
+            self._claim.close()
+
+    def is_free(self) -> bool:
+        return all(_bind(address, self.number) != errno.EADDRINUSE for address in self._addresses)
+
+    async def falls_silent(self, timeout: float) -> bool:
+        """Whether nothing accepts connections there, by then."""
+        with suppress(TimeoutError):
+            async with asyncio.timeout(timeout):
+                while not self.is_free() and await self._accepts():
+                    await asyncio.sleep(_POLL)
+                return True
+        return False
+
+    async def _accepts(self) -> bool:
+        """Closed connections can keep a port from being bound for a minute."""
+        for address in filterfalse(_is_wildcard, self._addresses):
+            with suppress(OSError):
+                (await asyncio.open_connection(address, self.number))[1].close()
+                return True
+        return False
 
 
-async def check_fixed(url: str) -> None:
-    """Raise `StartError` if something on this machine already listens at `url`."""
+def take_any(preferred: int) -> Port:
+    # Spares lie well apart, so that one clash does not move every later model too.
+    spares = range(min(preferred + _SPARE_OFFSET, 60000), 65536)
+    for number in chain([preferred], spares[:_SPARE_OFFSET]):
+        if (port := Port(number, ["0.0.0.0", "::", _LOOPBACK, "::1"])).claim():
+            return port
+    raise StartError(f"port {preferred} is in use, and so is every spare one")
+
+
+async def take_fixed(url: str) -> Port | None:
+    """None if it is on another machine. Raises `StartError` if it is in use."""
     target = URL(url)
-    addresses = [address for address in addresses_of(target.host or "") if _is_ip(address)]
+    if not (addresses := await asyncio.to_thread(local_addresses, target.host or "")):
+        return None
+    port = Port(target.port or 0, addresses)
     # A container runtime may free the last engine's port a moment after its command ends.
-    for _ in range(20):
-        if is_free(target.port or 0, addresses):
-            return
-        await asyncio.sleep(_RELEASE_WAIT / 20)
+    for _ in range(round(_RELEASE_WAIT / _POLL)):
+        if port.claim():
+            return port
+        await asyncio.sleep(_POLL)
     raise StartError(
         f"port {target.port} is in use by another program; stop that, or use ${{PORT}} in cmd"
     )
 
 
-def is_free(port: int, addresses: list[str]) -> bool:
-    for address in addresses:
-        family = socket.AF_INET6 if ":" in address else socket.AF_INET
-        try:
-            with socket.socket(family) as probe:
-                probe.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
-                probe.bind((address, port))
-        except OSError as error:
-            if error.errno == errno.EADDRINUSE:
-                return False
-    return True
+def local_addresses(host: str) -> list[str]:
+    """Those of this machine that `host` stands for. Blocks."""
+    found = set()
+    for name in addresses_of(host):
+        with suppress(OSError, UnicodeError):
+            found |= {str(entry[4][0]) for entry in socket.getaddrinfo(name, 0)}
+    return sorted(address for address in found if not _bind(address, 0))
 
 
-def _is_ip(host: str) -> bool:
+def may_clash(one: URL, other: URL) -> bool:
+    """Whether two engines could not listen at both, however these are spelt."""
+    with suppress(ValueError):
+        hosts = {ipaddress.ip_address(url.host or "") for url in (one, other)}
+        if len(hosts) == 2 and not any(host.is_unspecified or str(host) == "::1" for host in hosts):
+            return False
+    return one.port == other.port
+
+
+def _bind(address: str, port: int) -> int | None:
+    """Why that fails, if it does."""
     try:
-        ipaddress.ip_address(host)
-    except ValueError:
-        return False
-    return True
+        with socket.socket(_family(address)) as probe:
+            probe.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+            probe.bind((address, port))
+    except OSError as error:
+        return error.errno
+    return None
+
+
+def _family(address: str) -> socket.AddressFamily:
+    return socket.AF_INET6 if ":" in address else socket.AF_INET
+
+
+def _is_wildcard(address: str) -> bool:
+    return ipaddress.ip_address(address).is_unspecified

@@ -2,26 +2,43 @@
 
 import asyncio
 import logging
+import os
+import re
+import secrets
 import signal
 import subprocess
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from time import monotonic
+from typing import TypeVar
+
+import psutil
 
 from proxy.config import ModelSpec
-from proxy.config.commands import fill, runs_in_container
+from proxy.config.commands import fill
+from proxy.config.engine_command import container_command, engine_command, with_label
 from proxy.hardware import memory
-from proxy.launchers.base import Launch, OnOutput, StartError
-from proxy.launchers.ports import Ports, check_fixed
+from proxy.launchers import observe, ports
+from proxy.launchers.base import Launch, OnOutput, StartError, StopOrder
+from proxy.launchers.containers import Container, Found
 from proxy.launchers.process_group import ProcessGroup, spawn
 from proxy.launchers.watchdog import Watchdog
 from proxy.tasks import finish
 
 log = logging.getLogger("swapyard")
 
+_T = TypeVar("_T")
+# A runtime's commands can take long, and must not use up the threads that all else shares.
+_THREADS = ThreadPoolExecutor(64, "launcher")
+
+
+async def _in_thread(work: Callable[[], _T]) -> _T:
+    return await asyncio.get_running_loop().run_in_executor(_THREADS, work)
+
 
 class PosixLauncher:
     def __init__(self, *, detach_watchdog: bool = False) -> None:
-        self.ports = Ports()
         self.watchdog = Watchdog(detached=detach_watchdog)
 
     def prepare(self, spec: ModelSpec, launch: Launch, on_output: OnOutput) -> "PosixProcess":
@@ -42,16 +59,21 @@ class PosixProcess:
         self._macros = dict(launch.macros)
         self._spawning: asyncio.Task[None] | None = None
         self._group: ProcessGroup | None = None
+        self._port: ports.Port | None = None
+        self._has_served = False
+        self._token = secrets.token_hex(8)
+        self._container: Container | None = None
+        self._found: list[Found] = []
 
     async def start(self) -> Mapping[str, str]:
         preferred = self._launch.port
         if preferred is None:
-            await check_fixed(fill(self._launch.url, self._macros))
+            self._port = await ports.take_fixed(fill(self._launch.url, self._macros))
         else:
-            port = self._host.ports.take(preferred)
-            self._macros["PORT"] = str(port)
-            if port != preferred:
-                log.info("%s: port %d is in use, so it gets %d", self._name, preferred, port)
+            self._port = ports.take_any(preferred)
+            self._macros["PORT"] = str(number := self._port.number)
+            if number != preferred:
+                log.info("%s: port %d is in use, so it gets %d", self._name, preferred, number)
         # A thread cannot be cancelled, so this goes on regardless and `stop` waits for it.
         self._spawning = asyncio.create_task(self._spawn())
         await finish(self._spawning)
@@ -59,23 +81,66 @@ class PosixProcess:
         return self._macros
 
     async def memory(self) -> Mapping[str, float]:
-        group = self._group
-        if group is None or runs_in_container(self._launch.argv):
+        if self._group is None or engine_command(self._launch.argv, {}).is_elsewhere:
             return {}
-        return await asyncio.to_thread(lambda: memory.held_by(group.members()))
+        return await _in_thread(lambda: memory.held_by(self._processes()))
 
     async def cpu_seconds(self, port: int) -> float | None:
-        return await asyncio.to_thread(self._group.cpu_seconds, port) if self._group else None
+        return await _in_thread(lambda: self._cpu_seconds(port))
 
-    async def stop(self, stop_argv: tuple[str, ...], timeout: float) -> None:
+    async def downloaded(self) -> int:
+        return await _in_thread(lambda: observe.downloaded(self._processes()))
+
+    async def stranger_on(self, address: str, port: int) -> str | None:
+        stranger = await _in_thread(lambda: self._stranger_on(address, port))
+        self._has_served = not stranger
+        return stranger
+
+    async def stop(self, order: StopOrder) -> None:
         if self._spawning:
             with suppress(StartError):
                 await self._spawning
-        if group := self._group:
-            await self._end(group, stop_argv, timeout)
-            await asyncio.to_thread(self._host.watchdog.forget, group.pid)
-        if "PORT" in self._macros:
-            self._host.ports.release(int(self._macros["PORT"]))
+        try:
+            if group := self._group:
+                await self._end(group, order)
+                await asyncio.to_thread(self._host.watchdog.forget, group.pid)
+            # Its server may be one that another program stops for it, and not at once.
+            if self._port and self._has_served and not await self._port.falls_silent(order.timeout):
+                log.warning(
+                    "%s has stopped, but port %d still answers", self._name, self._port.number
+                )
+        finally:
+            if self._port:
+                self._port.release()
+
+    # These block
+
+    def _processes(self) -> list[psutil.Process]:
+        """For a container, those inside it."""
+        if not self._container:
+            return observe.with_descendants(self._group.members()) if self._group else []
+        self._found = self._found or [found for found in self._container.find() if found.pid]
+        return [p for found in self._found for p in observe.in_container(found.pid, found.id)]
+
+    def _cpu_seconds(self, port: int) -> float | None:
+        processes = self._processes()
+        if self._container and self._found and not processes:
+            is_working = self._container.uses_cpu(self._found[0].id)
+            return None if is_working is None else is_working * monotonic()
+        # Unless one of them is the server, the real work may be elsewhere.
+        is_server = (self._container and processes) or observe.listens(processes, port)
+        return observe.cpu_seconds(processes) if is_server else None
+
+    def _stranger_on(self, address: str, port: int) -> str | None:
+        if not (self._port and (addresses := ports.local_addresses(address))):
+            return None
+        ours = self._processes()
+        if self._container and not ours:
+            return None
+        itself = self._launch.serves_itself or (self._container is not None and os.geteuid() == 0)
+        return observe.stranger_on(addresses[0], port, ours, self._token, serves_itself=itself)
+
+    # Starting and stopping
 
     async def _spawn(self) -> None:
         try:
@@ -90,23 +155,40 @@ class PosixProcess:
 
     def _spawn_watched(self) -> subprocess.Popen[bytes]:
         self._host.watchdog.start()
-        leader = spawn(self._filled(self._launch.argv), self._env())
+        argv, label = self._filled(self._launch.argv), f"swapyard.launch={self._token}"
+        if command := container_command(argv):
+            selector = (
+                f"label={label}" if command.creates else f"name=^/?{re.escape(command.image)}$"
+            )
+            named = command.values("--name") and not command.in_script
+            remove = command.creates and bool(named or command.values("--rm"))
+            self._container = Container(command.runtime, selector, remove, self._env())
+        leader = spawn(with_label(argv, label), self._env())
         self._macros["PID"] = str(leader.pid)
-        self._host.watchdog.watch(leader.pid, self._filled(self._launch.stop_argv), self._env())
+        stop_argv = self._filled(self._launch.stop_argv)
+        self._host.watchdog.watch(leader.pid, stop_argv, self._env(), self._container)
         return leader
 
-    async def _end(self, group: ProcessGroup, stop_argv: tuple[str, ...], timeout: float) -> None:
-        loop = asyncio.get_running_loop()
-        deadline = loop.time() + timeout
+    async def _end(self, group: ProcessGroup, order: StopOrder) -> None:
+        began = monotonic()
         # After a crash cmdStop still clears away a container, but the pid may be another's by now.
-        stale_pid = group.exit_code.done() and any("${PID}" in word for word in stop_argv)
-        asked = bool(stop_argv) and not stale_pid and await self._run_stop(stop_argv, timeout)
-        if not asked or group.exit_code.done():
+        stale_pid = group.exit_code.done() and any("${PID}" in word for word in order.argv)
+        asked = order.argv and not stale_pid and await self._run_stop(order.argv, order.patience)
+        deadline = (monotonic() if order.patience > order.timeout else began) + order.timeout
+        await self._end_container(deadline, order.patience)
+        if not asked or self._container or group.exit_code.done():
             group.signal(signal.SIGTERM)
         group.signal(signal.SIGCONT)  # A frozen process handles no signal.
-        if not await group.wait(deadline - loop.time()):
-            log.warning("%s: still running after %gs; sending SIGKILL", self._name, timeout)
+        if not await group.wait(max(deadline - monotonic(), 1 if self._container else 0)):
+            log.warning("%s: still running after %gs; sending SIGKILL", self._name, order.timeout)
             await group.kill()
+        if not self._found:  # Its command may have been just about to create one.
+            await self._end_container(deadline, order.patience)
+
+    async def _end_container(self, deadline: float, patience: float) -> None:
+        container, grace = self._container, max(deadline - monotonic(), 0)
+        if container and not await _in_thread(lambda: container.end(grace, patience)):
+            log.error("%s: its container could not be stopped", self._name)
 
     async def _run_stop(self, argv: tuple[str, ...], timeout: float) -> bool:
         try:
@@ -125,7 +207,8 @@ class PosixProcess:
         return [fill(word, self._macros) for word in words]
 
     def _env(self) -> dict[str, str]:
-        return {name: fill(value, self._macros) for name, value in self._launch.env.items()}
+        own = {name: fill(value, self._macros) for name, value in self._launch.env.items()}
+        return own | {observe.LAUNCH_VARIABLE: self._token}
 
 
 def _describe_exit(code: int) -> str:

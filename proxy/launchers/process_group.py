@@ -66,16 +66,6 @@ class ProcessGroup:
                         found.append(process)
         return found
 
-    def cpu_seconds(self, port: int) -> float | None:
-        """Blocks. None unless a member listens on `port`, as the real work may be elsewhere."""
-        members = self.members()
-        with suppress(psutil.Error):
-            if any(
-                c.laddr and c.laddr.port == port for m in members for c in m.net_connections("tcp")
-            ):
-                return float(sum(sum(member.cpu_times()[:2]) for member in members))
-        return None
-
     async def wait(self, timeout: float | None) -> bool:
         """Whether the whole group ended in time."""
         with suppress(TimeoutError):

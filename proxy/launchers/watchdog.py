@@ -8,6 +8,7 @@ from collections.abc import Mapping, Sequence
 from contextlib import suppress
 
 from proxy.launchers import watchdog_main
+from proxy.launchers.containers import Container
 
 
 class Watchdog:
@@ -40,8 +41,20 @@ class Watchdog:
                     self._process.wait()
                 self._send(b"".join(self._lines.values()))
 
-    def watch(self, pid: int, stop_argv: Sequence[str], env: Mapping[str, str]) -> None:
-        engine = {"pid": pid, "birth": watchdog_main.birth_of(pid), "stop": stop_argv, "env": env}
+    def watch(
+        self,
+        pid: int,
+        stop_argv: Sequence[str],
+        env: Mapping[str, str],
+        container: Container | None,
+    ) -> None:
+        engine: dict[str, object] = {
+            "pid": pid,
+            "birth": watchdog_main.birth_of(pid),
+            "stop": stop_argv,
+            "env": env,
+        }
+        engine["container"] = container
         with self._lock:
             self._lines[pid] = _line(engine)
             self._send(self._lines[pid])

@@ -9,11 +9,13 @@ import os
 import signal
 import subprocess
 import sys
+import threading
 import time
 from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
-GRACE = 3.0
+GRACE, PATIENCE = 3.0, 60.0
 
 
 def birth_of(pid: int) -> str | None:
@@ -44,6 +46,16 @@ def ask_to_stop(engine: dict[str, Any]) -> None:
     signal_group(engine, signal.SIGTERM)
 
 
+def end_container(fields: list[Any]) -> None:
+    sys.path.append(str(Path(__file__).parents[2]))  # A bare interpreter has no packages.
+    from proxy.launchers.containers import Container
+
+    container = Container(*fields)
+    container.end(GRACE, PATIENCE)
+    time.sleep(GRACE)  # By then its command is dead, and can create no other.
+    container.end(0, PATIENCE)
+
+
 def main() -> None:
     if "--detach" in sys.argv and os.fork():
         return
@@ -57,6 +69,10 @@ def main() -> None:
             if engine.get("gone"):
                 del engines[engine["pid"]]
 
+    # A runtime's client may have died with swapyard, and left its container running.
+    for engine in engines.values():
+        if engine["container"]:
+            threading.Thread(target=end_container, args=[engine["container"]]).start()
     left = [engine for engine in engines.values() if signal_group(engine, 0)]
     for engine in left:
         ask_to_stop(engine)

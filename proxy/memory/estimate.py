@@ -2,13 +2,12 @@
 
 import os
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
 from proxy.config.commands import fill, option
 from proxy.config.resolved import ModelSpec
 from proxy.hardware.memory import RAM
-from proxy.weights.files import weight_files
+from proxy.weights.files import named_paths, weight_files
 from proxy.weights.gguf import read_header
 
 _WORKING_SHARE, _WORKING_BYTES = 0.05, 256 * 2**20
@@ -20,7 +19,7 @@ def estimate(
     model: ModelSpec, devices: Mapping[str, float], instance: int
 ) -> dict[str, float] | None:
     weights = sum(weight_files(model).values())
-    header = read_header(Path(model.weights)) if model.weights and weights else {}
+    header = read_header(named_paths(model)[0]) if weights else {}
     try:
         layers = header["block_count"]
         size = weights * (1 + _WORKING_SHARE) + _WORKING_BYTES + _cache_size(model, header)

@@ -16,7 +16,8 @@ from proxy.memory.cluster import ClusterResources, Tenant
 from proxy.store import measurements
 from proxy.store.database import Database, StoreError
 from proxy.store.measurements import Measured
-from swappers.budget import Memory
+from proxy.weights.files import weight_files
+from swappers.budget import Memory, amount_text
 
 log = logging.getLogger("swapyard")
 
@@ -96,6 +97,22 @@ class MemoryTracker:
 
     def load_time(self, model: str) -> float | None:
         return self._record(model).load_time
+
+    async def has_room_for_sleep(self, model: Model) -> bool:
+        """vLLM's level 1 moves the weights into RAM, where they may not fit."""
+        settings = model.pool.spec.settings
+        if not settings.sleep or settings.sleep.level != 1 or settings.ray:
+            return True
+        files = await asyncio.to_thread(weight_files, model.pool.spec)
+        on_gpus = sum(n for device, n in self.held_awake(model).items() if device != memory.RAM)
+        needed, free = (
+            sum(files.values()) * settings.instances or on_gpus,
+            await asyncio.to_thread(memory.free_ram),
+        )
+        if needed > free:
+            sizes = f"{amount_text(needed)} of RAM, and {amount_text(free)} are free"
+            log.warning("%s is stopped, as its sleep could take %s", model.id, sizes)
+        return needed <= free
 
     # Measuring
 

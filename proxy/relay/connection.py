@@ -13,6 +13,7 @@ import httptools
 from proxy.relay.messages import (
     HOP_BY_HOP,
     Broken,
+    Collector,
     Head,
     RelayError,
     Sink,
@@ -22,6 +23,7 @@ from proxy.relay.messages import (
 from proxy.tasks import cancel, first_of
 
 _MAX_HEAD_BYTES = 256 * 1024
+_LONGEST_503 = 2**20
 _WORTH_JOINING = 64 * 1024
 
 
@@ -48,6 +50,8 @@ class Connection(asyncio.Protocol):
         self._head_bytes = 0
         self._framed = self._started = self._complete = False
         self._error: BaseException | None = None
+        self.unavailable: Collector | None = None
+        """A 503 is kept here, as it may only say that the engine is still loading."""
 
     async def exchange(self, head: bytes, body: bytes, sink: Sink, header_timeout: float) -> None:
         self._reset(bodiless=head.startswith(b"HEAD "))
@@ -120,8 +124,10 @@ class Connection(asyncio.Protocol):
             return
         try:
             self._parser.feed_data(data)
-            if not self._started and not self._start(sink, len(data)):
-                return
+            if not self._started:
+                if not self._start(sink, len(data)):
+                    return
+                sink = self.unavailable or sink
             has_room = sink.write(b"".join(pieces)) if pieces else True
         except (httptools.HttpParserError, httptools.HttpParserUpgrade) as error:
             self.fail(Broken(f"its answer is not valid HTTP ({error})"))
@@ -140,6 +146,8 @@ class Connection(asyncio.Protocol):
         self._head_bytes += received
         if self._head.status:
             self._started = True
+            if self._head.status == 503:
+                sink = self._sink = self.unavailable = Collector(_LONGEST_503)
             sink.start(self._head)
         elif self._head_bytes > _MAX_HEAD_BYTES:
             raise Broken("its headers never end")

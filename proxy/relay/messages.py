@@ -82,6 +82,11 @@ class Collector:
     async def drain(self) -> None:
         return
 
+    async def replay(self, sink: Sink) -> None:
+        sink.start(Head(self.head.status, self.head.headers, len(self.body) or self.head.length))
+        if self.body and not sink.write(bytes(self.body)):
+            await sink.drain()
+
 
 class RelayError(Exception):
     """No whole answer came."""
@@ -97,6 +102,10 @@ class Unanswered(RelayError):
 
 class Broken(RelayError):
     """The answer began and cannot be finished."""
+
+
+class StillLoading(RelayError):
+    """It answered 503, and said that this is why."""
 
 
 class TimedOut(RelayError):

@@ -1,5 +1,7 @@
 """An answer, observed on its way to the real sink."""
 
+import re
+from itertools import takewhile
 from time import monotonic
 
 from proxy.relay.messages import Head, Sink
@@ -10,12 +12,15 @@ CLIENT_LEFT = 499
 _ENDS = 16 * 1024
 """How much of each end of an answer is searched for usage."""
 _NO_HEAD = Head(0, [])
+_ONLY_COMMENTS = re.compile(rb"(?::[^\r\n]*+|[\r\n])*+")
 _FINAL_EVENTS = (b"[DONE]", b"message_stop")
 
 
 class RecordingSink:
     sink: Sink
     """Whoever sends the request sets this first."""
+    waits_for_client = False
+    _trimmed = 0
 
     def __init__(self) -> None:
         self.head = _NO_HEAD
@@ -43,7 +48,21 @@ class RecordingSink:
         return self.sink.write(data)
 
     async def drain(self) -> None:
-        await self.sink.drain()
+        self.waits_for_client = True
+        try:
+            await self.sink.drain()
+        finally:
+            self.waits_for_client = False
+
+    @property
+    def progress(self) -> int:
+        """A figure that grows with the answer, but not with an engine's own pings."""
+        pings = (
+            takewhile(_ONLY_COMMENTS.fullmatch, reversed(self._tail))
+            if self.head.is_event_stream
+            else ()
+        )
+        return self._trimmed + self._tail_size - sum(map(len, pings))
 
     def client_left(self) -> None:
         """Many clients hang up on the last event, without waiting for the stream's end."""
@@ -59,4 +78,4 @@ class RecordingSink:
         if self._start is None:
             self._start = b"".join(piece[:_ENDS] for piece in self._tail)[:_ENDS]
         self._tail = [b"".join([piece[-_ENDS:] for piece in self._tail])[-_ENDS:]]
-        self._tail_size = _ENDS
+        self._trimmed, self._tail_size = self._trimmed + self._tail_size - _ENDS, _ENDS

@@ -2,6 +2,7 @@
 
 import asyncio
 import os
+import re
 import socket
 import ssl
 from base64 import b64encode
@@ -19,6 +20,7 @@ from proxy.relay.messages import (
     Outbound,
     RelayError,
     Sink,
+    StillLoading,
     Unanswered,
     Unreachable,
     header_block,
@@ -27,6 +29,12 @@ from proxy.relay.messages import (
 _MAX_IDLE = 256
 _MAX_FETCHED_BYTES = 16 * 2**20
 _TIME_TO_NOTICE_A_CRASH = 0.05
+_STILL_LOADING = re.compile(
+    rb"(?<!error )loading (the )?(model|weights)|(is|still|currently) (loading|starting)"
+    rb'|^\W*loading|"loading\W|not (yet )?ready|(starting|warming) up|initiali[sz]ing',
+    re.IGNORECASE,
+)
+_TIME_TO_HANG_UP = 0.02
 _LOOPBACK = ["127.0.0.1", "::1"]
 
 
@@ -48,6 +56,7 @@ class Upstream:
             self._login = f"Authorization: Basic {login}\r\n"
         self._connections: set[Connection] = set()
         self._idle: dict[Connection, None] = {}
+        self._has_connected = False
         self._closed_with: RelayError | None = None
         self.closed = asyncio.Event()
 
@@ -70,7 +79,11 @@ class Upstream:
                 connection = await self._connect()
             except Unreachable:
                 raise Unanswered("it went away without an answer") from None
-        if connection.stream_ended_with_socket:
+        if answer := connection.unavailable:
+            if _STILL_LOADING.search(answer.body[:1024]):
+                raise StillLoading("it says that it is still loading")
+            await answer.replay(sink)
+        elif connection.stream_ended_with_socket:
             await asyncio.sleep(_TIME_TO_NOTICE_A_CRASH)
             if self._closed_with:
                 raise Closed(*self._closed_with.args)
@@ -81,8 +94,19 @@ class Upstream:
         return answer
 
     async def knock(self) -> None:
-        """Raise `Unreachable` unless the port accepts."""
-        (await self._connect()).transport.close()
+        """Raise `RelayError` unless the port accepts. A forwarder does, and then hangs up."""
+        transport = (await self._connect()).transport
+        try:
+            await asyncio.sleep(_TIME_TO_HANG_UP)
+            if transport.is_closing():
+                raise Unanswered("it closed the connection at once")
+        finally:
+            transport.close()
+
+    @property
+    def address(self) -> str | None:
+        """The one that has taken a connection."""
+        return self._addresses[0] if self._has_connected else None
 
     def url_for(self, target: str) -> URL:
         """For other clients. It holds the address that is known to work."""
@@ -132,7 +156,7 @@ class Upstream:
             except OSError as error:
                 failure = failure or error
                 continue
-            self._addresses = [address]
+            self._addresses, self._has_connected = [address], True
             if self._closed_with or connection.transport.is_closing():
                 connection.transport.abort()
                 self._check_open()

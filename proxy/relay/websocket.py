@@ -9,6 +9,7 @@ from aiohttp import WSCloseCode, WSMsgType, web
 from yarl import URL
 
 from proxy.config.model_schema import Timeouts
+from proxy.errors import Failure
 from proxy.relay.messages import Outbound, Unanswered
 from proxy.relay.remote import as_text, client_session
 from proxy.tasks import cancel, first_of
@@ -41,7 +42,7 @@ async def bridge(
             )
         except aiohttp.WSServerHandshakeError as refusal:
             status = refusal.status if refusal.status >= 400 else 502
-            return web.Response(status=status, text="the engine refused the WebSocket")
+            raise Failure(status, "engine_error", "the engine refused the WebSocket") from None
         except (aiohttp.ClientError, TimeoutError) as error:
             raise Unanswered(f"its WebSocket failed ({type(error).__name__})") from error
         chosen = [engine.protocol] if engine.protocol else []

@@ -7,7 +7,7 @@ from time import monotonic
 from proxy.errors import Blame, Failure
 from proxy.router.request import Request
 from proxy.router.supervisor import Supervisor
-from schedulers import HandlerReq, ModelState, Refusal, RefusalKind
+from schedulers import BACKGROUND, HandlerReq, ModelState, Refusal, RefusalKind
 from schedulers.backoff import Backoff
 from swappers import Running
 
@@ -19,11 +19,11 @@ _STATUS = {
     RefusalKind.START_FAILED: 502,
 }
 _OF_A_BROKEN_MODEL = (RefusalKind.START_FAILED, RefusalKind.BACKING_OFF)
-_FAILURES_UNTIL_HOPELESS = 3
+_FAILURES_UNTIL_HOPELESS = 5
 
 
 def failure_for(refusal: Refusal, backoff: Backoff | None = None) -> Failure:
-    """`backoff` is that of a model which may be unable to start at all."""
+    """`backoff` is that of a model which has never been seen to start."""
     kind = refusal.kind
     hopeless = (
         kind in _OF_A_BROKEN_MODEL and backoff and backoff.failures >= _FAILURES_UNTIL_HOPELESS
@@ -73,7 +73,9 @@ class LiveEffects:
         assert isinstance(req, Request)
         if req.answer is None or req.answer.done():
             return False
-        req.instance = self._supervisor.models[req.model].lend(req.conversation, avoid=req.instance)
+        model = self._supervisor.models[req.model]
+        req.instance = model.lend(req.response, req.conversation, avoid=req.instance)
+        model.last_served_a_job = req.priority <= BACKGROUND
         req.answer.set_result(req.instance)
         if req.wholes:
             req.mark_granted(req.granted)
@@ -83,7 +85,8 @@ class LiveEffects:
         assert isinstance(req, Request)
         if req.answer is not None and not req.answer.done():
             backoff = self._supervisor.scheduler.board.backoff.get(req.model)
-            req.answer.set_exception(failure_for(refusal, backoff))
+            has_run = backoff and self._supervisor.has_ever_started(req.model)
+            req.answer.set_exception(failure_for(refusal, None if has_run else backoff))
 
     def _timer_fired(self) -> None:
         self._timer = None

@@ -1,23 +1,29 @@
 """The scheduler, as coroutines that the rest of the proxy can await."""
 
 import asyncio
+import logging
 from collections.abc import Collection, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from time import monotonic
 
 from proxy.config import Config
 from proxy.engines.instance import EngineServices, Instance
-from proxy.engines.model import STOPPED, Model
+from proxy.engines.model import SLEEPING, STARTING, STOPPED, Model
+from proxy.errors import Blame, Failure
 from proxy.memory.tracker import MemoryTracker
 from proxy.router.effects import LiveEffects, failure_for
 from proxy.router.policy import build_scheduler, build_swapper
 from proxy.router.request import PRELOAD, Request
 from proxy.router.supervisor import Supervisor
 from proxy.telemetry.metrics import ModelReading
+from proxy.weights.checks import why_it_cannot_start
 from schedulers import BACKGROUND, Board, Scheduler
 from schedulers.caps import over_a_cap
 
+log = logging.getLogger("swapyard")
+
 _POSITIONS_KEEP = 0.25
+_FILE_CHECK_TIMEOUT = 10.0
 
 
 class Router:
@@ -30,6 +36,7 @@ class Router:
         self.last_activity = monotonic()
         """When a client last used a model."""
         self._positions_taken = 0.0
+        self._last_refusals: dict[str, str] = {}
         self._metrics = services.metrics
         self._supervisor = Supervisor(services, memory, self.board.lifecycle)
         self._effects = LiveEffects(self._supervisor)
@@ -53,10 +60,13 @@ class Router:
         swapper = build_swapper(config, self.memory)
         self._supervisor.scheduler = build_scheduler(config, self._effects, swapper, self.board)
         self.config = config
+        self._metrics.expect(config.models)
         self.scheduler.on_reload(*self._supervisor.configure(config))
 
     async def acquire(self, req: Request) -> Instance:
         """Wait until `req` may use an engine, which no swap then evicts until `release`."""
+        if req.model not in self.board.ready_since or req.model in self.board.draining:
+            await self._check_files(req.model)
         answer: asyncio.Future[Instance] = asyncio.get_running_loop().create_future()
         req.answer, req.granted = answer, 0.0
         if req.kind is not PRELOAD:
@@ -75,7 +85,7 @@ class Router:
     def release(self, req: Request) -> None:
         assert req.instance is not None
         model = self._supervisor.models[req.model]
-        model.take_back(req.instance)
+        model.take_back(req.instance, req.response)
         if req.kind is not PRELOAD:
             self.last_activity = model.last_used
             if req.priority > BACKGROUND and not req.explicit:
@@ -139,6 +149,29 @@ class Router:
         """Once every model has stopped."""
         self._effects.cancel_timer()
         await self._supervisor.tasks.close()
+
+    async def _check_files(self, its_id: str) -> None:
+        """So that nothing is evicted for a model that cannot start."""
+        model = self.models.get(its_id)
+        if not model or model.state in (STARTING, SLEEPING):
+            return
+        cause = None
+        with suppress(TimeoutError):  # A slow disk is no reason to refuse it.
+            async with asyncio.timeout(_FILE_CHECK_TIMEOUT):
+                cause = await asyncio.to_thread(why_it_cannot_start, model.spec)
+        if cause:
+            message = f'"{its_id}" cannot start: {cause}'
+            if self._last_refusals.get(its_id) != message:
+                log.error("%s", message)
+            self._last_refusals[its_id] = message
+            raise Failure(502, "start_failed", message, Blame.PERMANENT)
+
+    def is_wanted(self, model: str) -> bool:
+        """Whether a live request waits for one of its slots, or for its memory."""
+        queue, running = self.board.queue, self.scheduler.staying()
+        waiting = (other for other in queue.models if queue.head(other).priority > BACKGROUND)
+        evicts = self.scheduler.swapper.eviction_for
+        return any(other == model or model in evicts(other, running) for other in waiting)
 
     def _readings(self) -> list[ModelReading]:
         return [

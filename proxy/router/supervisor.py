@@ -6,10 +6,14 @@ from collections.abc import Collection
 from functools import partial
 from time import monotonic
 
-from proxy.config import Config
+from yarl import URL
+
+from proxy.config import Config, ModelSpec
+from proxy.config.commands import fill
 from proxy.engines.instance import EngineServices
 from proxy.engines.model import READY, SLEEPING, STARTING, STOPPED, Model
-from proxy.launchers.base import StartError
+from proxy.launchers.base import Exited, StartError
+from proxy.launchers.ports import may_clash
 from proxy.memory.tracker import MemoryTracker
 from proxy.tasks import Tasks, finish
 from proxy.telemetry import transitions
@@ -75,6 +79,10 @@ class Supervisor:
         self._trim_sleepers()
         return [*outdated, *(self.active.keys() - config.models.keys())], changed
 
+    def has_ever_started(self, model: str) -> bool:
+        """With the command and the weights that it has now."""
+        return bool(self._memory.load_time(model))
+
     def resident(self) -> Running:
         return self._records(asleep=False)
 
@@ -130,13 +138,28 @@ class Supervisor:
             if stops:
                 self._metrics.swap_phase[model.id, "evict"].observe(monotonic() - began)
             if model.state is STARTING:
-                await self._start(model)
+                await self._start_or_clear_sleepers(model)
                 log.info("%s is ready after %.2fs", model.id, monotonic() - began)
         except Exception as error:  # Whatever went wrong, those who wait must hear of it.
             failure = f'"{model.id}" failed to start: {error}'
             log.error("%s", failure, exc_info=not isinstance(error, StartError))
         model.work = None
         self.scheduler.on_swap_done(model.id, failure)
+
+    async def _start_or_clear_sleepers(self, model: Model) -> None:
+        """What a sleeper still holds can be just what a start lacks, so that earns a second try."""
+        try:
+            await self._start(model)
+        except Exited:
+            if not (sleepers := self._in_phase(Phase.SLEEPING)):
+                raise
+            log.warning("%s failed to start, so it is tried again without the sleepers", model.id)
+            for sleeper in sleepers:
+                self.stop(sleeper.id, "failed_neighbour")
+            async with self._memory.around_stop(model):
+                await model.stop()
+            await self._stop_sleepers_in_the_way(model)
+            await self._start(model)
 
     async def _start(self, model: Model) -> None:
         began, phase = monotonic(), "wake" if model.asleep else "load"
@@ -155,9 +178,8 @@ class Supervisor:
                 )
             for sleeper in swapper.sleepers_to_stop(model.id, self.resident(), sleepers):
                 self.stop(sleeper, "budget")
-            fixed_address = None if model.spec.port else model.spec.settings.proxy
             for sleeper in sleepers:
-                if self.models[sleeper].spec.settings.proxy == fixed_address:
+                if _holds_a_port_of(self.models[sleeper], model.spec):
                     self.stop(sleeper, "port")
         await finish(*(m.work for m in self._in_phase(Phase.STOPPING_ASLEEP) if m.work))
 
@@ -166,7 +188,7 @@ class Supervisor:
             await finish(swap)
         ending = Event.GONE
         try:
-            if self._may_sleep(model):
+            if self._may_sleep(model) and await self._memory.has_room_for_sleep(model):
                 async with self._memory.around_sleep(model):
                     await model.sleep()
             if self._may_sleep(model) and model.asleep:
@@ -205,8 +227,21 @@ class Supervisor:
         if model.state in (READY, SLEEPING):
             if not model.pool.ready:
                 self.stop(model.id, "crash")
-                model.fruitless_runs += 1
-                if (failures := model.fruitless_runs - _CRASHES_FORGIVEN) > 0:
+                # A job's line has only so many attempts, and must not shut live requests out.
+                is_unexplained = not model.last_served_a_job
+                model.fruitless_runs += is_unexplained
+                if is_unexplained and (failures := model.fruitless_runs - _CRASHES_FORGIVEN) > 0:
                     cause = f'"{model.id}" keeps crashing before it answers: {death}'
                     self.scheduler.on_crash_loop(model.id, failures, cause)
             self.scheduler.on_timer()
+
+
+def _holds_a_port_of(sleeper: Model, spec: ModelSpec) -> bool:
+    if spec.port or "${HOST}" in spec.settings.proxy:
+        return spec.settings.proxy == sleeper.spec.settings.proxy and not spec.port
+    wanted = [
+        URL(fill(spec.settings.proxy, {"INSTANCE": n})) for n in range(spec.settings.instances)
+    ]
+    return any(
+        may_clash(held.upstream.url, url) for held in sleeper.pool.instances for url in wanted
+    )

@@ -13,15 +13,21 @@ from proxy.store.migrations import NewerSchemaError, migrate
 _P = ParamSpec("_P")
 _T = TypeVar("_T")
 _BUSY_TIMEOUT = 10.0
+_INCREMENTAL, _PAGES_AT_ONCE = 2, 2048
 
 
 class StoreError(Exception):
     """The store cannot be used just now, as when the disk is full. Nothing was half written."""
 
 
+class StoreFull(StoreError):
+    """It has reached `store.maxSize`."""
+
+
 class Database:
     def __init__(self, path: Path) -> None:
         self.path = path
+        self.max_size = 0
         self._thread = ThreadPoolExecutor(1, "store")
         self._connection: sqlite3.Connection | None = None
 
@@ -57,6 +63,40 @@ class Database:
             lambda: self._transact("BEGIN IMMEDIATE", work, *args, **named)
         )
 
+    async def grow(
+        self,
+        work: Callable[Concatenate[sqlite3.Connection, _P], _T],
+        *args: _P.args,
+        **named: _P.kwargs,
+    ) -> _T:
+        """Like `write`, for what users add. It is undone if it takes the store past its size."""
+
+        def within_the_limit(db: sqlite3.Connection) -> _T:
+            before, result = _used_bytes(db), work(db, *args, **named)
+            if _used_bytes(db) > max(self.max_size, before):
+                limit = f"{self.max_size:,} bytes (store.maxSize)"
+                raise StoreFull(f"the store may hold {limit}; delete some files, or raise that")
+            return result
+
+        return await (
+            self.write(within_the_limit) if self.max_size else self.write(work, *args, **named)
+        )
+
+    async def give_space_back(self) -> bool:
+        """Some of what was deleted goes back to the system. False once none is left to give."""
+        return await self._on_thread(self._give_space_back)
+
+    def _give_space_back(self) -> bool:
+        db = self._connection
+        assert db is not None
+        if _pragma(db, "auto_vacuum") != _INCREMENTAL:
+            db.execute("VACUUM")  # Once, for a store from before, where deleted text still lies.
+        db.executescript(f"PRAGMA incremental_vacuum({_PAGES_AT_ONCE})")
+        if _pragma(db, "freelist_count"):
+            return True
+        is_blocked, *_ = db.execute("PRAGMA wal_checkpoint(TRUNCATE)").fetchone()
+        return bool(is_blocked)
+
     async def _on_thread(self, work: Callable[[], _T]) -> _T:
         try:
             return await asyncio.get_running_loop().run_in_executor(self._thread, work)
@@ -70,6 +110,8 @@ class Database:
         db = self._connection = sqlite3.connect(self.path, _BUSY_TIMEOUT, isolation_level=None)
         db.row_factory = sqlite3.Row
         try:
+            db.execute("PRAGMA secure_delete = ON")
+            db.execute(f"PRAGMA auto_vacuum = {_INCREMENTAL}")
             self._transact("BEGIN IMMEDIATE", migrate)
             db.execute("PRAGMA journal_mode = WAL")
             # A commit survives our being killed. A power cut may undo the last ones, no more.
@@ -86,3 +128,11 @@ class Database:
         with self._connection as db:
             db.execute(begin)
             return work(db, *args, **named)
+
+
+def _pragma(db: sqlite3.Connection, name: str) -> int:
+    return int(db.execute(f"PRAGMA {name}").fetchone()[0])
+
+
+def _used_bytes(db: sqlite3.Connection) -> int:
+    return (_pragma(db, "page_count") - _pragma(db, "freelist_count")) * _pragma(db, "page_size")

@@ -60,7 +60,10 @@ def chunk(db: sqlite3.Connection, file_id: str, number: int) -> bytes:
 
 def delete(db: sqlite3.Connection, file_id: str) -> None:
     """It is gone at once; `sweep` frees its space."""
-    db.execute("UPDATE swapyard_files SET visible = 0, expires_at = 0 WHERE id = ?", [file_id])
+    db.execute(
+        "UPDATE swapyard_files SET visible = 0, filename = NULL, expires_at = 0 WHERE id = ?",
+        [file_id],
+    )
 
 
 def next_expired(db: sqlite3.Connection) -> Row | None:

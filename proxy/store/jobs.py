@@ -31,9 +31,9 @@ COMES_FROM = {
 def create(db: sqlite3.Connection, facts: Mapping[str, object]) -> Row:
     row: Row = db.execute(
         """INSERT INTO swapyard_jobs (id, owner, endpoint, input_file_id, completion_window,
-            metadata, output_lifetime, created_at, expires_at)
+            metadata, output_lifetime, created_at, expires_at, server, checker)
         VALUES (:id, :owner, :endpoint, :input_file_id, :completion_window,
-            :metadata, :output_lifetime, :now, :now + :window) RETURNING *""",
+            :metadata, :output_lifetime, :now, :now + :window, :server, :checker) RETURNING *""",
         {**facts, "id": f"batch_{secrets.token_hex(12)}", "now": int(time.time())},
     ).fetchall()[0]
     return row

@@ -6,7 +6,7 @@ or die doing so, it gets one result.
 
 import sqlite3
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 Row = sqlite3.Row
@@ -19,6 +19,7 @@ class NewLine(NamedTuple):
     id: str
     custom_id: str
     name: str
+    """Once the profile and the default model have spoken."""
     model: str
     """What its name stood for when it was checked. Lines run grouped by this."""
     body: bytes
@@ -42,7 +43,7 @@ class Result(NamedTuple):
     not_before: float = 0
 
 
-def add(db: sqlite3.Connection, job: int, lines: Iterable[NewLine]) -> dict[int, int] | None:
+def add(db: sqlite3.Connection, job: int, lines: Sequence[NewLine]) -> dict[int, int] | None:
     """For each repeated custom_id, its line and the earlier one. None if the job was cancelled."""
     if not db.execute(
         "SELECT 1 FROM swapyard_jobs WHERE seq = ? AND status = 'validating'", [job]
@@ -60,7 +61,10 @@ def add(db: sqlite3.Connection, job: int, lines: Iterable[NewLine]) -> dict[int,
         except sqlite3.IntegrityError:
             query = "SELECT number FROM swapyard_lines WHERE job = ? AND custom_id = ?"
             repeats[line.number] = db.execute(query, [job, line.custom_id]).fetchone()[0]
-    db.execute("UPDATE swapyard_jobs SET total = total + ? WHERE seq = ?", [added, job])
+    db.execute(
+        "UPDATE swapyard_jobs SET total = total + ?, model = coalesce(model, ?) WHERE seq = ?",
+        [added, lines[0].name if lines else None, job],
+    )
     return repeats
 
 

@@ -108,6 +108,19 @@ STEPS = [
         tokens_per_second REAL
     )
     """,
+    """
+    ALTER TABLE swapyard_jobs ADD COLUMN model TEXT;
+    ALTER TABLE swapyard_jobs ADD COLUMN server TEXT;
+    UPDATE swapyard_jobs SET model = (
+        SELECT nullif(name, '') FROM swapyard_lines WHERE job = seq ORDER BY number LIMIT 1
+    );
+    UPDATE swapyard_files SET filename = NULL WHERE NOT visible;
+    CREATE TABLE swapyard_keys (
+        digest TEXT PRIMARY KEY,
+        name TEXT NOT NULL,
+        owner TEXT NOT NULL
+    )
+    """,
 ]
 
 

@@ -15,11 +15,14 @@ from schedulers.backoff import Backoff
 
 log = logging.getLogger("swapyard")
 
+HEALTH_TIMEOUT = 10.0
+
 
 class Target(ABC):
     id: str
     """A model's id, or `peer/model`."""
     batching: Batching | None
+    stream_idle: float | None
     priority = 0
     instances = 1
     slots = 0
@@ -58,6 +61,15 @@ class Target(ABC):
         """Whether background work would have to wait for a person to be done with another model."""
         return False
 
+    @property
+    def is_wanted(self) -> bool:
+        """Whether another request waits for its place."""
+        return False
+
+    @abstractmethod
+    async def is_healthy(self) -> bool:
+        """Asks it now."""
+
     @abstractmethod
     async def send(self, request: Request, outbound: Outbound) -> None:
         """Raises `Failure` unless `request.response` got a whole answer."""
@@ -76,7 +88,7 @@ class Target(ABC):
 
     def excuses(self, failure: Failure) -> bool:
         """Whether it failed a request by being down, so that another target should have it."""
-        return failure.blame is not Blame.REQUEST and self.is_down
+        return failure.blame is Blame.PERMANENT or (failure.blame is Blame.AWAY and self.is_down)
 
     def failure_for(self, error: RelayError) -> Failure:
         if isinstance(error, Closed):

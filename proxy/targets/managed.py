@@ -1,15 +1,27 @@
 """A model whose engines swapyard starts, on this machine or on Ray."""
 
 from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, suppress
 
 from proxy.engines.instance import Instance
 from proxy.engines.model import READY, Model
-from proxy.relay.messages import Broken, Head, Outbound, RelayError, Sink, Unanswered, Unreachable
+from proxy.engines.readiness import probe
+from proxy.errors import Failure
+from proxy.launchers.base import StartError
+from proxy.relay.messages import (
+    Broken,
+    Head,
+    Outbound,
+    RelayError,
+    Sink,
+    StillLoading,
+    Unanswered,
+    Unreachable,
+)
 from proxy.relay.websocket import Tunnel
 from proxy.router import Request, Router
 from proxy.router.request import PASSIVE
-from proxy.targets.base import Target, not_loaded
+from proxy.targets.base import HEALTH_TIMEOUT, Target, not_loaded
 from schedulers import ModelState
 from schedulers.backoff import Backoff
 
@@ -22,6 +34,7 @@ class ManagedTarget(Target):
         self.id, self.batching = model.id, settings.batching
         self.instances, self.slots = settings.instances, settings.slots
         self.priority = router.config.priorities.get(model.id, 0)
+        self.stream_idle = settings.timeouts.stream_idle
         self._model = model
         self._router = router
 
@@ -45,6 +58,16 @@ class ManagedTarget(Target):
     def is_kept_out(self) -> bool:
         return self._router.is_kept_from(self.id)
 
+    @property
+    def is_wanted(self) -> bool:
+        return self._router.is_wanted(self.id)
+
+    async def is_healthy(self) -> bool:
+        for instance in self._model.pool.ready:
+            if await probe(instance.upstream, instance.check_endpoint, HEALTH_TIMEOUT):
+                return False
+        return bool(self._model.pool.ready)
+
     async def send(self, request: Request, outbound: Outbound) -> None:
         if request.kind is PASSIVE:
             return await self._send_if_ready(request, outbound)
@@ -57,8 +80,12 @@ class ManagedTarget(Target):
             if instance.just_restored and outbound.method == "POST":
                 request.follows_restore, instance.just_restored = True, False
             try:
-                await instance.upstream.send(outbound, spare or request.response)
-                self._model.fruitless_runs = 0
+                try:
+                    await instance.upstream.send(outbound, spare or request.response)
+                except StillLoading:
+                    await self._send_once_loaded(instance, outbound, spare or request.response)
+                if request.response.status < 500:
+                    instance.answers, self._model.fruitless_runs = instance.answers + 1, 0
                 return None
             except RelayError as error:
                 instance.note_failure(error)
@@ -89,9 +116,21 @@ class ManagedTarget(Target):
     async def stop(self) -> None:
         await self._router.unload([self.id])
 
+    async def _send_once_loaded(self, instance: Instance, outbound: Outbound, sink: Sink) -> None:
+        """Its `checkEndpoint` said that it was ready too early."""
+        try:
+            while True:
+                await instance.wait_out_loading()
+                with suppress(StillLoading):
+                    return await instance.upstream.send(outbound, sink)
+        except StartError as error:
+            raise Failure(502, "start_failed", f'"{self.id}" failed to start: {error}') from None
+
     async def _send_if_ready(self, request: Request, outbound: Outbound) -> None:
         try:
             await self._ready_instance().upstream.send(outbound, request.response)
+        except StillLoading:
+            raise not_loaded(self.id) from None
         except RelayError as error:
             raise self.failure_for(error) from None
 

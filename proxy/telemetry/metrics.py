@@ -67,6 +67,12 @@ class Metrics:
         families = list(self.registry.collect())
         return await asyncio.to_thread(generate_latest, _Snapshot(families))
 
+    def expect(self, models: Iterable[str]) -> None:
+        """Prometheus sees no increase in a series that begins at 1, so these begin at 0."""
+        for model in models:
+            for reason in ("crash", "failed_start"):
+                self.evictions[model, reason] += 0
+
     def watch_models(self, read: Callable[[], Iterable[ModelReading]]) -> None:
         self.registry.register(_ModelGauges(read))
 

@@ -12,7 +12,8 @@ export async function call(method, path, { body, signal } = {}) {
   const headers = { "X-Swapyard-Dashboard": "1" };
   // A header holds bytes, so a key goes as its UTF-8.
   if (key.get()) headers["x-api-key"] = String.fromCharCode(...new TextEncoder().encode(key.get()));
-  const response = await fetch(path, {
+  // Relative, so that it works under any prefix of a reverse proxy.
+  const response = await fetch(`.${path}`, {
     method,
     headers,
     signal,
@@ -22,6 +23,7 @@ export async function call(method, path, { body, signal } = {}) {
   const { error } = await response.json().catch(() => ({}));
   throw Object.assign(new Error(error?.message ?? `HTTP ${response.status}`), {
     status: response.status,
+    code: error?.code,
   });
 }
 

@@ -85,6 +85,9 @@ function onStreamError(error) {
   disconnect();
   showSignedIn(false);
   showConnection("signed out", "stopped");
+  // No key would help where the site or the host is refused.
+  const wantsKey = error.status === 401 || error.code === "not_admin";
+  for (const part of byId("sign-in").children) part.hidden = !wantsKey && part.id !== "sign-in-error";
   byId("sign-in-error").textContent =
     error.status === 403 ? error.message : key.get() ? "That key is not valid." : "";
   byId("key").focus();

@@ -17,6 +17,7 @@ _MAX_OWN_BODY = 2**20
 _UNCOUNTED = 64 * 1024
 """Of each body, so that big ones cannot crowd ordinary requests out."""
 _SLOWEST_BYTES_PER_SECOND = 1024
+_ENCODINGS = ("gzip", "deflate", "br", "zstd")
 _T = TypeVar("_T")
 
 
@@ -72,6 +73,10 @@ class Reading:
 
     @classmethod
     async def begin(cls, context: Context) -> "Reading":
+        encoding = context.request.headers.get("Content-Encoding", "").strip().lower()
+        if encoding not in ("", "identity", *_ENCODINGS):
+            message = f"Content-Encoding must be one of {', '.join(_ENCODINGS)}"
+            raise Failure(415, "unsupported_encoding", message)
         if context.request.headers.get("Expect", "").lower() == "100-continue":
             await context.request.writer.write(b"HTTP/1.1 100 Continue\r\n\r\n")
             context.request.writer.output_size = 0  # That was no response yet.

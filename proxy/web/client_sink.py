@@ -52,6 +52,9 @@ _KEEP, _CLOSE = AlreadySent(keep_alive=True), AlreadySent(keep_alive=False)
 
 
 class ClientSink:
+    _is_mid_line = False
+    """A line was too long to hold, and part of it has gone out."""
+
     def __init__(self, context: Context, *, relayed: bool = True) -> None:
         request = context.request
         self._protocol = request.protocol
@@ -95,7 +98,9 @@ class ClientSink:
     def write(self, data: bytes) -> bool:
         # No client can use half a line of an event, and one left behind by a crash would make it
         # fail to parse before it saw our error. So a line goes out only once it is whole.
-        if self._holds_half_lines and (self._half_line or data[-1] != _NEWLINE):
+        if self._holds_half_lines and (
+            self._half_line or data[-1] != _NEWLINE or self._is_mid_line
+        ):
             data = self._whole_lines(data)
             if not data:
                 return True
@@ -106,6 +111,16 @@ class ClientSink:
             return True
         else:
             self._send(data)
+        return not self._protocol.writing_paused
+
+    @property
+    def takes_a_comment(self) -> bool:
+        """Whether it is an event stream that stands between two lines, and is being read."""
+        return self._holds_half_lines and not (self._is_mid_line or self._protocol.writing_paused)
+
+    def interject(self, lines: bytes) -> bool:
+        """They go ahead of a line that the engine has only begun."""
+        self._send(b"%x\r\n%b\r\n" % (len(lines), lines) if self._chunked else lines)
         return not self._protocol.writing_paused
 
     async def drain(self) -> None:
@@ -141,8 +156,10 @@ class ClientSink:
 
     def _whole_lines(self, data: bytes) -> bytes:
         end = max(data.rfind(b"\n"), data.rfind(b"\r")) + 1
-        if len(self._half_line) > _LONGEST_HALF_LINE:
-            end = len(data)
+        if not end and (self._is_mid_line or len(self._half_line) > _LONGEST_HALF_LINE):
+            end, self._is_mid_line = len(data), True
+        elif end:
+            self._is_mid_line = False
         if not end:
             self._half_line += data
             return b""
@@ -168,7 +185,12 @@ async def stream_to_client(
     sink = ClientSink(context, relayed=False)
     encoded = [(name.encode(), value.encode()) for name, value in headers.items()]
     sink.start(Head(200, encoded, length, is_event_stream=length is None))
+    if context.request.method == "HEAD":
+        return await sink.finish()
+    streams, task = context.services.own_streams, asyncio.current_task()
+    assert task is not None
     try:
+        streams[task] = context
         async for piece in pieces:
             if piece and not sink.write(piece):
                 await sink.drain()
@@ -176,4 +198,6 @@ async def stream_to_client(
         if sink.started and not isinstance(error, ConnectionError):
             raise ConnectionAbortedError from error  # It is too late for an error response.
         raise
+    finally:
+        del streams[task]
     return await sink.finish()

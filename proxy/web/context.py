@@ -1,5 +1,6 @@
 """What a handler is given."""
 
+import asyncio
 import re
 from collections.abc import Awaitable, Callable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -40,6 +41,8 @@ class Services:
     batches: BatchService
     reload: Callable[[], Awaitable[Config]]
     held_bodies: HeldBodies = field(default_factory=HeldBodies)
+    own_streams: "dict[asyncio.Task[Any], Context]" = field(default_factory=dict)
+    """Logs, events and downloads that are under way."""
 
 
 class Context(msgspec.Struct):
@@ -65,6 +68,12 @@ class Context(msgspec.Struct):
         if not (re.fullmatch("[0-9]{1,9}", text) and 1 <= int(text) <= most):
             raise bad_request(f"{name} must be a number from 1 to {most}", name)
         return int(text)
+
+    @property
+    def prefix(self) -> str:
+        """The path under which a reverse proxy shows us, for redirects."""
+        prefix = self.request.headers.get("X-Forwarded-Prefix", "").rstrip("/")
+        return prefix if re.fullmatch(r"(/[\w.~%@+-]+)+", prefix, re.ASCII) else ""
 
     def with_query(self, path: str) -> str:
         query = self.request.rel_url.raw_query_string

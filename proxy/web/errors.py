@@ -10,7 +10,11 @@ from proxy.web.context import json_response
 
 
 def error_response(error: Failure, request: web.BaseRequest) -> web.Response:
-    body = error.for_anthropic() if _is_anthropic(request.path) else error.for_openai()
+    body = (
+        error.for_anthropic()
+        if _is_anthropic(request.path) or "anthropic-version" in request.headers
+        else error.for_openai()
+    )
     response = json_response(body, error.status)
     if error.retry_after is not None:
         response.headers["Retry-After"] = str(max(1, math.ceil(error.retry_after)))

@@ -1,17 +1,19 @@
 """The HTTP server: every route behind the same checks and error handling."""
 
+import asyncio
 import logging
 from collections.abc import Iterable
+from typing import Any
 
 from aiohttp import web
 from aiohttp.http_exceptions import HttpProcessingError
 
-from proxy.errors import Failure
-from proxy.store.database import StoreError
+from proxy.errors import Blame, Failure
+from proxy.store.database import StoreError, StoreFull
 from proxy.web.auth import authenticate
 from proxy.web.client_sink import AlreadySent
 from proxy.web.context import Context, Services
-from proxy.web.cors import allow_origin, preflight
+from proxy.web.cors import admit_site, preflight
 from proxy.web.errors import error_response
 from proxy.web.route_table import ANY, Access, AccessRule, Methods, Route, RouteTable
 from proxy.web.sites import require_own_site
@@ -24,8 +26,9 @@ IDLE_CONNECTION = 120.0
 
 # Malformed HTTP gets its 400 from aiohttp, and is not worth a traceback in our log.
 _protocol_log = logging.getLogger("aiohttp.server.swapyard")
+_MALFORMED = (HttpProcessingError, web.RequestPayloadError)
 _protocol_log.addFilter(
-    lambda record: not (record.exc_info and isinstance(record.exc_info[1], HttpProcessingError))
+    lambda record: not (record.exc_info and isinstance(record.exc_info[1], _MALFORMED))
 )
 
 
@@ -50,28 +53,56 @@ def build_runner(routes: Iterable[Route], services: Services) -> web.ServerRunne
         return response
 
     # Cancelling a handler whose client has left is what frees its place and its engine.
-    server = web.Server(
-        handle,
-        access_log=None,
-        handler_cancellation=True,
-        keepalive_timeout=IDLE_CONNECTION,
-        logger=_protocol_log,
-    )
-    return web.ServerRunner(server, shutdown_timeout=1)
+    return web.ServerRunner(_Server(handle, handler_cancellation=True), shutdown_timeout=1)
+
+
+def end_revoked_streams(routes: Iterable[Route], services: Services) -> None:
+    """After a reload. The gateway does likewise for requests to models."""
+    access = {route.path: route.access for route in routes if route.method == "GET"}
+    for task, context in services.own_streams.items():
+        context.config = services.router.config
+        try:
+            _admit(context, access[context.route])
+        except Failure:
+            task.cancel()
+
+
+class _Server(web.Server):
+    def __call__(self) -> web.RequestHandler:
+        options: dict[str, Any] = {"access_log": None, "keepalive_timeout": IDLE_CONNECTION}
+        return _Protocol(self, loop=asyncio.get_running_loop(), logger=_protocol_log, **options)
+
+
+class _Protocol(web.RequestHandler):
+    __slots__ = ()
+
+    def handle_error(
+        self,
+        request: web.BaseRequest,
+        status: int = 500,
+        exc: BaseException | None = None,
+        message: str | None = None,
+    ) -> web.StreamResponse:
+        """What aiohttp itself refuses gets the API's error shape too."""
+        super().handle_error(request, status, exc, message)
+        cause = (message or "swapyard failed").partition("\n")[0].rstrip(":")[:200]
+        response = error_response(Failure(status, "invalid_http", cause), request)
+        response.force_close()
+        return response
 
 
 def _admit(context: Context, rule: AccessRule) -> None:
-    request, keys = context.request, context.config.settings.api_keys
+    request, settings = context.request, context.config.settings
     access = rule(context) if callable(rule) else rule
     if access is _INFERENCE:
-        if "Origin" in request.headers:
-            allow_origin(context)
+        if "Origin" in request.headers or "*" not in settings.cors_origins:
+            admit_site(context)
     elif access is Access.PUBLIC or request.method == "OPTIONS":
         return
     else:
         require_own_site(context)
-    if keys and request.method != "OPTIONS":
-        context.key = authenticate(request, keys)
+    if settings.api_keys and request.method != "OPTIONS":
+        context.key = authenticate(request, settings.api_keys)
         if access is Access.ADMIN and not context.key.admin:
             raise Failure(403, "not_admin", "this needs an admin key")
 
@@ -79,10 +110,12 @@ def _admit(context: Context, rule: AccessRule) -> None:
 def _for_client(error: Exception, route: Route) -> Failure:
     if isinstance(error, Failure):
         return error
+    if isinstance(error, StoreFull):
+        return Failure(507, "store_full", str(error), Blame.AWAY)
     if isinstance(error, StoreError):
         log.warning("the store cannot be used: %s", error)
         message = "the store cannot be used just now, perhaps as its disk is full; see the log"
-        return Failure(507, "store_unavailable", message)
+        return Failure(507, "store_unavailable", message, Blame.AWAY)
     log.error("%s %s failed", route.method, route.path, exc_info=error)
     return Failure(500, "internal_error", "swapyard failed; its log has the details")
 

@@ -1,24 +1,41 @@
-"""Files that a config names and this machine lacks. Only warnings: it may be meant for another."""
+"""Programs and files that a config names, and that this machine lacks or has only in part."""
 
 import os
 import shutil
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from functools import lru_cache
 from importlib.util import find_spec
 from pathlib import Path
+from typing import NamedTuple
 
-from proxy.config.commands import option, runs_in_container
+from proxy.config.engine_command import Kind
 from proxy.config.problems import Report
 from proxy.config.resolved import ModelSpec
 from proxy.config.schema import Settings
-from proxy.weights.gguf import read_header
+from proxy.weights import gguf, safetensors
+from proxy.weights.files import files_at, named_paths
+
+_DOWNLOADS = ("-hf", "-hfr", "--hf-repo", "-mu", "--model-url", "-dr", "--docker-repo")
+
+
+class Fault(NamedTuple):
+    message: str
+    is_certain: bool
+    """False where a script may yet fetch the file, or find it in another place."""
+
+
+def why_it_cannot_start(model: ModelSpec) -> str | None:
+    return next((model.redact(fault.message) for fault in _faults(model) if fault.is_certain), None)
 
 
 def warn_of_missing_paths(
     settings: Settings, models: Mapping[str, ModelSpec], report: Report
 ) -> None:
+    """Only warnings, as the config may be meant for another machine."""
     for model in models.values():
-        if model.argv and not model.settings.ray:
-            _check_command(model, report)
+        for fault in _faults(model):
+            report.warn(["models", model.id, "cmd"], fault.message)
     if settings.cluster.ray and not find_spec("ray"):
         report.warn(["cluster", "ray"], "Ray is not installed; install swapyard's ray extra")
     folder = Path(os.path.expanduser(settings.store.path)).parent
@@ -26,17 +43,55 @@ def warn_of_missing_paths(
         report.warn(["store", "path"], f"the folder {folder} does not exist; serving creates it")
 
 
-def _check_command(model: ModelSpec, report: Report) -> None:
-    path = ["models", model.id, "cmd"]
-    if not shutil.which(model.argv[0], path=model.env.get("PATH")):
-        report.warn(path, f'"{model.argv[0]}" was not found; install it or give its full path')
-    if runs_in_container(model.argv):
+def _faults(model: ModelSpec) -> Iterator[Fault]:
+    if not model.argv or model.settings.ray:
         return
-    for file in filter(None, [model.weights, option(model.argv, "--mmproj")]):
+    program, command = model.argv[0], model.command
+    if not shutil.which(program, path=model.env.get("PATH")) and "${" not in program:
+        cause = "Permission denied" if os.path.exists(program) else "No such file or directory"
+        yield Fault(f'cannot run "{program}": {cause}; install it or give its full path', True)
+    if command.has(*_DOWNLOADS) or command.env.keys() & {
+        "LLAMA_ARG_HF_REPO",
+        "LLAMA_ARG_MODEL_URL",
+    }:
+        return
+    for path in named_paths(model):
         # Anything else may be the name of a model on a hub.
-        is_path = file.startswith(("/", ".", "~")) or file.lower().endswith(".gguf")
-        if is_path and not os.path.exists(file):
-            hint = "no shell expands ~; write ${env.HOME}" if file[0] == "~" else "check the path"
-            report.warn(path, f'the model file "{file}" does not exist; {hint}')
-        elif file.lower().endswith(".gguf") and not read_header(Path(file)):
-            report.warn(path, f'"{file}" is not a GGUF file; was its download complete?')
+        is_path = str(path).startswith(("/", ".", "~")) or path.suffix.lower() == ".gguf"
+        if is_path or os.path.lexists(path):
+            files = safetensors.shards_in(path) or files_at(path)
+            yield from filter(None, (_fault_of(file, model) for file in files))
+
+
+def _fault_of(file: Path, model: ModelSpec) -> Fault | None:
+    is_known = model.command.kind is not Kind.OTHER
+    is_script = model.argv[0].endswith(("sh", ".cmd", ".bat"))
+    try:
+        status = file.stat()
+    except (FileNotFoundError, NotADirectoryError):
+        if os.path.islink(file):
+            return Fault(f'the model file "{file}" is a link to nothing ({file.readlink()})', True)
+        hint = "no shell expands ~; write ${env.HOME}" if str(file)[0] == "~" else "check the path"
+        in_sight = file.is_absolute() and os.path.isdir(file.parent) and not is_script
+        # A runtime may mount what we cannot see, as when its daemon is on another machine.
+        is_certain = in_sight or (is_known and not model.command.container)
+        return Fault(f'the model file "{file}" does not exist; {hint}', is_certain)
+    except (OSError, ValueError):
+        return None  # The engine may run as someone who can read it.
+    least = _least_size(file, status.st_size, status.st_mtime_ns) if file.is_file() else 0
+    if least is None and file.suffix.lower() == ".gguf":
+        return Fault(f'"{file}" is not a GGUF file; was its download complete?', False)
+    if least and status.st_size < least:
+        sizes = f"it has {status.st_size:,} bytes and needs at least {least:,}"
+        is_certain = is_known or (status.st_size > 0 and not is_script)
+        return Fault(f'the model file "{file}" is cut short: {sizes}; fetch it again', is_certain)
+    return None
+
+
+@lru_cache(4096)
+def _least_size(file: Path, size: int, changed: int) -> int | None:
+    """Passing over a vocabulary takes a tenth of a second, so it is done once for each version."""
+    with suppress(OSError):
+        is_gguf = file.suffix != ".safetensors"
+        return gguf.least_size(file) if is_gguf else safetensors.least_size(file)
+    return 0

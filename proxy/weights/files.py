@@ -4,15 +4,40 @@ import os
 from pathlib import Path
 
 from proxy.config import ModelSpec
-from proxy.config.commands import option, runs_in_container
+from proxy.config.engine_command import EngineCommand
 from proxy.weights.gguf import parts_of
+
+_COMPANIONS = [
+    (("-mm", "--mmproj"), "LLAMA_ARG_MMPROJ"),
+    (("-md", "--model-draft", "--spec-draft-model"), "LLAMA_ARG_SPEC_DRAFT_MODEL"),
+]
+
+
+def weights_named(command: EngineCommand) -> str | None:
+    """The model's file or folder as the command names it."""
+    # Python's own -m is a module, so only a GGUF file counts after it.
+    short, words = command.option("-m", env="LLAMA_ARG_MODEL") or "", command.words
+    is_file = short.lower().endswith(".gguf") or "/" in short
+    served = words[words.index("serve") + 1 :][:1] if "serve" in words else ()
+    named = command.option("--model") or (short if is_file else None)
+    return named or next((word for word in served if not word.startswith("-")), None)
+
+
+def named_paths(model: ModelSpec) -> list[Path]:
+    """Its weights, then its projector and its draft model, where this machine can see them."""
+    command = model.command
+    names = [weights_named(command), *(command.option(*f, env=env) for f, env in _COMPANIONS)]
+    if model.settings.ray or not names[0]:
+        return []
+    paths = (command.host_path(name) for name in names if name and "${" not in name)
+    return [Path(path) for path in paths if path]
+
+
+def files_at(path: Path) -> list[Path]:
+    return sorted(path.glob("*.safetensors")) if os.path.isdir(path) else parts_of(path)
 
 
 def weight_files(model: ModelSpec) -> dict[Path, int]:
-    """Its weights that lie on this machine, with their sizes."""
-    if not model.weights or model.settings.ray or runs_in_container(model.argv):
-        return {}
-    first, projector = Path(model.weights), option(model.argv, "--mmproj")
-    files = sorted(first.glob("*.safetensors")) if os.path.isdir(first) else parts_of(first)
-    files += [Path(projector)] if projector else []
+    """Those that exist, with their sizes."""
+    files = (file for path in named_paths(model) for file in files_at(path))
     return {file: file.stat().st_size for file in files if os.path.isfile(file)}

@@ -1,20 +1,37 @@
-"""A short mark that changes when a model's command, program or weights do. Blocks."""
+"""A short mark that changes when a model's command, program or weights do. Blocks.
+
+Stored measurements and prompt caches go by it, so it must stay the same for the same model.
+"""
 
 import hashlib
 import os
 import shutil
 from contextlib import suppress
+from pathlib import Path, PurePath
 
+from proxy.config.commands import option
 from proxy.config.resolved import ModelSpec
-from proxy.weights.files import weight_files
+from proxy.weights.files import files_at
 
 
 def fingerprint(model: ModelSpec) -> str:
     adapters = [word for word in model.argv if word.lower().endswith(".gguf")]
     facts: list[object] = [model.argv, model.settings.env, model.settings.instances]
     program = shutil.which("".join(model.argv[:1])) or ""
-    for file in [program, *map(str, weight_files(model)), *adapters]:
+    for file in [program, *_weights(model), *adapters]:
         with suppress(OSError):
             status = os.stat(file)
             facts.append((status.st_size, status.st_mtime_ns))
     return hashlib.sha256(repr(facts).encode(errors="replace")).hexdigest()[:16]
+
+
+def _weights(model: ModelSpec) -> list[str]:
+    """Fewer than `weight_files` finds, as more would change the marks that users have stored."""
+    argv, short = model.argv, option(model.argv, "-m") or ""
+    served = argv[argv.index("serve") + 1 :][:1] if "serve" in argv else ()
+    first = option(argv, "--model") or short * short.lower().endswith(".gguf") or "".join(served)
+    unseen = any(PurePath(word).name in ("docker", "podman", "nerdctl", "ssh") for word in argv[:3])
+    if not first or first.startswith("-") or unseen or model.settings.ray:
+        return []
+    files = [*map(str, files_at(Path(first))), option(argv, "--mmproj") or ""]
+    return list(dict.fromkeys(filter(os.path.isfile, files)))

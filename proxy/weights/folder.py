@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from proxy.config.problems import fatal
+from proxy.config.resolved import HEARTBEAT
 from proxy.config.tree import Place
 from proxy.config.writing import as_yaml, quoted
 from proxy.weights.gguf import PART, read_header
@@ -51,7 +52,7 @@ class ModelFolder:
         if not engine:
             raise fatal(Place(str(self)), NO_ENGINE)
         macros = {"llama": llama_macro(engine)}
-        return {str(self): as_yaml({"macros": macros, "models": models})}
+        return {str(self): as_yaml({"heartbeat": HEARTBEAT, "macros": macros, "models": models})}
 
     def gguf_models(self) -> dict[str, dict[str, Any]]:
         """Entries for `models`, whose commands begin with a macro `${llama}`."""

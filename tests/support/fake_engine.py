@@ -31,12 +31,20 @@ parser.add_argument("--hold", type=int, default=0, help="megabytes of memory to 
 parser.add_argument("--model", dest="read", help="a file to read before it is ready")
 parser.add_argument("--fault", default="", help="ROUTE=fails, ROUTE=hangs or ROUTE=lies")
 parser.add_argument("--roll-call", help="a folder where engines see who else is awake")
+parser.add_argument("--health-lies", action="store_true", help="healthy while it still loads")
+parser.add_argument("--sicken-on", help="once this file appears, remove it and fail everything")
+parser.add_argument("--unavailable-if", help="healthy, but 503 for requests while this file exists")
+parser.add_argument("--bind-when", help="listen only once this file exists")
+parser.add_argument("--download", type=float, default=0, help="seconds of fetching before it binds")
+parser.add_argument("--download-to", help="in silence into this file, rather than with a bar")
+parser.add_argument("--sleep-takes", type=float, default=0)
+parser.add_argument("--residue", help="a file that exists for as long as it runs")
 options, _ = parser.parse_known_args()
 launched = time.monotonic()
 one_at_a_time = asyncio.Lock() if options.serial else contextlib.nullcontext()
 ready = asyncio.Event()
 ballast = b"x" * (options.hold * 10**6)
-asleep = False
+asleep = sick = False
 if options.roll_call:
     own_roll = os.open(os.path.join(options.roll_call, options.name), os.O_CREAT | os.O_RDWR)
 USAGE = {"prompt_tokens": 7, "completion_tokens": 3, "prompt_tokens_details": {"cached_tokens": 2}}
@@ -116,9 +124,13 @@ async def stream(request):
     )
     await request.writer.drain()
     maybe_die(request, "after_head")
+    await asyncio.sleep(fields.get("read_prompt", 0))
     delta = {"choices": [{"index": 0, "delta": {"content": options.name * fields.get("size", 1)}}]}
     for _ in range(fields.get("chunks", 2)):
         await request.chunk(b"data: %b\n\n" % json.dumps(delta).encode())
+        while fields.get("pings") and not os.path.exists(fields["pause_until"]):
+            await request.chunk(b":\n\n")  # As llama.cpp does.
+            await asyncio.sleep(0.05)
         await appears(fields.get("pause_until"))
         maybe_die(request, "midway")
         await asyncio.sleep(fields.get("gap", 0))
@@ -148,6 +160,7 @@ def echo(request):
         "headers": request.headers,
         "body": request.body.decode("latin-1") if len(request.body) < 2**21 else len(request.body),
         "env": {name: value for name, value in os.environ.items() if name.startswith("FAKE_")},
+        "filler": "x" * request.fields.get("answer_size", 0),
         "usage": USAGE,
     }
 
@@ -164,9 +177,37 @@ def embed(request):
     return request.reply({"model": options.name, "data": data[::-1], "usage": usage})
 
 
+def is_sick(request):
+    global sick
+    if request.fields.get("sicken"):
+        sick = True
+    with contextlib.suppress(OSError):
+        os.remove(options.sicken_on or "")
+        sick = True
+    return sick
+
+
+def refuses(request):
+    if not ready.is_set():
+        request.reply({"error": {"code": 503, "message": "Loading model"}}, 503)
+    elif is_sick(request):
+        request.reply({"error": {"message": "CUDA error"}}, 500)
+    elif os.path.exists(options.unavailable_if or ""):
+        request.reply({"error": {"message": "try later"}}, 503)
+    else:
+        return False
+    return True
+
+
 async def infer(request):
     fields = request.fields
+    if refuses(request):
+        note("refused", tag=fields.get("tag"))
+        return
     note("request", tag=fields.get("tag"), path=request.path, asleep=asleep)
+    busy_until = time.monotonic() + fields.get("compute", 0)
+    while time.monotonic() < busy_until:  # As a server with one thread does.
+        pass
     async with one_at_a_time:
         await appears(fields.get("wait_for", options.answer_after))
         await asyncio.sleep(fields.get("delay", options.answer))
@@ -184,7 +225,9 @@ async def infer(request):
 
 
 async def health(request):
-    request.reply({}, 200 if ready.is_set() else 503)
+    request.reply(
+        {}, 200 if (ready.is_set() or options.health_lies) and not is_sick(request) else 503
+    )
 
 
 async def sleep_or_wake(request):
@@ -193,6 +236,7 @@ async def sleep_or_wake(request):
     note("control", target=request.target, key=request.headers.get("authorization"))
     route, _, fault = options.fault.partition("=")
     fault = fault if route == request.path else None
+    await asyncio.sleep(options.sleep_takes * (request.path == "/sleep"))
     if fault == "hangs":
         await asyncio.Event().wait()
     if not fault and request.path in ("/sleep", "/wake_up"):
@@ -229,6 +273,15 @@ def flood():
         os.write(1, b"\xff\xfe" * 4096)
 
 
+def download():
+    with open(options.download_to or os.devnull, "wb", buffering=0) as file:
+        while (done := time.monotonic() - launched) < options.download:
+            file.write(bytes(1000))
+            if not options.download_to:
+                print(f"\rDownloading {100 * done / options.download:.0f}%", end="", flush=True)
+            time.sleep(0.05)
+
+
 async def main():
     note("start", port=options.port)
     if options.say:
@@ -237,6 +290,8 @@ async def main():
         print("error: invalid argument: --bogus", file=sys.stderr, flush=True)
         os._exit(3)
     roll_call()
+    if options.residue:
+        open(options.residue, "w").close()
     loop, terminated = asyncio.get_running_loop(), asyncio.Event()
 
     async def become_ready():
@@ -249,6 +304,8 @@ async def main():
         ready.set()
         note("ready")
 
+    download()
+    await appears(options.bind_when)
     loop.add_signal_handler(signal.SIGTERM, terminated.set)
     await asyncio.start_server(connection, options.host, options.port, backlog=4096)
     background = [asyncio.create_task(become_ready())]
@@ -258,6 +315,8 @@ async def main():
     note("term")
     await appears(options.stop_until)
     note("exit")
+    if options.residue:
+        os.remove(options.residue)
     os._exit(0)
 
 

@@ -1,8 +1,10 @@
 """/v1/batches"""
 
+import asyncio
 import json
 import math
 from contextlib import suppress
+from functools import partial
 from sqlite3 import Row
 from typing import Any
 
@@ -11,7 +13,6 @@ from aiohttp import web
 
 from proxy.api.openai import stored
 from proxy.api.openai.files import find_file
-from proxy.batches.service import owner_of
 from proxy.config.fields import seconds
 from proxy.errors import Failure, bad_request
 from proxy.store import jobs
@@ -21,7 +22,7 @@ from proxy.web.context import Context, json_response
 ENDPOINTS = ("/v1/chat/completions", "/v1/completions", "/v1/responses", "/v1/embeddings")
 _LONGEST_WINDOW = 365 * 86400
 _AS_STORED = (
-    *("id", "endpoint", "input_file_id", "completion_window", "status"),
+    *("id", "model", "endpoint", "input_file_id", "completion_window", "status"),
     *("output_file_id", "error_file_id", "created_at", "expires_at"),
     *(f"{status}_at" for status in jobs.COMES_FROM),
 )
@@ -39,10 +40,11 @@ class _Order(msgspec.Struct):
     output_expires_after: _Expiry | None = None
 
 
-def _shown(job: Row) -> dict[str, Any]:
+def _shown(context: Context, job: Row) -> dict[str, Any]:
     prompt, completion = job["prompt_tokens"], job["completion_tokens"]
     return {name: job[name] for name in _AS_STORED} | {
         "object": "batch",
+        "paused": context.services.batches.why_paused(job),
         "metadata": json.loads(job["metadata"]),
         "errors": job["errors"] and {"object": "list", "data": json.loads(job["errors"])},
         "request_counts": {
@@ -74,14 +76,17 @@ async def create(context: Context) -> web.Response:
         raise bad_request('the input file must have the purpose "batch"', "input_file_id")
     expiry = order.output_expires_after
     facts = msgspec.structs.asdict(order) | {
-        "owner": owner_of(context.key),
+        "owner": await context.services.batches.owner_of(context.key),
+        "server": batches.server,
+        "checker": batches.workers.me,  # Another server on this store may not know its models.
         "window": _window(order.completion_window),
         "metadata": json.dumps(order.metadata),
         "output_lifetime": stored.lifetime(expiry and expiry.seconds, "output_expires_after"),
     }
+    await asyncio.to_thread(batches.workers.join)
     job = await batches.store.write(jobs.create, facts)
     batches.for_manager.set()
-    return json_response(_shown(job))
+    return json_response(_shown(context, job))
 
 
 def _window(text: str) -> int:
@@ -94,13 +99,13 @@ def _window(text: str) -> int:
 async def list_batches(context: Context) -> web.Response:
     page = stored.page_asked(context, 20, 100)
     rows = await context.services.batches.store.read(
-        jobs.listed, stored.visible_owner(context), page
+        jobs.listed, await stored.visible_owner(context), page
     )
-    return stored.page_response(rows, page, _shown)
+    return stored.page_response(rows, page, partial(_shown, context))
 
 
 async def get_batch(context: Context) -> web.Response:
-    return json_response(_shown(await _find(context)))
+    return json_response(_shown(context, await _find(context)))
 
 
 async def cancel(context: Context) -> web.Response:
@@ -110,11 +115,11 @@ async def cancel(context: Context) -> web.Response:
     if job["status"] not in ("cancelling", "cancelled"):
         raise Failure(409, "batch_ended", f"a batch that is {job['status']} cannot be cancelled")
     batches.for_manager.set()
-    return json_response(_shown(job))
+    return json_response(_shown(context, job))
 
 
 async def _find(context: Context) -> Row:
     job_id, store = context.params["id"], context.services.batches.store
-    if job := await store.read(jobs.get, job_id, stored.visible_owner(context)):
+    if job := await store.read(jobs.get, job_id, await stored.visible_owner(context)):
         return job
     raise stored.not_found("batch", job_id)

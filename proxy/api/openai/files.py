@@ -11,7 +11,6 @@ from aiohttp.http_exceptions import HttpProcessingError
 
 from proxy.api.openai import stored
 from proxy.batches import input_file
-from proxy.batches.service import owner_of
 from proxy.errors import Failure, bad_request
 from proxy.store import files, lines
 from proxy.store.database import Database, StoreError
@@ -36,7 +35,7 @@ async def upload(context: Context) -> web.Response:
     if request.content_type != "multipart/form-data":
         raise bad_request('expected a multipart form with "file" and "purpose"')
     reading = await Reading.begin(context)
-    file_id = await store.write(files.begin, owner_of(context.key))
+    file_id = await store.write(files.begin, await context.services.batches.owner_of(context.key))
     try:
         facts = await _receive_form(context, reading, file_id)
         return json_response(_shown(await store.write(files.publish, file_id, facts)))
@@ -83,7 +82,7 @@ async def _receive_file(
         size, newlines = size + len(data), newlines + data.count(b"\n")
         if size > input_file.MAX_FILE_BYTES or newlines > input_file.MAX_LINES:
             raise _too_large()
-        await context.services.batches.store.write(files.add_chunk, file_id, number, bytes(data))
+        await context.services.batches.store.grow(files.add_chunk, file_id, number, bytes(data))
     return size
 
 
@@ -103,7 +102,7 @@ def _too_large() -> Failure:
 async def list_files(context: Context) -> web.Response:
     page, purpose = stored.page_asked(context, 10_000, 10_000), context.request.query.get("purpose")
     rows = await context.services.batches.store.read(
-        files.listed, stored.visible_owner(context), purpose, page
+        files.listed, await stored.visible_owner(context), purpose, page
     )
     return stored.page_response(rows, page, _shown)
 
@@ -115,6 +114,7 @@ async def get_file(context: Context) -> web.Response:
 async def delete_file(context: Context) -> web.Response:
     file = await find_file(context, context.params["id"])
     await context.services.batches.store.write(files.delete, file["id"])
+    context.services.batches.for_manager.set()
     return json_response({"id": file["id"], "object": "file", "deleted": True})
 
 
@@ -126,7 +126,7 @@ async def get_content(context: Context) -> web.StreamResponse:
 
 async def find_file(context: Context, file_id: str, param: str = "id") -> Row:
     if file := await context.services.batches.store.read(
-        files.get, file_id, stored.visible_owner(context)
+        files.get, file_id, await stored.visible_owner(context)
     ):
         return file
     raise stored.not_found("file", file_id, param)

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from aiohttp import web
 
-from proxy.api.openai.loading_state import forward_with_progress
+from proxy.api.openai.loading_state import LoadingState
 from proxy.body import Body, FormBody, JsonBody
 from proxy.errors import Failure, bad_request
 from proxy.relay.messages import HOP_BY_HOP, Header, without
@@ -13,6 +13,7 @@ from proxy.router.request import LIVE
 from proxy.web.bodies import read_body
 from proxy.web.client_sink import ClientSink
 from proxy.web.context import Context
+from proxy.web.heartbeat import Heartbeat
 
 _ALSO_WITHOUT_VERSION = (
     "chat/completions",
@@ -45,6 +46,11 @@ POST_ROUTES = {
 }
 """Our path, and the engine's."""
 GET_ROUTES = ("/v1/audio/voices", "/sdapi/v1/loras", "/props")
+EVENT_STREAMS = (
+    *("/completions", "/completion", "/infill", "/responses", "/messages"),
+    *("/transcriptions", "/images/generations", "/images/edits"),
+)
+"""The endings of paths on which `"stream": true` asks for events. For speech it asks for sound."""
 
 NOT_FORWARDED = HOP_BY_HOP | {b"host", b"content-encoding"}
 # An answer that is not compressed can have its tokens counted. And with a conversation's id,
@@ -67,11 +73,11 @@ async def infer(context: Context) -> web.StreamResponse:
 
 
 async def relay(context: Context, request: Request) -> web.StreamResponse:
-    sink = request.response.sink = ClientSink(context)
+    sink, config = ClientSink(context), context.config
+    request.response.sink = sink
     try:
-        is_chat_stream = request.body.streams and context.route.endswith("/chat/completions")
-        if is_chat_stream and context.config.sends_loading_state:
-            await forward_with_progress(context, request, sink)
+        if config.heartbeat or config.sends_loading_state:
+            await _forward_with_heartbeat(context, request, sink)
         else:
             await context.services.gateway.forward(request)
     except Failure as failure:
@@ -79,6 +85,25 @@ async def relay(context: Context, request: Request) -> web.StreamResponse:
             raise
         return await sink.finish(failure)
     return await sink.finish()
+
+
+async def _forward_with_heartbeat(context: Context, request: Request, sink: ClientSink) -> None:
+    streams = request.body.streams and context.request.path.endswith(EVENT_STREAMS)
+    heartbeat: Heartbeat
+    if (
+        streams
+        and context.config.sends_loading_state
+        and context.route.endswith("/chat/completions")
+    ):
+        heartbeat = LoadingState(context, request, sink)
+    else:
+        heartbeat = Heartbeat(sink, context.config.heartbeat, may_begin=streams)
+    request.response.sink = heartbeat
+    try:
+        await context.services.gateway.forward(request)
+    finally:
+        heartbeat.stop()
+    heartbeat.raise_for_refusal(request.model)
 
 
 async def read_message(context: Context) -> tuple[Sequence[Header], Body]:

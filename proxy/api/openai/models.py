@@ -13,11 +13,15 @@ from proxy.web.context import Context, json_response
 Entry = dict[str, Any]
 
 _STARTED = int(time.time())
+_STARTED_AS_TEXT = time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime(_STARTED))
 
 
 async def list_models(context: Context) -> web.Response:
     entries = _entries(context, hidden_too=False)
-    return json_response({"object": "list", "data": [entries[name] for name in sorted(entries)]})
+    names = sorted(entries)
+    ends = {"first_id": min(names, default=None), "last_id": max(names, default=None)}
+    data = [entries[name] for name in names]
+    return json_response({"object": "list", "data": data, "has_more": False, **ends})
 
 
 async def get_model(context: Context) -> web.Response:
@@ -36,6 +40,7 @@ def _entries(context: Context, *, hidden_too: bool) -> dict[str, Entry]:
     for name, target in context.services.gateway.names.pins.items():
         if target:
             entries[name] = {**everything[target], "id": name}
+            entries[name]["display_name"] = everything[target].get("name", name)
         else:
             entries.pop(name, None)
     is_open_to = context.services.gateway.names.is_open_to
@@ -67,6 +72,12 @@ def _entry(name: str, about: Listed, *, loaded: bool) -> Entry:
     entry: Entry = {"id": name, "object": "model", "created": _STARTED, "owned_by": "swapyard"}
     texts = {"name": about.name.strip(), "description": about.description.strip()}
     entry |= {key: text for key, text in texts.items() if text}
+    # As Anthropic's clients read it.
+    entry |= {
+        "type": "model",
+        "display_name": texts["name"] or name,
+        "created_at": _STARTED_AS_TEXT,
+    }
     entry["status"] = {"value": "loaded" if loaded else "unloaded"}
     if about.metadata:
         entry["meta"] = {"llamaswap": about.metadata}

@@ -6,7 +6,6 @@ from typing import Any
 
 from aiohttp import web
 
-from proxy.batches.service import owner_of
 from proxy.errors import Failure, bad_request
 from proxy.store.paging import Page
 from proxy.web.context import Context, json_response
@@ -14,9 +13,9 @@ from proxy.web.context import Context, json_response
 _LONGEST_LIFETIME = 10 * 365 * 86400
 
 
-def visible_owner(context: Context) -> str | None:
+async def visible_owner(context: Context) -> str | None:
     """Whose things this key may see. None: everyone's."""
-    return None if context.is_admin else owner_of(context.key)
+    return None if context.is_admin else await context.services.batches.owner_of(context.key)
 
 
 def not_found(kind: str, its_id: str, param: str = "id") -> Failure:

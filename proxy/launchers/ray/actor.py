@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import ray
 
-from proxy.launchers.base import Launch
+from proxy.launchers.base import Launch, StopOrder
 from proxy.launchers.posix import PosixLauncher, PosixProcess
 from proxy.launchers.ray.messages import node_name
 
@@ -34,8 +34,11 @@ class EngineActor:
         data, self._unread, exited = bytes(self._unread), bytearray(), self._process.exited
         return data, exited.result() if exited.done() else None
 
-    async def stop(self, stop_argv: tuple[str, ...], timeout: float) -> None:
-        await self._process.stop(stop_argv, timeout)
+    async def ask(self, method: str, arguments: list[object]) -> object:
+        return await getattr(self._process, method)(*arguments)
+
+    async def stop(self, order: StopOrder) -> None:
+        await self._process.stop(order)
         await self._host.close()
 
     def _output(self, data: bytes) -> None:

@@ -42,8 +42,18 @@ class Driver:
     def obey(self, order: messages.Order) -> None:
         if isinstance(order, Start):
             self._runs[order.engine] = self.tasks.spawn(self._run(order))
-        else:
+        elif isinstance(order, Stop):
             self.tasks.spawn(self._stop(order))
+        else:
+            self.tasks.spawn(self._ask(order))
+
+    async def _ask(self, question: messages.Question) -> None:
+        value = None
+        with suppress(RayError, KeyError):
+            value = await self._actors[question.engine].ask.remote(
+                question.method, question.arguments
+            )
+        await self._report(messages.Reply(question.engine, question.method, value))
 
     async def _run(self, order: Start) -> None:
         engine, how = order.engine, None
@@ -85,8 +95,8 @@ class Driver:
         engine = order.engine
         if engine in self._running:
             with suppress(RayError, TimeoutError):
-                async with asyncio.timeout(order.timeout + _STOP_GRACE):
-                    await self._actors[engine].stop.remote(order.stop_argv, order.timeout)
+                async with asyncio.timeout(order.order.longest + _STOP_GRACE):
+                    await self._actors[engine].stop.remote(order.order)
         if run := self._runs.pop(engine, None):
             await cancel(run)
         self._running.discard(engine)

@@ -4,9 +4,10 @@ import asyncio
 import itertools
 from collections.abc import Callable, Mapping
 from contextlib import suppress
+from typing import cast
 
 from proxy.config import ModelSpec
-from proxy.launchers.base import Launch, Launcher, OnOutput, Process, StartError
+from proxy.launchers.base import Launch, Launcher, OnOutput, Process, StartError, StopOrder
 from proxy.launchers.ray import messages
 from proxy.launchers.ray.link import Link
 from proxy.launchers.ray.messages import Node
@@ -14,7 +15,7 @@ from proxy.tasks import finish
 from swappers.budget import amount_text
 
 _TIME_TO_SAY_SO = 0.97
-_STOP_GRACE = 10.0
+_STOP_GRACE = _REPLY_TIMEOUT = 10.0
 
 
 class RayLauncher:
@@ -80,6 +81,7 @@ class RayProcess:
         self._submitted = False
         self._outcome: asyncio.Future[messages.Started | messages.Ended] = loop.create_future()
         self._stopped = asyncio.Event()
+        self._replies: dict[str, asyncio.Future[object]] = {}
 
     async def start(self) -> Mapping[str, str]:
         self._cluster.processes[self._number] = self
@@ -96,15 +98,28 @@ class RayProcess:
     async def memory(self) -> Mapping[str, float]:
         return {}  # It counts for what it has reserved.
 
-    async def cpu_seconds(self, port: int) -> None:
-        return None
+    async def cpu_seconds(self, port: int) -> float | None:
+        return cast(float | None, await self._ask("cpu_seconds", port))
 
-    async def stop(self, stop_argv: tuple[str, ...], timeout: float) -> None:
+    async def downloaded(self) -> int:
+        return cast(int, await self._ask("downloaded") or 0)
+
+    async def stranger_on(self, address: str, port: int) -> str | None:
+        return cast(str | None, await self._ask("stranger_on", address, port))
+
+    async def _ask(self, method: str, *arguments: object) -> object:
+        """None if its node does not answer."""
+        reply = self._replies[method] = asyncio.get_running_loop().create_future()
+        self._cluster.link.send(messages.Question(self._number, method, list(arguments)))
+        await asyncio.wait([reply], timeout=_REPLY_TIMEOUT)
+        return reply.result() if reply.done() else None
+
+    async def stop(self, order: StopOrder) -> None:
         submitted, self._submitted = self._submitted, True
         if submitted:
-            self._cluster.link.send(messages.Stop(self._number, stop_argv, timeout))
+            self._cluster.link.send(messages.Stop(self._number, order))
             with suppress(TimeoutError):
-                async with asyncio.timeout(timeout + _STOP_GRACE):
+                async with asyncio.timeout(order.longest + _STOP_GRACE):
                     await self._stopped.wait()
         self._cluster.processes.pop(self._number, None)
 
@@ -126,6 +141,9 @@ class RayProcess:
     def hear(self, report: messages.Report) -> None:
         if isinstance(report, messages.Output):
             self._on_output(report.data)
+        elif isinstance(report, messages.Reply):
+            if reply := self._replies.pop(report.method, None):
+                reply.set_result(report.value)
         elif isinstance(report, messages.Stopped):
             self._stopped.set()
         elif isinstance(report, messages.Started | messages.Ended) and not self._outcome.done():

@@ -4,7 +4,7 @@ from typing import Any
 
 import msgspec
 
-from proxy.launchers.base import Launch
+from proxy.launchers.base import Launch, StopOrder
 
 LONGEST_LINE = 32 * 2**20
 
@@ -24,8 +24,21 @@ class Start(Message):
 
 class Stop(Message):
     engine: int
-    stop_argv: tuple[str, ...]
-    timeout: float
+    order: StopOrder
+
+
+class Question(Message):
+    """One of a `Process`'s methods, which the engine's node answers."""
+
+    engine: int
+    method: str
+    arguments: list[Any]
+
+
+class Reply(Message):
+    engine: int
+    method: str
+    value: Any
 
 
 class Node(msgspec.Struct):
@@ -59,8 +72,8 @@ class Stopped(Message):
     engine: int
 
 
-Order = Start | Stop
-Report = Nodes | Started | Output | Ended | Stopped
+Order = Start | Stop | Question
+Report = Nodes | Started | Output | Ended | Stopped | Reply
 
 
 def node_name(address: str, node_id: str) -> str:

@@ -1,3 +1,4 @@
+import time
 from importlib.metadata import version
 
 
@@ -24,6 +25,9 @@ async def test_the_list_is_sorted_and_shows_what_is_loaded(yard):
         "owned_by": "swapyard",
         "name": "Zed",
         "description": "Last",
+        "type": "model",
+        "display_name": "Zed",
+        "created_at": time.strftime("%FT%TZ", time.gmtime(entries["z"]["created"])),
         "status": {"value": "unloaded"},
         "meta": {"llamaswap": {"port": yard.start_port + 2}},
     }

@@ -1,43 +1,23 @@
 """The page itself, in Chromium."""
 
-import os
 import re
-import shutil
 
 import pytest
 from aiohttp import web
-from playwright.async_api import async_playwright, expect
+from playwright.async_api import expect
 
+from tests.support.browser import needs_chromium, row, watched_page
 from tests.support.real import llama
-from tests.support.yard import needs
 
-CHROMIUM = os.environ.get("CHROMIUM") or shutil.which("chromium") or shutil.which("google-chrome")
-QUIET = ["--disable-background-networking", "--disable-component-update", "--disable-sync"]
 HOSTILE = "<img src=x onerror=alert(1)>"
 
-pytestmark = [
-    needs(CHROMIUM, "install Chromium, or set CHROMIUM"),
-    pytest.mark.xdist_group("browser"),
-]
-expect.set_options(timeout=20_000)
+pytestmark = [needs_chromium, pytest.mark.xdist_group("browser")]
 
 
 @pytest.fixture
 async def page(yard):
-    async with async_playwright() as playwright:
-        browser = await playwright.chromium.launch(executable_path=CHROMIUM, args=QUIET)
-        page, faults = await browser.new_page(), []
-        page.on("pageerror", lambda error: faults.append(error))
-        page.on("dialog", lambda dialog: faults.append(dialog))
-        page.on("console", lambda m: "Content Security Policy" in m.text and faults.append(m.text))
-        page.on("request", lambda r: r.url.startswith("http://127.0.0.") or faults.append(r.url))
+    async with watched_page() as page:
         yield page
-        await browser.close()
-    assert not faults
-
-
-def row(page, model):
-    return page.locator("#models li", has=page.get_by_text(model, exact=True))
 
 
 async def test_an_operator_loads_swaps_cancels_and_switches_profile(yard, page):

@@ -23,7 +23,8 @@ async def test_a_waiting_chat_is_told_why_and_then_gets_its_answer(yard):
     _, latch = await yard.occupy("a")
     async with openai.AsyncOpenAI(base_url=f"{yard.url}/v1", api_key="-") as client:
         chunks = await client.chat.completions.create(model="b", messages=[], stream=True)
-        first = (await anext(chunks)).choices[0].delta
+        first = (opening := await anext(chunks)).choices[0].delta
+        assert opening.id is None
         assert "number 1 in the queue; a is busy" in first.reasoning_content
         latch.open()
         deltas = [chunk.choices[0].delta async for chunk in chunks if chunk.choices]

@@ -10,6 +10,7 @@ import pytest
 
 from proxy.batches.workers import Workers
 from proxy.store import lines as stored_lines
+from schedulers import backoff
 from tests.support.jobs import ended, ids, line, results, strict_client, submit, when
 from tests.support.yard import Yard, until
 
@@ -51,14 +52,15 @@ async def test_passing_failures_are_retried_and_the_rest_go_to_the_error_file(st
     assert (times_run(yard)[1], times_run(yard)[2]) == (1, 4)
 
 
-async def test_a_model_that_cannot_start_fails_its_lines_and_no_others(start, yard):
+async def test_a_model_that_cannot_start_fails_its_lines_and_no_others(start, yard, monkeypatch):
+    monkeypatch.setattr(backoff, "FIRST_DELAY", 0.1)
     client = await start("b", models={"a": yard.fake("a", "--fail-if", yard.journal)})
     job = await ended(client, await submit(client, [line(n, "ab"[n % 2]) for n in range(100)]))
     assert (job.request_counts.completed, job.request_counts.failed) == (50, 50)
     assert (
         "exited with code 3" in (await results(client, job.error_file_id))[-1]["error"]["message"]
     )
-    assert yard.starts().count("a") == 3
+    assert yard.starts().count("a") == 5
 
 
 @pytest.mark.parametrize("ending", ["cancelled", "expired"])

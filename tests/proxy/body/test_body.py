@@ -67,7 +67,7 @@ def test_any_form_is_refused_or_takes_a_new_name(body):
     except Failure as error:
         assert error.status == 400
     else:
-        assert form.model_in(renamed, b"x") == "new"
+        assert form.envelope_of(renamed, b"x")[0] == "new"
 
 
 @pytest.mark.parametrize(

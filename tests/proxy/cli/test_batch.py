@@ -74,6 +74,7 @@ async def test_mistakes_are_told_with_the_users_own_line_numbers(yard):
     await yard.start("a")
     for text, flags, message in [
         ('\n{"prompt": "x"}', [], "in.jsonl:2: a plain line needs a model"),
+        ('{"prompt": "x", "model": "z"}', ["--model", "a"], 'in.jsonl:1: this line is for "z"'),
         ('{"prompt": null}', ["--model", "a"], 'in.jsonl:1: the "prompt" is empty'),
         ('{"prompt": "x"}\n[', ["--model", "a"], "in.jsonl:2: expected one JSON object"),
         (

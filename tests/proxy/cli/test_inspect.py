@@ -31,7 +31,8 @@ def test_check_warns_of_what_is_missing_and_creates_nothing(tmp_path):
     )
     assert result.stderr.splitlines() == [
         "config.yaml:1: warning: store.path: the folder gone does not exist; serving creates it",
-        'config.yaml:4: warning: models.a.cmd: "no-server" was not found; '
+        'config.yaml:4: warning: models.a.cmd: cannot run "no-server": '
+        "No such file or directory; "
         "install it or give its full path",
         'config.yaml:4: warning: models.a.cmd: the model file "~/a.gguf" does not exist; '
         "no shell expands ~; write ${env.HOME}",

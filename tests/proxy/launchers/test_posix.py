@@ -136,7 +136,9 @@ async def test_an_unload_in_the_instant_of_the_launch_leaves_no_process(yard):
     await yard.start("a")
     for steps in range(8):
         loading = yard.spawn(yard.app.router.preload("a"))
-        for _ in range(steps + 1):
+        while "a" not in yard.app.router.active:
+            await asyncio.sleep(0)
+        for _ in range(steps):
             await asyncio.sleep(0)
         await yard.app.router.unload(["a"])
         await asyncio.gather(loading, return_exceptions=True)
@@ -188,7 +190,7 @@ async def test_a_local_engine_is_reached_directly_on_either_family(yard, monkeyp
     if host == "::1" and not has_ipv6():
         pytest.skip("this machine has no IPv6 loopback")
     monkeypatch.setenv("HTTP_PROXY", f"http://127.0.0.1:{yard.start_port + 9}")
-    model = yard.fake("a", "--host", host, "--load", 1000, checkEndpoint="none")
+    model = yard.fake("a", "--host", host, "--load", 0.3, checkEndpoint="none")
     await yard.start(models={"a": model})
     assert (await yard.echo("a"))["engine"] == "a"
 

@@ -3,11 +3,13 @@ import gzip
 import json
 import os
 import socket
+import time
 
 import httpx
 import pytest
 
-from tests.support.yard import CHAT, until
+from proxy.engines import readiness
+from tests.support.yard import CHAT, fifo, until
 
 SSE_HEAD = "HTTP/1.1 200 OK\r\nContent-Type: text/event-stream\r\n"
 
@@ -154,7 +156,9 @@ async def test_no_default_timer_waits_to_cut_a_long_load_or_answer(yard, monkeyp
     """Twenty minutes pass at once, by firing every timer that was set while the request ran."""
     load = yard.latch()
     await yard.start(
-        models={"a": yard.fake("a", "--load-until", load.path)}, healthCheckTimeout=1500
+        models={"a": yard.fake("a", "--load-until", load.path)},
+        healthCheckTimeout=1500,
+        routing=fifo(queueTimeout=1500),
     )
     reader, writer = await yard.connect()
     loop, timers = asyncio.get_running_loop(), []
@@ -173,6 +177,7 @@ async def test_no_default_timer_waits_to_cut_a_long_load_or_answer(yard, monkeyp
     spy_on("call_at", loop.time)
 
     def twenty_minutes_pass():
+        monkeypatch.setattr(readiness, "monotonic", lambda: time.monotonic() + 1200)
         for delay, handle, callback, args in list(timers):
             if 1 < delay <= 1200 and not handle.cancelled():
                 handle.cancel()
@@ -183,6 +188,7 @@ async def test_no_default_timer_waits_to_cut_a_long_load_or_answer(yard, monkeyp
     for event, latch in ("start", load), ("request", answer):
         await yard.event(event)
         twenty_minutes_pass()
+        await asyncio.sleep(0.2)
         latch.open()
     assert await reader.readline() == b"HTTP/1.1 200 OK\r\n"
     assert any(delay > 1200 for delay, *_ in timers), "timers went unseen"

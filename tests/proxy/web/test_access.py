@@ -1,8 +1,10 @@
 """Every route, for every kind of caller."""
 
+import itertools
 import json
 import re
 
+import httpx
 import pytest
 
 from proxy.api.openai.inference import GET_ROUTES, POST_ROUTES
@@ -29,6 +31,7 @@ ADMIN = """
     POST /upstream/a/sleep, POST /upstream/a/props, GET /upstream/a/v1/chat/completions,
     POST /upstream/a/v1/chat/completions/%2E%2E/%2E%2E/%2E%2E/sleep"""
 ANY_KEY, ADMIN = (re.split(r",\s+", text.strip()) for text in (ANY_KEY, ADMIN))
+HEADS = {f"HEAD {route.path}" for route in ROUTES if route.method == "HEAD"}
 KEYS = ["admin", {"key": "scoped", "name": "app", "models": ["a", "p/m"]}]
 BROWSER = {"User-Agent": "Mozilla/5.0 (KHTML, like Gecko)", "Accept-Language": "en"}
 
@@ -46,7 +49,7 @@ async def refusal(yard, route, headers):
 
 
 def test_the_tables_hold_every_route():
-    assert {f"{route.method} {route.path}" for route in ROUTES} <= {
+    assert {f"{route.method} {route.path}".replace("HEAD", "GET") for route in ROUTES} <= {
         *PUBLIC,
         *INFERENCE,
         *ANY_KEY,
@@ -67,6 +70,9 @@ async def test_each_route_with_no_key_a_scoped_key_and_an_admin_key(yard, routes
     await yard.start("a", "comfyui_auto", apiKeys=KEYS)
     for route in routes:
         callers = [{}, {"x-api-key": "scoped"}, {"x-api-key": "admin"}]
+        if route.startswith("GET") and route.replace("GET", "HEAD") in HEADS:
+            head = route.replace("GET", "HEAD")
+            assert [await refusal(yard, head, headers) for headers in callers] == expected, head
         assert [await refusal(yard, route, headers) for headers in callers] == expected, route
 
 
@@ -81,11 +87,13 @@ async def test_another_sites_page_reaches_only_the_inference_routes(yard, keys):
         {"Sec-Fetch-Site": "cross-site"},
         {"Sec-Fetch-Site": "same-site"},
         BROWSER | {"Accept": "image/*"},
+        BROWSER | {"Accept": "text/html", "Accept-Language": "*"},
+        {"Origin": "http://box:81", "X-Swapyard-Dashboard": "1"},
     ]:
         for route in ANY_KEY + ADMIN:
             assert await refusal(yard, route, headers) == 403, (route, headers)
         assert await refusal(yard, "POST /v1/completions", headers) is None
-    navigation = BROWSER | {"Accept": "text/html"}
+    navigation = BROWSER | {"Accept": "text/html", "Upgrade-Insecure-Requests": "1"}
     assert [await refusal(yard, f"GET {path}", navigation) for path in ("/unload", "/logs")] == [
         403,
         None,
@@ -160,3 +168,54 @@ async def test_a_key_has_its_priority_its_cap_and_its_own_usage(yard):
     assert await yard.metric("key_tokens_total", key="app", kind="prompt") == 7
     assert await yard.metric("key_requests_total", key="key-1") == 2
     assert '"admin"' not in json.dumps((await yard.http.get("/api/activity")).json())
+
+
+async def test_nothing_that_a_page_can_set_switches_the_check_of_the_host_off(yard):
+    await yard.start("a")
+    disguise = {"User-Agent": "x", "Accept-Language": "*", "X-Forwarded-For": "127.0.0.9"}
+    disguise |= {"X-Forwarded-Host": "localhost", "X-Swapyard-Dashboard": "1"}
+    for route in ANY_KEY + ADMIN:
+        assert await refusal(yard, route, disguise | {"Host": "other.example"}) == 403, route
+    forged = {"Origin": "http://other.example", "X-Forwarded-Host": "other.example"}
+    assert await refusal(yard, "POST /api/models/unload", forged) == 403
+
+
+async def test_a_site_outside_cors_origins_causes_no_swap_even_without_an_origin(yard):
+    await yard.start("a", corsOrigins=["https://app.example"])
+    for headers in [
+        {"Sec-Fetch-Site": "cross-site"},
+        {"Referer": "http://app.example.other.example/"},
+        BROWSER,
+        {"Host": "other.example", "Origin": "http://other.example"},
+    ]:
+        for route in ("GET /props", "GET /upstream/a/props", "POST /v1/completions"):
+            assert await refusal(yard, route, headers) == 403, (route, headers)
+    assert yard.starts() == []
+    for headers in ({}, {"Sec-Fetch-Site": "cross-site", "Referer": "https://app.example/"}):
+        assert await refusal(yard, "GET /props", headers) is None
+
+
+async def test_a_preflight_allows_only_valid_header_names(yard):
+    await yard.start("a")
+    asked = {"Origin": "https://x.example", "Access-Control-Request-Headers": "a-b, <c>, d e,,f"}
+    response = await yard.http.options("/v1/completions", headers=asked)
+    assert response.headers["Access-Control-Allow-Headers"] == "a-b, f"
+
+
+@pytest.mark.parametrize(
+    "now", [[], [{"key": "gone", "models": ["b"]}]], ids=["removed", "narrowed"]
+)
+async def test_a_revoked_key_loses_its_open_streams_and_no_other_does(yard, now):
+    await yard.start("a", apiKeys=["kept", "gone"])
+    yard.http.headers["x-api-key"], latch, streams = "kept", yard.latch(), {}
+    chat = {"model": "a", "stream": True, "pause_until": latch.path}
+    routes = "GET /logs/stream", "GET /api/events", "POST /v1/completions", "POST /upstream/a/x"
+    for key, route in itertools.product(["kept", "gone"], routes):
+        body = chat if "POST" in route else None
+        opening = yard.http.stream(*route.split(), json=body, headers={"x-api-key": key})
+        streams[key, route] = yard.spawn((await yard.stack.enter_async_context(opening)).aread())
+    await yard.reload("a", apiKeys=["kept", *now])
+    for route in routes:
+        with pytest.raises(httpx.RemoteProtocolError):
+            await streams["gone", route]
+    assert not any(streams["kept", route].done() for route in routes)

@@ -1,0 +1,197 @@
+"""What a command runs, as far as its words tell: which engine, and whether in a container."""
+
+import os
+import re
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
+from enum import Enum, auto
+from pathlib import PurePosixPath
+
+from proxy.config.commands import option, plain_flag, split
+
+_RUNTIMES = ("docker", "podman", "nerdctl")
+_SHELLS = ("sh", "bash", "dash", "zsh")
+# These run the rest of their words on this machine.
+_WRAPPERS = (
+    "env",
+    "sudo",
+    "doas",
+    "nice",
+    "ionice",
+    "numactl",
+    "taskset",
+    "chrt",
+    "stdbuf",
+    "exec",
+)
+_WRAPPERS_WORD = re.compile(r"-.*|\w+=.*|[\d,-]+|0x\w+|all")
+_ELSEWHERE = (*_RUNTIMES, "ssh", "kubectl", "wsl", "distrobox", "toolbox", "apptainer", "flatpak")
+_RUN_IN_A_SCRIPT = re.compile(
+    rf"(?:^|[;&|({{\n]|\b(?:exec|then|else)\s)\s*((?:sudo\s+)?(?:[\w/.-]*/)?(?:{'|'.join(_RUNTIMES)})"
+    r"\s+(?:container\s+)?run)\s"
+)
+_SWITCH = re.compile(
+    r"-[aditqP]+|--(attach|detach|env-host|http-proxy|init|interactive|no-\w+|oom-kill-disable|passwd"
+    r"|privileged|publish-all|quiet|read-only(-tmpfs)?|replace|rmi?|rootfs|sig-proxy|tls-verify|tty)"
+)
+
+
+class Kind(Enum):
+    LLAMA_CPP = auto()
+    VLLM = auto()
+    OTHER = auto()
+
+
+@dataclass(frozen=True)
+class ContainerCommand:
+    runtime: tuple[str, ...]
+    """The words before `run`, which any other command for this container needs too."""
+    options: tuple[tuple[str, str], ...]
+    image: str
+    """Or for `start`, the container's name."""
+    arguments: tuple[str, ...]
+    creates: bool
+    in_script: bool = False
+
+    def values(self, *flags: str) -> list[str]:
+        return [value for flag, value in self.options if flag in flags and value != "false"]
+
+    @property
+    def is_detached(self) -> bool:
+        return bool(
+            self.values("-d", "--detach") if self.creates else not self.values("-a", "--attach")
+        )
+
+    def host_path(self, path: str) -> str | None:
+        """Where a file of the container lies on this machine, if a mount says so."""
+        mounts = [tuple(volume.split(":")[:2]) for volume in self.values("-v", "--volume")]
+        for mount in self.values("--mount"):
+            parts = dict(part.partition("=")[::2] for part in mount.split(","))
+            target = parts.get("target") or parts.get("dst") or parts.get("destination") or ""
+            mounts.append((parts.get("source") or parts.get("src") or "", target))
+        holding = [m for m in mounts if len(m) == 2 and PurePosixPath(path).is_relative_to(m[1])]
+        source, target = max(holding, key=lambda mount: len(mount[1]), default=("", ""))
+        is_folder = source.startswith(("/", ".")) and target and "$" not in source
+        return str(source / PurePosixPath(path).relative_to(target)) if is_folder else None
+
+
+@dataclass(frozen=True)
+class EngineCommand:
+    kind: Kind
+    words: tuple[str, ...]
+    """The engine's own, from its program or its image on."""
+    env: Mapping[str, str] = field(default_factory=dict)
+    """All that the engine sees."""
+    container: ContainerCommand | None = None
+    is_elsewhere: bool = False
+    """Its paths and processes are not this machine's."""
+
+    def option(self, *flags: str, env: str = "") -> str | None:
+        """llama.cpp takes most flags from a variable too."""
+        value = option(self.words, *flags)
+        return self.env.get(env) if value is None else value
+
+    def has(self, *flags: str) -> bool:
+        return any(plain_flag(word.partition("=")[0]) in flags for word in self.words)
+
+    def host_path(self, path: str) -> str | None:
+        if self.container:
+            return self.container.host_path(path)
+        return None if self.is_elsewhere else path
+
+
+def engine_command(argv: Sequence[str], env: Mapping[str, str]) -> EngineCommand:
+    start = _past_wrappers(argv)
+    env = {**os.environ, **env, **_assignments(argv[:start])}
+    if container := container_command(argv):
+        passed = container.values("-e", "--env")
+        inside = {name: env[name] for name in passed if name in env} | _assignments(passed)
+        words = (container.image, *container.arguments)
+        return EngineCommand(_kind_in_container(words), words, inside, container, True)
+    words = tuple(argv[start:])
+    elsewhere = any(_name(word) in _ELSEWHERE for word in (*argv[:3], *words[:1]))
+    return EngineCommand(Kind.OTHER if elsewhere else _kind(words), words, env, None, elsewhere)
+
+
+def container_command(argv: Sequence[str]) -> ContainerCommand | None:
+    """`docker run` or `docker start`, with any runtime, also inside `sh -c`."""
+    if (at := _script_at(argv)) and (found := _RUN_IN_A_SCRIPT.search(argv[at])):
+        with suppress(ValueError):
+            words = split(re.split(r"[;&|]", argv[at][found.start(1) :])[0])
+            return _parse(words, in_script=True)
+    return _parse(argv, in_script=False)
+
+
+def with_label(argv: Sequence[str], label: str) -> list[str]:
+    """By this, the container that the command creates can be told from every other."""
+    words, container = list(argv), container_command(argv)
+    if container and container.in_script:
+        at = _script_at(argv)
+        words[at] = _RUN_IN_A_SCRIPT.sub(rf"\g<0>--label={label} ", words[at])
+    elif container and container.creates:
+        words.insert(words.index("run", len(container.runtime)) + 1, f"--label={label}")
+    return words
+
+
+def _parse(argv: Sequence[str], *, in_script: bool) -> ContainerCommand | None:
+    start = _past_wrappers(argv)
+    verbs = (n for n in range(start, len(argv)) if argv[n] in ("run", "start", "compose", "exec"))
+    verb = next(verbs, 0)
+    if not verb or _name(argv[start]) not in _RUNTIMES or argv[verb] not in ("run", "start"):
+        return None
+    runtime = argv[: verb - (argv[verb - 1] == "container")]
+    options, rest = list[tuple[str, str]](), list(argv[verb + 1 :])
+    while rest and rest[0].startswith("-"):
+        flag, equals, value = rest.pop(0).partition("=")
+        if not _SWITCH.fullmatch(flag):
+            options.append((flag, value if equals or not rest else rest.pop(0)))
+        elif flag.startswith("--"):
+            options.append((flag, value or "true"))
+        else:
+            options += [(f"-{letter}", value or "true") for letter in flag[1:]]
+    image, *arguments = rest or [""]
+    creates = argv[verb] == "run"
+    return ContainerCommand(
+        tuple(runtime), tuple(options), image, tuple(arguments), creates, in_script
+    )
+
+
+def _past_wrappers(argv: Sequence[str]) -> int:
+    if not argv or _name(argv[0]) not in _WRAPPERS:
+        return 0
+    programs = (
+        index
+        for index, word in enumerate(argv)
+        if _name(word) not in _WRAPPERS and not _WRAPPERS_WORD.fullmatch(word)
+    )
+    return next(programs, 0)
+
+
+def _script_at(argv: Sequence[str]) -> int:
+    """Where the text of `sh -c TEXT` is, or 0."""
+    start = _past_wrappers(argv)
+    is_script = len(argv) > start + 2 and _name(argv[start]) in _SHELLS
+    return start + 2 if is_script and re.fullmatch(r"-\w*c", argv[start + 1]) else 0
+
+
+def _kind(words: Sequence[str]) -> Kind:
+    program, line = _name("".join(words[:1])), " ".join(words[1:5])
+    is_embedded = (program == "swapyard" and line.startswith("engine")) or "-m proxy engine" in line
+    if is_embedded or re.fullmatch(r"llama-server([-_][\w-]+)?", program):
+        return Kind.LLAMA_CPP
+    return Kind.VLLM if program == "vllm" or "-m vllm." in line else Kind.OTHER
+
+
+def _kind_in_container(words: Sequence[str]) -> Kind:
+    if (kind := _kind(words[1:])) is not Kind.OTHER or not "".join(words[1:2]).startswith("-"):
+        return kind
+    return Kind.LLAMA_CPP if "llama.cpp" in words[0] else Kind.VLLM if "vllm" in words[0] else kind
+
+
+def _assignments(words: Sequence[str]) -> dict[str, str]:
+    return dict(word.split("=", 1) for word in words if re.match(r"\w+=", word))
+
+
+def _name(program: str) -> str:
+    return re.split(r"[/\\]", program)[-1].removesuffix(".exe")

@@ -1,0 +1,41 @@
+"""`timeouts.streamIdle`: ending an answer that has begun and then fallen silent."""
+
+import asyncio
+from time import monotonic
+
+from proxy.errors import Failure
+from proxy.gateway.gateway import Gateway
+from proxy.router import Kind, Request
+
+DEFAULT_LIMIT = 600.0
+_TICK = 0.25
+
+
+async def end_silent_answers(gateway: Gateway) -> None:
+    """A look now and then spares every chunk the cost of moving a timer."""
+    last_heard: dict[Request, tuple[int, float]] = {}
+    while True:
+        await asyncio.sleep(_TICK)
+        before, last_heard, now = last_heard, {}, monotonic()
+        for request in gateway.open_requests.by_id.values():
+            progress = request.response.progress
+            if not progress or request.response.waits_for_client or request.kind is Kind.PASSIVE:
+                continue
+            earlier, since = before.get(request, (0, now))
+            last_heard[request] = progress, since if progress == earlier else now
+            if progress == earlier and (failure := _too_long(gateway, request, now - since)):
+                gateway.open_requests.end(request, failure)
+
+
+def _too_long(gateway: Gateway, request: Request, silence: float) -> Failure | None:
+    target = gateway.targets.get(request.model)
+    limit = target.stream_idle if target else None
+    if limit is None:
+        if silence < DEFAULT_LIMIT or not (target and target.is_wanted):
+            return None
+    elif not 0 < limit <= silence:
+        return None
+    message = (
+        f'"{request.model}" fell silent for {silence:.0f}s inside its answer (timeouts.streamIdle)'
+    )
+    return Failure(504, "engine_timeout", message)

@@ -1,0 +1,140 @@
+"""What the system tells of an engine's processes. Every call blocks."""
+
+import ipaddress
+import os
+import re
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import suppress
+from pathlib import Path
+
+import psutil
+
+LAUNCH_VARIABLE = "SWAPYARD_LAUNCH"
+"""Every process of one launch inherits this, even if it leaves its group and its parent."""
+
+# These wait while something else serves, or pass a port on to it.
+_GO_BETWEENS = re.compile(
+    r"(com\.)?docker.*|podman.*|nerdctl|conmon|containerd.*|rootless.*|slirp4netns|pasta.*|gvproxy"
+    r"|vpnkit.*|wsl.*|orbstack.*|limactl|ssh|socat|kubectl|systemd.*|systemctl|journalctl|launchctl"
+    r"|sudo|doas|sleep|tail|tmux.*|screen|lms",
+    re.IGNORECASE,
+)
+_WEIGHTS = re.compile(
+    r"\.(gguf|safetensors|bin|pt|pth|onnx|ckpt|download\w*|incomplete|part|partial|tmp)\b|/blobs/",
+    re.IGNORECASE,
+)
+
+
+def with_descendants(roots: Iterable[psutil.Process]) -> list[psutil.Process]:
+    found = set(roots)
+    for root in list(found):
+        with suppress(psutil.Error):
+            found.update(root.children(recursive=True))
+    return list(found)
+
+
+def in_container(pid: int, container_id: str) -> list[psutil.Process]:
+    """None of them, if the runtime's pids are another machine's."""
+    with suppress(OSError, psutil.Error):
+        is_there = container_id[:12] in Path(f"/proc/{pid}/cgroup").read_text()
+        if is_there or container_id[:12] in " ".join(
+            psutil.Process(psutil.Process(pid).ppid()).cmdline()
+        ):
+            return with_descendants([psutil.Process(pid)])
+    return []
+
+
+def cpu_seconds(processes: Iterable[psutil.Process]) -> float:
+    total = 0.0
+    for process in processes:
+        with suppress(psutil.Error):
+            total += sum(process.cpu_times()[:2])
+    return total
+
+
+def listens(processes: Iterable[psutil.Process], port: int) -> bool:
+    for process in processes:
+        with suppress(psutil.Error):
+            if any(c.laddr and c.laddr.port == port for c in process.net_connections("tcp")):
+                return True
+    return False
+
+
+def downloaded(processes: Iterable[psutil.Process]) -> int:
+    """Blocks count too, as a downloader may give a file its full size first."""
+    total = 0
+    for process in processes:
+        for name, path in _open_files(process):
+            with suppress(OSError):
+                status = os.stat(path)
+                total += status.st_size + status.st_blocks if _WEIGHTS.search(name) else 0
+    return total
+
+
+def stranger_on(
+    address: str, port: int, ours: Collection[psutil.Process], launch: str, *, serves_itself: bool
+) -> str | None:
+    """With `serves_itself`, only one of `ours` or a runtime's port forwarder may listen."""
+    own_pids, listeners = {process.pid for process in ours}, _listeners(address, port)
+    others = [pid for pid in listeners if pid not in own_pids and not _is_of(pid, launch)]
+    if not others:
+        return None
+    if len(others) == len(listeners):  # None of ours listens, so it may have had another do so.
+        if not serves_itself and any(_GO_BETWEENS.fullmatch(_name(pid)) for pid in own_pids):
+            return None
+        others = [pid for pid in others if not _may_serve_for_us(pid, serves_itself)]
+    return next(
+        (f"{_name(pid)} (pid {pid})" if pid else "another user's program" for pid in others), None
+    )
+
+
+def _may_serve_for_us(pid: int | None, serves_itself: bool) -> bool:
+    if pid is None:
+        return not serves_itself
+    if _GO_BETWEENS.fullmatch(_name(pid)):
+        return True
+    with suppress(OSError):  # A container or a service, which a script may have asked for.
+        groups = (Path(f"/proc/{which}/cgroup").read_text() for which in (pid, "self"))
+        theirs, mine = (
+            set(re.findall(r"[\w@.-]+\.service$|[0-9a-f]{64}", g, re.MULTILINE)) for g in groups
+        )
+        return not serves_itself and bool(theirs - mine)
+    return False
+
+
+def _listeners(address: str, port: int) -> list[int | None]:
+    """Those that could take a connection to `address`. None: one that we may not look into."""
+    wanted = ipaddress.ip_address(address)
+    with suppress(psutil.Error):  # macOS shows other programs' sockets only to root.
+        listening = [
+            (ipaddress.ip_address(c.laddr.ip), c.pid)
+            for c in psutil.net_connections("tcp")
+            if c.status == psutil.CONN_LISTEN and c.laddr and c.laddr.port == port
+        ]
+        exact = [pid for ip, pid in listening if ip == wanted]
+        wild = [(ip.version, pid) for ip, pid in listening if ip.is_unspecified]
+        return exact or [pid for version, pid in wild if version >= wanted.version]
+    return []
+
+
+def _is_of(pid: int | None, launch: str) -> bool:
+    with suppress(psutil.Error):
+        return pid is not None and psutil.Process(pid).environ().get(LAUNCH_VARIABLE) == launch
+    return False
+
+
+def _name(pid: int) -> str:
+    with suppress(psutil.Error):
+        return psutil.Process(pid).name()
+    return "a program"
+
+
+def _open_files(process: psutil.Process) -> Iterator[tuple[str, str]]:
+    """Each file's name, and a path to it that also works for a file inside a container."""
+    with suppress(OSError, psutil.Error):
+        if os.path.isdir(folder := f"/proc/{process.pid}/fd"):
+            for entry in os.scandir(folder):
+                with suppress(OSError):
+                    yield os.readlink(entry.path), entry.path
+        else:
+            yield from ((file.path, file.path) for file in process.open_files())

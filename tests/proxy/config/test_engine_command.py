@@ -1,0 +1,47 @@
+import pytest
+
+from proxy.config.commands import split
+from proxy.config.engine_command import container_command, with_label
+from tests.support.configs import warnings
+
+
+@pytest.mark.parametrize(
+    ("command", "runtime", "image"),
+    [
+        ("docker run@ --rm -it --name run -p 80:80 image run", "docker", "image"),
+        (
+            "sudo /usr/bin/podman --root /x container run@ --init image",
+            "sudo /usr/bin/podman --root /x",
+            "image",
+        ),
+        ("env A=1 nerdctl run@ --gpus=all --ipc host image --port 1", "env A=1 nerdctl", "image"),
+        ("sh -c 'docker rm -f a; exec docker run@ --name a image && true'", "docker", "image"),
+        ("docker start -ai kept", "docker", "kept"),
+    ],
+)
+def test_a_runtimes_command_is_recognised_and_labelled(command, runtime, image):
+    argv = split(command.replace("@", ""))
+    found = container_command(argv)
+    assert (found.runtime, found.image, found.is_detached) == (tuple(runtime.split()), image, False)
+    assert with_label(argv, "k=v") == split(command.replace("@", " --label=k=v"))
+
+
+@pytest.mark.parametrize(
+    "command",
+    [
+        "ssh box docker run image",
+        "docker compose run a",
+        "docker exec a run",
+        "sh -c 'echo docker run x'",
+    ],
+)
+def test_what_only_looks_like_one_is_left_as_it_is(command):
+    assert (container_command(split(command)), with_label(split(command), "k")) == (
+        None,
+        split(command),
+    )
+
+
+def test_a_command_that_detaches_is_warned_of():
+    (warning,) = warnings("models: {a: {cmd: 'docker run -dit -p ${PORT}:80 image'}}")
+    assert "leave out -d" in warning
