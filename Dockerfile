@@ -11,6 +11,16 @@ RUN apt-get update \
     && rm -rf /var/lib/apt/lists/* \
     && useradd --create-home --uid 10001 swapyard
 
+# llama.cpp's images keep their server and its libraries in /app, where nothing would find them.
+RUN for folder in /app /; do \
+        if [ -x "$folder/llama-server" ] && ! command -v llama-server; then \
+            ln -s "$folder/llama-server" /usr/local/bin/llama-server \
+            && echo "$folder" > /etc/ld.so.conf.d/llama-server.conf && ldconfig; \
+        fi; \
+    done
+# They also have it listen on every interface, which would lead past swapyard's keys.
+ENV LLAMA_ARG_HOST=127.0.0.1
+
 COPY . /src
 RUN python3 -m venv /opt/swapyard \
     && /opt/swapyard/bin/pip install --no-cache-dir -c /src/constraints.txt "/src[${EXTRAS}]" \
