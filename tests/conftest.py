@@ -1,6 +1,10 @@
+import ctypes
+import fcntl
 import itertools
 import logging
 import os
+import socket
+import struct
 
 import pytest
 import uvloop
@@ -15,6 +19,7 @@ settings.load_profile("swapyard")
 # On a busy machine, llama.cpp's threads would spin while they wait for each other.
 os.environ["OMP_WAIT_POLICY"] = "PASSIVE"
 
+CLONE_NEWNET, SIOCSIFFLAGS, IFF_UP = 0x40000000, 0x8914, 1
 _WORKER = int(os.environ.get("PYTEST_XDIST_WORKER", "gw0")[2:])
 _PORTS = itertools.cycle(range(12000 + 2500 * _WORKER, 13000 + 2500 * _WORKER, 20))
 
@@ -46,3 +51,17 @@ async def yard(tmp_path, caplog):
         r for r in records if r.levelno >= logging.ERROR and (r.exc_info or r.name == "asyncio")
     ]
     assert not faults, "an exception went unhandled"
+
+
+@pytest.fixture(scope="module")
+def only_loopback():
+    """A network namespace for this thread, and all that it starts."""
+    libc = ctypes.CDLL(None)
+    with open("/proc/thread-self/ns/net") as outside:
+        if libc.unshare(CLONE_NEWNET):
+            assert "SWAPYARD_NO_SKIPS" not in os.environ, "cannot make a network namespace"
+            pytest.skip("making a network namespace needs root")
+        with socket.socket() as sock:
+            fcntl.ioctl(sock, SIOCSIFFLAGS, struct.pack("16sH22x", b"lo", IFF_UP))
+        yield
+        assert libc.setns(outside.fileno(), CLONE_NEWNET) == 0

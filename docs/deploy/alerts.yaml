@@ -8,9 +8,9 @@ groups:
           summary: swapyard at {{ $labels.instance }} cannot be scraped.
 
       - alert: SwapyardModelFails
-        expr: increase(swapyard_evictions_total{reason=~"crash|failed_start"}[15m]) >= 2
+        expr: sum by (instance, model) (increase(swapyard_evictions_total{reason=~"crash|failed_start"}[15m])) >= 2
         annotations:
-          summary: "{{ $labels.model }} keeps failing ({{ $labels.reason }}). See: swapyard logs {{ $labels.model }}"
+          summary: "{{ $labels.model }} keeps failing. See: swapyard logs {{ $labels.model }}"
 
       - alert: SwapyardThrashing
         expr: sum by (instance) (rate(swapyard_swap_phase_seconds_sum[15m])) > 0.4

@@ -3,14 +3,10 @@
 Ray looks for its own address by way of a public one, and listens on every interface.
 """
 
-import ctypes
-import fcntl
 import os
 import secrets
 import shutil
 import signal
-import socket
-import struct
 import subprocess
 import sys
 import tempfile
@@ -22,21 +18,6 @@ import psutil
 import pytest
 
 HEAD = "127.0.0.10"  # Ray would replace 127.0.0.1 with an address of its own choice.
-CLONE_NEWNET, SIOCSIFFLAGS, IFF_UP = 0x40000000, 0x8914, 1
-
-
-@pytest.fixture(scope="module")
-def only_loopback():
-    """For this thread, and all that it starts."""
-    libc = ctypes.CDLL(None)
-    with open("/proc/thread-self/ns/net") as outside:
-        if libc.unshare(CLONE_NEWNET):
-            assert "SWAPYARD_NO_SKIPS" not in os.environ, "cannot make a network namespace"
-            pytest.skip("making a network namespace needs root")
-        with socket.socket() as sock:
-            fcntl.ioctl(sock, SIOCSIFFLAGS, struct.pack("16sH22x", b"lo", IFF_UP))
-        yield
-        assert libc.setns(outside.fileno(), CLONE_NEWNET) == 0
 
 
 class Cluster:
