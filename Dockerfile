@@ -2,7 +2,7 @@
 # that brings llama-server or vLLM:  docker build --build-arg BASE_IMAGE=... .
 ARG BASE_IMAGE=python:3.11-slim
 FROM ${BASE_IMAGE}
-ARG EXTRAS=llama,gpu
+ARG EXTRAS=llama
 
 USER root
 RUN apt-get update \

@@ -3,13 +3,14 @@ import click
 from benchmarks.batches import batches
 from benchmarks.chaos import chaos
 from benchmarks.overhead import overhead
+from benchmarks.planning import planning
 from benchmarks.scaling import scaling
 from benchmarks.swaps import swaps
 from benchmarks.throughput import throughput
 from benchmarks.workloads import simulate
 
 
-@click.group(commands=[overhead, swaps, simulate, throughput, batches, scaling, chaos])
+@click.group(commands=[overhead, swaps, simulate, throughput, batches, planning, scaling, chaos])
 def benchmarks() -> None:
     """Each command exits with 1 if it misses a target."""
 

@@ -195,7 +195,8 @@ components:
         unloads_in: &maybe-number {type: [number, "null"]}
         load_time: *maybe-number
         failure: *maybe-string
-        engines: {type: array, items: {type: object, required: [index, ready, port, node]}}
+        engines: {type: array, items: {type: object, required: [index, ready, port, node, gpus]}}
+        warning: {type: [string, "null"], description: "Why it runs slower than it could."}
     Request:
       type: object
       additionalProperties: false

@@ -58,6 +58,10 @@ class Listen:
         """For files that belong to this address."""
         return self.label or f"{quote(self.host or 'all', safe='')}-{self.port}"
 
+    def store_for(self, config: Config) -> Path:
+        default = user_state_path("swapyard") / f"{self.name}.db"
+        return Path(config.settings.store.path or default).expanduser()
+
 
 class App:
     """A running swapyard, as an async context manager."""
@@ -75,8 +79,7 @@ class App:
         self._first_settings = config.settings
         self._reloader = Reloader(source, config, self._configure)
 
-        default_store = user_state_path("swapyard") / f"{listen.name}.db"
-        self.store = Database(Path(config.settings.store.path or default_store).expanduser())
+        self.store = Database(listen.store_for(config))
         self.logs, metrics, timeline = Logs(), Metrics(), Timeline()
         self._host, self._activity = HostMonitor(metrics.registry), Activity(self.store)
 
@@ -125,6 +128,7 @@ class App:
         spawn(end_silent_answers(self.gateway))
         spawn(housekeeping.expire_idle_models(router))
         spawn(housekeeping.keep_measuring(router))
+        spawn(router.memory.sizer.run(lambda: bool(router.board.loading)))
         spawn(housekeeping.prefetch_for_waiters(router))
         spawn(housekeeping.return_to_favourites(router))
         spawn(housekeeping.preload(router, router.config.settings.hooks.on_startup.preload))
@@ -171,7 +175,7 @@ class App:
         self._warn_if_exposed()
 
     def _cluster_changed(self, nodes: Mapping[str, Node]) -> None:
-        self.router.memory.cluster.update(nodes)
+        self.router.memory.planner.see_nodes(nodes)
         self.router.cluster_changed()
 
     def _warn_if_exposed(self) -> None:

@@ -1,17 +1,29 @@
 """Eviction by memory: the cheapest set of models whose going makes room."""
 
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 from swappers.base import Resident, Running, Swapper
 
 Memory = Mapping[str, float]
+Site = tuple[str, ...]
+"""Where one engine runs: some GPUs, or a node."""
 Needs = Callable[[str], Sequence[Memory]]
 """The ways in which a model could be placed. None at all: nobody knows what it needs."""
 
 _UNMEASURED_LOAD_TIME = 10.0
 _RECENT = 60.0
 _SEARCH_STEPS = 2000
+
+
+class Placement(dict[str, float]):
+    """One way to run a model: the memory that it takes, and the sites where it does so."""
+
+    def __init__(self, memory: Memory, sites: Sequence[Site] = ()) -> None:
+        super().__init__(memory)
+        self.sites = tuple(sites)
+        """One for each instance."""
 
 
 class _Cost(NamedTuple):
@@ -29,10 +41,12 @@ class _Candidate(NamedTuple):
 
 
 class _Plan(NamedTuple):
-    falls_short: bool
-    cost: _Cost
-    evict: list[str]
+    way: Memory
     shortage: Memory
+    evict: list[str]
+    cost: _Cost
+    unmet: Memory
+    """What is short even so."""
 
 
 class BudgetSwapper(Swapper):
@@ -52,18 +66,28 @@ class BudgetSwapper(Swapper):
     def eviction_for(self, target: str, running: Running) -> list[str]:
         return self._plan(target, running).evict
 
+    def place(self, target: str, running: Running) -> Memory:
+        """The way to run `target` that `eviction_for` makes room for."""
+        return self._plan(target, running).way
+
+    def fits(self, target: str, running: Running) -> bool:
+        """Whether there is room for it with no eviction."""
+        return not self._plan(target, running).shortage
+
     def explain(self, target: str, running: Running) -> str:
         plan = self._plan(target, running)
         if not self._needs(target):
             return f"the budget does not know what {target} needs, so it runs alone"
+        sites = plan.way.sites if isinstance(plan.way, Placement) else ()
+        where = f" on {' and '.join('+'.join(site) for site in sites)}" if sites else ""
         if not plan.shortage:
-            return "it fits in the budget"
+            return f"it fits in the budget{where}"
         lacks = ", ".join(f"{amount_text(n)} of {device}" for device, n in plan.shortage.items())
-        remedy = "all that can go is not enough" if plan.falls_short else "this frees it cheapest"
-        return f"the budget lacks {lacks}, and {remedy}"
+        remedy = "all that can go is not enough" if plan.unmet else "this frees it cheapest"
+        return f"the budget lacks {lacks}{where and ' to run it' + where}, and {remedy}"
 
     def sleepers_to_stop(self, target: str, running: Running, sleepers: Running) -> list[str]:
-        held = [self._held(model, record) for model, record in running.items() if model != target]
+        held = [*self._holdings(target, running).values()]
         held += [record.memory for record in sleepers.values()]
         shortages = (self._shortage(need, held) for need in self._ways(target, running))
         shortage, stop = min(shortages, key=lambda short: sum(short.values())), []
@@ -74,30 +98,54 @@ class BudgetSwapper(Swapper):
         return stop
 
     def _plan(self, target: str, running: Running) -> _Plan:
-        others = [
-            _Candidate(_cost_of(record), model, self._held(model, record))
-            for model, record in running.items()
-            if model != target
-        ]
-        candidates = sorted(other for other in others if other.model not in self._pinned)
-        held = [other.memory for other in others]
-        plans = (
-            _cheapest(self._shortage(way, held), candidates) for way in self._ways(target, running)
+        held = self._holdings(target, running)
+        candidates = sorted(
+            _Candidate(_cost_of(running[model]), model, memory)
+            for model, memory in held.items()
+            if model not in self._pinned
         )
-        return min(plans, key=lambda plan: (plan.falls_short, plan.cost))
+        shortages = [
+            (way, self._shortage(way, held.values())) for way in self._ways(target, running)
+        ]
+        # Where some way needs no eviction, the search for the others' can be spared.
+        shortages = [pair for pair in shortages if not pair[1]] or shortages
+        plans = (_cheapest(way, shortage, candidates) for way, shortage in shortages)
+        return min(plans, key=lambda p: (bool(p.unmet), p.cost, self._fit(p, held)))
+
+    def _fit(self, plan: _Plan, held: Mapping[str, Memory]) -> tuple[float, ...]:
+        """Instances spread out, and each goes where it leaves the least room unused."""
+        if not isinstance(way := plan.way, Placement):
+            return ()
+        staying = [way, *(memory for model, memory in held.items() if model not in plan.evict)]
+        unused = sum(
+            size - sum(memory.get(device, 0) for memory in staying)
+            for device, size in self._room(way).items()
+        )
+        return -len({part for site in way.sites for part in site}), abs(unused)
+
+    def _holdings(self, target: str, running: Running) -> dict[str, Memory]:
+        """One that has yet to be placed is put where it would go."""
+        held = {m: record.memory for m, record in running.items() if m != target and record.memory}
+        for model in running:
+            if model != target and model not in held:
+                ways = self._needs(model)
+                if len(ways) > 1:
+                    placed = {m: replace(running[m], memory=n) for m, n in held.items() if n}
+                    ways = [self.place(model, placed)]
+                # One of unknown size is taken to hold everything, unless it can never be evicted.
+                held[model] = next(iter(ways), {} if model in self._pinned else self._local)
+        return held
 
     def _ways(self, target: str, running: Running) -> Sequence[Memory]:
         if target in running and running[target].memory:
-            return [self._held(target, running[target])]
+            return [running[target].memory]
         return self._needs(target) or [self._local]
 
-    def _held(self, model: str, record: Resident) -> Memory:
-        """A model of unknown size is taken to hold everything, unless it can never be evicted."""
-        unknown = {} if model in self._pinned else self._local
-        return record.memory or next(iter(self._needs(model)), unknown)
+    def _room(self, need: Memory) -> Memory:
+        return {d: size for d in need if (size := self._local.get(d, self._elsewhere.get(d)))}
 
     def _shortage(self, need: Memory, held: Iterable[Memory]) -> Memory:
-        room = {d: size for d in need if (size := self._local.get(d, self._elsewhere.get(d)))}
+        room = self._room(need)
         shortage = {device: need[device] for device in room if need[device]}
         for memory in held:
             for device in shortage.keys() & memory.keys():
@@ -111,7 +159,7 @@ def _cost_of(record: Resident) -> _Cost:
     return _Cost(int(record.busy), (record.load_time or _UNMEASURED_LOAD_TIME) * likelihood)
 
 
-def _cheapest(shortage: Memory, candidates: list[_Candidate]) -> _Plan:
+def _cheapest(way: Memory, shortage: Memory, candidates: list[_Candidate]) -> _Plan:
     """Branch and bound, cheapest first. With dozens of residents it settles for the best so far."""
     helpful = [candidate for candidate in candidates if _helps(candidate.memory, shortage)]
     # What even evicting everything leaves short cannot be asked for.
@@ -136,7 +184,7 @@ def _cheapest(shortage: Memory, candidates: list[_Candidate]) -> _Plan:
             if _helps(option.memory, lacking):
                 rest = _less(lacking, option.memory)
                 stack.append((index + 1, [*taken, option], cost.plus(option.cost), rest))
-    return _Plan(bool(unmet), best_cost, [candidate.model for candidate in best], shortage)
+    return _Plan(way, shortage, [candidate.model for candidate in best], best_cost, unmet)
 
 
 def _helps(memory: Memory, shortage: Memory) -> bool:

@@ -11,6 +11,7 @@ import uvloop
 from hypothesis import HealthCheck, settings
 
 from proxy.cli.demo_model import fetch_model
+from tests.support.tools import Tools
 from tests.support.yard import Yard
 
 settings.register_profile("swapyard", deadline=None, suppress_health_check=list(HealthCheck))
@@ -39,6 +40,11 @@ def own_folders(tmp_path, monkeypatch):
     """No test sees the user's state, or another test's."""
     monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path / "state"))
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
+
+
+@pytest.fixture
+def tools(tmp_path, monkeypatch):
+    return Tools(tmp_path, monkeypatch)
 
 
 @pytest.fixture

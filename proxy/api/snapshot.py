@@ -7,6 +7,7 @@ from typing import Any
 
 from proxy.engines.instance import Instance
 from proxy.engines.model import READY, SLEEPING, STOPPED, Model
+from proxy.hardware.memory import Level
 from proxy.router import Kind, Request, Router
 from proxy.telemetry.timeline import share_lost
 from proxy.web.context import Services
@@ -38,7 +39,7 @@ def state_of(services: Services) -> Json:
         "profiles": sorted(router.config.settings.profiles),
         "memory": [
             {"device": device, "used": used, "total": total}
-            for device, (used, total) in services.host.memory.items()
+            for device, (used, total) in _levels(services).items()
         ],
         "models": [_model(model, router) for model in sorted(shown, key=lambda model: model.id)],
         "waiting": len(waiting),
@@ -57,6 +58,18 @@ def timeline_of(services: Services, seconds: int) -> Json:
         "loads": sum(span.doing == "loading" for spans in lanes.values() for span in spans),
         "lanes": [{"model": model, "spans": spans} for model, spans in lanes.items()],
     }
+
+
+def _levels(services: Services) -> dict[str, Level]:
+    """Of a device that no vendor's tool reads, we know only what we have put there."""
+    memory, levels = services.router.memory, dict(services.host.memory)
+    budget = memory.planner.budget
+    if unread := [gpu for gpu in budget.gpus if levels and gpu not in levels]:
+        held = [memory.held(m, asleep=m.state is SLEEPING) for m in services.router.active.values()]
+        for gpu in unread:
+            used, total = budget.machine.levels.get(gpu, (0, budget.devices[gpu]))
+            levels[gpu] = Level(min(used + sum(its.get(gpu, 0) for its in held), total), total)
+    return levels
 
 
 def _model(model: Model, router: Router) -> Json:
@@ -79,13 +92,17 @@ def _model(model: Model, router: Router) -> Json:
         "unloads_in": unloads_at and max(unloads_at - now, 0),
         "load_time": (model.state is SLEEPING and model.wake_time) or cold_start,
         "failure": backoff and backoff.cause,
-        "engines": [_engine(instance) for instance in model.pool.instances],
+        "warning": router.memory.warnings.get(model.id),
+        "engines": [
+            _engine(engine, router.memory.gpus_of(model)) for engine in model.pool.instances
+        ],
     }
 
 
-def _engine(instance: Instance) -> Json:
+def _engine(instance: Instance, gpus: list[str]) -> Json:
     port = instance.upstream.url.port if instance.macros else None
-    return {"index": instance.index, "ready": instance.ready, "port": port, "node": instance.node}
+    place = {"port": port, "node": instance.node, "gpus": instance.gpus or gpus}
+    return {"index": instance.index, "ready": instance.ready, **place}
 
 
 def _request(request: Request) -> Json:

@@ -2,6 +2,7 @@
 
 import ctypes
 import os
+import re
 import signal
 from collections.abc import Callable
 from functools import reduce
@@ -14,16 +15,23 @@ _CACHE_TYPES = click.Choice(
     ["f32", "f16", "bf16", "q8_0", "q4_0", "q4_1", "iq4_nl", "q5_0", "q5_1"]
 )
 _GPU_LAYERS = {"auto": -1, "all": -2}
+_MOST_DEVICES = 128
+_EXPERTS = r"\.ffn_(gate_up|gate|up|down)_(ch)?exps=CPU"
 
 
 def _gpu_layers(text: str) -> int:
     return _GPU_LAYERS[text] if text in _GPU_LAYERS else int(text)
 
 
+def _shares(text: str) -> list[float]:
+    shares = [float(share) for share in re.split("[,/]", text)]
+    return shares + [0.0] * (_MOST_DEVICES - len(shares))
+
+
 # Flags, the field of llama.cpp's parameters that they set, its type, and what it is.
 _OPTIONS: list[tuple[str, str, Any, str]] = [
     ("-m --model", "model.path", _FILE, "The GGUF file."),
-    ("--mmproj", "mmproj.path", _FILE, "A multimodal projector."),
+    ("-mm --mmproj", "mmproj.path", _FILE, "A multimodal projector."),
     ("--host", "hostnames", str, "Where to listen."),
     ("--port", "port", click.IntRange(0, 65535), "The port."),
     ("-a --alias", "model_alias", str, "The model's name in answers."),
@@ -36,6 +44,16 @@ _OPTIONS: list[tuple[str, str, Any, str]] = [
     ("-t --threads", "cpuparams.n_threads", int, "Threads."),
     ("-tb --threads-batch", "cpuparams_batch.n_threads", int, "Threads for prompts."),
     ("-ngl --gpu-layers --n-gpu-layers", "n_gpu_layers", _gpu_layers, "A number, auto or all."),
+    ("-sm --split-mode", "split_mode", click.Choice(["none", "layer", "row", "tensor"]), ""),
+    ("-ts --tensor-split", "tensor_split", _shares, "Each GPU's share, as in 3,1."),
+    ("-mg --main-gpu", "main_gpu", int, ""),
+    ("-ot --override-tensor", "tensor_buft_overrides", str, "As in PATTERN=CPU."),
+    ("-cmoe --cpu-moe", "cpu_moe", bool, "Keep all experts on the CPU."),
+    ("-ncmoe --n-cpu-moe", "n_cpu_moe", click.IntRange(0), "Keep so many layers' experts there."),
+    ("-nkvo --no-kv-offload", "no_kv_offload", bool, "Keep the cache on the CPU."),
+    ("-fit --fit", "fit_params", click.BOOL, "Shrink what is unset until it fits."),
+    ("-lv --verbosity --log-verbosity", "verbosity", int, ""),
+    ("--offline", "offline", bool, "It always is."),
     ("-fa --flash-attn", "flash_attn_type", click.Choice(["on", "off", "auto"]), ""),
     ("-ctk --cache-type-k", "cache_type_k", _CACHE_TYPES, ""),
     ("-ctv --cache-type-v", "cache_type_v", _CACHE_TYPES, ""),
@@ -79,6 +97,13 @@ _VARIABLES = {"api_keys": "LLAMA_API_KEY"} | {
         "reranking": "RERANKING",
         "pooling_type": "POOLING",
         "swa_full": "SWA_FULL",
+        "split_mode": "SPLIT_MODE",
+        "tensor_split": "TENSOR_SPLIT",
+        "main_gpu": "MAIN_GPU",
+        "tensor_buft_overrides": "OVERRIDE_TENSOR",
+        "cpu_moe": "CPU_MOE",
+        "n_cpu_moe": "N_CPU_MOE",
+        "fit_params": "FIT",
     }.items()
 }
 
@@ -90,12 +115,29 @@ def _end_on_signals() -> None:
         libc.signal(number, ctypes.cast(libc["_exit"], ctypes.c_void_p))
 
 
-def _run(**given: Any) -> None:
-    _end_on_signals()
+def _llama() -> Any:
     try:
         import xllamacpp
     except ImportError:
         raise click.ClickException("this needs the llama extra: pip install '.[llama]'") from None
+    return xllamacpp
+
+
+def _list_devices(context: click.Context, _: click.Parameter, is_asked: bool) -> None:
+    if is_asked:
+        lines = [
+            f"  {d['name']}: {d['description']} "
+            f"({d['memory_total'] >> 20} MiB, {d['memory_free'] >> 20} MiB free)"
+            for d in _llama().get_device_info()
+            if d["name"] != "CPU"
+        ]
+        click.echo("\n".join(["Available devices:", *(lines or ["  (none)"])]))
+        context.exit()
+
+
+def _run(**given: Any) -> None:
+    _end_on_signals()
+    xllamacpp = _llama()
     values: dict[str, Any] = {"hostnames": "127.0.0.1", "port": 8080, "offline": True}
     values |= {name.replace("__", "."): value for name, value in given.items() if value is not None}
     if values.pop("reranking", False):
@@ -103,6 +145,10 @@ def _run(**given: Any) -> None:
     if "cpuparams.n_threads" in values:
         values.setdefault("cpuparams_batch.n_threads", values["cpuparams.n_threads"])
 
+    overrides = [values.pop("tensor_buft_overrides", ""), _EXPERTS * values.pop("cpu_moe", False)]
+    overrides += [rf"blk\.{layer}{_EXPERTS}" for layer in range(values.pop("n_cpu_moe", 0))]
+    if any(overrides):
+        values["tensor_buft_overrides"] = ",".join(filter(None, overrides))
     if values.get("n_parallel", 1) < 1:
         values |= {"n_parallel": 4, "kv_unified": True}
     # Without these marks, defaults in the GGUF would override the flags.
@@ -137,6 +183,7 @@ def _converters(llama: Any) -> dict[str, Callable[[str], Any]]:
         "model_alias": lambda names: set(names.split(",")),
         "api_keys": lambda keys: keys.split(","),
         "slot_save_path": lambda folder: os.path.join(folder, ""),
+        "split_mode": member(llama.llama_split_mode, "llama_split_mode"),
         "pooling_type": member(llama.llama_pooling_type, "llama_pooling_type"),
         "flash_attn_type": member(llama.llama_flash_attn_type, "llama_flash_attn_type"),
         "cache_type_k": member(llama.ggml_type, "ggml_type"),
@@ -158,6 +205,15 @@ engine = click.Command(
     "engine",
     callback=_run,
     context_settings={"token_normalize_func": lambda word: word.replace("_", "-")},
-    params=[_option(*row) for row in _OPTIONS],
+    params=[
+        *(_option(*row) for row in _OPTIONS),
+        click.Option(
+            ["--list-devices"],
+            is_flag=True,
+            is_eager=True,
+            expose_value=False,
+            callback=_list_devices,
+        ),
+    ],
     help="Run llama.cpp's server from the llama extra. Flags are as in llama-server.",
 )

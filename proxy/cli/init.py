@@ -16,7 +16,7 @@ routing:
   scheduler:
     use: adaptive # Learns when a swap is worth putting off.
   router:
-    use: budget # Keeps as many models loaded as fit. RAM and NVIDIA GPUs are detected.
+    use: budget # Keeps as many models loaded as fit. "swapyard plan" shows which do.
     # settings:
     #   budget: {devices: {gpu0: 24GiB, ram: 48GiB}, pinned: []}
 """

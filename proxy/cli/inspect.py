@@ -1,4 +1,4 @@
-"""swapyard check, explain and schema: they read a config, and start and create nothing."""
+"""swapyard check, explain and schema: they read a config, and load no model."""
 
 import json
 from pathlib import Path
@@ -7,13 +7,15 @@ from typing import Any
 import click
 
 from proxy.cli.options import config_errors_end_the_command, config_options, source_of
+from proxy.cli.plan import listen_option, planner_for, size_all
 from proxy.config import Config
 from proxy.config.export import json_schema, resolved_json
 from proxy.config.names import no_such_model
-from proxy.loading import load, load_text
-from proxy.memory.tracker import MemoryTracker
+from proxy.loading import load_text
+from proxy.memory.asking import Asker, Freshness
+from proxy.memory.planner import Planner
 from proxy.router.policy import build_swapper
-from swappers import Resident, Swapper
+from swappers import Resident
 
 
 def _print_json(data: Any) -> None:
@@ -28,8 +30,8 @@ def check(file: Path | None, config: Path | None, as_json: bool, **where: Path |
     """Report every error and warning in a config."""
     source = source_of(file or config, **where)
     with config_errors_end_the_command():
-        checked = load_text(source.read(), check_paths=True)
-        _swapper_of(checked)
+        checked = load_text(source.read(), check_paths=True, freshness=Freshness.REMEMBERED_ONLY)
+        build_swapper(checked, Planner())
     for warning in checked.warnings:
         click.echo(warning, err=True)
     if as_json:
@@ -43,15 +45,20 @@ def check(file: Path | None, config: Path | None, as_json: bool, **where: Path |
 @click.argument("model")
 @click.option("--running", default="", metavar="A,B", help="The models that are loaded.")
 @config_options
-def explain(model: str, running: str, **where: Path | None) -> None:
+@listen_option
+def explain(model: str, running: str, listen: str, **where: Path | None) -> None:
     """Say what a request for MODEL would evict, and by which rule."""
     with config_errors_end_the_command():
-        config = load(source_of(**where))
-        swapper = _swapper_of(config)
+        config = load_text(source_of(**where).read())
+        planner = planner_for(config, listen)
+        swapper = build_swapper(config, planner)
     names = [name.strip() for name in running.split(",") if name.strip()]
     residents = {_id_of(name, config): Resident() for name in names}
     selector = config.settings.selectors.get(model)
-    for name in selector.models if selector else [model]:
+    wanted = selector.models if selector else [model]
+    with Asker() as asker:
+        size_all(planner, {*residents, *(config.ids.get(name, "") for name in wanted)}, asker)
+    for name in wanted:
         if name in config.peer_models:
             click.echo(
                 f'{name} runs on the peer "{config.peer_models[name][0]}" and evicts nothing'
@@ -63,14 +70,9 @@ def explain(model: str, running: str, **where: Path | None) -> None:
         click.echo(f"To run {target}:")
         click.echo(f"  evict: {', '.join(evicted) or 'nothing'}")
         click.echo(f"  keep:  {', '.join(kept) or 'nothing'}")
+        if gpus := planner.budget.gpus_in(planner.swapper().place(target, residents)):
+            click.echo(f"  on:    {', '.join(gpus)}")
         click.echo(f"  rule:  {swapper.explain(target, residents)}")
-
-
-def _swapper_of(config: Config) -> Swapper:
-    """It knows declared and estimated memory, but not what a server has measured."""
-    memory = MemoryTracker()
-    memory.configure(config)
-    return build_swapper(config, memory)
 
 
 def _id_of(name: str, config: Config) -> str:

@@ -10,6 +10,7 @@ _COMMANDS = {
     "init": "init:init",
     "check": "inspect:check",
     "explain": "inspect:explain",
+    "plan": "plan:plan",
     "schema": "inspect:schema",
     **{name: f"remote:{name}" for name in ("ps", "load", "unload", "logs", "reload")},
     "batch": "batch:batch",

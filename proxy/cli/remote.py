@@ -12,13 +12,10 @@ from urllib.parse import quote
 import click
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
-from rich.table import Table
-from rich.text import Text
 
 from proxy.cli.client import Client, server_options
+from proxy.cli.tables import print_table
 from swappers.budget import amount_text
-
-_COLOURS = {"ready": "green", "starting": "yellow", "failed": "red", "sleeping": "magenta"}
 
 
 def remote_command(work: Callable[..., None]) -> click.Command:
@@ -39,16 +36,6 @@ def _seconds(seconds: float | None) -> str:
     if seconds is None:
         return ""
     return f"{seconds:.0f}s" if seconds < 120 else f"{seconds / 60:.0f}m"
-
-
-def _print_table(headings: list[str], rows: list[list[object]]) -> None:
-    table = Table(*headings, box=None, pad_edge=False)
-    for row in rows:
-        # Text, so that brackets in a name are not taken for markup.
-        table.add_row(*(Text(str(cell or ""), _COLOURS.get(str(cell), "")) for cell in row))
-    console = Console()
-    console.width = console.width if console.is_terminal else 1000
-    console.print(table)
 
 
 @remote_command
@@ -72,22 +59,24 @@ def ps(client: Client, everything: bool, as_json: bool) -> None:
             ),
             _seconds(model["unloads_in"]),
             ", ".join(engine["node"] or "local" for engine in model["engines"] if engine["port"]),
+            " ".join(",".join(engine.get("gpus", ())) for engine in model["engines"]).strip(),
             ", ".join(
                 sorted({r["client"] for r in state["in_flight"] if r["model"] == model["id"]})
             ),
         ]
         for model in models
     ]
-    _print_table(
-        ["MODEL", "STATE", "RUNNING", "WAITING", "MEMORY", "UNLOADS IN", "NODE", "USED BY"], rows
-    )
+    headings = ["MODEL", "STATE", "RUNNING", "WAITING", "MEMORY", "UNLOADS IN", "NODE", "GPUS"]
+    print_table([*headings, "USED BY"], rows)
+    for model in filter(lambda model: model.get("warning"), models):
+        click.echo(f"warning: {model['id']} {model['warning']}")
     if state["queue"]:
         click.echo()
         rows = [
             [r["position"], r["model"], r["client"], _seconds(r["age"]), r["reason"]]
             for r in state["queue"]
         ]
-        _print_table(["#", "WAITS FOR", "CLIENT", "SINCE", "BECAUSE"], rows)
+        print_table(["#", "WAITS FOR", "CLIENT", "SINCE", "BECAUSE"], rows)
 
 
 @remote_command

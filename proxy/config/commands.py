@@ -52,6 +52,18 @@ def option(argv: Sequence[str], *flags: str) -> str | None:
     return value
 
 
+def without(argv: Sequence[str], *flags: str, switches: Sequence[str] = ()) -> list[str]:
+    """Less each of `flags` with its value, and each of `switches`."""
+    kept, words = [], iter(argv)
+    for word in words:
+        flag, equals, _ = word.partition("=")
+        if plain_flag(flag) in flags:
+            _ = equals or next(words, None)
+        elif plain_flag(word) not in switches:
+            kept.append(word)
+    return kept
+
+
 def plain_flag(word: str) -> str:
     """llama.cpp and vLLM take `_` for `-` in a long flag."""
     return word.replace("_", "-") if word.startswith("--") else word

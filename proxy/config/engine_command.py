@@ -95,6 +95,11 @@ class EngineCommand:
     def has(self, *flags: str) -> bool:
         return any(plain_flag(word.partition("=")[0]) in flags for word in self.words)
 
+    @property
+    def gpu_layers(self) -> str:
+        flags = "-ngl", "--gpu-layers", "--n-gpu-layers"
+        return self.option(*flags, env="LLAMA_ARG_N_GPU_LAYERS") or "auto"
+
     def host_path(self, path: str) -> str | None:
         if self.container:
             return self.container.host_path(path)

@@ -19,7 +19,12 @@ _NAME = re.compile(r"[a-zA-Z0-9_-]{1,63}")
 _RESERVED = ("PORT", "PID", "MODEL_ID")
 _COMMANDS = ("cmd", "cmdStop")
 _LAUNCH_KEYS = (*_COMMANDS, "proxy", "env", "checkEndpoint", "memory")
-_COME_WITH = {"CACHE_DIR": "promptCache", "INSTANCE": "instances", "HOST": "ray"}
+_COME_WITH = {
+    "CACHE_DIR": "promptCache",
+    "INSTANCE": "instances",
+    "HOST": "ray",
+    "GPUS": "placement",
+}
 """Not reserved, since a llama-swap config may have macros of these names."""
 _ONLY_WHERE = {
     **{macro: f"${{{macro}}} needs {key} in this model" for macro, key in _COME_WITH.items()},

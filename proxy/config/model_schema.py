@@ -181,7 +181,9 @@ class ModelSettings(Listed):
     memory: Annotated[
         dict[str, Size], BeforeValidator(_by_device, json_schema_input_type=Size | dict[str, Size])
     ] = Field(default_factory=dict)
-    """For the budget swapper: what it needs, by device. A size alone is for the first GPU."""
+    """For the budget swapper: what it needs, by device. A size alone is for its GPUs."""
+    placement: Literal["auto"] | None = None
+    """Have the budget choose its GPUs at each load. They are in ${GPUS}."""
     sleep: Sleep | None = None
     """Put it to sleep, rather than stop it, when it is evicted or expires."""
     instances: int = Field(1, ge=1, le=256)

@@ -2,7 +2,7 @@
 
 from proxy.config import commands
 from proxy.config.macros import Expander
-from proxy.config.model_schema import Filters, ModelSettings, Peer
+from proxy.config.model_schema import ANY_DEVICE, Filters, ModelSettings, Peer
 from proxy.config.problems import Report
 from proxy.config.resolved import ModelSpec
 from proxy.config.schema import Settings
@@ -37,6 +37,8 @@ def _resolve(
         report.error(["startPort"], "leaves too few ports for these models")
     _check_forwarding(model, path, report)
     _check_features(model, path, report)
+    if model.placement:
+        _check_placement(model, settings, path, report)
     if model.ray:
         _check_ray(model, settings, path, report)
         if "proxy" not in model.model_fields_set:
@@ -63,10 +65,19 @@ def _resolve(
         else model.send_loading_state,
         secrets=report.env_used,
     )
+    _check_container(spec, path, report)
+    return spec
+
+
+def _check_container(spec: ModelSpec, path: KeyPath, report: Report) -> None:
+    model = spec.settings
     if (container := spec.command.container) and container.is_detached and not container.in_script:
         remedy = "leave out -d" if container.creates else "add -a"
         report.warn([*path, "cmd"], f"returns at once, which is taken for a crash; {remedy}")
-    return spec
+    is_told = "${GPUS}" in model.cmd or "VISIBLE_DEVICES" in model.cmd
+    if model.placement and spec.command.is_elsewhere and not is_told:
+        message = "does not pass the choice of GPUs on; use ${GPUS}, as in --gpus device=${GPUS}"
+        report.warn([*path, "cmd"], message)
 
 
 def _split(command: str, path: KeyPath, report: Report) -> tuple[str, ...]:
@@ -105,6 +116,18 @@ def _check_features(model: ModelSettings, path: KeyPath, report: Report) -> None
         report.warn(
             [*path, "sleep"], "vLLM frees no memory in its sleep without --enable-sleep-mode"
         )
+
+
+def _check_placement(
+    model: ModelSettings, settings: Settings, path: KeyPath, report: Report
+) -> None:
+    if settings.routing.router.use != "budget":
+        report.error([*path, "placement"], 'needs the budget: set routing.router.use to "budget"')
+    if model.ray:
+        report.error([*path, "placement"], "is for this machine's GPUs; for Ray's, set ray.gpus")
+    for device in model.memory.keys() - {ANY_DEVICE, "ram"}:
+        message = "names a GPU, which placement is to choose; give a size alone"
+        report.error([*path, "memory", device], message)
 
 
 def _check_ray(model: ModelSettings, settings: Settings, path: KeyPath, report: Report) -> None:

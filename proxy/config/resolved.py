@@ -42,7 +42,8 @@ class ModelSpec:
     @property
     def process(self) -> tuple[object, ...]:
         """All that makes its process what it is. A change here needs a restart."""
-        return self.argv, self.env, self.settings.proxy, self.settings.instances
+        settings = self.settings
+        return self.argv, self.env, settings.proxy, settings.instances, settings.placement
 
     @cached_property
     def env(self) -> dict[str, str]:
@@ -91,8 +92,6 @@ class Budget:
 
     devices: Memory
     pinned: frozenset[str]
-    declared: Mapping[str, Memory] = field(default_factory=dict)
-    estimated: Mapping[str, Memory] = field(default_factory=dict)
 
 
 SwapperPlan = list[Group] | Matrix | Budget | OwnSwapper

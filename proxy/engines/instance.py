@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import re
 from collections.abc import Awaitable, Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -14,7 +15,15 @@ from proxy.engines import sleep
 from proxy.engines.control import Control, ControlError
 from proxy.engines.prompt_cache import PromptCache
 from proxy.engines.readiness import Deadline, wait_until_ready
-from proxy.launchers.base import Exited, Launch, Launcher, Process, StartError, StopOrder
+from proxy.launchers.base import (
+    Exited,
+    Launch,
+    Launcher,
+    LaunchSite,
+    Process,
+    StartError,
+    StopOrder,
+)
 from proxy.relay.messages import Broken, Closed, RelayError
 from proxy.relay.recording import RecordingSink
 from proxy.relay.upstream import Upstream
@@ -28,6 +37,7 @@ log = logging.getLogger("swapyard")
 _LAST_OUTPUT_BYTES = 2048
 _LONGEST_WAKE = 600
 _ASK_AGAIN = 0.1
+_OFFLOADED = re.compile(rb"offloaded (\d+)/(\d+) layers")
 _MUST_STAY = (
     "the command must stay in the foreground for as long as its server runs"
     ' (for a container: "docker run" without -d, or "docker start -a")'
@@ -68,6 +78,10 @@ class Instance:
         self.last_lent = 0.0
         self.died = asyncio.Event()
         self.just_restored = False
+        self.gpus: tuple[str, ...] = ()
+        """Those that were chosen for it."""
+        self.layers_left_out = 0
+        """How many it says that it left on the CPU, though its command did not ask for that."""
         self.process: Process | None = None
         self.macros: Mapping[str, str] = {}
         """What `${PORT}` and its like stood for. Empty until the process runs."""
@@ -79,11 +93,11 @@ class Instance:
         self._answers_at_deadline = 0
         self._stopping: asyncio.Task[None] | None = None
 
-    async def start(self) -> None:
+    async def start(self, site: LaunchSite) -> None:
         """Raises `StartError`. Whatever happens, `stop` must follow."""
         spec, cache = self.spec, self._services.prompt_cache
         try:
-            await self._become_ready(await self._launch())
+            await self._become_ready(await self._launch(site))
             if self._cache_dir and spec.settings.prompt_cache:
                 self.just_restored = await cache.restore(spec, self._cache_dir, self._control) > 0
             self._check_alive()
@@ -178,17 +192,18 @@ class Instance:
     def _control(self) -> Control:
         return Control(self.upstream, self.spec)
 
-    async def _launch(self) -> Process:
+    async def _launch(self, site: LaunchSite) -> Process:
         spec, macros = self.spec, {"INSTANCE": str(self.index), "HOST": "127.0.0.1"}
+        macros |= {"GPUS": site.numbers} if spec.settings.placement else {}
+        self.gpus = site.gpus
         if spec.has_cache_dir:
             self._cache_dir = await self._services.prompt_cache.folder_for(spec, self.index)
             # llama.cpp wants some folder. With this one, nothing is ever saved.
             macros["CACHE_DIR"] = str(self._cache_dir or "/")
         port = spec.port and spec.port + self.index
         itself = spec.command.kind is not Kind.OTHER and spec.command.words == spec.argv
-        launch = Launch(
-            spec.argv, spec.env, spec.settings.proxy, port, macros, spec.stop_argv, itself
-        )
+        env, url = spec.env | dict(site.env), spec.settings.proxy
+        launch = Launch(site.argv, env, url, port, macros, spec.stop_argv, itself, site.node)
         process = self.process = self._services.launcher.prepare(spec, launch, self._output)
         process.exited.add_done_callback(lambda exited: self.give_up(f"it {exited.result()}"))
         self.macros = await process.start()
@@ -237,4 +252,6 @@ class Instance:
         self._last_output = (self._last_output + data[-_LAST_OUTPUT_BYTES:])[-_LAST_OUTPUT_BYTES:]
         if not self.answers:
             self._deadline.see_output(data)
+            if (said := _OFFLOADED.search(data)) and self.spec.command.gpu_layers == "auto":
+                self.layers_left_out = int(said[1]) and int(said[2]) - int(said[1])
         self._services.logs.engine_output(self.spec.id, data)

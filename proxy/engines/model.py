@@ -2,7 +2,7 @@
 
 import asyncio
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from time import monotonic
 
@@ -11,6 +11,7 @@ from proxy.config import ModelSpec
 from proxy.engines.balancer import Balancer
 from proxy.engines.instance import EngineServices, Instance
 from proxy.engines.pool import Pool
+from proxy.launchers.base import LaunchSite
 from proxy.relay.recording import RecordingSink
 from schedulers import ModelState
 from schedulers.lifecycle import Lifecycle
@@ -86,10 +87,10 @@ class Model:
             self.run_ended.set()
             self.run_ended = asyncio.Event()
 
-    async def start(self) -> None:
+    async def start(self, sites: Sequence[LaunchSite]) -> None:
         """Wake it if it sleeps, else start it. Raises `StartError`, and then `stop` must follow."""
         began, self._started, self.pool.cold_start = monotonic(), True, None
-        await self.pool.start()
+        await self.pool.start(sites)
         if self.pool.cold_start is None:
             self.wake_time = monotonic() - began
         else:

@@ -2,12 +2,13 @@
 
 import asyncio
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from time import monotonic
 
 from proxy.config import ModelSpec
 from proxy.engines.instance import EngineServices, Instance
 from proxy.engines.liveness import HealthWatch
+from proxy.launchers.base import LaunchSite
 from proxy.tasks import Tasks, cancel, first_of
 
 log = logging.getLogger("swapyard")
@@ -27,6 +28,7 @@ class Pool:
         self._services = services
         self._on_change = on_change
         self._instances: dict[int, Instance] = {}
+        self._sites: Sequence[LaunchSite] = ()
         self._keepers = Tasks()
         self._failures: dict[int, Exception] = {}
         self._news = asyncio.Event()
@@ -35,9 +37,9 @@ class Pool:
     def instances(self) -> list[Instance]:
         return list(self._instances.values())
 
-    async def start(self) -> None:
+    async def start(self, sites: Sequence[LaunchSite]) -> None:
         """Returns when the first engine is ready. Raises `StartError` once each has failed."""
-        count, self._failures = self.spec.settings.instances, {}
+        count, self._failures, self._sites = self.spec.settings.instances, {}, sites
         for index in range(count):
             self._keepers.spawn(self._keep(index))
         while not self.ready:
@@ -103,7 +105,7 @@ class Pool:
             await self._remove(sleeper)
         began = monotonic()
         instance = self._instances[index] = Instance(self.spec, index, self._services, self._died)
-        await instance.start()
+        await instance.start(self._sites[index])
         self.cold_start = monotonic() - began
         return instance
 

@@ -5,9 +5,8 @@ from collections.abc import Callable, Iterable
 from contextlib import suppress
 from pathlib import Path
 
-import psutil
-
 from proxy.config import ModelSpec
+from proxy.hardware.memory import free_ram
 from proxy.weights.files import weight_files
 
 _STEP = 16 * 2**20
@@ -27,7 +26,7 @@ def _files_that_fit(spec: ModelSpec, running: Iterable[ModelSpec]) -> list[Path]
     files = weight_files(spec)
     # Running engines map their weights, which the system counts as free and we must not push out.
     mapped = {path: size for other in running for path, size in weight_files(other).items()}
-    free = psutil.virtual_memory().available - sum(mapped.values())
+    free = free_ram() - sum(mapped.values())
     return list(files) if sum(files.values()) <= free * _SHARE_OF_FREE_RAM else []
 
 

@@ -1,48 +1,74 @@
-"""Memory in bytes, by device: `ram`, and `gpu0`, `gpu1`, ... in NVML's order."""
+"""Memory in bytes, by device: `ram`, and `gpu0`, `gpu1`, ... for GPUs that have their own."""
 
-from collections.abc import Collection
+import os
+import re
+from collections.abc import Collection, Sequence
 from contextlib import suppress
-from pathlib import Path
+from typing import NamedTuple
 
 import psutil
 
-from proxy.hardware import gpus
+from proxy.hardware import cgroups, nvidia
+from proxy.hardware.gpus import read_gpus
+from proxy.hardware.reading import Gpu
 
 RAM = "ram"
-_CONTAINER_LIMIT = Path("/sys/fs/cgroup/memory.max")
+UNSEEN = "unseen"
+"""Stands for any device that cannot be sized or read. It has room for one model."""
+
+_GPU_NODE = re.compile(r"/dev/(nvidia\d+|kfd|dri/renderD\d+|dxg)")
 
 
-def total() -> dict[str, float]:
-    ram = psutil.virtual_memory().total
-    with suppress(OSError, ValueError):
-        ram = min(ram, int(_CONTAINER_LIMIT.read_text()))
-    return {RAM: ram} | _gpu_reading("memory_total_bytes")
+class Level(NamedTuple):
+    used: float
+    total: float
+
+
+def levels(gpus: Sequence[Gpu]) -> dict[str, Level]:
+    return {RAM: ram()} | {
+        f"gpu{index}": Level(gpu.used, gpu.total)
+        for index, gpu in enumerate(gpus)
+        if gpu.total and not gpu.is_shared
+    }
+
+
+def ram() -> Level:
+    host = psutil.virtual_memory()
+    total, free = float(host.total), float(host.available)
+    for limit in cgroups.limits():
+        total, free = min(total, limit.size), min(free, max(limit.size - limit.used, 0))
+    return Level(total - free, total)
 
 
 def used() -> dict[str, float]:
-    ram = psutil.virtual_memory()
-    return {RAM: ram.total - ram.available} | _gpu_reading("memory_used_bytes")
+    return {device: level.used for device, level in levels(read_gpus()).items()}
 
 
 def free_ram() -> float:
-    return min(psutil.virtual_memory().available, total()[RAM])
+    level = ram()
+    return level.total - level.used
 
 
 def held_by(processes: Collection[psutil.Process]) -> dict[str, float]:
-    """GPUs are left out if NVML knows none of these processes, as it may not in a container."""
-    ram = 0
+    """GPUs are left out if their driver names none of these processes."""
+    resident = 0
     for process in processes:
         with suppress(psutil.Error):
-            ram += process.memory_info().rss
+            resident += process.memory_info().rss
     pids = {process.pid for process in processes}
     on_gpus = {
         f"gpu{index}": sum(amount for pid, amount in users.items() if pid in pids)
-        for index, users in gpus.memory_by_process().items()
+        for index, users in nvidia.memory_by_process().items()
     }
-    return {RAM: ram, **(on_gpus if any(on_gpus.values()) else {})}
+    if any(on_gpus.values()):
+        return {RAM: resident, **on_gpus}
+    return {RAM: resident, **({UNSEEN: 1} if any(map(_has_a_gpu_open, pids)) else {})}
 
 
-def _gpu_reading(name: str) -> dict[str, float]:
-    return {
-        f"gpu{gpu.index}": gpu.readings[name] for gpu in gpus.read_gpus() if name in gpu.readings
-    }
+def _has_a_gpu_open(pid: int) -> bool:
+    with suppress(OSError), os.scandir(f"/proc/{pid}/fd") as entries:
+        for entry in entries:
+            with suppress(OSError):
+                if _GPU_NODE.fullmatch(os.readlink(entry.path)):
+                    return True
+    return False

@@ -2,7 +2,7 @@
 
 import asyncio
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Protocol
 
 from proxy.config import ModelSpec
@@ -19,6 +19,19 @@ class Exited(StartError):
 
 
 @dataclass(frozen=True)
+class LaunchSite:
+    """What the choice of a place means for one engine's command."""
+
+    argv: tuple[str, ...]
+    env: Mapping[str, str] = field(default_factory=dict)
+    gpus: tuple[str, ...] = ()
+    numbers: str = ""
+    """For `${GPUS}`."""
+    node: str | None = None
+    """Ray's id of it."""
+
+
+@dataclass(frozen=True)
 class Launch:
     """One process to run. Any text in it may hold `${PORT}` or one of `macros`."""
 
@@ -32,6 +45,8 @@ class Launch:
     """How to stop it should swapyard be killed."""
     serves_itself: bool = False
     """The program is known to listen itself, rather than have another do so."""
+    node: str | None = None
+    """Ray's id of the node that has room for it."""
 
 
 @dataclass(frozen=True)

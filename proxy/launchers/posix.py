@@ -81,9 +81,7 @@ class PosixProcess:
         return self._macros
 
     async def memory(self) -> Mapping[str, float]:
-        if self._group is None or engine_command(self._launch.argv, {}).is_elsewhere:
-            return {}
-        return await _in_thread(lambda: memory.held_by(self._processes()))
+        return await _in_thread(self._memory)
 
     async def cpu_seconds(self, port: int) -> float | None:
         return await _in_thread(lambda: self._cpu_seconds(port))
@@ -121,6 +119,13 @@ class PosixProcess:
             return observe.with_descendants(self._group.members()) if self._group else []
         self._found = self._found or [found for found in self._container.find() if found.pid]
         return [p for found in self._found for p in observe.in_container(found.pid, found.id)]
+
+    def _memory(self) -> Mapping[str, float]:
+        """A client that only waits for a server elsewhere tells nothing of that one's memory."""
+        processes, port = self._processes(), self._port.number if self._port else 0
+        is_there = self._container or not engine_command(self._launch.argv, {}).is_elsewhere
+        is_server = self._container or not port or observe.listens(processes, port)
+        return memory.held_by(processes) if processes and is_there and is_server else {}
 
     def _cpu_seconds(self, port: int) -> float | None:
         processes = self._processes()

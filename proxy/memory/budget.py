@@ -1,78 +1,136 @@
-"""The budget swapper's settings resolved: the devices, and what each model is said to need."""
+"""The budget's settings, completed with this machine's devices and checked against them."""
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
 
 from proxy.config.commands import fill
 from proxy.config.model_schema import ANY_DEVICE
 from proxy.config.problems import Report
 from proxy.config.resolved import Budget, ModelSpec
-from proxy.hardware import memory
-from proxy.memory.estimate import all_gpus, chosen_gpus, estimate, spread
+from proxy.hardware.memory import RAM, UNSEEN
+from proxy.memory.asking import Asker, as_launched
+from proxy.memory.machine import Machine, survey
+from proxy.memory.visibility import visible
 from proxy.weights.files import weight_files
 from swappers.budget import Memory, amount_text
 
-_USABLE_RAM, _USABLE_GPU = 0.9, 0.95
+
+@dataclass(frozen=True)
+class SizedBudget(Budget):
+    is_detected: bool = False
+    machine: Machine = field(default_factory=Machine)
+    weights: Mapping[str, float] = field(default_factory=dict)
+    """The size of each model's files, where its command names them."""
+
+    @cached_property
+    def gpus(self) -> list[str]:
+        return [device for device in self.devices if device != RAM]
+
+    def device_for(self, name: str) -> str:
+        """Where memory on one of the machine's devices is counted."""
+        gpu = self.machine.gpu(name)
+        if name in self.devices or name == RAM or (gpu and gpu.is_shared):
+            return name if name in self.devices else RAM
+        has_own_name = len(self.gpus) == 1 and not self.gpus[0].startswith("gpu")
+        return self.gpus[0] if has_own_name else UNSEEN
+
+    def gpus_in(self, memory: Memory) -> list[str]:
+        return [gpu for gpu in self.gpus if memory.get(gpu)]
+
+    def gpus_of(self, model: ModelSpec, instance: int = 0) -> list[str] | None:
+        """Those that its command keeps it to. None if it does not."""
+        named = visible(as_launched(model, instance), self.machine)
+        return named and list(dict.fromkeys(map(self.device_for, named)))
+
+    def choices_for(self, model: ModelSpec) -> list[str]:
+        """For `placement: auto`."""
+        allowed, listing = self.gpus_of(model), self.machine.listings.get(model.id)
+        choices = [gpu for gpu in self.gpus if allowed is None or gpu in allowed]
+        if listing:
+            usable = set(map(self.device_for, self.machine.identify(listing).values()))
+            return [gpu for gpu in choices if gpu in usable]
+        return next(iter(self.by_vendor(choices)), [])
+
+    def by_vendor(self, gpus: Sequence[str]) -> list[list[str]]:
+        vendors = [found and found.vendor for found in map(self.machine.gpu, gpus)]
+        return [
+            [gpu for gpu, its in zip(gpus, vendors, strict=True) if its == vendor]
+            for vendor in dict.fromkeys(vendors)
+        ]
+
+    def spread(self, size: float, gpus: Sequence[str]) -> dict[str, float]:
+        """In proportion to their memory, as llama.cpp does. With no GPU, it is all in RAM."""
+        sizes = {gpu: self.devices.get(gpu, 1) for gpu in gpus or [RAM]}
+        return {gpu: size * its / sum(sizes.values()) for gpu, its in sizes.items()}
+
+    def declared(self, model: ModelSpec) -> dict[str, float]:
+        """Its `memory`, for all its instances."""
+        need: Counter[str] = Counter()
+        for instance in range(model.settings.instances):
+            for device, size in model.settings.memory.items():
+                if device != ANY_DEVICE:
+                    need.update({self.device_for(fill(device, {"INSTANCE": instance})): size})
+                elif model.settings.placement:
+                    need.update(self.spread(size, self.choices_for(model)))
+                else:
+                    gpus = self.gpus_of(model, instance)
+                    need.update(self.spread(size, self.gpus[:1] if gpus is None else gpus))
+        return dict(need)
 
 
-def complete_budget(budget: Budget, models: Mapping[str, ModelSpec], report: Report) -> Budget:
-    devices: Memory = budget.devices or {
-        device: size * (_USABLE_RAM if device == memory.RAM else _USABLE_GPU)
-        for device, size in memory.total().items()
-    }
-    models = {model.id: model for model in models.values() if not model.settings.ray}
-    pinned = budget.pinned
-    declared = {m.id: _declared(m, devices, report) for m in models.values() if m.settings.memory}
-    estimated = {
-        model.id: guess
-        for model in models.values()
-        if model.id not in declared and (guess := _estimated(model, devices, report))
-    }
-    for model, need in declared.items():
-        _check_fit(model, need, {m: declared.get(m, {}) for m in pinned - {model}}, devices, report)
-    return Budget(devices, pinned, declared, estimated)
+def size_budget(budget: Budget, models: Mapping[str, ModelSpec], asker: Asker) -> SizedBudget:
+    """Blocks."""
+    listed = {model.id: asker.devices(model) for model in models.values()}
+    machine = survey({model: found for model, found in listed.items() if found is not None})
+    devices = budget.devices or {device: machine.usable(device) for device in machine.levels}
+    weights = {model.id: sum(weight_files(model).values()) for model in models.values()}
+    return SizedBudget(devices, budget.pinned, not budget.devices, machine, weights)
 
 
-def _declared(model: ModelSpec, devices: Memory, report: Report) -> Memory:
-    need: Counter[str] = Counter()
-    for instance in range(model.settings.instances):
-        for device, size in model.settings.memory.items():
-            if device == ANY_DEVICE:
-                gpus = chosen_gpus(model, devices, instance)
-                gpus = dict([*all_gpus(devices).items()][:1]) if gpus is None else gpus
-                need.update(spread(size, gpus or {memory.RAM: 1}))
-            else:
-                need.update({fill(device, {"INSTANCE": instance}): size})
-    for device in need.keys() - devices.keys():
-        message = f'there is no device "{device}"; the budget has {", ".join(devices)}'
-        report.error(["models", model.id, "memory", device], message)
-    return dict(need)
+def check_budget(budget: SizedBudget, models: Mapping[str, ModelSpec], report: Report) -> None:
+    local = [model for model in models.values() if not model.settings.ray]
+    fixed = {model.id: budget.declared(model) for model in local if not model.settings.placement}
+    for model in local:
+        _check_names(budget, model, report)
+        pinned = [fixed[other] for other in budget.pinned & fixed.keys() - {model.id}]
+        if model.settings.memory:
+            _check_fit(budget, model, pinned, report)
+        elif RAM not in budget.devices and model.id in budget.machine.listings:
+            continue  # Its dry run will tell how much of it lies on the GPUs.
+        elif budget.weights[model.id] > (everything := sum(budget.devices.values())):
+            sizes = f"{amount_text(budget.weights[model.id])} and the budget is "
+            remedy = f"{amount_text(everything)} in all; if it needs less, say so with memory"
+            report.error(["models", model.id], f"can never fit: its weights are {sizes}{remedy}")
 
 
-def _estimated(model: ModelSpec, devices: Memory, report: Report) -> Memory:
-    """An estimate may be too high, so only the weights' own size can rule a model out."""
-    weights, everything = sum(weight_files(model).values()), sum(devices.values())
-    if weights > everything:
-        report.error(
-            ["models", model.id],
-            f"can never fit: its weights are {amount_text(weights)} and the budget is "
-            f"{amount_text(everything)} in all; if it needs less, say so with memory",
-        )
-    need: Counter[str] = Counter()
-    for instance in range(model.settings.instances):
-        need.update(estimate(model, devices, instance))
-    return dict(need)
+def _check_names(budget: SizedBudget, model: ModelSpec, report: Report) -> None:
+    for device in model.settings.memory.keys() - {ANY_DEVICE}:
+        for name in {fill(device, {"INSTANCE": n}) for n in range(model.settings.instances)}:
+            may_be_unseen = budget.is_detected and not budget.gpus and name.startswith("gpu")
+            is_shared = (gpu := budget.machine.gpu(name)) and gpu.is_shared
+            if name not in budget.devices and not may_be_unseen and not is_shared:
+                message = f'there is no device "{name}"; the budget has {", ".join(budget.devices)}'
+                report.error(["models", model.id, "memory", device], message)
 
 
 def _check_fit(
-    model: str, need: Memory, pinned: Mapping[str, Memory], devices: Memory, report: Report
+    budget: SizedBudget, model: ModelSpec, pinned: Sequence[Memory], report: Report
 ) -> None:
-    for device in need.keys() & devices.keys():
-        taken = sum(held.get(device, 0) for held in pinned.values())
-        if need[device] + taken > devices[device]:
+    need = budget.declared(model)
+    pools = [[device] for device in need if device in budget.devices]
+    if model.settings.placement and (choices := budget.choices_for(model)):
+        pools = [choices, *(pool for pool in pools if pool == [RAM])]
+    for pool in pools:
+        wanted, size, taken = (
+            sum(memory.get(device, 0) for memory in amounts for device in pool)
+            for amounts in ([need], [budget.devices], pinned)
+        )
+        if wanted + taken > size + 1:
             beside = f", of which pinned models take {amount_text(taken)}" if taken else ""
             report.error(
-                ["models", model, "memory"],
-                f"can never fit: it needs {amount_text(need[device])} of {device}, "
-                f"which has {amount_text(devices[device])}{beside}",
+                ["models", model.id, "memory"],
+                f"can never fit: it needs {amount_text(wanted)} of {'+'.join(pool)}, "
+                f"which has {amount_text(size)}{beside}",
             )

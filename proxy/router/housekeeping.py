@@ -48,6 +48,10 @@ async def keep_measuring(router: Router) -> None:
         for model in router.active.values():
             if model.state in (READY, SLEEPING):
                 await router.memory.measure(model, always=True)
+        room = dict(router.memory.planner.room)
+        await router.memory.measure_others(list(router.active.values()))
+        if room != router.memory.planner.room and router.board.waiting:
+            router.scheduler.on_timer()
         await router.memory.save()
 
 

@@ -6,17 +6,17 @@ from proxy.config import Config
 from proxy.config.problems import fatal
 from proxy.config.resolved import Budget, Matrix, OwnSwapper
 from proxy.config.tree import Place, typed
-from proxy.memory.tracker import MemoryTracker
+from proxy.memory.planner import Planner
 from schedulers import Board, Effects, Scheduler, Settings
-from swappers import BudgetSwapper, GroupSwapper, MatrixSwapper, Swapper
+from swappers import GroupSwapper, MatrixSwapper, Swapper
 
 
-def build_swapper(config: Config, memory: MemoryTracker) -> Swapper:
+def build_swapper(config: Config, planner: Planner) -> Swapper:
     plan = config.swapper_plan
     if isinstance(plan, Matrix):
         return MatrixSwapper(plan.sets, plan.evict_costs)
     if isinstance(plan, Budget):
-        return BudgetSwapper(plan.devices, memory.needs, plan.pinned, memory.cluster.devices)
+        return planner.swapper(plan.pinned)
     if isinstance(plan, OwnSwapper):
         swapper: Swapper = _construct(plan.factory, **plan.settings)
         return swapper

@@ -57,7 +57,7 @@ class Router:
 
     def configure(self, config: Config) -> None:
         """Take a new config. Models whose process it changes or removes drain; the rest go on."""
-        swapper = build_swapper(config, self.memory)
+        swapper = build_swapper(config, self.memory.planner)
         self._supervisor.scheduler = build_scheduler(config, self._effects, swapper, self.board)
         self.config = config
         self._metrics.expect(config.models)
@@ -151,14 +151,15 @@ class Router:
         await self._supervisor.tasks.close()
 
     async def _check_files(self, its_id: str) -> None:
-        """So that nothing is evicted for a model that cannot start."""
+        """So that nothing is evicted for a model that cannot start, or by a guess at its size."""
         model = self.models.get(its_id)
         if not model or model.state in (STARTING, SLEEPING):
             return
         cause = None
-        with suppress(TimeoutError):  # A slow disk is no reason to refuse it.
+        with suppress(TimeoutError):  # A slow disk or dry run is no reason to refuse it.
             async with asyncio.timeout(_FILE_CHECK_TIMEOUT):
-                cause = await asyncio.to_thread(why_it_cannot_start, model.spec)
+                if not (cause := await asyncio.to_thread(why_it_cannot_start, model.spec)):
+                    await self.memory.sizer.wait_for(its_id)
         if cause:
             message = f'"{its_id}" cannot start: {cause}'
             if self._last_refusals.get(its_id) != message:

@@ -11,7 +11,8 @@ from yarl import URL
 from proxy.config import Config, ModelSpec
 from proxy.config.commands import fill
 from proxy.engines.instance import EngineServices
-from proxy.engines.model import READY, SLEEPING, STARTING, STOPPED, Model
+from proxy.engines.model import READY, SLEEPING, STARTING, STOPPED, STOPPING, Model
+from proxy.hardware.memory import RAM
 from proxy.launchers.base import Exited, StartError
 from proxy.launchers.ports import may_clash
 from proxy.memory.tracker import MemoryTracker
@@ -19,8 +20,7 @@ from proxy.tasks import Tasks, finish
 from proxy.telemetry import transitions
 from schedulers import Scheduler
 from schedulers.lifecycle import Event, Lifecycle, Phase, Transition
-from swappers import BudgetSwapper, Resident, Running
-from swappers.budget import Memory
+from swappers import Resident, Running
 
 log = logging.getLogger("swapyard")
 
@@ -39,7 +39,7 @@ class Supervisor:
         self.models: dict[str, Model] = {}
         self.tasks = Tasks()
         self.lifecycle = lifecycle
-        self._memory = memory
+        self._memory, self._planner = memory, memory.planner
         self._services = services
         self._metrics = services.metrics
         self._max_sleeping = 0
@@ -89,7 +89,8 @@ class Supervisor:
     def start_swap(self, model: str, evict: Collection[str]) -> None:
         for victim in evict:
             self.stop(victim, "swap")
-        stops = [work for victim in evict if (work := self.models[victim].work)]
+        in_the_way = [*evict, *self._place(self.models[model])]
+        stops = [work for victim in in_the_way if (work := self.models[victim].work)]
         self.models[model].work = self.tasks.spawn(self._swap(self.models[model], stops))
 
     def stop(self, model: str, reason: str) -> None:
@@ -106,26 +107,36 @@ class Supervisor:
         for model in self.active.values():
             unplaced = model.pool.instances and not any(i.node for i in model.pool.instances)
             if model.state is STARTING and model.spec.settings.ray and unplaced:
-                blocked = self.scheduler.swapper.eviction_for(model.id, self.scheduler.staying())
-                if blocked:
+                self._planner.see_placed(model.id, None)
+                if self.scheduler.swapper.eviction_for(model.id, self.scheduler.staying()):
                     self.stop(model.id, "no_room")
+                else:
+                    self._place(model)
         self.scheduler.on_timer()
 
-    def _records(self, *, asleep: bool) -> Running:
-        active = self.active.values()
-        in_cluster = self._memory.held_in_cluster(active)
-        chosen = (model for model in active if (model.state is SLEEPING) == asleep)
-        return {model.id: self._record(model, in_cluster.get(model.id)) for model in chosen}
+    def _place(self, model: Model) -> list[str]:
+        """Sets its memory aside. Returns the stopping models that still hold some of that."""
+        if model.id in self._planner.placed or not (self._planner.room or model.spec.settings.ray):
+            return []
+        budget, resident = self._planner.swapper(), self.resident()
+        others = {other: record for other, record in resident.items() if other != model.id}
+        stopping = [other for other in others if self.models[other].state is STOPPING]
+        way = budget.place(model.id, {m: its for m, its in others.items() if m not in stopping})
+        self._planner.see_placed(model.id, way)
+        if not model.spec.settings.placement or budget.fits(model.id, others):
+            return []
+        return [other for other in stopping if way.keys() & others[other].memory.keys() - {RAM}]
 
-    def _record(self, model: Model, held: Memory | None) -> Resident:
+    def _records(self, *, asleep: bool) -> Running:
+        chosen = (model for model in self.active.values() if (model.state is SLEEPING) == asleep)
+        return {model.id: self._record(model) for model in chosen}
+
+    def _record(self, model: Model) -> Resident:
         load_time = model.load_time or self._memory.load_time(model.id)
-        if held is None:
-            sleeper = self.lifecycle.phase(model.id) in _ASLEEP
-            held = self._memory.held_asleep(model) if sleeper else self._memory.held_awake(model)
         return Resident(
             idle_for=0.0 if model.in_flight else monotonic() - model.last_used,
             load_time=(model.spec.settings.sleep and model.wake_time) or load_time,
-            memory=held,
+            memory=self._memory.held(model, asleep=self.lifecycle.phase(model.id) in _ASLEEP),
             busy=model.in_flight > 0 or model.id in self.lifecycle.swaps,
             reserved_for=model.reserved_for(self._quiet_for),
         )
@@ -164,7 +175,7 @@ class Supervisor:
     async def _start(self, model: Model) -> None:
         began, phase = monotonic(), "wake" if model.asleep else "load"
         async with self._memory.around_start(model):
-            await model.start()
+            await model.start(self._planner.launch_sites(model.spec))
         if not model.pool.ready:
             raise StartError("it died as soon as it was ready")
         self._metrics.swap_phase[model.id, phase].observe(monotonic() - began)
@@ -173,9 +184,7 @@ class Supervisor:
         if sleepers := self._records(asleep=True):
             swapper = self.scheduler.swapper
             if model.spec.settings.ray:  # Whatever the swapper, Ray gives no resource out twice.
-                swapper = BudgetSwapper(
-                    {}, self._memory.needs, elsewhere=self._memory.cluster.devices
-                )
+                swapper = self._planner.swapper()
             for sleeper in swapper.sleepers_to_stop(model.id, self.resident(), sleepers):
                 self.stop(sleeper, "budget")
             for sleeper in sleepers:
@@ -216,6 +225,8 @@ class Supervisor:
         return [self.models[model] for model, its in self.lifecycle.phases.items() if its is phase]
 
     def _tell_model(self, transition: Transition) -> None:
+        if transition.new_state is STOPPED:
+            self._planner.see_placed(transition.model, None)
         if transition.new_state:
             self.models[transition.model].note_new_state()
 

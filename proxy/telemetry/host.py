@@ -11,7 +11,8 @@ from prometheus_client.registry import Collector
 
 from proxy.config.schema import Performance
 from proxy.hardware import memory
-from proxy.hardware.gpus import Gpu, read_gpus
+from proxy.hardware.gpus import read_gpus
+from proxy.hardware.reading import Gpu
 
 log = logging.getLogger("swapyard")
 
@@ -21,8 +22,7 @@ _SHORTEST_INTERVAL = 0.1
 class HostMonitor(Collector):
     def __init__(self, registry: CollectorRegistry) -> None:
         self.settings = Performance()
-        self.memory: dict[str, tuple[float, float]] = {}
-        """Used and total, by device."""
+        self.memory: dict[str, memory.Level] = {}
         self._families: list[Metric] = []
         self._cpu_times = psutil.cpu_times(percpu=True)
         registry.register(self)
@@ -43,11 +43,9 @@ class HostMonitor(Collector):
                 log.debug("cannot read the host's gauges: %s", error)
 
     def _read(self) -> list[Metric]:
-        used = memory.used()
-        self.memory = {
-            device: (used.get(device, 0), size) for device, size in memory.total().items()
-        }
-        return [self._cpu(), *_memory(), _load(), _network(), *_gpus(read_gpus())]
+        gpus = read_gpus()
+        self.memory = memory.levels(gpus)
+        return [self._cpu(), *_memory(), _load(), _network(), *_gpus(gpus)]
 
     def _cpu(self) -> Metric:
         # psutil's own percentages are kept for each thread, and ours is any of a pool.
@@ -96,7 +94,7 @@ def _network() -> Metric:
 def _gpus(gpus: list[Gpu]) -> Iterator[Metric]:
     for name in sorted({name for gpu in gpus for name in gpu.readings}):
         family = _gauge(f"gpu_{name}", "id", "name", "uuid")
-        for gpu in gpus:
+        for index, gpu in enumerate(gpus):
             if name in gpu.readings:
-                family.add_metric([str(gpu.index), gpu.name, gpu.uuid], gpu.readings[name])
+                family.add_metric([str(index), gpu.name, gpu.uuid], gpu.readings[name])
         yield family

@@ -107,6 +107,8 @@ function modelDetails(model) {
     model.waiting && `${model.waiting} waiting`,
     model.engines.length > 1 && `${ready} of ${model.engines.length} instances`,
     model.engines.map((engine) => engine.node && `on ${engine.node}`),
+    model.engines.map((engine) => engine.gpus.length && `on ${engine.gpus.join("+").toUpperCase()}`),
+    model.warning,
     Object.entries(model.memory).map(
       ([device, bytes]) => bytes && `${size(bytes)} ${device.toUpperCase()}`,
     ),

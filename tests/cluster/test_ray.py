@@ -71,7 +71,7 @@ async def test_a_full_cluster_evicts_rather_than_waits_and_instances_spread(clus
     await yard.http.get("/unload")
     await until(
         lambda: all(
-            node.free.get("GPU", 1) for node in yard.app.router.memory.cluster.nodes.values()
+            node.free.get("GPU", 1) for node in yard.app.router.memory.planner.nodes.values()
         )
     )
     await yard.echo("pair")
@@ -166,7 +166,7 @@ async def test_nodes_may_leave_and_join_and_the_head_may_die(cluster, yard):
     assert (await yard.running(), alive(first["pid"])) == ({"a": "ready"}, False)
 
     await asyncio.to_thread(cluster.add_worker, "127.0.0.4")
-    await until(lambda: len(yard.app.router.memory.cluster.nodes) == 3)
+    await until(lambda: len(yard.app.router.memory.planner.nodes) == 3)
     last = await yard.echo("b")
     assert (host_of(last), set(await yard.running())) == ("127.0.0.4", {"a", "b"})
 

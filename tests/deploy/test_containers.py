@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 
 from tests.support.real import llama, user
-from tests.support.yard import needs, until
+from tests.support.yard import budget, needs, until
 
 pytestmark = [
     needs(shutil.which("podman") and os.geteuid() == 0, "needs podman with runc, and root"),
@@ -52,12 +52,14 @@ async def test_real_llama_cpp_swaps_between_two_containers(yard, podman, inside,
         for name in "ab"
     }
     # Were SIGTERM ignored by process 1, each swap would outlast the client's patience.
-    yard.write(models=models, unloadTimeout=100)
+    yard.write(models=models, unloadTimeout=100, routing=budget(ram="300MB"))
     await yard.launch()
     for name in "aba":
         answer = await yard.echo(name, messages=user("Hello"), max_tokens=4)
         assert (answer["model"], answer["usage"]["completion_tokens"] > 0) == (name, True)
         assert names(podman, "--all") == [name]
+    held = (await yard.http.get("/api/state")).json()["models"][0]["memory"]
+    assert held["ram"] > 1.4 * weights.stat().st_size, "its mapped weights were left out"
     yard.process.terminate()
     assert (await yard.exit_code(), names(podman, "--all")) == (0, [])
 

@@ -50,7 +50,7 @@ def image(podman, tmp_path_factory):
 async def test_the_image_serves_a_model_with_its_bases_own_server(
     podman, image, only_loopback, weights
 ):
-    run = "run", "--detach", "--pull=never", "--network=host", "--name=yard"
+    run = "run", "--detach", "--pull=never", "--network=host", "--name=yard", "--memory=2g"
     podman(*run, f"--volume={weights}:/models/smol.gguf:ro", image, "--models", "/models")
     await until(lambda: "listening" in podman("logs", "yard"), timeout=60)
     async with httpx.AsyncClient(base_url="http://127.0.0.1:8080", timeout=60) as http:
@@ -58,6 +58,8 @@ async def test_the_image_serves_a_model_with_its_bases_own_server(
         answer = await http.post(CHAT, json=ask)
         assert answer.json()["choices"][0]["message"]["content"]
         assert "the base's own server, for 127.0.0.1" in (await http.get("/logs")).text
+        (ram,) = (await http.get("/api/state")).json()["memory"]
+        assert ram["used"] < ram["total"] == 2 * 2**30
     podman("healthcheck", "run", "yard")
     podman("stop", "yard")
     assert podman("inspect", "--format", "{{.State.ExitCode}}", "yard") == "0"

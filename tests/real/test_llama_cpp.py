@@ -176,13 +176,12 @@ async def test_a_stale_damaged_or_oversized_cache_costs_only_itself(yard, weight
     assert not list((yard.folder / "cache").rglob("*.bin"))
 
 
-async def test_the_estimate_for_a_gguf_is_near_what_is_measured_and_not_below(yard, weights):
+async def test_a_measurement_raises_the_dry_runs_figure_by_the_program_itself(yard, weights):
     await yard.start(models={"a": llama(weights)}, routing=budget(ram="8GiB"))
-    memory = yard.app.router.memory
-    ((estimated,),) = [need.values() for need in memory.needs("a")]
+    planner = yard.app.router.memory.planner
+    planned = (await until(lambda: planner.sizings.get("a"))).memory["ram"]
     await cached_tokens(yard, "a")
-    measured = memory.needs("a")[0]["ram"]
-    assert weights.stat().st_size < measured < estimated < 2 * measured
+    assert weights.stat().st_size < planned < planner.need("a").memory["ram"] < 2 * planned
 
 
 async def test_merged_and_unmerged_vectors_agree_within_the_engines_own_noise(yard, weights):

@@ -22,6 +22,7 @@ parser.add_argument("--load", type=float, default=0, help="seconds from launch t
 parser.add_argument("--load-until", help="not ready until this file exists")
 parser.add_argument("--fail-if", help="exit at once while this file exists")
 parser.add_argument("--stop-until", help="after SIGTERM, live until this file exists")
+parser.add_argument("--stop-takes", type=float, default=0)
 parser.add_argument("--answer", type=float, default=0, help="seconds for each answer")
 parser.add_argument("--answer-after", help="answer nothing until this file exists")
 parser.add_argument("--serial", action="store_true", help="one answer at a time")
@@ -160,6 +161,7 @@ def echo(request):
         "headers": request.headers,
         "body": request.body.decode("latin-1") if len(request.body) < 2**21 else len(request.body),
         "env": {name: value for name, value in os.environ.items() if name.startswith("FAKE_")},
+        "variable": os.environ.get(request.fields.get("variable", "")),
         "filler": "x" * request.fields.get("answer_size", 0),
         "usage": USAGE,
     }
@@ -314,6 +316,7 @@ async def main():
     await terminated.wait()
     note("term")
     await appears(options.stop_until)
+    await asyncio.sleep(options.stop_takes)
     note("exit")
     if options.residue:
         os.remove(options.residue)

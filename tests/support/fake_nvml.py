@@ -2,7 +2,7 @@
 
 import pynvml
 
-from proxy.hardware import gpus
+from proxy.hardware import nvidia
 
 GIB = 2**30
 
@@ -28,7 +28,7 @@ class FakeNvml:
         }
         for name, answer in answers.items():
             monkeypatch.setattr(pynvml, name, answer)
-        monkeypatch.setattr(gpus, "nvml", lambda: pynvml)
+        monkeypatch.setattr(nvidia, "has_nvml", lambda: True)
 
     def _fan(self, index):
         if index:

@@ -13,6 +13,7 @@ from typing import Any
 import msgspec
 import ray
 from ray.exceptions import RayActorError, RayError, RayTaskError
+from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
 from proxy.launchers.ray import messages
 from proxy.launchers.ray.actor import EngineActor
@@ -75,11 +76,13 @@ class Driver:
 
     async def _place(self, order: Start) -> Any:
         """Ray may first pick a node that it does not yet know to be dead."""
-        tries_left = _PLACEMENTS
-        while True:
-            actor = self._actors[order.engine] = (
-                ray.remote(EngineActor).options(**order.options).remote()
+        tries_left, options = _PLACEMENTS, dict(order.options)
+        if order.launch.node:  # Another will do, should this one be taken or gone by now.
+            options["scheduling_strategy"] = NodeAffinitySchedulingStrategy(
+                order.launch.node, soft=True, _spill_on_unavailable=True
             )
+        while True:
+            actor = self._actors[order.engine] = ray.remote(EngineActor).options(**options).remote()
             try:
                 node, macros = await actor.start.remote(order.name, order.launch)
             except RayActorError:

@@ -44,6 +44,7 @@ class Reply(Message):
 class Node(msgspec.Struct):
     total: dict[str, float]
     free: dict[str, float]
+    id: str
 
 
 class Nodes(Message):

@@ -20,6 +20,6 @@ def read_nodes() -> Nodes:
             }
             unused = {name: free.get(node["NodeID"], {}).get(name, 0) for name in total}
             nodes[messages.node_name(node["NodeManagerAddress"], node["NodeID"])] = Node(
-                total, unused
+                total, unused, node["NodeID"]
             )
     return Nodes(nodes)

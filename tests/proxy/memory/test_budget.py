@@ -1,5 +1,6 @@
 import pytest
 
+from proxy.memory.planner import Planner
 from tests.support.configs import errors, loaded
 from tests.support.fake_nvml import GIB, FakeNvml
 from tests.support.ggufs import write_gguf
@@ -10,11 +11,18 @@ SHAPE = {"block_count": 32, "context_length": 8192, "embedding_length": 4096}
 SHAPE |= {"attention__head_count": 32, "attention__head_count_kv": 8}
 
 
+def needs(text):
+    planner = Planner()
+    planner.configure(loaded(text))
+    return {device: size / GIB for device, size in planner.need("a").memory.items()}
+
+
 def test_devices_are_detected_with_some_headroom(monkeypatch):
     FakeNvml(monkeypatch, count=2)
-    plan = loaded(ROUTING % "{}" + "models: {a: {cmd: 'x ${PORT}', memory: 2GiB}}").swapper_plan
+    text = ROUTING % "{}" + "models: {a: {cmd: 'x ${PORT}', memory: 2GiB}}"
+    plan = loaded(text).swapper_plan
     assert (list(plan.devices), plan.devices["gpu1"]) == (["ram", "gpu0", "gpu1"], 24 * GIB * 0.95)
-    assert plan.declared == {"a": {"gpu0": 2 * GIB}}
+    assert needs(text) == {"gpu0": 2}
 
 
 @pytest.mark.parametrize(
@@ -39,26 +47,61 @@ def test_weights_larger_than_the_whole_budget_are_an_error(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("flags", "env", "expected"),
+    ("command", "env", "expected"),
     [
-        # 4 GiB in two parts, 5% and 0.25 GiB to work in, and 1 GiB of cache for 8,192 tokens.
-        ("", "CUDA_VISIBLE_DEVICES=1", {"ram": 0.25, "gpu1": 5.45}),
-        ("-c 16384", "CUDA_VISIBLE_DEVICES=0", {"ram": 0.25, "gpu0": 6.45}),
-        ("--ctx-size=16384 -ctk f32 -ctv f32 -ngl 0", "A=b", {"ram": 8.45, "gpu0": 0, "gpu1": 0}),
-        ("-ngl 16", "A=b", {"ram": 2.725, "gpu0": 2.725 * 0.75, "gpu1": 2.725 * 0.25}),
+        # 4 GiB in two parts, with 5% and 0.25 GiB to work in.
+        ("x -m {}", "CUDA_VISIBLE_DEVICES=1", {"gpu1": 4.45}),
+        ("x -m {}", "HIP_VISIBLE_DEVICES=0", {"gpu0": 4.45}),
+        ("x -m {} -ngl 0", "A=b", {"ram": 4.45}),
+        ("x -m {}", "A=b", {"gpu0": 4.45 * 0.75, "gpu1": 4.45 * 0.25}),
+        ("docker run --gpus device=1 -v /:/h x -m /h{}", "A=b", {"gpu1": 4.45}),
+        ("vllm serve m", "A=b", {"gpu0": 0.92 * 24}),
+        ("vllm serve m --gpu_memory_utilization=.5", "CUDA_VISIBLE_DEVICES=1", {"gpu1": 4}),
+        ("vllm serve m --gpu-memory-utilization .5 -tp 2", "A=b", {"gpu0": 12, "gpu1": 4}),
+        ("vllm serve m --gpu-memory-utilization .5 -pp 2", "A=b", {"gpu0": 12, "gpu1": 4}),
     ],
 )
-def test_the_estimate_follows_the_header_and_the_flags(tmp_path, flags, env, expected):
-    first, _ = (write_gguf(tmp_path / f"m-0000{n}-of-00002.gguf", 2 * GIB, **SHAPE) for n in (1, 2))
-    model = f"{{cmd: 'x -m {first} {flags} ${{PORT}}', env: [{env}]}}"
-    estimate = loaded(TWO_GPUS + f"models: {{a: {model}}}").swapper_plan.estimated["a"]
-    assert {device: size / GIB for device, size in estimate.items()} == pytest.approx(expected)
+def test_an_engine_that_cannot_be_asked_counts_by_its_flags(tmp_path, command, env, expected):
+    first, _ = (write_gguf(tmp_path / f"m-0000{n}-of-00002.gguf", 2 * GIB) for n in (1, 2))
+    model = f"{{cmd: '{command.format(first)} --port ${{PORT}}', env: [{env}]}}"
+    assert needs(TWO_GPUS + f"models: {{a: {model}}}") == pytest.approx(expected)
 
 
-def test_a_file_that_is_no_gguf_gives_no_estimate(tmp_path):
-    (tmp_path / "m.gguf").write_bytes(b"GGUF" + b"\xff" * 100)
-    text = TWO_GPUS + f"models: {{a: {{cmd: 'x -m {tmp_path}/m.gguf ${{PORT}}'}}}}"
-    assert loaded(text).swapper_plan.estimated == {}
+@pytest.mark.parametrize(
+    ("env", "device"),
+    [
+        ("CUDA_VISIBLE_DEVICES=GPU-11", "gpu1"),
+        ("CUDA_VISIBLE_DEVICES=", "ram"),
+        ("CUDA_VISIBLE_DEVICES=-1", "ram"),
+        ("HIP_VISIBLE_DEVICES=1", "gpu0"),
+    ],
+)
+def test_a_size_alone_is_for_the_gpus_that_its_vendors_variable_names(tools, env, device):
+    tools.nvidia_smi(("NVIDIA T4", 16, 0), ("NVIDIA T4", 16, 0))
+    model = f"{{cmd: 'x ${{PORT}}', memory: 1GiB, env: [{env}]}}"
+    assert needs(ROUTING % "{}" + f"models: {{a: {model}}}") == {device: 1}
+
+
+def test_memory_on_a_gpu_that_shares_ram_is_counted_in_that_one_pool(tools):
+    tools.recorded("ioreg", {"": '"model" = "Apple M2"'})
+    tools.recorded("sysctl", {"hw.memsize": str(3 * GIB)})
+    text = ROUTING % "{}" + "models: {a: {cmd: 'x ${PORT}', memory: {gpu0: 1GiB, ram: 0.5GiB}}}"
+    assert (needs(text), loaded(text).swapper_plan.devices) == ({"ram": 1.5}, {"ram": 2 * GIB})
+
+
+@pytest.mark.parametrize(
+    ("routing", "settings", "message"),
+    [
+        ("", "", "needs the budget"),
+        (TWO_GPUS, "memory: {gpu0: 1GiB}", "names a GPU"),
+        (TWO_GPUS, "memory: 33GiB", "needs 33.0 GiB of gpu0+gpu1, which has 32.0 GiB"),
+    ],
+)
+def test_a_placement_that_cannot_work_is_an_error(routing, settings, message):
+    (error,) = errors(
+        routing + f"models: {{a: {{cmd: 'x ${{PORT}}', placement: auto, {settings}}}}}"
+    )
+    assert message in error
 
 
 @pytest.mark.parametrize(
@@ -70,7 +113,5 @@ def test_a_file_that_is_no_gguf_gives_no_estimate(tmp_path):
     ],
 )
 def test_memory_is_for_each_instance(settings, need):
-    plan = loaded(
-        TWO_GPUS + f"models: {{a: {{cmd: 'x ${{PORT}}', instances: 2, {settings}}}}}"
-    ).swapper_plan
-    assert {device: size / GIB for device, size in plan.declared["a"].items()} == need
+    text = TWO_GPUS + f"models: {{a: {{cmd: 'x ${{PORT}}', instances: 2, {settings}}}}}"
+    assert needs(text) == need

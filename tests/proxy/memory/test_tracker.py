@@ -1,7 +1,11 @@
 import asyncio
 
+import pytest
+
 from proxy.engines import prefetch
+from proxy.hardware import memory
 from tests.support.fake_nvml import GIB, FakeNvml
+from tests.support.ggufs import write_gguf
 from tests.support.yard import alive, budget, until
 
 
@@ -32,7 +36,7 @@ async def test_an_unknown_model_runs_alone_once_and_is_known_after_a_restart(yar
 
     models["b"] = yard.fake("b", "--hold", 101)
     await yard.start(models=models, routing=budget(ram="330MB"))
-    assert [bool(yard.app.router.memory.needs(model)) for model in "ab"] == [True, False]
+    assert [bool(yard.app.router.memory.planner.ways(model)) for model in "ab"] == [True, False]
 
 
 async def test_a_device_that_cannot_be_measured_is_not_taken_for_empty(yard):
@@ -40,6 +44,58 @@ async def test_a_device_that_cannot_be_measured_is_not_taken_for_empty(yard):
     for model in "aba":
         await yard.echo(model)
     assert set(await yard.running()) == {"a"}
+
+
+@pytest.mark.parametrize("devices", [{"gpu0": "24GiB"}, {"ram": "24GiB"}, {"ram": "99GiB"}])
+async def test_models_whose_memory_shows_nowhere_are_never_loaded_together(yard, devices):
+    file = write_gguf(yard.folder / "m.gguf", 16 * 10**9)
+    models = {name: yard.fake(name, "-m", file) for name in "abc"}
+    for _ in range(2):  # The second run has the first one's readings.
+        await yard.start(models=models, routing=budget(**devices))
+        await asyncio.gather(*map(yard.echo, "abc"))
+        for model in "abca":
+            await yard.echo(model)
+        assert yard.log.count("budget.devices") == ("ram" in devices)
+        await yard.close()
+    events = [entry.split()[0] for entry in yard.story("start", "exit")]
+    assert events == ["start", "exit"] * (len(events) // 2)
+
+
+async def test_models_that_are_seen_in_ram_may_then_run_together(yard):
+    file = write_gguf(yard.folder / "m.gguf", 50 * 2**20)
+    models = {name: yard.fake(name, "-m", file, "--hold", 60) for name in "ab"}
+    await yard.start(models=models, routing=budget(ram="1GiB"))
+    for model in "ab":
+        await yard.echo(model)
+    assert (set(await yard.running()), "one at a time" in yard.log) == ({"a", "b"}, False)
+
+
+async def test_an_engine_with_a_gpu_open_that_nobody_reads_runs_alone(yard, monkeypatch):
+    monkeypatch.setattr(memory, "_has_a_gpu_open", lambda pid: True)
+    await yard.start("a", "b", routing=budget(ram="8GiB"))
+    for model in "aba":
+        await yard.echo(model)
+    assert (set(await yard.running()), yard.log.count("set its memory")) == ({"a"}, 1)
+
+
+async def test_memory_declared_for_a_gpu_that_nobody_reads_is_one_at_a_time(yard):
+    models = {name: yard.fake(name, memory={"gpu0": "1GiB"}) for name in "ab"}
+    await yard.start(models=models | {"c": yard.fake("c", memory="1MB")}, routing=budget())
+    for model in "abc":
+        await yard.echo(model)
+    assert set(await yard.running()) == {"b", "c"}
+
+
+async def test_what_other_programs_hold_is_not_ours_to_give(yard, monkeypatch):
+    nvml = FakeNvml(monkeypatch)
+    await yard.start(models={m: yard.fake(m, memory="10GiB") for m in "ab"}, routing=budget())
+    for model in "ab":
+        await yard.echo(model)
+    assert set(await yard.running()) == {"b"}
+    nvml.used[0] = 10 * GIB  # The others have gone, and this is b's.
+    await until(lambda: yard.app.router.memory.planner.room["gpu0"] > 20 * GIB)
+    await yard.echo("a")
+    assert set(await yard.running()) == {"a", "b"}
 
 
 async def load_on_gpu(yard, nvml, latch, *, visible):
@@ -71,7 +127,7 @@ async def test_an_engine_that_nvml_does_not_know_is_measured_by_the_gpus_growth(
     models = {"a": yard.fake("a", "--load-until", latch.path, unloadTimeout=0.2)}
     await yard.start(models=models, routing=budget())
     await load_on_gpu(yard, nvml, latch, visible=False)
-    assert yard.app.router.memory.needs("a")[0]["gpu0"] == 14 * GIB
+    assert yard.app.router.memory.planner.ways("a")[0]["gpu0"] == 14 * GIB
 
 
 async def test_a_waiting_models_weights_are_read_ahead_only_if_ram_allows(yard, monkeypatch):

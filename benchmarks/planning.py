@@ -1,0 +1,109 @@
+"""`swapyard plan`: how long it takes, and how near it is to llama.cpp's own figures."""
+
+import json
+import os
+import re
+import shlex
+import subprocess
+import sys
+import tempfile
+import time
+from collections import Counter
+from itertools import product
+from pathlib import Path
+from typing import Any
+
+import click
+
+from benchmarks.results import Results
+from benchmarks.rpc import rpc_devices
+from proxy.cli.demo_model import fetch_model
+from proxy.config.writing import as_yaml, quoted
+
+SWAPYARD = Path(sys.executable).with_name("swapyard")
+GIB = 2**30
+OFFLOADS = [
+    "",
+    "-ngl 10",
+    "-ngl 99 --n-cpu-moe 12",
+    "-ot ffn_up=CPU",
+    "-ts 1,3",
+    "-sm none -mg 1",
+    "--device RPC1",
+    "-nkvo",
+    "-fa off -ub 2048",
+]
+
+_FOLDER = click.Path(exists=True, file_okay=False, path_type=Path, resolve_path=True)
+
+
+@click.command("plan")
+@click.option("--llama-cpp", type=_FOLDER, help="Its programs, built with RPC, for the accuracy.")
+@click.option("--models", type=_FOLDER, help="GGUF files for the accuracy. Sparse ones will do.")
+def planning(llama_cpp: Path | None, models: Path | None) -> None:
+    """The time to plan 50 models, and the plan against llama-fit-params."""
+    results = Results()
+    with tempfile.TemporaryDirectory() as folder:
+        _measure_time(results, Path(folder))
+        if llama_cpp:
+            files = sorted(models.glob("*.gguf")) if models else [fetch_model()]
+            _measure_accuracy(results, Path(folder), llama_cpp, files)
+    results.exit()
+
+
+def _plan(folder: Path, commands: list[str]) -> tuple[float, list[Any]]:
+    models = {f"m{n:04}": {"cmd": f"{cmd} --port ${{PORT}}"} for n, cmd in enumerate(commands)}
+    (config := folder / "config.yaml").write_text(as_yaml({"models": models}))
+    env = os.environ | {"XDG_CACHE_HOME": str(folder), "XDG_STATE_HOME": str(folder)}
+    began = time.monotonic()
+    output = subprocess.check_output([SWAPYARD, "plan", config, "--json"], env=env)
+    return time.monotonic() - began, list(json.loads(output)["models"].values())
+
+
+def _measure_time(results: Results, folder: Path) -> None:
+    results.section("Planning 50 models on the embedded engine")
+    runs, engine = folder / "runs", folder / "llama-server"
+    engine.write_text(f'#!/bin/sh\necho >> {runs}\nexec {quoted(SWAPYARD)} engine "$@"\n')
+    engine.chmod(0o755)
+    commands = [quoted(engine, "-m", fetch_model(), "-c", 256 * n) for n in range(1, 51)]
+    first, found = _plan(folder, commands)
+    first_runs = runs.stat().st_size
+    second, _ = _plan(folder, commands)
+    results.show("the first time", f"{first:.1f} s, {first_runs} engine runs")
+    results.show("the second time", f"{second:.1f} s, {second / first:.2f}x")
+    results.none("models without a dry run", sum(m["source"] != "dry run" for m in found))
+    results.none("engine runs the second time", runs.stat().st_size - first_runs)
+
+
+def _measure_accuracy(results: Results, folder: Path, programs: Path, files: list[Path]) -> None:
+    results.section("The plan against llama-fit-params, on each device")
+    with rpc_devices(programs, {18871: 24 * GIB, 18872: 12 * GIB}) as servers:
+        cases = [
+            f"--rpc {servers} -m {quoted(file)} -c {context} -np 1 {flags}"
+            for file, context, flags in product(files, (2048, 131072), OFFLOADS)
+        ]
+        seconds, found = _plan(folder, [f"{programs}/llama-server {case}" for case in cases])
+        ratios = [
+            model["memory"].get(device, 0) / size
+            for case, model in zip(cases, found, strict=True)
+            for device, size in _own_figures(programs, case).items()
+            if size > GIB / 16  # Each of its figures is cut to a whole MiB.
+        ]
+    results.show("cases", f"{len(cases)} on {len(files)} models, planned in {seconds:.0f} s")
+    results.at_least("the lowest", min(ratios), 0.97)
+    results.at_most("the highest", max(ratios), 1.15)
+
+
+def _own_figures(programs: Path, flags: str) -> Counter[str]:
+    command = [
+        programs / "llama-fit-params",
+        *shlex.split(flags),
+        "--fit-print",
+        "on",
+        "--no-repack",
+    ]
+    text = subprocess.run(command, capture_output=True, text=True, check=True).stdout
+    figures: Counter[str] = Counter()
+    for name, *parts in re.findall(r"^(RPC\d|Host) (\d+) (\d+) (\d+)", text, re.MULTILINE):
+        figures[name.replace("RPC", "gpu").replace("Host", "ram")] += sum(map(int, parts)) * 2**20
+    return figures

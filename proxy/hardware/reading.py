@@ -1,0 +1,94 @@
+"""What every vendor's reader gives, and the helpers that they share."""
+
+import json
+import math
+import re
+import shutil
+import subprocess
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+MIB = 2**20
+NVIDIA, AMD, INTEL, APPLE = "nvidia", "amd", "intel", "apple"
+TOTAL, USED = "memory_total_bytes", "memory_used_bytes"
+BUSY, POWER, FAN = "util_percent", "power_draw_watts", "fan_speed_percent"
+HEAT, MEMORY_HEAT = "temperature_celsius", "vram_temperature_celsius"
+
+_TOOL_TIMEOUT = 10.0
+_BUILT_INTO_A_CPU = re.compile(
+    r"^Apple|Intel.*\b(U?HD|Iris)\b|(Intel\(R\)|Arc\(TM\)|Radeon(\(TM\))?|Vega \d+) Graphics"
+    r"|Arc\(TM\) 1\d0[VT]|Radeon \d{3}M|Radeon \d{4}S Graphics|GB10|Orin|Thor|Tegra|Mali|Adreno"
+    r"|llvmpipe"
+)
+
+
+@dataclass(frozen=True)
+class Gpu:
+    vendor: str
+    number: int
+    """As its vendor's own variables count."""
+    name: str
+    uuid: str
+    readings: Mapping[str, float]
+    """By the ending of their metric's name. What a card cannot tell is left out."""
+    is_shared: bool = False
+    """It has no memory of its own, and `total` is the most that it may take of RAM."""
+
+    @property
+    def total(self) -> float:
+        return self.readings.get(TOTAL, 0)
+
+    @property
+    def used(self) -> float:
+        return self.readings.get(USED, 0)
+
+
+def readings(found: Mapping[str, float | None]) -> dict[str, float]:
+    known = {name: value for name, value in found.items() if value is not None}
+    if known.get(TOTAL) and USED in known:
+        known["memory_util_percent"] = 100 * known[USED] / known[TOTAL]
+    return known
+
+
+def is_built_into_a_cpu(name: str) -> bool:
+    """For where nothing but its name is told."""
+    return bool(_BUILT_INTO_A_CPU.search(name))
+
+
+def number(value: object, unit: float = 1) -> float | None:
+    """None for "N/A" and its like."""
+    with suppress(ValueError):
+        if math.isfinite(amount := float(str(value))):
+            return amount * unit
+    return None
+
+
+def text_of(file: Path) -> str:
+    with suppress(OSError):
+        return file.read_text(errors="replace").strip()
+    return ""
+
+
+def ask(tool: str, *arguments: str) -> str:
+    """Empty if the tool is missing, fails or hangs."""
+    if program := shutil.which(tool):
+        with suppress(OSError, subprocess.SubprocessError):
+            return subprocess.check_output(
+                [program, *arguments],
+                stdin=subprocess.DEVNULL,
+                stderr=subprocess.DEVNULL,
+                timeout=_TOOL_TIMEOUT,
+                errors="replace",
+            )
+    return ""
+
+
+def ask_for_json(tool: str, *arguments: str) -> dict[str, Any]:
+    """These tools print their warnings around it."""
+    text = ask(tool, *arguments)
+    with suppress(ValueError):
+        return dict(json.JSONDecoder().raw_decode(text, text.index("{"))[0])
+    return {}

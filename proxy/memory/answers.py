@@ -1,0 +1,85 @@
+"""What engines have told us, kept on disk for as long as the question is the same. Blocks."""
+
+import hashlib
+import os
+import re
+import secrets
+import shutil
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from importlib.metadata import PackageNotFoundError, version
+from pathlib import Path
+from typing import Any
+
+import msgspec
+from platformdirs import user_cache_path
+
+from proxy.config.engine_command import EngineCommand
+
+_MOST_ANSWERS = 4096
+_SHORT_SCRIPT = 2**16
+_HEARD_BY_THE_ENGINE = re.compile(r"(LLAMA|GGML|MTMD|CUDA|HIP|HSA|ROCR|ZES?|ONEAPI|VK|LD|DYLD)_")
+
+
+class Question:
+    def __init__(self, command: EngineCommand, files: Iterable[Path], *more: object) -> None:
+        """Its answer may depend on `files` and `more`, besides the command and its engine."""
+        env = sorted(
+            (name, value)
+            for name, value in command.env.items()
+            if _HEARD_BY_THE_ENGINE.match(name) or value != os.environ.get(name)
+        )
+        marks = [_mark(file) for file in (*files, *_parts_of_the_engine(command))]
+        facts = repr([command.words, env, marks, _embedded_version(), more])
+        name = hashlib.sha256(facts.encode(errors="replace")).hexdigest()[:32]
+        self._file = user_cache_path("swapyard") / "answers" / name
+
+    def recall(self, kind: Any) -> Any:
+        with suppress(OSError, msgspec.DecodeError):
+            return msgspec.json.decode(self._file.read_bytes(), type=kind)
+        return None
+
+    def remember(self, answer: object) -> None:
+        with suppress(OSError):  # It can be asked again.
+            self._file.parent.mkdir(parents=True, exist_ok=True)
+            draft = self._file.with_suffix(f".{secrets.token_hex(4)}")
+            draft.write_bytes(msgspec.json.encode(answer))
+            draft.replace(self._file)
+            if len(files := list(self._file.parent.iterdir())) > _MOST_ANSWERS:
+                min(files, key=os.path.getmtime).unlink()
+
+
+def program_of(command: EngineCommand) -> Path | None:
+    found = shutil.which(command.words[0], path=command.env.get("PATH"))
+    return Path(found).resolve() if found else None
+
+
+def script_of(program: Path) -> str:
+    """Empty for a binary."""
+    with suppress(OSError), program.open("rb") as file:
+        if (text := file.read(_SHORT_SCRIPT)).startswith(b"#!"):
+            return text.decode(errors="replace")
+    return ""
+
+
+def _parts_of_the_engine(command: EngineCommand) -> Iterator[Path]:
+    """llama-server is a small program beside its libraries, and often behind a script."""
+    if program := program_of(command):
+        named = map(Path, re.findall(r"/[\w./+-]*llama[\w./+-]*server\b", script_of(program)))
+        for part in program, *named:
+            yield part
+            for folder in part.parent, part.parent.parent / "lib":
+                yield from sorted([*folder.glob("*llama*.[sd][oyl]*"), *folder.glob("*ggml*")])
+
+
+def _embedded_version() -> str:
+    with suppress(PackageNotFoundError):
+        return version("xllamacpp")
+    return ""
+
+
+def _mark(file: Path) -> object:
+    with suppress(OSError, ValueError):
+        status = file.stat()
+        return str(file.resolve()), status.st_size, status.st_mtime_ns
+    return None

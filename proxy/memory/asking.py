@@ -1,0 +1,191 @@
+"""Asking llama.cpp for its devices, and for what a model needs. Every call blocks.
+
+A dry run is the model's own server, killed once it has printed its plan and before it loads.
+"""
+
+import os
+import select
+import signal
+import subprocess
+import threading
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from enum import Enum, auto
+from pathlib import Path
+from time import monotonic
+from typing import Any, Self
+
+import psutil
+
+from proxy.config import ModelSpec
+from proxy.config.commands import fill, without
+from proxy.config.engine_command import EngineCommand, Kind, engine_command
+from proxy.launchers.watchdog import Watchdog
+from proxy.memory import llama_log
+from proxy.memory.answers import Question, program_of, script_of
+from proxy.memory.llama_log import Device, DryRun
+from proxy.memory.visibility import HIDING, IN_OUR_ORDER, TENSOR_SPLIT
+from proxy.weights.files import weight_files
+from proxy.weights.gguf import parts_of
+
+TIMEOUT = 30.0
+_LONGEST_LOG = 2**20
+_BUSY = 0.02
+"""The share of a device in use, above which the layers would be split unusually."""
+
+# These would move or silence the log, write a file, or take a running engine's port.
+_NOT_FOR_A_DRY_RUN = (
+    *("--host", "--port", "--slot-save-path", "--log-file", "--log-prompts-dir", "--log-colors"),
+    *("-lv", "--verbosity", "--log-verbosity", "-fit", "--fit", "-a", "--alias"),
+)
+_NOR_THESE = ("-v", "--verbose", "--log-verbose", "--log-disable", "--log-jsonl", "--offline")
+_NOR_THESE_VARIABLES = ("LLAMA_ARG_LOG", "LLAMA_LOG", "LLAMA_ARG_HOST", "LLAMA_ARG_PORT")
+_FOR_A_DRY_RUN = ("--host", "127.0.0.1", "--port", "0", "-lv", "4", "--fit", "on", "--offline")
+
+
+class Freshness(Enum):
+    REMEMBERED_ONLY = auto()
+    REMEMBERED = auto()
+    NEW = auto()
+
+
+class NoAnswer(Exception):
+    pass
+
+
+class Asker:
+    def __init__(self, freshness: Freshness = Freshness.REMEMBERED) -> None:
+        self._freshness = freshness
+        self._watchdog = Watchdog(detached=False)
+        self._closed = threading.Event()
+        self._listings: dict[str, list[Device] | None] = {}
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        """Also ends a question that another thread is asking."""
+        self._closed.set()
+        self._watchdog.close()
+
+    def devices(self, model: ModelSpec) -> list[Device] | None:
+        """All that its engine could use, were none hidden. None unless that is llama.cpp."""
+        command = model.command
+        if not _may_be_asked(model):
+            return None
+        program = command.words[: command.words.index("engine") + 1 if _is_ours(command) else 1]
+        rpc = command.option("--rpc")
+        env = {
+            name: value
+            for name, value in command.env.items()
+            if name == "LLAMA_ARG_RPC" or not (name in HIDING or name.startswith("LLAMA_ARG_"))
+        }
+        words = (*program, *(("--rpc", rpc) if rpc else ()), "--list-devices")
+        command = replace(command, words=words, env=env | IN_OUR_ORDER)
+        if (key := repr((words, env))) not in self._listings:
+            self._listings[key] = self._list(command)
+        return self._listings[key]
+
+    def dry_run(self, model: ModelSpec, command: EngineCommand, devices: object) -> DryRun:
+        """`command` is the model's, as one of its engines would get it. Raises `NoAnswer`."""
+        words = without(command.words, *_NOT_FOR_A_DRY_RUN, switches=_NOR_THESE)
+        env = {k: v for k, v in command.env.items() if not k.startswith(_NOR_THESE_VARIABLES)}
+        command = replace(command, words=(*words, *_FOR_A_DRY_RUN), env=env)
+        named = (parts_of(Path(word)) for word in words if word.lower().endswith(".gguf"))
+        files = [*weight_files(model), *(part for parts in named for part in parts)]
+        question = Question(command, files, devices)
+        if (answer := self._recall(question, DryRun)) is None:
+            answer = self._dry_run(command)
+            is_skewed = any(d.free < d.total * (1 - _BUSY) for d in answer.devices)
+            if is_skewed and len(answer.devices) > 1 and not _has_its_own_split(command):
+                split = ",".join(str(device.total // 2**20) for device in answer.devices)
+                answer = self._dry_run(replace(command, env={**env, TENSOR_SPLIT: split}))
+            question.remember(answer)
+        assert isinstance(answer, DryRun)
+        return answer
+
+    def _list(self, command: EngineCommand) -> list[Device] | None:
+        question = Question(command, (), psutil.boot_time() // 60)
+        answer: list[Device] | None = self._recall(question, list[Device])
+        if answer is None:
+            with suppress(NoAnswer):
+                answer = llama_log.listed_devices(self._output(command.words, command.env))
+            if answer is not None:
+                question.remember(answer)
+        return answer
+
+    def _recall(self, question: Question, kind: object) -> Any:
+        return None if self._freshness is Freshness.NEW else question.recall(kind)
+
+    def _dry_run(self, command: EngineCommand) -> DryRun:
+        text = self._output(command.words, command.env)
+        if not (answer := llama_log.dry_run(text)):
+            lines = text.strip().splitlines() or ["it printed nothing"]
+            errors = [line for line in lines if "error" in line.lower() or "abort" in line]
+            raise NoAnswer((errors or lines[-1:])[0][-300:].strip())
+        return answer
+
+    def _output(self, argv: Sequence[str], env: Mapping[str, str]) -> str:
+        if self._freshness is Freshness.REMEMBERED_ONLY or self._closed.is_set():
+            raise NoAnswer("it was not asked")
+        self._watchdog.start()  # Or, were we killed, it would go on to load and serve.
+        try:
+            process = subprocess.Popen(
+                argv,
+                env=env,
+                stdin=subprocess.DEVNULL,
+                stdout=subprocess.PIPE,
+                stderr=subprocess.STDOUT,
+                start_new_session=True,
+            )
+        except (OSError, ValueError) as error:
+            raise NoAnswer(str(error)) from None
+        with process:
+            try:
+                self._watchdog.watch(process.pid, (), {}, None)
+                assert process.stdout is not None
+                return self._read(process.stdout.fileno())
+            finally:
+                with suppress(OSError):
+                    os.killpg(process.pid, signal.SIGKILL)
+                self._watchdog.forget(process.pid)
+
+    def _read(self, pipe: int) -> str:
+        text, deadline = "", monotonic() + TIMEOUT
+        while len(text) < _LONGEST_LOG and not llama_log.END_OF_A_DRY_RUN.search(text):
+            if monotonic() > deadline or self._closed.is_set():
+                raise NoAnswer(f"it did not answer within {TIMEOUT:g}s")
+            if select.select([pipe], [], [], 0.1)[0]:
+                if not (data := os.read(pipe, 2**16)):
+                    break
+                text += data.decode(errors="replace")
+        return text
+
+
+def as_launched(model: ModelSpec, instance: int) -> EngineCommand:
+    """With the macros filled in that do not depend on where it runs."""
+    macros = {"INSTANCE": instance, "PORT": 0, "HOST": "127.0.0.1", "CACHE_DIR": "/"}
+    env = {name: fill(value, macros) for name, value in model.env.items()}
+    return engine_command([fill(word, macros) for word in model.argv], env)
+
+
+def _may_be_asked(model: ModelSpec) -> bool:
+    command = model.command
+    if command.kind is not Kind.LLAMA_CPP or command.is_elsewhere or model.settings.ray:
+        return False
+    program = program_of(command)
+    # A script of a like name, such as llama-server-restart, may do anything.
+    is_plain = _is_ours(command) or Path(command.words[0]).name == "llama-server"
+    return program is not None and (is_plain or not script_of(program))
+
+
+def _is_ours(command: EngineCommand) -> bool:
+    return "engine" in command.words[:5] and "llama-server" not in Path(command.words[0]).name
+
+
+def _has_its_own_split(command: EngineCommand) -> bool:
+    return command.option("-ts", "--tensor-split", env=TENSOR_SPLIT) is not None

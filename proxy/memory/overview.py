@@ -1,0 +1,55 @@
+"""What `swapyard plan` tells: the devices, each model's need, and what fits together."""
+
+from typing import Any
+
+from proxy.hardware.memory import UNSEEN
+from proxy.memory.needs import Source
+from proxy.memory.planner import Planner
+from swappers import Resident
+from swappers.budget import Memory
+
+
+def overview(planner: Planner) -> dict[str, Any]:
+    budget, swapper = planner.budget, planner.swapper(pinned=())
+    known = [m for m in planner.specs if planner.need(m).source not in (Source.UNKNOWN, Source.RAY)]
+    pinned = _loaded(planner, {}, *(model for model in known if model in budget.pinned))
+    fitting = [model for model in known if swapper.fits(model, pinned)]
+    models = {}
+    for model in planner.specs:
+        need, beside = planner.need(model), _loaded(planner, pinned, model)
+        memory = beside[model].memory if model in known else {}
+        others = (other for other in fitting if other != model and model in fitting)
+        models[model] = {
+            "memory": {device: round(n) for device, n in memory.items() if n and device != UNSEEN},
+            "source": need.source,
+            "fits": model in fitting if model in known else None,
+            "fits_beside": [other for other in others if swapper.fits(other, beside)],
+            "one_at_a_time": UNSEEN in need.memory,
+        }
+    return {
+        "devices": {device: round(planner.room[device]) for device in budget.devices},
+        "models": models,
+        "together": _groups(planner, pinned, fitting),
+    }
+
+
+def _groups(planner: Planner, pinned: dict[str, Resident], models: list[str]) -> list[list[str]]:
+    """Each model, with as many others as can join it, the smallest first."""
+    swapper, groups = planner.swapper(pinned=()), list[list[str]]()
+    by_size = sorted(models, key=lambda model: sum(planner.need(model).memory.values()))
+    for first in reversed(by_size):
+        if not any(first in group for group in groups):
+            running = _loaded(planner, pinned, first)
+            for model in by_size:
+                running = (
+                    _loaded(planner, running, model) if swapper.fits(model, running) else running
+                )
+            groups.append(sorted(running))
+    return [group for group in groups if len(group) > 1]
+
+
+def _loaded(planner: Planner, running: dict[str, Resident], *models: str) -> dict[str, Resident]:
+    for model in models:
+        way: Memory = planner.swapper().place(model, running)
+        running = running | {model: Resident(memory=way)}
+    return running

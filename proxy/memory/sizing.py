@@ -1,0 +1,73 @@
+"""A llama.cpp model's dry runs, put in terms of our devices. Blocks."""
+
+import os
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+from proxy.config import ModelSpec
+from proxy.config.commands import fill
+from proxy.config.engine_command import EngineCommand, engine_command
+from proxy.hardware.memory import RAM, UNSEEN
+from proxy.memory.asking import Asker, as_launched
+from proxy.memory.budget import SizedBudget
+from proxy.memory.placement import launch_site
+from proxy.memory.visibility import visible
+from swappers.budget import Memory
+
+
+@dataclass(frozen=True)
+class Sizing:
+    memory: Memory
+    """Of all its instances. With `placement: auto`, as if each were on the largest GPU."""
+    least: float
+    """What one instance takes of the GPUs at least, unless some of it lands on the CPU."""
+    working: float
+    """What each further GPU adds."""
+    split: Memory | None = None
+    """Of one instance on all the GPUs that it may be given, if it fits on none alone."""
+
+
+def size(model: ModelSpec, budget: SizedBudget, asker: Asker) -> Sizing:
+    """Raises `NoAnswer`."""
+    count = model.settings.instances
+    if not (model.settings.placement and (choices := budget.choices_for(model))):
+        runs = [_run(model, as_launched(model, n), budget, asker) for n in range(count)]
+        total: Counter[str] = Counter()
+        for run in runs:
+            total.update(run.memory)
+        return replace(runs[0], memory=dict(total))
+
+    def run_on(gpus: Sequence[str]) -> Sizing:
+        site = launch_site(model, budget.spread(1, gpus), budget)
+        macros = {"GPUS": site.numbers, "INSTANCE": 0, "PORT": 0, "CACHE_DIR": "/"}
+        env = {name: fill(value, macros) for name, value in {**model.env, **site.env}.items()}
+        command = engine_command([fill(word, macros) for word in site.argv], env)
+        return _run(model, command, budget, asker)
+
+    largest = max(choices, key=budget.devices.__getitem__)
+    alone, together = run_on([largest]), max(budget.by_vendor(choices), key=len)
+    is_too_large = alone.memory.get(largest, 0) > budget.devices[largest] and len(together) > 1
+    return replace(
+        alone,
+        memory={device: count * amount for device, amount in alone.memory.items()},
+        split=run_on(together).memory if is_too_large else None,
+    )
+
+
+def _run(model: ModelSpec, command: EngineCommand, budget: SizedBudget, asker: Asker) -> Sizing:
+    machine = budget.machine
+    hardware = [(device.description, device.total) for device in machine.listings[model.id]]
+    run = asker.dry_run(model, command, hardware)
+    ours = machine.identify(run.devices, visible(command, machine) or ())
+    memory: Counter[str] = Counter({RAM: run.host})
+    places = [budget.device_for(ours[d.name]) if d.name in ours else UNSEEN for d in run.devices]
+    for device, place in zip(run.devices, places, strict=True):
+        memory.update({place: run.memory[device.name]})
+    if projector := command.option("-mm", "--mmproj", env="LLAMA_ARG_MMPROJ"):
+        on_the_cpu = command.has("--no-mmproj-offload") or not places
+        amount = run.projector or (os.path.getsize(projector) if os.path.isfile(projector) else 0)
+        memory.update({RAM if on_the_cpu else places[0]: amount})
+    has_fixed_context = command.option("-c", "--ctx-size", env="LLAMA_ARG_CTX_SIZE") is not None
+    least = sum(run.memory.values()) - (0 if has_fixed_context else run.context)
+    return Sizing({device: n for device, n in memory.items() if n}, least, run.working)

@@ -1,0 +1,84 @@
+"""The vendors' variables that say which GPUs a process sees: reading them, and setting them."""
+
+import re
+from collections.abc import Mapping, Sequence
+
+from proxy.config.engine_command import EngineCommand
+from proxy.hardware.reading import AMD, INTEL, NVIDIA
+from proxy.memory.machine import RPC, VENDORS, Machine
+
+CUDA, HIP, ROCR = "CUDA_VISIBLE_DEVICES", "HIP_VISIBLE_DEVICES", "ROCR_VISIBLE_DEVICES"
+LEVEL_ZERO, VULKAN = "ZE_AFFINITY_MASK", "GGML_VK_VISIBLE_DEVICES"
+TENSOR_SPLIT, SERVERS, DEVICES = "LLAMA_ARG_TENSOR_SPLIT", "LLAMA_ARG_RPC", "LLAMA_ARG_DEVICE"
+HIDING = {
+    ROCR: (AMD,),
+    HIP: (AMD,),
+    CUDA: (NVIDIA, AMD),
+    LEVEL_ZERO: (INTEL,),
+    "ONEAPI_DEVICE_SELECTOR": (INTEL,),
+    VULKAN: ("vulkan", NVIDIA, AMD, INTEL),
+}
+"""Each variable, and whose GPUs it counts: those of the first vendor that has any here."""
+IN_OUR_ORDER = {"CUDA_DEVICE_ORDER": "PCI_BUS_ID", "ZE_ENABLE_PCI_ID_DEVICE_ORDER": "1"}
+
+_PASSED_TO_A_CONTAINER = re.compile(r"""(?:device|/gpu)=([^"'\s]+)""")
+
+
+def visible(command: EngineCommand, machine: Machine) -> list[str] | None:
+    """The GPUs that a command is kept to, in its order. None if it says nothing that we know."""
+    options = command.container.values("--gpus", "--device") if command.container else []
+    passed = ",".join(_PASSED_TO_A_CONTAINER.findall(" ".join(options)))
+    settings = {**command.env, **({CUDA: passed} if passed else {})}
+    knows_a_vendor = any(gpu.vendor != RPC for gpu in machine.gpus)
+    for variable, vendors in HIDING.items():
+        pools = ([n for n, gpu in enumerate(machine.gpus) if gpu.vendor == v] for v in vendors)
+        pool = next(filter(None, pools), None)
+        if variable not in settings or (knows_a_vendor and not pool):
+            continue
+        items = [item.strip() for item in settings[variable].rpartition(":")[2].split(",")]
+        if items in ([""], ["-1"]):
+            return []
+        if found := [name for item in items if (name := _named(item, pool, machine))]:
+            return found
+    return None
+
+
+def _named(item: str, pool: Sequence[int] | None, machine: Machine) -> str | None:
+    if not item.isdecimal():
+        uuids = (n for n in pool or () if item and machine.gpus[n].uuid.startswith(item))
+        return next((f"gpu{n}" for n in uuids), None)
+    return f"gpu{pool[int(item)] if pool and int(item) < len(pool) else int(item)}"
+
+
+def numbers_of(gpus: Sequence[str], among: Sequence[str]) -> str:
+    """For `${GPUS}`. A device that the user has named otherwise counts by its place."""
+    return ",".join(
+        name[3:] if re.fullmatch(r"gpu\d+", name) else str(among.index(name)) for name in gpus
+    )
+
+
+def variables_for(
+    chosen: Sequence[str], numbers: str, model: str, env: Mapping[str, str], machine: Machine
+) -> dict[str, str]:
+    """These keep an engine to `chosen`, which are GPUs of one vendor."""
+    gpus = [gpu for name in chosen if (gpu := machine.gpu(name))]
+    if len(gpus) < len(chosen) or not gpus:  # Only declared, so they may be any vendor's.
+        return IN_OUR_ORDER | dict.fromkeys((CUDA, HIP, LEVEL_ZERO, VULKAN), numbers)
+    listing = machine.listings.get(model, ())
+    ours = machine.identify(listing)
+    its = [next((d for d in listing if ours.get(d.name) == name), None) for name in chosen]
+    vendor, own = gpus[0].vendor, ",".join(str(gpu.number) for gpu in gpus)
+    if vendor == RPC:
+        # A server takes one client at a time, so the others are left out. That renumbers them.
+        servers = list(dict.fromkeys(gpu.name for gpu in gpus))
+        left = [d for server in servers for d in listing if d.description == server]
+        names = ",".join(f"RPC{left.index(device)}" for device in its if device)
+        return {SERVERS: ",".join(servers), CUDA: numbers} | ({DEVICES: names} if names else {})
+    if any(device and device.backend not in VENDORS for device in its):
+        # Vulkan has an order of its own, which only the engine knows.
+        return {DEVICES: ",".join(device.name for device in its if device)}
+    if vendor == AMD and ROCR in env:  # HIP counts within what this one leaves.
+        within = ",".join(map(str, range(len(gpus))))
+        return {ROCR: own, HIP: within, CUDA: within}
+    variables = {NVIDIA: (CUDA,), AMD: (HIP, CUDA), INTEL: (LEVEL_ZERO,)}.get(vendor, (VULKAN,))
+    return IN_OUR_ORDER | dict.fromkeys(variables, own)

@@ -1,0 +1,198 @@
+"""Asking llama.cpp, played by a stand-in on GPUs. The real one is in tests/real/test_plan.py."""
+
+import asyncio
+import json
+import os
+
+import pytest
+
+from proxy.memory import llama_log
+from tests.support.fake_nvml import GIB, FakeNvml
+from tests.support.ggufs import write_gguf
+from tests.support.tools import llama_needing
+from tests.support.yard import alive, budget, swapyard, until
+
+CARDS = "CUDA:RTX 4090:24", "CUDA:RTX 3060:12"
+MIB = 2**20
+
+
+def plan(yard, *flags):
+    result = swapyard("plan", yard.config_file, "--json", *flags)
+    assert result.returncode == 0, result.stderr
+    return json.loads(result.stdout)
+
+
+def on_gpus(model):
+    return {device: size / GIB for device, size in model["memory"].items() if device != "ram"}
+
+
+def test_the_first_tables_count_with_the_draft_model_and_later_ones_do_not():
+    table = """I common_memory_breakdown_print: | memory breakdown [MiB] | total free self |
+I print: |   - CUDA0 (RTX 4090 (rev 2)) | 24564 = 23000 + ( {0} =   700 +   200 +  100) +  564 |
+I print: |   - Host                     |                    80 =    70 +     0 +   10         |
+I print: |   - CPU_REPACK               |                   500 =   500 +     0 +    0         |
+I print: |   - CUDA0_Split              |                    30 =    30 +     0 +    0         |
+"""
+    text = "[mtmd] estimated worst-case memory usage of mmproj is 850.50 MiB\n"
+    text += table.format(1) + table.format(1000) + "data for the extra model\n" + table.format(2000)
+    assert llama_log.dry_run(text) is None
+    run = llama_log.dry_run(f"{text}projected to use 3000 MiB\n{table.format(5)}")
+    assert (run.memory, run.host, run.projector) == ({"CUDA0": 3060 * MIB}, 1160 * MIB, 850.5 * MIB)
+
+
+def test_plan_shows_the_engines_devices_each_need_and_what_fits(yard, tools):
+    tools.llama_server(*CARDS)
+    models = {
+        "all": llama_needing(yard, "all", 18),
+        "second": llama_needing(yard, "second", 6, env=["CUDA_VISIBLE_DEVICES=1"]),
+        "named": llama_needing(yard, "named", 4, "--device CUDA1"),
+        "huge": llama_needing(yard, "huge", 60),
+        "said": llama_needing(yard, "said", 60, memory="1GiB"),
+        "other": yard.fake("other"),
+    }
+    yard.write(models=models)
+    found = plan(yard)
+    assert (found["devices"]["gpu0"], found["devices"]["gpu1"]) == (round(22.8 * GIB), 11 * GIB)
+    assert {
+        m: (on_gpus(its), its["source"], its["fits"]) for m, its in found["models"].items()
+    } == {
+        "all": ({"gpu0": 12, "gpu1": 6}, "dry run", True),
+        "second": ({"gpu1": 6}, "dry run", True),
+        "named": ({"gpu1": 4}, "dry run", True),
+        "huge": ({"gpu0": 40, "gpu1": 20}, "dry run", False),
+        "said": ({"gpu0": 1}, "declared", True),
+        "other": ({}, "unknown", None),
+    }
+    assert found["models"]["all"]["fits_beside"] == ["named", "said"]
+    assert found["together"] == [["all", "named", "said"], ["named", "said", "second"]]
+    text = swapyard("plan", yard.config_file).stdout
+    assert all(part in text for part in ("RTX 3060", "can never fit", "all, named, said"))
+    assert not yard.events()
+    assert not any(alive(pid) for _, pid in tools.questions())
+
+
+def test_an_engine_is_asked_again_only_when_something_has_changed(yard, tools):
+    tools.llama_server(*CARDS)
+    file = write_gguf(yard.folder / "m.gguf")
+
+    def asked(flags="", *options, **settings):
+        before = len(tools.questions())
+        yard.write(models={"a": llama_needing(yard, "a", 1, f"-m {file} {flags}", **settings)})
+        plan(yard, *options)
+        return [question for question, _ in tools.questions()[before:]]
+
+    assert (asked(), asked(), asked("--log-file x")) == (["list", "dry run"], [], [])
+    assert asked("-c 1") == asked(env=["LLAMA_ARG_CTX_SIZE=1"]) == ["dry run"]
+    os.utime(file, (1, 1))
+    assert asked() == ["dry run"]
+    (tools.folder / "libllama.so").touch()
+    assert asked() == asked("", "--fresh") == ["list", "dry run"]
+
+
+def test_only_what_is_known_to_be_llama_cpp_is_run_and_check_runs_nothing(yard, tools):
+    mark = yard.folder / "ran"
+    for name in "llama-server-restart", "server", "docker", "llama-server":
+        tools.add(name, f'#!/bin/sh\necho {name} "$@" >> {mark}')
+    commands = "llama-server-restart", "server", "docker run llama.cpp", "llama-server"
+    models = {f"m{n}": {"cmd": f"{c} -m m.gguf --port ${{PORT}}"} for n, c in enumerate(commands)}
+    yard.write(models=models, routing=budget())
+    assert (swapyard("check", yard.config_file).returncode, mark.exists()) == (0, False)
+    plan(yard)
+    assert mark.read_text() == "llama-server --list-devices\n"
+
+
+def test_an_engines_devices_are_known_by_name_and_size_whatever_its_order(yard, tools):
+    tools.nvidia_smi(("NVIDIA GeForce RTX 3060", 12, 0), ("NVIDIA GeForce RTX 4090", 24, 4))
+    tools.llama_server(*CARDS)
+    yard.write(models={"a": llama_needing(yard, "a", 3, env=["CUDA_VISIBLE_DEVICES=0"])})
+    found = plan(yard)
+    assert (list(found["devices"]), found["devices"]["gpu1"]) == (["ram", "gpu0", "gpu1"], 19 * GIB)
+    assert on_gpus(found["models"]["a"]) == {"gpu1": 3}
+
+
+def test_a_gpu_in_the_cpu_is_one_pool_with_ram(yard, tools):
+    tools.llama_server("Vulkan:AMD Radeon 780M Graphics:2")
+    yard.write(models={"a": llama_needing(yard, "a", 1)})
+    found = plan(yard)
+    assert found["devices"] == {"ram": 2 * GIB}
+    assert found["models"]["a"]["memory"] == {"ram": GIB + 100 * MIB}
+
+
+async def test_the_first_requests_are_decided_by_the_dry_runs(yard, tools):
+    tools.llama_server(CARDS[0])
+    models = {name: llama_needing(yard, name, 10) for name in "abc"}
+    await yard.start(models=models, routing=budget())
+    for model in "cba":
+        await yard.echo(model)
+    assert len(await yard.running()) == 2
+    await yard.reload(models=models, routing=budget())
+    for model in "bc":
+        await yard.echo(model)
+    assert len(await yard.running()) == 2
+    assert [question for question, _ in tools.questions()] == [
+        "list",
+        "dry run",
+        "dry run",
+        "dry run",
+    ]
+
+
+async def test_a_gpu_that_the_budget_leaves_out_takes_one_model_at_a_time(yard, tools):
+    tools.llama_server(CARDS[0])
+    models = {name: llama_needing(yard, name, 1) for name in "ab"}
+    await yard.start(models=models, routing=budget(ram="8GiB"))
+    for model in "ab":
+        await yard.echo(model)
+    assert (set(await yard.running()), yard.log.count("budget.devices")) == ({"b"}, 1)
+
+
+async def test_a_dry_run_that_failed_is_reported_and_tried_again_after_a_stop(yard, tools):
+    tools.llama_server(CARDS[0])
+    full = yard.latch()
+    full.open()
+    a = llama_needing(yard, "a", 5, f"--dry-run-fails-if {full.path}")
+    await yard.start(models={"a": a}, routing=budget())
+    await yard.echo("a")
+    assert "a dry run gave no figure: CUDA error: out of memory" in yard.log
+    os.remove(full.path)
+    await yard.http.get("/unload")
+    await until(lambda: yard.app.router.memory.planner.need("a").memory.get("gpu0") == 5 * GIB)
+
+
+@pytest.mark.parametrize("ending", ["terminate", "kill"])
+async def test_a_dry_run_that_hangs_holds_up_no_other_engine_and_ends_with_us(yard, tools, ending):
+    tools.llama_server(CARDS[0])
+    yard.write(
+        "b", models={"a": llama_needing(yard, "a", 5, "--dry-run-until never")}, routing=budget()
+    )
+    await yard.launch()
+    ((_, pid),) = await until(lambda: tools.questions()[1:])
+    await yard.echo("b")
+    getattr(yard.process, ending)()
+    await until(lambda: not alive(pid), timeout=10)
+    await until(lambda: not alive(yard.events("start")[0]["pid"]))
+
+
+async def test_a_squeezed_run_is_reported_and_is_not_taken_for_the_need(yard, tools, monkeypatch):
+    nvml, latch = FakeNvml(monkeypatch), yard.latch()
+    tools.llama_server("CUDA:Stand-in:24")
+    a = llama_needing(yard, "a", 16, f"--load-until {latch.path}", unloadTimeout=0.1)
+    await yard.start(models={"a": a}, routing=budget())
+    loading = yard.begin("a")
+    nvml.processes[0] = {(await yard.event("start"))["pid"]: 9 * GIB}
+    latch.open()
+    await loading
+    shown = await asyncio.to_thread(swapyard, "ps", "--url", yard.url)
+    for text in yard.log, shown.stdout:
+        assert "a runs partly on the CPU for want of room: it needs 16.0 GiB" in text
+    await yard.http.get("/unload")
+    assert yard.app.router.memory.planner.need("a").memory["gpu0"] == 16 * GIB
+
+
+@pytest.mark.parametrize(("flags", "is_reported"), [((), True), (("-ngl", 43), False)])
+async def test_layers_that_an_engine_says_it_left_out_are_reported(yard, flags, is_reported):
+    a = yard.fake("a", "--say", "load_tensors: offloaded 43/65 layers to GPU", *flags)
+    await yard.start(models={"a": a}, routing=budget())
+    await yard.echo("a")
+    assert ("22 of its layers" in yard.log) == is_reported
+    assert bool(yard.app.router.memory.planner.ways("a")) != is_reported
