@@ -84,14 +84,17 @@ def _measure_accuracy(results: Results, folder: Path, programs: Path, files: lis
         ]
         seconds, found = _plan(folder, [f"{programs}/llama-server {case}" for case in cases])
         ratios = [
-            model["memory"].get(device, 0) / size
+            (model["memory"].get(device, 0) / size, f"{device} of {case.partition(' -m ')[2]}")
             for case, model in zip(cases, found, strict=True)
             for device, size in _own_figures(programs, case).items()
             if size > GIB / 16  # Each of its figures is cut to a whole MiB.
         ]
     results.show("cases", f"{len(cases)} on {len(files)} models, planned in {seconds:.0f} s")
-    results.at_least("the lowest", min(ratios), 0.97)
-    results.at_most("the highest", max(ratios), 1.15)
+    for ratio, case in ratios:
+        if not 0.97 <= ratio <= 1.15:
+            results.show(f"{ratio:.2f}x", case)
+    results.at_least("the lowest", min(ratios)[0], 0.97)
+    results.at_most("the highest", max(ratios)[0], 1.15)
 
 
 def _own_figures(programs: Path, flags: str) -> Counter[str]:

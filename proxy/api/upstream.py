@@ -109,6 +109,7 @@ async def _pass_through(
         with suppress(Failure):
             body.streams = (await JsonBody.read(body.data)).streams
             headers = without(headers, frozenset([b"accept-encoding"]))  # Beats are plain text.
+    context.engine_root = context.prefix + http.rel_url.raw_path.removesuffix(path)
     request = context.new_request(kind, name, path, headers, body)
     # Web apps compare Host with Origin, so they get the one that the browser sent.
     request.host = http.headers.get("Host")

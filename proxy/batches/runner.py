@@ -3,13 +3,13 @@
 import asyncio
 import logging
 import math
-import time
+from collections import defaultdict
 from contextlib import suppress
 from sqlite3 import Row
 from time import monotonic
 
 from proxy.batches import formats
-from proxy.batches.attempt import Attempt
+from proxy.batches.attempt import Attempt, Evidence
 from proxy.batches.service import BatchService
 from proxy.errors import Failure
 from proxy.store import jobs, lines
@@ -33,7 +33,7 @@ class LineRunner:
         self._model = ""
         self._retrying = asyncio.Lock()
         self._paused_until: dict[str, float] = {}
-        self._last_success: dict[str, float] = {}
+        self._evidence: defaultdict[str, Evidence] = defaultdict(Evidence)
         self._reasons: dict[Group, str] = {}
         self._unservable: dict[Group, str] = {}
 
@@ -64,7 +64,7 @@ class LineRunner:
             return
         if (room := await self._concurrency(job) - len(self._running)) > 0:
             for line in await service.store.write(lines.claim, group, service.workers.me, room):
-                attempt = Attempt(service, job, line, self._last_success.get(group.model, 0))
+                attempt = Attempt(service, job, line, self._evidence[group.model])
                 task = asyncio.create_task(self._try(attempt))
                 task.add_done_callback(lambda _: service.for_runner.set())
                 self._running[task] = attempt
@@ -100,8 +100,6 @@ class LineRunner:
             self._note_pause(Group(job, model), attempt.away.message)
         else:
             self._note_pause(Group(job, model), None)
-        if result.state == "done":
-            self._last_success[model] = time.time()
         return result
 
     def _note_pause(self, group: Group, reason: str | None) -> None:
@@ -137,6 +135,8 @@ class LineRunner:
         groups = await store.read(lines.pending_groups) if self._jobs else []
         if groups:
             await asyncio.to_thread(self._service.workers.join)
+        elif not self._jobs:
+            self._evidence.clear()
         unservable = {
             g: why for g in groups if g.job in self._jobs and (why := await self._why_not_here(g))
         }

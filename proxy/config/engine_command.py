@@ -2,35 +2,27 @@
 
 import os
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from enum import Enum, auto
 from pathlib import PurePosixPath
 
-from proxy.config.commands import option, plain_flag, split
+from proxy.config.commands import MACRO, option, plain_flag, split
 
 _RUNTIMES = ("docker", "podman", "nerdctl")
 _SHELLS = ("sh", "bash", "dash", "zsh")
 # These run the rest of their words on this machine.
 _WRAPPERS = (
-    "env",
-    "sudo",
-    "doas",
-    "nice",
-    "ionice",
-    "numactl",
-    "taskset",
-    "chrt",
-    "stdbuf",
-    "exec",
+    *("env", "sudo", "doas", "nice", "ionice", "numactl", "taskset", "chrt", "stdbuf"),
+    *("exec", "command", "nohup", "time", "timeout"),
 )
-_WRAPPERS_WORD = re.compile(r"-.*|\w+=.*|[\d,-]+|0x\w+|all")
+_WRAPPERS_WORD = re.compile(r"-.*|\w+=.*|[\d,-]+[smhd]?|0x\w+|all")
+_TAKES_A_NAME = ("-u", "-g", "--unset", "--user", "--group")
 _ELSEWHERE = (*_RUNTIMES, "ssh", "kubectl", "wsl", "distrobox", "toolbox", "apptainer", "flatpak")
-_RUN_IN_A_SCRIPT = re.compile(
-    rf"(?:^|[;&|({{\n]|\b(?:exec|then|else)\s)\s*((?:sudo\s+)?(?:[\w/.-]*/)?(?:{'|'.join(_RUNTIMES)})"
-    r"\s+(?:container\s+)?run)\s"
-)
+_STATEMENT = re.compile(r"""(?:[^;&|\n'"\\]++|'[^']*'|"(?:[^"\\]|\\.)*+"|\\.)++""", re.DOTALL)
+_OPENING = re.compile(r"\s*(?:(?:then|else|do|if)\s+|[({]\s*)*")
+_NEEDS_A_SHELL = re.compile(r"[;&|\n`~*?(){}<]|\$")
 _SWITCH = re.compile(
     r"-[aditqP]+|--(attach|detach|env-host|http-proxy|init|interactive|no-\w+|oom-kill-disable|passwd"
     r"|privileged|publish-all|quiet|read-only(-tmpfs)?|replace|rmi?|rootfs|sig-proxy|tls-verify|tty)"
@@ -107,6 +99,7 @@ class EngineCommand:
 
 
 def engine_command(argv: Sequence[str], env: Mapping[str, str]) -> EngineCommand:
+    argv = _without_its_shell(argv)
     start = _past_wrappers(argv)
     env = {**os.environ, **env, **_assignments(argv[:start])}
     if container := container_command(argv):
@@ -121,22 +114,48 @@ def engine_command(argv: Sequence[str], env: Mapping[str, str]) -> EngineCommand
 
 def container_command(argv: Sequence[str]) -> ContainerCommand | None:
     """`docker run` or `docker start`, with any runtime, also inside `sh -c`."""
-    if (at := _script_at(argv)) and (found := _RUN_IN_A_SCRIPT.search(argv[at])):
-        with suppress(ValueError):
-            words = split(re.split(r"[;&|]", argv[at][found.start(1) :])[0])
-            return _parse(words, in_script=True)
+    if at := _script_at(argv):
+        return next((command for _, command in _in_script(argv[at])), None)
     return _parse(argv, in_script=False)
 
 
 def with_label(argv: Sequence[str], label: str) -> list[str]:
     """By this, the container that the command creates can be told from every other."""
     words, container = list(argv), container_command(argv)
-    if container and container.in_script:
-        at = _script_at(argv)
-        words[at] = _RUN_IN_A_SCRIPT.sub(rf"\g<0>--label={label} ", words[at])
+    if at := _script_at(argv):
+        for statement, command in reversed(list(_in_script(argv[at]))):
+            if command.creates and (verb := re.search(r"\srun(?=\s)", statement[0])):
+                end = statement.start() + verb.end()
+                words[at] = f"{words[at][:end]} --label={label}{words[at][end:]}"
     elif container and container.creates:
         words.insert(words.index("run", len(container.runtime)) + 1, f"--label={label}")
     return words
+
+
+def _in_script(script: str) -> Iterator[tuple[re.Match[str], ContainerCommand]]:
+    for statement in _STATEMENT.finditer(script):
+        with suppress(ValueError):
+            if command := _parse(_words_of(statement[0]), in_script=True):
+                yield statement, command
+
+
+def _words_of(statement: str) -> list[str]:
+    """As a command that needs no shell."""
+    words = split(_OPENING.sub("", statement, 1))
+    words = [word for word in words if word not in ("exec", "command", "time")]
+    return ["env", *words] if words and re.match(r"\w+=", words[0]) else words
+
+
+def _without_its_shell(argv: Sequence[str]) -> Sequence[str]:
+    """`sh -c 'exec llama-server ...'` is llama-server."""
+    if at := _script_at(argv):
+        script = argv[at].strip().removesuffix("2>&1")
+        with suppress(ValueError):
+            if not _NEEDS_A_SHELL.search(MACRO.sub("", script)) and ">" not in script:
+                words = _words_of(script)
+                if _kind(words[_past_wrappers(words) :]) is not Kind.OTHER:
+                    return [*argv[: _past_wrappers(argv)], *words]
+    return argv
 
 
 def _parse(argv: Sequence[str], *, in_script: bool) -> ContainerCommand | None:
@@ -168,7 +187,9 @@ def _past_wrappers(argv: Sequence[str]) -> int:
     programs = (
         index
         for index, word in enumerate(argv)
-        if _name(word) not in _WRAPPERS and not _WRAPPERS_WORD.fullmatch(word)
+        if _name(word) not in _WRAPPERS
+        and not _WRAPPERS_WORD.fullmatch(word)
+        and argv[index - 1] not in _TAKES_A_NAME
     )
     return next(programs, 0)
 
@@ -176,8 +197,12 @@ def _past_wrappers(argv: Sequence[str]) -> int:
 def _script_at(argv: Sequence[str]) -> int:
     """Where the text of `sh -c TEXT` is, or 0."""
     start = _past_wrappers(argv)
-    is_script = len(argv) > start + 2 and _name(argv[start]) in _SHELLS
-    return start + 2 if is_script and re.fullmatch(r"-\w*c", argv[start + 1]) else 0
+    for index in range(start + 1, len(argv) - 1) if argv and _name(argv[start]) in _SHELLS else ():
+        if re.fullmatch(r"-[a-z]*c[a-z]*", argv[index]):
+            return index + 1
+        if not argv[index].startswith("-") and not argv[index - 1].endswith("o"):
+            break
+    return 0
 
 
 def _kind(words: Sequence[str]) -> Kind:

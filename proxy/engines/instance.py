@@ -89,6 +89,7 @@ class Instance:
         self._on_death = on_death
         self._cache_dir: Path | None = None
         self._last_output = b""
+        self._fails_to_infer = False
         self._deadline = self._new_deadline()
         self._answers_at_deadline = 0
         self._stopping: asyncio.Task[None] | None = None
@@ -153,6 +154,16 @@ class Instance:
         # A wrapper script can outlive its server, and then nothing else would tell.
         if isinstance(error.__cause__, ConnectionRefusedError):
             self.give_up(str(error))
+
+    def note_answer(self, response: RecordingSink, *, infers: bool) -> bool:
+        """Whether it counts. Once inference fails, a page that still works shows nothing."""
+        is_good = not response.is_an_error
+        if infers:
+            self._fails_to_infer = not is_good
+            self.upstream.has_served |= is_good
+        if counts := is_good and not self._fails_to_infer:
+            self.answers += 1
+        return counts
 
     async def wait_out_loading(self) -> None:
         """It says that it is still loading. Raises `StartError` if that goes on too long."""

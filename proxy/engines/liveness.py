@@ -8,6 +8,8 @@ from proxy.engines.readiness import NO_ENDPOINT, Complaint, probe
 from proxy.relay.recording import RecordingSink
 
 _LOOKS = 4
+_AT_WORK = 0.05
+"""Of a core. The timers of a server that hangs use less."""
 
 
 class HealthWatch:
@@ -15,7 +17,8 @@ class HealthWatch:
         self._instance = instance
         self._answers = 0
         self._progress: dict[RecordingSink, int] = {}
-        self._cpu: float | None = None
+        self._cpu: tuple[float, float] | None = None
+        """When it was last read, and what it was."""
 
     async def until_useless(self) -> str:
         """Returns why, once it has failed its check and served nobody for `frozenTimeout`."""
@@ -43,7 +46,7 @@ class HealthWatch:
         """Since the last look: a whole answer, or more of one."""
         instance, answers, before = self._instance, self._answers, self._progress
         self._answers = instance.answers
-        self._progress = {r: r.progress for r in instance.responses if r.status < 500}
+        self._progress = {r: r.progress for r in instance.responses if not r.is_an_error}
         grew = any(amount > before.get(response, 0) for response, amount in self._progress.items())
         return grew or answers != instance.answers
 
@@ -58,7 +61,8 @@ class HealthWatch:
 
     async def _may_be_working(self) -> bool:
         process, before = self._instance.process, self._cpu
-        self._cpu = (
-            await process.cpu_seconds(self._instance.upstream.url.port or 0) if process else None
-        )
-        return self._cpu is None or self._cpu != before
+        cpu = await process.cpu_seconds(self._instance.upstream.url.port or 0) if process else None
+        self._cpu = None if cpu is None else (monotonic(), cpu)
+        if not (before and self._cpu):
+            return True
+        return self._cpu[1] - before[1] >= _AT_WORK * (self._cpu[0] - before[0])

@@ -8,6 +8,8 @@ from proxy.gateway.gateway import Gateway
 from proxy.router import Kind, Request
 
 DEFAULT_LIMIT = 600.0
+_FOR_A_PROMPT = 3
+"""llama.cpp sends a stream's headers before it reads the prompt, which may take very long."""
 _TICK = 0.25
 
 
@@ -19,9 +21,10 @@ async def end_silent_answers(gateway: Gateway) -> None:
         before, last_heard, now = last_heard, {}, monotonic()
         for request in gateway.open_requests.by_id.values():
             progress = request.response.progress
-            if not progress or request.response.waits_for_client or request.kind is Kind.PASSIVE:
+            has_begun = progress or request.response.head.is_event_stream
+            if not has_begun or request.response.waits_for_client or request.kind is Kind.PASSIVE:
                 continue
-            earlier, since = before.get(request, (0, now))
+            earlier, since = before.get(request, (-1, now))
             last_heard[request] = progress, since if progress == earlier else now
             if progress == earlier and (failure := _too_long(gateway, request, now - since)):
                 gateway.open_requests.end(request, failure)
@@ -30,8 +33,14 @@ async def end_silent_answers(gateway: Gateway) -> None:
 def _too_long(gateway: Gateway, request: Request, silence: float) -> Failure | None:
     target = gateway.targets.get(request.model)
     limit = target.stream_idle if target else None
-    if limit is None:
-        if silence < DEFAULT_LIMIT or not (target and target.is_wanted):
+    is_reading_its_prompt = not request.response.progress
+    if limit is None or (limit and is_reading_its_prompt):
+        patience = (
+            max(DEFAULT_LIMIT * _FOR_A_PROMPT, limit or 0)
+            if is_reading_its_prompt
+            else DEFAULT_LIMIT
+        )
+        if silence < patience or not (target and target.is_wanted):
             return None
     elif not 0 < limit <= silence:
         return None

@@ -13,6 +13,8 @@ from typing import NamedTuple
 
 _COMMAND_TIMEOUT = 30.0
 _POLL = 0.1
+_AT_WORK = 5.0
+"""Percent of a core."""
 
 
 class Found(NamedTuple):
@@ -33,6 +35,10 @@ class Container(NamedTuple):
     """Whether its remains must go too, as they would keep its name taken."""
     env: Mapping[str, str]
 
+    @property
+    def is_our_creation(self) -> bool:
+        return self.selector.startswith("label=")
+
     def find(self) -> list[Found]:
         if not (ids := self._run("ps", "--all", "--quiet", "--filter", self.selector).split()):
             return []
@@ -45,7 +51,9 @@ class Container(NamedTuple):
     def uses_cpu(self, its_id: str) -> bool | None:
         """For a runtime whose processes we cannot see, as in Docker Desktop's virtual machine."""
         share = self._run("stats", "--no-stream", "--format", "{{.CPUPerc}}", its_id).strip()
-        return share != "0.00%" if share.endswith("%") else None
+        with suppress(ValueError):
+            return float(share.removesuffix("%")) >= _AT_WORK
+        return None
 
     def end(self, grace: float, patience: float) -> bool:
         """Ask it to stop, and kill it after `grace`. False if it outlasts `patience` as well."""

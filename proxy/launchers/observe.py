@@ -16,9 +16,10 @@ LAUNCH_VARIABLE = "SWAPYARD_LAUNCH"
 _GO_BETWEENS = re.compile(
     r"(com\.)?docker.*|podman.*|nerdctl|conmon|containerd.*|rootless.*|slirp4netns|pasta.*|gvproxy"
     r"|vpnkit.*|wsl.*|orbstack.*|limactl|ssh|socat|kubectl|systemd.*|systemctl|journalctl|launchctl"
-    r"|sudo|doas|sleep|tail|tmux.*|screen|lms",
+    r"|tmux.*|screen|lms",
     re.IGNORECASE,
 )
+_WAITS_FOR_EVER = re.compile(r"^\S*sleep (inf|\d{4}|\d+[dh])|^\S*tail .*-[fF]|\bwhile .*\bsleep\b")
 _WEIGHTS = re.compile(
     r"\.(gguf|safetensors|bin|pt|pth|onnx|ckpt|download\w*|incomplete|part|partial|tmp)\b|/blobs/",
     re.IGNORECASE,
@@ -80,12 +81,19 @@ def stranger_on(
     if not others:
         return None
     if len(others) == len(listeners):  # None of ours listens, so it may have had another do so.
-        if not serves_itself and any(_GO_BETWEENS.fullmatch(_name(pid)) for pid in own_pids):
+        if not serves_itself and any(map(_only_waits, ours)):
             return None
         others = [pid for pid in others if not _may_serve_for_us(pid, serves_itself)]
     return next(
         (f"{_name(pid)} (pid {pid})" if pid else "another user's program" for pid in others), None
     )
+
+
+def _only_waits(process: psutil.Process) -> bool:
+    with suppress(psutil.Error):
+        line = " ".join(process.cmdline())
+        return bool(_GO_BETWEENS.fullmatch(process.name()) or _WAITS_FOR_EVER.search(line))
+    return False
 
 
 def _may_serve_for_us(pid: int | None, serves_itself: bool) -> bool:

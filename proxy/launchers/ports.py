@@ -4,6 +4,7 @@ import asyncio
 import errno
 import ipaddress
 import socket
+import sys
 from contextlib import suppress
 from itertools import chain, filterfalse
 
@@ -21,7 +22,8 @@ _LOOPBACK = "127.0.0.1"
 class Port:
     """An engine may bind its port only after minutes, and no other swapyard must take it meanwhile.
 
-    So we hold the UDP port of the same number, which the system frees however we end.
+    So we hold a socket that is named for it, which the system frees however we end. Where
+    there are no abstract sockets, that is the UDP port of the same number.
     """
 
     def __init__(self, number: int, addresses: list[str]) -> None:
@@ -36,8 +38,11 @@ class Port:
             (a for a in self._addresses if a != "::1" and not _is_wildcard(a)), _LOOPBACK
         )
         try:
-            self._claim = socket.socket(_family(address), socket.SOCK_DGRAM)
-            self._claim.bind((address, self.number))
+            is_abstract = sys.platform == "linux"
+            family = socket.AF_UNIX if is_abstract else _family(address)
+            self._claim = socket.socket(family, socket.SOCK_DGRAM)
+            name = f"\0swapyard {address} {self.number}"
+            self._claim.bind(name if is_abstract else (address, self.number))
         except OSError as error:
             self.release()
             return error.errno != errno.EADDRINUSE

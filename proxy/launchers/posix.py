@@ -127,6 +127,15 @@ class PosixProcess:
         is_server = self._container or not port or observe.listens(processes, port)
         return memory.held_by(processes) if processes and is_there and is_server else {}
 
+    def _has_begun_anything(self) -> bool:
+        """If its container was never created, one of that name is somebody else's."""
+        container = self._container
+        return (
+            not (container and container.is_our_creation)
+            or self._has_served
+            or bool(container.find())
+        )
+
     def _cpu_seconds(self, port: int) -> float | None:
         processes = self._processes()
         if self._container and self._found and not processes:
@@ -165,7 +174,7 @@ class PosixProcess:
             selector = (
                 f"label={label}" if command.creates else f"name=^/?{re.escape(command.image)}$"
             )
-            named = command.values("--name") and not command.in_script
+            named = command.values("--name")
             remove = command.creates and bool(named or command.values("--rm"))
             self._container = Container(command.runtime, selector, remove, self._env())
         leader = spawn(with_label(argv, label), self._env())
@@ -178,7 +187,8 @@ class PosixProcess:
         began = monotonic()
         # After a crash cmdStop still clears away a container, but the pid may be another's by now.
         stale_pid = group.exit_code.done() and any("${PID}" in word for word in order.argv)
-        asked = order.argv and not stale_pid and await self._run_stop(order.argv, order.patience)
+        may_ask = order.argv and not stale_pid and await _in_thread(self._has_begun_anything)
+        asked = may_ask and await self._run_stop(order.argv, order.patience)
         deadline = (monotonic() if order.patience > order.timeout else began) + order.timeout
         await self._end_container(deadline, order.patience)
         if not asked or self._container or group.exit_code.done():

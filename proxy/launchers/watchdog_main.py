@@ -52,8 +52,9 @@ def end_container(fields: list[Any]) -> None:
 
     container = Container(*fields)
     container.end(GRACE, PATIENCE)
-    time.sleep(GRACE)  # By then its command is dead, and can create no other.
-    container.end(0, PATIENCE)
+    if container.is_our_creation:  # One that goes by its name may be the next swapyard's by now.
+        time.sleep(GRACE)  # By then its command is dead, and can create no other.
+        container.end(0, PATIENCE)
 
 
 def main() -> None:

@@ -23,7 +23,7 @@ from proxy.relay.messages import (
 from proxy.tasks import cancel, first_of
 
 _MAX_HEAD_BYTES = 256 * 1024
-_LONGEST_503 = 2**20
+_LONGEST_ERROR = 2**20
 _WORTH_JOINING = 64 * 1024
 
 
@@ -51,7 +51,7 @@ class Connection(asyncio.Protocol):
         self._framed = self._started = self._complete = False
         self._error: BaseException | None = None
         self.unavailable: Collector | None = None
-        """A 503 is kept here, as it may only say that the engine is still loading."""
+        """A 500 or 503 is kept here, as it may only say that the engine is still loading."""
 
     async def exchange(self, head: bytes, body: bytes, sink: Sink, header_timeout: float) -> None:
         self._reset(bodiless=head.startswith(b"HEAD "))
@@ -146,8 +146,8 @@ class Connection(asyncio.Protocol):
         self._head_bytes += received
         if self._head.status:
             self._started = True
-            if self._head.status == 503:
-                sink = self._sink = self.unavailable = Collector(_LONGEST_503)
+            if self._head.status in (500, 503):
+                sink = self._sink = self.unavailable = Collector(_LONGEST_ERROR)
             sink.start(self._head)
         elif self._head_bytes > _MAX_HEAD_BYTES:
             raise Broken("its headers never end")

@@ -13,6 +13,7 @@ _ENDS = 16 * 1024
 """How much of each end of an answer is searched for usage."""
 _NO_HEAD = Head(0, [])
 _ONLY_COMMENTS = re.compile(rb"(?::[^\r\n]*+|[\r\n])*+")
+_ERROR_EVENT = re.compile(rb'"error" ?: ?[{"]')
 _FINAL_EVENTS = (b"[DONE]", b"message_stop")
 
 
@@ -63,6 +64,13 @@ class RecordingSink:
             else ()
         )
         return self._trimmed + self._tail_size - sum(map(len, pings))
+
+    @property
+    def is_an_error(self) -> bool:
+        """A stream has begun with 200, whatever goes wrong in it."""
+        if self.head.is_event_stream:
+            return bool(_ERROR_EVENT.search(b"".join(self._tail[-3:])))
+        return self.status >= 500
 
     def client_left(self) -> None:
         """Many clients hang up on the last event, without waiting for the stream's end."""

@@ -2,7 +2,6 @@
 
 import asyncio
 import os
-import re
 import socket
 import ssl
 from base64 import b64encode
@@ -25,15 +24,11 @@ from proxy.relay.messages import (
     Unreachable,
     header_block,
 )
+from proxy.relay.still_loading import says_it_is_loading
 
 _MAX_IDLE = 256
 _MAX_FETCHED_BYTES = 16 * 2**20
 _TIME_TO_NOTICE_A_CRASH = 0.05
-_STILL_LOADING = re.compile(
-    rb"(?<!error )loading (the )?(model|weights)|(is|still|currently) (loading|starting)"
-    rb'|^\W*loading|"loading\W|not (yet )?ready|(starting|warming) up|initiali[sz]ing',
-    re.IGNORECASE,
-)
 _TIME_TO_HANG_UP = 0.02
 _LOOPBACK = ["127.0.0.1", "::1"]
 
@@ -56,6 +51,7 @@ class Upstream:
             self._login = f"Authorization: Basic {login}\r\n"
         self._connections: set[Connection] = set()
         self._idle: dict[Connection, None] = {}
+        self.has_served = False
         self._has_connected = False
         self._closed_with: RelayError | None = None
         self.closed = asyncio.Event()
@@ -80,7 +76,7 @@ class Upstream:
             except Unreachable:
                 raise Unanswered("it went away without an answer") from None
         if answer := connection.unavailable:
-            if _STILL_LOADING.search(answer.body[:1024]):
+            if says_it_is_loading(answer, has_served=self.has_served):
                 raise StillLoading("it says that it is still loading")
             await answer.replay(sink)
         elif connection.stream_ended_with_socket:

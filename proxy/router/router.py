@@ -165,7 +165,9 @@ class Router:
             if self._last_refusals.get(its_id) != message:
                 log.error("%s", message)
             self._last_refusals[its_id] = message
-            raise Failure(502, "start_failed", message, Blame.PERMANENT)
+            # Files that were there before may be on a disk that comes back.
+            blame = Blame.AWAY if self._supervisor.has_ever_started(its_id) else Blame.PERMANENT
+            raise Failure(502, "start_failed", message, blame)
 
     def is_wanted(self, model: str) -> bool:
         """Whether a live request waits for one of its slots, or for its memory."""

@@ -10,12 +10,10 @@ from proxy.errors import Blame, Failure
 from proxy.relay.messages import Closed, Outbound, RelayError, TimedOut, Unreachable
 from proxy.relay.websocket import Tunnel
 from proxy.router import Request
-from schedulers import ModelState
+from schedulers import ModelState, RefusalKind
 from schedulers.backoff import Backoff
 
 log = logging.getLogger("swapyard")
-
-HEALTH_TIMEOUT = 10.0
 
 
 class Target(ABC):
@@ -67,10 +65,6 @@ class Target(ABC):
         return False
 
     @abstractmethod
-    async def is_healthy(self) -> bool:
-        """Asks it now."""
-
-    @abstractmethod
     async def send(self, request: Request, outbound: Outbound) -> None:
         """Raises `Failure` unless `request.response` got a whole answer."""
 
@@ -88,7 +82,8 @@ class Target(ABC):
 
     def excuses(self, failure: Failure) -> bool:
         """Whether it failed a request by being down, so that another target should have it."""
-        return failure.blame is Blame.PERMANENT or (failure.blame is Blame.AWAY and self.is_down)
+        is_down = self.is_down or failure.code == RefusalKind.START_FAILED
+        return failure.blame is Blame.PERMANENT or (failure.blame is Blame.AWAY and is_down)
 
     def failure_for(self, error: RelayError) -> Failure:
         if isinstance(error, Closed):

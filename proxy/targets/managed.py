@@ -5,7 +5,6 @@ from contextlib import asynccontextmanager, suppress
 
 from proxy.engines.instance import Instance
 from proxy.engines.model import READY, Model
-from proxy.engines.readiness import probe
 from proxy.errors import Failure
 from proxy.launchers.base import StartError
 from proxy.relay.messages import (
@@ -21,7 +20,7 @@ from proxy.relay.messages import (
 from proxy.relay.websocket import Tunnel
 from proxy.router import Request, Router
 from proxy.router.request import PASSIVE
-from proxy.targets.base import HEALTH_TIMEOUT, Target, not_loaded
+from proxy.targets.base import Target, not_loaded
 from schedulers import ModelState
 from schedulers.backoff import Backoff
 
@@ -62,12 +61,6 @@ class ManagedTarget(Target):
     def is_wanted(self) -> bool:
         return self._router.is_wanted(self.id)
 
-    async def is_healthy(self) -> bool:
-        for instance in self._model.pool.ready:
-            if await probe(instance.upstream, instance.check_endpoint, HEALTH_TIMEOUT):
-                return False
-        return bool(self._model.pool.ready)
-
     async def send(self, request: Request, outbound: Outbound) -> None:
         if request.kind is PASSIVE:
             return await self._send_if_ready(request, outbound)
@@ -84,8 +77,8 @@ class ManagedTarget(Target):
                     await instance.upstream.send(outbound, spare or request.response)
                 except StillLoading:
                     await self._send_once_loaded(instance, outbound, spare or request.response)
-                if request.response.status < 500:
-                    instance.answers, self._model.fruitless_runs = instance.answers + 1, 0
+                if instance.note_answer(request.response, infers=outbound.method == "POST"):
+                    self._model.fruitless_runs = 0
                 return None
             except RelayError as error:
                 instance.note_failure(error)

@@ -2,7 +2,7 @@
 
 import asyncio
 from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager, suppress
+from contextlib import asynccontextmanager
 from time import monotonic
 
 from msgspec.structs import replace
@@ -12,7 +12,6 @@ from proxy.errors import Failure
 from proxy.relay.messages import (
     CREDENTIALS,
     Closed,
-    Collector,
     Head,
     Outbound,
     RelayError,
@@ -24,7 +23,7 @@ from proxy.relay.remote import Remote
 from proxy.relay.websocket import Tunnel
 from proxy.router import Request, Router
 from proxy.router.effects import failure_for
-from proxy.targets.base import HEALTH_TIMEOUT, Target
+from proxy.targets.base import Target
 from schedulers import ModelState, Refusal, RefusalKind
 from schedulers.backoff import Backoff, next_backoff
 from schedulers.base import SHUTTING_DOWN
@@ -60,14 +59,6 @@ class PeerTarget(Target):
     @property
     def backoff(self) -> Backoff | None:
         return self._backoff
-
-    async def is_healthy(self) -> bool:
-        """A server that has no such route is taken to be."""
-        answer, question = Collector(2**20), self._signed(Outbound("GET", "/health"))
-        with suppress(RelayError, TimeoutError):
-            async with asyncio.timeout(HEALTH_TIMEOUT):
-                await self._remote.send(question, answer, lambda _: None)
-        return 0 < answer.head.status < 500 or answer.head.status == 501
 
     async def send(self, request: Request, outbound: Outbound) -> None:
         def check(head: Head) -> None:

@@ -11,6 +11,7 @@ from aiohttp import web
 from aiohttp.http_exceptions import HttpProcessingError
 
 from proxy.errors import Blame, Failure, bad_request
+from proxy.web.auth import authenticate
 from proxy.web.context import Context
 
 _MAX_OWN_BODY = 2**20
@@ -67,6 +68,7 @@ class Reading:
     """A body on its way in. Its sender may neither stall nor drip."""
 
     def __init__(self, context: Context) -> None:
+        self._context = context
         self._content = context.request.content
         self._patience = context.config.settings.client_stall_timeout
         self._waited = 0.0
@@ -87,7 +89,7 @@ class Reading:
         began = monotonic()
         try:
             async with asyncio.timeout(self._patience - behind if self._patience else None):
-                return await step
+                result = await step
         except TimeoutError:
             message = "the body stopped coming, or came too slowly (clientStallTimeout)"
             raise Failure(408, "request_timeout", message) from None
@@ -95,6 +97,17 @@ class Reading:
             raise bad_request("the body's encoding is broken") from None
         finally:
             self._waited += monotonic() - began
+        self._check_its_key_again()
+        return result
+
+    def _check_its_key_again(self) -> None:
+        """A reload may have taken it away while we waited."""
+        context, config = self._context, self._context.services.router.config
+        if context.config is not config and config.settings.api_keys:
+            was_admin = context.is_admin
+            context.key = authenticate(context.request, config.settings.api_keys)
+            if was_admin and not context.key.admin:
+                raise Failure(403, "not_admin", "this key may no longer do this")
 
 
 def _too_large(limit: int) -> Failure:

@@ -4,13 +4,14 @@ aiohttp's own responses can only be written from a task, which would cost a swit
 """
 
 import asyncio
+import re
 from collections.abc import AsyncIterator, Mapping
 from http.client import responses
 
 from aiohttp import HttpVersion11, web
 
 from proxy.errors import Failure
-from proxy.relay.messages import Head, header_block, without
+from proxy.relay.messages import Head, Header, header_block, without
 from proxy.tasks import cancel
 from proxy.web.context import Context
 from proxy.web.errors import error_event
@@ -73,6 +74,8 @@ class ClientSink:
     def start(self, head: Head) -> None:
         headers = without(head.headers, _OURS)
         headers += self._context.cors
+        if root := self._context.engine_root:
+            headers = [_redirected(header, root.encode()) for header in headers]
         if head.length is not None:
             self._length = head.length
             headers.append((b"Content-Length", b"%d" % head.length))
@@ -173,6 +176,13 @@ class ClientSink:
             self._transport.write(data)
         except RuntimeError:  # uvloop's word for a closed socket.
             raise ConnectionResetError from None
+
+
+def _redirected(header: Header, root: bytes) -> Header:
+    """An engine's redirect to its own "/docs" must not lead to ours. One may know its place."""
+    name, value = header
+    is_its_own = name.lower() == b"location" and re.match(rb"/(?!/)", value)
+    return (name, root + value) if is_its_own and not value.startswith(root) else header
 
 
 async def stream_to_client(

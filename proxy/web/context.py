@@ -57,6 +57,8 @@ class Context(msgspec.Struct):
     key: ApiKey | None = None
     held: int = 0
     """Bytes of its body that count toward `maxBufferedBytes`."""
+    engine_root: str = ""
+    """Where the client finds the engine's own `/`, if its paths are passed through."""
 
     @property
     def is_admin(self) -> bool:

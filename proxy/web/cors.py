@@ -6,7 +6,7 @@ from aiohttp import web
 
 from proxy.errors import Failure
 from proxy.web.context import Context
-from proxy.web.sites import is_browser, is_from_another_site, require_known_host, tells_no_site
+from proxy.web.sites import is_from_another_site, require_known_host, tells_no_site
 
 _HEADER_NAME = re.compile(r"[\w!#$%&'*+.^`|~-]+", re.ASCII)
 _USUAL_HEADERS = "Authorization, Content-Type, x-api-key"
@@ -31,8 +31,7 @@ def admit_site(context: Context) -> None:
     hides = "/models" not in context.route and tells_no_site(request)
     if hides or is_from_another_site(context):
         raise Failure(403, "cross_site", "this site is not in corsOrigins")
-    if origin is not None or is_browser(request):
-        require_known_host(context)
+    require_known_host(context)
 
 
 async def preflight(context: Context) -> web.Response:

@@ -52,7 +52,7 @@ def is_from_another_site(context: Context) -> bool:
     return not (address and is_proxied and _is_trusted(context, name))
 
 
-def is_browser(request: web.BaseRequest) -> bool:
+def _is_browser(request: web.BaseRequest) -> bool:
     """A page that asks without our leave cannot change the User-Agent."""
     has_language = request.headers.get("Accept-Language", "*") != "*"
     return has_language or "Gecko" in request.headers.get("User-Agent", "")
@@ -60,11 +60,11 @@ def is_browser(request: web.BaseRequest) -> bool:
 
 def tells_no_site(request: web.BaseRequest) -> bool:
     """Over plain HTTP to another machine, browsers tell nothing that a page cannot suppress."""
-    return is_browser(request) and not any(name in request.headers for name in _WHERE_FROM)
+    return _is_browser(request) and not any(name in request.headers for name in _WHERE_FROM)
 
 
 def _may_be_hiding_its_site(request: web.BaseRequest) -> bool:
-    # A page's script can set Accept, but not this.
+    # Another site's page can set Accept, but not this.
     is_navigation = "Upgrade-Insecure-Requests" in request.headers
     return tells_no_site(request) and (request.path == "/unload" or not is_navigation)
 

@@ -1,6 +1,7 @@
 """Programs and files that a config names, and that this machine lacks or has only in part."""
 
 import os
+import re
 import shutil
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
@@ -16,6 +17,13 @@ from proxy.config.schema import Settings
 from proxy.weights import gguf, safetensors
 from proxy.weights.files import files_at, named_paths
 
+_OTHER_FILES = (
+    "--lora",
+    "--control-vector",
+    "--chat-template-file",
+    "--grammar-file",
+    "--api-key-file",
+)
 _DOWNLOADS = ("-hf", "-hfr", "--hf-repo", "-mu", "--model-url", "-dr", "--docker-repo")
 
 
@@ -46,10 +54,13 @@ def warn_of_missing_paths(
 def _faults(model: ModelSpec) -> Iterator[Fault]:
     if not model.argv or model.settings.ray:
         return
-    program, command = model.argv[0], model.command
-    if not shutil.which(program, path=model.env.get("PATH")) and "${" not in program:
-        cause = "Permission denied" if os.path.exists(program) else "No such file or directory"
-        yield Fault(f'cannot run "{program}": {cause}; install it or give its full path', True)
+    command = model.command
+    yield from _faults_of_programs(model)
+    if command.kind is Kind.LLAMA_CPP and not command.is_elsewhere:
+        for flag in _OTHER_FILES:
+            name = command.option(flag)
+            if name and not re.search(r"\$\{|,", name) and not os.path.exists(name):
+                yield Fault(f'the file "{name}" for {flag} does not exist; check the path', True)
     if command.has(*_DOWNLOADS) or command.env.keys() & {
         "LLAMA_ARG_HF_REPO",
         "LLAMA_ARG_MODEL_URL",
@@ -58,9 +69,28 @@ def _faults(model: ModelSpec) -> Iterator[Fault]:
     for path in named_paths(model):
         # Anything else may be the name of a model on a hub.
         is_path = str(path).startswith(("/", ".", "~")) or path.suffix.lower() == ".gguf"
-        if is_path or os.path.lexists(path):
+        if is_path or command.kind is Kind.LLAMA_CPP or os.path.lexists(path):
             files = safetensors.shards_in(path) or files_at(path)
             yield from filter(None, (_fault_of(file, model) for file in files))
+
+
+def _faults_of_programs(model: ModelSpec) -> Iterator[Fault]:
+    """Behind a wrapper such as sudo, a bare name may be found where we would not look."""
+    wrapped = model.command.words[0] if not model.command.is_elsewhere else ""
+    for program in dict.fromkeys([model.argv[0], *[wrapped] * wrapped.startswith("/")]):
+        is_found = shutil.which(program, path=model.env.get("PATH"))
+        if not (is_found or "${" in program or (program != model.argv[0] and "sudo" in model.argv)):
+            cause = "Permission denied" if os.path.exists(program) else "No such file or directory"
+            yield Fault(f'cannot run "{program}": {cause}; install it or give its full path', True)
+
+
+def _is_a_placeholder(file: Path) -> bool:
+    """What git without LFS, or a download from the wrong address, leaves in a model's place."""
+    with suppress(OSError), file.open("rb") as opened:
+        return (
+            opened.read(64).lstrip().lower().startswith((b"version https://", b"<!doc", b"<html"))
+        )
+    return False
 
 
 def _fault_of(file: Path, model: ModelSpec) -> Fault | None:
@@ -80,7 +110,9 @@ def _fault_of(file: Path, model: ModelSpec) -> Fault | None:
         return None  # The engine may run as someone who can read it.
     least = _least_size(file, status.st_size, status.st_mtime_ns) if file.is_file() else 0
     if least is None and file.suffix.lower() == ".gguf":
-        return Fault(f'"{file}" is not a GGUF file; was its download complete?', False)
+        return Fault(
+            f'"{file}" is not a GGUF file; was its download complete?', _is_a_placeholder(file)
+        )
     if least and status.st_size < least:
         sizes = f"it has {status.st_size:,} bytes and needs at least {least:,}"
         is_certain = is_known or (status.st_size > 0 and not is_script)

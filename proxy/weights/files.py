@@ -4,7 +4,7 @@ import os
 from pathlib import Path
 
 from proxy.config import ModelSpec
-from proxy.config.engine_command import EngineCommand
+from proxy.config.engine_command import EngineCommand, Kind
 from proxy.weights.gguf import parts_of
 
 _COMPANIONS = [
@@ -18,6 +18,7 @@ def weights_named(command: EngineCommand) -> str | None:
     # Python's own -m is a module, so only a GGUF file counts after it.
     short, words = command.option("-m", env="LLAMA_ARG_MODEL") or "", command.words
     is_file = short.lower().endswith(".gguf") or "/" in short
+    is_file |= command.kind is Kind.LLAMA_CPP and "engine" not in words[:5]
     served = words[words.index("serve") + 1 :][:1] if "serve" in words else ()
     named = command.option("--model") or (short if is_file else None)
     return named or next((word for word in served if not word.startswith("-")), None)

@@ -71,7 +71,7 @@ async def test_an_engine_that_ignores_sigterm_is_stopped_with_no_cmd_stop(
     def command(name):
         engine = yard.command(name, "--stop-until", "never")
         if options == "sh -c":
-            return shlex.join(["sh", "-c", f"true; {inside(engine, f'--rm --name {name}')}"])
+            return shlex.join(["sh", "-c", f"true; A=b {inside(engine, f'--name {name}')}"])
         return inside(engine, options.format(name))
 
     yard.write(models={name: {"cmd": command(name)} for name in "ab"}, unloadTimeout=1)
@@ -122,7 +122,8 @@ async def test_a_container_that_is_only_busy_is_left_alone(yard, podman, inside)
 
 async def test_a_container_that_we_did_not_start_is_never_removed(yard, podman, inside):
     podman(*shlex.split(inside("/bin/sleep 100", "--detach --name a"))[1:])
-    yard.write(models={"a": {"cmd": inside(yard.command("a"), "--rm --name a")}})
+    a = {"cmd": inside(yard.command("a"), "--rm --name a"), "cmdStop": "podman rm -ft0 a"}
+    yard.write(models={"a": a})
     await yard.launch()
     assert "already in use" in (await yard.ask("a")).text
     yard.process.terminate()

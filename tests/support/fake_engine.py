@@ -35,6 +35,8 @@ parser.add_argument("--roll-call", help="a folder where engines see who else is 
 parser.add_argument("--health-lies", action="store_true", help="healthy while it still loads")
 parser.add_argument("--sicken-on", help="once this file appears, remove it and fail everything")
 parser.add_argument("--unavailable-if", help="healthy, but 503 for requests while this file exists")
+parser.add_argument("--unavailable-as", default="503", help='another status, or "hang up"')
+parser.add_argument("--streams-errors", action="store_true", help="when sick, with status 200")
 parser.add_argument("--bind-when", help="listen only once this file exists")
 parser.add_argument("--download", type=float, default=0, help="seconds of fetching before it binds")
 parser.add_argument("--download-to", help="in silence into this file, rather than with a bar")
@@ -192,10 +194,17 @@ def is_sick(request):
 def refuses(request):
     if not ready.is_set():
         request.reply({"error": {"code": 503, "message": "Loading model"}}, 503)
+    elif is_sick(request) and options.streams_errors:
+        head = b"HTTP/1.1 200 OK\r\nContent-Type: text/event-stream\r\n\r\n"
+        request.writer.write(head + b'data: {"error": {"code": 500}}\n\ndata: [DONE]\n\n')
+        request.writer.close()
     elif is_sick(request):
         request.reply({"error": {"message": "CUDA error"}}, 500)
     elif os.path.exists(options.unavailable_if or ""):
-        request.reply({"error": {"message": "try later"}}, 503)
+        if options.unavailable_as == "hang up":
+            request.writer.close()
+        else:
+            request.reply({"error": {"message": "try later"}}, int(options.unavailable_as))
     else:
         return False
     return True

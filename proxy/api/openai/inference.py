@@ -1,5 +1,6 @@
 """The routes that name a model and get its answer."""
 
+import re
 from collections.abc import Sequence
 
 from aiohttp import web
@@ -51,6 +52,7 @@ EVENT_STREAMS = (
     *("/transcriptions", "/images/generations", "/images/edits"),
 )
 """The endings of paths on which `"stream": true` asks for events. For speech it asks for sound."""
+_SPEECH_AS_EVENTS = re.compile(rb'"stream_format"\s*:\s*"sse"')
 
 NOT_FORWARDED = HOP_BY_HOP | {b"host", b"content-encoding"}
 # An answer that is not compressed can have its tokens counted. And with a conversation's id,
@@ -88,7 +90,9 @@ async def relay(context: Context, request: Request) -> web.StreamResponse:
 
 
 async def _forward_with_heartbeat(context: Context, request: Request, sink: ClientSink) -> None:
-    streams = request.body.streams and context.request.path.endswith(EVENT_STREAMS)
+    path = context.request.path
+    streams = request.body.streams and path.endswith(EVENT_STREAMS)
+    streams |= path.endswith("/audio/speech") and bool(_SPEECH_AS_EVENTS.search(request.body.data))
     heartbeat: Heartbeat
     if (
         streams

@@ -128,3 +128,12 @@ async def test_a_websocket_reaches_a_peer_with_the_peers_key(yard, session):
         f"{yard.url}/upstream/p/m/ws", headers={"x-api-key": "ours"}
     ) as ws:
         assert (await ws.receive_json())["headers"]["x-api-key"] == "theirs"
+
+
+async def test_an_engines_redirect_to_its_own_path_stays_under_its_name(yard):
+    await yard.start("a")
+    for target, expected in [("/docs", "/llm/upstream/a/docs"), ("//x/y", "//x/y"), ("y", "y")]:
+        raw = [f"HTTP/1.1 302 Found\r\nLocation: {target}\r\nContent-Length: 0\r\n\r\n"]
+        prefix = {"X-Forwarded-Prefix": "/llm"}
+        response = await yard.ask("a", path="/upstream/a/x", headers=prefix, raw=raw)
+        assert response.headers["Location"] == expected

@@ -12,6 +12,7 @@ import pytest
 from proxy.store import files
 from schedulers import backoff
 from tests.promises.test_stored import RELEASED
+from tests.support.ggufs import write_gguf
 from tests.support.jobs import ended, ids, line, results, strict_client, submit, when
 from tests.support.yard import Yard, until
 
@@ -175,3 +176,43 @@ async def test_a_full_store_refuses_and_pauses_and_loses_nothing(start, yard):
     await client.files.delete(ballast.id)
     assert counts(await ended(client, job)) == ("completed", 30, 0)
     assert len(yard.events("request")) == 30
+
+
+@pytest.mark.parametrize(
+    ("model", "trouble"), [("a", "500"), ("a", "503"), ("m", "404"), ("m", "500"), ("m", "hang up")]
+)
+async def test_no_line_fails_while_a_healthy_looking_target_fails_everyone(
+    start, yard, model, trouble
+):
+    away = yard.latch()
+    away.open()
+    flags = "--unavailable-if", away.path, "--unavailable-as", trouble
+    peers = {"p": {"proxy": f"http://127.0.0.1:{await yard.peer(*flags)}", "models": ["m"]}}
+    client = await start(
+        models={"a": yard.fake("a", *flags)}, peers=peers, batches={"maxAttempts": 1}
+    )
+    job = await submit(client, [line(n, model) for n in range(12)])
+    await when(client, job, lambda found: found.paused)
+    await asyncio.sleep(1.5)
+    os.remove(away.path)
+    assert counts(await ended(client, job)) == ("completed", 12, 0)
+
+
+async def test_bad_lines_at_the_end_of_a_peers_job_fail_and_the_job_ends(start, yard):
+    peers = {"p": {"proxy": f"http://127.0.0.1:{await yard.peer()}", "models": ["m"]}}
+    client = await start(peers=peers, batches={"concurrency": 1})
+    lines = [line(0, "m"), *(line(n, "m", status=502) for n in (1, 2, 3))]
+    assert counts(await ended(client, await submit(client, lines))) == ("completed", 1, 3)
+    assert [entry["tag"] for entry in yard.events("request")].count(3) == 4
+
+
+async def test_a_job_waits_for_weights_that_were_there_before(start, yard):
+    file = write_gguf(yard.folder / "a.gguf")
+    client = await start(models={"a": yard.fake("a", "-m", file)})
+    await yard.echo("a")
+    await yard.http.get("/unload")
+    moved = file.rename(yard.folder / "away")
+    job = await submit(client, [line(n, "a") for n in range(5)])
+    assert "does not exist" in (await when(client, job, lambda found: found.paused)).paused
+    moved.rename(file)
+    assert counts(await ended(client, job)) == ("completed", 5, 0)

@@ -16,6 +16,18 @@ from tests.support.configs import warnings
         ),
         ("env A=1 nerdctl run@ --gpus=all --ipc host image --port 1", "env A=1 nerdctl", "image"),
         ("sh -c 'docker rm -f a; exec docker run@ --name a image && true'", "docker", "image"),
+        (
+            "sh -c 'A=0 podman --log-level=error run@ image'",
+            "env A=0 podman --log-level=error",
+            "image",
+        ),
+        (
+            "bash -e -o pipefail -c 'if true; then docker run@ -e \"A=;\" image; fi'",
+            "docker",
+            "image",
+        ),
+        ("env -u FOO podman run@ image", "env -u FOO podman", "image"),
+        ("sh -c 'docker start -a kept || docker run@ --name kept image'", "docker", "kept"),
         ("docker start -ai kept", "docker", "kept"),
     ],
 )

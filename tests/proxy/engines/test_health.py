@@ -2,7 +2,9 @@
 
 import asyncio
 import os
+import shlex
 import signal
+import sys
 from contextlib import suppress
 
 import httpx
@@ -108,3 +110,34 @@ async def test_a_slow_reader_is_not_taken_for_a_silent_engine(yard):
     async with yard.http.stream("POST", CHAT, json=body) as stream:
         await asyncio.sleep(2)
         assert (await stream.aread()).endswith(b"[DONE]\n\n")
+
+
+async def test_errors_in_streams_and_pages_that_still_work_do_not_save_a_sick_engine(yard):
+    await yard.start(models={"a": yard.fake("a", "--streams-errors")}, frozenTimeout=0.8)
+    pid = (await yard.echo("a"))["pid"]
+    assert (await yard.ask("a", sicken=True)).status_code == 200
+
+    async def is_gone():
+        await yard.http.get("/props?model=a")
+        with suppress(httpx.RemoteProtocolError):
+            await yard.ask("a")
+        return not alive(pid)
+
+    await until(is_gone)
+
+
+async def test_a_helper_that_ticks_does_not_save_a_frozen_server(yard):
+    ticks = shlex.join([sys.executable, "-c", "import time\nwhile 1: time.sleep(0.002)"])
+    command = shlex.join(["sh", "-c", f"{ticks} & exec {yard.command('a')}"])
+    await yard.start(models={"a": {"cmd": command}}, frozenTimeout=2)
+    os.kill((await yard.echo("a"))["pid"], signal.SIGSTOP)
+    assert "it froze" in (await yard.ask("a")).text
+
+
+async def test_a_stream_that_never_gets_past_its_headers_starves_nobody(yard, monkeypatch):
+    monkeypatch.setattr(silence, "DEFAULT_LIMIT", 0.1)
+    await yard.start("a", "b")
+    stream = yard.spawn(stalled(yard, "a", read_prompt=100))
+    await yard.event("request")
+    await yard.echo("b")
+    assert "(timeouts.streamIdle)" in await stream

@@ -1,6 +1,7 @@
 import asyncio
 import os
 import shlex
+import socket
 
 import pytest
 
@@ -93,6 +94,26 @@ async def test_an_answer_never_comes_from_a_program_that_took_the_port_meanwhile
     await yard.peer()
     assert f"port {port} was taken by " in (await asking).text
     assert not yard.events("request")
+
+
+@pytest.mark.parametrize("script", ["sleep 20; exec {}", "{} --bind-when never | tail -n +1"])
+async def test_nor_does_it_while_a_script_is_on_its_way_to_the_engine(yard, script):
+    began = yard.latch()
+    script = f"touch {began.path}; {script.format(yard.command('a'))}"
+    await yard.start(
+        models={"a": {"cmd": shlex.join(["sh", "-c", script])}}, startPort=yard.start_port + 19
+    )
+    asking = yard.begin("a")
+    await until(lambda: os.access(began.path, os.F_OK))
+    await yard.peer()
+    assert "was taken by " in (await asking).text
+
+
+async def test_an_engine_may_use_the_udp_port_of_its_number(yard):
+    await yard.start("a")
+    with socket.socket(type=socket.SOCK_DGRAM) as udp:
+        udp.bind(("127.0.0.1", port := (await yard.echo("a"))["port"]))
+        assert udp.getsockname()[1] == port
 
 
 async def test_a_sleeper_gives_up_its_port_however_that_is_spelt(yard):

@@ -187,6 +187,7 @@ async def test_a_site_outside_cors_origins_causes_no_swap_even_without_an_origin
         {"Referer": "http://app.example.other.example/"},
         BROWSER,
         {"Host": "other.example", "Origin": "http://other.example"},
+        {"Host": "other.example", "User-Agent": "x", "Accept-Language": "*"},
     ]:
         for route in ("GET /props", "GET /upstream/a/props", "POST /v1/completions"):
             assert await refusal(yard, route, headers) == 403, (route, headers)
@@ -219,3 +220,15 @@ async def test_a_revoked_key_loses_its_open_streams_and_no_other_does(yard, now)
         with pytest.raises(httpx.RemoteProtocolError):
             await streams["gone", route]
     assert not any(streams["kept", route].done() for route in routes)
+
+
+async def test_a_key_that_is_removed_while_its_body_is_on_the_way_is_refused(yard):
+    await yard.start("a", apiKeys=["kept", "gone"])
+    yard.http.headers["x-api-key"] = "kept"
+    reader, writer = await yard.connect()
+    writer.write(b"POST /v1/completions HTTP/1.1\r\nHost: x\r\nx-api-key: gone\r\n")
+    writer.write(b"Expect: 100-continue\r\nContent-Length: 14\r\n\r\n")
+    await reader.readuntil(b"\r\n\r\n")
+    await yard.reload("a", apiKeys=["kept"])
+    writer.write(b'{"model": "a"}')
+    assert b" 401 " in await reader.readline()

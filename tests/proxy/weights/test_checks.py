@@ -75,8 +75,17 @@ def test_a_safetensors_shard_that_is_missing_or_short_is_refused(tmp_path):
         ("other -m /in/another/place.gguf", False),
         ("vllm serve org/model", False),
         ("no-such-program", True),
+        ("env A=1 /missing/llama-server", True),
+        ("nohup llama-server -m /no/folder/x.gguf", True),
+        ("llama-server -m models/foo", True),
+        ("llama-server -m pointer.gguf", True),
+        ("llama-server -m whole.gguf --lora gone.gguf", True),
+        ("llama-server -m whole.gguf --chat-template-file gone.jinja", True),
+        ("sh -c 'exec llama-server -m gone.gguf --port ${{PORT}}'", True),
+        ("sh -c 'cd /models && llama-server -m gone.gguf'", False),
     ],
 )
 def test_a_missing_file_is_refused_only_where_that_is_certain(tmp_path, command, is_refused):
     write_gguf(tmp_path / "whole.gguf")
+    (tmp_path / "pointer.gguf").write_text("version https://git-lfs.github.com/spec/v1\n")
     assert bool(verdict(command.format(here=tmp_path))[0]) == is_refused
