@@ -3,6 +3,7 @@
 A dry run is the model's own server, killed once it has printed its plan and before it loads.
 """
 
+import re
 import os
 import select
 import signal
@@ -13,7 +14,7 @@ from contextlib import suppress
 from dataclasses import replace
 from enum import Enum, auto
 from pathlib import Path
-from time import monotonic
+from time import monotonic, sleep
 from typing import Any, Self
 
 import psutil
@@ -30,6 +31,7 @@ from proxy.weights.files import weight_files
 from proxy.weights.gguf import parts_of
 
 TIMEOUT = 30.0
+_TIME_FOR_AN_ANSWER = 0.1
 _LONGEST_LOG = 2**20
 _BUSY = 0.02
 """The share of a device in use, above which the layers would be split unusually."""
@@ -125,7 +127,7 @@ class Asker:
         text = self._output(command.words, command.env)
         if not (answer := llama_log.dry_run(text)):
             lines = text.strip().splitlines() or ["it printed nothing"]
-            errors = [line for line in lines if "error" in line.lower() or "abort" in line]
+            errors = [line for line in lines if re.search(r"error|fail|assert", line, re.IGNORECASE)]
             raise NoAnswer((errors or lines[-1:])[0][-300:].strip())
         return answer
 
@@ -148,7 +150,12 @@ class Asker:
             try:
                 self._watchdog.watch(process.pid, (), {}, None)
                 assert process.stdout is not None
-                return self._read(process.stdout.fileno())
+                text = self._read(process.stdout.fileno())
+                if "RPC0" in text and process.poll() is None:
+                    # An RPC server dies if its client does so while it answers.
+                    os.killpg(process.pid, signal.SIGSTOP)
+                    sleep(_TIME_FOR_AN_ANSWER)
+                return text
             finally:
                 with suppress(OSError):
                     os.killpg(process.pid, signal.SIGKILL)
