@@ -29,6 +29,7 @@ from proxy.launchers.ray.messages import Node
 from proxy.memory.tracker import MemoryTracker
 from proxy.reload import Reloader
 from proxy.router import Router, housekeeping
+from proxy.router.remembering import Notebook
 from proxy.store.database import Database, StoreError
 from proxy.store.migrations import NewerSchemaError
 from proxy.tasks import Tasks
@@ -92,6 +93,7 @@ class App:
             self._cluster or self._launcher, self.logs, metrics, timeline, prompt_cache
         )
         self.router = Router(for_engines, memory)
+        self._notebook = Notebook(self.router, self.store)
         self.gateway = Gateway(self.router, metrics, self._activity)
         self._batches = BatchService(self.store, self.gateway)
         self._services = Services(
@@ -134,6 +136,7 @@ class App:
         spawn(housekeeping.preload(router, router.config.settings.hooks.on_startup.preload))
         if self.store.is_open:
             spawn(self._activity.keep_saving())
+            spawn(self._notebook.keep_saving())
             spawn(JobManager(self._batches).run())
             spawn(LineRunner(self._batches).run())
         if self._cluster:
@@ -153,6 +156,7 @@ class App:
         await self._needed_to_the_end.close()
         await self._launcher.close()
         await self.router.memory.save()
+        await self._notebook.save()
         await self._activity.save()
         await self.store.close()
         await asyncio.to_thread(self._batches.workers.leave)
@@ -196,6 +200,7 @@ class App:
             # Inference needs no store, so a read-only home folder must not stop it.
             log.warning("nothing will outlast a restart until store.path is set: %s", error)
         await self.router.memory.open()
+        await self._notebook.open()
         await self._activity.open()
 
     async def _open_port(self) -> None:

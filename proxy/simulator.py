@@ -6,10 +6,12 @@ import math
 from collections import Counter
 from collections.abc import Callable, Collection, Mapping
 from functools import partial
+from typing import Any
 
 from schedulers import HandlerReq, ModelState, Refusal, Scheduler, Settings
-from schedulers.lifecycle import Event
-from swappers import Resident, Running, Swapper
+from schedulers.lifecycle import Event, Swap
+from swappers import BudgetSwapper, Resident, Running, Swapper
+from swappers.budget import Memory
 
 Action = Callable[[], None]
 
@@ -93,8 +95,13 @@ class SimulatedEffects:
         self.time = end
 
     def _record(self, model: str) -> Resident:
-        busy = self.in_flight[model] > 0 or model in self._lifecycle.swaps
-        return Resident(idle_for=self.time - self._last_used.get(model, self.time), busy=busy)
+        return Resident(self._idle_for(model), busy=self._is_busy(model))
+
+    def _idle_for(self, model: str) -> float:
+        return self.time - self._last_used.get(model, self.time)
+
+    def _is_busy(self, model: str) -> bool:
+        return self.in_flight[model] > 0 or model in self._lifecycle.swaps
 
 
 class Simulation(SimulatedEffects):
@@ -112,7 +119,11 @@ class Simulation(SimulatedEffects):
         self.waits: list[float] = []
         """Of each request that was served."""
         self.refused = 0
+        self.ttls: Mapping[str, float] = {}
+        self.worth: Callable[[str], float] | None = None
+        """In place of the learnt demand and the load time, for a policy to compare with."""
         self._load_times = load_times
+        self._places: dict[str, Memory] = {}
         self._agenda: list[tuple[float, int, Action]] = []
         self._order = itertools.count()
         self._work: dict[HandlerReq, tuple[float, Action | None]] = {}
@@ -120,9 +131,9 @@ class Simulation(SimulatedEffects):
     def at(self, when: float, action: Action) -> None:
         heapq.heappush(self._agenda, (when, next(self._order), action))
 
-    def request(self, model: str, seconds: float, then: Action | None = None) -> None:
+    def request(self, model: str, seconds: float, then: Action | None = None, **more: Any) -> None:
         """It arrives now, and its answer takes `seconds`. `then` follows the answer."""
-        req = HandlerReq(model, self.time)
+        req = HandlerReq(model, self.time, **more)
         self._work[req] = seconds, then
         self.scheduler.on_request(req)
 
@@ -130,15 +141,31 @@ class Simulation(SimulatedEffects):
         while self._agenda or self.timer < math.inf:
             due = self._agenda[0][0] if self._agenda else math.inf
             if self.timer < due:
-                self.wait(max(self.timer - self.time, 0) + 1e-9)
+                self.wait(max(self.timer - self.time, 0) + 1e-6)
             else:
                 self.time = max(self.time, due)
                 heapq.heappop(self._agenda)[2]()
 
     def start_swap(self, model: str, evict: Collection[str]) -> None:
         super().start_swap(model, evict)
-        loads = self.state(model) is ModelState.STARTING
-        self.at(self.time + loads * self._load_times[model], partial(self.loaded, model))
+        loads, swapper = self.state(model) is ModelState.STARTING, self.scheduler.swapper
+        if loads and isinstance(swapper, BudgetSwapper):
+            self._places.pop(model, None)
+            self._places[model] = swapper.place(model, self.scheduler.staying())
+        swap = self._lifecycle.swaps[model]
+        self.at(self.time + loads * self._load_times[model], partial(self._load_ends, model, swap))
+
+    def stop(self, model: str, reason: str) -> None:
+        if self._lifecycle.stop(model, reason):
+            self.at(self.time, partial(self.stopped, model))
+
+    def stopped(self, model: str) -> None:
+        if self.state(model) is ModelState.STOPPING:
+            super().stopped(model)
+
+    def finish(self, req: HandlerReq) -> None:
+        super().finish(req)
+        self._watch_ttl(req.model)
 
     def grant_serve(self, req: HandlerReq) -> bool:
         seconds, then = self._work.pop(req)
@@ -151,3 +178,26 @@ class Simulation(SimulatedEffects):
     def grant_error(self, req: HandlerReq, refusal: Refusal) -> None:
         del self._work[req]
         self.refused += 1
+
+    def _load_ends(self, model: str, swap: Swap) -> None:
+        if self._lifecycle.swaps.get(model) is swap:  # Or it was called off.
+            self.loaded(model)
+            self._watch_ttl(model)
+
+    def _watch_ttl(self, model: str) -> None:
+        def expire(last_used: float) -> None:
+            is_idle = self.state(model) is ModelState.READY and not self._is_busy(model)
+            if is_idle and self._last_used[model] == last_used:
+                self.scheduler.on_unload(model, "ttl", drain=False)
+
+        if ttl := self.ttls.get(model):
+            self.at(self.time + ttl, partial(expire, self._last_used[model]))
+
+    def _record(self, model: str) -> Resident:
+        if self.worth:
+            load_time, demand = 1.0, self.worth(model)
+        else:
+            load_time = self._load_times[model]
+            demand = self.scheduler.board.learnt.demand[model].rate(self.time)
+        place = self._places.get(model, {})
+        return Resident(self._idle_for(model), load_time, place, self._is_busy(model), 0, demand)

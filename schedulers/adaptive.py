@@ -2,15 +2,16 @@
 
 An agent's model looks idle for the instant between an answer and the follow-up, so FIFO swaps two
 agents' models on every request. This scheduler lingers through that instant where it has paid off.
+It also loads ahead, which `guessing.py` describes.
 """
 
-from collections import defaultdict
+import math
 from collections.abc import Collection
 
 from schedulers.board import Board
 from schedulers.contract import Decision, Effects, HandlerReq, Settings
 from schedulers.fifo import Claim, FifoScheduler
-from schedulers.habits import Habits
+from schedulers.guessing import WRONG_GUESS, Guesser
 from swappers import Running, Swapper
 
 ROUND_TRIPS_PER_TURN = 4
@@ -24,7 +25,10 @@ class AdaptiveScheduler(FifoScheduler):
         self, effects: Effects, swapper: Swapper, settings: Settings, board: Board | None = None
     ) -> None:
         super().__init__(effects, swapper, settings, board)
-        self._habits: defaultdict[str, Habits] = defaultdict(Habits)
+        self._habits = self.board.learnt.habits
+        for habits in self._habits.values():  # Another scheduler may have had the board meanwhile.
+            habits.idle_since, habits.busy_since = None, math.inf
+        self._guesser = Guesser(self)
         self._displaced_by: dict[str, Collection[str]] = {}
 
     def hold(self, model: str, claim: Claim) -> float:
@@ -50,6 +54,8 @@ class AdaptiveScheduler(FifoScheduler):
         habits = self._habits[req.model]
         habits.end_gap(req.arrival)
         habits.priority = req.priority
+        self.board.learnt.dismissed.discard(req.model)
+        self._guesser.saw_request(req)
         return super().on_request(req)
 
     def on_serve_done(self, req: HandlerReq) -> None:
@@ -64,12 +70,52 @@ class AdaptiveScheduler(FifoScheduler):
         for displaced in self._displaced_by.pop(req.model, ()):
             self._habits[displaced].end_gap()
         super().on_serve_done(req)
+        if not self.board.open_requests:
+            self._guesser.saw_last_answer(req)
 
     def on_swap_done(self, model: str, failure: str | None = None) -> None:
         if failure is None and model not in self.board.ready_since:
             self._habits[model].saw_swap(self.effects.now() - self.board.loading[model].began)
+        was_a_guess = model == self._guesser.unwanted_load
         super().on_swap_done(model, failure)
+        if failure and was_a_guess:  # The next real request gets a try of its own.
+            self.board.backoff.pop(model, None)
+            self.board.learnt.dismissed.add(model)
+
+    def on_reload(self, outdated: Collection[str], changed: Collection[str]) -> None:
+        for model in outdated:
+            self._habits.pop(model, None)
+        super().on_reload(outdated, changed)
 
     def swap(self, model: str, evict: Collection[str], running: Running) -> None:
         self._displaced_by[model] = evict
         super().swap(model, evict, running)
+
+    # Guessing
+
+    def dispatch(self) -> None:
+        """A guess gives way to any other load, if only because they would share the disk."""
+        if guess := self._guesser.unwanted_load:
+            running, evicts = self.staying(), self.swapper.eviction_for
+            if any(m not in running or evicts(m, running) for m in self.board.queued.models):
+                self._stop(guess, WRONG_GUESS)
+        super().dispatch()
+
+    def on_unload(self, model: str, reason: str, *, drain: bool) -> None:
+        if reason != "shutdown":
+            self.board.learnt.dismissed.add(model)
+        if reason == "unload":
+            self._guesser.stand_back()
+        if model == self._guesser.unwanted_load:
+            drain = False
+        super().on_unload(model, reason, drain=drain)
+
+    def on_stopped(self, model: str) -> None:
+        if self.board.guess and self.board.guess.model == model:
+            self.board.guess = None
+        super().on_stopped(model)
+        self._guesser.consider()
+
+    def on_timer(self) -> None:
+        super().on_timer()
+        self._guesser.consider()

@@ -59,6 +59,8 @@ class Scheduler(ABC):
             self.effects.grant_error(req, refusal)
             return Decision.REJECT
         board.admit(req)
+        if req.priority > BACKGROUND:
+            board.learnt.demand[model].note(req.arrival)
         if not board.queue.size and board.in_flight[model] < self._settled.get(model, 0):
             self._grant(req, req.arrival)
             return _SERVE

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 
 from schedulers.backoff import Backoff, next_backoff
 from schedulers.contract import HandlerReq
+from schedulers.learnt import Learnt
 from schedulers.lifecycle import Lifecycle, Swap
 from schedulers.queue import Lines, Queue, QueueView
 
@@ -14,6 +15,12 @@ from schedulers.queue import Lines, Queue, QueueView
 class GivenUp:
     waited_since: float
     at: float
+
+
+@dataclass(frozen=True)
+class Guess:
+    model: str
+    began: float
 
 
 @dataclass
@@ -49,6 +56,12 @@ class Board:
         self.owed_until: dict[str, float] = {}
         """When each model's load ended, or it was told to drain."""
         self.reservations = 0
+        self.learnt = Learnt()
+        self.guess: Guess | None = None
+        """The model that was loaded ahead, until it is asked for or stops."""
+        self.guesses: Counter[str] = Counter()
+        self.guess_hits: Counter[str] = Counter()
+        self.seconds_saved: defaultdict[str, float] = defaultdict(float)
 
     @property
     def waiting(self) -> int:

@@ -89,6 +89,8 @@ class Settings:
     """Models that refuse, rather than queue, beyond so many requests."""
     options: Mapping[str, Any] = field(default_factory=dict)
     """Further keys from the config, for a scheduler of the user's own."""
+    load_ahead: bool = False
+    """Whether a scheduler that can may load a model which nobody has asked for yet."""
 
 
 class Effects(Protocol):

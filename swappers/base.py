@@ -21,6 +21,8 @@ class Resident:
     busy: bool = False
     reserved_for: float = 0.0
     """Seconds for which a person is still expected back."""
+    demand: float | None = None
+    """How often it is expected to be wanted, as a rate. Only its ratio to the others' counts."""
 
 
 Running = Mapping[str, Resident]

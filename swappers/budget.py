@@ -154,8 +154,10 @@ class BudgetSwapper(Swapper):
 
 
 def _cost_of(record: Resident) -> _Cost:
-    """Its reload time, weighed by how likely a reload is: the longer idle, the less."""
-    likelihood = _RECENT / (_RECENT + record.idle_for)
+    """Its reload time, weighed by how likely a reload is. With no `demand`, idle time tells."""
+    likelihood = record.demand
+    if likelihood is None:
+        likelihood = _RECENT / (_RECENT + record.idle_for)
     return _Cost(int(record.busy), (record.load_time or _UNMEASURED_LOAD_TIME) * likelihood)
 
 

@@ -11,6 +11,7 @@ _COMMANDS = {
     "check": "inspect:check",
     "explain": "inspect:explain",
     "plan": "plan:plan",
+    "replay": "replay:replay",
     "schema": "inspect:schema",
     **{name: f"remote:{name}" for name in ("ps", "load", "unload", "logs", "reload")},
     "batch": "batch:batch",

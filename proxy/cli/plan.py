@@ -27,6 +27,7 @@ from proxy.memory.sizer import can_be_sized
 from proxy.memory.sizing import size
 from proxy.memory.troubles import why_it_runs_alone
 from proxy.store import measurements
+from proxy.store.database import peek
 from swappers.budget import amount_text
 
 _MOST_AT_ONCE = 4
@@ -70,7 +71,7 @@ def planner_for(config: Config, listen: str) -> Planner:
     planner = Planner()
     planner.configure(config)
     store = Listen(*parse_address(listen)).store_for(config)
-    for model, record in measurements.peek(store).items():
+    for model, record in (peek(store, measurements.load_all) or {}).items():
         planner.see_measured(model, record)
     return planner
 

@@ -132,6 +132,21 @@ def with_label(argv: Sequence[str], label: str) -> list[str]:
     return words
 
 
+def with_cache_folder(argv: Sequence[str]) -> tuple[str, ...] | None:
+    """llama.cpp's command, made to save its slots in `${CACHE_DIR}`, if that can be done."""
+    words, container = list(argv), container_command(argv)
+    if container and (container.in_script or not container.creates):
+        return None
+    if container:
+        mount = "--volume=${CACHE_DIR}:/swapyard-cache:z"
+        words.insert(words.index("run", len(container.runtime)) + 1, mount)
+        return *words, "--slot-save-path", "/swapyard-cache/"
+    if at := _script_at(argv):
+        words[at] = f'{words[at].rstrip()} --slot-save-path "${{CACHE_DIR}}"'
+        return tuple(words)
+    return *words, "--slot-save-path", "${CACHE_DIR}"
+
+
 def _in_script(script: str) -> Iterator[tuple[re.Match[str], ContainerCommand]]:
     for statement in _STATEMENT.finditer(script):
         with suppress(ValueError):

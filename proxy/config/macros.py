@@ -80,6 +80,7 @@ class Expander:
         own = self._definitions(model.get("macros"), [*path, "macros"])
         macros = {**self._globals, **own, "MODEL_ID": model_id}
         late = {"PORT"} | {macro for macro, key in _COME_WITH.items() if key in model}
+        late |= {"CACHE_DIR"} if "promptCache" in self._report.root else set()
         late |= {"HOST"} if "cluster" in self._report.root else set()  # For macros that all share.
 
         shown = self._value(_command(model.get("cmd")), _Scope(macros, late, True), [*path, "cmd"])

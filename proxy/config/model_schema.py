@@ -193,7 +193,7 @@ class ModelSettings(Listed):
     batching: Batching | None = None
     """Merge concurrent embedding requests into fewer engine calls."""
     prompt_cache: bool = False
-    """Keep llama.cpp's slots across swaps. cmd needs --slot-save-path ${CACHE_DIR}."""
+    """Keep llama.cpp's conversations across swaps."""
 
     @property
     def slots(self) -> int:

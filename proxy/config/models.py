@@ -1,6 +1,7 @@
 """Each model's settings resolved against the global ones."""
 
 from proxy.config import commands
+from proxy.config.engine_command import Kind, engine_command, with_cache_folder
 from proxy.config.macros import Expander
 from proxy.config.model_schema import ANY_DEVICE, Filters, ModelSettings, Peer
 from proxy.config.problems import Report
@@ -36,6 +37,7 @@ def _resolve(
     if port and port + model.instances > 65536:
         report.error(["startPort"], "leaves too few ports for these models")
     _check_forwarding(model, path, report)
+    model, argv = _with_prompt_cache(model, argv, settings, path, report)
     _check_features(model, path, report)
     if model.placement:
         _check_placement(model, settings, path, report)
@@ -67,6 +69,27 @@ def _resolve(
     )
     _check_container(spec, path, report)
     return spec
+
+
+def _with_prompt_cache(
+    model: ModelSettings, argv: tuple[str, ...], settings: Settings, path: KeyPath, report: Report
+) -> tuple[ModelSettings, tuple[str, ...]]:
+    is_its_own = "prompt_cache" in model.model_fields_set
+    if not (argv and (model.prompt_cache if is_its_own else settings.prompt_cache)):
+        return model, argv
+    command, cached = engine_command(argv, {}), model.model_copy(update={"prompt_cache": True})
+    if "${CACHE_DIR}" in " ".join([*argv, *model.env]):
+        return cached, argv
+    has_prompts = not command.has("--embedding", "--embeddings", "--rerank", "--reranking")
+    if command.kind is Kind.LLAMA_CPP and has_prompts and not model.ray:
+        if command.has("--slot-save-path"):
+            return cached, argv
+        if extended := with_cache_folder(argv):
+            return cached, extended
+    if is_its_own:
+        message = "does nothing until cmd has --slot-save-path ${CACHE_DIR}"
+        report.warn([*path, "promptCache"], message)
+    return model, argv
 
 
 def _check_container(spec: ModelSpec, path: KeyPath, report: Report) -> None:
@@ -108,10 +131,6 @@ def _check_needs_no_port(model: ModelSettings, path: KeyPath, report: Report) ->
 
 def _check_features(model: ModelSettings, path: KeyPath, report: Report) -> None:
     launch = " ".join([model.cmd, *model.env])
-    if model.prompt_cache and "${CACHE_DIR}" not in launch:
-        report.warn(
-            [*path, "promptCache"], "does nothing until cmd has --slot-save-path ${CACHE_DIR}"
-        )
     if model.sleep and model.sleep.level and "--enable-sleep-mode" not in launch.replace("_", "-"):
         report.warn(
             [*path, "sleep"], "vLLM frees no memory in its sleep without --enable-sleep-mode"

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 from proxy.config.commands import fill
@@ -55,6 +56,13 @@ class ModelSpec:
     @cached_property
     def has_cache_dir(self) -> bool:
         return any("${CACHE_DIR}" in text for text in (*self.argv, *self.settings.env))
+
+    @cached_property
+    def slot_folder(self) -> Path | None:
+        """Where llama.cpp saves its slots, if the user has chosen a folder for that."""
+        named = self.command.option("--slot-save-path")
+        found = named and "${" not in named and self.command.host_path(named)
+        return Path(found) if found else None
 
     @cached_property
     def command(self) -> EngineCommand:

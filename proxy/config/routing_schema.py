@@ -42,6 +42,8 @@ class QueueSettings(Section):
     max_queue: Count = 1024
     queue_timeout: Duration = 0
     max_per_client: Count = 0
+    load_ahead: bool = True
+    """For adaptive: load the likely next model while all is idle."""
 
 
 class OwnQueueSettings(QueueSettings):

@@ -188,6 +188,8 @@ class Settings(Section):
     """A client that neither reads nor sends for this long loses its request. 0: no limit."""
     max_sleeping: Count = 4
     """Beyond so many sleeping models, the longest asleep is stopped."""
+    prompt_cache: bool = False
+    """The default for every model that is recognisably llama.cpp."""
     prompt_cache_size: Size = 10 * 2**30
     prefetch: bool = True
     """Read a waiting model's weights into the page cache."""

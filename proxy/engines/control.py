@@ -25,6 +25,15 @@ class Control:
 
     async def call(self, method: str, path: str, body: object = None) -> dict[str, Any]:
         """Its answer, if that is a JSON object. Raises `ControlError` unless the status is 2xx."""
+        answer = await self._call(method, path, body)
+        return answer if isinstance(answer, dict) else {}
+
+    async def call_for_list(self, path: str) -> list[Any]:
+        if not isinstance(answer := await self._call("GET", path, None), list):
+            raise ControlError(f"GET {path} gave no list")
+        return answer
+
+    async def _call(self, method: str, path: str, body: object) -> object:
         data = b"" if body is None else json.dumps(body).encode()
         headers = [(b"Content-Type", b"application/json")]
         if key := await asyncio.to_thread(_key_of, self._spec):
@@ -37,10 +46,9 @@ class Control:
             text = answer.body[:200].decode(errors="replace")
             raise ControlError(f"{method} {path} answered {answer.head.status} {text}")
         try:
-            parsed = json.loads(answer.body)
+            return json.loads(answer.body)
         except (ValueError, RecursionError):
-            return {}
-        return parsed if isinstance(parsed, dict) else {}
+            return None
 
 
 def _key_of(spec: ModelSpec) -> str:

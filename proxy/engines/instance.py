@@ -13,8 +13,10 @@ from proxy.config.engine_command import Kind
 from proxy.config.model_schema import Sleep
 from proxy.engines import sleep
 from proxy.engines.control import Control, ControlError
+from proxy.engines.conversations import Conversations
 from proxy.engines.prompt_cache import PromptCache
 from proxy.engines.readiness import Deadline, wait_until_ready
+from proxy.engines.slots import Slots
 from proxy.launchers.base import (
     Exited,
     Launch,
@@ -37,6 +39,7 @@ log = logging.getLogger("swapyard")
 _LAST_OUTPUT_BYTES = 2048
 _LONGEST_WAKE = 600
 _ASK_AGAIN = 0.1
+_A_MOMENT = 0.05
 _OFFLOADED = re.compile(rb"offloaded (\d+)/(\d+) layers")
 _MUST_STAY = (
     "the command must stay in the foreground for as long as its server runs"
@@ -78,6 +81,8 @@ class Instance:
         self.last_lent = 0.0
         self.died = asyncio.Event()
         self.just_restored = False
+        self.conversations: Conversations | None = None
+        self.may_be_killed = False
         self.gpus: tuple[str, ...] = ()
         """Those that were chosen for it."""
         self.layers_left_out = 0
@@ -96,11 +101,14 @@ class Instance:
 
     async def start(self, site: LaunchSite) -> None:
         """Raises `StartError`. Whatever happens, `stop` must follow."""
-        spec, cache = self.spec, self._services.prompt_cache
+        spec = self.spec
         try:
             await self._become_ready(await self._launch(site))
             if self._cache_dir and spec.settings.prompt_cache:
-                self.just_restored = await cache.restore(spec, self._cache_dir, self._control) > 0
+                slots = Slots(self._control, spec.slot_folder or self._cache_dir)
+                cache = self._services.prompt_cache
+                self.conversations = Conversations(spec.id, cache, slots, self._cache_dir)
+                self.just_restored = await self.conversations.open()
             self._check_alive()
         except StartError as error:
             output = self._last_output.decode(errors="replace").strip()
@@ -115,17 +123,16 @@ class Instance:
         self._stopping.result()
 
     async def _stop(self) -> None:
-        spec, worth_saving = self.spec, self.ready and self.last_lent and not self.in_flight
+        spec, worth_saving = self.spec, self.ready and self.spec.settings.prompt_cache
         self.ready, self.asleep = False, None
-        if worth_saving and self._cache_dir and spec.settings.prompt_cache:
-            await self._services.prompt_cache.save(spec, self._cache_dir, self._control)
+        if worth_saving and self.conversations:
+            await self.conversations.close(spec.unload_timeout)
         if self.macros:
             # llama.cpp and vLLM put off SIGTERM for as long as a request is open.
             self.upstream.close(Closed("it was unloaded"))
         if self.process:
-            await self.process.stop(
-                StopOrder(spec.stop_argv, spec.unload_timeout, spec.stop_patience)
-            )
+            grace = _A_MOMENT if self.may_be_killed else spec.unload_timeout
+            await self.process.stop(StopOrder(spec.stop_argv, grace, spec.stop_patience))
 
     async def sleep(self, how: Sleep) -> bool:
         """After False, it is good only for `stop`."""
@@ -207,10 +214,10 @@ class Instance:
         spec, macros = self.spec, {"INSTANCE": str(self.index), "HOST": "127.0.0.1"}
         macros |= {"GPUS": site.numbers} if spec.settings.placement else {}
         self.gpus = site.gpus
-        if spec.has_cache_dir:
-            self._cache_dir = await self._services.prompt_cache.folder_for(spec, self.index)
-            # llama.cpp wants some folder. With this one, nothing is ever saved.
-            macros["CACHE_DIR"] = str(self._cache_dir or "/")
+        if spec.has_cache_dir or (spec.settings.prompt_cache and spec.slot_folder):
+            cache = self._services.prompt_cache
+            self._cache_dir = await cache.folder_for(spec, self.index)
+            macros["CACHE_DIR"] = str(self._cache_dir or cache.stand_in_folder)
         port = spec.port and spec.port + self.index
         itself = spec.command.kind is not Kind.OTHER and spec.command.words == spec.argv
         env, url = spec.env | dict(site.env), spec.settings.proxy

@@ -59,6 +59,11 @@ class Pool:
 
         await asyncio.gather(*map(put_down, self.instances))
 
+    def hurry(self) -> None:
+        """Nobody has used these engines, so their stop need not be gentle."""
+        for instance in self.instances:
+            instance.may_be_killed = True
+
     async def stop(self) -> None:
         await self._dismiss_keepers()
         await asyncio.gather(*map(self._remove, self.instances))

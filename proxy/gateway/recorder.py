@@ -128,7 +128,6 @@ class Recorder:
             metrics.key_tokens[model, entry.key, "prompt"] += entry.prompt_tokens
             metrics.key_tokens[model, entry.key, "completion"] += entry.completion_tokens
         if request.follows_restore and entry.prompt_tokens:
-            # A new process has no other source of cached tokens.
             metrics.prompt_cache[model, "hit" if entry.cached_tokens else "miss"] += 1
             metrics.prompt_cache_tokens[model, "reused"] += entry.cached_tokens
 

@@ -3,8 +3,8 @@
 A dry run is the model's own server, killed once it has printed its plan and before it loads.
 """
 
-import re
 import os
+import re
 import select
 import signal
 import subprocess
@@ -127,7 +127,9 @@ class Asker:
         text = self._output(command.words, command.env)
         if not (answer := llama_log.dry_run(text)):
             lines = text.strip().splitlines() or ["it printed nothing"]
-            errors = [line for line in lines if re.search(r"error|fail|assert", line, re.IGNORECASE)]
+            errors = [
+                line for line in lines if re.search(r"error|fail|assert", line, re.IGNORECASE)
+            ]
             raise NoAnswer((errors or lines[-1:])[0][-300:].strip())
         return answer
 

@@ -24,8 +24,17 @@ def build_swapper(config: Config, planner: Planner) -> Swapper:
 
 
 def build_scheduler(config: Config, effects: Effects, swapper: Swapper, board: Board) -> Scheduler:
-    chosen, factory = config.settings.routing.scheduler.chosen, config.scheduler_class
-    settings = Settings(
+    settings = scheduler_settings(config)
+    scheduler: Scheduler = _construct(config.scheduler_class, effects, swapper, settings, board)
+    return scheduler
+
+
+def scheduler_settings(config: Config) -> Settings:
+    choice, factory = config.settings.routing.scheduler, config.scheduler_class
+    chosen = choice.chosen
+    # A user's own class that builds on adaptive was written for no loads that nobody asked for.
+    may_guess = choice.use == "adaptive" or "load_ahead" in chosen.model_fields_set
+    return Settings(
         models=config.models,
         max_hold=factory.default_max_hold if chosen.max_hold is None else chosen.max_hold,
         max_queue=chosen.max_queue,
@@ -37,9 +46,8 @@ def build_scheduler(config: Config, effects: Effects, swapper: Swapper, board: B
             if model.settings.on_limit == "reject"
         },
         options=typed(chosen.model_extra or {}),
+        load_ahead=chosen.load_ahead and may_guess,
     )
-    scheduler: Scheduler = _construct(factory, effects, swapper, settings, board)
-    return scheduler
 
 
 def _construct(factory: type, /, *arguments: Any, **settings: Any) -> Any:

@@ -41,6 +41,7 @@ class Router:
         self._supervisor = Supervisor(services, memory, self.board.lifecycle)
         self._effects = LiveEffects(self._supervisor)
         self._metrics.watch_models(self._readings)
+        self._metrics.before_reading.append(self._count_guesses)
 
     @property
     def scheduler(self) -> Scheduler:
@@ -175,6 +176,12 @@ class Router:
         waiting = (other for other in queue.models if queue.head(other).priority > BACKGROUND)
         evicts = self.scheduler.swapper.eviction_for
         return any(other == model or model in evicts(other, running) for other in waiting)
+
+    def _count_guesses(self) -> None:
+        for model, count in self.board.guesses.items():
+            self._metrics.guesses[model] = count
+            self._metrics.guess_hits[model] = self.board.guess_hits[model]
+            self._metrics.guess_saved[model] = self.board.seconds_saved[model]
 
     def _readings(self) -> list[ModelReading]:
         return [

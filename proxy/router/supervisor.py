@@ -19,6 +19,7 @@ from proxy.memory.tracker import MemoryTracker
 from proxy.tasks import Tasks, finish
 from proxy.telemetry import transitions
 from schedulers import Scheduler
+from schedulers.guessing import WRONG_GUESS
 from schedulers.lifecycle import Event, Lifecycle, Phase, Transition
 from swappers import Resident, Running
 
@@ -98,6 +99,8 @@ class Supervisor:
             return
         if reason not in _LOGGED_ELSEWHERE:
             log.info("unloading %s (%s)", model, reason)
+        if reason == WRONG_GUESS:
+            self.models[model].pool.hurry()
         if swap := self.models[model].work:
             swap.cancel()
         self.models[model].work = self.tasks.spawn(self._stop(self.models[model], swap))
@@ -139,6 +142,7 @@ class Supervisor:
             memory=self._memory.held(model, asleep=self.lifecycle.phase(model.id) in _ASLEEP),
             busy=model.in_flight > 0 or model.id in self.lifecycle.swaps,
             reserved_for=model.reserved_for(self._quiet_for),
+            demand=self.scheduler.board.learnt.demand[model.id].rate(monotonic()),
         )
 
     async def _swap(self, model: Model, stops: list[asyncio.Task[None]]) -> None:

@@ -5,6 +5,7 @@ import os
 import sqlite3
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing, suppress
 from pathlib import Path
 from typing import Concatenate, ParamSpec, TypeVar
 
@@ -136,3 +137,11 @@ def _pragma(db: sqlite3.Connection, name: str) -> int:
 
 def _used_bytes(db: sqlite3.Connection) -> int:
     return (_pragma(db, "page_count") - _pragma(db, "freelist_count")) * _pragma(db, "page_size")
+
+
+def peek(store: Path, read: Callable[[sqlite3.Connection], _T]) -> _T | None:
+    """For a command beside the server. It creates and migrates nothing, and blocks."""
+    address = f"{store.absolute().as_uri()}?mode=ro"
+    with suppress(sqlite3.Error), closing(sqlite3.connect(address, uri=True)) as db:
+        return read(db)
+    return None

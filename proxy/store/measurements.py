@@ -2,9 +2,7 @@
 
 import json
 import sqlite3
-from contextlib import closing, suppress
 from dataclasses import dataclass
-from pathlib import Path
 
 
 @dataclass
@@ -23,11 +21,3 @@ def load_all(db: sqlite3.Connection) -> dict[str, Measured]:
 def save(db: sqlite3.Connection, model: str, measured: Measured) -> None:
     row = model, measured.fingerprint, json.dumps(measured.memory), measured.load_time
     db.execute("INSERT OR REPLACE INTO swapyard_models VALUES (?, ?, ?, ?)", row)
-
-
-def peek(store: Path) -> dict[str, Measured]:
-    """Without creating or migrating anything. Blocks."""
-    address = f"{store.absolute().as_uri()}?mode=ro"
-    with suppress(sqlite3.Error), closing(sqlite3.connect(address, uri=True)) as db:
-        return load_all(db)
-    return {}

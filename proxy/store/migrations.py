@@ -121,6 +121,13 @@ STEPS = [
         owner TEXT NOT NULL
     )
     """,
+    """
+    CREATE TABLE swapyard_learnt (
+        model TEXT PRIMARY KEY,
+        saved_at REAL NOT NULL,
+        data TEXT NOT NULL
+    )
+    """,
 ]
 
 

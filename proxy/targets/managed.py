@@ -3,6 +3,7 @@
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
 
+from proxy.engines.conversations import USES_A_SLOT
 from proxy.engines.instance import Instance
 from proxy.engines.model import READY, Model
 from proxy.errors import Failure
@@ -74,7 +75,12 @@ class ManagedTarget(Target):
                 request.follows_restore, instance.just_restored = True, False
             try:
                 try:
-                    await instance.upstream.send(outbound, spare or request.response)
+                    if instance.conversations:
+                        await _send_as_a_turn(
+                            instance, request, outbound, spare or request.response
+                        )
+                    else:
+                        await instance.upstream.send(outbound, spare or request.response)
                 except StillLoading:
                     await self._send_once_loaded(instance, outbound, spare or request.response)
                 if instance.note_answer(request.response, infers=outbound.method == "POST"):
@@ -131,6 +137,19 @@ class ManagedTarget(Target):
         if self.state is not READY:
             raise not_loaded(self.id)
         return min(self._model.pool.ready, key=lambda ready: ready.index)
+
+
+async def _send_as_a_turn(
+    instance: Instance, request: Request, outbound: Outbound, sink: Sink
+) -> None:
+    is_a_turn = outbound.method == "POST" and outbound.target.partition("?")[0].endswith(
+        USES_A_SLOT
+    )
+    if not (is_a_turn and instance.conversations and instance.spec.settings.prompt_cache):
+        return await instance.upstream.send(outbound, sink)
+    async with instance.conversations.turn(outbound.body, request.response) as is_restored:
+        request.follows_restore |= is_restored
+        return await instance.upstream.send(outbound, sink)
 
 
 class _SecondChance:

@@ -45,6 +45,9 @@ class Metrics:
         self.prompt_cache_tokens = counter(
             "prompt_cache_tokens", "Tokens restored, and reused by the next answer.", "kind"
         )
+        self.guesses = counter("guesses", "Loads ahead of any request.")
+        self.guess_hits = counter("guess_hits", "Guesses that a request then used.")
+        self.guess_saved = counter("guess_saved_seconds", "Waiting that those spared.")
         self.sleep_failures = counter("sleep_failures", "Fallbacks to stop and start.", "step")
         self.engine_deaths = counter("engine_deaths", "Engines that ended by themselves.")
         self.batch_rejections = counter("batch_rejections", "Embedding requests refused.", "reason")

@@ -36,7 +36,9 @@ parser.add_argument("--health-lies", action="store_true", help="healthy while it
 parser.add_argument("--sicken-on", help="once this file appears, remove it and fail everything")
 parser.add_argument("--unavailable-if", help="healthy, but 503 for requests while this file exists")
 parser.add_argument("--unavailable-as", default="503", help='another status, or "hang up"')
-parser.add_argument("--streams-errors", action="store_true", help="when sick, with status 200; GET works")
+parser.add_argument(
+    "--streams-errors", action="store_true", help="when sick, with status 200; GET works"
+)
 parser.add_argument("--bind-when", help="listen only once this file exists")
 parser.add_argument("--download", type=float, default=0, help="seconds of fetching before it binds")
 parser.add_argument("--download-to", help="in silence into this file, rather than with a bar")

@@ -1,0 +1,77 @@
+"""llama.cpp's slots: what is in them, and moving that to a file and back."""
+
+import asyncio
+import os
+import secrets
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from proxy.engines.control import Control, ControlError
+
+_MOST_SLOTS = 256
+
+
+class Slot(NamedTuple):
+    id: int
+    task: int = -1
+    """The last that it ran. Later ones have higher numbers."""
+    tokens: int | None = None
+    """Older servers, and those with `--no-slots`, do not tell."""
+
+
+class Slots:
+    def __init__(self, control: Control, door: Path) -> None:
+        """`door` is the folder that the engine reads and writes."""
+        self.count = 0
+        self._control = control
+        self._door = door
+        self._can_list = True
+
+    async def is_asleep(self) -> bool:
+        """Under `--sleep-idle-seconds`. Any other call would wake it."""
+        props = await self._control.call("GET", "/props")
+        self.count = min(int(props.get("total_slots", 0)), _MOST_SLOTS)
+        return bool(props.get("is_sleeping"))
+
+    async def idle(self) -> list[Slot]:
+        """The most recently used first."""
+        if self._can_list:
+            with suppress(ControlError, LookupError, TypeError):
+                slots = [
+                    Slot(its["id"], its.get("id_task", -1), its.get("n_prompt_tokens"))
+                    for its in await self._control.call_for_list("/slots")
+                    if not its["is_processing"]
+                ]
+                return sorted(slots, key=lambda slot: -slot.task)
+        self._can_list = False
+        return [Slot(its_id) for its_id in range(self.count)]
+
+    async def save(self, slot: int) -> tuple[Path, int]:
+        """A draft, which the caller must move or remove, and its tokens."""
+        draft = self._door / f"swapyard-{os.getpid()}-{id(self):x}.part"
+        answer = await self._act("save", slot, draft)
+        return draft, int(answer.get("n_saved", 0))
+
+    async def restore(self, slot: int, file: Path) -> int:
+        """Returns its tokens."""
+        if file.parent == self._door:
+            return int((await self._act("restore", slot, file)).get("n_restored", 0))
+        link = self._door / f"swapyard-{secrets.token_hex(8)}.part"
+        try:
+            await asyncio.to_thread(_link, file, link)
+            return await self.restore(slot, link)
+        finally:
+            await asyncio.to_thread(link.unlink, missing_ok=True)
+
+    async def _act(self, action: str, slot: int, file: Path) -> dict[str, Any]:
+        path = f"/slots/{slot}?action={action}"
+        return await self._control.call("POST", path, {"filename": file.name})
+
+
+def _link(file: Path, link: Path) -> None:
+    """A hard link works inside a container too."""
+    try:
+        link.hardlink_to(file)
+    except OSError:
+        link.symlink_to(file)

@@ -1,0 +1,1 @@
+"""Recorded traffic, run through the real schedulers and swappers in simulated time."""
