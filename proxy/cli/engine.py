@@ -44,6 +44,7 @@ _OPTIONS: list[tuple[str, str, Any, str]] = [
     ("-t --threads", "cpuparams.n_threads", int, "Threads."),
     ("-tb --threads-batch", "cpuparams_batch.n_threads", int, "Threads for prompts."),
     ("-ngl --gpu-layers --n-gpu-layers", "n_gpu_layers", _gpu_layers, "A number, auto or all."),
+    ("-dev --device", "device", str, "Names from --list-devices, or none."),
     ("-sm --split-mode", "split_mode", click.Choice(["none", "layer", "row", "tensor"]), ""),
     ("-ts --tensor-split", "tensor_split", _shares, "Each GPU's share, as in 3,1."),
     ("-mg --main-gpu", "main_gpu", int, ""),
@@ -97,6 +98,7 @@ _VARIABLES = {"api_keys": "LLAMA_API_KEY"} | {
         "reranking": "RERANKING",
         "pooling_type": "POOLING",
         "swa_full": "SWA_FULL",
+        "device": "DEVICE",
         "split_mode": "SPLIT_MODE",
         "tensor_split": "TENSOR_SPLIT",
         "main_gpu": "MAIN_GPU",
@@ -135,6 +137,21 @@ def _list_devices(context: click.Context, _: click.Parameter, is_asked: bool) ->
         context.exit()
 
 
+def _keeping_to(names: list[str], shares: list[float] | None) -> dict[str, Any]:
+    """The wheel cannot be given a list of devices, so the others get no share of the model."""
+    if names == ["none"]:
+        return {"n_gpu_layers": 0}
+    listed = _llama().get_device_info()
+    kinds = ([d for d in listed if d["type"].name.endswith(kind)] for kind in ("_GPU", "_IGPU"))
+    free = {device["name"]: device["memory_free"] for device in next(filter(None, kinds), [])}
+    if unknown := [name for name in names if name not in free]:
+        raise click.ClickException(f'there is no device "{unknown[0]}"; see --list-devices')
+    if len(names) == 1:
+        return {"split_mode": "none", "main_gpu": list(free).index(names[0])}
+    chosen = dict(zip(names, shares or [free[name] for name in names], strict=False))
+    return {"tensor_split": _shares(",".join(str(chosen.get(name, 0)) for name in free))}
+
+
 def _run(**given: Any) -> None:
     _end_on_signals()
     xllamacpp = _llama()
@@ -145,6 +162,8 @@ def _run(**given: Any) -> None:
     if "cpuparams.n_threads" in values:
         values.setdefault("cpuparams_batch.n_threads", values["cpuparams.n_threads"])
 
+    if names := values.pop("device", None):
+        values |= _keeping_to(names.split(","), values.get("tensor_split"))
     overrides = [values.pop("tensor_buft_overrides", ""), _EXPERTS * values.pop("cpu_moe", False)]
     overrides += [rf"blk\.{layer}{_EXPERTS}" for layer in range(values.pop("n_cpu_moe", 0))]
     if any(overrides):

@@ -8,7 +8,7 @@ import click
 
 from proxy.cli.options import config_errors_end_the_command, config_options, source_of
 from proxy.cli.plan import listen_option, planner_for, size_all
-from proxy.config import Config
+from proxy.config import Config, ConfigError
 from proxy.config.export import json_schema, resolved_json
 from proxy.config.names import no_such_model
 from proxy.loading import load_text
@@ -30,7 +30,11 @@ def check(file: Path | None, config: Path | None, as_json: bool, **where: Path |
     """Report every error and warning in a config."""
     source = source_of(file or config, **where)
     with config_errors_end_the_command():
-        checked = load_text(source.read(), check_paths=True, freshness=Freshness.REMEMBERED_ONLY)
+        texts = source.read()
+        try:
+            checked = load_text(texts, check_paths=True, freshness=Freshness.REMEMBERED_ONLY)
+        except ConfigError:  # The budget may only lack a device that an engine knows of.
+            checked = load_text(texts, check_paths=True)
         build_swapper(checked, Planner())
     for warning in checked.warnings:
         click.echo(warning, err=True)

@@ -99,7 +99,7 @@ def _check_container(spec: ModelSpec, path: KeyPath, report: Report) -> None:
         report.warn([*path, "cmd"], f"returns at once, which is taken for a crash; {remedy}")
     is_told = "${GPUS}" in model.cmd or "VISIBLE_DEVICES" in model.cmd
     if model.placement and spec.command.is_elsewhere and not is_told:
-        message = "does not pass the choice of GPUs on; use ${GPUS}, as in --gpus device=${GPUS}"
+        message = "does not pass the choice of GPUs on; try --gpus '\"device=${GPUS}\"'"
         report.warn([*path, "cmd"], message)
 
 

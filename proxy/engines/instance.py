@@ -85,7 +85,7 @@ class Instance:
         self.may_be_killed = False
         self.gpus: tuple[str, ...] = ()
         """Those that were chosen for it."""
-        self.layers_left_out = 0
+        self.layers_left_out = self.layers_offloaded = 0
         """How many it says that it left on the CPU, though its command did not ask for that."""
         self.process: Process | None = None
         self.macros: Mapping[str, str] = {}
@@ -271,5 +271,6 @@ class Instance:
         if not self.answers:
             self._deadline.see_output(data)
             if (said := _OFFLOADED.search(data)) and self.spec.command.gpu_layers == "auto":
-                self.layers_left_out = int(said[1]) and int(said[2]) - int(said[1])
+                self.layers_offloaded = int(said[1])
+                self.layers_left_out = int(said[2]) - int(said[1])
         self._services.logs.engine_output(self.spec.id, data)

@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -15,6 +15,8 @@ from proxy.hardware.reading import Gpu
 RAM = "ram"
 UNSEEN = "unseen"
 """Stands for any device that cannot be sized or read. It has room for one model."""
+
+ENOUGH_OF_THE_WEIGHTS = 0.8
 
 _GPU_NODE = re.compile(r"/dev/(nvidia\d+|kfd|dri/renderD\d+|dxg)")
 
@@ -63,6 +65,10 @@ def held_by(processes: Collection[psutil.Process]) -> dict[str, float]:
     if any(on_gpus.values()):
         return {RAM: resident, **on_gpus}
     return {RAM: resident, **({UNSEEN: 1} if any(map(_has_a_gpu_open, pids)) else {})}
+
+
+def accounts_for(held: Mapping[str, float], weights: float) -> bool:
+    return UNSEEN not in held and sum(held.values()) >= max(weights * ENOUGH_OF_THE_WEIGHTS, 1)
 
 
 def _has_a_gpu_open(pid: int) -> bool:

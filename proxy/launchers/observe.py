@@ -1,6 +1,7 @@
 """What the system tells of an engine's processes. Every call blocks."""
 
 import ipaddress
+import math
 import os
 import re
 from collections.abc import Collection, Iterable, Iterator
@@ -70,6 +71,26 @@ def downloaded(processes: Iterable[psutil.Process]) -> int:
                 status = os.stat(path)
                 total += status.st_size + status.st_blocks if _WEIGHTS.search(name) else 0
     return total
+
+
+def weights_in_use(processes: Iterable[psutil.Process]) -> float:
+    """The size of the model files in their command lines, which a script may have hidden from us.
+
+    Infinite for a client of llama.cpp's RPC servers, which keeps its weights there.
+    """
+    sizes: dict[tuple[int, int], int] = {}
+    for process in processes:
+        with suppress(psutil.Error):
+            words = [word.rpartition("=")[2] for word in process.cmdline()[1:]]
+            if "--rpc" in words or process.environ().get("LLAMA_ARG_RPC"):
+                return math.inf
+            for word in filter(lambda word: "/" in word or word.endswith(".gguf"), words):
+                with suppress(OSError, ValueError):
+                    base = "root" if word.startswith("/") else "cwd"
+                    path = Path(f"/proc/{process.pid}/{base}/{word}")
+                    files = [path] if word.endswith(".gguf") else path.glob("*.safetensors")
+                    sizes |= {(s.st_dev, s.st_ino): s.st_size for s in map(os.stat, files)}
+    return sum(sizes.values())
 
 
 def stranger_on(

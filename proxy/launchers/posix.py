@@ -125,7 +125,11 @@ class PosixProcess:
         processes, port = self._processes(), self._port.number if self._port else 0
         is_there = self._container or not engine_command(self._launch.argv, {}).is_elsewhere
         is_server = self._container or not port or observe.listens(processes, port)
-        return memory.held_by(processes) if processes and is_there and is_server else {}
+        if not (processes and is_there and is_server):
+            return {}
+        held = memory.held_by(processes)
+        is_whole = memory.accounts_for(held, observe.weights_in_use(processes))
+        return held if is_whole else held | {memory.UNSEEN: 1}
 
     def _has_begun_anything(self) -> bool:
         """If its container was never created, one of that name is somebody else's."""

@@ -33,8 +33,12 @@ from proxy.weights.gguf import parts_of
 TIMEOUT = 30.0
 _TIME_FOR_AN_ANSWER = 0.1
 _LONGEST_LOG = 2**20
+_IDLE = 0.8
 _BUSY = 0.02
 """The share of a device in use, above which the layers would be split unusually."""
+
+_GOES_ELSEWHERE = re.compile(r"\b(docker|podman|nerdctl|ssh|kubectl|distrobox|toolbox|systemctl)\s")
+_NAMES_A_MODEL = ("-m", "--model", "-hf", "-hfr", "--hf-repo", "-mu", "--model-url", "-dr")
 
 # These would move or silence the log, write a file, or take a running engine's port.
 _NOT_FOR_A_DRY_RUN = (
@@ -94,7 +98,11 @@ class Asker:
 
     def dry_run(self, model: ModelSpec, command: EngineCommand, devices: object) -> DryRun:
         """`command` is the model's, as one of its engines would get it. Raises `NoAnswer`."""
+        if command.has("--models-dir", "--models-preset") and not command.has(*_NAMES_A_MODEL):
+            raise NoAnswer("it is a router, with no model of its own")
         words = without(command.words, *_NOT_FOR_A_DRY_RUN, switches=_NOR_THESE)
+        if command.option("-sm", "--split-mode") == "tensor":  # It makes no plan for that.
+            words = without(words, "-sm", "--split-mode")
         env = {k: v for k, v in command.env.items() if not k.startswith(_NOR_THESE_VARIABLES)}
         command = replace(command, words=(*words, *_FOR_A_DRY_RUN), env=env)
         named = (parts_of(Path(word)) for word in words if word.lower().endswith(".gguf"))
@@ -113,7 +121,9 @@ class Asker:
     def _list(self, command: EngineCommand) -> list[Device] | None:
         question = Question(command, (), psutil.boot_time() // 60)
         answer: list[Device] | None = self._recall(question, list[Device])
-        if answer is None:
+        # What another program held then, it may have given up by now.
+        is_stale = any(device.free < _IDLE * device.total for device in answer or ())
+        if answer is None or is_stale:
             with suppress(NoAnswer):
                 answer = llama_log.listed_devices(self._output(command.words, command.env))
             if answer is not None:
@@ -189,7 +199,8 @@ def _may_be_asked(model: ModelSpec) -> bool:
     program = program_of(command)
     # A script of a like name, such as llama-server-restart, may do anything.
     is_plain = _is_ours(command) or Path(command.words[0]).name == "llama-server"
-    return program is not None and (is_plain or not script_of(program))
+    script = script_of(program) if program else ""
+    return program is not None and (not script or (is_plain and not _GOES_ELSEWHERE.search(script)))
 
 
 def _is_ours(command: EngineCommand) -> bool:

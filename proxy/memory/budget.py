@@ -6,11 +6,12 @@ from dataclasses import dataclass, field
 from functools import cached_property
 
 from proxy.config.commands import fill
+from proxy.config.engine_command import Kind
 from proxy.config.model_schema import ANY_DEVICE
 from proxy.config.problems import Report
 from proxy.config.resolved import Budget, ModelSpec
 from proxy.hardware.memory import RAM, UNSEEN
-from proxy.memory.asking import Asker, as_launched
+from proxy.memory.asking import Asker, Freshness, as_launched
 from proxy.memory.machine import Machine, survey
 from proxy.memory.visibility import visible
 from proxy.weights.files import weight_files
@@ -89,6 +90,21 @@ def size_budget(budget: Budget, models: Mapping[str, ModelSpec], asker: Asker) -
     return SizedBudget(devices, budget.pinned, not budget.devices, machine, weights)
 
 
+def used_as_engines_see_it(
+    budget: SizedBudget, models: Mapping[str, ModelSpec], gpus: Sequence[str]
+) -> dict[str, float]:
+    """For GPUs that no vendor's tool reads. Blocks."""
+    machine, used = budget.machine, dict[str, float]()
+    with Asker(Freshness.NEW) as asker:
+        for model, listed in machine.listings.items():
+            ours = machine.identify(listed)
+            has_no_rpc = not any(map(machine.is_rpc, ours.values()))  # A busy server would hang.
+            if has_no_rpc and set(ours.values()) & set(gpus) - used.keys():
+                now = [d for d in asker.devices(models[model]) or () if ours.get(d.name) in gpus]
+                used |= {ours[device.name]: device.total - device.free for device in now}
+    return used
+
+
 def check_budget(budget: SizedBudget, models: Mapping[str, ModelSpec], report: Report) -> None:
     local = [model for model in models.values() if not model.settings.ray]
     fixed = {model.id: budget.declared(model) for model in local if not model.settings.placement}
@@ -97,12 +113,17 @@ def check_budget(budget: SizedBudget, models: Mapping[str, ModelSpec], report: R
         pinned = [fixed[other] for other in budget.pinned & fixed.keys() - {model.id}]
         if model.settings.memory:
             _check_fit(budget, model, pinned, report)
-        elif RAM not in budget.devices and model.id in budget.machine.listings:
-            continue  # Its dry run will tell how much of it lies on the GPUs.
+        elif model.command.is_elsewhere or (RAM not in budget.devices and _may_offload(model)):
+            continue
         elif budget.weights[model.id] > (everything := sum(budget.devices.values())):
             sizes = f"{amount_text(budget.weights[model.id])} and the budget is "
             remedy = f"{amount_text(everything)} in all; if it needs less, say so with memory"
             report.error(["models", model.id], f"can never fit: its weights are {sizes}{remedy}")
+
+
+def _may_offload(model: ModelSpec) -> bool:
+    """llama.cpp can keep any part of the weights in RAM."""
+    return model.command.kind is Kind.LLAMA_CPP
 
 
 def _check_names(budget: SizedBudget, model: ModelSpec, report: Report) -> None:

@@ -7,7 +7,9 @@ import msgspec
 
 from proxy.hardware.reading import MIB
 
-END_OF_A_DRY_RUN = re.compile(r"projected to use|fitting params to free memory took|load_tensors: ")
+END_OF_A_DRY_RUN = re.compile(
+    r"projected to use|fitting params to free memory took|load_tensors: |listening on http"
+)
 
 _LISTED = re.compile(r"^ +(\w+): (.*) \((\d+) MiB, (\d+) MiB free\)", re.MULTILINE)
 _ON_A_DEVICE = re.compile(

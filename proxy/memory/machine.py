@@ -15,7 +15,7 @@ VENDORS = {"CUDA": NVIDIA, "ROCm": AMD, "SYCL": INTEL, "MTL": APPLE, "Metal": AP
 """By llama.cpp's backend. Others, such as Vulkan, serve any vendor."""
 
 _ALIKE = 0.15
-_FIT_MARGIN = 2**30
+FIT_MARGIN = 2**30
 """With less than this left free, llama.cpp moves layers to the CPU."""
 
 
@@ -31,13 +31,16 @@ class Machine:
         total = self.levels[device].total
         if device == RAM:
             return max(min(0.9 * total, 0.98 * total - others_hold, self._shared_limit()), 1)
-        return max(min(0.95 * total, total - others_hold - min(_FIT_MARGIN, total / 8)), 1)
+        return max(min(0.95 * total, total - others_hold - min(FIT_MARGIN, total / 4)), 1)
 
     def gpu(self, device: str) -> Gpu | None:
         return next((gpu for n, gpu in enumerate(self.gpus) if f"gpu{n}" == device), None)
 
+    def is_rpc(self, device: str) -> bool:
+        return (gpu := self.gpu(device)) is not None and gpu.vendor == RPC
+
     def identify(self, devices: Sequence[Device], likely: Sequence[str] = ()) -> dict[str, str]:
-        """Our name for each of an engine's devices. Among equal GPUs, `likely` ones come first."""
+        """Our name for each of an engine's devices. `likely` has them by the engine's numbers."""
         return {name: f"gpu{n}" for name, n in _identify(devices, self.gpus, likely).items()}
 
     def _shared_limit(self) -> float:
@@ -76,12 +79,17 @@ def _identify(
     devices: Sequence[Device], gpus: Sequence[Gpu], likely: Sequence[str]
 ) -> dict[str, int]:
     """Names and sizes decide before order does, as CUDA's own order puts the fastest first."""
-    places = {name: place for place, name in enumerate(likely)}
     found: dict[str, int] = {}
     for device in devices:
         taken = {n for name, n in found.items() if name.startswith(device.backend)}
+        expected = likely[_as_gpu(device).number :][:1]
         options = [
-            (device.description not in gpu.name, places.get(f"gpu{n}", math.inf), n)
+            (
+                device.description not in gpu.name,
+                f"gpu{n}" not in expected,
+                f"gpu{n}" not in likely,
+                n,
+            )
             for n, gpu in enumerate(gpus)
             if n not in taken and _may_be(_as_gpu(device), gpu)
         ]

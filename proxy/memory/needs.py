@@ -7,14 +7,14 @@ from math import prod
 
 from proxy.config import ModelSpec
 from proxy.config.engine_command import EngineCommand, Kind
-from proxy.hardware.memory import RAM, UNSEEN
+from proxy.hardware.memory import ENOUGH_OF_THE_WEIGHTS, RAM, UNSEEN, accounts_for
 from proxy.hardware.reading import number
 from proxy.memory.budget import SizedBudget
 from proxy.memory.sizing import Sizing
 from swappers.budget import Memory
 
-_ACCOUNTS_FOR = 0.8
-"""The share of its weights that a reading must show."""
+CONNECTION = "'s connection"
+"""Of an RPC server, which takes one client at a time."""
 _WORKING_SHARE, _WORKING_BYTES = 0.05, 256 * 2**20
 _WORTH_COUNTING = 2**30
 _VLLM_SHARE = 0.92
@@ -80,11 +80,12 @@ def need_of(
 
 
 def on_gpus(memory: Memory) -> float:
-    return sum(amount for device, amount in memory.items() if device not in (RAM, UNSEEN))
+    return sum(amount for device, amount in memory.items() if device != RAM and is_memory(device))
 
 
-def accounts_for(held: Memory, weights: float) -> bool:
-    return UNSEEN not in held and sum(held.values()) >= max(weights * _ACCOUNTS_FOR, 1)
+def is_memory(device: str) -> bool:
+    """The others have room for one model."""
+    return device != UNSEEN and not device.endswith(CONNECTION)
 
 
 def claim_of_vllm(budget: SizedBudget, device: str, share: float) -> float:
@@ -111,7 +112,9 @@ def _raised(need: Need, reading: Memory | None) -> Need:
         return need
     scale = max(on_gpus(reading) / need.on_gpus, 1) if need.on_gpus else 1
     memory = {device: n * (1 if device == RAM else scale) for device, n in need.memory.items()}
-    if on_gpus(reading) >= need.on_gpus * _ACCOUNTS_FOR:  # Or its RAM holds what was squeezed out.
+    if (
+        on_gpus(reading) >= need.on_gpus * ENOUGH_OF_THE_WEIGHTS
+    ):  # Or its RAM holds what was squeezed out.
         memory[RAM] = max(memory.get(RAM, 0), reading.get(RAM, 0))
     is_more = sum(memory.values()) > sum(need.memory.values())
     return replace(need, source=Source.MEASURED, memory=memory) if is_more else need

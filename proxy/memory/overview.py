@@ -3,7 +3,7 @@
 from typing import Any
 
 from proxy.hardware.memory import UNSEEN
-from proxy.memory.needs import Source
+from proxy.memory.needs import Source, is_memory
 from proxy.memory.planner import Planner
 from swappers import Resident
 from swappers.budget import Memory
@@ -13,14 +13,20 @@ def overview(planner: Planner) -> dict[str, Any]:
     budget, swapper = planner.budget, planner.swapper(pinned=())
     known = [m for m in planner.specs if planner.need(m).source not in (Source.UNKNOWN, Source.RAY)]
     pinned = _loaded(planner, {}, *(model for model in known if model in budget.pinned))
-    fitting = [model for model in known if swapper.fits(model, pinned)]
+    # Once a pinned model has been seen in RAM, it no longer keeps others like it out.
+    pinned = {
+        model: its if planner.need(model).is_unseen else Resident(memory={**its.memory, UNSEEN: 0})
+        for model, its in pinned.items()
+    }
+    has_its_gpus = (m for m in known if (planner.need(m).width or 1) <= max(len(budget.gpus), 1))
+    fitting = [model for model in has_its_gpus if swapper.fits(model, pinned)]
     models = {}
     for model in planner.specs:
         need, beside = planner.need(model), _loaded(planner, pinned, model)
         memory = beside[model].memory if model in known else {}
         others = (other for other in fitting if other != model and model in fitting)
         models[model] = {
-            "memory": {device: round(n) for device, n in memory.items() if n and device != UNSEEN},
+            "memory": {device: round(n) for device, n in memory.items() if n and is_memory(device)},
             "source": need.source,
             "fits": model in fitting if model in known else None,
             "fits_beside": [other for other in others if swapper.fits(other, beside)],

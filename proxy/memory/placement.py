@@ -4,6 +4,7 @@ A site is where one engine runs. The budget swapper picks one placement out of t
 and `launch_site` tells each engine's launch what that means.
 """
 
+import re
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from itertools import chain, combinations, combinations_with_replacement, islice
@@ -57,7 +58,7 @@ def launch_site(model: ModelSpec, shares: Memory, budget: SizedBudget) -> Launch
     """For one engine of a model with `placement: auto`. `shares` has its part of each GPU."""
     gpus, command = [gpu for gpu in shares if gpu != RAM], model.command
     if not gpus:
-        return LaunchSite(model.argv)
+        return LaunchSite(model.argv, numbers="0")  # The one GPU, if any, shares RAM.
     numbers = numbers_of(gpus, budget.gpus)
     env = variables_for(gpus, numbers, model.id, command.env, budget.machine)
     # Where the command picks by our number, hiding GPUs would make that number wrong.
@@ -68,4 +69,6 @@ def launch_site(model: ModelSpec, shares: Memory, budget: SizedBudget) -> Launch
         whole = sum(shares[gpu] for gpu in gpus)
         env[TENSOR_SPLIT] = ",".join(f"{shares[gpu] / whole:.4f}" for gpu in gpus)
     argv = tuple(without(model.argv, "--rpc")) if SERVERS in env else model.argv
+    for name, value in () if command.is_elsewhere else env.items():  # As in "env NAME=0,1 ...".
+        argv = tuple(re.sub(rf"(?<!\S){name}=[\w,.:-]*(?!\S)", f"{name}={value}", w) for w in argv)
     return LaunchSite(argv, env, tuple(gpus), numbers)

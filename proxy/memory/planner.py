@@ -9,7 +9,7 @@ from proxy.hardware.memory import RAM, UNSEEN
 from proxy.launchers.base import LaunchSite
 from proxy.launchers.ray.messages import Node
 from proxy.memory.budget import SizedBudget
-from proxy.memory.needs import Need, Source, claim_of_vllm, need_of
+from proxy.memory.needs import CONNECTION, Need, Source, claim_of_vllm, is_memory, need_of, on_gpus
 from proxy.memory.placement import launch_site, overflow, placement_at, placements
 from proxy.memory.sizing import Sizing
 from proxy.store.measurements import Measured
@@ -57,7 +57,9 @@ class Planner:
         self.budget, self.specs, self._fingerprints = budget, config.models, config.fingerprints
         if budget.devices != before.devices or budget.is_detected != before.is_detected:
             self.room.clear()
-            self.room.update({**budget.devices, UNSEEN: 1} if budget.devices else {})
+            self.room.update(
+                self.with_connections({**budget.devices, UNSEEN: 1}) if budget.devices else {}
+            )
             if not self.placed:
                 self.others_hold({d: level.used for d, level in budget.machine.levels.items()}, {})
         self._needs.clear()
@@ -117,14 +119,28 @@ class Planner:
             self._ways[model] = self._find_ways(self.specs[model]) if model in self.specs else []
         return self._ways[model]
 
+    def with_connections(self, memory: Memory) -> Memory:
+        servers = filter(self.budget.machine.is_rpc, self.budget.gpus_in(memory))
+        return {**memory, **{gpu + CONNECTION: 1 for gpu in servers}}
+
     def at_its_sites(self, spec: ModelSpec, way: Placement) -> Memory:
-        """One that was placed before its size was known takes only what it turned out to need."""
-        need = self.need(spec.id)
-        if UNSEEN not in way or need.source is Source.UNKNOWN:
+        """A measurement or a reload may have changed its need since it was placed."""
+        need, count = self.need(spec.id), spec.settings.instances
+        if need.source is Source.UNKNOWN or need.share:
             return way
-        count = spec.settings.instances
-        sites = {site: self._at_gpus(site, need, count, self.room) for site in way.sites}
-        return placement_at(sites, *way.sites)
+        if UNSEEN in way:  # It was given everything, as its size was not known.
+            sites = {site: self._at_gpus(spec.id, site, count, self.room) for site in way.sites}
+            return placement_at(sites, *way.sites)
+        scale = need.on_gpus / (on_gpus(way) or 1)
+        scale = scale if need.source is Source.DECLARED else max(scale, 1)
+        scaled = {device: n * scale if is_memory(device) else n for device, n in way.items()}
+        return scaled | {device: n for device, n in need.memory.items() if device == RAM}
+
+    def is_shut_out(self, model: str) -> bool:
+        """Whether pinned models have taken the place where it sleeps."""
+        way = self.placed.get(model)
+        is_ours = isinstance(way, Placement) and self.budget.gpus_in(way) and UNSEEN not in way
+        return bool(way and is_ours and overflow(way, self._room_beside_pinned(model)))
 
     def launch_sites(self, spec: ModelSpec) -> list[LaunchSite]:
         """One for each instance."""
@@ -166,8 +182,10 @@ class Planner:
         need = self.need(spec.id)
         is_ours_to_place = need.on_gpus or need.source is Source.UNKNOWN
         if spec.settings.placement and is_ours_to_place and self.budget.choices_for(spec):
-            return self._ways_on_gpus(spec, need)
-        return [need.memory] if need.memory else []
+            ways = self._ways_on_gpus(spec, need)
+            is_pinned = spec.id in self.budget.pinned
+            return [way for way in ways if is_pinned and self._leaves_room(spec.id, way)] or ways
+        return [self.with_connections(need.memory)] if need.memory else []
 
     def _ways_on_gpus(self, spec: ModelSpec, need: Need) -> list[Placement]:
         """On as few GPUs as will do. If none will, on as many as there are."""
@@ -181,18 +199,34 @@ class Planner:
         sites: dict[Site, Memory] = {}
         for n in [min(width, widest)] if width else range(1, widest + 1):
             tried = (site for group in groups for site in combinations(group, n))
-            sites = {s: self._at_gpus(s, need, count, room) for s in islice(tried, _MOST_SITES)}
+            sites = {s: self._at_gpus(spec.id, s, count, room) for s in islice(tried, _MOST_SITES)}
             if need.source is not Source.UNKNOWN and (found := placements(sites, count, room)):
                 return found
         best = sorted(sites, key=lambda site: (overflow(sites[site], room), -room[site[0]]))
         way = placement_at(sites, *islice(cycle(best), count))
         return [Placement(self.room, way.sites) if need.source is Source.UNKNOWN else way]
 
-    def _at_gpus(self, site: Site, need: Need, count: int, room: Memory) -> Memory:
+    def _leaves_room(self, pinned: str, way: Memory) -> bool:
+        """A pinned model never moves, so it keeps off a GPU that another is bound to."""
+        room = self._room_beside_pinned(pinned)
+        bound = (
+            self.need(m).memory for m, spec in self.specs.items() if not spec.settings.placement
+        )
+        left = {device: size - way.get(device, 0) for device, size in room.items()}
+        return all(overflow(need, left) == 0 or overflow(need, room) > 0 for need in bound)
+
+    def _at_gpus(self, model: str, site: Site, count: int, room: Memory) -> Memory:
+        return self.with_connections(self._memory_at(model, site, count, room))
+
+    def _memory_at(self, model: str, site: Site, count: int, room: Memory) -> Memory:
         """What one instance would take there."""
+        need = self.need(model)
         in_ram = {RAM: need.memory[RAM] / count} if RAM in need.memory else {}
         if need.share:
-            return in_ram | {gpu: claim_of_vllm(self.budget, gpu, need.share) for gpu in site}
+            # A card whose share would not hold the weights counts as too small.
+            least = self.budget.weights.get(model, 0) / len(site)
+            claims = {gpu: claim_of_vllm(self.budget, gpu, need.share) for gpu in site}
+            return in_ram | {g: n if n >= least else room[g] + least - n for g, n in claims.items()}
         sizing, size = need.sizing, need.on_gpus / count
         if need.width:
             return in_ram | dict.fromkeys(site, size / len(site))
@@ -205,7 +239,7 @@ class Planner:
     def _room_beside_pinned(self, model: str) -> Memory:
         pinned = [self.placed[other] for other in self.budget.pinned & self.placed.keys() - {model}]
         return {
-            device: max(size - sum(held.get(device, 0) for held in pinned), 1)
+            device: max(size - sum(held.get(device, 0) for held in pinned), 1e-3)
             for device, size in self.room.items()
         }
 

@@ -59,7 +59,10 @@ def _run(model: ModelSpec, command: EngineCommand, budget: SizedBudget, asker: A
     machine = budget.machine
     hardware = [(device.description, device.total) for device in machine.listings[model.id]]
     run = asker.dry_run(model, command, hardware)
-    ours = machine.identify(run.devices, visible(command, machine) or ())
+    listed = machine.listings[model.id]
+    alike = [d for d in listed if d.backend in {device.backend for device in run.devices}]
+    likely = visible(command, machine) or list(machine.identify(alike).values())
+    ours = machine.identify(run.devices, likely)
     memory: Counter[str] = Counter({RAM: run.host})
     places = [budget.device_for(ours[d.name]) if d.name in ours else UNSEEN for d in run.devices]
     for device, place in zip(run.devices, places, strict=True):

@@ -11,11 +11,12 @@ from time import monotonic
 from proxy.config import Config
 from proxy.engines.model import READY, SLEEPING, STARTING, Model
 from proxy.hardware import memory
-from proxy.hardware.memory import RAM, UNSEEN
-from proxy.memory.needs import accounts_for, on_gpus
+from proxy.hardware.memory import RAM, UNSEEN, accounts_for
+from proxy.memory.budget import used_as_engines_see_it
+from proxy.memory.needs import is_memory, on_gpus
 from proxy.memory.planner import Planner
 from proxy.memory.sizer import Sizer
-from proxy.memory.troubles import why_it_is_slow, why_it_runs_alone
+from proxy.memory.troubles import layers_left_out, why_it_is_slow, why_it_runs_alone
 from proxy.store import measurements
 from proxy.store.database import Database, StoreError
 from proxy.weights.files import weight_files
@@ -25,6 +26,7 @@ log = logging.getLogger("swapyard")
 
 _KEPT_BY_A_SLEEPER = 0.05
 _RELEASED_ENOUGH = 0.9
+_ASK_AGAIN = 10.0
 _WORTH_SAVING = 1.02
 _NOISE = 256 * 2**20
 """A device's level moves by this much for other reasons than a load."""
@@ -44,6 +46,7 @@ class MemoryTracker:
         """How much more the devices held after a load that had the machine to itself."""
         self._others_in_ram = 0.0
         self._changes = 0
+        self._engines_asked = 0, 0.0
         self._unsaved: set[str] = set()
         self._said: set[str] = set()
 
@@ -75,7 +78,7 @@ class MemoryTracker:
         if not asleep:
             return self._held_awake(model)
         awake = self._held_awake(model) or self.planner.budget.devices
-        guess = {d: amount * _KEPT_BY_A_SLEEPER for d, amount in awake.items() if d != UNSEEN}
+        guess = {d: amount * _KEPT_BY_A_SLEEPER for d, amount in awake.items() if is_memory(d)}
         return {**guess, **self.holding.get(model.id, {})}
 
     def gpus_of(self, model: Model) -> list[str]:
@@ -107,7 +110,7 @@ class MemoryTracker:
         elif isinstance(way, Placement) and way.sites:
             held = way if model.state is STARTING else planner.at_its_sites(model.spec, way)
         else:
-            held = need.memory
+            held = planner.with_connections(need.memory)
         if not held or (model.spec.settings.memory and not model.outdated):
             return held
         peak = self._peaks.get(model.id, {})
@@ -157,6 +160,7 @@ class MemoryTracker:
         if not self.planner.budget.is_detected or any(model.work for model in models):
             return
         used = await asyncio.to_thread(memory.used)
+        used |= await self._ask_engines_for_the_rest(used)
         for model in models:
             ours.update(self.held(model, asleep=model.state is SLEEPING))
         others = {device: max(amount - ours[device], 0) for device, amount in used.items()}
@@ -195,6 +199,18 @@ class MemoryTracker:
                 figures.pop(model.id, None)
             self.sizer.try_again()
 
+    async def _ask_engines_for_the_rest(self, used: Memory) -> Memory:
+        """That starts a program, so it is done after a swap, and for as long as room is short."""
+        budget, room = self.planner.budget, self.planner.room
+        unread = [gpu for gpu in budget.gpus if gpu not in used and not budget.machine.is_rpc(gpu)]
+        is_short = any(room[gpu] < _RELEASED_ENOUGH * budget.devices[gpu] for gpu in unread)
+        changes, when = self._engines_asked
+        is_due = changes != self._changes or (is_short and monotonic() > when + _ASK_AGAIN)
+        if not (unread and is_due):
+            return {}
+        self._engines_asked = self._changes, monotonic()
+        return await asyncio.to_thread(used_as_engines_see_it, budget, self.planner.specs, unread)
+
     def _with_growth(self, model: Model, seen: Memory, growth: Memory) -> dict[str, float]:
         """Where its processes tell too little, how much the devices filled may tell the rest."""
         budget, held = self.planner.budget, {**growth, **seen}
@@ -229,7 +245,7 @@ class MemoryTracker:
     def _keep(self, model: Model, held: dict[str, float] | None) -> None:
         if not model.outdated and model.id in self.planner.specs:
             record = self.planner.measured(model.id)
-            if any(instance.layers_left_out for instance in model.pool.instances):
+            if layers_left_out(model, self.planner):
                 held = record.memory  # A squeezed run is not its need.
             record = replace(record, memory=held, load_time=model.load_time)
             self.planner.see_measured(model.id, record)

@@ -2,6 +2,8 @@
 
 from proxy.engines.model import Model
 from proxy.hardware.memory import RAM
+from proxy.hardware.reading import MIB, number
+from proxy.memory.machine import FIT_MARGIN
 from proxy.memory.needs import Need, Source, on_gpus
 from proxy.memory.planner import Planner
 from swappers.budget import Memory, amount_text
@@ -22,16 +24,37 @@ def why_it_runs_alone(need: Need, planner: Planner) -> str:
     )
 
 
+def layers_left_out(model: Model, planner: Planner) -> int:
+    """As its engines have said. With no GPU in sight, llama.cpp says so of every layer."""
+    has_a_gpu = planner.need(model.id).on_gpus > 0
+    instances = (i for i in model.pool.instances if has_a_gpu or i.layers_offloaded)
+    return max((instance.layers_left_out for instance in instances), default=0)
+
+
 def why_it_is_slow(model: Model, planner: Planner, held: Memory) -> str | None:
     """Unless told how many layers to offload, llama.cpp leaves on the CPU what finds no room."""
-    cause = None
-    if left_out := max((instance.layers_left_out for instance in model.pool.instances), default=0):
+    cause, command, sizing = None, model.spec.command, planner.sizings.get(model.id)
+    gpus = planner.budget.gpus_in(planner.placed.get(model.id, {}))
+    shrinks = command.option("-fit", "--fit", env="LLAMA_ARG_FIT") not in ("off", "0", "false")
+    if left_out := layers_left_out(model, planner):
         cause = f"{left_out} of its layers are there"
-    elif (sizing := planner.sizings.get(model.id)) and model.spec.command.gpu_layers == "auto":
-        gpus = planner.budget.gpus_in(planner.placed.get(model.id, {}))
+    elif sizing and gpus and shrinks and command.gpu_layers == "auto":
         least = sizing.least * len(model.pool.ready)
-        got = on_gpus(held) or sum(planner.room[gpu] for gpu in gpus)
-        if gpus and got < least * (_SQUEEZED if on_gpus(held) else 1):
+        got = on_gpus(held) or sum(_left_for(model, gpu, planner) for gpu in gpus)
+        if got < least * (_SQUEEZED if on_gpus(held) else 1):
             cause = f"it needs {amount_text(least)} of the GPUs, and got {amount_text(got)}"
     remedy = "free some GPU memory, or lower its --ctx-size"
     return cause and f"runs partly on the CPU for want of room: {cause}; {remedy}"
+
+
+def _left_for(model: Model, gpu: str, planner: Planner) -> float:
+    """Where nothing can be measured, what llama.cpp will have allowed itself."""
+    budget = planner.budget
+    level = budget.machine.levels.get(gpu)
+    target = number(
+        model.spec.command.option("-fitt", "--fit-target", env="LLAMA_ARG_FIT_TARGET"), MIB
+    )
+    margin = FIT_MARGIN if target is None else target
+    others = budget.devices[gpu] - planner.room[gpu]
+    others += sum(way.get(gpu, 0) for other, way in planner.placed.items() if other != model.id)
+    return max((level.total - margin if level else budget.devices[gpu]) - others, 0)

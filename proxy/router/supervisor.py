@@ -194,6 +194,8 @@ class Supervisor:
             for sleeper in sleepers:
                 if _holds_a_port_of(self.models[sleeper], model.spec):
                     self.stop(sleeper, "port")
+                elif model.id in self._planner.budget.pinned and self._planner.is_shut_out(sleeper):
+                    self.stop(sleeper, "budget")
         await finish(*(m.work for m in self._in_phase(Phase.STOPPING_ASLEEP) if m.work))
 
     async def _stop(self, model: Model, swap: asyncio.Task[None] | None) -> None:

@@ -20,7 +20,7 @@ def weights_named(command: EngineCommand) -> str | None:
     is_file = short.lower().endswith(".gguf") or "/" in short
     is_file |= command.kind is Kind.LLAMA_CPP and "engine" not in words[:5]
     served = words[words.index("serve") + 1 :][:1] if "serve" in words else ()
-    named = command.option("--model") or (short if is_file else None)
+    named = command.option("--model", "--model-path") or (short if is_file else None)
     return named or next((word for word in served if not word.startswith("-")), None)
 
 

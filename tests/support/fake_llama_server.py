@@ -21,6 +21,8 @@ options, _ = parser.parse_known_args()
 gpus = [entry.split(":") for entry in os.environ["FAKE_GPUS"].split(",") if entry]
 if (visible := os.environ.get("CUDA_VISIBLE_DEVICES")) is not None and gpus[0][0] == "CUDA":
     gpus = [gpus[int(index)] for index in visible.split(",") if index]
+if servers := os.environ.get("LLAMA_ARG_RPC"):
+    gpus = [gpu for gpu in gpus if gpu[1] in servers.split(",")]
 devices = {f"{kind}{n}": (name, int(size) * 1024) for n, (kind, name, size) in enumerate(gpus)}
 if options.device:
     devices = {name: devices[name] for name in options.device.split(",")}
@@ -31,7 +33,8 @@ if options.list_devices or options.lv:
 if options.list_devices:
     print("Available devices:")
     for device, (name, size) in devices.items():
-        print(f"  {device}: {name} ({size} MiB, {size} MiB free)")
+        free = size - 1024 * len(list(Path(sys.argv[0]).parent.glob("used-gib-*")))
+        print(f"  {device}: {name} ({size} MiB, {free} MiB free)")
 elif options.lv:
     while options.dry_run_until and not os.path.exists(options.dry_run_until):
         time.sleep(0.01)

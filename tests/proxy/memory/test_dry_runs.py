@@ -196,3 +196,45 @@ async def test_layers_that_an_engine_says_it_left_out_are_reported(yard, flags, 
     await yard.echo("a")
     assert ("22 of its layers" in yard.log) == is_reported
     assert bool(yard.app.router.memory.planner.ways("a")) != is_reported
+
+
+@pytest.mark.parametrize("backend", ["CUDA", "Vulkan"])
+def test_of_two_equal_cards_the_one_that_the_command_names_is_charged(yard, tools, backend):
+    tools.nvidia_smi(*[("NVIDIA RTX 3090", 24, 0)] * 2)
+    tools.llama_server(*[f"{backend}:NVIDIA RTX 3090:24"] * 2)
+    yard.write(models={"a": llama_needing(yard, "a", 16, f"--device {backend}1")})
+    assert on_gpus(plan(yard)["models"]["a"]) == {"gpu1": 16}
+
+
+def test_neither_a_router_nor_a_script_that_starts_a_container_is_run_dry(yard, tools):
+    tools.llama_server(CARDS[0])
+    yard.write(models={"a": llama_needing(yard, "a", 1, "--models-dir .")})
+    plan(yard)
+    tools.add("llama-server", f'#!/bin/sh\necho ran 0 >> {tools.folder}/questions; docker run "$@"')
+    plan(yard)
+    assert [question for question, _ in tools.questions()] == ["list"]
+
+
+def test_check_asks_for_the_devices_before_it_calls_a_model_too_large(yard, tools):
+    tools.llama_server("CUDA:Big:900")
+    yard.write(models={"a": llama_needing(yard, "a", 1, memory="800GiB")}, routing=budget())
+    assert swapyard("check", yard.config_file).returncode == 0
+
+
+async def test_a_gpu_that_only_the_engine_lists_is_looked_at_again(yard, tools):
+    tools.llama_server("Vulkan:Card:24")
+    marks = [tools.folder / f"used-gib-{n}" for n in range(20)]
+    for mark in marks:
+        mark.touch()
+    await yard.start(models={"a": llama_needing(yard, "a", 8)}, routing=budget())
+    assert yard.app.router.memory.planner.room["gpu0"] == 3 * GIB
+    for mark in marks:
+        mark.unlink()
+    await until(lambda: yard.app.router.memory.planner.room["gpu0"] > 22 * GIB)
+
+
+async def test_a_model_that_leaves_llama_cpp_too_small_a_margin_is_reported(yard, tools):
+    tools.llama_server("CUDA:Small:2")
+    await yard.start(models={"a": llama_needing(yard, "a", 1.25)}, routing=budget())
+    await yard.echo("a")
+    assert "it needs 1.2 GiB of the GPUs, and got 1.0 GiB" in yard.log

@@ -129,6 +129,55 @@ def test_vllm_gets_as_many_gpus_as_its_parallel_sizes_ask_for():
     assert planner.swapper().place("a", {}) == {"gpu1": 6 * GIB, "gpu2": 6 * GIB}
 
 
+def test_vllm_gets_a_card_whose_share_holds_its_weights(tmp_path):
+    with (tmp_path / "model.safetensors").open("wb") as file:
+        file.truncate(16 * GIB)
+    model = {"cmd": f"vllm serve {tmp_path} --port ${{PORT}}", "placement": "auto"}
+    assert list(planner_of({"a": model}, TWO_GPUS).swapper().place("a", {})) == ["gpu0"]
+
+
+async def test_a_pinned_model_shuts_no_other_out_of_its_gpu(yard):
+    models = {
+        "a": placed(yard, "a", 10, sleep={"level": 2}, ttl=0.2),
+        "pin": placed(yard, "pin", 8),
+    }
+    routing = budget(["pin"], gpu0="24GiB", gpu1="12GiB")
+    await yard.start(models=models, routing=routing)
+    await yard.echo("a")
+    await yard.reaches({"a": "sleeping"})
+    for model in "pin", "a":
+        await yard.echo(model)
+    assert yard.starts() == ["a@1", "pin@1", "a@0"]
+    planner = planner_of(models | {"bound": yard.fake("b", memory={"gpu1": "10GiB"})}, routing)
+    assert list(planner.swapper().place("pin", {})) == ["gpu0"]
+
+
+async def test_a_reload_changes_what_a_placed_model_counts_for(yard):
+    routing = budget(gpu0="24GiB")
+    await yard.start(models={"a": placed(yard, "a", 4)}, routing=routing)
+    await yard.echo("a")
+    await yard.reload(
+        models={"a": placed(yard, "a", 20), "b": placed(yard, "b", 12)}, routing=routing
+    )
+    await yard.echo("b")
+    assert list(await yard.running()) == ["b"]
+
+
+async def test_the_choice_wins_over_a_variable_that_the_command_sets(yard):
+    model = placed(yard, "a", 4)
+    model["cmd"] = f"env CUDA_VISIBLE_DEVICES=0,1 {model['cmd']}"
+    await yard.start(models={"a": model}, routing=TWO_GPUS)
+    assert await variables(yard, "a", "CUDA_VISIBLE_DEVICES") == ["1"]
+
+
+async def test_an_rpc_server_takes_one_model_at_a_time(yard, tools):
+    tools.llama_server("RPC:first:24", "RPC:second:12")
+    models = {name: llama_needing(yard, name, 1, placement="auto") for name in "abc"}
+    await yard.start(models=models, routing=budget())
+    told = [await variables(yard, model, "LLAMA_ARG_RPC") for model in models]
+    assert (told[:2], len(await yard.running())) == ([["second"], ["first"]], 2)
+
+
 def planner_of(models, routing):
     planner = Planner()
     planner.configure(loaded(as_yaml({"models": models, "routing": routing})))

@@ -144,3 +144,12 @@ async def test_a_waiting_models_weights_are_read_ahead_only_if_ram_allows(yard, 
     waiter.cancel()
     yard.begin("small")
     assert await until(lambda: read) == ["small.gguf"]
+
+
+async def test_weights_that_only_a_script_names_still_show_a_reading_to_be_too_small(yard, tools):
+    file = write_gguf(yard.folder / "m.gguf", 10**9)
+    tools.add("run", f"#!/bin/sh\nexec {yard.command('a', '--weights', file, port='$1')}")
+    await yard.start(models={m: {"cmd": "run ${PORT}"} for m in "ab"}, routing=budget(ram="8GiB"))
+    for model in "aba":
+        await yard.echo(model)
+    assert set(await yard.running()) == {"a"}
