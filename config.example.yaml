@@ -3,6 +3,7 @@
 
 healthCheckTimeout: 5m # How long an engine may take to load.
 heartbeat: 15s         # Keep a waiting stream alive for proxies and clients that would give up.
+promptCache: true      # llama.cpp's conversations stay cached across swaps.
 globalTTL: 30m         # Unload a model that has been idle this long. 0: never.
 
 # With keys, every route but /health asks for one:
@@ -22,8 +23,7 @@ models:
     cmd: |
       ${llama}
       # A comment in a command needs a line of its own.
-      -m ${models}/Qwen3-8B-Q4_K_M.gguf -c 16384 --slot-save-path ${CACHE_DIR}
-    promptCache: true # Conversations stay cached across swaps.
+      -m ${models}/Qwen3-8B-Q4_K_M.gguf -c 16384
     aliases: [gpt-4o-mini]
 
   coder:
@@ -58,7 +58,7 @@ hooks:
 
 routing:
   scheduler:
-    use: fifo # Or adaptive, which learns when a swap is worth putting off.
+    use: fifo # Or adaptive, which learns when to put a swap off, and what to load ahead.
     settings:
       fifo:
         maxHold: 15s # How long a busy model may go on admitting requests while another waits.

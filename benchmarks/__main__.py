@@ -2,6 +2,8 @@ import click
 
 from benchmarks.batches import batches
 from benchmarks.chaos import chaos
+from benchmarks.conversations import conversations
+from benchmarks.foresight import foresight
 from benchmarks.overhead import overhead
 from benchmarks.planning import planning
 from benchmarks.scaling import scaling
@@ -10,7 +12,20 @@ from benchmarks.throughput import throughput
 from benchmarks.workloads import simulate
 
 
-@click.group(commands=[overhead, swaps, simulate, throughput, batches, planning, scaling, chaos])
+@click.group(
+    commands=[
+        overhead,
+        swaps,
+        simulate,
+        throughput,
+        batches,
+        planning,
+        foresight,
+        conversations,
+        scaling,
+        chaos,
+    ]
+)
 def benchmarks() -> None:
     """Each command exits with 1 if it misses a target."""
 

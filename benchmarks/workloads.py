@@ -2,7 +2,6 @@
 
 import itertools
 import logging
-import math
 import random
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -22,16 +21,17 @@ DURATION = 2 * 3600
 LOAD_TIMES = (2, 10, 30, 60)
 SLOTS = 8
 MODELS = "abcdefgh"
+HOLDS = FifoScheduler.default_max_hold, AdaptiveScheduler.default_max_hold
 POLICIES = {
-    "fifo": (FifoScheduler, FifoScheduler.default_max_hold),
-    "adaptive": (AdaptiveScheduler, AdaptiveScheduler.default_max_hold),
-    "no gate": (FifoScheduler, math.inf),
+    f"{name}, {hold:g} s": (kind, hold)
+    for hold in HOLDS
+    for name, kind in {"fifo": FifoScheduler, "adaptive": AdaptiveScheduler}.items()
 }
 
 
 def one_gpu(kind: type[Scheduler], max_hold: float, load_time: float) -> Simulation:
     """It holds one model, which answers up to eight requests at once."""
-    settings = Settings(MODELS, max_hold, max_queue=0)
+    settings = Settings(MODELS, max_hold, max_queue=0, load_ahead=True)
     slots, load_times = dict.fromkeys(MODELS, SLOTS), dict.fromkeys(MODELS, load_time)
     return Simulation(kind, GroupSwapper(), settings, slots, load_times)
 
@@ -112,7 +112,7 @@ def outcome_of(workload: Any, load_time: float, policy: str, seed: int) -> Outco
 @click.option("--seed", default=1, show_default=True)
 @click.option("--plot", type=click.Path(path_type=Path), help="Draw the waits into this image.")
 def simulate(seed: int, plot: Path | None) -> None:
-    """fifo, adaptive and FIFO with no gate, over two simulated hours each."""
+    """fifo and adaptive, each at both of their default holds, over two simulated hours each."""
     logging.disable()
     results, outcomes = Results(), {}
     for workload in WORKLOADS:
@@ -123,10 +123,20 @@ def simulate(seed: int, plot: Path | None) -> None:
         for load, policy in itertools.product(LOAD_TIMES, POLICIES):
             outcomes[name, load, policy] = outcome_of(workload, load, policy, seed)
             results.show(f"load {load} s, {policy}", str(outcomes[name, load, policy]))
-        ratios = [
-            outcomes[name, n, "adaptive"].mean / outcomes[name, n, "fifo"].mean for n in LOAD_TIMES
-        ]
-        results.at_most("adaptive's mean to fifo's, worst", max(ratios), 1.1)
+        for hold in HOLDS:
+            pairs = [
+                [outcomes[name, load, f"{kind}, {hold:g} s"] for kind in ("adaptive", "fifo")]
+                for load in LOAD_TIMES
+            ]
+            means = [ours.mean / fifo.mean for ours, fifo in pairs]
+            worsts = [ours.worst / fifo.worst for ours, fifo in pairs]
+            spans = [f"{min(ratios):.2f}-{max(ratios):.2f}x" for ratios in (means, worsts)]
+            results.show(
+                f"adaptive to fifo, both at {hold:g} s", "mean {}, worst {}".format(*spans)
+            )
+            # It ends a turn before maxHold where that is enough, which trades mean for worst.
+            untraded = [mean for mean, worst in zip(means, worsts, strict=True) if worst > 0.9]
+            results.at_most("  mean, unless the worst is lower", max(untraded, default=0), 1.1)
     if plot:
         _draw(outcomes, plot)
     results.exit()
@@ -138,7 +148,7 @@ def _draw(outcomes: dict[tuple[str, int, str], Outcome], path: Path) -> None:
     names = list(dict.fromkeys(name for name, _, _ in outcomes))
     figure = Figure(figsize=(12, 5), layout="constrained")
     grid = figure.subplots(2, len(names), sharex=True, sharey="row")
-    styles = dict(zip(POLICIES, ["o-", "s-", "x--"], strict=True))
+    styles = dict(zip(POLICIES, ["o-", "s-", "o--", "s--"], strict=True))
     for row, measure in zip(grid, ["mean", "worst"], strict=True):
         row[0].set_ylabel(f"{measure} wait (s)")
         for axes, name in zip(row, names, strict=True):

@@ -102,7 +102,7 @@ class AdaptiveScheduler(FifoScheduler):
         super().dispatch()
 
     def on_unload(self, model: str, reason: str, *, drain: bool) -> None:
-        if reason != "shutdown":
+        if not self.board.closed:
             self.board.learnt.dismissed.add(model)
         if reason == "unload":
             self._guesser.stand_back()

@@ -24,6 +24,8 @@ _ONE_VISIT = 0.01
 """Requests within this share of a horizon count as one there. A burst says little of next week."""
 _MOMENT = 0.05
 _FIRST = _HORIZONS[0]
+_OF_REGULARS, _A_REGULAR = 3, 3.0
+"""A model with fewer visits than this on that horizon may be a passer-by, and counts for less."""
 
 
 @dataclass(slots=True)
@@ -47,4 +49,4 @@ class Demand:
         gap, total = max(now - self.at, 0), 0.0
         for count, (seconds, weight, _) in zip(self.counts, _HORIZONS, strict=False):
             total += weight * count * math.exp(-gap / seconds) / seconds
-        return total
+        return total * (visits := self.counts[_OF_REGULARS] ** 2) / (visits + _A_REGULAR**2)

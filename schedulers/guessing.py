@@ -42,7 +42,8 @@ class Guesser:
         if req.exempt and (req.explicit or req.patient or req.priority <= BACKGROUND):
             return  # It is no person's next step.
         if pause:
-            self._learnt.after[pause.after].note(Next(req.model, req.arrival - pause.since))
+            found = Next(req.model, req.arrival - pause.since)
+            self._learnt.after[pause.after].note(found, is_a_repeat=req.model == pause.after)
         if (guess := self._board.guess) and guess.model == req.model:
             self._score_hit(guess)
 

@@ -20,9 +20,9 @@ class Next(NamedTuple):
 class Successions:
     seen: deque[Next] = field(default_factory=lambda: deque(maxlen=_REMEMBERED))
 
-    def note(self, found: Next) -> None:
-        """A run of quick requests for one model counts once, or it would push all else out."""
-        last = self.seen[-1] if self.seen else None
+    def note(self, found: Next, *, is_a_repeat: bool) -> None:
+        """A run of quick requests for the same model counts once, or it would push all else out."""
+        last = self.seen[-1] if self.seen and is_a_repeat else None
         if last and last.model == found.model and max(last.pause, found.pause) < _SAME_ERRAND:
             self.seen[-1] = max(last, found)
         else:

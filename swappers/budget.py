@@ -163,11 +163,14 @@ def _cost_of(record: Resident) -> _Cost:
 
 def _cheapest(way: Memory, shortage: Memory, candidates: list[_Candidate]) -> _Plan:
     """Branch and bound, cheapest first. With dozens of residents it settles for the best so far."""
+    if not shortage:
+        return _Plan(way, shortage, [], _Cost(), {})
     helpful = [candidate for candidate in candidates if _helps(candidate.memory, shortage)]
     # What even evicting everything leaves short cannot be asked for.
     unmet = shortage
     for candidate in helpful:
-        unmet = _less(unmet, candidate.memory)
+        if not (unmet := _less(unmet, candidate.memory)):
+            break
     best, best_cost = helpful, _Cost(len(helpful) + 1)
     stack: list[tuple[int, list[_Candidate], _Cost, Memory]] = [
         (0, [], _Cost(), _less(shortage, unmet))

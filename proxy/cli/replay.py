@@ -55,7 +55,7 @@ def replay(
         size_all(planner, models, asker)
         setups = list(runs.setups(config, planner, models))
     load_times = _load_times(planner, models, load_time)
-    outcomes = [runs.run(setup, arrivals, config, load_times) for setup in setups]
+    outcomes = runs.run_all(setups, arrivals, config, load_times)
     if as_json:
         found = {s.name: asdict(outcome) for s, outcome in zip(setups, outcomes, strict=True)}
         click.echo(json.dumps(found, indent=2))

@@ -1,11 +1,15 @@
 """One trace under the config as it is, under other settings, and under two policies as bounds."""
 
 import math
+import os
+import sys
 from bisect import bisect_right
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass, replace
 from functools import partial
+from multiprocessing import get_context
 from statistics import fmean
 
 from proxy.config import Config
@@ -44,6 +48,10 @@ class Outcome:
     worst_wait: float
 
 
+_RUNS: list[Callable[[], Outcome]] = []
+_WORTH_A_FORK = 2000
+
+
 def least_recently_used(times: Sequence[float], past: int, now: float) -> float:
     return 1 / (1 + now - times[past - 1]) if past else 0
 
@@ -78,7 +86,25 @@ def setups(config: Config, planner: Planner, models: set[str]) -> Iterator[Setup
     )
 
 
-def run(
+def run_all(
+    setups: Sequence[Setup],
+    trace: Sequence[Arrival],
+    config: Config,
+    load_times: Mapping[str, float],
+) -> list[Outcome]:
+    """On every core where the system can fork, since a setup cannot be sent to another process."""
+    _RUNS[:] = [partial(_run, setup, trace, config, load_times) for setup in setups]
+    if sys.platform != "linux" or len(trace) < _WORTH_A_FORK:
+        return [run() for run in _RUNS]
+    with ProcessPoolExecutor(min(len(setups), os.cpu_count() or 1), get_context("fork")) as pool:
+        return list(pool.map(_run_number, range(len(setups))))
+
+
+def _run_number(number: int) -> Outcome:
+    return _RUNS[number]()
+
+
+def _run(
     setup: Setup, trace: Sequence[Arrival], config: Config, load_times: Mapping[str, float]
 ) -> Outcome:
     slots = {m.id: m.settings.slots for m in config.models.values() if m.settings.slots}

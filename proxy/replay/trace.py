@@ -56,7 +56,7 @@ def _rows(file: Path) -> Iterator[tuple[int, list[str]]]:
     """As a spreadsheet saves them: with any of its delimiters, and maybe a line that names that."""
     text = _text_of(file)
     first = next((line for line in text.splitlines() if line.strip()), "")
-    delimiter = max(";\t,", key=lambda mark: (first.count(mark) >= 2, mark != ",", mark in first))
+    delimiter = max(";\t,", key=lambda mark: min(first.count(mark), 2))
     if first.lower().startswith("sep=") and len(first.rstrip("\r\n")) == 5:
         delimiter, text = first[4], text.replace(first, "", 1)
     reader = csv.reader(io.StringIO(text, newline=None), delimiter=delimiter, skipinitialspace=True)

@@ -64,6 +64,15 @@ async def test_real_llama_cpp_swaps_between_two_containers(yard, podman, inside,
     assert (await yard.exit_code(), names(podman, "--all")) == (0, [])
 
 
+async def test_the_prompt_cache_reaches_into_a_container(yard, inside, weights):
+    yard.write(models={"a": {"cmd": inside(llama(weights)["cmd"], "--rm")}}, promptCache=True)
+    await yard.launch()
+    for is_back in False, True:
+        answer = await yard.echo("a", messages=user("The train left. " * 40), max_tokens=1)
+        assert (answer["timings"]["cache_n"] > 150) == is_back
+        await yard.http.get("/unload")
+
+
 @pytest.mark.parametrize("options", ["--rm --name {}", "--name {}", "--rm", "sh -c"])
 async def test_an_engine_that_ignores_sigterm_is_stopped_with_no_cmd_stop(
     yard, podman, inside, options

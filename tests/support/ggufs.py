@@ -1,5 +1,7 @@
+from functools import cache
+
 import numpy
-from gguf import GGUFWriter
+from gguf import GGUFReader, GGUFWriter
 
 
 def write_gguf(path, size=0, architecture="llama", tensor=0, **numbers):
@@ -11,11 +13,63 @@ def write_gguf(path, size=0, architecture="llama", tensor=0, **numbers):
     writer.add_token_list(["a", "b"])
     if tensor:
         writer.add_tensor("numbers", numpy.zeros(tensor, numpy.float32))
+    _finish(writer, path)
+    if size:
+        with path.open("r+b") as file:
+            file.truncate(size)
+    return path
+
+
+def write_tiny(path, architecture, tokenizer_from):
+    """A model of random weights that runs: "gemma3" has a sliding window, "qwen35" is a hybrid."""
+    width, layers, words = 128, 4, 49152
+    shapes = {"token_embd.weight": (words, width), "output_norm.weight": (width,)}
+    square, row = (width, width), (width,)
+    attention = dict.fromkeys(["attn_q", "attn_k", "attn_v", "attn_output"], square)
+    attention |= dict.fromkeys(["attn_q_norm", "attn_k_norm"], row)
+    common = dict.fromkeys(["ffn_gate", "ffn_up", "ffn_down"], square)
+    common |= dict.fromkeys(["attn_norm", "post_attention_norm"], row)
+    numbers = {"block_count": layers, "context_length": 4096, "attention.head_count": 1}
+    numbers |= dict.fromkeys(["embedding_length", "feed_forward_length"], width)
+    numbers |= dict.fromkeys(["attention.key_length", "attention.value_length"], width)
+    if architecture == "gemma3":
+        numbers["attention.sliding_window"] = 64
+        blocks = [attention | dict.fromkeys(["ffn_norm", "post_ffw_norm"], row)] * layers
+    else:
+        numbers |= {"ssm.conv_kernel": 4, "ssm.group_count": 1, "ssm.time_step_rank": 1}
+        numbers |= {"ssm.state_size": width, "ssm.inner_size": width, "rope.dimension_count": 64}
+        recurrent = {"attn_qkv": (3 * width, width), "ssm_conv1d": (3 * width, 4), "ssm_norm": row}
+        recurrent |= {"attn_gate": square, "ssm_out": square, "ssm_a": (1,), "ssm_dt.bias": (1,)}
+        recurrent |= dict.fromkeys(["ssm_alpha", "ssm_beta"], (1, width))
+        blocks = [recurrent] * (layers - 1) + [attention | {"attn_q": (2 * width, width)}]
+    for layer, block in enumerate(blocks):
+        for name, shape in (common | block).items():
+            shapes[f"blk.{layer}.{name}" + ".weight" * (name not in ("ssm_a", "ssm_dt.bias"))] = (
+                shape
+            )
+
+    writer = GGUFWriter(path, architecture)
+    for key, number in numbers.items():
+        writer.add_uint32(f"{architecture}.{key}", number)
+    writer.add_layer_norm_rms_eps(1e-5)
+    writer.add_rope_dimension_sections([11, 11, 10, 0])
+    for key, field in _fields_of(tokenizer_from).items():
+        writer.add_key_value(key, *field)
+    dice = numpy.random.default_rng(0)
+    for name, shape in shapes.items():
+        writer.add_tensor(name, -dice.random(shape, numpy.float32) / 50)
+    return _finish(writer, path)
+
+
+@cache
+def _fields_of(model):
+    fields = GGUFReader(model).fields.items()
+    return {k: (f.contents(), *f.types[:2]) for k, f in fields if k.startswith("tokenizer.")}
+
+
+def _finish(writer, path):
     writer.write_header_to_file()
     writer.write_kv_data_to_file()
     writer.write_tensors_to_file()
     writer.close()
-    if size:
-        with path.open("r+b") as file:
-            file.truncate(size)
     return path

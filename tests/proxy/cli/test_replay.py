@@ -1,0 +1,91 @@
+import asyncio
+import json
+
+import pytest
+
+from tests.support.yard import budget, swapyard
+
+ROWS = [(100 * n, model, 1.5, "app") for n, model in enumerate("aaaaaabcabcabca")]
+CLEAN = "time,model,seconds,client\n" + "".join(",".join(map(str, row)) + "\n" for row in ROWS)
+
+
+@pytest.fixture
+def replay(yard):
+    yard.write(models={m: yard.fake(m, memory="1GiB") for m in "abc"}, routing=budget(gpu0="2GiB"))
+
+    def run(data, *flags):
+        (file := yard.folder / "trace.csv").write_bytes(data)
+        return swapyard("replay", file, "--config", yard.config_file, "--load-time", 7, *flags)
+
+    return run
+
+
+def test_it_compares_the_config_with_other_settings_and_with_bounds(replay):
+    found = json.loads(replay(CLEAN.encode(), "--json").stdout)
+    assert {"configured", "fifo_120s", "adaptive_15s", "adaptive_120s"} < found.keys()
+    assert (found["lru"]["loads"], found["future"]["loads"]) == (10, 6)
+    own = found["configured"]
+    assert (own["requests"], own["loads"], own["time_lost"], own["worst_wait"]) == (15, 7, 49, 7)
+    assert "as configured" in replay(CLEAN.encode()).stdout
+
+
+@pytest.mark.parametrize(
+    "data",
+    [
+        CLEAN.replace("\n", "\r\n").encode("utf-8-sig") + b",,,\r\n",
+        ("sep=;\n" + CLEAN.replace(",", ";").replace(".", ",")).encode(),
+        CLEAN.replace(",", "\t").encode("utf-16"),
+        CLEAN.replace("app", '"caf\xe9, 1"').replace("\n", "\r").encode("cp1252"),
+        CLEAN.partition("\n")[2].encode(),
+        "\n".join(
+            ["Model, Note, Seconds, Time"]
+            + [f"{m},,{s},2026-01-01 00:{t // 60:02}:{t % 60:02}" for t, m, s, _ in ROWS[::-1]]
+        ).encode(),
+    ],
+    ids=[
+        "Excel",
+        "German Excel",
+        "Unicode text",
+        "old Mac",
+        "no header",
+        "other columns and dates",
+    ],
+)
+def test_a_file_as_a_spreadsheet_saves_it_works_like_a_clean_one(replay, data):
+    own = json.loads(replay(data, "--json").stdout)["configured"]
+    assert (own["requests"], own["loads"]) == (15, 7)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (
+            CLEAN + "\nsoon,a,1,x",
+            'trace.csv:18: expected seconds or a date and time for time, got "soon"',
+        ),
+        (CLEAN + "1,a,nan", "trace.csv:17: expected a number from 0 for seconds"),
+        (CLEAN + "1,a", "trace.csv:17: expected a number from 0 for seconds"),
+        (CLEAN + "1,a,1,5,x", "trace.csv:17: there are more cells"),
+        (CLEAN + "1,z,1", 'trace.csv:17: there is no model "z"'),
+        ("time,model\n", 'trace.csv:1: there is no column "seconds"'),
+        ("", "has no requests"),
+    ],
+)
+def test_a_bad_row_is_named_by_its_line(replay, text, message):
+    result = replay(text.encode())
+    assert (result.returncode, message in result.stderr) == (1, True), result.stderr
+
+
+async def test_the_servers_own_activity_replays_as_it_happened(yard):
+    await yard.start("a", "b", store={"path": str(yard.folder / "db")})
+    for model in "aababb":
+        await yard.echo(model)
+        await asyncio.sleep(0.3)
+    await yard.close()
+    result = await asyncio.to_thread(swapyard, "replay", "--config", yard.config_file, "--json")
+    found = json.loads(result.stdout)
+    assert (found["configured"]["requests"], found["configured"]["loads"]) == (
+        6,
+        len(yard.starts()),
+    )
+    assert result.stderr == ""

@@ -1,0 +1,69 @@
+"""Loading ahead, and remembering, on a real server."""
+
+import asyncio
+import shutil
+
+from tests.promises.test_stored import RELEASED
+from tests.support.yard import budget, until
+
+ADAPTIVE = {"scheduler": {"use": "adaptive"}}
+
+
+async def rounds(yard, count):
+    for _ in range(count):
+        await yard.echo("chat")
+        await yard.echo("title")
+        await asyncio.sleep(1)
+
+
+async def test_what_adaptive_has_learnt_outlasts_a_reload_and_a_restart(yard):
+    shutil.copy(RELEASED / "store-3.db", store := yard.folder / "db")
+    settings = {"routing": ADAPTIVE, "store": {"path": str(store)}}
+    await yard.start("chat", "title", **settings)
+    await rounds(yard, 3)
+    await yard.reload("chat", "title", "new", **settings)
+    await rounds(yard, 3)
+    await yard.close()
+    await yard.start("chat", "title", **settings)
+    await yard.echo("title")
+    await yard.reaches({"chat": "ready"})
+    await yard.echo("chat")
+    counts = [
+        await yard.metric(f"{name}_total", model="chat") for name in ("guesses", "guess_hits")
+    ]
+    assert counts == [1, 1]
+    assert await yard.metric("guess_saved_seconds_total") > 0
+
+
+async def test_a_guess_that_would_be_slow_to_load_and_to_stop_delays_nobody(yard):
+    load, stop = yard.latch(), yard.latch()
+    load.open()
+    stop.open()
+    chat = yard.fake(
+        "chat", "--load-until", load.path, "--stop-until", stop.path, unloadTimeout=100
+    )
+    await yard.start("title", "other", models={"chat": chat}, routing=ADAPTIVE)
+    await rounds(yard, 6)
+    await yard.echo("chat")
+    title, answer = await yard.occupy("title")
+    for latch in load, stop:
+        (yard.folder / latch.path).unlink()
+    starts = len(yard.starts())
+    answer.open()
+    await title
+    await until(lambda: yard.starts()[starts:] == ["chat"])
+    await asyncio.sleep(0.2)  # By now it ignores SIGTERM.
+    await yard.echo("other")
+    assert await yard.metric("evictions_total", reason="wrong_guess") == 1
+
+
+async def test_the_budget_still_knows_the_steady_model_after_a_restart(yard):
+    models = {name: yard.fake(name, "--load", 0.3, memory="1GiB") for name in "abcd"}
+    await yard.start(models=models, routing=budget(gpu0="2GiB"))
+    for _ in range(40):
+        await yard.echo("a")
+    await yard.close()
+    await yard.start(models=models, routing=budget(gpu0="2GiB"))
+    for model in "abcd":
+        await yard.echo(model)
+    assert set(await yard.running()) == {"a", "d"}
