@@ -18,7 +18,7 @@ from benchmarks.results import Results
 
 CONNECTIONS = 32
 # The unit, whether it streams, and how many requests each connection sends.
-LOADS = [("request", False, 100), ("chunk", True, 1)]
+LOADS = [("request", False, 100), ("chunk", True, 8)]
 
 
 async def _send(server: rig.Server, stream: bool, count: int) -> None:

@@ -29,9 +29,11 @@ POLICIES = {
 }
 
 
-def one_gpu(kind: type[Scheduler], max_hold: float, load_time: float) -> Simulation:
+def one_gpu(
+    kind: type[Scheduler], max_hold: float, load_time: float, *, load_ahead: bool = False
+) -> Simulation:
     """It holds one model, which answers up to eight requests at once."""
-    settings = Settings(MODELS, max_hold, max_queue=0, load_ahead=True)
+    settings = Settings(MODELS, max_hold, max_queue=0, load_ahead=load_ahead)
     slots, load_times = dict.fromkeys(MODELS, SLOTS), dict.fromkeys(MODELS, load_time)
     return Simulation(kind, GroupSwapper(), settings, slots, load_times)
 
@@ -101,7 +103,7 @@ class Outcome:
 
 
 def outcome_of(workload: Any, load_time: float, policy: str, seed: int) -> Outcome:
-    sim = one_gpu(*POLICIES[policy], load_time)
+    sim = one_gpu(*POLICIES[policy], load_time, load_ahead=True)
     workload(sim, random.Random(seed))
     sim.run()
     assert not sim.scheduler.board.waiting

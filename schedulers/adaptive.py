@@ -54,7 +54,6 @@ class AdaptiveScheduler(FifoScheduler):
         habits = self._habits[req.model]
         habits.end_gap(req.arrival)
         habits.priority = req.priority
-        self.board.learnt.dismissed.discard(req.model)
         self._guesser.saw_request(req)
         return super().on_request(req)
 
@@ -70,7 +69,7 @@ class AdaptiveScheduler(FifoScheduler):
         for displaced in self._displaced_by.pop(req.model, ()):
             self._habits[displaced].end_gap()
         super().on_serve_done(req)
-        if not self.board.open_requests:
+        if not self.board.in_flight[req.model]:
             self._guesser.saw_last_answer(req)
 
     def on_swap_done(self, model: str, failure: str | None = None) -> None:
@@ -89,6 +88,7 @@ class AdaptiveScheduler(FifoScheduler):
 
     def swap(self, model: str, evict: Collection[str], running: Running) -> None:
         self._displaced_by[model] = evict
+        self._guesser.saw_swap(evict)
         super().swap(model, evict, running)
 
     # Guessing
@@ -102,8 +102,6 @@ class AdaptiveScheduler(FifoScheduler):
         super().dispatch()
 
     def on_unload(self, model: str, reason: str, *, drain: bool) -> None:
-        if not self.board.closed:
-            self.board.learnt.dismissed.add(model)
         if reason == "unload":
             self._guesser.stand_back()
         if model == self._guesser.unwanted_load:

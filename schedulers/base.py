@@ -108,6 +108,8 @@ class Scheduler(ABC):
 
     def on_unload(self, model: str, reason: str, *, drain: bool) -> None:
         """Stop a model: now, or with `drain` once those that it runs or has waiting are done."""
+        if not self.board.closed:
+            self.board.learnt.dismissed.add(model)
         if self.effects.state(model) is ModelState.STOPPED:
             return
         if drain:
@@ -215,6 +217,7 @@ class Scheduler(ABC):
     def swap(self, model: str, evict: Collection[str], running: Running) -> None:
         """Start a swap, which every request queued for `model` joins. `evict` must be idle."""
         self._settled.clear()
+        self.board.learnt.dismissed.discard(model)
         self.board.given_up.pop(model, None)
         self.board.owed_until.pop(model, None)
         self._follow(model)

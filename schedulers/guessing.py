@@ -5,7 +5,7 @@ user then reads for a while. The pause is long enough to bring it back.
 """
 
 import logging
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Collection
 from typing import NamedTuple
 
@@ -19,7 +19,7 @@ log = logging.getLogger("swapyard")
 WRONG_GUESS = "wrong_guess"
 _GAIN_TO_RISK = 2.0
 _MOST_UNUSED, _TRY_AGAIN_EVERY = 3, 10
-_ABSENT = ModelState.STOPPED, ModelState.SLEEPING
+_SWAPS_SAT_OUT = 2
 
 
 class _Pause(NamedTuple):
@@ -34,24 +34,29 @@ class Guesser:
         self._learnt = scheduler.board.learnt
         self._pause: _Pause | None = None
         self._may_guess = False
+        self._swaps: deque[float] = deque(maxlen=_SWAPS_SAT_OUT)
         self._unused: Counter[str] = Counter()
         """Guesses since the last that was used. A right one is wasted too, if a ttl ends it."""
 
     def saw_request(self, req: HandlerReq) -> None:
-        pause, self._pause, self._may_guess = self._pause, None, False
-        if req.exempt and (req.explicit or req.patient or req.priority <= BACKGROUND):
-            return  # It is no person's next step.
-        if pause:
-            found = Next(req.model, req.arrival - pause.since)
-            self._learnt.after[pause.after].note(found, is_a_repeat=req.model == pause.after)
         if (guess := self._board.guess) and guess.model == req.model:
             self._score_hit(guess)
+        if not self._is_a_bystander(req.model):
+            pause, self._pause, self._may_guess = self._pause, None, False
+            if pause and not _is_nobodys_step(req):
+                found = Next(req.model, req.arrival - pause.since)
+                self._learnt.after[pause.after].note(found, is_a_repeat=req.model == pause.after)
 
     def saw_last_answer(self, req: HandlerReq) -> None:
-        if not (req.exempt and (req.explicit or req.priority <= BACKGROUND)):
+        """Of its model, for now."""
+        if not (self._is_a_bystander(req.model) or _is_nobodys_step(req) or self._board.waiting):
             self._pause = _Pause(req.model, self._effects.now())
             self._may_guess = self._scheduler.settings.load_ahead
-            self.consider()
+        self.consider()
+
+    def saw_swap(self, evict: Collection[str]) -> None:
+        if evict:
+            self._swaps.append(self._effects.now())
 
     def stand_back(self) -> None:
         """Until the next answer."""
@@ -80,15 +85,14 @@ class Guesser:
                 self._effects.set_timer(pause.since + later + 1e-3)
 
     def _try(self, outlook: list[Next], quiet: float) -> bool:
-        first = model = favourite(outlook)
-        if first and self._effects.state(first) is ModelState.READY:
-            # As an embedding model may be, which is asked on the way to the chat model.
-            model = favourite(list(self._learnt.after[first].seen))
-        if not (first and model and self._may_load(model)):
+        if not ((model := favourite(outlook)) and self._may_load(model)):
             return False
-        running = self._scheduler.staying()
-        evict = self._scheduler.swapper.eviction_for(model, running)
-        if first in evict or not self._is_worth_it(model, first, evict, outlook, quiet):
+        running, now = self._scheduler.staying(), self._effects.now()
+        evict, demand = self._scheduler.swapper.eviction_for(model, running), self._learnt.demand
+        unheeded = filter(self._is_a_bystander, evict)  # The outlook does not know of these.
+        if any(demand[other].rate(now) > demand[model].rate(now) for other in unheeded):
+            return False
+        if not self._is_worth_it(model, evict, outlook, quiet):
             return False
         self._may_guess = False
         self._unused[model] += 1
@@ -100,12 +104,17 @@ class Guesser:
         self._scheduler.swap(model, evict, running)
         return True
 
+    def _is_a_bystander(self, model: str) -> bool:
+        """It stays loaded while others swap, so its traffic is no part of their pauses."""
+        since = self._board.ready_since.get(model)
+        return since is not None and len(self._swaps) == _SWAPS_SAT_OUT and since < self._swaps[0]
+
     def _may_load(self, model: str) -> bool:
         board, state = self._board, self._effects.state
         is_at_rest = all(state(other) is ModelState.READY for other in self._effects.resident())
         return (
             model in self._scheduler.settings.models
-            and state(model) in _ABSENT
+            and state(model) is ModelState.STOPPED  # A wake cannot be called off.
             and model not in self._learnt.dismissed
             and model not in board.backoff
             and is_at_rest
@@ -113,11 +122,11 @@ class Guesser:
         )
 
     def _is_worth_it(
-        self, model: str, first: str, evict: Collection[str], outlook: list[Next], quiet: float
+        self, model: str, evict: Collection[str], outlook: list[Next], quiet: float
     ) -> bool:
         """What it would have saved in the pauses seen so far, against what it would have cost."""
         cost = self._swap_cost
-        hits = (found.pause - quiet for found in outlook if found.model == first)
+        hits = (found.pause - quiet for found in outlook if found.model == model)
         gain = sum(min(max(head_start, 0), cost(model)) for head_start in hits)
         risk = sum(cost(found.model) for found in outlook if found.model in evict)
         unseen_risk = max(map(cost, evict), default=0) / 4  # A few lucky rounds prove little.
@@ -133,3 +142,8 @@ class Guesser:
             del self._unused[guess.model]
             board.guess_hits[guess.model] += 1
             board.seconds_saved[guess.model] += ready_at - guess.began
+
+
+def _is_nobodys_step(req: HandlerReq) -> bool:
+    """A job's line, an operator's load or a preload."""
+    return req.exempt and (req.explicit or req.patient or req.priority <= BACKGROUND)

@@ -17,6 +17,8 @@ _NO_PART_OF_THE_TEXT = ("cache_control", "type")
 class Prefix(msgspec.Struct, frozen=True):
     marks: tuple[int, ...]
     turns: int
+    opening: int = 0
+    """A checksum of the user's first message."""
 
     @property
     def size(self) -> int:
@@ -31,7 +33,8 @@ class Prefix(msgspec.Struct, frozen=True):
     def goes_on_in(self, later: "Prefix") -> bool:
         """Front ends rewrite the end of an earlier turn, as when they drop what they retrieved."""
         lost, size = self.size - self.shared_with(later), self.size
-        return not lost or (later.turns > self.turns and lost <= min(size / 4, _MOST_REWRITTEN))
+        is_later = later.turns > self.turns and later.opening == self.opening
+        return not lost or (is_later and lost <= min(size / 4, _MOST_REWRITTEN))
 
 
 class _Prompt(msgspec.Struct):
@@ -63,7 +66,10 @@ def prefix_of(body: bytes) -> Prefix:
         marks.append(mark := zlib.crc32(text[start:end], mark))
         start = end
     turns = prompt.messages or prompt.input
-    return Prefix(tuple(marks), len(turns) if isinstance(turns, list) else 0)
+    turns = turns if isinstance(turns, list) else []
+    first = next((t for t in turns if isinstance(t, dict) and t.get("role") == "user"), None)
+    opening = zlib.crc32("".join(_texts(first)).encode(errors="replace"))
+    return Prefix(tuple(marks), len(turns), opening)
 
 
 def _texts(value: Any) -> Iterator[str]:

@@ -1,5 +1,6 @@
 """A config with its defaults applied and its references checked: what the rest of swapyard sees."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -8,7 +9,7 @@ from typing import Any
 
 from proxy.config.commands import fill
 from proxy.config.engine_command import EngineCommand, engine_command
-from proxy.config.model_schema import ModelSettings
+from proxy.config.model_schema import ModelSettings, Peer
 from proxy.config.problems import Problem, redacted
 from proxy.config.schema import Settings
 from swappers import Group
@@ -127,6 +128,12 @@ class Config:
         if self.settings.heartbeat is not None:
             return self.settings.heartbeat
         return HEARTBEAT * self.sends_loading_state
+
+    @cached_property
+    def shortest_stream_idle(self) -> float:
+        owners: list[ModelSettings | Peer] = [model.settings for model in self.models.values()]
+        owners += self.settings.peers.values()
+        return min((owner.timeouts.stream_idle or math.inf for owner in owners), default=math.inf)
 
     @cached_property
     def sends_loading_state(self) -> bool:

@@ -12,15 +12,19 @@ from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from dataclasses import dataclass
 from pathlib import Path
+from time import monotonic
 
 from proxy.body import offload
 from proxy.body.prefix import Prefix, prefix_of
+from proxy.config import ModelSpec
 from proxy.engines import prompt_files
 from proxy.engines.control import ControlError
 from proxy.engines.prompt_cache import PromptCache
 from proxy.engines.prompt_files import Saved
 from proxy.engines.slots import Slot, Slots
+from proxy.hardware.reading import number
 from proxy.relay.recording import RecordingSink
+from proxy.tasks import Tasks
 
 USES_A_SLOT = ("/completions", "/completion", "/infill", "/responses", "/messages")
 _LEAST_TOKENS = 128
@@ -30,6 +34,8 @@ _TOKENS_OFF = 2
 _REMEMBERED = 64
 _TIMEOUT = 60.0
 _MOST_FAILURES = 3
+_TIME_TO_CANCEL, _TIME_TO_HEAR_OF_AN_END = 3.0, 0.25
+_POLL, _QUIET = 0.005, 1.2
 
 
 @dataclass(eq=False)
@@ -49,8 +55,11 @@ class _Turn:
 
 
 class Conversations:
-    def __init__(self, model: str, cache: PromptCache, slots: Slots, folder: Path) -> None:
-        self._model, self._cache, self._slots, self._folder = model, cache, slots, folder
+    def __init__(self, spec: ModelSpec, cache: PromptCache, slots: Slots, folder: Path) -> None:
+        self._model, self._cache, self._slots, self._folder = spec.id, cache, slots, folder
+        self._sleeps_after = max(number(spec.command.option("--sleep-idle-seconds")) or 0, 0)
+        self._last_used = monotonic()
+        self._napping = Tasks()
         self._in_slots: list[_Turn] = []
         self._seen: deque[Prefix] = deque(maxlen=_REMEMBERED)
         """The engine has these in RAM too, unless it has shown that it forgets."""
@@ -60,7 +69,8 @@ class Conversations:
         self._by_slot: dict[Path, int] = {}
         self._superseded: list[Path] = []
         self._numbers = itertools.count()
-        self._failures = self._under_way = 0
+        self._failures = 0
+        self._under_way: list[_Turn] = []
         self._one_at_a_time = asyncio.Lock()
         self._free_slots: asyncio.Semaphore | None = None
 
@@ -72,6 +82,8 @@ class Conversations:
         async with self._cache.forgiving(self._model, "use", _TIMEOUT):
             await self._slots.is_asleep()
             self._free_slots = asyncio.Semaphore(self._slots.count) if self._slots.count else None
+        if self._sleeps_after:
+            self._napping.spawn(self._save_before_each_nap())
         return any(self._by_slot.values())
 
     @asynccontextmanager
@@ -84,6 +96,9 @@ class Conversations:
         async with self._free_slots:
             prefix = await offload.run(prefix_of, body)
             async with self._one_at_a_time:
+                if 0 < self._sleeps_after < monotonic() - self._last_used and not self._under_way:
+                    self._in_slots.clear()
+                    self._seen.clear()
                 turn = _Turn(prefix, next(self._numbers))
                 earlier = [
                     t for t in self._in_slots if t.prefix.marks and t.prefix.goes_on_in(prefix)
@@ -91,31 +106,60 @@ class Conversations:
                 is_restored = await self._make_way(turn, earlier)
                 self._in_slots = [other for other in self._in_slots if other not in earlier]
             try:
-                self._under_way += 1
+                self._under_way.append(turn)
                 yield is_restored
             finally:
-                self._under_way -= 1
+                self._under_way.remove(turn)
+                self._last_used = monotonic()
                 self._promised.pop(turn, None)
                 self._note(turn, earlier, response, is_restored=is_restored)
 
     async def close(self, timeout: float) -> None:
-        if any(not turn.is_saved and _is_long(turn) for turn in self._in_slots):
+        """With a `timeout` of 0, nothing more is saved."""
+        await self._napping.close()
+        if timeout:
+            await self._save_all(timeout)
+            async with self._cache.forgiving(self._model, "tidy", timeout):
+                await self._cache.remove(*self._superseded)
+
+    async def _save_all(self, timeout: float) -> None:
+        if _unsaved(self._in_slots):
             async with self._cache.forgiving(self._model, "save", timeout), self._one_at_a_time:
                 if not await self._slots.is_asleep():
-                    await self._save(self._in_slots, await self._slots.idle(), growth=1)
-        async with self._cache.forgiving(self._model, "tidy", timeout):
-            await self._cache.remove(*self._superseded)
+                    await self._save([], await self._idle_slots(), growth=1)
+
+    async def _save_before_each_nap(self) -> None:
+        """Under `--sleep-idle-seconds` the engine drops its slots, and tells nobody."""
+        while True:
+            await asyncio.sleep(self._sleeps_after / 4)
+            if not self._under_way and monotonic() - self._last_used > self._sleeps_after / 4:
+                await self._save_all(_TIMEOUT)
+
+    async def _idle_slots(self) -> list[Slot]:
+        """Once the engine agrees on how many are busy. A cancelled request takes time to end."""
+        began = monotonic()
+        while True:
+            idle, waited = await self._slots.idle(), monotonic() - began
+            surplus = self._slots.count - len(idle) - len(self._under_way)
+            is_cancelling = any(not turn.tokens for turn in _unsaved(self._in_slots))
+            patience = _TIME_TO_CANCEL * is_cancelling if surplus > 0 else _TIME_TO_HEAR_OF_AN_END
+            if not surplus or waited >= patience or not self._slots.can_list:
+                return [slot for slot in idle if slot.id not in self._promised.values()]
+            # The engine looks for clients that have left only after a second without a question.
+            await asyncio.sleep(_POLL if waited < _TIME_TO_HEAR_OF_AN_END else _QUIET)
 
     async def _make_way(self, turn: _Turn, earlier: list[_Turn]) -> bool:
-        others = [other for other in self._in_slots if other not in earlier]
-        wanted = self._file_for(turn.prefix, earlier)
-        if not (wanted or any(_is_long(other) and not other.is_saved for other in others)):
+        others = [other for other in (*self._in_slots, *self._under_way) if other not in earlier]
+        if not (_unsaved(others) or self._file_for(turn.prefix, earlier)):
             return False
         idle: list[Slot] = []
         self._failures += 1
         async with self._cache.forgiving(self._model, "save", _TIMEOUT):
-            idle = [s for s in await self._slots.idle() if s.id not in self._promised.values()]
-            await self._save(others, idle, _GROWTH_WORTH_SAVING)
+            for _ in range(self._slots.count):  # Others may end while one is being saved.
+                idle = await self._idle_slots()
+                was_crowded = bool(self._under_way)
+                if not (await self._save(earlier, idle, _GROWTH_WORTH_SAVING) and was_crowded):
+                    break
             self._failures = 0
         # Saving may have replaced or trimmed the file.
         if idle and (wanted := self._file_for(turn.prefix, earlier)):
@@ -130,7 +174,7 @@ class Conversations:
         files = self._cache.saved[self._model]
         if not (best := max(files, key=lambda f: f.prefix.shared_with(prefix), default=None)):
             return None
-        unsure = earlier if not self._forgets else [t for t in earlier if t is self._in_slots[-1]]
+        unsure = earlier if not self._forgets else [t for t in earlier if t in self._in_slots[-1:]]
         at_hand = [*(turn.prefix for turn in unsure), *(() if self._forgets else self._seen)]
         gain = best.prefix.shared_with(prefix) - max(map(prefix.shared_with, at_hand), default=0)
         is_its_own = best.prefix.goes_on_in(prefix)
@@ -140,15 +184,17 @@ class Conversations:
             else None
         )
 
-    async def _save(self, turns: list[_Turn], idle: list[Slot], growth: float) -> None:
+    async def _save(self, but: list[_Turn], idle: list[Slot], growth: float) -> bool:
+        """Whether there was anything to save."""
         self._locate(idle)
+        turns, has_saved = [turn for turn in _unsaved(self._in_slots) if turn not in but], False
         unclaimed = [slot for slot in idle if slot.tokens is None]
         for turn in sorted(turns, key=lambda turn: -turn.number):
             before = self._cache.earlier_turns(self._model, turn.prefix)
             has_grown = (
                 all(turn.tokens > saved.tokens * growth for saved in before) or not turn.tokens
             )
-            if turn.is_saved or not _is_long(turn) or (turn.slot and not has_grown):
+            if turn.slot and not has_grown:
                 continue
             for slot in [turn.slot] if turn.slot else unclaimed:
                 draft, tokens = await self._slots.save(slot.id)
@@ -157,18 +203,18 @@ class Conversations:
                     unclaimed = [other for other in unclaimed if other != slot]
                     break
                 await asyncio.to_thread(draft.unlink, missing_ok=True)
-            turn.is_saved = True
+            turn.is_saved = has_saved = True
+        return has_saved
 
     def _locate(self, idle: list[Slot]) -> None:
         """By its tokens, and among equals by the order in which the requests came."""
         free = [s for s in idle if s.tokens and all(turn.slot != s for turn in self._in_slots)]
         tells_tokens = any(slot.tokens is not None for slot in idle)
-        for turn in sorted(self._in_slots, key=lambda turn: -turn.number):
+        for turn in sorted(self._in_slots, key=lambda turn: (not turn.tokens, -turn.number)):
             if not turn.slot and (slot := next((s for s in free if turn.may_be(s.tokens)), None)):
                 turn.slot = slot
                 free.remove(slot)
-            if turn.slot not in idle and (turn.slot or tells_tokens):
-                turn.is_saved = True  # It is gone, and so is the chance.
+            if turn.slot not in idle and (turn.slot or tells_tokens or not idle):
                 self._in_slots.remove(turn)
 
     async def _restore(self, file: Path, slots: list[int], turn: _Turn | None = None) -> int:
@@ -195,13 +241,13 @@ class Conversations:
     def _note(
         self, turn: _Turn, earlier: list[_Turn], response: RecordingSink, *, is_restored: bool
     ) -> None:
-        if response.head.status != 200:
+        if response.head.status not in (0, 200):  # 0: its client left, but it has had a slot.
             self._in_slots += earlier
             return
         tokens = response.tokens()
         turn.tokens = tokens.prompt + tokens.completion
         known = max(map(turn.prefix.shared_with, self._seen), default=0)
-        if known > _WORTH_BORROWING and not is_restored:
+        if known > _WORTH_BORROWING and tokens.prompt and not is_restored:
             self._forgets |= tokens.cached < tokens.prompt * known / turn.prefix.size / 2
         if tokens.cached and self._by_slot and not (known or is_restored):
             file = min(self._by_slot, key=lambda file: abs(self._by_slot[file] - tokens.cached))
@@ -214,6 +260,10 @@ class Conversations:
             self._seen = deque([*kept, turn.prefix], _REMEMBERED)
 
 
+def _unsaved(turns: list[_Turn]) -> list[_Turn]:
+    return [turn for turn in turns if not turn.is_saved and _is_long(turn)]
+
+
 def _is_long(turn: _Turn) -> bool:
     """A short prompt is read again sooner than its file is written."""
-    return bool(turn.prefix.marks) and (turn.tokens or turn.prefix.size / 4) >= _LEAST_TOKENS
+    return bool(turn.prefix.marks) and (turn.tokens or turn.prefix.size / 2) >= _LEAST_TOKENS

@@ -107,7 +107,7 @@ class Instance:
             if self._cache_dir and spec.settings.prompt_cache:
                 slots = Slots(self._control, spec.slot_folder or self._cache_dir)
                 cache = self._services.prompt_cache
-                self.conversations = Conversations(spec.id, cache, slots, self._cache_dir)
+                self.conversations = Conversations(spec, cache, slots, self._cache_dir)
                 self.just_restored = await self.conversations.open()
             self._check_alive()
         except StartError as error:
@@ -125,8 +125,8 @@ class Instance:
     async def _stop(self) -> None:
         spec, worth_saving = self.spec, self.ready and self.spec.settings.prompt_cache
         self.ready, self.asleep = False, None
-        if worth_saving and self.conversations:
-            await self.conversations.close(spec.unload_timeout)
+        if self.conversations:
+            await self.conversations.close(spec.unload_timeout if worth_saving else 0)
         if self.macros:
             # llama.cpp and vLLM put off SIGTERM for as long as a request is open.
             self.upstream.close(Closed("it was unloaded"))
@@ -164,13 +164,15 @@ class Instance:
 
     def note_answer(self, response: RecordingSink, *, infers: bool) -> bool:
         """Whether it counts. Once inference fails, a page that still works shows nothing."""
-        is_good = not response.is_an_error
+        if response.is_an_error:
+            self._fails_to_infer |= infers
+            return False
         if infers:
-            self._fails_to_infer = not is_good
-            self.upstream.has_served |= is_good
-        if counts := is_good and not self._fails_to_infer:
-            self.answers += 1
-        return counts
+            self._fails_to_infer, self.upstream.has_served = False, True
+        elif self._fails_to_infer:
+            return False
+        self.answers += 1
+        return True
 
     async def wait_out_loading(self) -> None:
         """It says that it is still loading. Raises `StartError` if that goes on too long."""

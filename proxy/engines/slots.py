@@ -26,7 +26,7 @@ class Slots:
         self.count = 0
         self._control = control
         self._door = door
-        self._can_list = True
+        self.can_list = True
 
     async def is_asleep(self) -> bool:
         """Under `--sleep-idle-seconds`. Any other call would wake it."""
@@ -36,7 +36,7 @@ class Slots:
 
     async def idle(self) -> list[Slot]:
         """The most recently used first."""
-        if self._can_list:
+        if self.can_list:
             with suppress(ControlError, LookupError, TypeError):
                 slots = [
                     Slot(its["id"], its.get("id_task", -1), its.get("n_prompt_tokens"))
@@ -44,7 +44,7 @@ class Slots:
                     if not its["is_processing"]
                 ]
                 return sorted(slots, key=lambda slot: -slot.task)
-        self._can_list = False
+        self.can_list = False
         return [Slot(its_id) for its_id in range(self.count)]
 
     async def save(self, slot: int) -> tuple[Path, int]:

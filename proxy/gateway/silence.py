@@ -10,14 +10,15 @@ from proxy.router import Kind, Request
 DEFAULT_LIMIT = 600.0
 _FOR_A_PROMPT = 3
 """llama.cpp sends a stream's headers before it reads the prompt, which may take very long."""
-_TICK = 0.25
+_LOOKS, _SOONEST, _LATEST = 8, 0.25, 5.0
 
 
 async def end_silent_answers(gateway: Gateway) -> None:
     """A look now and then spares every chunk the cost of moving a timer."""
     last_heard: dict[Request, tuple[int, float]] = {}
     while True:
-        await asyncio.sleep(_TICK)
+        shortest = min(gateway.config.shortest_stream_idle, DEFAULT_LIMIT)
+        await asyncio.sleep(min(max(shortest / _LOOKS, _SOONEST), _LATEST))
         before, last_heard, now = last_heard, {}, monotonic()
         for request in gateway.open_requests.by_id.values():
             progress = request.response.progress

@@ -64,6 +64,8 @@ class PosixProcess:
         self._token = secrets.token_hex(8)
         self._container: Container | None = None
         self._found: list[Found] = []
+        self._weights: float | None = None
+        """Known once one of its processes is seen to be the server."""
 
     async def start(self) -> Mapping[str, str]:
         preferred = self._launch.port
@@ -123,13 +125,14 @@ class PosixProcess:
     def _memory(self) -> Mapping[str, float]:
         """A client that only waits for a server elsewhere tells nothing of that one's memory."""
         processes, port = self._processes(), self._port.number if self._port else 0
-        is_there = self._container or not engine_command(self._launch.argv, {}).is_elsewhere
-        is_server = self._container or not port or observe.listens(processes, port)
-        if not (processes and is_there and is_server):
-            return {}
+        if self._weights is None:
+            is_there = self._container or not engine_command(self._launch.argv, {}).is_elsewhere
+            is_server = self._container or not port or observe.listens(processes, port)
+            if not (processes and is_there and is_server):
+                return {}
+            self._weights = observe.weights_in_use(processes)
         held = memory.held_by(processes)
-        is_whole = memory.accounts_for(held, observe.weights_in_use(processes))
-        return held if is_whole else held | {memory.UNSEEN: 1}
+        return held if memory.accounts_for(held, self._weights) else held | {memory.UNSEEN: 1}
 
     def _has_begun_anything(self) -> bool:
         """If its container was never created, one of that name is somebody else's."""

@@ -5,7 +5,7 @@ import os
 import sys
 from bisect import bisect_right
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass, replace
 from functools import partial
@@ -13,12 +13,13 @@ from multiprocessing import get_context
 from statistics import fmean
 
 from proxy.config import Config
+from proxy.config.resolved import Matrix
 from proxy.memory.planner import Planner
 from proxy.replay.trace import Arrival
 from proxy.router.policy import build_swapper, scheduler_settings
 from proxy.simulator import Simulation
 from schedulers import AdaptiveScheduler, FifoScheduler, Scheduler, Settings
-from swappers import BudgetSwapper, Swapper
+from swappers import BudgetSwapper, GroupSwapper, MatrixSwapper, Running, Swapper
 
 Worth = Callable[[Sequence[float], int, float], float]
 """Of keeping a model: from the times of all its requests, how many have come, and the time."""
@@ -52,6 +53,15 @@ _RUNS: list[Callable[[], Outcome]] = []
 _WORTH_A_FORK = 2000
 
 
+class _MatrixByDemand(Swapper):
+    def __init__(self, matrix: Matrix) -> None:
+        self._sets = matrix.sets
+
+    def eviction_for(self, target: str, running: Running) -> Collection[str]:
+        costs = {model: (record.demand or 0) + 1e-12 for model, record in running.items()}
+        return MatrixSwapper(self._sets, costs).eviction_for(target, running)
+
+
 def least_recently_used(times: Sequence[float], past: int, now: float) -> float:
     return 1 / (1 + now - times[past - 1]) if past else 0
 
@@ -78,6 +88,10 @@ def setups(config: Config, planner: Planner, models: set[str]) -> Iterator[Setup
         )
         yield own
     plain = replace(own, settings=replace(settings, load_ahead=False))
+    if isinstance(own.swapper, MatrixSwapper) and isinstance(config.swapper_plan, Matrix):
+        plain = replace(plain, swapper=_MatrixByDemand(config.swapper_plan))
+    elif not isinstance(own.swapper, BudgetSwapper | GroupSwapper):
+        return  # There is no telling a user's own swapper what to prefer.
     yield replace(
         plain, name="lru", label="evicting the least recently used", worth=least_recently_used
     )

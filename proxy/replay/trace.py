@@ -2,9 +2,11 @@
 
 import csv
 import io
+import re
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from datetime import datetime
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -17,7 +19,12 @@ from proxy.store import activity
 from proxy.store.database import peek
 
 COLUMNS = ("time", "model", "seconds", "client")
-_OTHER_TIMES = ("%m/%d/%Y %H:%M:%S", "%m/%d/%Y %I:%M:%S %p", "%m/%d/%Y %H:%M", "%d.%m.%Y %H:%M:%S")
+_DAYS = [day + year for day in ("%m/%d/", "%d/%m/", "%d.%m.", "%d-%m-") for year in ("%Y", "%y")]
+_CLOCKS = "%H:%M:%S", "%H:%M", "%H:%M:%S.%f", "%I:%M:%S %p", "%I:%M %p"
+_WITH_THOUSANDS = re.compile(r"[1-9]\d{0,2}(,\d{3})+")
+
+
+Reader = Callable[[str], float]
 
 
 class Arrival(NamedTuple):
@@ -38,27 +45,33 @@ def from_store(store: Path, config: Config) -> list[Arrival]:
 
 def from_csv(file: Path, config: Config) -> list[Arrival]:
     """Raises `ConfigError` for the first bad row. Peers' requests are left out."""
-    arrivals, columns = [], list(COLUMNS)
-    for count, (line, cells) in enumerate(_rows(file)):
+    delimiter, text = _delimiter_and_text(file)
+    rows, columns = list(_rows(file, text, delimiter)), list(COLUMNS)
+    if rows and "model" in (names := [cell.lower() for cell in rows[0][1]]):
+        columns, (line, _) = names, rows.pop(0)
+        if missing := [name for name in COLUMNS[:3] if name not in names]:
+            raise fatal(Place(str(file), line), f'there is no column "{missing[0]}"')
+    number, at = partial(_number, delimiter), columns.index("time")
+    time = _reader_of_times(["".join(cells[at : at + 1]) for _, cells in rows], number)
+    arrivals = []
+    for line, cells in rows:
         try:
-            if count == 0 and "model" in (names := [cell.lower() for cell in cells]):
-                columns = names
-                if missing := [name for name in COLUMNS[:3] if name not in names]:
-                    raise ValueError(f'there is no column "{missing[0]}"')
-            elif arrival := _arrival(cells, columns, config):
-                arrivals.append(arrival)
+            arrivals.append(_arrival(cells, columns, config, time, number))
         except ValueError as error:
             raise fatal(Place(str(file), line), str(error)) from None
-    return sorted(arrivals, key=lambda arrival: arrival.time)
+    return sorted(filter(None, arrivals), key=lambda arrival: arrival.time)
 
 
-def _rows(file: Path) -> Iterator[tuple[int, list[str]]]:
-    """As a spreadsheet saves them: with any of its delimiters, and maybe a line that names that."""
+def _delimiter_and_text(file: Path) -> tuple[str, str]:
+    """A spreadsheet may use any of three, and may name it in a first line."""
     text = _text_of(file)
     first = next((line for line in text.splitlines() if line.strip()), "")
-    delimiter = max(";\t,", key=lambda mark: min(first.count(mark), 2))
-    if first.lower().startswith("sep=") and len(first.rstrip("\r\n")) == 5:
-        delimiter, text = first[4], text.replace(first, "", 1)
+    if first.lower().startswith("sep=") and len(first) == 5:
+        return first[4], text.replace(first, "", 1)
+    return max(";\t,", key=lambda mark: min(first.count(mark), 2)), text
+
+
+def _rows(file: Path, text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
     reader = csv.reader(io.StringIO(text, newline=None), delimiter=delimiter, skipinitialspace=True)
     try:
         for row in reader:
@@ -79,19 +92,21 @@ def _text_of(file: Path) -> str:
         return data.decode("cp1252", errors="replace")
 
 
-def _arrival(cells: list[str], columns: list[str], config: Config) -> Arrival | None:
+def _arrival(
+    cells: list[str], columns: list[str], config: Config, read_time: Reader, read_number: Reader
+) -> Arrival | None:
     if any(cells[len(columns) :]):
         raise ValueError(f"there are more cells than the columns {', '.join(columns)}")
     row = dict(zip(columns, cells, strict=False))
 
-    def cell(name: str, read: Callable[[str], float], expected: str) -> float:
+    def cell(name: str, read: Reader, expected: str) -> float:
         with suppress(ValueError, OverflowError):
             if 0 <= (value := read(row.get(name, ""))) < 1e12:
                 return value
         raise ValueError(f'expected {expected} for {name}, got "{row.get(name, "")[:50]}"')
 
-    time = cell("time", _time, "seconds or a date and time")
-    seconds = cell("seconds", _number, "a number from 0")
+    time = cell("time", read_time, "seconds or a date and time")
+    seconds = cell("seconds", read_number, "a number from 0")
     name = row.get("model", "")
     name = config.settings.selectors[name].models[0] if name in config.settings.selectors else name
     if name in config.ids:
@@ -101,16 +116,34 @@ def _arrival(cells: list[str], columns: list[str], config: Config) -> Arrival | 
     return None
 
 
-def _number(text: str) -> float:
+def _number(delimiter: str, text: str) -> float:
     """Of a point and a comma, the later is the decimal mark."""
-    thousands = "," if text.rfind(",") < text.rfind(".") else "." if "," in text else " "
-    return float(text.replace(thousands, "").replace(",", "."))
+    is_grouped = delimiter == "," and _WITH_THOUSANDS.fullmatch(text)
+    if is_grouped or text.rfind(",") < text.rfind("."):
+        return float(text.replace(",", ""))
+    return float(text.replace(".", "").replace(",", "."))
 
 
-def _time(text: str) -> float:
-    with suppress(ValueError):
-        return _number(text)
-    for layout in _OTHER_TIMES:
-        with suppress(ValueError):
-            return datetime.strptime(text, layout).timestamp()
+def _reader_of_times(cells: list[str], number: Reader) -> Reader:
+    """11/12 may be in either month. The order that reads most rows wins, then the shortest span."""
+    readers: list[Reader] = [number, _iso_time, *(partial(_local_time, day) for day in _DAYS)]
+
+    def merit(read: Reader) -> tuple[float, float]:
+        times = []
+        for cell in cells[:: len(cells) // 200 + 1]:
+            with suppress(ValueError, OverflowError):
+                times.append(read(cell))
+        return len(times), min(times, default=0) - max(times, default=0)
+
+    return max(readers, key=merit)
+
+
+def _iso_time(text: str) -> float:
     return datetime.fromisoformat(text).timestamp()
+
+
+def _local_time(day: str, text: str) -> float:
+    for clock in _CLOCKS:
+        with suppress(ValueError):
+            return datetime.strptime(text, f"{day} {clock}").timestamp()
+    raise ValueError(text)

@@ -1,6 +1,7 @@
 """What happens with no request behind it: hooks, expiry, measuring and prefetching."""
 
 import asyncio
+import itertools
 import logging
 from collections.abc import Iterable
 from functools import partial
@@ -16,6 +17,7 @@ log = logging.getLogger("swapyard")
 
 _TICK = 0.2
 _MEASURE_EVERY = 2.0
+_FOR_SHOW_EVERY = 5
 
 
 async def preload(router: Router, names: Iterable[str]) -> None:
@@ -42,11 +44,12 @@ async def expire_idle_models(router: Router) -> None:
 
 
 async def keep_measuring(router: Router) -> None:
-    """An engine's memory grows as its context fills."""
-    while True:
+    """An engine's memory grows as its context fills. Without a budget, that is only for show."""
+    for count in itertools.count():
         await asyncio.sleep(_MEASURE_EVERY)
         for model in router.active.values():
-            if model.state in (READY, SLEEPING):
+            is_due = router.memory.planner.room or model.id not in router.memory.holding
+            if model.state in (READY, SLEEPING) and (is_due or count % _FOR_SHOW_EVERY == 0):
                 await router.memory.measure(model, always=True)
         room = dict(router.memory.planner.room)
         await router.memory.measure_others(list(router.active.values()))

@@ -19,7 +19,6 @@ from proxy.memory.tracker import MemoryTracker
 from proxy.tasks import Tasks, finish
 from proxy.telemetry import transitions
 from schedulers import Scheduler
-from schedulers.guessing import WRONG_GUESS
 from schedulers.lifecycle import Event, Lifecycle, Phase, Transition
 from swappers import Resident, Running
 
@@ -99,7 +98,7 @@ class Supervisor:
             return
         if reason not in _LOGGED_ELSEWHERE:
             log.info("unloading %s (%s)", model, reason)
-        if reason == WRONG_GUESS:
+        if (guess := self.scheduler.board.guess) and guess.model == model:
             self.models[model].pool.hurry()
         if swap := self.models[model].work:
             swap.cancel()

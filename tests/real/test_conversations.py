@@ -6,6 +6,7 @@ import pytest
 
 from tests.support.ggufs import write_tiny
 from tests.support.real import llama, user
+from tests.support.yard import until
 
 pytestmark = pytest.mark.xdist_group("conversations")
 
@@ -96,3 +97,30 @@ async def test_a_file_of_the_released_layout_restores_until_its_conversation_has
     assert await turn(yard, talk) > 0.75
     await yard.http.get("/unload")
     assert [file.stem.isdecimal() for file in files(yard)] == [False]
+
+
+async def test_conversations_that_end_together_in_shared_slots_are_all_saved(yard, tiny):
+    await yard.start(models={"a": llama(tiny["gemma3"], "-np -1")}, promptCache=True)
+    await yard.http.post("/api/models/load/a")
+    ask = {"max_tokens": 60, "ignore_eos": True}
+    await asyncio.gather(*(yard.echo("a", messages=story(topic), **ask) for topic in "ABCDE"))
+    await yard.http.get("/unload")
+    assert len(files(yard)) == 5
+
+
+@pytest.mark.parametrize("stream", [False, True])
+async def test_a_client_that_hangs_up_keeps_its_conversation(yard, tiny, stream):
+    await yard.start("b", models={"a": llama(tiny["gemma3"], "-np -1")}, promptCache=True)
+    talk = story("A")
+    await turn(yard, talk)
+    leaving = yard.begin("a", messages=talk, stream=stream, ignore_eos=True)
+
+    async def is_writing():
+        slots = (await yard.http.get("/upstream/a/slots")).json()
+        return any(slot["is_processing"] for slot in slots)
+
+    await until(is_writing)
+    leaving.cancel()
+    await yard.echo("b")
+    await turn(yard, talk)
+    assert await yard.metric("prompt_cache_total", event="restored") == 1

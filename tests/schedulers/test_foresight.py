@@ -77,8 +77,8 @@ def test_the_chat_model_is_back_after_a_handful_of_rounds(errands):
 
 def test_it_looks_past_a_model_that_is_always_loaded():
     swapper = GroupSwapper([Group("kept", ["embed"], exclusive=False, persistent=True)])
-    day = Day(swapper).play(*["embed", "chat", "title", 40] * 8)
-    assert (day.waits[-2], day.loads.count("embed")) == (0, 1)
+    day = Day(swapper).play(*["embed", "chat", "title", *[3, "embed"] * 10] * 8)
+    assert (day.waits[-12], day.loads.count("embed")) == (0, 1)
 
 
 def test_a_wrong_guess_is_given_up_at_once_and_two_of_them_end_the_guessing():

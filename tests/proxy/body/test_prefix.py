@@ -19,6 +19,7 @@ def test_a_conversation_goes_on_in_its_later_turns_however_they_are_written():
 def test_two_that_share_their_rules_are_two_and_know_what_they_share():
     one, other = prefix(RULES, STORY), prefix(RULES, STORY.upper())
     assert not one.goes_on_in(other)
+    assert not prefix(STORY, system=RULES).goes_on_in(prefix("Why?", "So.", "And?", system=RULES))
     assert 0.97 * len(RULES) < one.shared_with(other) <= len(RULES) + 10
 
 

@@ -89,3 +89,23 @@ async def test_the_servers_own_activity_replays_as_it_happened(yard):
         len(yard.starts()),
     )
     assert result.stderr == ""
+
+
+@pytest.mark.parametrize(
+    ("first", "last"),
+    [
+        ("0", '"1,200"'),
+        ("11/12/2026 23:50:00", "12/12/2026 00:10:00"),
+        ("12/11/26 11:50 PM", "12/12/26 12:10 AM"),
+        ("19.12.2026 21:05", "19.12.2026 21:25"),
+    ],
+)
+def test_times_are_read_as_their_spreadsheet_meant_them(replay, first, last):
+    assert "over 20m" in replay(f"{first},a,1\n{last},b,1".encode()).stdout
+
+
+def test_the_bounds_hold_under_a_matrix_too(replay, yard):
+    yard.write("a", "b", "c", matrix={"sets": {"x": "a & b", "y": "a & c", "z": "b & c"}})
+    rows = "".join(f"{60 * n},{'abc'[n % 3]},1\n" for n in range(60))
+    found = json.loads(replay(rows.encode(), "--json").stdout)
+    assert (found["lru"]["loads"], found["future"]["loads"]) == (60, 31)

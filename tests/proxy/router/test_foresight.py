@@ -57,6 +57,17 @@ async def test_a_guess_that_would_be_slow_to_load_and_to_stop_delays_nobody(yard
     assert await yard.metric("evictions_total", reason="wrong_guess") == 1
 
 
+async def test_a_guess_that_has_loaded_but_served_nobody_is_not_waited_for_either(yard):
+    stop = yard.latch()
+    stop.open()
+    chat = yard.fake("chat", "--stop-until", stop.path, unloadTimeout=100)
+    await yard.start("title", "other", models={"chat": chat}, routing=ADAPTIVE)
+    await rounds(yard, 6)
+    await yard.reaches({"chat": "ready"})
+    (yard.folder / stop.path).unlink()
+    await yard.echo("other")
+
+
 async def test_the_budget_still_knows_the_steady_model_after_a_restart(yard):
     models = {name: yard.fake(name, "--load", 0.3, memory="1GiB") for name in "abcd"}
     await yard.start(models=models, routing=budget(gpu0="2GiB"))
