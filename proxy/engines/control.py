@@ -34,7 +34,9 @@ class Control:
         return answer
 
     async def _call(self, method: str, path: str, body: object) -> object:
-        data = b"" if body is None else json.dumps(body).encode()
+        data = (
+            body if isinstance(body, bytes) else b"" if body is None else json.dumps(body).encode()
+        )
         headers = [(b"Content-Type", b"application/json")]
         if key := await asyncio.to_thread(_key_of, self._spec):
             headers.append((b"Authorization", f"Bearer {key}".encode(errors="replace")))

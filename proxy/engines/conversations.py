@@ -31,7 +31,7 @@ _LEAST_TOKENS = 128
 _GROWTH_WORTH_SAVING = 1.05
 _WORTH_BORROWING = 1024
 _TOKENS_OFF = 2
-_REMEMBERED = 64
+_REMEMBERED, _MOST_MISSED, _LONGEST_BODY_KEPT = 64, 16, 2**20
 _TIMEOUT = 60.0
 _MOST_FAILURES = 3
 _TIME_TO_CANCEL, _TIME_TO_HEAR_OF_AN_END = 3.0, 0.25
@@ -47,6 +47,8 @@ class _Turn:
     slot: Slot | None = None
     """Once it has been seen there."""
     is_saved: bool = False
+    request: tuple[str, bytes] | None = None
+    """Kept until it has been found in a slot, in case the engine clears that first."""
 
     def may_be(self, tokens: int | None) -> bool:
         return tokens != 0 and (
@@ -64,6 +66,8 @@ class Conversations:
         self._seen: deque[Prefix] = deque(maxlen=_REMEMBERED)
         """The engine has these in RAM too, unless it has shown that it forgets."""
         self._forgets = False
+        self._missed: deque[_Turn] = deque(maxlen=_MOST_MISSED)
+        """These ended just as another request began, and went to the engine's RAM unsaved."""
         self._promised: dict[_Turn, int] = {}
         """Slots that were restored for requests under way."""
         self._by_slot: dict[Path, int] = {}
@@ -87,7 +91,7 @@ class Conversations:
         return any(self._by_slot.values())
 
     @asynccontextmanager
-    async def turn(self, body: bytes, response: RecordingSink) -> AsyncIterator[bool]:
+    async def turn(self, target: str, body: bytes, response: RecordingSink) -> AsyncIterator[bool]:
         """Around one request. Gives whether its conversation was restored."""
         if not self._free_slots or self._failures >= _MOST_FAILURES:
             yield False
@@ -99,7 +103,12 @@ class Conversations:
                 if 0 < self._sleeps_after < monotonic() - self._last_used and not self._under_way:
                     self._in_slots.clear()
                     self._seen.clear()
-                turn = _Turn(prefix, next(self._numbers))
+                    self._missed.clear()
+                request = (target, body) if len(body) <= _LONGEST_BODY_KEPT else None
+                turn = _Turn(prefix, next(self._numbers), request=request)
+                self._missed = deque(
+                    (t for t in self._missed if not t.prefix.goes_on_in(prefix)), _MOST_MISSED
+                )
                 earlier = [
                     t for t in self._in_slots if t.prefix.marks and t.prefix.goes_on_in(prefix)
                 ]
@@ -123,10 +132,17 @@ class Conversations:
                 await self._cache.remove(*self._superseded)
 
     async def _save_all(self, timeout: float) -> None:
-        if _unsaved(self._in_slots):
+        if _unsaved(self._in_slots) or self._missed:
             async with self._cache.forgiving(self._model, "save", timeout), self._one_at_a_time:
                 if not await self._slots.is_asleep():
                     await self._save([], await self._idle_slots(), growth=1)
+                    await self._save_the_missed()
+
+    async def _save_the_missed(self) -> None:
+        while self._missed and (turn := self._missed.pop()).request:
+            await self._slots.bring_back(*turn.request)
+            self._in_slots.append(_Turn(turn.prefix, next(self._numbers)))
+            await self._save([], await self._slots.idle(), growth=1)
 
     async def _save_before_each_nap(self) -> None:
         """Under `--sleep-idle-seconds` the engine drops its slots, and tells nobody."""
@@ -212,10 +228,11 @@ class Conversations:
         tells_tokens = any(slot.tokens is not None for slot in idle)
         for turn in sorted(self._in_slots, key=lambda turn: (not turn.tokens, -turn.number)):
             if not turn.slot and (slot := next((s for s in free if turn.may_be(s.tokens)), None)):
-                turn.slot = slot
+                turn.slot, turn.request = slot, None
                 free.remove(slot)
             if turn.slot not in idle and (turn.slot or tells_tokens or not idle):
                 self._in_slots.remove(turn)
+                self._missed.extend(_unsaved([turn] if turn.request and turn.tokens else []))
 
     async def _restore(self, file: Path, slots: list[int], turn: _Turn | None = None) -> int:
         for slot in slots:

@@ -7,9 +7,13 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from proxy.body import offload
+from proxy.body.json_text import Edit, edited
 from proxy.engines.control import Control, ControlError
 
 _MOST_SLOTS = 256
+_LIMITS = ("n_predict", "max_tokens", "max_completion_tokens", "max_output_tokens")
+_ONE_TOKEN = [*(Edit([limit], b"1") for limit in _LIMITS), Edit(["stream"], b"false")]
 
 
 class Slot(NamedTuple):
@@ -63,6 +67,10 @@ class Slots:
             return await self.restore(slot, link)
         finally:
             await asyncio.to_thread(link.unlink, missing_ok=True)
+
+    async def bring_back(self, target: str, body: bytes) -> None:
+        """Asked for one token of it, the engine moves a conversation from its RAM into a slot."""
+        await self._control.call("POST", target, await offload.run(edited, body, _ONE_TOKEN))
 
     async def _act(self, action: str, slot: int, file: Path) -> dict[str, Any]:
         path = f"/slots/{slot}?action={action}"

@@ -147,7 +147,9 @@ async def _send_as_a_turn(
     )
     if not (is_a_turn and instance.conversations and instance.spec.settings.prompt_cache):
         return await instance.upstream.send(outbound, sink)
-    async with instance.conversations.turn(outbound.body, request.response) as is_restored:
+    async with instance.conversations.turn(
+        outbound.target, outbound.body, request.response
+    ) as is_restored:
         request.follows_restore |= is_restored
         return await instance.upstream.send(outbound, sink)
 

@@ -102,10 +102,11 @@ async def test_a_file_of_the_released_layout_restores_until_its_conversation_has
 async def test_conversations_that_end_together_in_shared_slots_are_all_saved(yard, tiny):
     await yard.start(models={"a": llama(tiny["gemma3"], "-np -1")}, promptCache=True)
     await yard.http.post("/api/models/load/a")
-    ask = {"max_tokens": 60, "ignore_eos": True}
-    await asyncio.gather(*(yard.echo("a", messages=story(topic), **ask) for topic in "ABCDE"))
+    ask = {"max_tokens": 8, "ignore_eos": True}
+    talks = [story(topic, 20 + n) for n, topic in enumerate("ABCDEFGH")]
+    await asyncio.gather(*(yard.echo("a", messages=talk, **ask) for talk in talks))
     await yard.http.get("/unload")
-    assert len(files(yard)) == 5
+    assert len(files(yard)) == 8
 
 
 @pytest.mark.parametrize("stream", [False, True])
