@@ -19,6 +19,7 @@ from proxy.store import activity
 from proxy.store.database import peek
 
 COLUMNS = ("time", "model", "seconds", "client")
+_LONGEST_TITLE = 10
 _DAYS = [day + year for day in ("%m/%d/", "%d/%m/", "%d.%m.", "%d-%m-") for year in ("%Y", "%y")]
 _CLOCKS = "%H:%M:%S", "%H:%M", "%H:%M:%S.%f", "%I:%M:%S %p", "%I:%M %p"
 _WITH_THOUSANDS = re.compile(r"[1-9]\d{0,2}(,\d{3})+")
@@ -47,9 +48,11 @@ def from_csv(file: Path, config: Config) -> list[Arrival]:
     """Raises `ConfigError` for the first bad row. Peers' requests are left out."""
     delimiter, text = _delimiter_and_text(file)
     rows, columns = list(_rows(file, text, delimiter)), list(COLUMNS)
-    if rows and "model" in (names := [cell.lower() for cell in rows[0][1]]):
-        columns, (line, _) = names, rows.pop(0)
-        if missing := [name for name in COLUMNS[:3] if name not in names]:
+    # A report may have a title above its header.
+    tops = ([cell.lower() for cell in cells] for _, cells in rows[:_LONGEST_TITLE])
+    if header := next(((n, names) for n, names in enumerate(tops) if "model" in names), None):
+        columns, (line, _), rows = header[1], rows[header[0]], rows[header[0] + 1 :]
+        if missing := [name for name in COLUMNS[:3] if name not in columns]:
             raise fatal(Place(str(file), line), f'there is no column "{missing[0]}"')
     number, at = partial(_number, delimiter), columns.index("time")
     time = _reader_of_times(["".join(cells[at : at + 1]) for _, cells in rows], number)

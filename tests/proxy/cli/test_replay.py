@@ -37,6 +37,7 @@ def test_it_compares_the_config_with_other_settings_and_with_bounds(replay):
         CLEAN.replace(",", "\t").encode("utf-16"),
         CLEAN.replace("app", '"caf\xe9, 1"').replace("\n", "\r").encode("cp1252"),
         CLEAN.partition("\n")[2].encode(),
+        f"Traffic in May,,,\n,,,\n{CLEAN}".encode(),
         "\n".join(
             ["Model, Note, Seconds, Time"]
             + [f"{m},,{s},2026-01-01 00:{t // 60:02}:{t % 60:02}" for t, m, s, _ in ROWS[::-1]]
@@ -48,6 +49,7 @@ def test_it_compares_the_config_with_other_settings_and_with_bounds(replay):
         "Unicode text",
         "old Mac",
         "no header",
+        "a title",
         "other columns and dates",
     ],
 )
