@@ -62,7 +62,10 @@ async def prefetch_for_waiters(router: Router) -> None:
     """One model at a time, the next in line, and once for each wait."""
     queue, done = router.board.queued, set[str]()
     while True:
-        await asyncio.sleep(_TICK / 4 if router.board.open_requests else _TICK)
+        await asyncio.sleep(_TICK / 4 if router.board.waiting else _TICK)
+        if not router.board.waiting:
+            done.clear()
+            continue
         done.intersection_update(queue.models)
         cold = [queue.head(model) for model in queue.models - router.active.keys()]
         if (
