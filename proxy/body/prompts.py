@@ -34,7 +34,7 @@ class Conversation(NamedTuple):
 
 
 _PROMPT, _ANYTHING = msgspec.json.Decoder(_Prompt), msgspec.json.Decoder[Any]()
-_LIMITS = ("max_tokens", "max_completion_tokens", "max_output_tokens", "n_predict")
+ANSWER_LIMITS = ("max_tokens", "max_completion_tokens", "max_output_tokens", "n_predict")
 
 
 def conversation_of(body: bytes) -> Conversation | None:
@@ -65,7 +65,7 @@ def estimate_tokens(body: bytes) -> int:
     limits = []
     with suppress(ValueError, RecursionError):
         fields = decode(body, _ANYTHING)
-        limits = [fields.get(name) for name in _LIMITS]
+        limits = [fields.get(name) for name in ANSWER_LIMITS]
         body = msgspec.json.encode(fields)  # Undoes \\u escapes.
     answer = max([0, *(limit for limit in limits if isinstance(limit, int | float))])
     text, images = _INLINE_MEDIA.subn(b"", body)

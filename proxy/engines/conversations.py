@@ -239,8 +239,7 @@ class Conversations:
             lost = [other for other in self._in_slots if other.slot and other.slot.id == slot]
             for other in lost:  # The engine keeps no copy of what a restore overwrites.
                 self._in_slots.remove(other)
-                kept = (seen for seen in self._seen if not seen.goes_on_in(other.prefix))
-                self._seen = deque(kept, _REMEMBERED)
+                self._unsee(other.prefix)
             try:
                 tokens = await self._slots.restore(slot, file)
             except ControlError:
@@ -273,8 +272,13 @@ class Conversations:
                 del self._by_slot[file]
         self._in_slots = [*self._in_slots[-_REMEMBERED:], turn]
         if _is_long(turn):
-            kept = (seen for seen in self._seen if not seen.goes_on_in(turn.prefix))
-            self._seen = deque([*kept, turn.prefix], _REMEMBERED)
+            self._unsee(turn.prefix)
+            self._seen.append(turn.prefix)
+
+    def _unsee(self, prefix: Prefix) -> None:
+        """Every turn that this one goes on from."""
+        kept = (seen for seen in self._seen if not seen.goes_on_in(prefix))
+        self._seen = deque(kept, _REMEMBERED)
 
 
 def _unsaved(turns: list[_Turn]) -> list[_Turn]:

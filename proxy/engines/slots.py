@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 
 from proxy.body import offload
 from proxy.body.json_text import Edit, edited
+from proxy.body.prompts import ANSWER_LIMITS
 from proxy.engines.control import Control, ControlError
 
 _MOST_SLOTS = 256
-_LIMITS = ("n_predict", "max_tokens", "max_completion_tokens", "max_output_tokens")
-_ONE_TOKEN = [*(Edit([limit], b"1") for limit in _LIMITS), Edit(["stream"], b"false")]
+_ONE_TOKEN = [*(Edit([limit], b"1") for limit in ANSWER_LIMITS), Edit(["stream"], b"false")]
 
 
 class Slot(NamedTuple):

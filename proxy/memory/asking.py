@@ -22,6 +22,7 @@ import psutil
 from proxy.config import ModelSpec
 from proxy.config.commands import fill, without
 from proxy.config.engine_command import EngineCommand, Kind, engine_command
+from proxy.launchers.base import LaunchSite
 from proxy.launchers.watchdog import Watchdog
 from proxy.memory import llama_log
 from proxy.memory.answers import Question, program_of, script_of
@@ -185,11 +186,13 @@ class Asker:
         return text
 
 
-def as_launched(model: ModelSpec, instance: int) -> EngineCommand:
-    """With the macros filled in that do not depend on where it runs."""
+def as_launched(model: ModelSpec, instance: int, site: LaunchSite | None = None) -> EngineCommand:
+    """With its macros filled in. Without a `site`, `${GPUS}` stays as it is."""
     macros = {"INSTANCE": instance, "PORT": 0, "HOST": "127.0.0.1", "CACHE_DIR": "/"}
-    env = {name: fill(value, macros) for name, value in model.env.items()}
-    return engine_command([fill(word, macros) for word in model.argv], env)
+    macros |= {"GPUS": site.numbers} if site else {}
+    site = site or LaunchSite(model.argv)
+    env = {name: fill(value, macros) for name, value in {**model.env, **site.env}.items()}
+    return engine_command([fill(word, macros) for word in site.argv], env)
 
 
 def _may_be_asked(model: ModelSpec) -> bool:

@@ -113,8 +113,8 @@ class Planner:
 
     def ways(self, model: str) -> Sequence[Memory]:
         """None at all: nobody knows what it needs."""
-        if isinstance(way := self.placed.get(model), Placement) and way.sites:
-            return [way]
+        if self._sites_of(model):
+            return [self.placed[model]]
         if model not in self._ways:
             self._ways[model] = self._find_ways(self.specs[model]) if model in self.specs else []
         return self._ways[model]
@@ -145,7 +145,7 @@ class Planner:
     def launch_sites(self, spec: ModelSpec) -> list[LaunchSite]:
         """One for each instance."""
         way, count = self.placed.get(spec.id), spec.settings.instances
-        sites = way.sites if isinstance(way, Placement) else ()
+        sites = self._sites_of(spec.id)
         if spec.settings.ray:
             ids = [self.nodes[node].id if node in self.nodes else None for (node,) in sites]
             return [LaunchSite(spec.argv, node=n) for n in [*ids, *[None] * count][:count]]
@@ -160,13 +160,15 @@ class Planner:
     def held_in_cluster(self, spec: ModelSpec, nodes: Sequence[str | None]) -> Memory:
         """`nodes` has where Ray has put each instance. Any other counts where it is to go."""
         assert spec.settings.ray is not None
-        way = self.placed.get(spec.id)
-        meant = [node for (node,) in way.sites] if isinstance(way, Placement) else []
-        meant += [""] * len(nodes)
+        meant = [node for (node,) in self._sites_of(spec.id)] + [""] * len(nodes)
         held: Counter[str] = Counter()
         for node in filter(None, (real or meant[n] for n, real in enumerate(nodes))):
             held.update(_at_node(node, spec.settings.ray.amounts))
         return held
+
+    def _sites_of(self, model: str) -> Sequence[Site]:
+        way = self.placed.get(model)
+        return way.sites if isinstance(way, Placement) else ()
 
     def _forget(self, model: str) -> None:
         self._needs.pop(model, None)

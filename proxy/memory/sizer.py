@@ -30,8 +30,8 @@ class Sizer:
 
     def start_anew(self) -> None:
         planner = self._planner
-        self._pending = [m for m in planner.specs if can_be_sized(planner, m)]
-        self._pending = [m for m in self._pending if m not in planner.sizings]
+        unsized = (model for model in planner.specs if model not in planner.sizings)
+        self._pending = [model for model in unsized if can_be_sized(planner, model)]
         self._failures.clear()
         self._has_work.set()
 

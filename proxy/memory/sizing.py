@@ -6,8 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from proxy.config import ModelSpec
-from proxy.config.commands import fill
-from proxy.config.engine_command import EngineCommand, engine_command
+from proxy.config.engine_command import EngineCommand
 from proxy.hardware.memory import RAM, UNSEEN
 from proxy.memory.asking import Asker, as_launched
 from proxy.memory.budget import SizedBudget
@@ -40,10 +39,7 @@ def size(model: ModelSpec, budget: SizedBudget, asker: Asker) -> Sizing:
 
     def run_on(gpus: Sequence[str]) -> Sizing:
         site = launch_site(model, budget.spread(1, gpus), budget)
-        macros = {"GPUS": site.numbers, "INSTANCE": 0, "PORT": 0, "CACHE_DIR": "/"}
-        env = {name: fill(value, macros) for name, value in {**model.env, **site.env}.items()}
-        command = engine_command([fill(word, macros) for word in site.argv], env)
-        return _run(model, command, budget, asker)
+        return _run(model, as_launched(model, 0, site), budget, asker)
 
     largest = max(choices, key=budget.devices.__getitem__)
     alone, together = run_on([largest]), max(budget.by_vendor(choices), key=len)
@@ -57,9 +53,8 @@ def size(model: ModelSpec, budget: SizedBudget, asker: Asker) -> Sizing:
 
 def _run(model: ModelSpec, command: EngineCommand, budget: SizedBudget, asker: Asker) -> Sizing:
     machine = budget.machine
-    hardware = [(device.description, device.total) for device in machine.listings[model.id]]
-    run = asker.dry_run(model, command, hardware)
     listed = machine.listings[model.id]
+    run = asker.dry_run(model, command, [(device.description, device.total) for device in listed])
     alike = [d for d in listed if d.backend in {device.backend for device in run.devices}]
     likely = visible(command, machine) or list(machine.identify(alike).values())
     ours = machine.identify(run.devices, likely)
