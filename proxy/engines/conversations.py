@@ -169,14 +169,15 @@ class Conversations:
         if not (_unsaved(others) or self._file_for(turn.prefix, earlier)):
             return False
         idle: list[Slot] = []
-        self._failures += 1
+        failures = self._failures + 1
         async with self._cache.forgiving(self._model, "save", _TIMEOUT):
             for _ in range(self._slots.count):  # Others may end while one is being saved.
                 idle = await self._idle_slots()
                 was_crowded = bool(self._under_way)
                 if not (await self._save(earlier, idle, _GROWTH_WORTH_SAVING) and was_crowded):
                     break
-            self._failures = 0
+            failures = 0
+        self._failures = failures  # Not if its client left meanwhile, which is no failure.
         # Saving may have replaced or trimmed the file.
         if idle and (wanted := self._file_for(turn.prefix, earlier)):
             async with self._cache.forgiving(self._model, "restore", _TIMEOUT):

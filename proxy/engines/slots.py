@@ -31,6 +31,7 @@ class Slots:
         self._control = control
         self._door = door
         self.can_list = True
+        """Whether it could when last asked."""
 
     async def is_asleep(self) -> bool:
         """Under `--sleep-idle-seconds`. Any other call would wake it."""
@@ -40,14 +41,14 @@ class Slots:
 
     async def idle(self) -> list[Slot]:
         """The most recently used first."""
-        if self.can_list:
-            with suppress(ControlError, LookupError, TypeError):
-                slots = [
-                    Slot(its["id"], its.get("id_task", -1), its.get("n_prompt_tokens"))
-                    for its in await self._control.call_for_list("/slots")
-                    if not its["is_processing"]
-                ]
-                return sorted(slots, key=lambda slot: -slot.task)
+        with suppress(ControlError, LookupError, TypeError):
+            slots = [
+                Slot(its["id"], its.get("id_task", -1), its.get("n_prompt_tokens"))
+                for its in await self._control.call_for_list("/slots")
+                if not its["is_processing"]
+            ]
+            self.can_list = True
+            return sorted(slots, key=lambda slot: -slot.task)
         self.can_list = False
         return [Slot(its_id) for its_id in range(self.count)]
 

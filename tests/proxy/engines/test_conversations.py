@@ -1,0 +1,68 @@
+import asyncio
+import json
+
+from proxy.engines.control import ControlError
+from proxy.engines.conversations import Conversations
+from proxy.engines.prompt_cache import PromptCache
+from proxy.engines.slots import Slot, Slots
+from proxy.relay.messages import Collector, Head
+from proxy.relay.recording import RecordingSink
+from proxy.tasks import cancel
+from proxy.telemetry.metrics import Metrics
+from tests.support.configs import loaded
+
+
+class Engine:
+    """One slot of 500 tokens. Its list of slots can fail or hang."""
+
+    def __init__(self, folder):
+        self.folder, self.failures, self.answers = folder, 0, asyncio.Event()
+        self.asked = asyncio.Queue()
+
+    async def call(self, method, path, body=None):
+        if body:
+            (self.folder / body["filename"]).write_text("tokens")
+        return {"total_slots": 1, "n_saved": 500}
+
+    async def call_for_list(self, path):
+        self.asked.put_nowait(path)
+        await self.answers.wait()
+        if self.failures:
+            self.failures -= 1
+            raise ControlError("busy")
+        return [{"id": 0, "id_task": 1, "n_prompt_tokens": 500, "is_processing": False}]
+
+
+async def test_a_list_of_slots_that_failed_once_is_asked_for_again(tmp_path):
+    engine = Engine(tmp_path)
+    engine.failures = 1
+    engine.answers.set()
+    slots = Slots(engine, tmp_path)
+    await slots.is_asleep()
+    assert [await slots.idle(), await slots.idle()] == [[Slot(0)], [Slot(0, 1, 500)]]
+
+
+async def test_clients_that_leave_during_a_save_do_not_turn_the_cache_off(tmp_path):
+    spec = loaded("models: {a: {cmd: 'run ${PORT}'}}").models["a"]
+    cache = PromptCache(tmp_path, Metrics())
+    cache.size_limit = 2**20
+    engine = Engine(await cache.folder_for(spec, 0))
+    conversations = Conversations(spec, cache, Slots(engine, engine.folder), engine.folder)
+    await conversations.open()
+
+    async def talk(word):
+        response = RecordingSink()
+        response.sink = Collector()
+        body = json.dumps({"prompt": f"{word} " * 1000}).encode()
+        async with conversations.turn("/completion", body, response):
+            response.start(Head(200, []))
+            response.write(b'{"usage": {"prompt_tokens": 500}}')
+
+    await talk("first")
+    for _ in range(3):
+        leaver = asyncio.create_task(talk("second"))
+        await engine.asked.get()
+        await cancel(leaver)
+    engine.answers.set()
+    await talk("third")
+    assert [saved.tokens for saved in cache.saved["a"]] == [500]
