@@ -18,11 +18,11 @@ x-shared:
       description: Plain text.
       content: {text/plain: {schema: {type: string}}}
     default: *error
-  model: &model {name: model, in: path, required: true, schema: {type: string}, description: An id or alias.}
+  model: &model {name: model, in: path, required: true, schema: {type: string}, description: Any name that leads to a model here.}
   id: &id {name: id, in: path, required: true, schema: {type: integer}, description: A request's id.}
   drain: &drain {name: drain, in: query, schema: {type: boolean}, description: Let running requests finish.}
   seconds: &seconds {name: seconds, in: query, schema: {type: integer, minimum: 1, maximum: 3600, default: 900}}
-  source: &source {name: source, in: query, schema: {type: string}, description: "proxy, upstream or a model."}
+  source: &source {name: source, in: query, schema: {type: string}, description: "proxy, upstream, http or a model."}
   no-history: &no-history {name: no-history, in: query, allowEmptyValue: true, schema: {type: string}}
 
 paths:
@@ -91,8 +91,8 @@ paths:
           description: A span is what it did, its start and its end, counted back from now.
           content: {application/json: {schema: {$ref: "#/components/schemas/Timeline"}}}
         default: *error
-  /api/events:
-    get:
+  /api/state/events:
+    get: &events
       summary: Events named state (twice a second) and timeline (once a second).
       parameters: [*seconds]
       responses:
@@ -100,6 +100,81 @@ paths:
           description: Their data is as in /api/state and /api/timeline.
           content: {text/event-stream: {schema: {type: string}}}
         default: *error
+  /api/events:
+    get:
+      <<: *events
+      summary: The same as /api/state/events, or with compat.llamaSwap, llama-swap's events.
+  /api/events/logs:
+    get:
+      summary: Logs as llama-swap's logData events.
+      parameters:
+        - {name: stream, in: query, required: true, schema: {type: array, items: {enum: [proxy, upstream, http]}}}
+        - *no-history
+      responses: {"200": {description: The history comes first., content: {text/event-stream: {schema: {type: string}}}}, default: *error}
+  /api/performance:
+    get:
+      summary: The last 720 readings of the machine, oldest first. 503 if they are disabled.
+      parameters: [{name: after, in: query, schema: {type: string, format: date-time}}]
+      responses:
+        "200":
+          description: As llama-swap gives it.
+          content: {application/json: {schema: {type: object, required: [enabled, sys_stats, gpu_stats]}}}
+        default: *error
+  /api/metrics/activity:
+    get:
+      summary: A page of the requests that have ended. A row's id counts them in that order.
+      parameters:
+        - &models {name: model, in: query, schema: {type: array, items: {type: string}}}
+        - {name: limit, in: query, schema: {type: integer, minimum: 1, maximum: 999, default: 25}}
+        - {name: page, in: query, schema: {type: integer, minimum: 1}}
+        - {name: min_id, in: query, schema: {type: integer, minimum: 1}}
+        - {name: max_id, in: query, schema: {type: integer, minimum: 1}}
+        - {name: start, in: query, schema: {type: string, format: date-time}}
+        - {name: end, in: query, schema: {type: string, format: date-time}}
+        - {name: order, in: query, schema: {enum: [desc, asc]}}
+        - name: sort
+          in: query
+          schema:
+            enum: [id, time, model, req_path, resp_status_code, resp_content_type, cached, prompt,
+                   generated, drafted, prompt_speed, gen_speed, duration]
+      responses:
+        "200":
+          description: As llama-swap gives it. A figure that the engine did not tell is -1.
+          content: {application/json: {schema: {type: object, required: [data, page, limit, total, total_pages]}}}
+        default: *error
+  /api/metrics/stats:
+    get:
+      summary: Totals of requests and tokens, and histograms of the speeds of the rows that are kept.
+      parameters: [*models]
+      responses:
+        "200":
+          description: As llama-swap gives it.
+          content: {application/json: {schema: {type: object, required: [total_requests, prompt_histogram, gen_histogram]}}}
+        default: *error
+  /api/captures/{id}:
+    get:
+      summary: The bodies of a row of /api/metrics/activity, in Base64, where captureBuffer keeps them.
+      parameters: [*id]
+      responses:
+        "200":
+          description: As llama-swap gives it.
+          content: {application/json: {schema: {type: object, required: [req_body, resp_body]}}}
+        default: *error
+  /api/inflight/{id}/cancel:
+    post: {summary: "llama-swap's name for /api/requests/{id}/cancel.", parameters: [*id], responses: *ok}
+  /models/load:
+    post: &by-name
+      summary: Load a model. After 10 s this answers while the load goes on.
+      requestBody:
+        required: true
+        content: {application/json: {schema: {type: object, required: [model]}}}
+      responses:
+        "200":
+          description: As llama.cpp's router gives it.
+          content: {application/json: {schema: {type: object, required: [success]}}}
+        default: *error
+  /models/unload:
+    post: {<<: *by-name, summary: Unload a model., parameters: [*drain]}
   /api/activity:
     get:
       summary: The latest requests that have ended, newest first.
@@ -245,4 +320,10 @@ components:
         queue_wait: *maybe-number
         first_token: *maybe-number
         tokens_per_second: *maybe-number
+        content_type: *string
+        engine_prompt_per_second: *maybe-number
+        engine_tokens_per_second: *maybe-number
+        draft_tokens: *maybe-number
+        accepted_draft_tokens: *maybe-number
+        error: {type: string, description: It does not outlast a restart.}
         captured: {type: boolean}

@@ -16,6 +16,7 @@ from proxy.api.routes import ROUTES
 from proxy.batches.manager import JobManager
 from proxy.batches.runner import LineRunner
 from proxy.batches.service import BatchService
+from proxy.capabilities import Capabilities
 from proxy.config import Config, Source
 from proxy.config.problems import fatal
 from proxy.config.tree import Place
@@ -23,7 +24,7 @@ from proxy.engines.instance import EngineServices
 from proxy.engines.prompt_cache import PromptCache
 from proxy.gateway.gateway import Gateway
 from proxy.gateway.silence import end_silent_answers
-from proxy.launchers.posix import PosixLauncher
+from proxy.launchers.local import LocalLauncher
 from proxy.launchers.ray.launcher import RayLauncher
 from proxy.launchers.ray.messages import Node
 from proxy.memory.tracker import MemoryTracker
@@ -40,6 +41,8 @@ from proxy.telemetry.metrics import Metrics
 from proxy.telemetry.timeline import Timeline
 from proxy.web.context import Services
 from proxy.web.server import build_runner, end_revoked_streams
+from schedulers import ModelState
+from schedulers.lifecycle import Transition
 
 log = logging.getLogger("swapyard")
 
@@ -84,7 +87,7 @@ class App:
         self.logs, metrics, timeline = Logs(), Metrics(), Timeline()
         self._host, self._activity = HostMonitor(metrics.registry), Activity(self.store)
 
-        self._launcher = PosixLauncher()
+        self._launcher = LocalLauncher()
         prompt_cache = PromptCache(user_cache_path("swapyard") / "prompts" / listen.name, metrics)
         memory, self._cluster = MemoryTracker(self.store), None
         if ray := config.settings.cluster.ray:
@@ -93,6 +96,8 @@ class App:
             self._cluster or self._launcher, self.logs, metrics, timeline, prompt_cache
         )
         self.router = Router(for_engines, memory)
+        self._capabilities = Capabilities(self.store)
+        self.router.board.lifecycle.observers.append(self._ask_a_new_engine)
         self._notebook = Notebook(self.router, self.store)
         self.gateway = Gateway(self.router, metrics, self._activity)
         self._batches = BatchService(self.store, self.gateway)
@@ -105,6 +110,8 @@ class App:
             timeline=timeline,
             activity=self._activity,
             batches=self._batches,
+            capabilities=self._capabilities,
+            background=self._tasks,
             reload=self._reloader.reload,
         )
         self._runner = build_runner(ROUTES, self._services)
@@ -151,6 +158,7 @@ class App:
         await self._tasks.close()
         await self.gateway.shut_down(self.hurry)
         await self.router.close()
+        await self._capabilities.close()
         await self._runner.cleanup()
         await self.gateway.close()
         await self._needed_to_the_end.close()
@@ -167,6 +175,7 @@ class App:
             raise fatal(Place("cluster"), "changes only with a restart")
         self.router.configure(config)  # Next, as only this can still fail.
         self.gateway.configure(config)
+        self._capabilities.configure(config)
         end_revoked_streams(ROUTES, self._services)
         self.store.max_size = config.settings.store.max_size
         self._batches.for_manager.set()
@@ -177,6 +186,11 @@ class App:
         for warning in config.warnings:
             log.warning("%s", warning.text)
         self._warn_if_exposed()
+
+    def _ask_a_new_engine(self, transition: Transition) -> None:
+        if transition.new_state is ModelState.READY:
+            for instance in self.router.models[transition.model].pool.ready[:1]:
+                self._capabilities.see_ready(instance)
 
     def _cluster_changed(self, nodes: Mapping[str, Node]) -> None:
         self.router.memory.planner.see_nodes(nodes)
@@ -201,6 +215,7 @@ class App:
             log.warning("nothing will outlast a restart until store.path is set: %s", error)
         await self.router.memory.open()
         await self._notebook.open()
+        await self._capabilities.open()
         await self._activity.open()
 
     async def _open_port(self) -> None:

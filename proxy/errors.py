@@ -70,8 +70,16 @@ def bad_request(message: str, param: str | None = None) -> Failure:
 def unknown_model(name: str, known: Iterable[str]) -> Failure:
     name = name[:_LONGEST_NAME]
     hint = suggestion(name, known, most=3) or "; GET /v1/models lists them"
-    message = f'there is no model "{name}"{hint}'
-    return Failure(404, "model_not_found", message, Blame.PERMANENT, param="model")
+    return model_not_found(f'there is no model "{name}"{hint}')
+
+
+def model_not_found(cause: str, blame: Blame = Blame.PERMANENT) -> Failure:
+    """By its first words, tools tell this 404 from one that an engine gave."""
+    return Failure(404, "model_not_found", f"model not found: {cause}", blame, param="model")
+
+
+def not_loaded(model: str) -> Failure:
+    return Failure(409, "model_not_loaded", f'"{model}" is not loaded, and this does not load it')
 
 
 def suggestion(name: str, known: Iterable[str], most: int = 1) -> str:

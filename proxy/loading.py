@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 from proxy.config import Config, Source
+from proxy.config.compat import warn_if_it_seems_needed
 from proxy.config.loader import resolve
 from proxy.config.problems import Report
 from proxy.config.resolved import Budget, SwapperPlan
@@ -23,7 +24,7 @@ def load_text(
     texts: Mapping[str, str],
     environ: Mapping[str, str] = os.environ,
     *,
-    check_paths: bool = False,
+    with_advice: bool = False,
     freshness: Freshness = Freshness.REMEMBERED,
 ) -> Config:
     config, report = resolve(texts, environ)
@@ -32,8 +33,9 @@ def load_text(
         with Asker(freshness) as asker:
             plan = size_budget(plan, config.models, asker)
         check_budget(plan, config.models, report)
-    if check_paths:
+    if with_advice:
         warn_of_missing_paths(config.settings, config.models, report)
+        warn_if_it_seems_needed(config.settings, report)
     report.raise_errors()
     return _completed(config, plan, report)
 

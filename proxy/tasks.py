@@ -24,6 +24,11 @@ class Tasks:
         task.add_done_callback(self._finished)
         return task
 
+    async def wait(self, timeout: float) -> None:
+        """For those that run now."""
+        if self._tasks:
+            await asyncio.wait(self._tasks, timeout=timeout)
+
     async def close(self) -> None:
         await cancel(*self._tasks)
 

@@ -61,10 +61,13 @@ async def test_each_admin_route_answers_as_described(yard):
             (await yard.http.get(f"/api/{name}")).json() for name in ("state", "activity")
         ]
         its_id = state["queue"][0]["id"] if "cancel" in path else activity["data"][0]["id"]
+        if "captures" in path:
+            its_id = (await yard.http.get("/api/metrics/activity")).json()["data"][0]["id"]
         url = path.format(model="a", source="a", id=its_id)
-        async with yard.http.stream(
-            method, url, json={"name": "p"} if method == "put" else None
-        ) as response:
+        body = {"name": "p", "model": "a"} if "requestBody" in operation else None
+        if path == "/models/load":
+            latch.open()
+        async with yard.http.stream(method, url, json=body, params={"stream": "proxy"}) as response:
             ((kind, content),) = operation["responses"]["200"]["content"].items()
             assert (response.status_code, response.headers["Content-Type"].split(";")[0]) == (
                 200,

@@ -8,9 +8,9 @@ from prometheus_client import CONTENT_TYPE_LATEST
 from proxy.body import Body
 from proxy.config import ConfigError
 from proxy.engines.model import Model
-from proxy.errors import Failure, unknown_model
-from proxy.gateway.names import not_allowed
-from proxy.router import Kind
+from proxy.errors import Failure, bad_request
+from proxy.gateway.names import likely_target, not_allowed, targets_of
+from proxy.router import Kind, Request
 from proxy.web.context import Context, json_response
 
 VERSION = version("swapyard")
@@ -58,11 +58,15 @@ async def reload(context: Context) -> web.Response:
 
 
 async def load(context: Context) -> web.Response:
-    model = _model_in_path(context)
+    await context.services.gateway.load(request_to_load(context, context.params["model"]))
+    return json_response({"msg": "ok"})
+
+
+def request_to_load(context: Context, name: str) -> Request:
+    model = _managed_behind(context, name)[0]
     if context.key and not context.key.may_use(model):
         raise not_allowed(model)
-    await context.services.gateway.load(context.new_request(Kind.EXPLICIT, model, "/", (), Body()))
-    return json_response({"msg": "ok"})
+    return context.new_request(Kind.EXPLICIT, model, "/", (), Body())
 
 
 async def unload_all(context: Context) -> web.Response:
@@ -72,13 +76,25 @@ async def unload_all(context: Context) -> web.Response:
 
 
 async def unload_one(context: Context) -> web.Response:
-    await context.services.router.unload([_model_in_path(context)], drain=context.flag("drain"))
+    await unload_named(context, context.params["model"])
     return web.Response(text="OK")
 
 
-def _model_in_path(context: Context) -> str:
-    name, ids = context.params["model"], context.config.ids
-    # A model that a reload removed may still be draining.
-    if name not in ids and name not in context.services.router.active:
-        raise unknown_model(name, ids)
-    return ids.get(name, name)
+async def unload_named(context: Context, name: str) -> None:
+    models = _managed_behind(context, name)
+    await context.services.router.unload(models, drain=context.flag("drain"))
+
+
+def _managed_behind(context: Context, name: str) -> list[str]:
+    """A model's own name means that model, whatever hides it. Of a selector's, the likeliest leads.
+
+    A name in the list of models never gets 404, at which some tools unload everything instead.
+    """
+    router, names = context.services.router, context.services.gateway.names
+    if name in router.config.ids or name in router.active:  # A removed one may still be draining.
+        return [router.config.ids.get(name, name)]
+    meaning = names.find(name)
+    targets = [likely_target(meaning, name), *targets_of(meaning)]
+    if not (models := [t.id for t in dict.fromkeys(targets) if t.id in router.config.models]):
+        raise bad_request(f'"{name}" runs on a peer, which loads and unloads it by itself', "model")
+    return models

@@ -15,6 +15,7 @@ from proxy.telemetry.timeline import KEPT_SECONDS
 from proxy.web.client_sink import stream_to_client
 from proxy.web.context import Context, json_response
 
+EVENT_HEADERS = {"Content-Type": "text/event-stream", "Cache-Control": "no-store"}
 _INTERVAL = 0.5
 _TYPES = {
     ".html": "text/html",
@@ -64,8 +65,7 @@ async def timeline(context: Context) -> web.Response:
 
 
 async def events(context: Context) -> web.StreamResponse:
-    headers = {"Content-Type": "text/event-stream", "Cache-Control": "no-store"}
-    return await stream_to_client(context, headers, _events(context, _seconds(context)))
+    return await stream_to_client(context, EVENT_HEADERS, _events(context, _seconds(context)))
 
 
 async def _events(context: Context, seconds: int) -> AsyncIterator[bytes]:
@@ -90,21 +90,20 @@ async def activity(context: Context) -> web.Response:
 
 
 async def capture(context: Context) -> web.Response:
-    if found := context.services.gateway.recorder.captures.get(_request_id(context)):
-        return web.Response(body=found, content_type="application/json")
+    return web.Response(body=captured(context, context.id_in_path), content_type="application/json")
+
+
+def captured(context: Context, request_id: int) -> bytes:
+    if found := context.services.gateway.recorder.captures.get(request_id):
+        return found
     raise Failure(404, "not_captured", "this request's bodies are not kept; see captureBuffer")
 
 
 async def cancel(context: Context) -> web.Response:
-    if context.services.gateway.open_requests.cancel(_request_id(context)):
+    if context.services.gateway.open_requests.cancel(context.id_in_path):
         return json_response({"msg": "ok"})
     raise Failure(404, "request_not_found", "no open request has this id; it may have ended")
 
 
 def _seconds(context: Context) -> int:
     return context.number("seconds", 900, KEPT_SECONDS)
-
-
-def _request_id(context: Context) -> int:
-    text = context.params["id"]
-    return int(text) if text.isdecimal() and len(text) < 20 else -1

@@ -2,6 +2,7 @@
 
 from aiohttp import web
 
+from proxy.config.schema import LOG_STREAMS
 from proxy.errors import unknown_model
 from proxy.telemetry.log_buffer import LogBuffer
 from proxy.web.client_sink import stream_to_client
@@ -23,9 +24,11 @@ async def stream(context: Context) -> web.StreamResponse:
 def _buffer(context: Context) -> LogBuffer:
     logs = context.services.logs
     source = context.params.get("source") or context.request.query.get("source", "")
-    shared = {"": logs.everything, "proxy": logs.proxy, "upstream": logs.upstream}
-    if source in shared:
-        return shared[source]
-    if source not in context.config.ids:
-        raise unknown_model(source, [*context.config.ids, "proxy", "upstream"])
-    return logs.by_model[context.config.ids[source]]
+    ids = context.config.ids
+    if not source:
+        return logs.everything
+    if source in LOG_STREAMS and not (source == "http" and source in ids):
+        return logs.stream(source)
+    if source not in ids:
+        raise unknown_model(source, [*ids, *LOG_STREAMS])
+    return logs.by_model[ids[source]]

@@ -1,6 +1,7 @@
 """Every route, and who may call it."""
 
-from proxy.api import admin, dashboard, logs, profiles, upstream
+from proxy.api import admin, dashboard, llama_cpp, logs, profiles, upstream
+from proxy.api.llama_swap import activity, events, performance
 from proxy.api.openai import batches, files, inference, models
 from proxy.web.route_table import ANY, Access, Route
 
@@ -39,10 +40,19 @@ _ROUTES = [
     Route(ANY, "/comfyui/{path}", upstream.comfyui, Access.ADMIN),
     Route("GET", "/api/state", dashboard.state, Access.ADMIN),
     Route("GET", "/api/timeline", dashboard.timeline, Access.ADMIN),
-    Route("GET", "/api/events", dashboard.events, Access.ADMIN),
+    Route("GET", "/api/state/events", dashboard.events, Access.ADMIN),
     Route("GET", "/api/activity", dashboard.activity, Access.ADMIN),
     Route("GET", "/api/activity/{id}", dashboard.capture, Access.ADMIN),
     Route("POST", "/api/requests/{id}/cancel", dashboard.cancel, Access.ADMIN),
+    Route("GET", "/api/events", events.events, Access.ADMIN),
+    Route("GET", "/api/events/logs", events.logs, Access.ADMIN),
+    Route("GET", "/api/performance", performance.performance, Access.ADMIN),
+    Route("GET", "/api/metrics/activity", activity.activity, Access.ADMIN),
+    Route("GET", "/api/metrics/stats", activity.stats, Access.ADMIN),
+    Route("GET", "/api/captures/{id}", activity.capture, Access.ADMIN),
+    Route("POST", "/api/inflight/{id}/cancel", dashboard.cancel, Access.ADMIN),
+    Route("POST", "/models/load", llama_cpp.load, Access.ADMIN),
+    Route("POST", "/models/unload", llama_cpp.unload, Access.ADMIN),
     Route("GET", "/", dashboard.to_dashboard, Access.PUBLIC),
     Route("GET", "/ui", dashboard.asset, Access.PUBLIC),
     Route("GET", "/ui/{file}", dashboard.asset, Access.PUBLIC),

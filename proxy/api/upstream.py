@@ -15,11 +15,10 @@ from proxy.api.openai.inference import (
     relay,
 )
 from proxy.body import Body, JsonBody
-from proxy.errors import Failure, bad_request, unknown_model
+from proxy.errors import Failure, bad_request, not_loaded, unknown_model
 from proxy.relay.messages import without
 from proxy.relay.websocket import Tunnel, bridge
 from proxy.router import Kind, Request
-from proxy.targets.base import not_loaded
 from proxy.web.bodies import read_body
 from proxy.web.context import Context
 from proxy.web.route_table import Access

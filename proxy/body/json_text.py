@@ -44,6 +44,8 @@ class Edit(NamedTuple):
     path: Sequence[str]
     value: bytes | None
     """As JSON. None removes it."""
+    is_a_default: bool = False
+    """It leaves a value that is there already."""
 
 
 def decode(text: bytes, decoder: msgspec.json.Decoder[_T]) -> _T:
@@ -100,9 +102,9 @@ def spans(text: bytes) -> Iterator[Span]:
 
 def edited(text: bytes, edits: Iterable[Edit]) -> bytes:
     root = _Container(text)
-    for path, value in edits:
+    for edit in edits:
         # Some decoders take a field by any spelling, so no other may stand beside ours.
-        root.change(path, value, any_case=True)
+        root.change(edit, any_case=True)
     return b"".join(root.pieces())
 
 
@@ -157,17 +159,19 @@ class _Container:
             at = end
         self._closing = text[at:]
 
-    def change(self, path: Sequence[str], value: bytes | None, *, any_case: bool = False) -> None:
-        name, *rest = path
+    def change(self, edit: Edit, *, any_case: bool = False) -> None:
+        (name, *rest), value = edit.path, edit.value
         named = self._named(name, any_case=any_case)
         exact = [member for member in named if member.key == name or not self._is_object]
+        if edit.is_a_default and exact and not rest:
+            return
         if self._is_object and value is not None and not exact:
             exact = [_Member(name, msgspec.json.encode(name) + b":", b"{}")]
             self._members += exact
             named += exact
         if rest:
             for member in named:
-                _change_within(member, rest, value)
+                _change_within(member, edit._replace(path=rest))
             return
         unwanted = set(named)
         if value is not None and exact:
@@ -194,10 +198,10 @@ class _Container:
         return [member for member in self._members if member.key == name]
 
 
-def _change_within(member: _Member, path: Sequence[str], value: bytes | None) -> None:
+def _change_within(member: _Member, edit: Edit) -> None:
     if not isinstance(member.value, _Container):
         opens = member.value[0] in b"{["
-        if not opens and value is None:
+        if not opens and edit.value is None:
             return
         member.value = _Container(bytes(member.value) if opens else b"{}")
-    member.value.change(path, value)
+    member.value.change(edit)

@@ -8,7 +8,7 @@ import click
 
 from proxy.cli.options import config_errors_end_the_command, config_options, source_of
 from proxy.cli.plan import listen_option, planner_for, size_all
-from proxy.config import Config, ConfigError
+from proxy.config import Config, ConfigError, Source
 from proxy.config.export import json_schema, resolved_json
 from proxy.config.names import no_such_model
 from proxy.loading import load_text
@@ -30,19 +30,24 @@ def check(file: Path | None, config: Path | None, as_json: bool, **where: Path |
     """Report every error and warning in a config."""
     source = source_of(file or config, **where)
     with config_errors_end_the_command():
-        texts = source.read()
-        try:
-            checked = load_text(texts, check_paths=True, freshness=Freshness.REMEMBERED_ONLY)
-        except ConfigError:  # The budget may only lack a device that an engine knows of.
-            checked = load_text(texts, check_paths=True)
-        build_swapper(checked, Planner())
-    for warning in checked.warnings:
-        click.echo(warning, err=True)
+        checked = checked_config(source)
     if as_json:
         _print_json(resolved_json(checked))
     else:
         counts = f"models: {len(checked.models)}, warnings: {len(checked.warnings)}"
         click.echo(f"{source} is valid ({counts})")
+
+
+def checked_config(source: Source) -> Config:
+    texts = source.read()
+    try:
+        checked = load_text(texts, with_advice=True, freshness=Freshness.REMEMBERED_ONLY)
+    except ConfigError:  # The budget may only lack a device that an engine knows of.
+        checked = load_text(texts, with_advice=True)
+    build_swapper(checked, Planner())
+    for warning in checked.warnings:
+        click.echo(warning, err=True)
+    return checked
 
 
 @click.command()

@@ -20,6 +20,11 @@ def flag(name: str, *more: str, **settings: Any) -> Callable[[_F], _F]:
     return click.option(f"--{name}", f"-{name}", *more, **settings)
 
 
+def switch(name: str, **settings: Any) -> Callable[[_F], _F]:
+    """Go's spelling, as in -watch-config=true, works too."""
+    return flag(name, type=bool, is_flag=False, flag_value=True, **settings)
+
+
 def config_options(command: _F) -> _F:
     path = click.Path(path_type=Path, readable=False)
     for option in (

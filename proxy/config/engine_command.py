@@ -23,6 +23,12 @@ _ELSEWHERE = (*_RUNTIMES, "ssh", "kubectl", "wsl", "distrobox", "toolbox", "appt
 _STATEMENT = re.compile(r"""(?:[^;&|\n'"\\]++|'[^']*'|"(?:[^"\\]|\\.)*+"|\\.)++""", re.DOTALL)
 _OPENING = re.compile(r"\s*(?:(?:then|else|do|if)\s+|[({]\s*)*")
 _NEEDS_A_SHELL = re.compile(r"[;&|\n`~*?(){}<]|\$")
+_IDLING = (
+    r"(?:exec\s+)?(?:\S*/)?"
+    r"(?:sleep\s+(?:inf|infinity|[\d.]+(?:e\d+)?[smhd]?)|tail\s+(?:-\S+\s+)*/dev/null(?:\s+-\S+)*)"
+)
+_IDLES = re.compile(rf"{_IDLING}|while\s+(?:true|:)\s*[;\n]\s*do\s+{_IDLING}\s*[;\n]\s*done")
+_ENDS_BY_IDLING = re.compile(rf"""(?<![^\s'";&])(?:{_IDLES.pattern})[\s;'"]*$""")
 _SWITCH = re.compile(
     r"-[aditqP]+|--(attach|detach|env-host|http-proxy|init|interactive|no-\w+|oom-kill-disable|passwd"
     r"|privileged|publish-all|quiet|read-only(-tmpfs)?|replace|rmi?|rootfs|sig-proxy|tls-verify|tty)"
@@ -117,6 +123,19 @@ def container_command(argv: Sequence[str]) -> ContainerCommand | None:
     if at := _script_at(argv):
         return next((command for _, command in _in_script(argv[at])), None)
     return _parse(argv, in_script=False)
+
+
+def only_idles(command: str) -> bool:
+    """`sleep infinity` and its like, which stand in for a server that runs by itself."""
+    with suppress(ValueError):
+        argv = split(command)
+        text = argv[at] if (at := _script_at(argv)) else " ".join(argv[_past_wrappers(argv) :])
+        return bool(_IDLES.fullmatch(text.strip().removesuffix(";")))
+    return False
+
+
+def ends_by_idling(command: str) -> bool:
+    return bool(_ENDS_BY_IDLING.search(command[-200:]))
 
 
 def with_label(argv: Sequence[str], label: str) -> list[str]:

@@ -28,7 +28,13 @@ _BYTES = {"": 1, "b": 1} | {
     for suffix, base in (("b", 1000), ("ib", 1024))
 }
 _OTHER_SPELLINGS = {"command": "cmd"}
+_ADVICE = {
+    "logRequests": 'it has no effect; "logToStdout: proxy,http" prints a line for each request',
+    "listen": "give the address with --listen",
+    "tailcat": "swapyard has no Tailcat, so use a VPN or a reverse proxy",
+}
 _KEYS = re.compile("api[-_]?keys", re.IGNORECASE)
+_ORIGINS = re.compile(r"allowed[-_]?origins|^security\.cors$", re.IGNORECASE)
 _QUANTITY = re.compile(r"(\d{1,18}(?:\.\d*)?|\.\d+) ?([a-z]*) ?")
 
 
@@ -58,13 +64,27 @@ class Section(BaseModel):
             known = cls.known_keys()
             for key in data.keys() - known:
                 hint = suggestion(_OTHER_SPELLINGS.get(key, key), known)
-                # Ignoring this one would leave the server open to anyone.
-                is_error = cls.strict_keys or (
-                    "apiKeys" in known and _KEYS.fullmatch(key) is not None
-                )
+                is_error = cls.strict_keys
+                if "apiKeys" in known:
+                    hint = f"; {_ADVICE[key]}" if key in _ADVICE else hint
+                    if _restricts_origins(key, data[key]):
+                        hint = "; sites go under security.cors.allowedOrigins"
+                    is_error = _is_a_guard(key, data[key])
                 message = f'unknown key "{key}"{"" if is_error else " is ignored"}{hint}'
                 info.context.add(data.places[key], message, is_error=is_error)
         return {key: value for key, value in data.items() if value is not None}
+
+
+def _is_a_guard(key: str, value: Any) -> bool:
+    """Ignoring such a key at the top level would leave the server open to anyone."""
+    return bool(_KEYS.fullmatch(key)) or _restricts_origins(key, value)
+
+
+def _restricts_origins(key: str, value: Any) -> bool:
+    if key.startswith("x-"):  # Where people keep their anchors.
+        return False
+    inner = value.items() if isinstance(value, Table) else ()
+    return bool(_ORIGINS.search(key)) or any(_restricts_origins(*item) for item in inner)
 
 
 def _quantity(value: Any, units: Mapping[str, float], wanted: str) -> float:

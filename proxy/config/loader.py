@@ -6,10 +6,12 @@ from pathlib import Path
 from typing import Protocol
 
 from proxy.config import names, routing, yaml_reader
+from proxy.config.compat import conventions_for
 from proxy.config.macros import Expander
 from proxy.config.merge import merged
 from proxy.config.model_schema import ModelSettings
 from proxy.config.models import resolve_models
+from proxy.config.origins import origins_of
 from proxy.config.problems import ConfigError, Report, fatal
 from proxy.config.resolved import Config
 from proxy.config.schema import Settings
@@ -81,7 +83,7 @@ def resolve(texts: Mapping[str, str], environ: Mapping[str, str]) -> tuple[Confi
     for model in models.values():
         if model.settings.memory and swapper_name in ("group", "matrix"):
             report.warn(["models", model.id, "memory"], "is ignored, as the router is not budget")
-    if not model_ids and not tree.get("peers") and not report.has_error(["models"]):
+    if "models" not in report.root and not tree.get("peers"):
         report.error(["models"], "the config defines no model")
     if settings.log_time_format and settings.log_time_format not in LAYOUTS:
         hint = suggestion(settings.log_time_format, LAYOUTS)
@@ -95,6 +97,8 @@ def resolve(texts: Mapping[str, str], environ: Mapping[str, str]) -> tuple[Confi
         scheduler_class=scheduler_class,
         swapper_name=swapper_name,
         swapper_plan=swapper_plan,
+        conventions=conventions_for(settings),
+        origins=origins_of(settings, report),
         texts=texts,
     )
     return config, report

@@ -84,7 +84,7 @@ class Expander:
         late |= {"HOST"} if "cluster" in self._report.root else set()  # For macros that all share.
 
         shown = self._value(_command(model.get("cmd")), _Scope(macros, late, True), [*path, "cmd"])
-        self.shown_commands[model_id] = without_comments(str(shown)).strip()
+        self.shown_commands[model_id] = without_comments(str(shown or "")).strip()
         port_now = {}
         if "${PORT}" in self.shown_commands[model_id]:
             self.ports[model_id] = port

@@ -2,8 +2,9 @@
 
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, BeforeValidator, Field, model_validator
+from pydantic import AfterValidator, BeforeValidator, ConfigDict, Field, model_validator
 
+from proxy.config.engine_command import only_idles
 from proxy.config.fields import (
     Count,
     Duration,
@@ -47,6 +48,7 @@ class Filters(Section):
     old_strip_params: Annotated[str, Field(alias="strip_params")] = ""
     """The older name of stripParams."""
     set_params: FreeForm = Field(default_factory=dict)
+    """A name that ends in ? is set only where the request lacks it."""
     set_params_by_id: dict[str, FreeForm] = Field(default_factory=dict, alias="setParamsByID")
     """Parameters by the name requested. Each key becomes an alias."""
 
@@ -62,6 +64,8 @@ class Capabilities(Section):
     tools: bool = False
     reranker: bool = False
     context: Count = 0
+    disable_auto: bool = False
+    """List only what is written here, and ask neither its files nor its engine."""
 
 
 class Compat(Section):
@@ -153,8 +157,14 @@ class Listed(Section):
 
 
 class ModelSettings(Listed):
-    cmd: str
+    model_config = ConfigDict(
+        json_schema_extra={"anyOf": [{"required": ["cmd"]}, {"required": ["proxy"]}]}
+    )
+
+    cmd: str = ""
     """The engine's command. It runs without a shell and must stay in the foreground."""
+    external: bool | None = None
+    """Its server runs by itself, and cmd and cmdStop are optional hooks."""
     cmd_stop: str = ""
     """Run instead of sending SIGTERM. May use ${PID}."""
     proxy: Url = "http://localhost:${PORT}"
@@ -194,6 +204,12 @@ class ModelSettings(Listed):
     """Merge concurrent embedding requests into fewer engine calls."""
     prompt_cache: bool = False
     """Keep llama.cpp's conversations across swaps."""
+
+    @property
+    def is_external(self) -> bool:
+        if self.external is None:
+            return not self.cmd.strip() or only_idles(self.cmd)
+        return self.external
 
     @property
     def slots(self) -> int:

@@ -1,6 +1,7 @@
 """Each model's settings resolved against the global ones."""
 
 from proxy.config import commands
+from proxy.config.compat import conventions_for
 from proxy.config.engine_command import Kind, engine_command, with_cache_folder
 from proxy.config.macros import Expander
 from proxy.config.model_schema import ANY_DEVICE, Filters, ModelSettings, Peer
@@ -30,15 +31,14 @@ def _resolve(
     if not model_id.strip():
         report.error(path, "a model needs a name")
     if not report.has_error([*path, "cmd"]):
-        if not argv:
-            report.error([*path, "cmd"], "cannot be empty")
-        elif port is None and not report.has_error([*path, "proxy"]):
-            _check_needs_no_port(model, path, report)
+        _check_command(model, path, report, has_words=bool(argv), has_port=port is not None)
     if port and port + model.instances > 65536:
         report.error(["startPort"], "leaves too few ports for these models")
     _check_forwarding(model, path, report)
     model, argv = _with_prompt_cache(model, argv, settings, path, report)
     _check_features(model, path, report)
+    if model.is_external:
+        _check_external(model, path, report)
     if model.placement:
         _check_placement(model, settings, path, report)
     if model.ray:
@@ -47,14 +47,16 @@ def _resolve(
             model = model.model_copy(update={"proxy": "http://${HOST}:${PORT}"})
     aliases = {*model.aliases, *(model.filters.set_params_by_id.keys() - {model_id})}
     own_limit, unload = model.health_check_timeout, model.unload_timeout
+    conventions = conventions_for(settings)
     start_timeout = settings.health_check_timeout if own_limit is None else own_limit
+    start_timeout = max(start_timeout, conventions.least_start_timeout)
     unload = unload or settings.unload_timeout * ("unload_timeout" in settings.model_fields_set)
     spec = ModelSpec(
         id=model_id,
         settings=model,
         argv=argv,
         stop_argv=_split(model.cmd_stop, [*path, "cmdStop"], report),
-        shown_cmd=macros.shown_commands[model_id],
+        shown_cmd=macros.shown_commands.get(model_id, ""),
         port=port,
         aliases=tuple(sorted(aliases)),
         ttl=settings.global_ttl if model.ttl < 0 else model.ttl,
@@ -66,8 +68,11 @@ def _resolve(
         if model.send_loading_state is None
         else model.send_loading_state,
         secrets=report.env_used,
+        is_external=model.is_external,
+        conventions=conventions,
     )
-    _check_container(spec, path, report)
+    if not spec.is_external:
+        _check_container(spec, path, report)
     return spec
 
 
@@ -117,7 +122,22 @@ def _split(command: str, path: KeyPath, report: Report) -> tuple[str, ...]:
     return tuple(argv)
 
 
+def _check_command(
+    model: ModelSettings, path: KeyPath, report: Report, *, has_words: bool, has_port: bool
+) -> None:
+    has_bad_address = report.has_error([*path, "proxy"])
+    has_address = "proxy" in model.model_fields_set or has_bad_address
+    if not has_words and not (model.is_external and (model.external or has_address)):
+        is_given = "cmd" in model.model_fields_set
+        report.error([*path, "cmd"], "cannot be empty" if is_given else "is required")
+    elif not (has_port or has_bad_address):
+        _check_needs_no_port(model, path, report)
+
+
 def _check_needs_no_port(model: ModelSettings, path: KeyPath, report: Report) -> None:
+    if "proxy" not in model.model_fields_set and model.is_external:
+        report.error([*path, "proxy"], "is required for a server that runs by itself")
+        return
     if "proxy" not in model.model_fields_set:
         report.error([*path, "cmd"], "has no ${PORT}; add it, or set proxy to the engine's address")
         return
@@ -135,6 +155,16 @@ def _check_features(model: ModelSettings, path: KeyPath, report: Report) -> None
         report.warn(
             [*path, "sleep"], "vLLM frees no memory in its sleep without --enable-sleep-mode"
         )
+
+
+def _check_external(model: ModelSettings, path: KeyPath, report: Report) -> None:
+    if model.ray:
+        report.error([*path, "ray"], "cannot run a server that runs by itself (external)")
+    if not model.cmd.strip():
+        if "${PID}" in model.cmd_stop:
+            report.error([*path, "cmdStop"], "uses ${PID}, but there is no cmd")
+        if model.placement:
+            report.error([*path, "placement"], "needs a cmd that passes ${GPUS} on")
 
 
 def _check_placement(
@@ -164,7 +194,8 @@ def _check_ray(model: ModelSettings, settings: Settings, path: KeyPath, report: 
 
 
 def _check_forwarding(owner: ModelSettings | Peer, path: KeyPath, report: Report) -> None:
-    if any(name.partition(".")[0] == "model" for name in _filtered_names(owner.filters)):
+    names = (name.removesuffix("?") for name in _filtered_names(owner.filters))
+    if any(name.partition(".")[0] == "model" for name in names):
         report.warn([*path, "filters"], '"model" cannot be stripped or set; see useModelName')
     if "expect_continue" in owner.timeouts.model_fields_set:
         message = "has no effect, as a body is always sent at once"

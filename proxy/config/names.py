@@ -52,6 +52,9 @@ def check_references(
         report.error(["defaultModel"], no_such_model(settings.default_model, names))
     _check_keys(settings, {*settings.models, *(name for name in peers if "/" in name)}, report)
     hooks = settings.hooks
+    if (first := hooks.on_startup.profile) and first not in settings.profiles:
+        message = f'there is no profile "{first}"{suggestion(first, settings.profiles)}'
+        report.error(["hooks", "on_startup", "profile"], message)
     for hook, preload in (
         ("on_startup", hooks.on_startup.preload),
         ("on_idle", hooks.on_idle.preload),

@@ -8,8 +8,10 @@ from pathlib import Path
 from typing import Any
 
 from proxy.config.commands import fill
+from proxy.config.compat import Conventions
 from proxy.config.engine_command import EngineCommand, engine_command
 from proxy.config.model_schema import ModelSettings, Peer
+from proxy.config.origins import Origins
 from proxy.config.problems import Problem, redacted
 from proxy.config.schema import Settings
 from swappers import Group
@@ -40,12 +42,21 @@ class ModelSpec:
     send_loading_state: bool
     secrets: Mapping[str, str]
     """The environment variables that the config uses."""
+    is_external: bool
+    conventions: Conventions
 
     @property
     def process(self) -> tuple[object, ...]:
         """All that makes its process what it is. A change here needs a restart."""
         settings = self.settings
-        return self.argv, self.env, settings.proxy, settings.instances, settings.placement
+        where = settings.proxy, settings.instances, settings.placement
+        return self.argv, self.env, self.is_external, *where
+
+    @property
+    def shares_its_port(self) -> bool:
+        """Whether a server that is there already is taken for its own."""
+        may_share = self.conventions.shares_fixed_ports and not (self.port or self.settings.ray)
+        return self.is_external or may_share
 
     @cached_property
     def env(self) -> dict[str, str]:
@@ -118,6 +129,8 @@ class Config:
     scheduler_class: Any
     swapper_name: str
     swapper_plan: SwapperPlan
+    conventions: Conventions
+    origins: Origins
     texts: Mapping[str, str]
     """What it was made from."""
     fingerprints: Mapping[str, str] = field(default_factory=dict)

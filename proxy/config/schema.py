@@ -21,6 +21,8 @@ from proxy.config.fields import (
 from proxy.config.model_schema import Listed, ModelSettings, Peer
 from proxy.config.routing_schema import GroupSettings, MatrixSettings, Routing
 
+HTTP_WORD = re.compile(r"[\w!#$%&'*+.^`|~-]+", re.ASCII)
+
 
 def _usable_key(key: str) -> str:
     if not key or any(character.isspace() for character in key):
@@ -65,8 +67,71 @@ def _plain_key(value: Any) -> Any:
     return {"key": value, "admin": True} if isinstance(value, str) else value
 
 
+def _origin(text: str) -> str:
+    if not re.fullmatch(r"\*|[a-zA-Z][\w+.-]*://[^\s/?#@]+/?", text, re.ASCII):
+        raise ValueError("expected a site such as https://chat.example.com, without a path")
+    return text
+
+
+def _http_word(text: str) -> str:
+    if not HTTP_WORD.fullmatch(text):
+        raise ValueError("expected the name of one header or method")
+    return text
+
+
+HttpWords = list[Annotated[str, AfterValidator(_http_word)]]
+
+
+class Cors(Section):
+    strict_keys = True  # A misspelt restriction must not leave the server open to every site.
+
+    allowed_origins: list[Annotated[str, AfterValidator(_origin)]] | None = Field(
+        None, min_length=1
+    )
+    """Only these sites' pages may call, and they may call every route."""
+    allow_credentials: bool = False
+    allow_private_network: bool = False
+    allowed_methods: HttpWords = Field(default_factory=list)
+    allowed_headers: HttpWords = Field(default_factory=list)
+    """The default is whichever a page asks for."""
+    exposed_headers: HttpWords = Field(default_factory=list)
+    max_age: Count = 0
+    """Seconds for which a browser may remember all this. 0: a day."""
+
+
+class Security(Section):
+    strict_keys = True
+
+    cors: Cors = Field(default_factory=Cors)
+
+
+class GlobalCompat(Section):
+    llama_swap: bool | None = None
+    """Where the two clash, do as llama-swap does. Unset: only when run under its name."""
+
+
+LOG_STREAMS = ("proxy", "upstream", "http")
+
+
+def _log_streams(value: Any) -> Any:
+    items = value if isinstance(value, list) else [value]
+    names = [name.strip() for item in items for name in str(item).lower().split(",")] or ["none"]
+    if names not in (["both"], ["none"]) and not set(names) <= set(LOG_STREAMS):
+        raise ValueError("expected none, both, or some of proxy, upstream and http")
+    return ",".join(names)
+
+
+_TypedStreams = (
+    Literal["proxy", "upstream", "http", "both", "none"]
+    | Annotated[str, Field(pattern=r"^ *(proxy|upstream|http)( *, *(proxy|upstream|http))+ *$")]
+    | list[Literal["proxy", "upstream", "http"]]
+)
+
+
 class OnStartup(Section):
     preload: list[str] = Field(default_factory=list)
+    profile: str = ""
+    """The profile that is active at the start."""
 
 
 class OnIdle(Section):
@@ -193,7 +258,10 @@ class Settings(Section):
     prompt_cache_size: Size = 10 * 2**30
     prefetch: bool = True
     """Read a waiting model's weights into the page cache."""
+    global_concurrency_limit: Count = 0
+    """Inference requests at once, waiting or running. More get 429. 0: no limit."""
     default_model: str = ""
+    compat: GlobalCompat = Field(default_factory=GlobalCompat)
     api_keys: Annotated[
         list[Annotated[ApiKey, BeforeValidator(_plain_key, json_schema_input_type=str | ApiKey)]],
         AfterValidator(_all_named),
@@ -203,6 +271,7 @@ class Settings(Section):
     """Without keys: public names by which a browser may reach the admin routes."""
     cors_origins: list[str] = Field(["*"])
     """Sites whose pages may call the inference routes."""
+    security: Security = Field(default_factory=Security)
     routing: Routing = Field(default_factory=Routing)
     groups: dict[str, GroupSettings] = Field(default_factory=dict)
     """The older spelling of routing.router.settings.groups."""
@@ -217,7 +286,9 @@ class Settings(Section):
     include_aliases_in_list: bool = False
     log_level: Annotated[Literal["debug", "info", "warn", "warning", "error"], AnyCase] = "info"
     log_time_format: Annotated[str, AnyCase] = ""
-    log_to_stdout: Annotated[Literal["proxy", "upstream", "both", "none"], AnyCase] = "proxy"
+    log_to_stdout: Annotated[
+        str, BeforeValidator(_log_streams, json_schema_input_type=_TypedStreams)
+    ] = "proxy"
     metrics_max_in_memory: Count = 1000
     """How many requests the activity list keeps."""
     capture_buffer: Count = 0
@@ -227,3 +298,7 @@ class Settings(Section):
     store: StoreSettings = Field(default_factory=StoreSettings)
     performance: Performance = Field(default_factory=Performance)
     ui: Ui = Field(default_factory=Ui)
+
+    @property
+    def printed_logs(self) -> list[str]:
+        return self.log_to_stdout.replace("both", "proxy,upstream").split(",")

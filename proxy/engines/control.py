@@ -37,7 +37,7 @@ class Control:
         data = (
             body if isinstance(body, bytes) else b"" if body is None else json.dumps(body).encode()
         )
-        headers = [(b"Content-Type", b"application/json")]
+        headers = [(b"Content-Type", b"application/json"), (b"User-Agent", b"swapyard")]
         if key := await asyncio.to_thread(_key_of, self._spec):
             headers.append((b"Authorization", f"Bearer {key}".encode(errors="replace")))
         try:

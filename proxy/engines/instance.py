@@ -15,7 +15,7 @@ from proxy.engines import sleep
 from proxy.engines.control import Control, ControlError
 from proxy.engines.conversations import Conversations
 from proxy.engines.prompt_cache import PromptCache
-from proxy.engines.readiness import Deadline, wait_until_ready
+from proxy.engines.readiness import HEALTH_IF_ANY, Deadline, wait_until_ready
 from proxy.engines.slots import Slots
 from proxy.launchers.base import (
     Exited,
@@ -105,7 +105,7 @@ class Instance:
         try:
             await self._become_ready(await self._launch(site))
             if self._cache_dir and spec.settings.prompt_cache:
-                slots = Slots(self._control, spec.slot_folder or self._cache_dir)
+                slots = Slots(self.control, spec.slot_folder or self._cache_dir)
                 cache = self._services.prompt_cache
                 self.conversations = Conversations(spec, cache, slots, self._cache_dir)
                 self.just_restored = await self.conversations.open()
@@ -132,14 +132,13 @@ class Instance:
             self.upstream.close(Closed("it was unloaded"))
         if self.process:
             grace = _A_MOMENT if self.may_be_killed else spec.unload_timeout
-            await self.process.stop(StopOrder(spec.stop_argv, grace, spec.stop_patience))
+            spares = spec.conventions.spares_children and not spec.settings.ray
+            await self.process.stop(StopOrder(spec.stop_argv, grace, spec.stop_patience, spares))
 
     async def sleep(self, how: Sleep) -> bool:
         """After False, it is good only for `stop`."""
         self.ready = False
-        if await self._try(
-            "sleep", sleep.put_to_sleep(self._control, how), self.spec.stop_patience
-        ):
+        if await self._try("sleep", sleep.put_to_sleep(self.control, how), self.spec.stop_patience):
             self.asleep = how
         return self.asleep is not None
 
@@ -187,7 +186,9 @@ class Instance:
 
     @property
     def check_endpoint(self) -> str:
-        return self.filled(self.spec.settings.check_endpoint)
+        settings = self.spec.settings
+        is_a_guess = self.spec.is_external and "check_endpoint" not in settings.model_fields_set
+        return HEALTH_IF_ANY if is_a_guess else self.filled(settings.check_endpoint)
 
     @property
     def in_flight(self) -> int:
@@ -209,7 +210,7 @@ class Instance:
             self._on_death(self, cause)
 
     @property
-    def _control(self) -> Control:
+    def control(self) -> Control:
         return Control(self.upstream, self.spec)
 
     async def _launch(self, site: LaunchSite) -> Process:
@@ -223,7 +224,17 @@ class Instance:
         port = spec.port and spec.port + self.index
         itself = spec.command.kind is not Kind.OTHER and spec.command.words == spec.argv
         env, url = spec.env | dict(site.env), spec.settings.proxy
-        launch = Launch(site.argv, env, url, port, macros, spec.stop_argv, itself, site.node)
+        launch = Launch(
+            site.argv,
+            env,
+            url,
+            port,
+            macros,
+            spec.stop_argv,
+            itself,
+            site.node,
+            spec.shares_its_port,
+        )
         process = self.process = self._services.launcher.prepare(spec, launch, self._output)
         process.exited.add_done_callback(lambda exited: self.give_up(f"it {exited.result()}"))
         self.macros = await process.start()
@@ -253,7 +264,7 @@ class Instance:
 
     async def _wake(self, how: Sleep) -> None:
         assert self.process is not None
-        await sleep.wake(self._control, how)
+        await sleep.wake(self.control, how)
         await self._become_ready(self.process)
 
     async def _try(self, step: str, work: Awaitable[None], timeout: float) -> bool:

@@ -11,6 +11,9 @@ from proxy.relay.messages import Outbound, RelayError, StillLoading
 from proxy.relay.upstream import Upstream
 
 NO_ENDPOINT = ("none", "")
+HEALTH_IF_ANY = "/health (if it has one)"
+"""For a server that runs by itself. To say that there is no such route, it must be up."""
+_NO_SUCH_ROUTE = (301, 302, 303, 307, 308, 401, 403, 404, 405)
 _PROBE_TIMEOUT = 5.0
 _LOOKS = 4
 _ABOUT_A_DOWNLOAD = re.compile(rb"download|pulling|fetching|B/s", re.IGNORECASE)
@@ -80,6 +83,9 @@ async def wait_until_ready(
 
 async def probe(upstream: Upstream, endpoint: str, timeout: float) -> Complaint | None:
     """Why the engine is not ready, or None if it is."""
+    also_fine: tuple[int, ...] = ()
+    if endpoint == HEALTH_IF_ANY:
+        endpoint, also_fine = "/health", _NO_SUCH_ROUTE
     try:
         async with asyncio.timeout(timeout):
             if endpoint in NO_ENDPOINT:
@@ -92,4 +98,5 @@ async def probe(upstream: Upstream, endpoint: str, timeout: float) -> Complaint 
         status = 503
     except RelayError as error:
         return Complaint(str(error))
-    return None if 200 <= status < 300 else Complaint(f"{endpoint} answers {status}")
+    is_fine = 200 <= status < 300 or status in also_fine
+    return None if is_fine else Complaint(f"{endpoint} answers {status}")

@@ -37,7 +37,10 @@ def edits_for(filters: Filters, name: str) -> list[Edit]:
     """In order. `name` is the one that was asked for, once pins and selectors have spoken."""
     params = [*filters.set_params.items(), *filters.set_params_by_id.get(name, {}).items()]
     edits = [Edit(path.split("."), None) for path in filters.stripped]
-    edits += [Edit(path.split("."), msgspec.json.encode(value)) for path, value in params]
+    edits += [
+        Edit(path.removesuffix("?").split("."), msgspec.json.encode(value), path.endswith("?"))
+        for path, value in params
+    ]
     return [edit for edit in edits if edit.path[0].casefold() != "model"]
 
 

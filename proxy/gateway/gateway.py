@@ -18,7 +18,7 @@ from proxy.gateway.recorder import Recorder
 from proxy.gateway.selectors import Choice
 from proxy.relay.messages import Collector
 from proxy.relay.websocket import Tunnel
-from proxy.router import Request, Router
+from proxy.router import Kind, Request, Router
 from proxy.targets import Targets
 from proxy.telemetry.activity import Activity
 from proxy.telemetry.metrics import Metrics
@@ -48,6 +48,7 @@ class Gateway:
         self.targets.configure(config)
         self.names.configure(config, self.targets)
         self.recorder.configure(config.settings)
+        self.open_requests.limit = config.settings.global_concurrency_limit
         self.open_requests.end_revoked(config.settings.api_keys)
 
     async def shut_down(self, hurry: asyncio.Event) -> None:
@@ -95,7 +96,7 @@ class Gateway:
             if failure is None:
                 request.response.client_left()
                 raise
-            request.response.status = failure.status
+            request.response.status, request.failure = failure.status, failure.message
             raise failure from None
         finally:
             self.open_requests.leave(request)
@@ -122,7 +123,7 @@ class Gateway:
         target, as_it_is = binding.target, binding.leaves_as_it_is(request)
         outbound = request.as_sent() if as_it_is else await binding.rewritten(request)
         # A job's lines would take up the room that the merger has for live requests.
-        mergeable = request.route == _EMBEDDINGS and not (
+        mergeable = _may_go_in_pieces(request) and not (
             request.is_background or request.body.is_big
         )
         if target.batching and mergeable:
@@ -134,7 +135,7 @@ class Gateway:
 
     async def _choose(self, request: Request, choice: Choice, deliver: Delivery) -> None:
         """A target that turns out to be down is passed over for the next."""
-        spreads = choice.by_inputs and request.route == _EMBEDDINGS
+        spreads = choice.by_inputs and _may_go_in_pieces(request)
         if spreads and (inputs := await request.body.inputs(spreading.MOST_INPUTS)):
             return await self._spread(request, choice, inputs)
         size = await request.body.tokens() if choice.by_tokens else 1
@@ -170,3 +171,7 @@ class Gateway:
             raise not_allowed(request.name)
         with self._router.reserved(request, spread.target_ids):
             await spread.answer(request)
+
+
+def _may_go_in_pieces(request: Request) -> bool:
+    return request.route == _EMBEDDINGS and request.kind is not Kind.IF_LOADED

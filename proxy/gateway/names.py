@@ -7,7 +7,7 @@ from collections.abc import Iterator
 
 from proxy.config import Config
 from proxy.config.schema import ApiKey
-from proxy.errors import Blame, Failure, unknown_model
+from proxy.errors import Blame, Failure, model_not_found, unknown_model
 from proxy.gateway.filters import Binding, edits_for
 from proxy.gateway.selectors import Choice
 from proxy.targets import Target, Targets
@@ -18,18 +18,22 @@ class Names:
 
     def __init__(self) -> None:
         self.profile: str | None = None
+        self._first_profile = ""
         self.bindings: dict[str, Binding] = {}
         """Of models, aliases and peers' models, whether or not a selector hides them."""
         self._meanings: dict[str, Binding | Choice] = {}
 
     def configure(self, config: Config, targets: Targets) -> None:
-        """A reload keeps the active profile, unless it removes that."""
+        """A reload keeps the active profile, unless it removes that or names another first one."""
         self._config, self.bindings = config, dict(_bindings_in(config, targets))
         self._meanings = dict(self.bindings)
         for name, selector in config.settings.selectors.items():
             self._meanings[name] = Choice(selector, [self.bindings[m] for m in selector.models])
-        if self.profile not in config.settings.profiles:
-            self.profile = None
+        first = config.settings.hooks.on_startup.profile
+        is_gone = self.profile and self.profile not in config.settings.profiles
+        if is_gone or first not in ("", self._first_profile):
+            self.profile = first or None
+        self._first_profile = first
 
     @property
     def pins(self) -> dict[str, str | None]:
@@ -51,8 +55,7 @@ class Names:
         pins = settings.profiles[profile].pins if profile and profile in settings.profiles else {}
         if (pinned := pins.get(name, name)) or not name:
             return pinned or ""
-        message = f'"{name}" is switched off in the profile "{profile}"'
-        raise Failure(404, "model_not_found", message, Blame.PERMANENT, param="model")
+        raise model_not_found(f'"{name}" is switched off in the profile "{profile}"')
 
     def meaning(self, name: str, key: ApiKey | None) -> Binding | Choice:
         """Like `find`, whatever the profile."""
@@ -70,7 +73,7 @@ class Names:
         if key and not key.may_use(model):
             raise not_allowed(model)
         if model not in self.bindings:
-            raise Failure(404, "model_not_found", f'"{model}" is not in the config', Blame.AWAY)
+            raise model_not_found(f'"{model}" is not in the config', Blame.AWAY)
         return self.bindings[model]
 
     def likely_target(self, name: str) -> Target:

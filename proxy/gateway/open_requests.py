@@ -4,7 +4,7 @@ import asyncio
 import itertools
 import time
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from proxy.config.schema import ApiKey
 from proxy.errors import Blame, Failure
@@ -16,6 +16,10 @@ from schedulers.base import SHUTTING_DOWN
 class OpenRequests:
     def __init__(self) -> None:
         self.by_id: dict[int, Request] = {}
+        self.limit = 0
+        """For inference requests. 0: none."""
+        self.watchers: list[Callable[[Request], None]] = []
+        """Each hears of every new request."""
         self._by_key: Counter[tuple[str, bool]] = Counter()
         self._closed = False
         # From the clock, so that no id repeats one that an earlier run left in the store.
@@ -34,6 +38,11 @@ class OpenRequests:
                 raise Failure(429, "client_limit", message, Blame.AWAY, retry_after=1)
         if self._closed and request.kind is not Kind.PIECE:
             raise failure_for(SHUTTING_DOWN)
+        if self.limit and self._is_one_too_many(request):
+            message = f"{self.limit} requests are open already (globalConcurrencyLimit)"
+            raise Failure(429, "concurrency_limit", message, Blame.AWAY, retry_after=1)
+        for watcher in self.watchers:
+            watcher(request)
 
     def leave(self, request: Request) -> None:
         del self.by_id[request.id]
@@ -78,6 +87,15 @@ class OpenRequests:
         for request in self.by_id.values():
             if not (request.granted or request.kind in (Kind.PIECE, Kind.PASSIVE)):
                 self.end(request, failure_for(SHUTTING_DOWN))
+
+    def _is_one_too_many(self, request: Request) -> bool:
+        is_near = len(self.by_id) > self.limit and _is_inference(request)
+        return is_near and sum(map(_is_inference, self.by_id.values())) > self.limit
+
+
+def _is_inference(request: Request) -> bool:
+    """A client's own, and not one for an engine's pages under /upstream."""
+    return not request.exempt and request.body.model is not None
 
 
 def cancellation(request: Request) -> Failure | None:

@@ -9,7 +9,7 @@ from operator import attrgetter
 
 from proxy.config.schema import Settings
 from proxy.relay.recording import CLIENT_LEFT
-from proxy.relay.usage import Tokens
+from proxy.relay.usage import Tokens, complaint_in, timings_in
 from proxy.router.request import NO_BODY, PASSIVE, Request
 from proxy.store.activity import Entry
 from proxy.telemetry.activity import Activity
@@ -22,7 +22,7 @@ log = logging.getLogger("swapyard")
 _BATCH = 64
 _DELAY = 0.05
 _NO_TOKENS = Tokens()
-_LONGEST_SESSION = 100
+_LONGEST_SESSION, _LONGEST_ERROR = 100, 300
 
 
 class Recorder:
@@ -40,7 +40,7 @@ class Recorder:
         self._session_headers = {name.lower().encode() for name in settings.ui.activity.session_id}
 
     def capture(self, request: Request) -> None:
-        if _is_activity(request):
+        if is_activity(request):
             request.response.captured = bytearray()
 
     def add(self, request: Request) -> None:
@@ -65,7 +65,7 @@ class Recorder:
         for request in pending:
             entry = self._entry(request, to_unix_time)
             by_model[entry.model].append(entry)
-            if _is_activity(request):
+            if is_activity(request):
                 listed.append(entry)
             if entry.key or request.follows_restore:
                 self._count_particulars(request, entry)
@@ -86,7 +86,7 @@ class Recorder:
         for name, value in request.headers:
             if name.lower() in self._session_headers:
                 session = value[:_LONGEST_SESSION].decode(errors="replace")
-        return Entry(
+        entry = Entry(
             request.id,
             request.ended + to_unix_time,
             request.model,
@@ -101,7 +101,18 @@ class Recorder:
             granted - arrival if granted else None,
             first_byte - arrival if answered else None,
             tokens.completion / writing if tokens.completion and writing > 0 else None,
+            response.head.content_type,
         )
+        if status >= 400 or request.failure:
+            entry.error = (request.failure or complaint_in(response.end))[:_LONGEST_ERROR]
+        elif tokens.prompt and (timings := timings_in(response.end)):
+            entry.engine_prompt_per_second = timings.prompt_per_second
+            entry.engine_tokens_per_second = timings.predicted_per_second
+            entry.draft_tokens, entry.accepted_draft_tokens = (
+                timings.draft_n,
+                timings.draft_n_accepted,
+            )
+        return entry
 
     def _count(self, model: str, entries: list[Entry]) -> None:
         metrics = self._metrics
@@ -132,6 +143,6 @@ class Recorder:
             metrics.prompt_cache_tokens[model, "reused"] += entry.cached_tokens
 
 
-def _is_activity(request: Request) -> bool:
+def is_activity(request: Request) -> bool:
     """Scrapes and a job's thousands of lines would push all else out of the list."""
     return request.kind is not PASSIVE and request.priority > BACKGROUND

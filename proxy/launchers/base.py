@@ -47,6 +47,8 @@ class Launch:
     """The program is known to listen itself, rather than have another do so."""
     node: str | None = None
     """Ray's id of the node that has room for it."""
+    shares_its_port: bool = False
+    """Whatever answers there is taken for its server."""
 
 
 @dataclass(frozen=True)
@@ -57,6 +59,8 @@ class StopOrder:
     """How long it gets once it has been asked to stop."""
     patience: float
     """How long the asking may take. If that is no more than `timeout`, the two share it."""
+    spares_children: bool = False
+    """Once `argv` has succeeded and the command's own process has gone, the rest live on."""
 
     @property
     def longest(self) -> float:

@@ -62,6 +62,16 @@ def listens(processes: Iterable[psutil.Process], port: int) -> bool:
     return False
 
 
+def only_idle(processes: Collection[psutil.Process]) -> bool:
+    """Whether all that a script had to do is done, and it now waits for ever."""
+    with suppress(psutil.Error):
+        parents = {process.ppid() for process in processes}
+        names = {process.name() for process in processes if process.pid not in parents}
+        for_ever = any(_WAITS_FOR_EVER.search(" ".join(p.cmdline())) for p in processes)
+        return for_ever and names <= {"sleep", "tail"}
+    return False
+
+
 def downloaded(processes: Iterable[psutil.Process]) -> int:
     """Blocks count too, as a downloader may give a file its full size first."""
     total = 0

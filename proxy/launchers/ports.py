@@ -14,7 +14,7 @@ from proxy.launchers.base import StartError
 from proxy.relay.upstream import addresses_of
 
 _SPARE_OFFSET = 1000
-_RELEASE_WAIT = 1.0
+RELEASE_WAIT = 1.0
 _POLL = 0.05
 _LOOPBACK = "127.0.0.1"
 
@@ -82,19 +82,22 @@ def take_any(preferred: int) -> Port:
     raise StartError(f"port {preferred} is in use, and so is every spare one")
 
 
-async def take_fixed(url: str) -> Port | None:
-    """None if it is on another machine. Raises `StartError` if it is in use."""
+async def take_fixed(url: str, *, may_be_in_use: bool) -> Port | None:
+    """None if it is on another machine, or in use and may be. Raises `StartError`."""
     target = URL(url)
     if not (addresses := await asyncio.to_thread(local_addresses, target.host or "")):
         return None
     port = Port(target.port or 0, addresses)
     # A container runtime may free the last engine's port a moment after its command ends.
-    for _ in range(round(_RELEASE_WAIT / _POLL)):
+    for _ in range(round(RELEASE_WAIT / _POLL)):
         if port.claim():
             return port
+        if may_be_in_use:
+            return None
         await asyncio.sleep(_POLL)
     raise StartError(
-        f"port {target.port} is in use by another program; stop that, or use ${{PORT}} in cmd"
+        f"port {target.port} is in use by another program; stop that, or use ${{PORT}} in cmd. "
+        "If that program is this model's server, set external: true"
     )
 
 

@@ -66,12 +66,15 @@ class ProcessGroup:
                         found.append(process)
         return found
 
+    async def has_members(self) -> bool:
+        return self.signal(0) and len(await asyncio.to_thread(self.members)) > 0
+
     async def wait(self, timeout: float | None) -> bool:
         """Whether the whole group ended in time."""
         with suppress(TimeoutError):
             async with asyncio.timeout(timeout):
                 await finish(self.exit_code)
-                while self.signal(0) and len(await asyncio.to_thread(self.members)) > 0:
+                while await self.has_members():
                     await asyncio.sleep(_POLL)
                 self.signal(signal.SIGKILL)  # For one that was forked while we looked.
                 self._gone = True

@@ -50,6 +50,13 @@ class Head(msgspec.Struct):
     length: int | None = None
     is_event_stream: bool = False
 
+    @property
+    def content_type(self) -> str:
+        for name, value in self.headers:
+            if name.lower() == b"content-type":
+                return value[:100].decode("latin-1")
+        return ""
+
 
 class Sink(Protocol):
     """Takes an answer. `start` and `write` run inside the socket's callback, so they never wait."""

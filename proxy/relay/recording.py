@@ -78,8 +78,12 @@ class RecordingSink:
         if not any(event in ending for event in _FINAL_EVENTS):
             self.status = CLIENT_LEFT
 
+    @property
+    def end(self) -> bytes:
+        return b"".join(self._tail)
+
     def tokens(self) -> Tokens:
-        end = b"".join(self._tail)
+        end = self.end
         return tokens_in(self._start or end, end)
 
     def _trim(self) -> None:

@@ -3,14 +3,20 @@
 A quote inside a JSON string is escaped, so `"usage":` in the bytes is always a real key.
 """
 
+import json
 import re
-from typing import TypeVar
+from contextlib import suppress
+from typing import Annotated, TypeVar
 
 import msgspec
 from msgspec.structs import astuple
 
 _OBJECT = re.compile(rb"\s*:\s*(\{(?:[^{}]++|\{[^{}]*+\})*+\})")
+_MESSAGE = re.compile(rb'"(?:message|error|detail)"\s*:\s*("(?:[^"\\]++|\\.)*+")')
 _MOST_TRIES = 8
+
+
+_Count = Annotated[int, msgspec.Meta(ge=0, le=2**48)]
 
 
 class Tokens(msgspec.Struct, frozen=True, gc=False):
@@ -45,17 +51,21 @@ class _Usage(msgspec.Struct):
         )
 
 
-class _Timings(msgspec.Struct):
+class Timings(msgspec.Struct):
     """llama.cpp's own, which is all that a stream has without `include_usage`."""
 
     prompt_n: int = 0
     predicted_n: int = 0
     cache_n: int = 0
+    prompt_per_second: float | None = None
+    predicted_per_second: float | None = None
+    draft_n: _Count | None = None
+    draft_n_accepted: _Count | None = None
 
 
 _T = TypeVar("_T")
 _USAGE = msgspec.json.Decoder(_Usage)
-_TIMINGS = msgspec.json.Decoder(_Timings)
+_TIMINGS = msgspec.json.Decoder(Timings)
 
 
 def tokens_in(start: bytes, end: bytes) -> Tokens:
@@ -67,12 +77,25 @@ def tokens_in(start: bytes, end: bytes) -> Tokens:
         if early := _find(start, b'"usage"', _USAGE, first=True):
             known = early.tokens()
             tokens = Tokens(known.prompt, tokens.completion or known.completion, known.cached)
-        elif timings := _find(end, b'"timings"', _TIMINGS):
+        elif timings := timings_in(end):
             prompt = timings.prompt_n + max(timings.cache_n, 0)
             tokens = Tokens(prompt, timings.predicted_n, timings.cache_n)
     if (tokens.prompt | tokens.completion | tokens.cached) >> 48:  # Negative, or absurd.
         return Tokens(*(count if 0 < count < 2**48 else 0 for count in astuple(tokens)))
     return tokens
+
+
+def timings_in(end: bytes) -> Timings | None:
+    return _find(end, b'"timings"', _TIMINGS)
+
+
+def complaint_in(body: bytes) -> str:
+    """The message of an error, in any of the shapes that engines give it."""
+    found = _MESSAGE.search(body)
+    with suppress(ValueError):
+        text: bytes = json.loads(found[1]).encode(errors="replace") if found else body
+        return text.decode(errors="replace").strip()
+    return ""
 
 
 def _find(

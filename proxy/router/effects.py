@@ -4,7 +4,7 @@ import asyncio
 from collections.abc import Collection
 from time import monotonic
 
-from proxy.errors import Blame, Failure
+from proxy.errors import Blame, Failure, model_not_found
 from proxy.router.request import Request
 from proxy.router.supervisor import Supervisor
 from schedulers import BACKGROUND, HandlerReq, ModelState, Refusal, RefusalKind
@@ -12,7 +12,6 @@ from schedulers.backoff import Backoff
 from swappers import Running
 
 _STATUS = {
-    RefusalKind.UNKNOWN_MODEL: 404,
     RefusalKind.QUEUE_FULL: 429,
     RefusalKind.CLIENT_LIMIT: 429,
     RefusalKind.MODEL_LIMIT: 429,
@@ -28,7 +27,9 @@ def failure_for(refusal: Refusal, backoff: Backoff | None = None) -> Failure:
     hopeless = (
         kind in _OF_A_BROKEN_MODEL and backoff and backoff.failures >= _FAILURES_UNTIL_HOPELESS
     )
-    blame = Blame.PERMANENT if hopeless or kind is RefusalKind.UNKNOWN_MODEL else Blame.AWAY
+    blame = Blame.PERMANENT if hopeless else Blame.AWAY
+    if kind is RefusalKind.UNKNOWN_MODEL:
+        return model_not_found(refusal.message)
     status = _STATUS.get(kind, 503)
     return Failure(status, str(kind), refusal.message, blame, retry_after=refusal.retry_after)
 

@@ -22,6 +22,8 @@ class Kind(Enum):
     """A client waits for its answer."""
     PASSIVE = auto()
     """It neither loads a model, nor holds it, nor keeps it alive."""
+    IF_LOADED = auto()
+    """A live request that must cause no load. So it cannot wait, as a swap may come meanwhile."""
     EXPLICIT = auto()
     """An operator asked for this load."""
     PRELOAD = auto()
@@ -33,7 +35,7 @@ class Kind(Enum):
 
 
 # Every request is compared with these, and in Python 3.11 looking a member up is slow.
-LIVE, PASSIVE, PRELOAD = Kind.LIVE, Kind.PASSIVE, Kind.PRELOAD
+LIVE, PASSIVE, PRELOAD, IF_LOADED = Kind.LIVE, Kind.PASSIVE, Kind.PRELOAD, Kind.IF_LOADED
 
 
 class Request(HandlerReq):
@@ -44,9 +46,13 @@ class Request(HandlerReq):
     task: asyncio.Task[object] | None = None
     ended_by: Failure | None = None
     """Why its task was cancelled, unless its client left."""
+    failure: str = ""
+    """What its client was told instead of an answer."""
     ended = 0.0
     host: str | None = None
     """For the Host header, in place of the engine's own address."""
+    address = ""
+    """Its client's, which is only shown."""
     wholes: Sequence["Request"] = ()
     """Of a piece: the requests whose inputs it carries."""
     has_pieces = False
@@ -81,7 +87,7 @@ class Request(HandlerReq):
         self.received = self.arrival
         """`arrival` counts for the queue, and begins anew with each target."""
         self.response = RecordingSink()
-        if kind is not LIVE:
+        if kind is not LIVE and kind is not IF_LOADED:
             self.exempt, self.explicit = True, kind is Kind.EXPLICIT
             self.patient = kind in (Kind.EXPLICIT, PRELOAD)
             self.priority = BACKGROUND if kind is Kind.BACKGROUND else 0

@@ -9,16 +9,17 @@ from time import monotonic
 from proxy.config import Config
 from proxy.engines.instance import EngineServices, Instance
 from proxy.engines.model import SLEEPING, STARTING, STOPPED, Model
-from proxy.errors import Blame, Failure
+from proxy.errors import Blame, Failure, not_loaded
 from proxy.memory.tracker import MemoryTracker
 from proxy.router.effects import LiveEffects, failure_for
 from proxy.router.policy import build_scheduler, build_swapper
-from proxy.router.request import PRELOAD, Request
+from proxy.router.request import IF_LOADED, PRELOAD, Request
 from proxy.router.supervisor import Supervisor
 from proxy.telemetry.metrics import ModelReading
 from proxy.weights.checks import why_it_cannot_start
 from schedulers import BACKGROUND, Board, Scheduler
 from schedulers.caps import over_a_cap
+from schedulers.lifecycle import Phase
 
 log = logging.getLogger("swapyard")
 
@@ -66,7 +67,10 @@ class Router:
 
     async def acquire(self, req: Request) -> Instance:
         """Wait until `req` may use an engine, which no swap then evicts until `release`."""
-        if req.model not in self.board.ready_since or req.model in self.board.draining:
+        if req.kind is IF_LOADED:
+            if self.board.lifecycle.phase(req.model) is not Phase.READY:
+                raise not_loaded(req.model)
+        elif req.model not in self.board.ready_since or req.model in self.board.draining:
             await self._check_files(req.model)
         answer: asyncio.Future[Instance] = asyncio.get_running_loop().create_future()
         req.answer, req.granted = answer, 0.0
@@ -74,6 +78,10 @@ class Router:
             self.last_activity = req.arrival
         decision = self._supervisor.scheduler.on_request(req)
         self._metrics.decisions[req.model, decision] += 1
+        if req.kind is IF_LOADED and not answer.done():
+            self.scheduler.on_cancel(req)
+            message = f'"{req.model}" is busy or about to go, and autoload=false does not wait'
+            raise Failure(429, "model_busy", message, Blame.AWAY, retry_after=1)
         try:
             return await answer
         except asyncio.CancelledError:

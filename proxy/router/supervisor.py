@@ -253,6 +253,8 @@ class Supervisor:
 
 
 def _holds_a_port_of(sleeper: Model, spec: ModelSpec) -> bool:
+    if spec.is_external:
+        return False
     if spec.port or "${HOST}" in spec.settings.proxy:
         return spec.settings.proxy == sleeper.spec.settings.proxy and not spec.port
     wanted = [

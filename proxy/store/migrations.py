@@ -128,6 +128,18 @@ STEPS = [
         data TEXT NOT NULL
     )
     """,
+    """
+    ALTER TABLE swapyard_activity ADD COLUMN content_type TEXT NOT NULL DEFAULT '';
+    ALTER TABLE swapyard_activity ADD COLUMN engine_prompt_per_second REAL;
+    ALTER TABLE swapyard_activity ADD COLUMN engine_tokens_per_second REAL;
+    ALTER TABLE swapyard_activity ADD COLUMN draft_tokens INTEGER;
+    ALTER TABLE swapyard_activity ADD COLUMN accepted_draft_tokens INTEGER;
+    CREATE TABLE swapyard_capabilities (
+        model TEXT PRIMARY KEY,
+        fingerprint TEXT NOT NULL,
+        data TEXT NOT NULL
+    )
+    """,
 ]
 
 

@@ -96,7 +96,3 @@ class Target(ABC):
         )
         blame = Blame.AWAY if isinstance(error, Unreachable) else Blame.REQUEST
         return Failure(status, code, f'"{self.id}" failed to answer: {error}', blame)
-
-
-def not_loaded(model: str) -> Failure:
-    return Failure(409, "model_not_loaded", f'"{model}" is not loaded, and this does not load it')

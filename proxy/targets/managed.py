@@ -6,7 +6,7 @@ from contextlib import asynccontextmanager, suppress
 from proxy.engines.conversations import USES_A_SLOT
 from proxy.engines.instance import Instance
 from proxy.engines.model import READY, Model
-from proxy.errors import Failure
+from proxy.errors import Failure, not_loaded
 from proxy.launchers.base import StartError
 from proxy.relay.messages import (
     Broken,
@@ -21,7 +21,7 @@ from proxy.relay.messages import (
 from proxy.relay.websocket import Tunnel
 from proxy.router import Request, Router
 from proxy.router.request import PASSIVE
-from proxy.targets.base import Target, not_loaded
+from proxy.targets.base import Target
 from schedulers import ModelState
 from schedulers.backoff import Backoff
 

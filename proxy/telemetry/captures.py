@@ -52,12 +52,15 @@ class Captures:
         self._size += len(encoded)
         self._trim()
 
-    def _message(self, headers: Iterable[Header], body: bytes | bytearray) -> dict[str, object]:
+    def shown(self, headers: Iterable[Header]) -> dict[str, str]:
+        """Without credentials."""
         named = {name.decode("latin-1"): value for name, value in headers}
-        shown = {n: _HIDDEN if _SECRET_NAME.search(n) else self._text(v) for n, v in named.items()}
+        return {n: _HIDDEN if _SECRET_NAME.search(n) else self._text(v) for n, v in named.items()}
+
+    def _message(self, headers: Iterable[Header], body: bytes | bytearray) -> dict[str, object]:
         longest = min(LONGEST_CAPTURE, self.capacity // 4)
         return {
-            "headers": shown,
+            "headers": self.shown(headers),
             "body": self._text(body[:longest]),
             "cut_short": len(body) > longest,
         }

@@ -24,13 +24,21 @@ class LogBuffer:
     def history(self) -> bytes:
         return bytes(self._data)
 
+    def start(self, *, history: bool) -> int:
+        """The position of a new reader."""
+        return 0 if history else self._written
+
+    def read(self, position: int) -> tuple[bytes, int]:
+        """What has come since, and the reader's next position."""
+        unread = self._written - position
+        return bytes(self._data[-unread:]) if unread else b"", self._written
+
     def follow(self, *, history: bool) -> AsyncIterator[bytes]:
-        return self._from(0 if history else self._written)
+        return self._from(self.start(history=history))
 
     async def _from(self, position: int) -> AsyncIterator[bytes]:
         while True:
             if position == self._written:
                 await self._news.wait()
-            unread, position = self._written - position, self._written
-            if unread:
-                yield bytes(self._data[-unread:])
+            data, position = self.read(position)
+            yield data

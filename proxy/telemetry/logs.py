@@ -3,6 +3,7 @@
 import asyncio
 import logging
 import threading
+import time
 from collections import defaultdict
 from datetime import datetime
 
@@ -20,6 +21,9 @@ class Logs(logging.Handler):
         self.everything = LogBuffer()
         self.proxy = LogBuffer()
         self.upstream = LogBuffer()
+        self.wants_http = False
+        """Its lines cost each request some time, so they begin once somebody asks for them."""
+        self._http = LogBuffer()
         self.by_model: defaultdict[str, LogBuffer] = defaultdict(LogBuffer)
         self._console = Console()
         self._loop = asyncio.get_running_loop()
@@ -30,22 +34,30 @@ class Logs(logging.Handler):
 
     def configure(self, settings: Settings) -> None:
         self._layout = settings.log_time_format
-        self._print_proxy = settings.log_to_stdout in ("proxy", "both")
-        self._print_upstream = settings.log_to_stdout in ("upstream", "both")
+        self._printed = settings.printed_logs
+        self.wants_http |= "http" in self._printed
         logging.getLogger("swapyard").setLevel(settings.log_level.upper())
+
+    def stream(self, name: str) -> LogBuffer:
+        """One of `LOG_STREAMS`."""
+        self.wants_http |= name == "http"
+        return {"proxy": self.proxy, "upstream": self.upstream, "http": self._http}[name]
+
+    def http_line(self, text: str) -> None:
+        data = self._line("INFO", text, time.time())
+        self._http.write(data)
+        if "http" in self._printed:
+            self.everything.write(data)
+            self._console.write(data)
 
     def engine_output(self, model: str, data: bytes) -> None:
         for buffer in (self.by_model[model], self.upstream, self.everything):
             buffer.write(data)
-        if self._print_upstream:
+        if "upstream" in self._printed:
             self._console.write(data)
 
     def emit(self, record: logging.LogRecord) -> None:
-        line = f"[{record.levelname.removesuffix('ING')}] {self.format(record)}\n"
-        if self._layout in LAYOUTS:
-            moment = datetime.fromtimestamp(record.created).astimezone()
-            line = f"{format_time(moment, self._layout)} {line}"
-        data = line.encode(errors="replace")
+        data = self._line(record.levelname.removesuffix("ING"), self.format(record), record.created)
         if threading.get_ident() == self._thread:
             self._proxy_output(data)
         else:
@@ -57,8 +69,15 @@ class Logs(logging.Handler):
         self._console.close()
         super().close()
 
+    def _line(self, level: str, text: str, when: float) -> bytes:
+        line = f"[{level}] {text}\n"
+        if self._layout in LAYOUTS:
+            moment = datetime.fromtimestamp(when).astimezone()
+            line = f"{format_time(moment, self._layout)} {line}"
+        return line.encode(errors="replace")
+
     def _proxy_output(self, data: bytes) -> None:
         self.proxy.write(data)
         self.everything.write(data)
-        if self._print_proxy:
+        if "proxy" in self._printed:
             self._console.write(data)

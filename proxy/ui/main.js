@@ -47,7 +47,7 @@ async function refreshActivity() {
 }
 
 async function readEvents(signal) {
-  const response = await call("GET", `/api/events?seconds=${byId("window").value}`, { signal });
+  const response = await call("GET", `/api/state/events?seconds=${byId("window").value}`, { signal });
   finished = null;
   showSignedIn(true);
   showConnection("live", "ready");

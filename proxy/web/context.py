@@ -11,12 +11,15 @@ from aiohttp import web
 
 from proxy.batches.service import BatchService
 from proxy.body import Body
+from proxy.capabilities import Capabilities
 from proxy.config import Config
 from proxy.config.schema import ApiKey
 from proxy.errors import bad_request
 from proxy.gateway.gateway import Gateway
 from proxy.relay.messages import Header
+from proxy.relay.recording import RecordingSink
 from proxy.router import Kind, Request, Router
+from proxy.tasks import Tasks
 from proxy.telemetry.activity import Activity
 from proxy.telemetry.host import HostMonitor
 from proxy.telemetry.logs import Logs
@@ -39,6 +42,9 @@ class Services:
     timeline: Timeline
     activity: Activity
     batches: BatchService
+    capabilities: Capabilities
+    background: Tasks
+    """For work that goes on after its request has been answered."""
     reload: Callable[[], Awaitable[Config]]
     held_bodies: HeldBodies = field(default_factory=HeldBodies)
     own_streams: "dict[asyncio.Task[Any], Context]" = field(default_factory=dict)
@@ -59,6 +65,8 @@ class Context(msgspec.Struct):
     """Bytes of its body that count toward `maxBufferedBytes`."""
     engine_root: str = ""
     """Where the client finds the engine's own `/`, if its paths are passed through."""
+    answer: RecordingSink | None = None
+    """Once it has become a request for a model."""
 
     @property
     def is_admin(self) -> bool:
@@ -66,10 +74,16 @@ class Context(msgspec.Struct):
 
     def number(self, name: str, default: int, most: int) -> int:
         """A query parameter from 1 to `most`."""
-        text = self.request.query.get(name, str(default))
-        if not (re.fullmatch("[0-9]{1,9}", text) and 1 <= int(text) <= most):
+        text = self.request.query.get(name) or str(default)
+        if not (re.fullmatch("[0-9]{1,18}", text) and 1 <= int(text) <= most):
             raise bad_request(f"{name} must be a number from 1 to {most}", name)
         return int(text)
+
+    @property
+    def id_in_path(self) -> int:
+        """-1 if it is no number."""
+        text = self.params["id"]
+        return int(text) if text.isdecimal() and len(text) < 20 else -1
 
     @property
     def prefix(self) -> str:
@@ -85,9 +99,18 @@ class Context(msgspec.Struct):
         self, kind: Kind, name: str, path: str, headers: Sequence[Header], body: Body
     ) -> Request:
         """For the model `name`, and `path` at its engine."""
-        http, key = self.request, self.key
+        http, key, address = self.request, self.key, self.request.remote or ""
         message = http.method, self.with_query(path), headers, body
-        return Request(kind, name, self.route, *message, key, key.key if key else http.remote or "")
+        if "autoload" in message[1] and kind is Kind.LIVE and not self._may_load:
+            kind = Kind.IF_LOADED if http.method == "POST" else Kind.PASSIVE
+        request = Request(kind, name, self.route, *message, key, key.key if key else address)
+        request.address, self.answer = address, request.response
+        return request
+
+    @property
+    def _may_load(self) -> bool:
+        """As llama.cpp's router reads it."""
+        return self.request.query.get("autoload", "").lower() in ("", "true", "1")
 
     def flag(self, name: str) -> bool:
         """A query parameter such as `?drain=true`, or just `?drain`."""

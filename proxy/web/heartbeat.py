@@ -1,12 +1,12 @@
 """`heartbeat`: comments in a silent event stream, so that nothing on the way gives up on it."""
 
 import asyncio
-import json
 from contextlib import suppress
 from time import monotonic
 
 from proxy.errors import Failure
 from proxy.relay.messages import Collector, Head
+from proxy.relay.usage import complaint_in
 from proxy.web.client_sink import ClientSink
 
 _COMMENT = b": keep-alive\n"
@@ -60,9 +60,7 @@ class Heartbeat:
     def raise_for_refusal(self, model: str) -> None:
         """It is too late for the engine's status, so its error becomes an event."""
         if self._refusal:
-            status, text = self._refusal.head.status, self._refusal.body.decode(errors="replace")
-            with suppress(ValueError, RecursionError, LookupError, TypeError):
-                text = str(json.loads(text)["error"]["message"])
+            status, text = self._refusal.head.status, complaint_in(bytes(self._refusal.body))
             message = f'"{model}" answered {status} and no stream: {text[:2000]}'
             raise Failure(status if status >= 400 else 502, "engine_error", message)
 

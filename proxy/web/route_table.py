@@ -13,9 +13,9 @@ ANY = "*"
 class Access(Enum):
     PUBLIC = auto()
     INFERENCE = auto()
-    """Any key, and other sites as `corsOrigins` says."""
+    """Any key, and by default any site."""
     KEY = auto()
-    """Any key, and no other site."""
+    """Any key, and other sites only as for `ADMIN`."""
     ADMIN = auto()
 
 

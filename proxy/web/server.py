@@ -3,6 +3,7 @@
 import asyncio
 import logging
 from collections.abc import Iterable
+from time import monotonic
 from typing import Any
 
 from aiohttp import web
@@ -10,17 +11,18 @@ from aiohttp.http_exceptions import HttpProcessingError
 
 from proxy.errors import Blame, Failure
 from proxy.store.database import StoreError, StoreFull
+from proxy.web.access_log import log_access
 from proxy.web.auth import authenticate
 from proxy.web.client_sink import AlreadySent
 from proxy.web.context import Context, Services
-from proxy.web.cors import admit_site, preflight
+from proxy.web.cors import admit_to_inference, admit_to_public, admit_to_the_rest, preflight
 from proxy.web.errors import error_response
 from proxy.web.route_table import ANY, Access, AccessRule, Methods, Route, RouteTable
-from proxy.web.sites import require_own_site
 
 log = logging.getLogger("swapyard")
 
 _INFERENCE = Access.INFERENCE
+_CUT_OFF = AlreadySent(keep_alive=False)
 IDLE_CONNECTION = 120.0
 """Also how long a request's headers may take."""
 
@@ -33,21 +35,25 @@ _protocol_log.addFilter(
 
 
 def build_runner(routes: Iterable[Route], services: Services) -> web.ServerRunner:
-    table = RouteTable(routes)
+    table, logs = RouteTable(routes), services.logs
 
     async def handle(request: web.BaseRequest) -> web.StreamResponse:
         methods, params = table.find(request.path)
         route = methods.get(request.method) or _other_route(request.method, methods)
         context = Context(request, services, services.router.config, route.path, params)
+        began = monotonic() if logs.wants_http else 0
+        response: web.StreamResponse = _CUT_OFF
         try:
             _admit(context, route.access)
             response = await route.handler(context)
         except ConnectionError:
-            return AlreadySent(keep_alive=False)
+            pass
         except Exception as error:
             response = error_response(_for_client(error, route), request)
         finally:
             services.held_bodies.total -= context.held
+            if began:
+                log_access(context, response, monotonic() - began)
         if context.cors and not isinstance(response, AlreadySent) and not response.prepared:
             response.headers.extend((name.decode(), value.decode()) for name, value in context.cors)
         return response
@@ -94,16 +100,18 @@ class _Protocol(web.RequestHandler):
 def _admit(context: Context, rule: AccessRule) -> None:
     request, settings = context.request, context.config.settings
     access = rule(context) if callable(rule) else rule
+    is_foreign = False
     if access is _INFERENCE:
-        if "Origin" in request.headers or "*" not in settings.cors_origins:
-            admit_site(context)
-    elif access is Access.PUBLIC or request.method == "OPTIONS":
+        if "Origin" in request.headers or not context.config.origins.any_may_infer:
+            admit_to_inference(context)
+    elif access is Access.PUBLIC:
+        admit_to_public(context)
         return
     else:
-        require_own_site(context)
+        is_foreign = admit_to_the_rest(context)
     if settings.api_keys and request.method != "OPTIONS":
-        context.key = authenticate(request, settings.api_keys)
-        if access is Access.ADMIN and not context.key.admin:
+        context.key = authenticate(request, settings.api_keys, on_purpose=is_foreign)
+        if (access is Access.ADMIN or is_foreign) and not context.key.admin:
             raise Failure(403, "not_admin", "this needs an admin key")
 
 

@@ -56,6 +56,8 @@ def _faults(model: ModelSpec) -> Iterator[Fault]:
         return
     command = model.command
     yield from _faults_of_programs(model)
+    if model.is_external:  # A hook's words may name files on another machine.
+        return
     if command.kind is Kind.LLAMA_CPP and not command.is_elsewhere:
         for flag in _OTHER_FILES:
             name = command.option(flag)

@@ -7,8 +7,9 @@ from proxy.config import ModelSpec
 from proxy.config.engine_command import EngineCommand, Kind
 from proxy.weights.gguf import parts_of
 
+PROJECTOR = ("-mm", "--mmproj"), "LLAMA_ARG_MMPROJ"
 _COMPANIONS = [
-    (("-mm", "--mmproj"), "LLAMA_ARG_MMPROJ"),
+    PROJECTOR,
     (("-md", "--model-draft", "--spec-draft-model"), "LLAMA_ARG_SPEC_DRAFT_MODEL"),
 ]
 

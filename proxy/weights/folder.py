@@ -15,7 +15,7 @@ from proxy.config.problems import fatal
 from proxy.config.resolved import HEARTBEAT
 from proxy.config.tree import Place
 from proxy.config.writing import as_yaml, quoted
-from proxy.weights.gguf import PART, read_header
+from proxy.weights.gguf import PART, POOLS_BY_RANK, embeds, read_header
 
 CONTEXT = 8192
 NO_ENGINE = (
@@ -24,7 +24,6 @@ NO_ENGINE = (
 )
 _DEEPEST = 6
 _QUANTISATION = re.compile(r"[-._](ud-)?(i?q\d|b?f16|f32|mxfp4).*$")
-_POOLING_RANK = 4
 
 
 def llama_command() -> list[str] | None:
@@ -116,8 +115,8 @@ def _gguf_entry(file: Path, projector: Path | None) -> dict[str, Any]:
     trained = header.get("context_length")
     context = min(trained, CONTEXT) if isinstance(trained, int) and trained > 0 else CONTEXT
     words = ["--model", file, "--ctx-size", context]
-    if header.get("pooling_type") or header.get("attention.causal") is False:
-        ranks = header.get("pooling_type") == _POOLING_RANK
+    if embeds(header):
+        ranks = header.get("pooling_type") == POOLS_BY_RANK
         # An input must fit into one batch.
         words += ["--reranking" if ranks else "--embeddings", "-b", context, "-ub", context]
         return {"cmd": f"${{llama}} {quoted(*words)}"}

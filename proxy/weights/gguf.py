@@ -7,6 +7,7 @@ import math
 import os
 import re
 import struct
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -16,6 +17,9 @@ _FORMATS = dict(zip((0, 1, 2, 3, 4, 5, 6, 7, 10, 11, 12), "BbHhIif?Qqd", strict=
 _UINT32, _STRING, _ARRAY, _UINT64 = 4, 8, 9, 10
 _MOST_KEYS, _MOST_TENSORS, _MOST_DIMENSIONS = 1000, 10**5, 8
 _LONGEST_VALUE = 2**20
+_LONGEST_HEADER, _STEP = 32 * 2**20, 2**20
+_TEMPLATE_KEY = struct.pack("<Q23sI", 23, b"tokenizer.chat_template", _STRING)
+POOLS_BY_RANK = 4
 _MALFORMED = (KeyError, TypeError, ValueError, RecursionError, ZeroDivisionError, OverflowError)
 # For each of ggml's types, the numbers in a block and its bytes.
 BLOCKS = {
@@ -69,6 +73,21 @@ def read_header(path: Path) -> dict[str, Any]:
     except (OSError, struct.error, *_MALFORMED):
         pass
     return found
+
+
+def embeds(header: dict[str, Any]) -> bool:
+    return bool(header.get("pooling_type")) or header.get("attention.causal") is False
+
+
+def chat_template(path: Path) -> str:
+    """It follows the vocabulary, which is searched far sooner than it is parsed."""
+    with suppress(OSError, struct.error, ValueError), path.open("rb") as file:
+        for start in range(0, _LONGEST_HEADER, _STEP):
+            file.seek(start)
+            if (at := file.read(_STEP + len(_TEMPLATE_KEY)).find(_TEMPLATE_KEY)) >= 0:
+                file.seek(start + at + len(_TEMPLATE_KEY))
+                return str(_read(file, _STRING))
+    return ""
 
 
 def least_size(path: Path) -> int | None:

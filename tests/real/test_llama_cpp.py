@@ -288,3 +288,17 @@ async def test_the_engines_flags_win_over_defaults_in_the_gguf(yard, weights):
     for name, top_k in ("own", 64), ("told", 5):
         props = (await yard.http.get(f"/props?model={name}")).json()
         assert props["default_generation_settings"]["params"]["top_k"] == top_k
+
+
+@pytest.mark.parametrize("flags", [(), ("-np", 4), ("-np", -1), ("-c", 9000)], ids=str)
+async def test_the_context_listed_before_a_load_is_the_one_that_the_engine_has(
+    yard, weights, flags
+):
+    await yard.start(models={"chat": llama(weights, *flags)})
+    before = (await yard.http.get("/v1/models/chat")).json()
+    assert await yard.running() == {}
+    props = (await yard.http.get("/props?model=chat")).json()
+    assert before["context_length"] == props["default_generation_settings"]["n_ctx"]
+    assert (await yard.http.get("/v1/models/chat")).json() == before | {
+        "status": {"value": "loaded"}
+    }

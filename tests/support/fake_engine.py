@@ -44,6 +44,7 @@ parser.add_argument("--download", type=float, default=0, help="seconds of fetchi
 parser.add_argument("--download-to", help="in silence into this file, rather than with a bar")
 parser.add_argument("--sleep-takes", type=float, default=0)
 parser.add_argument("--residue", help="a file that exists for as long as it runs")
+parser.add_argument("--tells", default="{}", help="JSON: its answers to /props and /v1/models")
 options, _ = parser.parse_known_args()
 launched = time.monotonic()
 one_at_a_time = asyncio.Lock() if options.serial else contextlib.nullcontext()
@@ -168,6 +169,7 @@ def echo(request):
         "variable": os.environ.get(request.fields.get("variable", "")),
         "filler": "x" * request.fields.get("answer_size", 0),
         "usage": USAGE,
+        **request.fields.get("answer_with", {}),
     }
 
 
@@ -260,8 +262,19 @@ async def sleep_or_wake(request):
     request.reply({"is_sleeping": asleep}, 500 if fault == "fails" else 200)
 
 
+async def about_itself(request):
+    """What swapyard asks after a load. Clients' requests for these paths are echoed."""
+    if request.headers.get("user-agent") != "swapyard":
+        return await infer(request)
+    told = json.loads(options.tells).get(request.path)
+    if told == "hangs":
+        await asyncio.Event().wait()
+    return request.reply(told, 404 if told is None else 200)
+
+
 SLEEP_ROUTES = ["/sleep", "/wake_up", "/is_sleeping", "/collective_rpc", "/reset_prefix_cache"]
 CONTROL = {"/health": health} | dict.fromkeys(SLEEP_ROUTES, sleep_or_wake)
+CONTROL |= dict.fromkeys(["/props", "/v1/models"], about_itself)
 
 
 async def connection(reader, writer):

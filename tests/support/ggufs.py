@@ -4,13 +4,15 @@ import numpy
 from gguf import GGUFReader, GGUFWriter
 
 
-def write_gguf(path, size=0, architecture="llama", tensor=0, **numbers):
+def write_gguf(path, size=0, architecture="llama", tensor=0, template="", **numbers):
     """A real header, from llama.cpp's own writer, and then nothing up to `size`."""
     path.parent.mkdir(parents=True, exist_ok=True)
     writer = GGUFWriter(path, architecture)
     for key, number in numbers.items():
         writer.add_uint32(f"{architecture}.{key.replace('__', '.')}", number)
     writer.add_token_list(["a", "b"])
+    if template:
+        writer.add_chat_template(template)
     if tensor:
         writer.add_tensor("numbers", numpy.zeros(tensor, numpy.float32))
     _finish(writer, path)

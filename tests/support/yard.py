@@ -133,13 +133,13 @@ class Yard:
         self.stack.callback(app.hurry.set)
         await self._connect(app.url)
 
-    async def launch(self, *arguments, verify=False):
+    async def launch(self, *arguments, verify=False, program=SWAPYARD):
         """Run the installed command, by default on the config that `write` left."""
         arguments = arguments or ("--config", self.config_file)
         listen = () if any("listen" in str(word) for word in arguments) else ("--listen", "0")
         self.output = self.folder / "output"
         with self.output.open("w") as output:
-            command = [SWAPYARD, *map(str, arguments), *listen]
+            command = [program, *map(str, arguments), *listen]
             self.process = process = subprocess.Popen(command, stdout=output, stderr=output)
         self.stack.callback(process.wait)
         self.stack.callback(process.terminate)

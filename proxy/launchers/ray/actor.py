@@ -6,7 +6,8 @@ from dataclasses import replace
 import ray
 
 from proxy.launchers.base import Launch, StopOrder
-from proxy.launchers.posix import PosixLauncher, PosixProcess
+from proxy.launchers.local import LocalLauncher
+from proxy.launchers.local_process import LocalProcess
 from proxy.launchers.ray.messages import node_name
 
 _MOST_UNREAD = 256 * 1024
@@ -18,10 +19,12 @@ class EngineActor:
         """Its node and its macros. The engine inherits the GPUs that Ray made visible to us."""
         self._unread, self._news = bytearray(), asyncio.Event()
         # Ray kills an actor's children as it exits, and the watchdog has to outlive that.
-        self._host = PosixLauncher(detach_watchdog=True)
+        self._host = LocalLauncher(detach_watchdog=True)
         address = ray.util.get_node_ip_address()
         launch = replace(launch, macros={**launch.macros, "HOST": address})
-        self._process = PosixProcess(name, launch, self._output, self._host)
+        self._process = LocalProcess(
+            name, launch, self._output, self._host.watchdog, self._host.spared
+        )
         self._process.exited.add_done_callback(lambda _: self._news.set())
         macros = dict(await self._process.start())
         return node_name(address, ray.get_runtime_context().get_node_id()), macros

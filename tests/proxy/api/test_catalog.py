@@ -29,7 +29,7 @@ async def test_the_list_is_sorted_and_shows_what_is_loaded(yard):
         "display_name": "Zed",
         "created_at": time.strftime("%FT%TZ", time.gmtime(entries["z"]["created"])),
         "status": {"value": "unloaded"},
-        "meta": {"llamaswap": {"port": yard.start_port + 2}},
+        "meta": {"llamaswap": {"type": "model", "port": yard.start_port + 2}},
     }
 
 
@@ -65,7 +65,10 @@ async def test_capabilities_appear_in_the_shapes_that_clients_read(yard):
         models={"a": yard.fake("a", capabilities=can), "b": yard.fake("b", capabilities=draws)}
     )
     a, b = (await listed(yard)).values()
-    assert (a["context_length"], a["meta"]) == (8192, {"n_ctx": 8192})
+    assert (a["context_length"], a["meta"]) == (
+        8192,
+        {"llamaswap": {"type": "model"}, "n_ctx": 8192},
+    )
     assert a["architecture"] == {
         "input_modalities": ["text", "image", "audio"],
         "output_modalities": ["text"],
@@ -94,7 +97,26 @@ async def test_the_list_holds_aliases_peers_selectors_and_active_pins(yard):
     await yard.http.put("/api/profiles/active", json={"name": "work"})
     entries = await listed(yard)
     assert list(entries) == ["a", "alias", "coder", "p/m", "pick"]
-    assert (entries["pick"]["name"], entries["pick"]["meta"]) == ("Pick", {"llamaswap": {"k": 1}})
+    assert entries["pick"]["name"] == "Pick"
+    assert {name: entry["meta"]["llamaswap"] for name, entry in entries.items()} == {
+        "a": {"type": "model", "aliases": ["alias"]},
+        "alias": {"type": "alias", "modelID": "a"},
+        "coder": {"type": "profile", "k": 1},
+        "p/m": {"type": "peer", "peerID": "p"},
+        "pick": {"type": "selector", "strategy": "pin", "targets": ["a"], "k": 1},
+    }
+
+
+async def test_a_selector_shows_a_key_only_the_targets_that_it_may_use(yard):
+    spill = {"strategy": "spillover", "targets": ["a", "b"], "settings": {"spillover": 3}}
+    await yard.start("a", "b", selectors={"s": spill}, apiKeys=[{"key": "k", "models": ["b"]}])
+    yard.http.headers["x-api-key"] = "k"
+    assert (await listed(yard))["s"]["meta"]["llamaswap"] == {
+        "type": "selector",
+        "strategy": "spillover",
+        "targets": ["b"],
+        "spillover": 3,
+    }
 
 
 async def test_the_version_is_told(yard):

@@ -80,7 +80,7 @@ async def test_mistakes_are_told_with_the_users_own_line_numbers(yard):
         (
             '\n\n{"prompt": "x"}',
             ["--model", "a", "--model", "z"],
-            'in.jsonl:3: there is no model "z"',
+            'in.jsonl:3: model not found: there is no model "z"',
         ),
         ("\n" + jsonl([line(0, "a")] * 2), [], "in.jsonl:3: this custom_id is also on line 2"),
         (jsonl([line(0, "a")]), ["--url", f"127.0.0.1:{yard.start_port + 9}"], "is it running?"),

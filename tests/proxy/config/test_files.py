@@ -174,7 +174,7 @@ def test_any_tree_loads_or_is_refused_with_a_message(top, extra, macros):
     model = {"cmd": "run ${PORT} ${a}", **(extra if isinstance(extra, dict) else {})}
     text = as_yaml({"models": {"a": model}, "macros": {"a": macros, "b": "x"}} | top)
     try:
-        config = load_text({"c": text}, {"X": "x"}, check_paths=True)
+        config = load_text({"c": text}, {"X": "x"}, with_advice=True)
     except ConfigError as error:
         assert any(problem.is_error for problem in error.problems)
     else:

@@ -1,6 +1,8 @@
 import json
 from email import message_from_bytes
 
+import pytest
+
 from tests.support.yard import CHAT
 
 
@@ -35,3 +37,25 @@ async def test_the_engines_name_goes_into_a_form_too(yard):
         head = f"Content-Type: {seen['headers']['content-type']}\r\n\r\n"
         parts = message_from_bytes((head + seen["body"]).encode("latin-1")).get_payload()
         assert [part.get_payload(decode=True) for part in parts] == [b"real", b"\0a\r\n"]
+
+
+@pytest.mark.parametrize(
+    ("sent", "arrives"),
+    [
+        ({}, {"max_tokens": 9, "o": {"k": 1}, "top_k": 2, "both": "firm"}),
+        (
+            {"max_tokens": 0, "o": {"k": None}, "top_k": 7, "both": 1},
+            {"max_tokens": 0, "o": {"k": None}, "top_k": 2, "both": "firm"},
+        ),
+        ({"o": {"j": 5}}, {"max_tokens": 9, "o": {"j": 5, "k": 1}, "top_k": 2, "both": "firm"}),
+    ],
+)
+async def test_a_name_with_a_question_mark_is_set_only_where_it_is_missing(yard, sent, arrives):
+    params = {"max_tokens?": 9, "top_k?": 2, "both": "firm", "both?": "soft", "model?": "no"}
+    filters = {"stripParams": "top_k", "setParams": params}
+    filters["setParamsByID"] = {"a": {"o.k?": 1}, "m": {"o.k?": 1}}
+    peer = {"proxy": f"http://127.0.0.1:{await yard.peer()}", "models": ["m"], "filters": filters}
+    own = filters | {"setParamsByID": {"a": {"o.k?": 1}}}
+    await yard.start(models={"a": yard.fake("a", filters=own)}, peers={"p": peer})
+    for model in "am":
+        assert json.loads((await yard.echo(model, **sent))["body"]) == {"model": model, **arrives}

@@ -254,8 +254,8 @@ async def test_a_client_that_pauses_and_reads_on_loses_nothing(yard):
     await yard.start("a")
     body = {"model": "a", "stream": True, "size": 65536, "chunks": 500}
     async with yard.http.stream("POST", CHAT, json=body) as response:
-        (connection,) = yard.app.router.models["a"].pool.ready[0].upstream._connections
-        await until(lambda: not connection.transport.is_reading())
+        connections = yard.app.router.models["a"].pool.ready[0].upstream._connections
+        await until(lambda: not all(c.transport.is_reading() for c in connections))
         assert (await response.aread()).count(b"a" * 65536) == 500
 
 
@@ -265,8 +265,8 @@ async def test_an_unload_does_not_wait_for_a_stalled_client(yard):
     writer.transport.pause_reading()
     writer.write(request_bytes(stream=True, size=65536, chunks=10**6))
     await yard.event("request")
-    (connection,) = yard.app.router.models["a"].pool.ready[0].upstream._connections
-    await until(lambda: not connection.transport.is_reading())
+    connections = yard.app.router.models["a"].pool.ready[0].upstream._connections
+    await until(lambda: not all(c.transport.is_reading() for c in connections))
     await yard.http.get("/unload")
     assert await yard.metric("in_flight") == 0
 

@@ -14,7 +14,7 @@ from tests.support.ggufs import write_gguf
 def verdict(command, **settings):
     """Why it is refused, and the warnings of `check`."""
     text = as_yaml({"models": {"a": {"cmd": f"{command} ${{PORT}}", **settings}}})
-    config = load_text({"c.yaml": text}, check_paths=True)
+    config = load_text({"c.yaml": text}, with_advice=True)
     return why_it_cannot_start(config.models["a"]), " ".join(w.text for w in config.warnings)
 
 

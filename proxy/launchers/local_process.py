@@ -1,4 +1,4 @@
-"""Engines as processes of this machine."""
+"""An engine as a process of this machine."""
 
 import asyncio
 import logging
@@ -15,7 +15,6 @@ from typing import TypeVar
 
 import psutil
 
-from proxy.config import ModelSpec
 from proxy.config.commands import fill
 from proxy.config.engine_command import container_command, engine_command, with_label
 from proxy.hardware import memory
@@ -23,6 +22,7 @@ from proxy.launchers import observe, ports
 from proxy.launchers.base import Launch, OnOutput, StartError, StopOrder
 from proxy.launchers.containers import Container, Found
 from proxy.launchers.process_group import ProcessGroup, spawn
+from proxy.launchers.spared import Spared
 from proxy.launchers.watchdog import Watchdog
 from proxy.tasks import finish
 
@@ -33,29 +33,20 @@ _T = TypeVar("_T")
 _THREADS = ThreadPoolExecutor(64, "launcher")
 
 
-async def _in_thread(work: Callable[[], _T]) -> _T:
+async def in_thread(work: Callable[[], _T]) -> _T:
     return await asyncio.get_running_loop().run_in_executor(_THREADS, work)
 
 
-class PosixLauncher:
-    def __init__(self, *, detach_watchdog: bool = False) -> None:
-        self.watchdog = Watchdog(detached=detach_watchdog)
-
-    def prepare(self, spec: ModelSpec, launch: Launch, on_output: OnOutput) -> "PosixProcess":
-        return PosixProcess(spec.id, launch, on_output, self)
-
-    async def close(self) -> None:
-        await asyncio.to_thread(self.watchdog.close)
-
-
-class PosixProcess:
-    def __init__(self, name: str, launch: Launch, on_output: OnOutput, host: PosixLauncher) -> None:
+class LocalProcess:
+    def __init__(
+        self, name: str, launch: Launch, on_output: OnOutput, watchdog: Watchdog, spared: Spared
+    ) -> None:
         self.exited: asyncio.Future[str] = asyncio.get_running_loop().create_future()
         self.node: str | None = None
         self._name = name
         self._launch = launch
         self._on_output = on_output
-        self._host = host
+        self._watchdog, self._spared = watchdog, spared
         self._macros = dict(launch.macros)
         self._spawning: asyncio.Task[None] | None = None
         self._group: ProcessGroup | None = None
@@ -68,31 +59,21 @@ class PosixProcess:
         """Known once one of its processes is seen to be the server."""
 
     async def start(self) -> Mapping[str, str]:
-        preferred = self._launch.port
-        if preferred is None:
-            self._port = await ports.take_fixed(fill(self._launch.url, self._macros))
-        else:
-            self._port = ports.take_any(preferred)
-            self._macros["PORT"] = str(number := self._port.number)
-            if number != preferred:
-                log.info("%s: port %d is in use, so it gets %d", self._name, preferred, number)
-        # A thread cannot be cancelled, so this goes on regardless and `stop` waits for it.
-        self._spawning = asyncio.create_task(self._spawn())
-        await finish(self._spawning)
-        self._spawning.result()
+        await self._take_its_port()
+        await self._run()
         return self._macros
 
     async def memory(self) -> Mapping[str, float]:
-        return await _in_thread(self._memory)
+        return await in_thread(self._memory)
 
     async def cpu_seconds(self, port: int) -> float | None:
-        return await _in_thread(lambda: self._cpu_seconds(port))
+        return await in_thread(lambda: self._cpu_seconds(port))
 
     async def downloaded(self) -> int:
-        return await _in_thread(lambda: observe.downloaded(self._processes()))
+        return await in_thread(lambda: observe.downloaded(self._processes()))
 
     async def stranger_on(self, address: str, port: int) -> str | None:
-        stranger = await _in_thread(lambda: self._stranger_on(address, port))
+        stranger = await in_thread(lambda: self._stranger_on(address, port))
         self._has_served = not stranger
         return stranger
 
@@ -102,13 +83,11 @@ class PosixProcess:
                 await self._spawning
         try:
             if group := self._group:
-                await self._end(group, order)
-                await asyncio.to_thread(self._host.watchdog.forget, group.pid)
-            # Its server may be one that another program stops for it, and not at once.
-            if self._port and self._has_served and not await self._port.falls_silent(order.timeout):
-                log.warning(
-                    "%s has stopped, but port %d still answers", self._name, self._port.number
-                )
+                if await self._end(group, order):
+                    await asyncio.to_thread(self._watchdog.forget, group.pid)
+                    await self._wait_for_its_port(order.timeout)
+                else:
+                    await self._spared.add(self._name, group, order.timeout)
         finally:
             if self._port:
                 self._port.release()
@@ -118,7 +97,8 @@ class PosixProcess:
     def _processes(self) -> list[psutil.Process]:
         """For a container, those inside it."""
         if not self._container:
-            return observe.with_descendants(self._group.members()) if self._group else []
+            own = self._group.members() if self._group else []
+            return observe.with_descendants([*own, *self._spared.of(self._name)])
         self._found = self._found or [found for found in self._container.find() if found.pid]
         return [p for found in self._found for p in observe.in_container(found.pid, found.id)]
 
@@ -153,6 +133,8 @@ class PosixProcess:
         return observe.cpu_seconds(processes) if is_server else None
 
     def _stranger_on(self, address: str, port: int) -> str | None:
+        if self._launch.shares_its_port:
+            return None
         if not (self._port and (addresses := ports.local_addresses(address))):
             return None
         ours = self._processes()
@@ -163,6 +145,46 @@ class PosixProcess:
 
     # Starting and stopping
 
+    async def _take_its_port(self) -> None:
+        preferred, spared = self._launch.port, self._spared
+        if preferred is None:
+            url = fill(self._launch.url, self._macros)
+            self._port = await ports.take_fixed(url, may_be_in_use=self._launch.shares_its_port)
+        elif self._launch.shares_its_port or (
+            spared and await in_thread(lambda: observe.listens(spared.of(self._name), preferred))
+        ):
+            self._macros["PORT"] = str(preferred)
+        else:
+            self._port = ports.take_any(preferred)
+            self._macros["PORT"] = str(number := self._port.number)
+            if number != preferred:
+                log.info("%s: port %d is in use, so it gets %d", self._name, preferred, number)
+
+    async def _wait_for_its_port(self, timeout: float) -> None:
+        """Its server may be one that another program stops for it, and not at once."""
+        if not (self._port and self._has_served):
+            return
+        if self._launch.shares_its_port:
+            await self._port.falls_silent(min(timeout, ports.RELEASE_WAIT))
+        elif not await self._port.falls_silent(timeout):
+            log.warning("%s has stopped, but port %d still answers", self._name, self._port.number)
+
+    async def _run(self) -> None:
+        # A thread cannot be cancelled, so this goes on regardless and `stop` waits for it.
+        self._spawning = asyncio.create_task(self._spawn())
+        await finish(self._spawning)
+        self._spawning.result()
+
+    def _ended(self, code: int) -> None:
+        self.exited.set_result(_describe_exit(code))
+
+    def _container_in(self, argv: Sequence[str], label: str) -> Container | None:
+        if not (command := container_command(argv)):
+            return None
+        selector = f"label={label}" if command.creates else f"name=^/?{re.escape(command.image)}$"
+        remove = command.creates and bool(command.values("--name") or command.values("--rm"))
+        return Container(command.runtime, selector, remove, self._env())
+
     async def _spawn(self) -> None:
         try:
             leader = await asyncio.to_thread(self._spawn_watched)
@@ -170,35 +192,33 @@ class PosixProcess:
             cause = getattr(error, "strerror", None) or error
             raise StartError(f'cannot run "{self._launch.argv[0]}": {cause}') from None
         self._group = ProcessGroup(leader, self._on_output)
-        self._group.exit_code.add_done_callback(
-            lambda code: self.exited.set_result(_describe_exit(code.result()))
-        )
+        self._group.exit_code.add_done_callback(lambda code: self._ended(code.result()))
 
     def _spawn_watched(self) -> subprocess.Popen[bytes]:
-        self._host.watchdog.start()
+        self._watchdog.start()
         argv, label = self._filled(self._launch.argv), f"swapyard.launch={self._token}"
-        if command := container_command(argv):
-            selector = (
-                f"label={label}" if command.creates else f"name=^/?{re.escape(command.image)}$"
-            )
-            named = command.values("--name")
-            remove = command.creates and bool(named or command.values("--rm"))
-            self._container = Container(command.runtime, selector, remove, self._env())
-        leader = spawn(with_label(argv, label), self._env())
+        self._container = self._container_in(argv, label)
+        leader = spawn(with_label(argv, label) if self._container else argv, self._env())
         self._macros["PID"] = str(leader.pid)
         stop_argv = self._filled(self._launch.stop_argv)
-        self._host.watchdog.watch(leader.pid, stop_argv, self._env(), self._container)
+        self._watchdog.watch(leader.pid, stop_argv, self._env(), self._container)
         return leader
 
-    async def _end(self, group: ProcessGroup, order: StopOrder) -> None:
+    async def _end(self, group: ProcessGroup, order: StopOrder) -> bool:
+        """False if some of the group are spared."""
         began = monotonic()
         # After a crash cmdStop still clears away a container, but the pid may be another's by now.
         stale_pid = group.exit_code.done() and any("${PID}" in word for word in order.argv)
-        may_ask = order.argv and not stale_pid and await _in_thread(self._has_begun_anything)
+        may_ask = order.argv and not stale_pid and await in_thread(self._has_begun_anything)
         asked = may_ask and await self._run_stop(order.argv, order.patience)
         deadline = (monotonic() if order.patience > order.timeout else began) + order.timeout
         await self._end_container(deadline, order.patience)
-        if not asked or self._container or group.exit_code.done():
+        is_idle = asked and await in_thread(lambda: observe.only_idle(group.members()))
+        if asked and order.spares_children and not (self._container or is_idle):
+            await asyncio.wait([group.exit_code], timeout=max(deadline - monotonic(), 0))
+            if group.exit_code.done() and await group.has_members():
+                return False
+        if not asked or is_idle or self._container or group.exit_code.done():
             group.signal(signal.SIGTERM)
         group.signal(signal.SIGCONT)  # A frozen process handles no signal.
         if not await group.wait(max(deadline - monotonic(), 1 if self._container else 0)):
@@ -206,10 +226,11 @@ class PosixProcess:
             await group.kill()
         if not self._found:  # Its command may have been just about to create one.
             await self._end_container(deadline, order.patience)
+        return True
 
     async def _end_container(self, deadline: float, patience: float) -> None:
         container, grace = self._container, max(deadline - monotonic(), 0)
-        if container and not await _in_thread(lambda: container.end(grace, patience)):
+        if container and not await in_thread(lambda: container.end(grace, patience)):
             log.error("%s: its container could not be stopped", self._name)
 
     async def _run_stop(self, argv: tuple[str, ...], timeout: float) -> bool:

@@ -1,0 +1,1 @@
+"""llama-swap's monitoring routes, in its shapes, for the tools that were built around it."""

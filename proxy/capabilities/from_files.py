@@ -1,0 +1,105 @@
+"""What a model's command and files tell before any load. Blocks."""
+
+import json
+import re
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from proxy.capabilities.abilities import Abilities, as_context, of_template
+from proxy.config import ModelSpec
+from proxy.config.engine_command import EngineCommand, Kind
+from proxy.hardware.reading import number
+from proxy.weights import gguf
+from proxy.weights.files import PROJECTOR, weights_named
+
+_LONGEST_TEXT = 2**20
+_THOUSANDS = {"": 1, "k": 10**3, "m": 10**6, "K": 2**10, "M": 2**20}
+_STRETCHES_THE_CONTEXT = ("--rope-scaling", "--rope-scale", "--rope-freq-scale", "--override-kv")
+
+
+def read(spec: ModelSpec) -> Abilities:
+    command = spec.command
+    name = weights_named(command)
+    weights = None if spec.settings.ray else _here(command, name)
+    if command.kind is Kind.VLLM:
+        return _of_vllm(command, weights)
+    header = gguf.read_header(weights) if weights else {}
+    seems_llama_cpp = "context_length" in header or command.has("--ctx-size", "-hf", "--hf-repo")
+    if command.kind is Kind.LLAMA_CPP or seems_llama_cpp:
+        return _of_llama_cpp(command, weights, header)
+    return Abilities()
+
+
+def _of_llama_cpp(
+    command: EngineCommand, weights: Path | None, header: dict[str, Any]
+) -> Abilities:
+    found = Abilities(context=_context(command, as_context(header.get("context_length"))))
+    pooling = command.option("--pooling", env="LLAMA_ARG_POOLING")
+    if _is_on(command, "--rerank", "--reranking", env="RERANKING") or pooling == "rank":
+        return found | Abilities(inputs=["text"], reranker=True)
+    if _is_on(command, "--embedding", "--embeddings", env="EMBEDDINGS") or gguf.embeds(header):
+        return found | Abilities(inputs=["text"], embeds=True)
+    found |= Abilities(inputs=["text", *_senses(command)], outputs=["text"])
+    if command.has("--no-jinja"):
+        return found | Abilities(tools=False)
+    if file := command.option("--chat-template-file", env="LLAMA_ARG_CHAT_TEMPLATE_FILE"):
+        return found | of_template(_text_of(_here(command, file)))
+    template = command.option("--chat-template", env="LLAMA_ARG_CHAT_TEMPLATE")
+    return found | of_template(template or (gguf.chat_template(weights) if weights else ""))
+
+
+def _context(command: EngineCommand, trained: int | None) -> int | None:
+    """Slots divide the context between them, unless they share one cache."""
+    asked = number(command.option("-c", "--ctx-size", env="LLAMA_ARG_CTX_SIZE")) or trained or 0
+    slots = number(command.option("-np", "--parallel", env="LLAMA_ARG_N_PARALLEL")) or 1
+    if slots > 1 and not _is_on(command, "-kvu", "--kv-unified", env="KV_UNIFIED"):
+        asked //= slots
+    is_capped = trained and not command.has(*_STRETCHES_THE_CONTEXT)
+    return as_context(int(min(asked, trained or 0) if is_capped else asked))
+
+
+def _senses(command: EngineCommand) -> list[str]:
+    flags, variable = PROJECTOR
+    if not (name := command.option(*flags, env=variable)) or command.has("--no-mmproj"):
+        return []
+    header = gguf.read_header(file) if (file := _here(command, name)) else {}
+    encoders = {"image": "has_vision_encoder", "audio": "has_audio_encoder"}
+    return [sense for sense, key in encoders.items() if header.get(key)] or ["image"]
+
+
+def _of_vllm(command: EngineCommand, folder: Path | None) -> Abilities:
+    about: dict[str, Any] = {}
+    with suppress(ValueError, TypeError, RecursionError):
+        about = dict(json.loads(_text_of(folder and folder / "config.json")))
+        about |= about.get("text_config") or {}
+    context = about.get("max_position_embeddings")
+    if given := re.fullmatch(
+        r"(\d{1,9}(?:\.\d+)?)([kKmM]?)", command.option("--max-model-len") or ""
+    ):
+        context = int(float(given[1]) * _THOUSANDS[given[2]])
+    found = Abilities(as_context(context), ["text", *["image"] * ("vision_config" in about)])
+    if command.option("--task", "--runner", "--convert") in ("embed", "embedding", "pooling"):
+        return found | Abilities(embeds=True)
+    tools, thinks = command.has("--enable-auto-tool-choice"), command.has("--reasoning-parser")
+    return found | Abilities(outputs=["text"], tools=tools, thinks=thinks)
+
+
+def _is_on(command: EngineCommand, *flags: str, env: str) -> bool:
+    told = command.env.get(f"LLAMA_ARG_{env}", "").lower()
+    return command.has(*flags) or told in ("1", "true", "on", "enabled")
+
+
+def _here(command: EngineCommand, name: str | None) -> Path | None:
+    """Not a pipe or a device, which could keep us waiting."""
+    with suppress(OSError, ValueError):
+        if (found := name and command.host_path(name)) and (path := Path(found)):
+            return path if path.is_file() or path.is_dir() else None
+    return None
+
+
+def _text_of(file: Path | None) -> str:
+    if file:
+        with suppress(OSError), file.open(errors="replace", encoding="utf-8-sig") as opened:
+            return opened.read(_LONGEST_TEXT)
+    return ""

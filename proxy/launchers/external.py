@@ -1,0 +1,64 @@
+"""A server that runs by itself."""
+
+import asyncio
+import shlex
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from time import monotonic
+
+from yarl import URL
+
+from proxy.config.commands import fill
+from proxy.config.engine_command import only_idles
+from proxy.launchers import observe
+from proxy.launchers.base import StopOrder
+from proxy.launchers.local_process import LocalProcess, in_thread
+from proxy.launchers.process_group import ProcessGroup
+
+_LONGEST_HOOK, _POLL = 10.0, 0.05
+_NOBODYS_PID = str(2**31 - 1)
+
+
+class ExternalProcess(LocalProcess):
+    """Its commands are hooks, and may end when they like."""
+
+    async def start(self) -> Mapping[str, str]:
+        if self._launch.port:
+            self._macros["PORT"] = str(self._launch.port)
+        if self._launch.argv:
+            await self._run()
+            await self._let_the_hook_work()
+        return self._macros
+
+    async def stop(self, order: StopOrder) -> None:
+        if not self._launch.argv and order.argv:
+            await self._run_stop(order.argv, order.patience)
+        await super().stop(order)
+
+    async def _let_the_hook_work(self) -> None:
+        """Its server may answer all along, so the health check cannot tell when that is done."""
+        assert self._group is not None
+        group, port = self._group, URL(fill(self._launch.url, self._macros)).port or 0
+
+        def stays() -> bool:
+            members = group.members()
+            return observe.only_idle(members) or observe.listens(members, port)
+
+        if not only_idles(shlex.join(self._launch.argv)):
+            deadline = monotonic() + _LONGEST_HOOK
+            while not (group.exit_code.done() or monotonic() > deadline or await in_thread(stays)):
+                await asyncio.wait([group.exit_code], timeout=_POLL)
+
+    def _ended(self, code: int) -> None:
+        self._macros["PID"] = _NOBODYS_PID
+        if code:
+            super()._ended(code)
+
+    def _container_in(self, argv: Sequence[str], label: str) -> None:
+        return None
+
+    async def _end(self, group: ProcessGroup, order: StopOrder) -> bool:
+        if order.argv:
+            await self._run_stop(order.argv, order.patience)
+        has_started_a_daemon = group.exit_code.done() and await group.has_members()
+        return not has_started_a_daemon and await super()._end(group, replace(order, argv=()))

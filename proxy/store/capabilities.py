@@ -1,0 +1,13 @@
+"""What each model's engine told of itself when it last ran."""
+
+import sqlite3
+
+
+def load_all(db: sqlite3.Connection) -> list[tuple[str, str, str]]:
+    """Each model, the mark of its command and files, and what it told as JSON."""
+    return [tuple(row) for row in db.execute("SELECT * FROM swapyard_capabilities")]
+
+
+def save(db: sqlite3.Connection, model: str, fingerprint: str, data: bytes) -> None:
+    row = model, fingerprint, data.decode()
+    db.execute("INSERT OR REPLACE INTO swapyard_capabilities VALUES (?, ?, ?)", row)
