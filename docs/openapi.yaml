@@ -325,5 +325,6 @@ components:
         engine_tokens_per_second: *maybe-number
         draft_tokens: *maybe-number
         accepted_draft_tokens: *maybe-number
+        path: {type: string, description: The engine's path for a request under /upstream.}
         error: {type: string, description: It does not outlast a restart.}
         captured: {type: boolean}

@@ -86,12 +86,13 @@ async def unload_named(context: Context, name: str) -> None:
 
 
 def _managed_behind(context: Context, name: str) -> list[str]:
-    """A model's own name means that model, whatever hides it. Of a selector's, the likeliest leads.
+    """Of a selector's, the likeliest leads. A model's own name in a path overrides any pin.
 
     A name in the list of models never gets 404, at which some tools unload everything instead.
     """
     router, names = context.services.router, context.services.gateway.names
-    if name in router.config.ids or name in router.active:  # A removed one may still be draining.
+    is_own_name = name in router.config.ids or name in router.active  # A removed one may drain.
+    if is_own_name and (context.params or not names.knows(name)):
         return [router.config.ids.get(name, name)]
     meaning = names.find(name)
     targets = [likely_target(meaning, name), *targets_of(meaning)]

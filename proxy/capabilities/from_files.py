@@ -50,8 +50,10 @@ def _of_llama_cpp(
 
 
 def _context(command: EngineCommand, trained: int | None) -> int | None:
-    """Slots divide the context between them, unless they share one cache."""
-    asked = number(command.option("-c", "--ctx-size", env="LLAMA_ARG_CTX_SIZE")) or trained or 0
+    """Slots divide the context between them, unless they share one cache or none is given."""
+    asked = number(command.option("-c", "--ctx-size", env="LLAMA_ARG_CTX_SIZE"))
+    if not asked:
+        return trained
     slots = number(command.option("-np", "--parallel", env="LLAMA_ARG_N_PARALLEL")) or 1
     if slots > 1 and not _is_on(command, "-kvu", "--kv-unified", env="KV_UNIFIED"):
         asked //= slots

@@ -3,6 +3,7 @@
 import asyncio
 import hashlib
 from contextlib import suppress
+from time import monotonic
 
 import msgspec
 
@@ -15,7 +16,7 @@ from proxy.store.database import Database, StoreError
 from proxy.tasks import Tasks
 
 _ENGINE_TIMEOUT = 10.0
-_LONGEST_WAIT = 1.0
+_LONGEST_WAIT, _ASK_AGAIN = 1.0, 5.0
 _UNKNOWN = Abilities()
 
 
@@ -27,6 +28,7 @@ class Capabilities:
         self._store = store
         self._tasks = Tasks()
         self._reading: asyncio.Task[None] | None = None
+        self._external: dict[str, tuple[Instance, float]] = {}
         # By a model's id: the mark of what it was then, and what was found.
         self._from_files: dict[str, tuple[str, Abilities]] = {}
         self._from_engines: dict[str, tuple[str, Abilities]] = {}
@@ -44,7 +46,10 @@ class Capabilities:
         return found | as_written(spec)
 
     async def settle(self) -> None:
-        """Waits a moment for what is being found out just now."""
+        """Waits a moment for what is being found out. An external server may have been changed."""
+        for instance, asked in list(self._external.values()):
+            if instance.ready and monotonic() > asked + _ASK_AGAIN:
+                self.see_ready(instance)
         await self._tasks.wait(_LONGEST_WAIT)
 
     async def open(self) -> None:
@@ -67,6 +72,7 @@ class Capabilities:
         spec = instance.spec
         if self._config.models.get(spec.id) is spec and not spec.settings.capabilities.disable_auto:
             self._tasks.spawn(self._ask(instance, self._mark(spec)))
+            self._external |= {spec.id: (instance, monotonic())} if spec.is_external else {}
 
     async def _read_files(self, config: Config) -> None:
         for spec in config.models.values():

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from proxy.config.problems import Report
 from proxy.config.schema import Settings
+from proxy.config.tree import descend
 
 _ANY = "*"
 
@@ -29,6 +30,8 @@ def origins_of(settings: Settings, report: Report) -> Origins:
         report.error(path, 'allowCredentials and allowPrivateNetwork need named sites, not "*"')
     if "cors_origins" in settings.model_fields_set and _ANY in ours - theirs:
         report.warn(["corsOrigins"], '"*" is ignored, as security.cors allows only some sites')
+    if cors.allowed_origins is None and len(descend(report.root, [*path, "allowedOrigins"])) > 2:
+        report.warn([*path, "allowedOrigins"], "is empty, so it restricts nothing")
     for origin in theirs - {_ANY}:
         if _ANY in origin:
             report.warn([*path, "allowedOrigins"], f'"{origin}" matches nothing; name each site')

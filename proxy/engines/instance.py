@@ -255,7 +255,9 @@ class Instance:
 
     def _new_deadline(self) -> Deadline:
         is_its_own = self.spec.settings.health_check_timeout is not None
-        return Deadline(self.spec.start_timeout, is_firm=is_its_own)
+        return Deadline(
+            self.spec.start_timeout, is_firm=is_its_own, has_no_command=not self.spec.argv
+        )
 
     def _check_alive(self) -> None:
         if self.process and self.process.exited.done():

@@ -16,6 +16,8 @@ HEALTH_IF_ANY = "/health (if it has one)"
 _NO_SUCH_ROUTE = (301, 302, 303, 307, 308, 401, 403, 404, 405)
 _PROBE_TIMEOUT = 5.0
 _LOOKS = 4
+_FOR_A_SERVER_NOBODY_STARTS = 10.0
+"""Other models wait meanwhile."""
 _ABOUT_A_DOWNLOAD = re.compile(rb"download|pulling|fetching|B/s", re.IGNORECASE)
 _AMOUNT = re.compile(rb"\d[\d.]*\s*(?:%|[kKMG]i?B?\b|bytes)")
 
@@ -28,8 +30,11 @@ class Complaint(NamedTuple):
 class Deadline:
     """For becoming ready. Unless it is firm, it moves on for as long as weights are downloaded."""
 
-    def __init__(self, timeout: float, *, is_firm: bool) -> None:
+    def __init__(self, timeout: float, *, is_firm: bool, has_no_command: bool) -> None:
         self.timeout = timeout
+        self.for_its_port = (
+            _FOR_A_SERVER_NOBODY_STARTS if has_no_command and not is_firm else math.inf
+        )
         self._at = monotonic() + timeout if timeout else math.inf
         self._is_firm = is_firm
         self._next_look = monotonic() + timeout / _LOOKS
@@ -73,6 +78,8 @@ async def wait_until_ready(
             owner_is_known = True
         if not complaint:
             return
+        if not upstream.address and monotonic() - began > deadline.for_its_port:
+            raise StartError(f"its server is not running, and no cmd starts it: {complaint.text}")
         if await deadline.has_passed(process):
             raise StartError(
                 f"not ready after {deadline.timeout:g}s (healthCheckTimeout): {complaint.text}"

@@ -22,7 +22,7 @@ log = logging.getLogger("swapyard")
 _BATCH = 64
 _DELAY = 0.05
 _NO_TOKENS = Tokens()
-_LONGEST_SESSION, _LONGEST_ERROR = 100, 300
+_LONGEST_SESSION, _LONGEST_TEXT = 100, 300
 
 
 class Recorder:
@@ -103,8 +103,10 @@ class Recorder:
             tokens.completion / writing if tokens.completion and writing > 0 else None,
             response.head.content_type,
         )
+        if request.route.endswith("}"):
+            entry.path = request.path.partition("?")[0][:_LONGEST_TEXT]
         if status >= 400 or request.failure:
-            entry.error = (request.failure or complaint_in(response.end))[:_LONGEST_ERROR]
+            entry.error = (request.failure or complaint_in(response.end))[:_LONGEST_TEXT]
         elif tokens.prompt and (timings := timings_in(response.end)):
             entry.engine_prompt_per_second = timings.prompt_per_second
             entry.engine_tokens_per_second = timings.predicted_per_second
@@ -144,5 +146,5 @@ class Recorder:
 
 
 def is_activity(request: Request) -> bool:
-    """Scrapes and a job's thousands of lines would push all else out of the list."""
-    return request.kind is not PASSIVE and request.priority > BACKGROUND
+    """Polls and a job's thousands of lines would push all else out of the list."""
+    return request.method != "GET" and request.kind is not PASSIVE and request.priority > BACKGROUND

@@ -23,10 +23,16 @@ class ExternalProcess(LocalProcess):
     """Its commands are hooks, and may end when they like."""
 
     async def start(self) -> Mapping[str, str]:
+        # The watchdog runs a process's cmdStop only while that process lives.
+        stop_hook, self._launch = self._launch.stop_argv, replace(self._launch, stop_argv=())
         if self._launch.port:
             self._macros["PORT"] = str(self._launch.port)
         if self._launch.argv:
             await self._run()
+        if stop_hook:
+            hook = self._filled(stop_hook)
+            await in_thread(lambda: self._watchdog.keep_hook(self._token, hook, self._env()))
+        if self._launch.argv:
             await self._let_the_hook_work()
         return self._macros
 
@@ -34,6 +40,7 @@ class ExternalProcess(LocalProcess):
         if not self._launch.argv and order.argv:
             await self._run_stop(order.argv, order.patience)
         await super().stop(order)
+        await in_thread(lambda: self._watchdog.forget(self._token))
 
     async def _let_the_hook_work(self) -> None:
         """Its server may answer all along, so the health check cannot tell when that is done."""

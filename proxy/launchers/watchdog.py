@@ -17,7 +17,7 @@ class Watchdog:
         self._detached = detached
         self._lock = threading.Lock()
         self._process: subprocess.Popen[bytes] | None = None
-        self._lines: dict[int, bytes] = {}
+        self._lines: dict[int | str, bytes] = {}
 
     def start(self) -> None:
         """Start it, or start it again if somebody killed it."""
@@ -54,12 +54,14 @@ class Watchdog:
             "stop": stop_argv,
             "env": env,
         }
-        engine["container"] = container
-        with self._lock:
-            self._lines[pid] = _line(engine)
-            self._send(self._lines[pid])
+        self._remember(pid, engine | {"container": container})
 
-    def forget(self, pid: int) -> None:
+    def keep_hook(self, name: str, stop_argv: Sequence[str], env: Mapping[str, str]) -> None:
+        """For a server that is no process of ours. `forget` takes its name."""
+        self.start()
+        self._remember(name, {"pid": name, "hook": stop_argv, "env": env})
+
+    def forget(self, pid: int | str) -> None:
         with self._lock:
             self._lines.pop(pid, None)
             self._send(_line({"pid": pid, "gone": True}))
@@ -67,6 +69,11 @@ class Watchdog:
     def close(self) -> None:
         with self._lock:
             self._close()
+
+    def _remember(self, key: int | str, message: Mapping[str, object]) -> None:
+        with self._lock:
+            self._lines[key] = _line(message)
+            self._send(self._lines[key])
 
     def _close(self) -> None:
         if self._process is not None:

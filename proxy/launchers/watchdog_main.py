@@ -57,11 +57,7 @@ def end_container(fields: list[Any]) -> None:
         container.end(0, PATIENCE)
 
 
-def main() -> None:
-    if "--detach" in sys.argv and os.fork():
-        return
-    for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
-        signal.signal(number, lambda *_: None)  # Not SIG_IGN, which cmdStop would inherit.
+def still_there_at_the_end() -> dict[object, dict[str, Any]]:
     engines = {}
     for line in sys.stdin:
         with suppress(ValueError):  # The last line may be cut short.
@@ -69,7 +65,19 @@ def main() -> None:
             engines[engine["pid"]] = engine
             if engine.get("gone"):
                 del engines[engine["pid"]]
+    return engines
 
+
+def main() -> None:
+    if "--detach" in sys.argv and os.fork():
+        return
+    for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
+        signal.signal(number, lambda *_: None)  # Not SIG_IGN, which cmdStop would inherit.
+    engines = still_there_at_the_end()
+    for name in [name for name, engine in engines.items() if "hook" in engine]:
+        server = engines.pop(name)
+        with suppress(OSError):
+            subprocess.Popen(server["hook"], env=os.environ | server["env"])
     # A runtime's client may have died with swapyard, and left its container running.
     for engine in engines.values():
         if engine["container"]:

@@ -31,6 +31,8 @@ class Entry(msgspec.Struct, gc=False):
     engine_tokens_per_second: float | None = None
     draft_tokens: int | None = None
     accepted_draft_tokens: int | None = None
+    path: str = ""
+    """At the engine, where its route does not tell that."""
     error: str = ""
     """It may quote the request, so it is not saved."""
 

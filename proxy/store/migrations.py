@@ -134,6 +134,7 @@ STEPS = [
     ALTER TABLE swapyard_activity ADD COLUMN engine_tokens_per_second REAL;
     ALTER TABLE swapyard_activity ADD COLUMN draft_tokens INTEGER;
     ALTER TABLE swapyard_activity ADD COLUMN accepted_draft_tokens INTEGER;
+    ALTER TABLE swapyard_activity ADD COLUMN path TEXT NOT NULL DEFAULT '';
     CREATE TABLE swapyard_capabilities (
         model TEXT PRIMARY KEY,
         fingerprint TEXT NOT NULL,

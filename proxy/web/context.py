@@ -101,7 +101,7 @@ class Context(msgspec.Struct):
         """For the model `name`, and `path` at its engine."""
         http, key, address = self.request, self.key, self.request.remote or ""
         message = http.method, self.with_query(path), headers, body
-        if "autoload" in message[1] and kind is Kind.LIVE and not self._may_load:
+        if "?" in message[1] and kind is Kind.LIVE and not self._may_load:
             kind = Kind.IF_LOADED if http.method == "POST" else Kind.PASSIVE
         request = Request(kind, name, self.route, *message, key, key.key if key else address)
         request.address, self.answer = address, request.response

@@ -10,6 +10,7 @@ from proxy.web.sites import (
     is_from_another_site,
     require_known_host,
     require_own_site,
+    tells_its_site,
     tells_no_site,
 )
 
@@ -25,11 +26,14 @@ def admit_to_inference(context: Context) -> None:
         _let_it_read(context)
         return
     # An image sends no Origin, and can load a model by any route but the list of them.
-    hides = "/models" not in context.route and tells_no_site(request)
-    if hides or is_from_another_site(context):
+    may_load = "/models" not in context.route
+    if (may_load and tells_no_site(request)) or is_from_another_site(context):
         message = "this site is not in corsOrigins or security.cors.allowedOrigins"
         raise Failure(403, "cross_site", message)
-    require_known_host(context)
+    # A page's POST always tells its site. llama-swap's users have scripts that call by any name.
+    may_be_a_page = tells_its_site(request) or (may_load and request.method != "POST")
+    if may_be_a_page or "*" not in context.config.settings.cors_origins:
+        require_known_host(context)
 
 
 def admit_to_the_rest(context: Context) -> bool:

@@ -5,6 +5,7 @@ password. So this holds with keys or without, and no header that a page can set 
 """
 
 import ipaddress
+import re
 from contextlib import suppress
 from fnmatch import fnmatch
 from urllib.parse import urlsplit
@@ -16,6 +17,8 @@ from proxy.web.context import Context
 
 # Names that nobody on the internet can register.
 _LOCAL_NAMES = (".localhost", ".local", ".lan", ".internal", ".home.arpa")
+# Apple's and Qt's libraries name a language, as a browser does. Safari uses the first for icons.
+_NATIVE_APP = re.compile(r"(?!.*(Safari|WebKit)).* (CFNetwork|Alamofire)/.*|Mozilla/5\.0")
 _WHERE_FROM = ("Sec-Fetch-Site", "Origin", "Referer")
 
 
@@ -54,13 +57,18 @@ def is_from_another_site(context: Context) -> bool:
 
 def _is_browser(request: web.BaseRequest) -> bool:
     """A page that asks without our leave cannot change the User-Agent."""
+    agent = request.headers.get("User-Agent", "")
     has_language = request.headers.get("Accept-Language", "*") != "*"
-    return has_language or "Gecko" in request.headers.get("User-Agent", "")
+    return "Gecko" in agent or (has_language and not _NATIVE_APP.fullmatch(agent))
 
 
 def tells_no_site(request: web.BaseRequest) -> bool:
     """Over plain HTTP to another machine, browsers tell nothing that a page cannot suppress."""
-    return _is_browser(request) and not any(name in request.headers for name in _WHERE_FROM)
+    return _is_browser(request) and not tells_its_site(request)
+
+
+def tells_its_site(request: web.BaseRequest) -> bool:
+    return any(name in request.headers for name in _WHERE_FROM)
 
 
 def _may_be_hiding_its_site(request: web.BaseRequest) -> bool:

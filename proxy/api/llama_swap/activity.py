@@ -38,7 +38,7 @@ _ORDERS: dict[str, Callable[[Entry], Any]] = {
     "id": lambda entry: 0,
     "time": lambda entry: entry.time,
     "model": lambda entry: entry.model,
-    "req_path": lambda entry: entry.route,
+    "req_path": lambda entry: entry.path or entry.route,
     "resp_status_code": lambda entry: entry.status,
     "resp_content_type": lambda entry: entry.content_type,
     "cached": lambda entry: entry.cached_tokens,
@@ -95,7 +95,7 @@ async def capture(context: Context) -> web.Response:
     entry = next((entry for its, entry in _rows(context) if its == number), None)
     kept = msgspec.json.decode(captured(context, entry.id if entry else -1))
     sides = {"req": kept["request"], "resp": kept["response"]}
-    answer = {"id": number, "req_path": entry and entry.route}
+    answer = {"id": number, "req_path": entry and (entry.path or entry.route)}
     for side, message in sides.items():
         answer |= {f"{side}_headers": message["headers"], f"{side}_body": message["body"].encode()}
     return json_response(answer)
@@ -140,7 +140,7 @@ def _row(context: Context, number: int, entry: Entry) -> dict[str, object]:
         "id": number,
         "timestamp": times.as_text(int(entry.time)),
         "model": entry.model,
-        "req_path": entry.route,
+        "req_path": entry.path or entry.route,
         "resp_content_type": entry.content_type,
         "resp_status_code": entry.status,
         "duration_ms": round(entry.duration * 1000),

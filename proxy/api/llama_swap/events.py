@@ -224,9 +224,7 @@ class _Requests:
 
 
 def _is_shown(request: Request) -> bool:
-    """An open page's WebSocket would look like an answer that never ends."""
-    is_for_a_page = request.body.model is None and request.method != "POST"
-    return is_activity(request) and request.kind is not Kind.PIECE and not is_for_a_page
+    return is_activity(request) and request.kind is not Kind.PIECE
 
 
 def _progress(request: Request) -> object:

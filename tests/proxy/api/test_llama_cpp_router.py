@@ -94,3 +94,13 @@ async def test_autoload_false_holds_a_loaded_model_and_does_not_bring_back_one_t
     assert (await yard.ask("a", path=path)).status_code == 409
     stop.open()
     assert ((await other).status_code, yard.starts()) == (200, ["a", "b"])
+
+
+async def test_a_pin_over_a_models_own_name_is_followed_as_in_the_list(yard):
+    await yard.start(
+        "a", "b", profiles={"p": {"pins": {"a": "b"}}}, hooks={"on_startup": {"profile": "p"}}
+    )
+    await tell(yard, "load", "a")
+    assert (await yard.running(), await status(yard, "a")) == ({"b": "ready"}, {"value": "loaded"})
+    await tell(yard, "unload", "a")
+    assert await yard.running() == {}

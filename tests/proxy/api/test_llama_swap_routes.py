@@ -237,3 +237,9 @@ async def test_the_logs_come_as_events_of_the_streams_asked_for(yard):
         assert (await stream.next("logData"))["data"].startswith("[INFO] unloading a")
     for query in ("", "?stream=a"):
         assert (await yard.http.get(f"/api/events/logs{query}")).status_code == 400
+
+
+async def test_a_row_under_upstream_has_the_engines_path(yard):
+    await yard.start("a")
+    await yard.echo("a", path="/upstream/a/completion?key=1")
+    assert [row["req_path"] for row in await rows(yard)] == ["/completion"]

@@ -44,6 +44,9 @@ async def loaded(yard):
 async def test_swapbar(server):
     """johnseth97/llama-swap-SwapBar drops a frame in which any field is missing or null."""
 
+    agent = "SwapBar/1 CFNetwork/1490.0.4 Darwin/23.2.0"
+    server.http.headers.update({"User-Agent": agent, "Accept-Language": "en-US,en;q=0.9"})
+
     async def reaches(state):
         while True:
             models = await stream.next("modelStatus")
@@ -154,6 +157,7 @@ async def test_the_statistics_for_opencode(server):
     paths = "/slots", "/metrics"
     answers = await asyncio.gather(*(get(server, f"/upstream/{ESCAPED}{path}") for path in paths))
     assert tuple(answer["target"] for answer in answers) == paths
+    assert (await get(server, "/api/metrics/stats"))["total_requests"] == 1  # Polls are none.
     performance = await get(server, "/api/performance")
     numbers = "gpu_util_pct temp_c mem_used_mb mem_total_mb power_draw_w"
     assert has(performance["gpu_stats"][-1], [int, float], numbers)

@@ -2,6 +2,7 @@
 
 import shlex
 
+import psutil
 import pytest
 
 from tests.support.configs import errors, loaded
@@ -105,8 +106,9 @@ async def test_a_server_without_a_health_route_is_ready_once_it_answers(yard):
     assert "/health answers 404" in (await yard.http.get("/upstream/y/")).text
 
 
-async def test_a_server_that_is_down_fails_the_load_and_says_so(yard):
-    await yard.start(models={"x": at(yard.start_port + 9)}, healthCheckTimeout=0.2)
+async def test_a_server_that_is_down_fails_the_load_and_says_so(yard, monkeypatch):
+    monkeypatch.setattr("proxy.engines.readiness._FOR_A_SERVER_NOBODY_STARTS", 0.2)
+    await yard.start(models={"x": at(yard.start_port + 9)}, healthCheckTimeout=1000)
     response = await yard.ask("x")
     assert (response.status_code, "cannot connect" in response.text) == (502, True)
 
@@ -157,3 +159,18 @@ async def test_spared_children_do_not_outlive_a_killed_swapyard(yard):
     other = await yard.echo("a")
     yard.process.kill()
     await until(lambda: not alive(daemon) and not alive(other["pid"]))
+
+
+@pytest.mark.parametrize("command", ["", "true", "sleep 60"])
+async def test_cmd_stop_runs_once_after_swapyard_is_killed(yard, command):
+    stops = yard.folder / "stops"
+    hooks = {"external": True, "cmd": command, "cmdStop": sh(f"echo stop >> {stops}")}
+    yard.write(models={"x": at(await yard.peer(), **hooks)})
+    await yard.launch()
+    await yard.echo("x")
+    helpers = psutil.Process(yard.process.pid).children()
+    yard.process.kill()
+    await until(
+        lambda: not any(alive(p.pid) for p in helpers) and stops.exists() and stops.read_text()
+    )
+    assert stops.read_text() == "stop\n"

@@ -118,3 +118,16 @@ async def test_without_keys_cors_origins_opens_no_admin_route(yard):
     await yard.start("a", corsOrigins=[GOOD])
     headers = page(GOOD, Authorization="Bearer anything")
     assert (await yard.http.get("/running", headers=headers)).status_code == 403
+
+
+async def test_restricting_sites_leaves_apps_and_scripts_alone(yard):
+    await yard.start("a", security=only(GOOD))
+    far, language = {"Host": "box.example.net"}, {"Accept-Language": "en"}
+    for headers, status in [
+        (far, 200),
+        (language | {"User-Agent": "Chat/2 CFNetwork/1490 Darwin/23"}, 200),
+        (language | {"User-Agent": "Mozilla/5.0"}, 200),
+        (language | {"User-Agent": "Safari/19 CFNetwork/1490 Darwin/23"}, 403),
+        (far | {"Origin": "http://box.example.net"}, 403),
+    ]:
+        assert (await yard.ask("a", headers=headers)).status_code == status, headers
