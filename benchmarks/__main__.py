@@ -3,6 +3,7 @@ import click
 from benchmarks.batches import batches
 from benchmarks.chaos import chaos
 from benchmarks.conversations import conversations
+from benchmarks.discovery import discovery
 from benchmarks.foresight import foresight
 from benchmarks.overhead import overhead
 from benchmarks.planning import planning
@@ -20,6 +21,7 @@ from benchmarks.workloads import simulate
         throughput,
         batches,
         planning,
+        discovery,
         foresight,
         conversations,
         scaling,

@@ -1,23 +1,27 @@
 """The composition root: the one place that knows all the parts."""
 
 import asyncio
+import errno
 import ipaddress
 import logging
+import os
 import ssl
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from urllib.parse import quote
 
 from aiohttp import web
-from platformdirs import user_cache_path, user_state_path
 
+from proxy.api.ollama import routes as ollama
 from proxy.api.routes import ROUTES
 from proxy.batches.manager import JobManager
 from proxy.batches.runner import LineRunner
 from proxy.batches.service import BatchService
+from proxy.caches import cache_folder, state_folder
 from proxy.capabilities import Capabilities
 from proxy.config import Config, Source
+from proxy.config.fields import address
 from proxy.config.problems import fatal
 from proxy.config.tree import Place
 from proxy.engines.instance import EngineServices
@@ -28,7 +32,7 @@ from proxy.launchers.local import LocalLauncher
 from proxy.launchers.ray.launcher import RayLauncher
 from proxy.launchers.ray.messages import Node
 from proxy.memory.tracker import MemoryTracker
-from proxy.reload import Reloader
+from proxy.reload import Reloader, tell_of
 from proxy.router import Router, housekeeping
 from proxy.router.remembering import Notebook
 from proxy.store.database import Database, StoreError
@@ -40,6 +44,7 @@ from proxy.telemetry.logs import Logs
 from proxy.telemetry.metrics import Metrics
 from proxy.telemetry.timeline import Timeline
 from proxy.web.context import Services
+from proxy.web.errors import error_response
 from proxy.web.server import build_runner, end_revoked_streams
 from schedulers import ModelState
 from schedulers.lifecycle import Transition
@@ -49,6 +54,10 @@ log = logging.getLogger("swapyard")
 _BACKLOG = 4096
 
 
+class CannotListen(Exception):
+    pass
+
+
 @dataclass(frozen=True)
 class Listen:
     host: str | None
@@ -56,6 +65,10 @@ class Listen:
     port: int
     tls: ssl.SSLContext | None = None
     label: str | None = None
+    ollama: str | None = None
+    """In place of the config's address for Ollama's API. Empty: none."""
+    is_private: bool = False
+    """For one command: it prints no log, and runs no hook or job."""
 
     @property
     def name(self) -> str:
@@ -63,7 +76,7 @@ class Listen:
         return self.label or f"{quote(self.host or 'all', safe='')}-{self.port}"
 
     def store_for(self, config: Config) -> Path:
-        default = user_state_path("swapyard") / f"{self.name}.db"
+        default = state_folder() / f"{self.name}.db"
         return Path(config.settings.store.path or default).expanduser()
 
 
@@ -71,6 +84,7 @@ class App:
     """A running swapyard, as an async context manager."""
 
     url: str
+    ollama_url: str | None = None
 
     def __init__(
         self, source: Source, config: Config, listen: Listen, *, watch: bool = False
@@ -84,11 +98,11 @@ class App:
         self._reloader = Reloader(source, config, self._configure)
 
         self.store = Database(listen.store_for(config))
-        self.logs, metrics, timeline = Logs(), Metrics(), Timeline()
+        self.logs, metrics, timeline = Logs(is_silent=listen.is_private), Metrics(), Timeline()
         self._host, self._activity = HostMonitor(metrics.registry), Activity(self.store)
 
         self._launcher = LocalLauncher()
-        prompt_cache = PromptCache(user_cache_path("swapyard") / "prompts" / listen.name, metrics)
+        prompt_cache = PromptCache(cache_folder() / "prompts" / listen.name, metrics)
         memory, self._cluster = MemoryTracker(self.store), None
         if ray := config.settings.cluster.ray:
             self._cluster = RayLauncher(ray.address, self._launcher, self._cluster_changed)
@@ -113,8 +127,11 @@ class App:
             capabilities=self._capabilities,
             background=self._tasks,
             reload=self._reloader.reload,
+            look_for_models=self._reloader.look_for_models,
         )
-        self._runner = build_runner(ROUTES, self._services)
+        self._runner = build_runner(ROUTES, self._services, error_response)
+        as_ollama = replace(self._services, takes_ollamas_names=True)
+        self._ollama_runner = build_runner(ollama.ROUTES, as_ollama, ollama.error_response)
         self._configure(config)
 
     def reload_soon(self) -> None:
@@ -124,24 +141,29 @@ class App:
         try:
             await self._open_store()
             await self._host.sample()
-            await self._open_port()
+            await self._open_ports()
         except BaseException:
             await self.__aexit__()
             raise
         router, spawn = self.router, self._tasks.spawn
+        tell_of(router.config.findings)
+        if self.ollama_url:
+            log.info("Ollama's API is at %s", self.ollama_url)
         log.info(
             "listening on %s (models: %d); the dashboard is at /ui", self.url, len(router.models)
         )
         self._warn_if_exposed()
         spawn(self._host.run())
+        spawn(self._reloader.watch_model_files())
         spawn(end_silent_answers(self.gateway))
         spawn(housekeeping.expire_idle_models(router))
         spawn(housekeeping.keep_measuring(router))
         spawn(router.memory.sizer.run(lambda: bool(router.board.loading)))
         spawn(housekeeping.prefetch_for_waiters(router))
-        spawn(housekeeping.return_to_favourites(router))
-        spawn(housekeeping.preload(router, router.config.settings.hooks.on_startup.preload))
-        if self.store.is_open:
+        if not self._listen.is_private:
+            spawn(housekeeping.return_to_favourites(router))
+            spawn(housekeeping.preload(router, router.config.settings.hooks.on_startup.preload))
+        if self.store.is_open and not self._listen.is_private:
             spawn(self._activity.keep_saving())
             spawn(self._notebook.keep_saving())
             spawn(JobManager(self._batches).run())
@@ -153,13 +175,13 @@ class App:
         return self
 
     async def __aexit__(self, *_: object) -> None:
-        for site in self._runner.sites:
+        for site in self._runner.sites | self._ollama_runner.sites:
             await site.stop()
         await self._tasks.close()
         await self.gateway.shut_down(self.hurry)
         await self.router.close()
         await self._capabilities.close()
-        await self._runner.cleanup()
+        await asyncio.gather(self._runner.cleanup(), self._ollama_runner.cleanup())
         await self.gateway.close()
         await self._needed_to_the_end.close()
         await self._launcher.close()
@@ -176,13 +198,15 @@ class App:
         self.router.configure(config)  # Next, as only this can still fail.
         self.gateway.configure(config)
         self._capabilities.configure(config)
-        end_revoked_streams(ROUTES, self._services)
+        end_revoked_streams([*ROUTES, *ollama.ROUTES], self._services)
         self.store.max_size = config.settings.store.max_size
         self._batches.for_manager.set()
         self.logs.configure(config.settings)
         self._host.settings = config.settings.performance
         if config.settings.store.path != self._first_settings.store.path:
             log.warning("store.path changes only with a restart")
+        if config.settings.ollama != self._first_settings.ollama:
+            log.warning("ollama changes only with a restart")
         for warning in config.warnings:
             log.warning("%s", warning.text)
         self._warn_if_exposed()
@@ -197,9 +221,8 @@ class App:
         self.router.cluster_changed()
 
     def _warn_if_exposed(self) -> None:
-        exposed = any(
-            not ipaddress.ip_address(host).is_loopback for host, *_ in self._runner.addresses
-        )
+        addresses = [*self._runner.addresses, *self._ollama_runner.addresses]
+        exposed = any(not ipaddress.ip_address(host).is_loopback for host, *_ in addresses)
         if exposed and not self.router.config.settings.api_keys:
             log.warning("listening beyond loopback with no apiKeys: anyone there may do everything")
 
@@ -218,10 +241,24 @@ class App:
         await self._capabilities.open()
         await self._activity.open()
 
-    async def _open_port(self) -> None:
-        host, port, tls = self._listen.host, self._listen.port, self._listen.tls
-        await self._runner.setup()
-        await web.TCPSite(self._runner, host, port, ssl_context=tls, backlog=_BACKLOG).start()
-        host = f"[{host}]" if host and ":" in host else host or "localhost"
-        self.url = f"{'https' if tls else 'http'}://{host}:{self._runner.addresses[0][1]}"
-        self._batches.server = self._listen.label or self.url
+    async def _open_ports(self) -> None:
+        listen = self._listen
+        self.url = await _open(self._runner, listen, "see --listen")
+        self._batches.server = listen.label or self.url
+        if wanted := self._first_settings.ollama if listen.ollama is None else listen.ollama:
+            advice = "Ollama is probably running, so stop it or choose another port for --ollama"
+            self.ollama_url = await _open(self._ollama_runner, Listen(*address(wanted)), advice)
+
+
+async def _open(runner: web.ServerRunner, listen: Listen, if_in_use: str) -> str:
+    """Returns its URL."""
+    host, port, tls = listen.host, listen.port, listen.tls
+    await runner.setup()
+    try:
+        await web.TCPSite(runner, host, port, ssl_context=tls, backlog=_BACKLOG).start()
+    except OSError as error:
+        cause = os.strerror(error.errno) if error.errno and error.errno > 0 else error.strerror
+        advice = f"; {if_in_use}" * (error.errno == errno.EADDRINUSE)
+        raise CannotListen(f"cannot listen on {host or ''}:{port}: {cause}{advice}") from None
+    host = f"[{host}]" if host and ":" in host else host or "localhost"
+    return f"{'https' if tls else 'http'}://{host}:{runner.addresses[0][1]}"

@@ -13,6 +13,8 @@ from proxy.memory.asking import Asker, Freshness
 from proxy.memory.budget import check_budget, size_budget
 from proxy.weights.checks import warn_of_missing_paths
 from proxy.weights.fingerprint import fingerprint
+from proxy.weights.stores.entries import NO_ENGINE, llama_command
+from proxy.weights.stores.search import BRIEFLY, search
 
 
 def load(source: Source) -> Config:
@@ -27,7 +29,7 @@ def load_text(
     with_advice: bool = False,
     freshness: Freshness = Freshness.REMEMBERED,
 ) -> Config:
-    config, report = resolve(texts, environ)
+    config, report = with_found_models(texts, environ)
     plan = config.swapper_plan
     if isinstance(plan, Budget):
         with Asker(freshness) as asker:
@@ -42,11 +44,28 @@ def load_text(
 
 def load_for_a_plan(source: Source, asker: Asker) -> Config:
     """With a budget whatever its swapper is, and with no error for a model that cannot fit."""
-    config, report = resolve(source.read(), os.environ)
+    config, report = with_found_models(source.read(), os.environ)
     report.raise_errors()
     plan = config.swapper_plan
     budget = plan if isinstance(plan, Budget) else Budget({}, frozenset())
     return _completed(config, size_budget(budget, config.models, asker), report)
+
+
+def with_found_models(
+    texts: Mapping[str, str], environ: Mapping[str, str], patience: float = BRIEFLY
+) -> tuple[Config, Report]:
+    """The first reading tells where to look. Its errors may only be for lack of what is there."""
+    config, report = resolve(texts, environ)
+    wanted = config.settings.discover
+    if not wanted.is_on:
+        return config, report
+    config, report = resolve(texts, environ, search(config.settings, config.own_names, patience))
+    for index, folder in enumerate(wanted.folders):
+        if not os.path.isdir(os.path.expanduser(folder)):
+            report.warn(["discover", "folders", index], f"{folder} is not a folder")
+    if config.findings.entries and not (wanted.cmd or llama_command()):
+        report.warn(["discover"], NO_ENGINE)
+    return config, report
 
 
 def _completed(config: Config, plan: SwapperPlan, report: Report) -> Config:

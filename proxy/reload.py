@@ -1,16 +1,21 @@
-"""Reading the config again while running."""
+"""Reading the config, and looking for model files, again while running."""
 
 import asyncio
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import suppress
+from time import monotonic
 
 from proxy.config import Config, ConfigError, Source
+from proxy.config.findings import Findings
 from proxy.loading import load_text
+from proxy.weights.stores.search import search
 
 log = logging.getLogger("swapyard")
 
 WATCH_INTERVAL = 0.5
+_LOOK_EVERY, _LATEST_LOOK, _SHARE_OF_THE_TIME = 1.0, 15.0, 0.05
+_MOST_LINES = 20
 
 
 class Reloader:
@@ -18,6 +23,8 @@ class Reloader:
         self._source = source
         self._apply = apply
         self._last_tried: object = config.texts
+        self._config = config
+        self._refused: Findings | None = None
         self._one_at_a_time = asyncio.Lock()
 
     async def reload(self) -> Config:
@@ -26,8 +33,7 @@ class Reloader:
             try:
                 self._last_tried = None
                 self._last_tried = texts = await asyncio.to_thread(self._source.read)
-                config = await asyncio.to_thread(load_text, texts)
-                self._apply(config)
+                config = await self._take(texts)
             except ConfigError as error:
                 log.error("the config was not reloaded, and the old one stays:\n%s", error)
                 raise
@@ -49,8 +55,52 @@ class Reloader:
                 await self.reload_or_log()
             previous = texts
 
+    async def watch_model_files(self) -> None:
+        """With the config's text as it was last taken, so that a half-made edit plays no part."""
+        took = 0.0
+        while True:
+            await asyncio.sleep(min(max(took / _SHARE_OF_THE_TIME, _LOOK_EVERY), _LATEST_LOOK))
+            began = monotonic()
+            await self.look_for_models()
+            took = monotonic() - began
+
+    async def look_for_models(self) -> None:
+        async with self._one_at_a_time:
+            config = self._config
+            if not config.settings.discover.is_on:
+                return
+            findings = await asyncio.to_thread(search, config.settings, config.own_names)
+            if findings not in (config.findings, self._refused):
+                try:
+                    await self._take(config.texts)
+                except ConfigError as error:
+                    self._refused = findings
+                    log.error("the model files have changed, but the old ones stay:\n%s", error)
+
+    async def _take(self, texts: Mapping[str, str]) -> Config:
+        config = await asyncio.to_thread(load_text, texts)
+        self._apply(config)
+        tell_of(config.findings, self._config.findings)
+        self._config = config
+        return config
+
     async def _read(self) -> dict[str, str] | None:
         try:
             return await asyncio.to_thread(self._source.read)
         except ConfigError:
             return None
+
+
+def tell_of(findings: Findings, before: Findings | None = None) -> None:
+    """What is new, in the log."""
+    if before is None:
+        lines, known = list(findings.counts()), set()
+    else:
+        lines = [f"found {name}" for name in findings.entries if name not in before.entries]
+        lines += [f"{name} is gone" for name in before.entries if name not in findings.entries]
+        known = set(before.remarks())
+    lines += [remark for remark in findings.remarks() if remark not in known]
+    for line in lines[:_MOST_LINES]:
+        log.info("%s", line)
+    if len(lines) > _MOST_LINES:
+        log.info('and %d more; "swapyard ls" shows them all', len(lines) - _MOST_LINES)

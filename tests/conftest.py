@@ -11,6 +11,7 @@ import uvloop
 from hypothesis import HealthCheck, settings
 
 from proxy.cli.demo_model import fetch_model
+from tests.support.stores import Home
 from tests.support.tools import Tools
 from tests.support.yard import Yard
 
@@ -40,6 +41,16 @@ def own_folders(tmp_path, monkeypatch):
     """No test sees the user's state, or another test's."""
     monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path / "state"))
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
+    for variable in list(os.environ):
+        if variable.startswith(("HF_", "HUGGING", "OLLAMA_", "LLAMA_CACHE", "MODEL_ENDPOINT")):
+            monkeypatch.delenv(variable)
+    monkeypatch.setenv("HF_ENDPOINT", "http://127.0.0.1:1")
+
+
+@pytest.fixture
+def home(tmp_path, monkeypatch):
+    """A user with no config, whose stores a test can fill."""
+    return Home(tmp_path, monkeypatch)
 
 
 @pytest.fixture

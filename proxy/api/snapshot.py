@@ -5,6 +5,7 @@ from heapq import nsmallest
 from time import monotonic
 from typing import Any
 
+from proxy.capabilities import Abilities
 from proxy.engines.instance import Instance
 from proxy.engines.model import READY, SLEEPING, STOPPED, Model
 from proxy.hardware.memory import Level
@@ -41,7 +42,7 @@ def state_of(services: Services) -> Json:
             {"device": device, "used": used, "total": total}
             for device, (used, total) in _levels(services).items()
         ],
-        "models": [_model(model, router) for model in sorted(shown, key=lambda model: model.id)],
+        "models": [_model(model, services) for model in sorted(shown, key=lambda model: model.id)],
         "waiting": len(waiting),
         "queue": [_waiter(request, router) for request in first],
         "running": len(running),
@@ -72,11 +73,13 @@ def _levels(services: Services) -> dict[str, Level]:
     return levels
 
 
-def _model(model: Model, router: Router) -> Json:
+def _model(model: Model, services: Services) -> Json:
+    router = services.router
+    can = services.capabilities.of(model.id) if model.id in router.config.models else Abilities()
     now, settings, backoff = monotonic(), model.spec.settings, router.board.backoff.get(model.id)
     unloads_at = None
-    if model.state is READY and model.spec.ttl and not model.in_flight:
-        unloads_at = model.last_used + model.spec.ttl
+    if model.state is READY and model.ttl and not model.in_flight:
+        unloads_at = model.last_used + model.ttl
     elif model.state is SLEEPING and settings.sleep and settings.sleep.ttl:
         unloads_at = model.state_since + settings.sleep.ttl
     cold_start = model.load_time or router.memory.load_time(model.id)
@@ -84,6 +87,7 @@ def _model(model: Model, router: Router) -> Json:
         "id": model.id,
         "name": settings.name,
         "aliases": model.spec.aliases,
+        "chats": can.outputs is None or "text" in can.outputs,
         "state": model.state,
         "state_for": now - model.state_since,
         "in_flight": model.in_flight,
@@ -119,7 +123,7 @@ def _request(request: Request) -> Json:
 def _waiter(request: Request, router: Router) -> Json:
     if request in router.board.queue:
         reason = router.scheduler.reason_for(request)
-    elif request.route.endswith("/embeddings"):
+    elif request.path.partition("?")[0].endswith("/embeddings"):
         reason = "it is part of an embedding batch"
     else:
         reason = "its body is being read"

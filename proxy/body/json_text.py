@@ -53,6 +53,17 @@ def decode(text: bytes, decoder: msgspec.json.Decoder[_T]) -> _T:
     return _decode(text, decoder)[0]
 
 
+def decode_leniently(text: bytes, decoder: msgspec.json.Decoder[_T]) -> _T:
+    """For values that will be used. Half an emoji becomes a question mark, and NaN null."""
+    try:
+        return decoder.decode(text)
+    except msgspec.ValidationError:
+        raise
+    except ValueError:
+        values = json.loads(text.decode(errors="replace"), parse_constant=lambda _: None)
+        return decoder.decode(json.dumps(values, ensure_ascii=False).encode(errors="replace"))
+
+
 def fields(text: bytes) -> dict[str, Raw]:
     """An object's values, each with the bytes that it has in `text`."""
     values, standard = _open(text, _OBJECT)

@@ -1,13 +1,11 @@
 """What one source tells of a model."""
 
-import re
-
 import msgspec
 
 from proxy.config import ModelSpec
+from proxy.weights.summary import Template
 
 _MOST_CONTEXT = 2**31
-_THINKING = re.compile(r"<think>|enable_thinking|reasoning_content|reasoning_effort|\[THINK\]")
 
 
 class Abilities(msgspec.Struct, frozen=True, omit_defaults=True):
@@ -38,10 +36,8 @@ def as_written(spec: ModelSpec) -> Abilities:
     )
 
 
-def of_template(template: str) -> Abilities:
-    if not template:
-        return Abilities()
-    return Abilities(tools="tools" in template, thinks=bool(_THINKING.search(template)))
+def of_template(template: Template | None) -> Abilities:
+    return Abilities(tools=template.tools, thinks=template.thinks) if template else Abilities()
 
 
 def as_context(value: object) -> int | None:

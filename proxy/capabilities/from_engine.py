@@ -5,6 +5,7 @@ from typing import Any
 
 from proxy.capabilities.abilities import Abilities, as_context, of_template
 from proxy.engines.control import Control, ControlError
+from proxy.weights.summary import template_of
 
 _SENSES = {"vision": "image", "audio": "audio", "video": "video"}
 _NOT_AS_EXPECTED = (ControlError, AttributeError, LookupError, TypeError)
@@ -30,7 +31,7 @@ def _from_list(entries: list[dict[str, Any]], name: str) -> Abilities | None:
 def _from_props(props: dict[str, Any]) -> Abilities:
     """llama.cpp's."""
     found = Abilities(as_context(props["default_generation_settings"]["n_ctx"]), outputs=["text"])
-    found |= of_template(str(props.get("chat_template") or ""))
+    found |= of_template(template_of(str(props.get("chat_template") or "")))
     if "modalities" in props:
         senses = [ours for its, ours in _SENSES.items() if props["modalities"].get(its)]
         found |= Abilities(inputs=["text", *senses])

@@ -10,8 +10,9 @@ from proxy.capabilities.abilities import Abilities, as_context, of_template
 from proxy.config import ModelSpec
 from proxy.config.engine_command import EngineCommand, Kind
 from proxy.hardware.reading import number
-from proxy.weights import gguf
 from proxy.weights.files import PROJECTOR, weights_named
+from proxy.weights.index import summary_if_any
+from proxy.weights.summary import Summary, template_of
 
 _LONGEST_TEXT = 2**20
 _THOUSANDS = {"": 1, "k": 10**3, "m": 10**6, "K": 2**10, "M": 2**20}
@@ -24,29 +25,27 @@ def read(spec: ModelSpec) -> Abilities:
     weights = None if spec.settings.ray else _here(command, name)
     if command.kind is Kind.VLLM:
         return _of_vllm(command, weights)
-    header = gguf.read_header(weights) if weights else {}
-    seems_llama_cpp = "context_length" in header or command.has("--ctx-size", "-hf", "--hf-repo")
+    summary = summary_if_any(weights)
+    seems_llama_cpp = summary.context or command.has("--ctx-size", "-hf", "--hf-repo")
     if command.kind is Kind.LLAMA_CPP or seems_llama_cpp:
-        return _of_llama_cpp(command, weights, header)
+        return _of_llama_cpp(command, summary)
     return Abilities()
 
 
-def _of_llama_cpp(
-    command: EngineCommand, weights: Path | None, header: dict[str, Any]
-) -> Abilities:
-    found = Abilities(context=_context(command, as_context(header.get("context_length"))))
+def _of_llama_cpp(command: EngineCommand, summary: Summary) -> Abilities:
+    found = Abilities(context=_context(command, as_context(summary.context)))
     pooling = command.option("--pooling", env="LLAMA_ARG_POOLING")
     if _is_on(command, "--rerank", "--reranking", env="RERANKING") or pooling == "rank":
         return found | Abilities(inputs=["text"], reranker=True)
-    if _is_on(command, "--embedding", "--embeddings", env="EMBEDDINGS") or gguf.embeds(header):
+    if _is_on(command, "--embedding", "--embeddings", env="EMBEDDINGS") or summary.embeds:
         return found | Abilities(inputs=["text"], embeds=True)
     found |= Abilities(inputs=["text", *_senses(command)], outputs=["text"])
     if command.has("--no-jinja"):
         return found | Abilities(tools=False)
     if file := command.option("--chat-template-file", env="LLAMA_ARG_CHAT_TEMPLATE_FILE"):
-        return found | of_template(_text_of(_here(command, file)))
+        return found | of_template(template_of(_text_of(_here(command, file))))
     template = command.option("--chat-template", env="LLAMA_ARG_CHAT_TEMPLATE")
-    return found | of_template(template or (gguf.chat_template(weights) if weights else ""))
+    return found | of_template(template_of(template or "") or summary.template)
 
 
 def _context(command: EngineCommand, trained: int | None) -> int | None:
@@ -65,9 +64,7 @@ def _senses(command: EngineCommand) -> list[str]:
     flags, variable = PROJECTOR
     if not (name := command.option(*flags, env=variable)) or command.has("--no-mmproj"):
         return []
-    header = gguf.read_header(file) if (file := _here(command, name)) else {}
-    encoders = {"image": "has_vision_encoder", "audio": "has_audio_encoder"}
-    return [sense for sense, key in encoders.items() if header.get(key)] or ["image"]
+    return [*summary_if_any(_here(command, name)).senses] or ["image"]
 
 
 def _of_vllm(command: EngineCommand, folder: Path | None) -> Abilities:

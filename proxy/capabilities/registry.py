@@ -14,6 +14,7 @@ from proxy.engines.instance import Instance
 from proxy.store import capabilities as stored
 from proxy.store.database import Database, StoreError
 from proxy.tasks import Tasks
+from proxy.weights.index import index
 
 _ENGINE_TIMEOUT = 10.0
 _LONGEST_WAIT, _ASK_AGAIN = 1.0, 5.0
@@ -28,22 +29,16 @@ class Capabilities:
         self._store = store
         self._tasks = Tasks()
         self._reading: asyncio.Task[None] | None = None
+        self._merged: dict[str, Abilities] = {}
         self._external: dict[str, tuple[Instance, float]] = {}
         # By a model's id: the mark of what it was then, and what was found.
         self._from_files: dict[str, tuple[str, Abilities]] = {}
         self._from_engines: dict[str, tuple[str, Abilities]] = {}
 
     def of(self, model: str) -> Abilities:
-        spec = self._config.models[model]
-        if spec.settings.capabilities.disable_auto:
-            return as_written(spec)
-        mark, found = self._mark(spec), _UNKNOWN
-        for source in (self._from_files, self._from_engines):
-            its_mark, told = source.get(model, ("", _UNKNOWN))
-            found |= told if its_mark == mark else _UNKNOWN
-        if found.embeds or found.reranker:  # llama.cpp describes these as if they could chat.
-            found |= Abilities(outputs=[], tools=False, thinks=False)
-        return found | as_written(spec)
+        if model not in self._merged:
+            self._merged[model] = self._merge(model)
+        return self._merged[model]
 
     async def settle(self) -> None:
         """Waits a moment for what is being found out. An external server may have been changed."""
@@ -57,12 +52,13 @@ class Capabilities:
             for model, mark, data in await self._store.read(stored.load_all):
                 with suppress(msgspec.DecodeError):  # It can be asked again.
                     self._from_engines[model] = mark, msgspec.json.decode(data, type=Abilities)
+                    self._changed(model)
 
     async def close(self) -> None:
         await self._tasks.close()
 
     def configure(self, config: Config) -> None:
-        self._config = config
+        self._config, self._merged = config, {}
         self._from_files = {m: told for m, told in self._from_files.items() if m in config.models}
         if self._reading:
             self._reading.cancel()
@@ -74,12 +70,29 @@ class Capabilities:
             self._tasks.spawn(self._ask(instance, self._mark(spec)))
             self._external |= {spec.id: (instance, monotonic())} if spec.is_external else {}
 
+    def _changed(self, model: str) -> None:
+        self._merged.pop(model, None)
+        self.changes += 1
+
+    def _merge(self, model: str) -> Abilities:
+        spec = self._config.models[model]
+        if spec.settings.capabilities.disable_auto:
+            return as_written(spec)
+        mark, found = self._mark(spec), _UNKNOWN
+        for source in (self._from_files, self._from_engines):
+            its_mark, told = source.get(model, ("", _UNKNOWN))
+            found |= told if its_mark == mark else _UNKNOWN
+        if found.embeds or found.reranker:  # llama.cpp describes these as if they could chat.
+            found |= Abilities(outputs=[], tools=False, thinks=False)
+        return found | as_written(spec)
+
     async def _read_files(self, config: Config) -> None:
         for spec in config.models.values():
             mark, (known, _) = self._mark(spec), self._from_files.get(spec.id, ("", _UNKNOWN))
             if mark != known and not spec.settings.capabilities.disable_auto:
                 self._from_files[spec.id] = mark, await asyncio.to_thread(from_files.read, spec)
-                self.changes += 1
+                self._changed(spec.id)
+        await asyncio.to_thread(lambda: index().save())
 
     async def _ask(self, instance: Instance, mark: str) -> None:
         model, name = instance.spec.id, instance.spec.settings.use_model_name
@@ -88,7 +101,7 @@ class Capabilities:
                 told = await from_engine.ask(instance.control, name or model)
             if told and self._from_engines.get(model) != (mark, told):
                 self._from_engines[model] = mark, told
-                self.changes += 1
+                self._changed(model)
                 await self._store.write(stored.save, model, mark, msgspec.json.encode(told))
 
     def _mark(self, spec: ModelSpec) -> str:

@@ -12,7 +12,7 @@ import click
 from proxy.app import App, Listen
 from proxy.cli.batch_jobs import Jobs
 from proxy.cli.client import Client, server_options
-from proxy.cli.running import run_server
+from proxy.cli.running import config_to_serve, own_key, run_server
 from proxy.config import Files
 
 
@@ -99,13 +99,12 @@ def _with_own_server(config: Path, api_key: str | None, work: Callable[[Client],
 
     async def beside(app: App) -> None:
         nonlocal finished
-        keys = app.router.config.settings.api_keys
-        own_key = next((key.key for key in sorted(keys, key=lambda key: not key.admin)), None)
-        await asyncio.to_thread(work, Client(app.url, api_key or own_key))
+        await asyncio.to_thread(work, Client(app.url, api_key or own_key(app.router.config)))
         finished = True
 
     # Its port is any free one, so its store goes by the config instead.
     label = f"batch-{hashlib.sha256(bytes(config.resolve())).hexdigest()[:12]}"
-    run_server(Files(config), Listen("127.0.0.1", 0, label=label), beside)
+    source, listen = Files(config), Listen("127.0.0.1", 0, label=label, ollama="")
+    run_server(source, config_to_serve(source), listen, beside)
     if not finished:
         raise click.Abort

@@ -1,7 +1,7 @@
 """A running server, as commands reach it."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any, TypeVar
 
 import click
@@ -12,6 +12,21 @@ _F = TypeVar("_F", bound=Callable[..., Any])
 
 class Unreachable(click.ClickException):
     pass
+
+
+class Refused(click.ClickException):
+    def __init__(self, response: httpx.Response) -> None:
+        response.read()
+        self.code, message = (
+            "",
+            f"{response.url} answered {response.status_code}; is that a swapyard?",
+        )
+        with suppress(ValueError, KeyError, TypeError):
+            error = response.json()["error"]
+            message, self.code = str(error["message"]), str(error["code"])
+        if response.status_code == 401:
+            message = "the server wants a valid key; give --api-key or set SWAPYARD_API_KEY"
+        super().__init__(message)
 
 
 def server_options(command: _F) -> _F:
@@ -57,20 +72,10 @@ class Client:
         try:
             with self._http.stream(method, path, **options) as response:
                 if not response.is_success:
-                    raise click.ClickException(_complaint(response))
+                    raise Refused(response)
                 yield response
         except httpx.HTTPError as error:
             hint = "is it running? See --url and SWAPYARD_URL"
             if "CERTIFICATE" in str(error):
                 hint = "SSL_CERT_FILE can name a certificate to trust"
             raise Unreachable(f"no answer from swapyard at {self.url} ({error}); {hint}") from None
-
-
-def _complaint(response: httpx.Response) -> str:
-    if response.status_code == 401:
-        return "the server wants a valid key; give --api-key or set SWAPYARD_API_KEY"
-    response.read()
-    try:
-        return str(response.json()["error"]["message"])
-    except (ValueError, KeyError, TypeError):
-        return f"{response.url} answered {response.status_code}; is that a swapyard?"

@@ -13,10 +13,10 @@ import httpx
 from proxy.app import App, Listen
 from proxy.cli.demo_model import fetch_model
 from proxy.cli.options import flag, parse_address
-from proxy.cli.running import forever, run_server
+from proxy.cli.running import config_to_serve, forever, run_server
 from proxy.config.loader import Text
 from proxy.config.writing import as_yaml, quoted
-from proxy.weights.folder import NO_ENGINE, llama_command
+from proxy.weights.stores.entries import NO_ENGINE, llama_command
 
 _QUESTIONS = [
     ("chat-a", "Who wrote Romeo and Juliet?"),
@@ -38,7 +38,7 @@ def demo(listen: str | None, once: bool) -> None:
     if not (engine := llama_command()):
         raise click.ClickException(NO_ENGINE)
     source = Text("demo", as_yaml(_settings(engine, fetch_model())))
-    run_server(source, address, partial(_show, once=once))
+    run_server(source, config_to_serve(source), address, partial(_show, once=once))
 
 
 def _settings(engine: list[str], weights: Path) -> dict[str, Any]:

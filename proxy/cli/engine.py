@@ -32,6 +32,7 @@ def _shares(text: str) -> list[float]:
 _OPTIONS: list[tuple[str, str, Any, str]] = [
     ("-m --model", "model.path", _FILE, "The GGUF file."),
     ("-mm --mmproj", "mmproj.path", _FILE, "A multimodal projector."),
+    ("--lora", "lora_adapters", str, "LoRA adapters, separated by commas."),
     ("--host", "hostnames", str, "Where to listen."),
     ("--port", "port", click.IntRange(0, 65535), "The port."),
     ("-a --alias", "model_alias", str, "The model's name in answers."),
@@ -197,6 +198,9 @@ def _converters(llama: Any) -> dict[str, Callable[[str], Any]]:
         return lambda name: enum[f"{prefix}_{spellings.get(name, name)}".upper()]
 
     return {
+        "lora_adapters": lambda files: [
+            llama.CommonAdapterLoraInfo(f, 1.0) for f in files.split(",")
+        ],
         "hostnames": lambda host: [host],
         "sampling.seed": lambda seed: int(seed) % 2**32,
         "model_alias": lambda names: set(names.split(",")),

@@ -1,65 +1,72 @@
 """swapyard init"""
 
+import math
 import shlex
 from pathlib import Path
 from textwrap import indent
 
 import click
 
-from proxy.cli.options import config_errors_end_the_command
-from proxy.config.resolved import HEARTBEAT
+from proxy.cli.options import (
+    config_with_found_models,
+    context_option,
+    found_in,
+    nothing_found,
+)
+from proxy.config import presets
 from proxy.config.writing import as_yaml
-from proxy.weights.folder import NO_ENGINE, ModelFolder, llama_command, llama_macro
-
-_ROUTING = """\
-routing:
-  scheduler:
-    use: adaptive # Learns when a swap is worth putting off.
-  router:
-    use: budget # Keeps as many models loaded as fit. "swapyard plan" shows which do.
-    # settings:
-    #   budget: {devices: {gpu0: 24GiB, ram: 48GiB}, pinned: []}
-"""
+from proxy.weights.stores.entries import NO_ENGINE, entries_for_vllm, llama_command
+from proxy.weights.stores.search import engine_for, search
 
 
 @click.command()
 @click.argument(
-    "folder", metavar="DIR", type=click.Path(exists=True, file_okay=False, path_type=Path)
+    "folders",
+    metavar="[DIR]...",
+    nargs=-1,
+    type=click.Path(exists=True, file_okay=False, path_type=Path),
 )
 @click.option("-o", "--output", default="config.yaml", type=click.Path(path_type=Path))
-def init(folder: Path, output: Path) -> None:
-    """Write a config for the GGUF files and Hugging Face folders under DIR."""
-    with config_errors_end_the_command():
-        ggufs, for_vllm = ModelFolder(folder).gguf_models(), ModelFolder(folder).vllm_models()
+@context_option
+def init(folders: tuple[Path, ...], output: Path, ctx_size: int | None) -> None:
+    """Write a config for the models on this machine, or for those under DIR."""
+    config = config_with_found_models(found_in(folders, ctx_size), patience=math.inf)
+    ggufs = dict(sorted(search(config.settings, (), engine="${llama}").entries.items()))
     for_vllm = {
-        f"{name}-vllm" if name in ggufs else name: entry for name, entry in for_vllm.items()
+        f"{name}-vllm" if name in config.ids else name: entry
+        for folder in folders
+        for name, entry in entries_for_vllm(folder.absolute()).items()
     }
     if not ggufs and not for_vllm:
-        raise click.ClickException(f"{folder} holds no .gguf file and no Hugging Face model")
+        raise nothing_found(config)
+
     text = '# "swapyard check" tests this file, and docs/configuration.md describes its keys.\n\n'
-    text += "healthCheckTimeout: 10m # How long a model may take to load.\n"
-    text += f"heartbeat: {HEARTBEAT}s # Keep a stream alive while it waits.\n"
-    text += "globalTTL: 1h # Unload a model after so long without a request.\n\n"
+    text += f"{presets.TIMES}\n"
     if ggufs:
-        text += (
-            as_yaml({"macros": {"llama": llama_macro(llama_command() or ["llama-server"])}}) + "\n"
-        )
+        text += as_yaml({"macros": {"llama": engine_for(config.settings)}}) + "\n"
     text += "models:\n"
     for models, note in (
-        (ggufs, "llama.cpp. Raise --ctx-size for long conversations."),
+        (ggufs, "llama.cpp. A smaller --ctx-size lets more of them stay loaded together."),
         (for_vllm, "vLLM takes most of a GPU unless --gpu-memory-utilization says less."),
     ):
         text += indent(f"# {note}\n{as_yaml(models)}\n", "  ") if models else ""
-    try:
-        with output.open("x", encoding="utf-8") as file:
-            file.write(text + _ROUTING)
-    except FileExistsError:
-        raise click.ClickException(
-            f"{output} exists and is left as it is; name another with -o"
-        ) from None
-    except OSError as error:
-        raise click.ClickException(f"cannot write {output}: {error.strerror}") from None
+    _write_new(output, text + presets.ROUTING)
+
+    for remark in config.findings.remarks():
+        if not (for_vllm and "vLLM" in remark):
+            click.echo(remark, err=True)
     click.echo(f"Wrote {output} (models: {len(ggufs) + len(for_vllm)}). Serve it with:")
     click.echo(f"  swapyard --config {shlex.quote(str(output))}")
     if ggufs and not llama_command():
         click.echo(f"warning: {NO_ENGINE}", err=True)
+
+
+def _write_new(output: Path, text: str) -> None:
+    try:
+        with output.open("x", encoding="utf-8") as file:
+            file.write(text)
+    except FileExistsError:
+        message = f"{output} exists and is left as it is; name another with -o"
+        raise click.ClickException(message) from None
+    except OSError as error:
+        raise click.ClickException(f"cannot write {output}: {error.strerror}") from None

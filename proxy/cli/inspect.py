@@ -26,7 +26,7 @@ def _print_json(data: Any) -> None:
 @click.argument("file", type=click.Path(path_type=Path), required=False)
 @config_options
 @click.option("--json", "as_json", is_flag=True, help="Print the resolved config.")
-def check(file: Path | None, config: Path | None, as_json: bool, **where: Path | None) -> None:
+def check(file: Path | None, config: Path | None, as_json: bool, **where: Any) -> None:
     """Report every error and warning in a config."""
     source = source_of(file or config, **where)
     with config_errors_end_the_command():
@@ -55,7 +55,7 @@ def checked_config(source: Source) -> Config:
 @click.option("--running", default="", metavar="A,B", help="The models that are loaded.")
 @config_options
 @listen_option
-def explain(model: str, running: str, listen: str, **where: Path | None) -> None:
+def explain(model: str, running: str, listen: str, **where: Any) -> None:
     """Say what a request for MODEL would evict, and by which rule."""
     with config_errors_end_the_command():
         config = load_text(source_of(**where).read())

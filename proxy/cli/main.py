@@ -7,6 +7,9 @@ import click
 
 _COMMANDS = {
     "serve": "serve:serve",
+    "pull": "pull:pull",
+    "ls": "ls:ls",
+    "run": "run:run",
     "init": "init:init",
     "check": "inspect:check",
     "explain": "inspect:explain",
@@ -36,6 +39,8 @@ def swapyard() -> None:
     Without a command it serves:
 
     \b
+        swapyard
+        swapyard --ollama
         swapyard --config config.yaml --listen 127.0.0.1:8080
         swapyard --models ~/models
     """

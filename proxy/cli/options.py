@@ -1,18 +1,19 @@
 """What several commands share: finding the config, and the address to listen on."""
 
-import re
-from collections.abc import Callable, Iterator
+import os
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, TypeVar
 
 import click
 
-from proxy.config import ConfigError, Files, Source
-from proxy.weights.folder import ModelFolder
+from proxy.config import Config, ConfigError, Files, Source, presets
+from proxy.config.fields import address
+from proxy.config.loader import Text
+from proxy.loading import with_found_models
 
 _F = TypeVar("_F", bound=Callable[..., Any])
-_ADDRESS = re.compile(r"(?:(?:\[(?P<v6>.+)\]|(?P<host>[^:]*)):)?(?P<port>[0-9]{1,5})")
 
 
 def flag(name: str, *more: str, **settings: Any) -> Callable[[_F], _F]:
@@ -26,29 +27,78 @@ def switch(name: str, **settings: Any) -> Callable[[_F], _F]:
 
 
 def config_options(command: _F) -> _F:
+    """Their values are for `source_of`."""
     path = click.Path(path_type=Path, readable=False)
     for option in (
-        flag("models", type=path, metavar="DIR", help="Use a folder of GGUF files as the config."),
+        context_option,
+        flag(
+            "models",
+            type=path,
+            multiple=True,
+            metavar="DIR",
+            help="Folders of GGUF files, in place of a config.",
+        ),
         flag("config-dir", type=path, metavar="DIR", help="More config files, merged by name."),
-        flag("config", type=path, metavar="FILE", help="The config file.  [default: config.yaml]"),
+        flag(
+            "config",
+            type=path,
+            metavar="FILE",
+            help="The config file.  [default: config.yaml, or else the models on this machine]",
+        ),
     ):
         command = option(command)
     return command
 
 
-def source_of(config: Path | None, config_dir: Path | None, models: Path | None) -> Source:
-    if models:
-        if config or config_dir:
-            raise click.UsageError("--models takes the place of a config; give one or the other")
-        return ModelFolder(models)
-    if not config and not config_dir:
+context_option = flag(
+    "ctx-size",
+    type=click.IntRange(1),
+    metavar="TOKENS",
+    help="The context of found models.  [default: as large as fits, up to 32768]",
+)
+
+
+def source_of(
+    config: Path | None = None,
+    config_dir: Path | None = None,
+    models: Sequence[Path] = (),
+    ctx_size: int | None = None,
+) -> Source:
+    if not (config or config_dir or models) and os.path.lexists("config.yaml"):
         config = Path("config.yaml")
-        if not config.exists():
-            raise click.UsageError(
-                "there is no config.yaml here; give --config FILE or --models DIR, "
-                'or try "swapyard demo"'
-            )
+    if not (config or config_dir):
+        return found_in(models, ctx_size)
+    if models or ctx_size:
+        raise click.UsageError(
+            '--models and --ctx-size take the place of a config; in one, use "discover"'
+        )
     return Files(config, config_dir)
+
+
+def found_in(folders: Sequence[Path], context: int | None) -> Text:
+    """With no folders, in other programs' stores."""
+    for folder in folders:
+        if not os.path.isdir(folder) or "${" in str(folder):
+            cause = "cannot have ${ in its name" if os.path.isdir(folder) else "is not a folder"
+            raise click.ClickException(f"{folder}: {cause}")
+    where = {"folders": list(map(str, folders))} if folders else {"stores": presets.STORES}
+    name = ", ".join(map(str, folders)) or "the models on this machine"
+    return presets.for_found_models(name, {**where, "context": context or 0})
+
+
+def nothing_found(config: Config) -> click.ClickException:
+    findings, folders = config.findings, config.settings.discover.folders
+    if folders:
+        lines = [f"{folder}: holds no .gguf model" for folder in folders]
+    else:
+        lines = ["there is no config.yaml here, and no model in any of these:"]
+        lines += [f"  {folder}" for folder in findings.folders]
+    advice = [
+        "To get a model:     swapyard pull ggml-org/gemma-3-1b-it-GGUF",
+        "To use your own:    swapyard --models DIR, or swapyard --config FILE",
+        "To see a demo:      swapyard demo",
+    ]
+    return click.ClickException("\n".join([*lines, *findings.remarks(), "", *advice]))
 
 
 @contextmanager
@@ -60,12 +110,16 @@ def config_errors_end_the_command() -> Iterator[None]:
         raise SystemExit(1) from None
 
 
-def parse_address(text: str) -> tuple[str | None, int]:
-    """`:8080` is every interface, and a port alone is loopback."""
-    found = _ADDRESS.fullmatch(text)
-    if not found or int(found["port"]) > 65535:
-        raise click.BadParameter(
-            f'expected HOST:PORT or :PORT, got "{text}"', param_hint="--listen"
-        )
-    host = found["v6"] or found["host"]
-    return "127.0.0.1" if host is None else host or None, int(found["port"])
+def config_with_found_models(source: Source, **how: float) -> Config:
+    """No engine is asked anything."""
+    with config_errors_end_the_command():
+        config, report = with_found_models(source.read(), os.environ, **how)
+        report.raise_errors()
+    return config
+
+
+def parse_address(text: str, option: str = "--listen") -> tuple[str | None, int]:
+    try:
+        return address(text)
+    except ValueError as error:
+        raise click.BadParameter(f'{error}, got "{text}"', param_hint=option) from None

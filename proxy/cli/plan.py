@@ -47,7 +47,7 @@ def plan(
     listen: str,
     fresh: bool,
     as_json: bool,
-    **where: Path | None,
+    **where: Any,
 ) -> None:
     """Show the devices, what each model needs of them, and what fits together."""
     with Asker(Freshness.NEW if fresh else Freshness.REMEMBERED) as asker:

@@ -5,6 +5,7 @@ import logging
 import math
 from dataclasses import asdict
 from pathlib import Path
+from typing import Any
 
 import click
 
@@ -33,7 +34,7 @@ _USUAL_LOAD_TIME = 10.0
 @click.option("--load-time", type=float, metavar="SECONDS", help="For models with none measured.")
 @click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 def replay(
-    trace: Path | None, listen: str, load_time: float | None, as_json: bool, **where: Path | None
+    trace: Path | None, listen: str, load_time: float | None, as_json: bool, **where: Any
 ) -> None:
     """Compare settings on the server's recorded requests, or on those in TRACE.
 

@@ -1,7 +1,7 @@
 """swapyard serve"""
 
 import ssl
-from pathlib import Path
+from typing import Any
 
 import click
 
@@ -15,8 +15,9 @@ from proxy.cli.options import (
     source_of,
     switch,
 )
-from proxy.cli.running import run_server
+from proxy.cli.running import config_to_serve, run_server
 from proxy.config import Source
+from proxy.config.schema import OLLAMAS_ADDRESS
 
 _FILE = click.Path(exists=True, dir_okay=False)
 
@@ -24,29 +25,39 @@ _FILE = click.Path(exists=True, dir_okay=False)
 @click.command()
 @config_options
 @flag("listen", help="HOST:PORT, or :PORT for every interface.  [default: 127.0.0.1:8080]")
+@flag(
+    "ollama",
+    is_flag=False,
+    flag_value=OLLAMAS_ADDRESS,
+    metavar="[HOST:PORT]",
+    help=f"Also speak Ollama's API, by default at {OLLAMAS_ADDRESS}.",
+)
 @flag("tls-cert-file", type=_FILE, help="Serve HTTPS; the default port is then 8443.")
 @flag("tls-key-file", type=_FILE)
 @switch("watch-config", help="Reload when the config changes.")
 @switch("validate", help='Only check the config, as "swapyard check" does.')
 @click.version_option(None, "--version", "-version", package_name="swapyard")
 def serve(
-    config: Path | None,
-    config_dir: Path | None,
-    models: Path | None,
     listen: str | None,
+    ollama: str | None,
     tls_cert_file: str | None,
     tls_key_file: str | None,
     watch_config: bool | None,
     validate: bool | None,
+    **where: Any,
 ) -> None:
-    """Serve the models of a config or a folder."""
+    """Serve the models of a config, of folders, or that are on this machine."""
     tls = _tls(tls_cert_file, tls_key_file)
     host, port = parse_address(listen or ("8443" if tls else "8080"))
-    source = source_of(config, config_dir, models)
+    if ollama:
+        parse_address(ollama, "--ollama")
+    source = source_of(**where)
     if validate:
         _validate(source)
-    else:
-        run_server(source, Listen(host, port, tls), watch=bool(watch_config))
+        return
+    # Ollama's apps can pull a first model.
+    config = config_to_serve(source, may_be_empty=bool(ollama) and not where["models"])
+    run_server(source, config, Listen(host, port, tls, ollama=ollama), watch=bool(watch_config))
 
 
 def _validate(source: Source) -> None:

@@ -35,6 +35,7 @@ _ADVICE = {
 }
 _KEYS = re.compile("api[-_]?keys", re.IGNORECASE)
 _ORIGINS = re.compile(r"allowed[-_]?origins|^security\.cors$", re.IGNORECASE)
+_ADDRESS = re.compile(r"(?:(?:\[(?P<v6>.+)\]|(?P<host>[^:]*)):)?(?P<port>[0-9]{1,5})")
 _QUANTITY = re.compile(r"(\d{1,18}(?:\.\d*)?|\.\d+) ?([a-z]*) ?")
 
 
@@ -102,6 +103,15 @@ def seconds(value: Any) -> float:
 
 def size(value: Any) -> int:
     return int(_quantity(value, _BYTES, 'a size such as "14GiB" or "500MB"'))
+
+
+def address(text: str) -> tuple[str | None, int]:
+    """`:8080` is every interface, and a port alone is loopback."""
+    found = _ADDRESS.fullmatch(text)
+    if not found or int(found["port"]) > 65535:
+        raise ValueError("expected HOST:PORT or :PORT")
+    host = found["v6"] or found["host"]
+    return "127.0.0.1" if host is None else host or None, int(found["port"])
 
 
 def _ttl(value: Any) -> float:

@@ -7,6 +7,7 @@ from typing import Protocol
 
 from proxy.config import names, routing, yaml_reader
 from proxy.config.compat import conventions_for
+from proxy.config.findings import Findings
 from proxy.config.macros import Expander
 from proxy.config.merge import merged
 from proxy.config.model_schema import ModelSettings
@@ -16,7 +17,7 @@ from proxy.config.problems import ConfigError, Report, fatal
 from proxy.config.resolved import Config
 from proxy.config.schema import Settings
 from proxy.config.time_formats import LAYOUTS
-from proxy.config.tree import Place, Table
+from proxy.config.tree import Place, Table, planted
 from proxy.config.validation import validate
 from proxy.errors import suggestion
 
@@ -60,21 +61,29 @@ class Text:
     name: str
     text: str
 
+    def __str__(self) -> str:
+        return self.name
+
     def read(self) -> dict[str, str]:
         return {self.name: self.text}
 
 
-def resolve(texts: Mapping[str, str], environ: Mapping[str, str]) -> tuple[Config, Report]:
+def resolve(
+    texts: Mapping[str, str], environ: Mapping[str, str], findings: Findings | None = None
+) -> tuple[Config, Report]:
     """The config is fit for use only if the report has no error. Its warnings are still to come."""
     report = Report(next(iter(texts)))
     _read_tree(texts, report)
+    if findings:
+        found = planted({"models": findings.entries}, report.root.places["discover"])
+        report.root = merged(report.root, found, report)
     macros = Expander(environ, report)
     tree = macros.expand(Settings.known_keys(), ModelSettings.known_keys())
     # Taken before validation drops a broken model, so that references to it raise no more errors.
     model_ids = list(tree["models"]) if isinstance(tree.get("models"), Table) else []
     settings = validate(tree, report)
 
-    models = resolve_models(settings, macros, report)
+    models = resolve_models(settings, macros, report, findings or Findings())
     ids = names.local_names(model_ids, models, report)
     peer_models = names.peer_names(settings, ids)
     names.check_references(settings, ids, peer_models, report)
@@ -100,6 +109,7 @@ def resolve(texts: Mapping[str, str], environ: Mapping[str, str]) -> tuple[Confi
         conventions=conventions_for(settings),
         origins=origins_of(settings, report),
         texts=texts,
+        findings=findings or Findings(),
     )
     return config, report
 

@@ -3,6 +3,7 @@
 from proxy.config import commands
 from proxy.config.compat import conventions_for
 from proxy.config.engine_command import Kind, engine_command, with_cache_folder
+from proxy.config.findings import Findings, Provenance
 from proxy.config.macros import Expander
 from proxy.config.model_schema import ANY_DEVICE, Filters, ModelSettings, Peer
 from proxy.config.problems import Report
@@ -13,17 +14,26 @@ from proxy.config.tree import KeyPath
 _DEFAULT_UNLOAD_TIMEOUT, _LONGEST_STOP = 10, 600
 
 
-def resolve_models(settings: Settings, macros: Expander, report: Report) -> dict[str, ModelSpec]:
+def resolve_models(
+    settings: Settings, macros: Expander, report: Report, findings: Findings
+) -> dict[str, ModelSpec]:
     for name, peer in settings.peers.items():
         _check_forwarding(peer, ["peers", name], report)
     return {
-        model_id: _resolve(model_id, model, settings, macros, report)
+        model_id: _resolve(
+            model_id, model, settings, macros, report, findings.provenance.get(model_id)
+        )
         for model_id, model in settings.models.items()
     }
 
 
 def _resolve(
-    model_id: str, model: ModelSettings, settings: Settings, macros: Expander, report: Report
+    model_id: str,
+    model: ModelSettings,
+    settings: Settings,
+    macros: Expander,
+    report: Report,
+    found: Provenance | None,
 ) -> ModelSpec:
     path = ["models", model_id]
     port = macros.ports.get(model_id)
@@ -70,6 +80,7 @@ def _resolve(
         secrets=report.env_used,
         is_external=model.is_external,
         conventions=conventions,
+        found=found,
     )
     if not spec.is_external:
         _check_container(spec, path, report)

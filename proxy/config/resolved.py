@@ -10,6 +10,7 @@ from typing import Any
 from proxy.config.commands import fill
 from proxy.config.compat import Conventions
 from proxy.config.engine_command import EngineCommand, engine_command
+from proxy.config.findings import Findings, Provenance
 from proxy.config.model_schema import ModelSettings, Peer
 from proxy.config.origins import Origins
 from proxy.config.problems import Problem, redacted
@@ -44,6 +45,8 @@ class ModelSpec:
     """The environment variables that the config uses."""
     is_external: bool
     conventions: Conventions
+    found: Provenance | None
+    """None for one that the config itself has."""
 
     @property
     def process(self) -> tuple[object, ...]:
@@ -133,8 +136,15 @@ class Config:
     origins: Origins
     texts: Mapping[str, str]
     """What it was made from."""
+    findings: Findings
     fingerprints: Mapping[str, str] = field(default_factory=dict)
     warnings: tuple[Problem, ...] = ()
+
+    @cached_property
+    def own_names(self) -> set[str]:
+        """Less those of found models."""
+        local = {name for name, model in self.ids.items() if model not in self.findings.entries}
+        return local | self.settings.selectors.keys()
 
     @cached_property
     def heartbeat(self) -> float:

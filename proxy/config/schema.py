@@ -17,10 +17,12 @@ from proxy.config.fields import (
     Regex,
     Section,
     Size,
+    address,
 )
 from proxy.config.model_schema import Listed, ModelSettings, Peer
 from proxy.config.routing_schema import GroupSettings, MatrixSettings, Routing
 
+OLLAMAS_ADDRESS = "127.0.0.1:11434"
 HTTP_WORD = re.compile(r"[\w!#$%&'*+.^`|~-]+", re.ASCII)
 
 
@@ -212,6 +214,28 @@ class StoreSettings(Section):
     """Beyond this, uploads are refused and jobs pause. 0: no limit."""
 
 
+class Discover(Section):
+    folders: list[str] = Field(default_factory=list)
+    """Serve the GGUF files under these, as they come and go."""
+    stores: list[Literal["huggingface", "lmstudio", "ollama"]] = Field(default_factory=list)
+    """Likewise those that these programs have downloaded."""
+    context: Count = 0
+    """For each of them. 0: as large as fits, up to 32768."""
+    cmd: str = ""
+    """llama.cpp's server with any flags for all of them, but no model, host or port."""
+
+    @property
+    def is_on(self) -> bool:
+        return bool(self.folders or self.stores)
+
+
+def _listener(value: Any) -> Any:
+    text = str(value).lower()
+    if text in ("true", "yes", "on"):
+        return OLLAMAS_ADDRESS
+    return "" if text in ("false", "no", "off", "") else address(str(value)) and value
+
+
 class Performance(Section):
     disabled: bool = False
     every: Duration = 5
@@ -234,6 +258,9 @@ class UpstreamSettings(Section):
 class Settings(Section):
     models: Mapping[str, ModelSettings] = Field(default_factory=dict)
     macros: Macros = Field(default_factory=dict)
+    discover: Discover = Field(default_factory=Discover)
+    ollama: Annotated[str, BeforeValidator(_listener, json_schema_input_type=str | bool)] = ""
+    """Also speak Ollama's API: at HOST:PORT, or with true at 127.0.0.1:11434."""
     health_check_timeout: Duration = 120
     """How long an engine may take to become ready. 0: no limit."""
     start_port: int = Field(5800, ge=1, le=65535)

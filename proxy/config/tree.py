@@ -56,6 +56,21 @@ def descend(root: Table, path: KeyPath) -> list[tuple[Any, Any]]:
     return steps
 
 
+def planted(value: Any, place: Place) -> Any:
+    """Plain data as if it had been typed at `place`."""
+    if isinstance(value, dict):
+        table = Table()
+        for key, item in value.items():
+            table.put(key, planted(item, place), place)
+        return table
+    if isinstance(value, list):
+        items = Items()
+        for item in value:
+            items.put(planted(item, place), place)
+        return items
+    return value if isinstance(value, str) else Bare(value)
+
+
 def typed(value: Any) -> Any:
     """Plain data for free-form settings, with scalars read as YAML 1.2 reads them."""
     if isinstance(value, dict):

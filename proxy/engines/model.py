@@ -45,6 +45,8 @@ class Model:
         self.load_time: float | None = None
         """Of its last start from nothing."""
         self.wake_time: float | None = None
+        self.keep_alive: float | None = None
+        """A client's `ttl`, for as long as it stays ready."""
         self._new_pool = partial(Pool, services=services, on_change=partial(on_change, self))
         self.pool = self._new_pool(spec)
         self._started = False
@@ -56,6 +58,10 @@ class Model:
     @property
     def state(self) -> ModelState:
         return self._lifecycle.state(self.id)
+
+    @property
+    def ttl(self) -> float:
+        return self.spec.ttl if self.keep_alive is None else self.keep_alive
 
     @property
     def capacity(self) -> float:
@@ -80,7 +86,7 @@ class Model:
                 instance.reconfigure(spec)
 
     def note_new_state(self) -> None:
-        self.state_since = monotonic()
+        self.state_since, self.keep_alive = monotonic(), None
         if self.state is READY:
             self.last_used = self.state_since
         elif self.state is STOPPED:

@@ -18,7 +18,7 @@ import msgspec
 
 from proxy.body.prefix import Prefix
 from proxy.config import ModelSpec
-from proxy.weights.fingerprint import fingerprint
+from proxy.weights.fingerprint import cache_identity
 
 _STILL_FRESH = 3600.0
 _OLD_LAYOUT_KEPT = 30 * 86400
@@ -38,8 +38,9 @@ class _Note(msgspec.Struct):
 
 def prepare(root: Path, spec: ModelSpec, index: int) -> Path:
     """An instance's folder. What was saved under another command or other weights is dropped."""
-    home = root / hashlib.sha256(spec.id.encode()).hexdigest()[:16]
-    current = home / fingerprint(spec)
+    name, mark = cache_identity(spec)
+    home = root / hashlib.sha256(name.encode()).hexdigest()[:16]
+    current = home / mark
     for folder in (root, home, current, current / str(index)):
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
     for stale in set(home.iterdir()) - {current}:

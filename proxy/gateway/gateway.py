@@ -174,4 +174,4 @@ class Gateway:
 
 
 def _may_go_in_pieces(request: Request) -> bool:
-    return request.route == _EMBEDDINGS and request.kind is not Kind.IF_LOADED
+    return request.path.partition("?")[0] == _EMBEDDINGS and request.kind is not Kind.IF_LOADED

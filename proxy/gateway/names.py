@@ -3,6 +3,7 @@
 In order: the active profile's pins, selectors, model ids and aliases, peers.
 """
 
+import re
 from collections.abc import Iterator
 
 from proxy.config import Config
@@ -11,6 +12,10 @@ from proxy.errors import Blame, Failure, model_not_found, unknown_model
 from proxy.gateway.filters import Binding, edits_for
 from proxy.gateway.selectors import Choice
 from proxy.targets import Target, Targets
+
+_OLLAMAS_PREFIXES = re.compile(
+    r"^((hf|huggingface)\.co/|(registry\.ollama\.ai/)?(library/)?)", re.IGNORECASE
+)
 
 
 class Names:
@@ -60,10 +65,29 @@ class Names:
     def meaning(self, name: str, key: ApiKey | None) -> Binding | Choice:
         """Like `find`, whatever the profile."""
         if not (meaning := self._meanings.get(name)):
+            self.explain_if_skipped(name, key)
             raise unknown_model(name, self.listed(key))
         if key and not any(key.may_use(target.id) for target in targets_of(meaning)):
             raise not_allowed(name)
         return meaning
+
+    def explain_if_skipped(self, name: str, key: ApiKey | None) -> None:
+        """Raises `Failure` for a model that was found, and cannot be served."""
+        for skipped in self._config.findings.skipped if not (key and key.is_scoped) else ():
+            if with_tag(skipped.name).casefold() == with_tag(name).casefold():
+                raise model_not_found(f'"{name}" is not served: {skipped.reason}')
+
+    def from_ollamas(self, name: str) -> str:
+        """Ollama ignores case, takes no tag for `latest`, and puts the hub's host before a name."""
+        if self.knows(name):
+            return name
+        known = [*self.pins, *self._meanings]
+        for spelling in name, _OLLAMAS_PREFIXES.sub("", name):
+            wanted = with_tag(spelling).casefold()
+            for candidate in (spelling.removesuffix(":latest"), *known):
+                if with_tag(candidate).casefold() == wanted and self.knows(candidate):
+                    return candidate
+        return name
 
     def as_before(self, name: str, model: str, key: ApiKey | None) -> Binding | Choice:
         """`name` if that still leads to `model`, and else the model itself."""
@@ -110,6 +134,10 @@ def targets_of(meaning: Binding | Choice) -> list[Target]:
     if isinstance(meaning, Binding):
         return [meaning.target]
     return [option.target for option in meaning.options]
+
+
+def with_tag(name: str) -> str:
+    return name if ":" in name.rpartition("/")[2] else f"{name}:latest"
 
 
 def not_allowed(name: str) -> Failure:

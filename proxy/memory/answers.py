@@ -3,7 +3,6 @@
 import hashlib
 import os
 import re
-import secrets
 import shutil
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
@@ -11,9 +10,7 @@ from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 from typing import Any
 
-import msgspec
-from platformdirs import user_cache_path
-
+from proxy.caches import cache_folder, recall, remember
 from proxy.config.engine_command import EngineCommand
 
 _MOST_ANSWERS = 4096
@@ -32,19 +29,14 @@ class Question:
         marks = [_mark(file) for file in (*files, *_parts_of_the_engine(command))]
         facts = repr([command.words, env, marks, _embedded_version(), more])
         name = hashlib.sha256(facts.encode(errors="replace")).hexdigest()[:32]
-        self._file = user_cache_path("swapyard") / "answers" / name
+        self._file = cache_folder() / "answers" / name
 
     def recall(self, kind: Any) -> Any:
-        with suppress(OSError, msgspec.DecodeError):
-            return msgspec.json.decode(self._file.read_bytes(), type=kind)
-        return None
+        return recall(self._file, kind)
 
     def remember(self, answer: object) -> None:
-        with suppress(OSError):  # It can be asked again.
-            self._file.parent.mkdir(parents=True, exist_ok=True)
-            draft = self._file.with_suffix(f".{secrets.token_hex(4)}")
-            draft.write_bytes(msgspec.json.encode(answer))
-            draft.replace(self._file)
+        remember(self._file, answer)
+        with suppress(OSError):
             if len(files := list(self._file.parent.iterdir())) > _MOST_ANSWERS:
                 min(files, key=os.path.getmtime).unlink()
 

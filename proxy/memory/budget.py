@@ -108,7 +108,8 @@ def used_as_engines_see_it(
 def check_budget(budget: SizedBudget, models: Mapping[str, ModelSpec], report: Report) -> None:
     local = [model for model in models.values() if not model.settings.ray]
     fixed = {model.id: budget.declared(model) for model in local if not model.settings.placement}
-    for model in local:
+    # One large download must not keep all the other found models from being served.
+    for model in (model for model in local if not model.found):
         _check_names(budget, model, report)
         pinned = [fixed[other] for other in budget.pinned & fixed.keys() - {model.id}]
         if model.settings.memory:

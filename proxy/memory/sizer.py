@@ -12,6 +12,8 @@ from proxy.memory.sizing import size
 log = logging.getLogger("swapyard")
 
 _TRIES = 3
+_MOST_UNWANTED = 64
+"""Of a whole store of models, most are never asked for."""
 _POLL = 0.02
 
 
@@ -45,6 +47,7 @@ class Sizer:
     async def wait_for(self, model: str) -> None:
         """Moves its first dry run to the front, and returns when that is over."""
         self._wanted += {model: 1}
+        self._has_work.set()
         try:
             while model in self._pending and model not in self._failures:
                 await asyncio.sleep(_POLL)
@@ -59,6 +62,8 @@ class Sizer:
                     self._has_work.clear()
                 elif wanted := [model for model in self._pending if model in self._wanted]:
                     await self._size(wanted[0])
+                elif len(self._pending) > _MOST_UNWANTED:
+                    self._has_work.clear()
                 elif is_loading():
                     await asyncio.sleep(_POLL)
                 else:

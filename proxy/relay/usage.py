@@ -57,6 +57,8 @@ class Timings(msgspec.Struct):
     prompt_n: int = 0
     predicted_n: int = 0
     cache_n: int = 0
+    prompt_ms: float | None = None
+    predicted_ms: float | None = None
     prompt_per_second: float | None = None
     predicted_per_second: float | None = None
     draft_n: _Count | None = None

@@ -35,7 +35,7 @@ async def expire_idle_models(router: Router) -> None:
         await asyncio.sleep(_TICK)
         for model in router.active.values():
             idle = model.state is READY and not router.board.busy(model.id)
-            if idle and 0 < model.spec.ttl <= monotonic() - model.last_used:
+            if idle and 0 < model.ttl <= monotonic() - model.last_used:
                 router.begin_unload(model.id, "ttl", drain=False)
             sleep = model.spec.settings.sleep
             overslept = not sleep or 0 < sleep.ttl <= monotonic() - model.state_since

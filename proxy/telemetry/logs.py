@@ -16,8 +16,9 @@ _LIBRARIES = ("aiohttp", "asyncio")
 
 
 class Logs(logging.Handler):
-    def __init__(self) -> None:
+    def __init__(self, *, is_silent: bool = False) -> None:
         super().__init__()
+        self._is_silent = is_silent
         self.everything = LogBuffer()
         self.proxy = LogBuffer()
         self.upstream = LogBuffer()
@@ -34,7 +35,7 @@ class Logs(logging.Handler):
 
     def configure(self, settings: Settings) -> None:
         self._layout = settings.log_time_format
-        self._printed = settings.printed_logs
+        self._printed = [] if self._is_silent else settings.printed_logs
         self.wants_http |= "http" in self._printed
         logging.getLogger("swapyard").setLevel(settings.log_level.upper())
 

@@ -9,7 +9,7 @@ export function h(tag, attributes = {}, ...children) {
     ? document.createElementNS("http://www.w3.org/2000/svg", tag)
     : document.createElement(tag);
   for (const [name, value] of Object.entries(attributes)) element.setAttribute(name, value);
-  element.append(...children.flat().filter((child) => child || child === 0));
+  for (const child of children.flat()) if (child || child === 0) element.append(child);
   return element;
 }
 
@@ -47,6 +47,12 @@ export function showOptions(select, choices) {
     select,
     choices.map(([value, text]) => h("option", { value, "data-key": value }, text)),
   );
+}
+
+// A test of whether a text holds every word that was typed into a search field.
+export function searchIn(field) {
+  const words = byId(field).value.toLowerCase().split(/\s+/);
+  return (text) => words.every((word) => text.toLowerCase().includes(word));
 }
 
 // Runs `change`, and follows the end of a pane unless the reader has scrolled away from it.

@@ -1,13 +1,15 @@
 // Joins the page to the server.
 
 import { call, events, keepRunning, key, pieces } from "./api.js";
-import { byId, following, show, showOptions } from "./dom.js";
+import { byId, following, searchIn, show, showOptions } from "./dom.js";
 import "./playground.js";
 import * as views from "./views.js";
 
 const LOG_CHARACTERS = 100_000;
 const TERMINAL_COLOURS = /\x1b\[[0-9;]*m/g;
 
+let lastState = { models: [] };
+let logText = "";
 let timeline = null;
 let finished = null;
 let noticeTimer = null;
@@ -32,22 +34,50 @@ function showState(state) {
   showOptions(byId("profile"), [["", "none"], ...state.profiles.map((name) => [name, name])]);
   if (document.activeElement !== byId("profile")) byId("profile").value = state.profile ?? "";
   showOptions(byId("log-source"), [["proxy", "swapyard"], ["", "everything"], ...names]);
-  showOptions(byId("chat-model"), names);
+  const isFirst = !byId("chat-model").length;
+  showOptions(
+    byId("chat-model"),
+    state.models.filter((model) => model.chats).map(({ id }) => [id, id]),
+  );
+  const loaded = state.models.find((model) => model.chats && model.state === "ready");
+  if (isFirst && loaded) byId("chat-model").value = loaded.id;
   show(byId("figures"), views.figures(state, timeline));
-  show(byId("models"), views.models(state));
+  show(byId("devices"), views.devices(state));
+  byId("devices").hidden = !state.memory.length;
+  lastState = state;
+  showModels();
   show(byId("queue"), views.queue(state));
   show(byId("in-flight"), views.inFlight(state));
   if (state.finished !== finished) refreshActivity().catch(notify);
   finished = state.finished;
 }
 
+function showModels() {
+  show(byId("models"), views.models(lastState, searchIn("model-search")));
+}
+
 async function refreshActivity() {
-  const { data } = await (await call("GET", "/api/activity")).json();
-  show(byId("activity"), views.activity(data));
+  const isFiltered = byId("activity-search").value || byId("errors-only").checked;
+  const entries = (
+    await (await call("GET", `/api/activity?limit=${isFiltered ? 1000 : 100}`)).json()
+  ).data;
+  show(
+    byId("activity"),
+    views.activity(entries, searchIn("activity-search"), byId("errors-only").checked),
+  );
+}
+
+function showLog() {
+  const pane = byId("log");
+  following(pane, () => {
+    pane.textContent = logText.split("\n").filter(searchIn("log-search")).join("\n");
+  });
 }
 
 async function readEvents(signal) {
-  const response = await call("GET", `/api/state/events?seconds=${byId("window").value}`, { signal });
+  const response = await call("GET", `/api/state/events?seconds=${byId("window").value}`, {
+    signal,
+  });
   finished = null;
   showSignedIn(true);
   showConnection("live", "ready");
@@ -58,18 +88,13 @@ async function readEvents(signal) {
 }
 
 async function readLog(signal) {
-  const pane = byId("log");
   const source = encodeURIComponent(byId("log-source").length ? byId("log-source").value : "proxy");
   const response = await call("GET", `/logs/stream?source=${source}`, { signal });
-  pane.textContent = "";
+  logText = "";
+  showLog();
   for await (const piece of pieces(response)) {
-    following(
-      pane,
-      () =>
-        (pane.textContent = (pane.textContent + piece.replace(TERMINAL_COLOURS, "")).slice(
-          -LOG_CHARACTERS,
-        )),
-    );
+    logText = (logText + piece.replace(TERMINAL_COLOURS, "")).slice(-LOG_CHARACTERS);
+    showLog();
     await new Promise((resolve) => setTimeout(resolve, 20)); // A flood must not freeze the page.
   }
 }
@@ -87,7 +112,8 @@ function onStreamError(error) {
   showConnection("signed out", "stopped");
   // No key would help where the site or the host is refused.
   const wantsKey = error.status === 401 || error.code === "not_admin";
-  for (const part of byId("sign-in").children) part.hidden = !wantsKey && part.id !== "sign-in-error";
+  for (const part of byId("sign-in").children)
+    part.hidden = !wantsKey && part.id !== "sign-in-error";
   byId("sign-in-error").textContent =
     error.status === 403 ? error.message : key.get() ? "That key is not valid." : "";
   byId("key").focus();
@@ -127,6 +153,10 @@ document.addEventListener("click", ({ target }) => {
   if (capture) showCapture(capture).catch(notify);
 });
 document.addEventListener("visibilitychange", connect);
+on("model-search", "input", showModels);
+on("log-search", "input", showLog);
+for (const filter of ["activity-search", "errors-only"])
+  on(filter, "input", () => refreshActivity().catch(notify));
 on("window", "change", connect);
 on("log-source", "change", connect);
 on("profile", "change", ({ target }) =>

@@ -1,24 +1,32 @@
 // A small streaming chat.
 
 import { call, events } from "./api.js";
-import { byId, following, h } from "./dom.js";
+import { byId, following, h, show } from "./dom.js";
+import { markdown } from "./markdown.js";
 
 const pane = byId("chat");
 let messages = [];
 let answering = null;
 
 async function send(text) {
-  const [thinking, answer] = [h("span", { class: "quiet" }, "…"), h("span")];
-  const bubble = h("p", {}, thinking, answer);
+  const [thinking, answer] = [h("p", { class: "quiet" }, "…"), h("div", { class: "answer" })];
+  const bubble = h("div", {}, thinking, answer);
+  const system = byId("system-prompt").value.trim();
   const history = messages;
   const question = { role: "user", content: text };
-  pane.append(h("p", { class: "user" }, text), bubble);
+  pane.append(h("div", { class: "user" }, text), bubble);
   pane.scrollTop = pane.scrollHeight;
-  let reasoning = "";
+  let [reasoning, content, isDue] = ["", "", false];
+  const draw = () =>
+    following(pane, () => {
+      isDue = false;
+      thinking.textContent = reasoning.trim();
+      show(answer, markdown(content));
+    });
   try {
     const body = {
       model: byId("chat-model").value,
-      messages: [...history, question],
+      messages: [...(system ? [{ role: "system", content: system }] : []), ...history, question],
       stream: true,
       stream_options: { include_usage: true },
     };
@@ -27,21 +35,21 @@ async function send(text) {
       if (chunk.error) throw new Error(chunk.error.message);
       const delta = chunk.choices?.[0]?.delta ?? {};
       reasoning += delta.reasoning_content ?? delta.reasoning ?? "";
-      following(pane, () => {
-        thinking.textContent = reasoning.trim();
-        answer.append(delta.content ?? "");
-      });
+      content += delta.content ?? "";
+      // The whole answer is laid out anew each time, so not for every token.
+      if (!isDue) setTimeout(draw, 50 + content.length / 200);
+      isDue = true;
     }
   } catch (error) {
     const stopped = error.name === "AbortError";
     following(pane, () =>
       bubble.append(
-        h("span", { class: stopped ? "quiet" : "bad" }, stopped ? "Stopped." : error.message),
+        h("p", { class: stopped ? "quiet" : "bad" }, stopped ? "Stopped." : error.message),
       ),
     );
   }
-  if (answer.textContent)
-    history.push(question, { role: "assistant", content: answer.textContent });
+  draw();
+  if (content) history.push(question, { role: "assistant", content });
 }
 
 byId("chat-form").addEventListener("submit", async (event) => {
@@ -54,6 +62,12 @@ byId("chat-form").addEventListener("submit", async (event) => {
   await send(text);
   answering = null;
   byId("send").textContent = "Send";
+});
+
+byId("message").addEventListener("keydown", (event) => {
+  if (event.key !== "Enter" || event.shiftKey || event.isComposing) return;
+  event.preventDefault();
+  if (!answering) byId("chat-form").requestSubmit();
 });
 
 byId("chat-clear").addEventListener("click", () => {

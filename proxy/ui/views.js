@@ -61,10 +61,39 @@ export function figures(state, timeline) {
       timeline && `loads: ${timeline.loads} in ${duration(timeline.seconds)}`,
       bar(lost, "loading"),
     ),
-    ...state.memory.map(({ device, used, total }) =>
-      figure(device.toUpperCase(), size(used), `of ${size(total)}`, bar(used / total)),
-    ),
   ];
+}
+
+const COLOURS = 8;
+
+export function devices({ memory, models }) {
+  // A model has one colour on every device.
+  const holding = models.filter((model) => Object.values(model.memory).some(Boolean));
+  return memory.map(({ device, used, total }) => {
+    const parts = holding
+      .map((model, index) => [model.id, model.memory[device], `colour-${index % COLOURS}`])
+      .filter(([, bytes]) => bytes);
+    // Mapped weights are a model's, though the system does not count them as used.
+    const ours = parts.reduce((sum, [, bytes]) => sum + bytes, 0);
+    if (used > ours) parts.push(["other programs", used - ours, "others"]);
+    let start = 0;
+    const blocks = parts.map(([name, bytes, tone]) => {
+      const place = { x: percent(start / total), width: percent(bytes / total), height: "100%" };
+      start += bytes;
+      return h("rect", { class: tone, ...place }, h("title", {}, `${name}, ${size(bytes)}`));
+    });
+    const legend = parts.map(([name, bytes, tone]) =>
+      h("li", { class: tone }, `${name} ${size(bytes)}`),
+    );
+    return h(
+      "div",
+      { "data-key": device },
+      h("b", {}, device.toUpperCase()),
+      h("span", { class: "quiet" }, ` ${size(start)} of ${size(total)}`),
+      h("svg", { class: "bar", "aria-hidden": true }, blocks),
+      h("ul", { class: "legend" }, legend),
+    );
+  });
 }
 
 export function lanes({ lanes, seconds }) {
@@ -107,7 +136,9 @@ function modelDetails(model) {
     model.waiting && `${model.waiting} waiting`,
     model.engines.length > 1 && `${ready} of ${model.engines.length} instances`,
     model.engines.map((engine) => engine.node && `on ${engine.node}`),
-    model.engines.map((engine) => engine.gpus.length && `on ${engine.gpus.join("+").toUpperCase()}`),
+    model.engines.map(
+      (engine) => engine.gpus.length && `on ${engine.gpus.join("+").toUpperCase()}`,
+    ),
     model.warning,
     Object.entries(model.memory).map(
       ([device, bytes]) => bytes && `${size(bytes)} ${device.toUpperCase()}`,
@@ -124,31 +155,51 @@ function failure(text) {
   return [first.replace(" Its last output:", ""), errors[0] ?? output.at(-1)].join(" ");
 }
 
-export function models({ models }) {
-  const rows = models.map((model) => {
-    const failed = model.failure && model.state === "stopped";
-    const state = failed ? "failed" : model.state;
-    const verb = model.state === "stopped" ? "Load" : "Unload";
-    const path = `/api/models/${verb.toLowerCase()}/${encodeURIComponent(model.id)}${model.state === "ready" ? "?drain=true" : ""}`;
-    const progress =
-      model.state === "starting" &&
-      model.load_time &&
-      bar(model.state_for / model.load_time, "loading");
-    return h(
-      "li",
-      { "data-key": model.id },
-      h("span", { class: `pill ${state}` }, state),
-      h(
-        "div",
-        { class: "about" },
-        h("b", {}, model.id),
-        h("small", {}, failed ? failure(model.failure) : modelDetails(model)),
-        progress,
-      ),
-      h("button", { type: "button", "data-post": path, "aria-label": `${verb} ${model.id}` }, verb),
-    );
-  });
-  return orEmpty(rows, "li", "The config has no local model.");
+const isAtWork = (model) => model.state !== "stopped" || model.waiting > 0;
+
+export function models({ models }, matches) {
+  const found = models.filter((model) => matches(dotted(model.id, model.name, model.aliases)));
+  const rows = found
+    .sort((a, b) => isAtWork(b) - isAtWork(a))
+    .map((model) => {
+      const failed = model.failure && model.state === "stopped";
+      const state = failed ? "failed" : model.state;
+      const verb = model.state === "stopped" ? "Load" : "Unload";
+      const path = `/api/models/${verb.toLowerCase()}/${encodeURIComponent(model.id)}${model.state === "ready" ? "?drain=true" : ""}`;
+      const progress =
+        model.state === "starting" &&
+        model.load_time &&
+        bar(model.state_for / model.load_time, "loading");
+      return h(
+        "li",
+        { "data-key": model.id },
+        h("span", { class: `pill ${state}` }, state),
+        h(
+          "div",
+          { class: "about" },
+          h("b", {}, model.id),
+          h("small", {}, failed ? failure(model.failure) : modelDetails(model)),
+          progress,
+        ),
+        model.state === "ready" &&
+          h(
+            "a",
+            {
+              href: `upstream/${encodeURIComponent(model.id)}/`,
+              target: "_blank",
+              rel: "noopener",
+              "aria-label": `Open the page of ${model.id}'s engine`,
+            },
+            "Open",
+          ),
+        h(
+          "button",
+          { type: "button", "data-post": path, "aria-label": `${verb} ${model.id}` },
+          verb,
+        ),
+      );
+    });
+  return orEmpty(rows, "li", models.length ? "No model matches." : "There is no local model.");
 }
 
 function request(item, badge, note) {
@@ -191,7 +242,13 @@ export function inFlight(state) {
   );
 }
 
-export function activity(entries) {
+const MOST_ROWS = 100;
+
+export function activity(all, matches, errorsOnly) {
+  const entries = all
+    .filter((entry) => !errorsOnly || entry.status >= 400 || entry.error)
+    .filter((e) => matches(dotted(e.model, e.key, e.session, e.status, e.route, e.error)))
+    .slice(0, MOST_ROWS);
   const number = (text) => h("td", { class: "number" }, text || "–");
   const rows = entries.map((entry) =>
     h(
@@ -217,7 +274,12 @@ export function activity(entries) {
       h(
         "td",
         { class: "quiet" },
-        dotted(entry.route, entry.cached_tokens && `${entry.cached_tokens} cached`, entry.session),
+        dotted(
+          entry.route,
+          entry.cached_tokens && `${entry.cached_tokens} cached`,
+          entry.session,
+          entry.error.slice(0, 80),
+        ),
         " ",
         entry.captured && h("button", { type: "button", "data-capture": entry.id }, "Bodies"),
       ),
@@ -225,7 +287,17 @@ export function activity(entries) {
   );
   return rows.length
     ? rows
-    : [h("tr", {}, h("td", { class: "empty", colspan: 10 }, "No request has ended yet."))];
+    : [
+        h(
+          "tr",
+          {},
+          h(
+            "td",
+            { class: "empty", colspan: 10 },
+            all.length ? "No request matches." : "No request has ended yet.",
+          ),
+        ),
+      ];
 }
 
 export function captureText({ request, response }) {

@@ -46,6 +46,9 @@ class Services:
     background: Tasks
     """For work that goes on after its request has been answered."""
     reload: Callable[[], Awaitable[Config]]
+    look_for_models: Callable[[], Awaitable[None]]
+    takes_ollamas_names: bool = False
+    """In any case, and with or without `:latest`."""
     held_bodies: HeldBodies = field(default_factory=HeldBodies)
     own_streams: "dict[asyncio.Task[Any], Context]" = field(default_factory=dict)
     """Logs, events and downloads that are under way."""
@@ -100,12 +103,19 @@ class Context(msgspec.Struct):
     ) -> Request:
         """For the model `name`, and `path` at its engine."""
         http, key, address = self.request, self.key, self.request.remote or ""
+        if self.services.takes_ollamas_names:
+            name = self.respelled(name)
         message = http.method, self.with_query(path), headers, body
         if "?" in message[1] and kind is Kind.LIVE and not self._may_load:
             kind = Kind.IF_LOADED if http.method == "POST" else Kind.PASSIVE
         request = Request(kind, name, self.route, *message, key, key.key if key else address)
         request.address, self.answer = address, request.response
         return request
+
+    def respelled(self, name: str) -> str:
+        """As the config spells it."""
+        names = self.services.gateway.names
+        return names.from_ollamas(name) if self.services.takes_ollamas_names else name
 
     @property
     def _may_load(self) -> bool:

@@ -2,12 +2,13 @@
 
 import asyncio
 import logging
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from time import monotonic
 from typing import Any
 
 from aiohttp import web
 from aiohttp.http_exceptions import HttpProcessingError
+from msgspec.structs import replace
 
 from proxy.errors import Blame, Failure
 from proxy.store.database import StoreError, StoreFull
@@ -23,6 +24,7 @@ log = logging.getLogger("swapyard")
 
 _INFERENCE = Access.INFERENCE
 _CUT_OFF = AlreadySent(keep_alive=False)
+ErrorShape = Callable[[Failure, web.BaseRequest], web.Response]
 IDLE_CONNECTION = 120.0
 """Also how long a request's headers may take."""
 
@@ -34,7 +36,9 @@ _protocol_log.addFilter(
 )
 
 
-def build_runner(routes: Iterable[Route], services: Services) -> web.ServerRunner:
+def build_runner(
+    routes: Iterable[Route], services: Services, shaped: ErrorShape
+) -> web.ServerRunner:
     table, logs = RouteTable(routes), services.logs
 
     async def handle(request: web.BaseRequest) -> web.StreamResponse:
@@ -49,7 +53,9 @@ def build_runner(routes: Iterable[Route], services: Services) -> web.ServerRunne
         except ConnectionError:
             pass
         except Exception as error:
-            response = error_response(_for_client(error, route), request)
+            response = shaped(_for_client(error, route), request)
+            if methods and not route.path:
+                response.headers["Allow"] = ", ".join(methods)
         finally:
             services.held_bodies.total -= context.held
             if began:
@@ -62,13 +68,22 @@ def build_runner(routes: Iterable[Route], services: Services) -> web.ServerRunne
     return web.ServerRunner(_Server(handle, handler_cancellation=True), shutdown_timeout=1)
 
 
+def may_administer(context: Context) -> bool:
+    """Whether an admin route would take this request."""
+    try:
+        _admit(replace(context), Access.ADMIN)
+    except Failure:
+        return False
+    return True
+
+
 def end_revoked_streams(routes: Iterable[Route], services: Services) -> None:
     """After a reload. The gateway does likewise for requests to models."""
-    access = {route.path: route.access for route in routes if route.method == "GET"}
+    access = {(route.method, route.path): route.access for route in routes}
     for task, context in services.own_streams.items():
         context.config = services.router.config
         try:
-            _admit(context, access[context.route])
+            _admit(context, access[context.request.method, context.route])
         except Failure:
             task.cancel()
 
@@ -139,9 +154,6 @@ def _other_route(method: str, methods: Methods) -> Route:
         path = context.request.path[:200]
         if not methods:
             raise Failure(404, "no_such_route", f"there is no route {path}")
-        error = Failure(405, "wrong_method", f"{path} takes {' or '.join(methods)}")
-        response = error_response(error, context.request)
-        response.headers["Allow"] = ", ".join(methods)
-        return response
+        raise Failure(405, "wrong_method", f"{path} takes {' or '.join(methods)}")
 
     return methods.get(ANY) or Route(method, "", refuse, Access.PUBLIC)

@@ -5,7 +5,6 @@ import re
 import shutil
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
-from functools import lru_cache
 from importlib.util import find_spec
 from pathlib import Path
 from typing import NamedTuple
@@ -14,8 +13,9 @@ from proxy.config.engine_command import Kind
 from proxy.config.problems import Report
 from proxy.config.resolved import ModelSpec
 from proxy.config.schema import Settings
-from proxy.weights import gguf, safetensors
+from proxy.weights import safetensors
 from proxy.weights.files import files_at, named_paths
+from proxy.weights.index import index
 
 _OTHER_FILES = (
     "--lora",
@@ -110,7 +110,7 @@ def _fault_of(file: Path, model: ModelSpec) -> Fault | None:
         return Fault(f'the model file "{file}" does not exist; {hint}', is_certain)
     except (OSError, ValueError):
         return None  # The engine may run as someone who can read it.
-    least = _least_size(file, status.st_size, status.st_mtime_ns) if file.is_file() else 0
+    least = _least_size(file) if file.is_file() else 0
     if least is None and file.suffix.lower() == ".gguf":
         return Fault(
             f'"{file}" is not a GGUF file; was its download complete?', _is_a_placeholder(file)
@@ -122,10 +122,9 @@ def _fault_of(file: Path, model: ModelSpec) -> Fault | None:
     return None
 
 
-@lru_cache(4096)
-def _least_size(file: Path, size: int, changed: int) -> int | None:
-    """Passing over a vocabulary takes a tenth of a second, so it is done once for each version."""
+def _least_size(file: Path) -> int | None:
     with suppress(OSError):
-        is_gguf = file.suffix != ".safetensors"
-        return gguf.least_size(file) if is_gguf else safetensors.least_size(file)
+        if file.suffix == ".safetensors":
+            return safetensors.least_size(file)
+        return index().summary_of(file).least_size
     return 0

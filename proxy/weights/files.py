@@ -1,11 +1,16 @@
 """The files that a model's command names."""
 
 import os
+from contextlib import suppress
 from pathlib import Path
+from typing import NamedTuple
 
 from proxy.config import ModelSpec
 from proxy.config.engine_command import EngineCommand, Kind
+from proxy.weights import filenames
 from proxy.weights.gguf import parts_of
+from proxy.weights.index import summary_if_any
+from proxy.weights.summary import Summary
 
 PROJECTOR = ("-mm", "--mmproj"), "LLAMA_ARG_MMPROJ"
 _COMPANIONS = [
@@ -43,3 +48,24 @@ def weight_files(model: ModelSpec) -> dict[Path, int]:
     """Those that exist, with their sizes."""
     files = (file for path in named_paths(model) for file in files_at(path))
     return {file: file.stat().st_size for file in files if os.path.isfile(file)}
+
+
+class Described(NamedTuple):
+    file: Path | None = None
+    summary: Summary = Summary()
+    size: int = 0
+    changed: float = 0
+    quantisation: str = ""
+
+
+def describe(model: ModelSpec) -> Described:
+    """Its weights, as lists of models show them. Empty where this machine cannot see them."""
+    with suppress(OSError, IndexError):
+        file, size = named_paths(model)[0], sum(weight_files(model).values())
+        summary = summary_if_any(file, thorough=False)
+        # A name tells more than the header, as of a mixture like UD-Q4_K_XL.
+        quantisation = filenames.quantisation(file.name) * filenames.is_gguf(file.name)
+        return Described(
+            file, summary, size, file.stat().st_mtime, quantisation or summary.quantisation
+        )
+    return Described()

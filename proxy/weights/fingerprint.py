@@ -7,11 +7,14 @@ import hashlib
 import os
 import shutil
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path, PurePath
 
-from proxy.config.commands import option
+from proxy.config.commands import option, without
 from proxy.config.resolved import ModelSpec
 from proxy.weights.files import files_at
+
+_CONTEXT_IN_A_MARK = 8192
 
 
 def fingerprint(model: ModelSpec) -> str:
@@ -23,6 +26,19 @@ def fingerprint(model: ModelSpec) -> str:
             status = os.stat(file)
             facts.append((status.st_size, status.st_mtime_ns))
     return hashlib.sha256(repr(facts).encode(errors="replace")).hexdigest()[:16]
+
+
+def cache_identity(model: ModelSpec) -> tuple[str, str]:
+    """The name and the mark that its saved conversations go by.
+
+    A found model's stay valid whatever it is called and however large its context has grown.
+    """
+    if not model.found:
+        return model.id, fingerprint(model)
+    argv = without(model.argv, "--alias")
+    at = len(argv) - argv[::-1].index("--ctx-size")
+    argv[at] = str(min(int(argv[at]), _CONTEXT_IN_A_MARK))
+    return model.found.cache_name, fingerprint(replace(model, argv=tuple(argv)))
 
 
 def _weights(model: ModelSpec) -> list[str]:

@@ -1,4 +1,4 @@
-"""The few facts that we need from the head of a GGUF file.
+"""The head of a GGUF file.
 
 The `gguf` package builds a whole vocabulary before it tells anything, which takes seconds.
 """
@@ -7,20 +7,20 @@ import math
 import os
 import re
 import struct
-from contextlib import suppress
-from pathlib import Path
-from typing import Any, BinaryIO
+from dataclasses import dataclass, field
+from pathlib import Path, PurePath
+from typing import Any, BinaryIO, TypeVar
 
+_P = TypeVar("_P", bound=PurePath)
 MAGIC = b"GGUF"
 PART = re.compile(r"-(\d{5})-of-(\d{5})(?=\.gguf$)", re.IGNORECASE)
 _FORMATS = dict(zip((0, 1, 2, 3, 4, 5, 6, 7, 10, 11, 12), "BbHhIif?Qqd", strict=True))
 _UINT32, _STRING, _ARRAY, _UINT64 = 4, 8, 9, 10
 _MOST_KEYS, _MOST_TENSORS, _MOST_DIMENSIONS = 1000, 10**5, 8
-_LONGEST_VALUE = 2**20
-_LONGEST_HEADER, _STEP = 32 * 2**20, 2**20
-_TEMPLATE_KEY = struct.pack("<Q23sI", 23, b"tokenizer.chat_template", _STRING)
-POOLS_BY_RANK = 4
-_MALFORMED = (KeyError, TypeError, ValueError, RecursionError, ZeroDivisionError, OverflowError)
+_MOST_ITEMS_KEPT, _MOST_STRINGS = 1024, 2**22
+_MOST_TEXT_KEPT, _LONGEST_NAME, _LONGEST_STRING = 4 * 2**20, 2**16, 2**26
+_STEP = 2**20
+_MALFORMED = (KeyError, TypeError, ValueError, ZeroDivisionError, OverflowError)
 # For each of ggml's types, the numbers in a block and its bytes.
 BLOCKS = {
     0: (1, 4),
@@ -58,52 +58,34 @@ BLOCKS = {
 }
 
 
-def read_header(path: Path) -> dict[str, Any]:
-    """The keys ahead of the tokenizer, less the architecture's prefix. Empty if it is no GGUF."""
-    found: dict[str, Any] = {}
-    try:
-        with path.open("rb") as file:
-            magic, _version, _tensors, keys = struct.unpack("<4sIQQ", file.read(24))
-            for _ in range(min(keys, _MOST_KEYS) if magic == MAGIC else 0):
-                key = _read(file, _STRING)
-                if key.startswith("tokenizer.") and "block_count" in found:
-                    break
-                prefix = f"{found.get('general.architecture')}."
-                found[key.removeprefix(prefix)] = _read(file, _read(file, _UINT32))
-    except (OSError, struct.error, *_MALFORMED):
-        pass
-    return found
+@dataclass
+class Head:
+    metadata: dict[str, Any] = field(default_factory=dict)
+    """Long arrays are empty."""
+    stops_at_vocabulary: bool = False
+    """Then nothing below is known."""
+    least_size: int | None = None
+    """How long the file must at least be. None if that cannot be told."""
+    parameters: int = 0
+    tensor_groups: set[str] = field(default_factory=set)
+    """How its tensors' names begin, as in `token_embd` or `blk.0`."""
 
 
-def embeds(header: dict[str, Any]) -> bool:
-    return bool(header.get("pooling_type")) or header.get("attention.causal") is False
-
-
-def chat_template(path: Path) -> str:
-    """It follows the vocabulary, which is searched far sooner than it is parsed."""
-    with suppress(OSError, struct.error, ValueError), path.open("rb") as file:
-        for start in range(0, _LONGEST_HEADER, _STEP):
-            file.seek(start)
-            if (at := file.read(_STEP + len(_TEMPLATE_KEY)).find(_TEMPLATE_KEY)) >= 0:
-                file.seek(start + at + len(_TEMPLATE_KEY))
-                return str(_read(file, _STRING))
-    return ""
-
-
-def least_size(path: Path) -> int | None:
-    """How long the file must at least be, by its own header. None if that cannot be told."""
+def read(path: Path, *, past_vocabulary: bool = True) -> Head:
+    """Empty if it is no GGUF. Raises `OSError`."""
+    head = Head()
     with path.open("rb") as file:
-        if not MAGIC.startswith(file.read(4)):
-            return None
         try:
-            return _end_of_tensors(file)
-        except struct.error:  # It ends inside its header.
-            return os.fstat(file.fileno()).st_size + 1
+            if MAGIC.startswith(file.read(4)):
+                _Reader(file, head).read(past_vocabulary)
+        except struct.error:  # It ends inside its head.
+            head.least_size = os.fstat(file.fileno()).st_size + 1
         except _MALFORMED:
-            return None
+            pass
+    return head
 
 
-def parts_of(path: Path) -> list[Path]:
+def parts_of(path: _P) -> list[_P]:
     """All the files of a model, given its first."""
     if not (part := PART.search(path.name)):
         return [path]
@@ -111,50 +93,76 @@ def parts_of(path: Path) -> list[Path]:
     return [path.with_name(PART.sub(f"-{n:05}-of-{part[2]}", path.name)) for n in numbers]
 
 
-def _end_of_tensors(file: BinaryIO) -> int:
-    version, tensors, keys = struct.unpack("<IQQ", file.read(20))
-    if version not in (2, 3) or tensors > _MOST_TENSORS or keys > _MOST_KEYS:
-        raise ValueError("not as we know it")
-    alignment, end = 32, 0
-    for _ in range(keys):
-        key, kind = _read(file, _STRING), _read(file, _UINT32)
-        if key == "general.alignment":
-            alignment = _read(file, kind)
-        else:
-            _skip(file, kind)
-    for _ in range(tensors):
-        _skip(file, _STRING)
-        dimensions = min(_read(file, _UINT32), _MOST_DIMENSIONS)
-        *shape, kind, offset = struct.unpack(f"<{dimensions}QIQ", file.read(8 * dimensions + 12))
+class _Reader:
+    def __init__(self, file: BinaryIO, head: Head) -> None:
+        self._file, self._head = file, head
+        self._size = os.fstat(file.fileno()).st_size
+        self._room, self._strings_left = _MOST_TEXT_KEPT, _MOST_STRINGS
+
+    def read(self, past_vocabulary: bool) -> None:
+        head, (version, tensors, keys) = self._head, self._unpack("IQQ")
+        if version not in (2, 3) or tensors > _MOST_TENSORS or keys > _MOST_KEYS:
+            raise ValueError("not as we know it")
+        for _ in range(keys):
+            key, kind = self._text(_LONGEST_NAME), self._value(_UINT32)
+            if kind != _ARRAY:
+                head.metadata[key] = self._value(kind)
+                continue
+            kind, count = self._unpack("IQ")
+            if count <= _MOST_ITEMS_KEPT:
+                head.metadata[key] = [self._value(kind) for _ in range(count)]
+            elif past_vocabulary:
+                head.metadata[key] = []
+                self._skip(kind, count)
+            else:
+                head.stops_at_vocabulary = True
+                return
+        end = max((self._end_of_a_tensor() for _ in range(tensors)), default=0)
+        alignment = int(head.metadata.get("general.alignment", 32)) if tensors else 1
+        head.least_size = -(-self._file.tell() // alignment) * alignment + end
+
+    def _end_of_a_tensor(self) -> int:
+        first, second, *_ = f"{self._text(_LONGEST_NAME)}.".split(".", 2)
+        self._head.tensor_groups.add(f"blk.{second}" if first == "blk" else first)
+        dimensions = min(self._value(_UINT32), _MOST_DIMENSIONS)
+        *shape, kind, offset = self._unpack(f"{dimensions}QIQ")
+        self._head.parameters += math.prod(shape)
         numbers, size = BLOCKS.get(kind, (math.prod(shape), 1))
-        end = max(end, offset + math.prod(shape) // numbers * size)
-    return -(-file.tell() // alignment) * alignment + end if tensors else file.tell()
+        return int(offset + math.prod(shape) // numbers * size)
 
+    def _value(self, kind: int) -> Any:
+        return self._text(_LONGEST_STRING) if kind == _STRING else self._unpack(_FORMATS[kind])[0]
 
-def _skip(file: BinaryIO, kind: int) -> None:
-    count = 1
-    if kind == _ARRAY:
-        kind, count = struct.unpack("<IQ", file.read(12))
-    if kind != _STRING:
-        file.seek(count * struct.calcsize(_FORMATS[kind]), os.SEEK_CUR)
-        return
-    length_in = struct.Struct("<Q").unpack
-    for _ in range(_plausible(count)):
-        file.seek(_plausible(length_in(file.read(8))[0], 64 * _LONGEST_VALUE), os.SEEK_CUR)
+    def _text(self, longest: int) -> str:
+        """Empty once too much has been kept."""
+        if (length := self._value(_UINT64)) > longest:
+            raise ValueError("implausible length")
+        if length > self._room:
+            self._file.seek(length, os.SEEK_CUR)
+            return ""
+        self._room -= length * (length > 100)
+        return self._file.read(length).decode(errors="replace")
 
+    def _skip(self, kind: int, count: int) -> None:
+        if kind != _STRING:
+            self._seek(self._file.tell() + count * struct.calcsize(_FORMATS[kind]))
+            return
+        self._strings_left -= count
+        if self._strings_left < 0:
+            raise ValueError("implausible vocabulary")
+        length_at = struct.Struct("<Q").unpack_from
+        while count:
+            start, data = self._file.tell(), self._file.read(_STEP)
+            at, last = 0, max(len(data) - 8, 0)
+            while count and at <= last:
+                at += 8 + length_at(data, at)[0]
+                count -= 1
+            self._seek(start + at)
 
-def _read(file: BinaryIO, kind: int) -> Any:
-    if kind in _FORMATS:
-        layout = f"<{_FORMATS[kind]}"
-        return struct.unpack(layout, file.read(struct.calcsize(layout)))[0]
-    item = _read(file, _UINT32) if kind == _ARRAY else None
-    length = _plausible(_read(file, _UINT64))
-    if item is None:
-        return file.read(length).decode(errors="replace")
-    return [_read(file, item) for _ in range(length)]
+    def _seek(self, position: int) -> None:
+        if position > self._size + _LONGEST_STRING:
+            raise ValueError("implausible length")
+        self._file.seek(position)
 
-
-def _plausible(length: int, most: int = _LONGEST_VALUE) -> int:
-    if length > most:
-        raise ValueError("implausible length")
-    return length
+    def _unpack(self, layout: str) -> tuple[Any, ...]:
+        return struct.unpack(f"<{layout}", self._file.read(struct.calcsize(f"<{layout}")))

@@ -4,17 +4,29 @@ import numpy
 from gguf import GGUFReader, GGUFWriter
 
 
-def write_gguf(path, size=0, architecture="llama", tensor=0, template="", **numbers):
+def write_gguf(
+    path,
+    size=0,
+    architecture="llama",
+    tensor=0,
+    template="",
+    named="numbers",
+    kind="",
+    words=2,
+    **numbers,
+):
     """A real header, from llama.cpp's own writer, and then nothing up to `size`."""
     path.parent.mkdir(parents=True, exist_ok=True)
     writer = GGUFWriter(path, architecture)
     for key, number in numbers.items():
         writer.add_uint32(f"{architecture}.{key.replace('__', '.')}", number)
-    writer.add_token_list(["a", "b"])
+    writer.add_token_list([f"w{n}" for n in range(words)])
+    if kind:
+        writer.add_type(kind)
     if template:
         writer.add_chat_template(template)
     if tensor:
-        writer.add_tensor("numbers", numpy.zeros(tensor, numpy.float32))
+        writer.add_tensor(named, numpy.zeros(tensor, numpy.float32))
     _finish(writer, path)
     if size:
         with path.open("r+b") as file:
@@ -60,6 +72,20 @@ def write_tiny(path, architecture, tokenizer_from):
     dice = numpy.random.default_rng(0)
     for name, shape in shapes.items():
         writer.add_tensor(name, -dice.random(shape, numpy.float32) / 50)
+    return _finish(writer, path)
+
+
+def write_as_embedder(path, model):
+    """A chat model whose header says that it embeds."""
+    reader = GGUFReader(model)
+    writer = GGUFWriter(path, "llama")
+    for key, field in reader.fields.items():
+        if not key.startswith(("GGUF.", "general.architecture", "llama.context_length")):
+            writer.add_key_value(key, field.contents(), *field.types[:2])
+    writer.add_uint32("llama.pooling_type", 1)
+    writer.add_context_length(512)
+    for tensor in reader.tensors:
+        writer.add_tensor(tensor.name, tensor.data, raw_dtype=tensor.tensor_type)
     return _finish(writer, path)
 
 

@@ -119,6 +119,10 @@ async def read_message(context: Context) -> tuple[Sequence[Header], Body]:
     elif content_type[:19].lower() == "multipart/form-data":
         body = await FormBody.read(data, content_type)
     else:
-        # `curl -d` calls its JSON a form, and engines would believe it.
-        return [*without(http.raw_headers, _NOT_FOR_JSON), _JSON_TYPE], await JsonBody.read(data)
+        return headers_for_json(context), await JsonBody.read(data)
     return without(http.raw_headers, _NOT_FOR_INFERENCE), body
+
+
+def headers_for_json(context: Context) -> list[Header]:
+    """`curl -d` calls its JSON a form, and engines would believe it."""
+    return [*without(context.request.raw_headers, _NOT_FOR_JSON), _JSON_TYPE]

@@ -23,19 +23,20 @@ async def list_models(context: Context) -> web.Response:
     entries = catalog(context)
     names = sorted(entries)
     ends = {"first_id": min(names, default=None), "last_id": max(names, default=None)}
-    data = [entries[name] for name in names]
+    data = [_entry(context, name, entries[name]) for name in names]
     return json_response({"object": "list", "data": data, "has_more": False, **ends})
 
 
 async def get_model(context: Context) -> web.Response:
     await context.services.capabilities.settle()
-    name = context.params["model"]
-    if entry := catalog(context, hidden_too=True).get(name):
-        return json_response(entry)
+    name = context.respelled(context.params["model"])
+    if found := catalog(context, hidden_too=True).get(name):
+        return json_response(_entry(context, name, found))
+    context.services.gateway.names.explain_if_skipped(name, context.key)
     raise unknown_model(name, catalog(context))
 
 
-def catalog(context: Context, *, hidden_too: bool = False) -> dict[str, Entry]:
+def catalog(context: Context, *, hidden_too: bool = False) -> dict[str, "Description"]:
     """By name, all that this request's key may use."""
     names, described = context.services.gateway.names, dict(_described(context))
     shown = {name: its for name, its in described.items() if hidden_too or its.is_listed}
@@ -44,14 +45,10 @@ def catalog(context: Context, *, hidden_too: bool = False) -> dict[str, Entry]:
             shown[name] = described[target]._replace(facts={"type": "profile"})
         else:
             shown.pop(name, None)
-    return {
-        name: _entry(context, name, its)
-        for name, its in shown.items()
-        if names.is_open_to(name, context.key)
-    }
+    return {name: its for name, its in shown.items() if names.is_open_to(name, context.key)}
 
 
-class _Description(NamedTuple):
+class Description(NamedTuple):
     about: Listed
     facts: dict[str, object]
     """For `meta.llamaswap`."""
@@ -61,12 +58,12 @@ class _Description(NamedTuple):
     can: Abilities = Abilities()
 
 
-def _described(context: Context) -> Iterator[tuple[str, _Description]]:
+def _described(context: Context) -> Iterator[tuple[str, Description]]:
     """A later name hides an earlier one."""
     config = context.services.router.config
     for name, (peer, model) in config.peer_models.items():
         about, is_listed = Listed(name=f"{peer}: {model}"), name == f"{peer}/{model}"
-        yield name, _Description(about, {"type": "peer", "peerID": peer}, is_listed)
+        yield name, Description(about, {"type": "peer", "peerID": peer}, is_listed)
     for name, model in config.ids.items():
         spec = config.models[model]
         facts: dict[str, object] = {"type": "model", "aliases": spec.aliases}
@@ -74,16 +71,16 @@ def _described(context: Context) -> Iterator[tuple[str, _Description]]:
         is_listed = name == model or config.settings.include_aliases_in_list
         is_listed &= not spec.settings.unlisted
         can = context.services.capabilities.of(model)
-        yield name, _Description(spec.settings, facts, is_listed, [name], can)
+        yield name, Description(spec.settings, facts, is_listed, [name], can)
     for name, selector in config.settings.selectors.items():
         strategy = selector.strategy
         facts = {"type": "selector", "strategy": strategy, "targets": selector.models}
         facts["spillover"] = selector.settings.spillover * (strategy == "spillover")
         targets = selector.models[:1] if strategy == "pin" else selector.models
-        yield name, _Description(selector, facts, not selector.unlisted, targets)
+        yield name, Description(selector, facts, not selector.unlisted, targets)
 
 
-def _entry(context: Context, name: str, its: _Description) -> Entry:
+def _entry(context: Context, name: str, its: Description) -> Entry:
     about, conventions = its.about, context.config.conventions
     entry: Entry = {"id": name, "object": "model", "created": _STARTED}
     entry["owned_by"] = conventions.owner

@@ -8,6 +8,7 @@ from playwright.async_api import expect
 
 from tests.support.browser import needs_chromium, row, watched_page
 from tests.support.real import llama
+from tests.support.yard import side_by_side
 
 HOSTILE = "<img src=x onerror=alert(1)>"
 
@@ -50,9 +51,7 @@ async def test_the_playground_streams_a_real_answer(yard, page, weights):
     await expect(page.locator("#chat-model")).to_have_value("real")
     await page.get_by_label("Message").fill("Name a colour.")
     await page.keyboard.press("Enter")
-    await expect(page.locator("#chat p:not(.user) span:nth-child(2)")).to_have_text(
-        re.compile(r"\w")
-    )
+    await expect(page.locator("#chat .answer")).to_have_text(re.compile(r"\w"))
     await expect(page.locator("#activity")).to_contain_text("real")
 
 
@@ -106,3 +105,80 @@ async def test_a_page_on_another_site_can_neither_unload_nor_read_logs(yard, pag
     }"""
     assert await page.evaluate(script, yard.url) == ["blocked", 200]
     assert await yard.running() == {"a": "ready"}
+
+
+async def test_among_fifty_models_the_loaded_come_first_and_the_rest_can_be_found(yard, page):
+    models = {
+        f"m{n:02}": yard.fake(f"m{n:02}", "--hold", 30, "--say", f"I am {n}") for n in range(50)
+    }
+    models["m07"]["aliases"] = ["Seventh"]
+    await yard.start(models=models, groups=side_by_side("m30", "m49"))
+    await yard.echo("m30")
+    await yard.ask("m49", status=400)
+    await page.goto(yard.url)
+    names = page.locator("#models b")
+    await expect(names).to_have_count(50)
+    assert (await names.all_text_contents())[:3] == ["m30", "m49", "m00"]
+    await expect(page.locator("#devices [data-key=ram] rect title")).to_contain_text(["m30", "m49"])
+    link = await row(page, "m30").get_by_role("link").get_attribute("href")
+    assert (await yard.http.get(f"/{link}")).json()["engine"] == "m30"
+
+    await page.get_by_label("Search the models").fill("seventh")
+    await expect(names).to_have_text(["m07"])
+    rows = page.locator("#activity td:nth-child(2)")
+    await page.get_by_label("Errors only").check()
+    await expect(rows).to_have_text(["m49"])
+    await page.get_by_label("Errors only").uncheck()
+    await page.get_by_label("Filter the activity").fill("200 chat")
+    await expect(rows).to_have_text(["m30"])
+    await page.locator("#log-source").select_option("")
+    await page.get_by_label("Filter the log").fill("am 49")
+    await expect(page.locator("#log")).to_have_text("I am 49")
+
+
+MARKDOWN = f"""# Title
+**bold** and *leaning*, `{HOSTILE}`, snake_case_name
+[good](https://example.com/a) [bad](javascript:alert(1)) ![picture](https://example.com/p.png)
+
+1. one
+   - inner
+2. two
+
+| a | b |
+|---|---|
+| <script>alert(1)</script> | 2 |
+
+```html
+{HOSTILE}
+```
+{">" * 5000} {"*[" * 5000}
+"""
+
+
+async def test_the_playground_takes_lines_and_a_system_prompt_and_shows_markdown(yard, page):
+    await yard.start(models={"a": yard.fake(MARKDOWN)}, captureBuffer=1)
+    await page.goto(yard.url)
+    await page.get_by_text("System prompt").click()
+    await page.get_by_role("textbox", name="System prompt").fill("Be brief.")
+    await page.get_by_label("Message").fill("one")
+    for key in "Shift+Enter", "2":
+        await page.keyboard.press(key)
+    async with page.expect_request("**/chat/completions") as request:
+        await page.keyboard.press("Enter")
+    assert (await request.value).post_data_json["messages"] == [
+        {"role": "system", "content": "Be brief."},
+        {"role": "user", "content": "one\n2"},
+    ]
+    answer = page.locator("#chat .answer")
+    for selector, text in {
+        "h3": "Title",
+        "strong": "bold",
+        "em": "leaning",
+        "ol ul li": "inner",
+        "td": "<script>alert(1)</script>",
+        "pre code": HOSTILE,
+    }.items():
+        await expect(answer.locator(selector).first).to_have_text(text)
+    links = await answer.locator("a").evaluate_all("all => all.map((a) => a.href)")
+    assert set(links) == {"https://example.com/a", "https://example.com/p.png"}
+    assert await answer.locator("img, script").count() == 0

@@ -33,10 +33,11 @@ def test_a_bad_config_gives_its_errors_and_no_traceback(tmp_path):
         (["--models", "gone"], "is not a folder"),
         (["--tls-key-file", __file__], "go together"),
         (["--tls-key-file", __file__, "--tls-cert-file", __file__], "no PEM certificate"),
+        (["--ollama", "nowhere"], "--ollama: expected HOST:PORT"),
         (["--listen", "nowhere"], "expected HOST:PORT"),
     ],
 )
-def test_a_bad_command_line_says_why(tmp_path, arguments, message):
+def test_a_bad_command_line_says_why(tmp_path, home, arguments, message):
     result = swapyard(*arguments, cwd=tmp_path)
     assert result.returncode != 0
     assert message in result.stderr
@@ -97,7 +98,8 @@ async def test_llama_swaps_flags_work_with_one_dash_and_serve_tls(yard):
 
 def test_the_default_address_is_loopback_and_its_port_follows_tls(monkeypatch):
     seen = []
-    monkeypatch.setattr(serve, "run_server", lambda _, listen, watch: seen.append((listen, watch)))
+    monkeypatch.setattr(serve, "run_server", lambda *given, watch: seen.append((given[-1], watch)))
+    monkeypatch.setattr(serve, "config_to_serve", lambda *_, **__: None)
     monkeypatch.setattr(serve, "_tls", lambda certificate, key: certificate)
     for flags in ([], ["--tls-cert-file", __file__, "-watch-config=true"]):
         CliRunner().invoke(serve.serve, ["--config", "c.yaml", *flags])

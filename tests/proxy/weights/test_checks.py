@@ -34,7 +34,7 @@ def test_the_sizes_of_tensor_types_are_ggmls():
 
 
 def test_a_real_model_is_whole_and_its_size_is_told_exactly(weights):
-    assert our_gguf.least_size(weights) == weights.stat().st_size
+    assert our_gguf.read(weights).least_size == weights.stat().st_size
 
 
 def test_a_gguf_cut_anywhere_is_refused_and_named_by_check(tmp_path):

@@ -1,0 +1,148 @@
+"""An OpenAI-style engine's answer, whole or event by event, as Ollama's. Nothing here does I/O."""
+
+import json
+from dataclasses import dataclass, field
+from typing import Any
+
+import msgspec
+
+from proxy.body.json_text import decode_leniently
+from proxy.relay.messages import Broken
+from proxy.relay.usage import complaint_in
+
+Json = dict[str, Any]
+_MOST_CALLS, _LONGEST_CALLS = 1024, 16 * 2**20
+
+
+class _Function(msgspec.Struct):
+    name: str | None = None
+    arguments: str | Json | None = None
+
+
+class _Fragment(msgspec.Struct):
+    index: int | None = None
+    id: str | None = None
+    function: _Function | None = None
+
+
+class _Delta(msgspec.Struct):
+    content: str | None = None
+    reasoning_content: str | None = None
+    reasoning: str | None = None
+    tool_calls: list[_Fragment] | None = None
+
+
+class _Logprobs(msgspec.Struct):
+    content: list[Json] | None = None
+
+
+class _Choice(msgspec.Struct):
+    delta: _Delta | None = None
+    message: _Delta | None = None
+    text: str | None = None
+    logprobs: _Logprobs | None = None
+    finish_reason: str | None = None
+
+
+class _Event(msgspec.Struct):
+    choices: list[_Choice] | None = None
+    error: Any = None
+    # As llama.cpp's /infill has them.
+    content: str | None = None
+    stop: bool = False
+    stop_type: str | None = None
+
+
+_EVENT = msgspec.json.Decoder(_Event)
+
+
+@dataclass
+class _Call:
+    id: str = ""
+    name: str = ""
+    arguments: list[str] = field(default_factory=list)
+
+
+class EngineError(Broken):
+    """The engine said, inside its stream, that it has failed."""
+
+
+class Translation:
+    def __init__(self, *, is_chat: bool, top_logprobs: int) -> None:
+        self.finish_reason: str | None = None
+        self._is_chat, self._top_logprobs = is_chat, top_logprobs
+        self._calls: dict[int, _Call] = {}
+        self._room = _LONGEST_CALLS
+
+    def said(self, content: str = "", thinking: str = "", calls: list[Json] | None = None) -> Json:
+        thought = {"thinking": thinking} if thinking else {}
+        if not self._is_chat:
+            return {"response": content, **thought}
+        called = {"tool_calls": calls} if calls else {}
+        return {"message": {"role": "assistant", "content": content, **thought, **called}}
+
+    def of_event(self, data: bytes) -> Json | None:
+        """None if it adds nothing to show. Raises `Broken`."""
+        content, thinking, more = self._take(data)
+        return self.said(content, thinking) | more if content or thinking or more else None
+
+    def of_whole(self, data: bytes) -> Json:
+        content, thinking, more = self._take(data)
+        return self.said(content, thinking, self.calls()) | more
+
+    def calls(self) -> list[Json]:
+        """Once the answer has ended. One that a limit cut short is left out."""
+        whole = []
+        for index, call in enumerate(self._calls.values()):
+            text = "".join(call.arguments)
+            try:
+                arguments = msgspec.json.decode(text.strip() or "{}", type=Json)
+            except (ValueError, RecursionError):
+                if self.finish_reason == "length":
+                    continue
+                raise Broken(f"its call of {call.name} has no JSON object: {text[:200]}") from None
+            function = {"index": index, "name": call.name, "arguments": arguments}
+            whole.append({"id": call.id or f"call_{index}", "function": function})
+        return whole
+
+    def _take(self, data: bytes) -> tuple[str, str, Json]:
+        event = _decoded(data)
+        if event.error:
+            raise EngineError(complaint_in(data))
+        if not event.choices:
+            if event.stop:
+                self.finish_reason = "length" if event.stop_type == "limit" else "stop"
+            return event.content or "", "", {}
+        choice = event.choices[0]
+        delta = choice.delta or choice.message or _Delta(choice.text)
+        self.finish_reason = choice.finish_reason or self.finish_reason
+        for place, fragment in enumerate(delta.tool_calls or ()):
+            self._gather(fragment, place)
+        chances = choice.logprobs and choice.logprobs.content
+        more = {"logprobs": [self._chance(its) for its in chances]} if chances else {}
+        return delta.content or "", delta.reasoning_content or delta.reasoning or "", more
+
+    def _gather(self, fragment: _Fragment, place: int) -> None:
+        if (index := fragment.index) is None:  # Then a new call is known by its id.
+            index = len(self._calls) if fragment.id or place else max(len(self._calls) - 1, 0)
+        call, function = self._calls.setdefault(index, _Call()), fragment.function or _Function()
+        given = function.arguments or ""
+        call.id, call.name = call.id or fragment.id or "", call.name or function.name or ""
+        call.arguments.append(given if isinstance(given, str) else json.dumps(given))
+        self._room -= len(call.arguments[-1]) + 1
+        if self._room < 0 or len(self._calls) > _MOST_CALLS:
+            raise Broken("its tool calls never end")
+
+    def _chance(self, told: Json) -> Json:
+        others = told.get("top_logprobs")
+        others = others[: self._top_logprobs] if isinstance(others, list) else []
+        return {key: told.get(key) for key in ("token", "logprob", "bytes")} | (
+            {"top_logprobs": others} if others else {}
+        )
+
+
+def _decoded(data: bytes) -> _Event:
+    try:
+        return decode_leniently(data, _EVENT)
+    except (ValueError, RecursionError) as error:
+        raise Broken(f"its answer is not as OpenAI's: {error}") from None

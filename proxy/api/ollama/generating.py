@@ -1,0 +1,197 @@
+"""POST /api/chat and /api/generate."""
+
+import asyncio
+from collections.abc import Iterator
+from contextlib import suppress
+from datetime import UTC, datetime
+from time import monotonic
+
+import msgspec
+from aiohttp import web
+
+from proxy.api.ollama import requests
+from proxy.api.ollama.answers import Json, Translation
+from proxy.api.ollama.exchange import Exchange, TooLong, nanoseconds, raise_for_refusal, read
+from proxy.api.ollama.requests import Generation, Message
+from proxy.config.engine_command import Kind
+from proxy.errors import Failure, bad_request
+from proxy.relay.events import EventReader
+from proxy.relay.messages import Broken, Collector, Head
+from proxy.relay.usage import timings_in
+from proxy.router import Request
+from proxy.web.client_sink import ClientSink
+from proxy.web.context import Context, json_response
+
+LINES = [(b"Content-Type", b"application/x-ndjson"), (b"X-Accel-Buffering", b"no")]
+_MOST_TRIES = 6
+_MESSAGES_ON_THE_LOOP = 64
+_LONGEST_ANSWER = 64 * 2**20
+
+
+async def chat(context: Context) -> web.StreamResponse:
+    asked = await read(context, Generation)
+    return await _Generating(context, asked, is_chat=True).answer(asked.messages or [])
+
+
+async def generate(context: Context) -> web.StreamResponse:
+    asked = await read(context, Generation)
+    messages = [Message("user", asked.prompt, images=asked.images)] * bool(
+        asked.prompt or asked.images
+    )
+    messages = messages and requests.with_system_prompt(messages, asked.system or "")
+    return await _Generating(context, asked, is_chat=False).answer(messages)
+
+
+class _Generating:
+    """Also the sink for the engine's answer, which it passes on line by line if it may."""
+
+    def __init__(self, context: Context, asked: Generation, *, is_chat: bool) -> None:
+        self._asked, self._is_chat, self._streams = asked, is_chat, asked.stream is not False
+        self._exchange = Exchange(context, asked)
+        self._translation = Translation(is_chat=is_chat, top_logprobs=asked.top_logprobs or 0)
+        self._client, self._has_begun = ClientSink(context, relayed=False), False
+        self._events, self._whole = EventReader(), Collector(_LONGEST_ANSWER)
+        self._is_in_events = False
+        self._interval, self._last_line = context.config.heartbeat * self._streams, monotonic()
+        self._timer: asyncio.TimerHandle | None = None
+
+    async def answer(self, messages: list[Message]) -> web.StreamResponse:
+        exchange = self._exchange
+        if not messages:
+            reason = "unload" if exchange.ttl == 0 else "load"
+            await (exchange.unload() if exchange.ttl == 0 else exchange.load())
+            return json_response(
+                self._line(self._translation.said(), done=True, done_reason=reason)
+            )
+        if exchange.can.embeds or exchange.can.reranker:
+            route = "chat" if self._is_chat else "generate"
+            raise bad_request(f'"{self._asked.wanted}" does not support {route}')
+        try:
+            self._beat()
+            last = self._last_line_of(await self._send(messages))
+        except Failure as failure:
+            if not self._has_begun:
+                raise
+            last = {"error": failure.message}
+        finally:
+            if self._timer:
+                self._timer.cancel()
+        if not self._streams:
+            return json_response(last)
+        self._write(last)
+        return await self._client.finish()
+
+    async def _send(self, messages: list[Message]) -> Request:
+        """As Ollama does, it drops the oldest messages of a chat that has grown too long."""
+        spec = self._exchange.spec
+        own_prompt = spec.found.system_prompt if spec and spec.found else ""
+        messages, tries = requests.with_system_prompt(messages, own_prompt), _MOST_TRIES
+        while True:
+            is_small = len(messages) < _MESSAGES_ON_THE_LOOP and not any(m.images for m in messages)
+            path, body = (
+                self._for_the_engine(messages)
+                if is_small
+                else await asyncio.to_thread(self._for_the_engine, messages)
+            )
+            request = await self._exchange.send(path, body, self, streams=self._streams)
+            try:
+                raise_for_refusal(self._whole)
+                return request
+            except TooLong as refusal:
+                if self._asked.truncate is False or not (tries := tries - 1):
+                    raise
+                fewer = await asyncio.to_thread(
+                    requests.without_the_oldest, messages, refusal.share
+                )
+                if not fewer:
+                    raise
+                messages = fewer
+
+    def _for_the_engine(self, messages: list[Message]) -> tuple[str, bytes]:
+        asked, spec = self._asked, self._exchange.spec
+        if self._is_chat or not (requests.is_raw(asked) or asked.suffix):
+            path, fields = "/v1/chat/completions", requests.as_chat(asked, messages)
+        elif asked.suffix and spec and spec.command.kind is Kind.LLAMA_CPP:
+            path, fields = "/infill", requests.as_infill(asked)
+        else:
+            path, fields = "/v1/completions", requests.as_completion(asked)
+        return path, msgspec.json.encode({"model": self._exchange.name, **fields})
+
+    def _last_line_of(self, request: Request) -> Json:
+        translation = self._translation
+        try:
+            if not self._is_in_events:
+                said = translation.of_whole(bytes(self._whole.body))
+            else:
+                said = self._end_of_the_events()
+        except Broken as error:
+            raise Failure(
+                502, "engine_error", f'"{request.model}" failed to answer: {error}'
+            ) from None
+        if self._streams and said != translation.said():  # Some clients take no text from the last.
+            self._write(self._line(said, done=False))
+            said = translation.said()
+        reason = "length" if translation.finish_reason == "length" else "stop"
+        counts = dict(_counts(request))
+        return self._line(
+            said, done=True, done_reason=reason, **self._exchange.durations(), **counts
+        )
+
+    def _end_of_the_events(self) -> Json:
+        self.write(b"\n")
+        if not (self._translation.finish_reason or self._events.is_done):
+            raise Broken("its stream ended before its answer did")
+        return self._translation.said(calls=self._translation.calls())
+
+    # As a sink
+
+    def start(self, head: Head) -> None:
+        self._whole = Collector(_LONGEST_ANSWER)
+        self._whole.start(head)
+        self._is_in_events = head.status == 200 and head.is_event_stream and self._streams
+
+    def write(self, data: bytes) -> bool:
+        if not self._is_in_events:
+            return self._whole.write(data)
+        may_go_on = True
+        for event in self._events.feed(data):
+            if said := self._translation.of_event(event):
+                may_go_on = self._write(self._line(said, done=False))
+        return may_go_on
+
+    async def drain(self) -> None:
+        await self._client.drain()
+
+    def _line(self, said: Json, **more: object) -> Json:
+        return {"model": self._asked.wanted, "created_at": datetime.now(UTC), **said, **more}
+
+    def _write(self, line: Json) -> bool:
+        if not self._has_begun:
+            self._has_begun = True
+            self._client.start(Head(200, list(LINES)))
+        self._last_line = monotonic()
+        return self._client.write(msgspec.json.encode(line) + b"\n")
+
+    def _beat(self) -> None:
+        """These lines have no comments, so the heartbeat is one without text."""
+        if not self._interval:
+            return
+        if monotonic() - self._last_line >= self._interval:
+            with suppress(ConnectionError):
+                self._write(self._line(self._translation.said(), done=False))
+        delay = max(self._last_line + self._interval - monotonic(), 0.01)
+        self._timer = asyncio.get_running_loop().call_later(delay, self._beat)
+
+
+def _counts(request: Request) -> Iterator[tuple[str, int]]:
+    """Where the engine tells no times, they are taken by our own clock."""
+    response, granted = request.response, request.granted
+    tokens, timings = response.tokens(), timings_in(response.end)
+    first_token = response.first_byte if response.head.is_event_stream else granted
+    reading, writing = first_token - granted, request.ended - first_token
+    if timings and timings.prompt_ms and timings.predicted_ms:
+        reading, writing = timings.prompt_ms / 1000, timings.predicted_ms / 1000
+    yield "prompt_eval_count", tokens.prompt
+    yield "prompt_eval_duration", nanoseconds(reading)
+    yield "eval_count", tokens.completion
+    yield "eval_duration", nanoseconds(writing)

@@ -1,0 +1,136 @@
+"""Ollama's store: a manifest for each name, whose layers lie among the blobs."""
+
+import codecs
+import os
+import re
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import msgspec
+
+from proxy.config.findings import Skipped
+from proxy.weights.stores.folders import walk
+from proxy.weights.stores.found import Found, Inspector, Unfit, size_of
+from proxy.weights.stores.ollama_options import sampling_fields
+from proxy.weights.summary import Summary
+
+_LIBRARY = ("registry.ollama.ai", "library")
+_LAYER = "application/vnd.ollama.image."
+_LONGEST_TEXT = 2**20
+_UNKNOWN_TO_LLAMA_CPP = (
+    *("gptoss", "qwen25vl", "deepseekocr", "glmocr", "glm4moelite", "olmo3", "nemotron_h_omni"),
+    "mllama",
+)
+_CONVERTED_ITS_OWN_WAY = (
+    *(
+        "gemma3",
+        "gemma3n",
+        "gemma4",
+        "gemma-embedding",
+        "mistral3",
+        "llama4",
+        "qwen35",
+        "qwen35moe",
+    ),
+    *("qwen3vl", "qwen3vlmoe", "qwen3next", "lfm2", "laguna", "nemotron_h_moe"),
+)
+_ALSO_CONVERTED = ("embeddinggemma", "snowflake-arctic-embed2")
+_ADVICE = '"swapyard pull" can fetch the same model from Hugging Face'
+_NO_TEMPLATE = "its file has no chat template, so llama.cpp uses ChatML in place of Ollama's"
+
+
+class _Layer(msgspec.Struct, rename="camel"):
+    media_type: str
+    digest: str
+    size: int = 0
+
+
+class _Manifest(msgspec.Struct):
+    layers: list[_Layer] | None = None
+
+
+def is_a_store(folder: Path) -> bool:
+    return all(map(os.path.isdir, (folder / "manifests", folder / "blobs")))
+
+
+def models_in(root: Path, inspector: Inspector) -> Iterator[Found | Skipped]:
+    for folder, tags in walk(root / "manifests"):
+        parts = folder.relative_to(root / "manifests").parts
+        for tag in tags if len(parts) == 3 else ():
+            usual = 2 if parts[:2] == _LIBRARY else 1 if parts[0] == _LIBRARY[0] else 0
+            name = f"{'/'.join(parts[usual:])}:{tag}"
+            try:
+                yield _model(name, folder / tag, root, inspector, in_library=usual == 2)
+            except Unfit as reason:
+                yield Skipped(name, str(reason))
+
+
+def _model(
+    name: str, manifest: Path, root: Path, inspector: Inspector, *, in_library: bool
+) -> Found:
+    try:
+        layers = msgspec.json.decode(_content(manifest), type=_Manifest).layers or []
+    except (ValueError, RecursionError):
+        raise Unfit("its manifest cannot be read") from None
+
+    def blobs(kind: str) -> list[Path]:
+        return [_blob(layer, root) for layer in layers if layer.media_type == _LAYER + kind]
+
+    if not (weights := blobs("model")):
+        raise Unfit("it has no GGUF weights here, as it runs in the cloud or on another engine")
+    summary = inspector.summary_of(weights[0])
+    if cause := _why_llama_cpp_cannot_load(summary, name, in_library=in_library):
+        raise Unfit(f"llama.cpp cannot load it, as {cause}; {_ADVICE}")
+    projector = next(iter(blobs("projector")), None)
+    lacks_a_template = not (summary.is_partial or summary.template or summary.embeds)
+    return Found(
+        key=f"ollama:{name}",
+        names=[name, f"ollama/{name}"],
+        aliases=[name.removesuffix(":latest")],
+        file=weights[0],
+        size=size_of(weights[0]) + size_of(projector),
+        summary=summary,
+        projector=projector,
+        adapters=blobs("adapter"),
+        defaults=_defaults(blobs("params")),
+        system_prompt=b"".join(map(_content, blobs("system")[-1:])).decode(errors="replace"),
+        caveat=_NO_TEMPLATE * lacks_a_template,
+    )
+
+
+def _why_llama_cpp_cannot_load(summary: Summary, name: str, *, in_library: bool) -> str:
+    architecture = summary.architecture
+    if architecture in _UNKNOWN_TO_LLAMA_CPP:
+        return f'only Ollama knows the architecture "{architecture}"'
+    if summary.has_an_encoder:
+        return "Ollama has put its encoder for images or sound into the same file"
+    if in_library and (architecture in _CONVERTED_ITS_OWN_WAY or name.startswith(_ALSO_CONVERTED)):
+        return f'Ollama lays its "{architecture}" files out in a way of its own'
+    return ""
+
+
+def _blob(layer: _Layer, root: Path) -> Path:
+    if not re.fullmatch(r"sha256[:-][0-9a-fA-F]{64}", layer.digest):
+        raise Unfit("its manifest names a blob that cannot be one")
+    blob = root / "blobs" / layer.digest.replace(":", "-")
+    if not os.path.isfile(blob) or size_of(blob) < layer.size:
+        raise Unfit("its download is unfinished, or a blob of it is missing")
+    return blob
+
+
+def _defaults(params: list[Path]) -> dict[str, Any]:
+    with suppress(ValueError, RecursionError, IndexError):
+        return sampling_fields(msgspec.json.decode(_content(params[-1]), type=dict[str, Any]))
+    return {}
+
+
+def _content(file: Path) -> bytes:
+    if not os.path.isfile(file):
+        raise Unfit(f"{file.name} is no file")
+    try:
+        with file.open("rb") as opened:
+            return opened.read(_LONGEST_TEXT).removeprefix(codecs.BOM_UTF8)
+    except OSError as error:
+        raise Unfit(f"it cannot be read: {error.strerror}") from None

@@ -1,0 +1,140 @@
+"""A user with no config: their stores, their apps, and `swapyard run`."""
+
+import asyncio
+import json
+import math
+import os
+import re
+import subprocess
+import sys
+from contextlib import suppress
+from pathlib import Path
+
+import ollama
+import pytest
+from langchain_ollama import ChatOllama, OllamaEmbeddings
+
+from tests.support.ggufs import write_as_embedder
+from tests.support.real import user
+from tests.support.yard import SWAPYARD, needs, swapyard, until
+
+CHAT, EMBEDDER = "org/Smol-GGUF:Q4_1", "smol-embed:latest"
+BRIEF, COUNT = {"temperature": 0, "num_predict": 6}, user("Count to ten.")
+FOR_NODE = Path(sys.prefix, "node")
+
+pytestmark = pytest.mark.xdist_group("no config")
+
+
+@pytest.fixture(scope="module")
+def embedder(tmp_path_factory, weights):
+    return write_as_embedder(tmp_path_factory.mktemp("embedder") / "e.gguf", weights)
+
+
+@pytest.fixture
+def stores(home, weights, embedder, monkeypatch):
+    monkeypatch.setenv("LLAMA_ARG_THREADS", "1")
+    home.in_hub("org/Smol-GGUF", weights.name, weights.read_bytes())
+    home.in_ollama("smol-embed/latest", model=embedder.read_bytes())
+
+
+@pytest.fixture
+async def host(yard, stores):
+    await yard.launch("--ollama", "0", "--ctx-size", "1024")
+    return re.search(r"Ollama's API is at (\S+)", yard.output.read_text())[1]
+
+
+async def test_ollamas_client_for_python(yard, host):
+    assert "found 1 model in" in yard.output.read_text()
+    async with ollama.AsyncClient(host) as client:
+        assert [model.model for model in (await client.list()).models] == [CHAT, EMBEDDER]
+        assert (await client.show(CHAT)).modelinfo["llama.context_length"] == 1024
+        assert (await client.show(EMBEDDER)).capabilities == ["embedding"]
+
+        whole = await client.chat(CHAT, COUNT, options=BRIEF)
+        parts = [part async for part in await client.chat(CHAT, COUNT, options=BRIEF, stream=True)]
+        assert "".join(part.message.content for part in parts) == whole.message.content != ""
+        assert (parts[-1].eval_count, parts[-1].done_reason) == (6, "length")
+        assert parts[-1].prompt_eval_count == whole.prompt_eval_count > 6
+        assert (await yard.echo("org/Smol-GGUF", messages=COUNT, max_tokens=1))["model"] == CHAT
+
+        schema = {"type": "object", "properties": {"ok": {"type": "boolean"}}, "required": ["ok"]}
+        shaped = await client.generate(CHAT, "Fine?", format=schema, options={"temperature": 0})
+        assert type(json.loads(shaped.response)["ok"]) is bool
+        assert (await client.generate(CHAT, "1, 2, 3,", raw=True, options=BRIEF)).response[
+            :3
+        ] == " 4,"
+        long = [
+            *(user("A long story. " * 60) + [{"role": "assistant", "content": "Yes."}]) * 8,
+            *COUNT,
+        ]
+        assert 200 < (await client.chat(CHAT, long, options=BRIEF)).prompt_eval_count < 1024
+
+        short, cut = (await client.embed(EMBEDDER, ["a", "word " * 2000], dimensions=64)).embeddings
+        assert (len(short), math.hypot(*cut)) == (64, pytest.approx(1))
+        assert math.hypot(*(await client.embeddings(EMBEDDER, "a")).embedding) > 2
+        with pytest.raises(ollama.ResponseError, match="does not support chat"):
+            await client.chat(EMBEDDER, COUNT)
+
+        assert [model.model for model in (await client.ps()).models] == [CHAT, EMBEDDER]
+        await client.generate(CHAT, keep_alive=0)
+        assert [model.model for model in (await client.ps()).models] == [EMBEDDER]
+
+
+@needs((FOR_NODE / "node_modules/ollama").exists(), "install npm, and run scripts/test")
+async def test_ollamas_client_for_javascript(host):
+    command = ["node", Path(__file__).with_name("ollama.mjs"), FOR_NODE, host, CHAT, EMBEDDER]
+    told = json.loads(await asyncio.to_thread(subprocess.check_output, command, timeout=100))
+    assert told.pop("whole") == told.pop("streamed") != ""
+    assert told == {"listed": [CHAT, EMBEDDER], "sizes": [576, 576], "loaded": [EMBEDDER]}
+
+
+async def test_langchain(yard, host):
+    def use():
+        chat = ChatOllama(model=CHAT, base_url=host, validate_model_on_init=True, **BRIEF)
+        whole = chat.invoke("Count to ten.")
+        assert "".join(part.content for part in chat.stream("Count to ten.")) == whole.content != ""
+        assert whole.usage_metadata["output_tokens"] == 6
+        vectors = OllamaEmbeddings(model="smol-embed", base_url=host).embed_documents(["a", "b"])
+        assert list(map(len, vectors)) == [576, 576]
+        ChatOllama(model=CHAT, base_url=host, keep_alive=0, **BRIEF).invoke("Bye.")
+
+    await asyncio.to_thread(use)
+    await yard.reaches({EMBEDDER: "ready"})
+
+
+async def test_run_answers_a_pipe_through_a_running_server_or_its_own(yard, stores, monkeypatch):
+    monkeypatch.setenv("LLAMA_ARG_N_PREDICT", "5")
+    own = swapyard("run", "--ctx-size", 512, CHAT, "Finish this:", input="One, two,")
+    assert (own.returncode, own.stderr, bool(own.stdout.strip())) == (0, "", True)
+    assert "[INFO]" not in own.stdout
+    assert "did you mean" in swapyard("run", "--ctx-size", 512, "org/smol", "Hi", input="").stderr
+
+    await yard.launch("--ctx-size", "512")
+    assert swapyard("run", "--url", yard.url, CHAT, input="Hi").returncode == 0
+    assert await yard.running() == {CHAT: "ready"}
+
+
+async def test_run_chats_in_a_terminal(yard):
+    pty = pytest.importorskip("pty")
+    await yard.start("a", captureBuffer=1)
+    ours, theirs = pty.openpty()
+    command = [SWAPYARD, "run", "--url", yard.url, "a"]
+    with subprocess.Popen(command, stdin=theirs, stdout=theirs, stderr=theirs) as process:
+        os.set_blocking(ours, False)
+        screen = bytearray()
+
+        def prompts():
+            with suppress(BlockingIOError):
+                screen.extend(os.read(ours, 4096))
+            return screen.count(b">>> ") + screen.count(b"... ")
+
+        for count, line in enumerate(["one", '"""two', 'lines"""', "/bye"], 1):
+            await until(lambda count=count: prompts() >= count)
+            os.write(ours, f"{line}\n".encode())
+        await until(lambda: process.poll() is not None)
+    for end in ours, theirs:
+        os.close(end)
+    newest = (await yard.http.get("/api/activity")).json()["data"][0]["id"]
+    sent = json.loads((await yard.http.get(f"/api/activity/{newest}")).json()["request"]["body"])
+    assert [message["content"] for message in sent["messages"]] == ["one", "aa", "two\nlines"]
+    assert process.returncode == 0
