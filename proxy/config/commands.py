@@ -46,6 +46,8 @@ def option(argv: Sequence[str], *flags: str) -> str | None:
     """The last value given for one of `flags`, as `--flag value` or `--flag=value`."""
     value = None
     for index, argument in enumerate(argv):
+        if argument[:1] != "-":
+            continue
         flag, equals, attached = argument.partition("=")
         if plain_flag(flag) in flags:
             value = attached if equals else next(iter(argv[index + 1 : index + 2]), None)

@@ -2,6 +2,7 @@
 
 import os
 import re
+from collections import ChainMap
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -84,6 +85,8 @@ class EngineCommand:
     container: ContainerCommand | None = None
     is_elsewhere: bool = False
     """Its paths and processes are not this machine's."""
+    own_env: Mapping[str, str] = field(default_factory=dict)
+    """The part of `env` that is not swapyard's own."""
 
     def option(self, *flags: str, env: str = "") -> str | None:
         """llama.cpp takes most flags from a variable too."""
@@ -107,7 +110,8 @@ class EngineCommand:
 def engine_command(argv: Sequence[str], env: Mapping[str, str]) -> EngineCommand:
     argv = _without_its_shell(argv)
     start = _past_wrappers(argv)
-    env = {**os.environ, **env, **_assignments(argv[:start])}
+    own = {**env, **_assignments(argv[:start])}
+    env = ChainMap(own, os.environ)
     if container := container_command(argv):
         passed = container.values("-e", "--env")
         inside = {name: env[name] for name in passed if name in env} | _assignments(passed)
@@ -115,7 +119,8 @@ def engine_command(argv: Sequence[str], env: Mapping[str, str]) -> EngineCommand
         return EngineCommand(_kind_in_container(words), words, inside, container, True)
     words = tuple(argv[start:])
     elsewhere = any(_name(word) in _ELSEWHERE for word in (*argv[:3], *words[:1]))
-    return EngineCommand(Kind.OTHER if elsewhere else _kind(words), words, env, None, elsewhere)
+    kind = Kind.OTHER if elsewhere else _kind(words)
+    return EngineCommand(kind, words, env, None, elsewhere, own)
 
 
 def container_command(argv: Sequence[str]) -> ContainerCommand | None:
@@ -127,6 +132,8 @@ def container_command(argv: Sequence[str]) -> ContainerCommand | None:
 
 def only_idles(command: str) -> bool:
     """`sleep infinity` and its like, which stand in for a server that runs by itself."""
+    if "sleep" not in command and "tail" not in command:
+        return False
     with suppress(ValueError):
         argv = split(command)
         text = argv[at] if (at := _script_at(argv)) else " ".join(argv[_past_wrappers(argv) :])

@@ -93,9 +93,10 @@ def _with_prompt_cache(
     is_its_own = "prompt_cache" in model.model_fields_set
     if not (argv and (model.prompt_cache if is_its_own else settings.prompt_cache)):
         return model, argv
-    command, cached = engine_command(argv, {}), model.model_copy(update={"prompt_cache": True})
+    cached = model.model_copy(update={"prompt_cache": True})
     if "${CACHE_DIR}" in " ".join([*argv, *model.env]):
         return cached, argv
+    command = engine_command(argv, {})
     has_prompts = not command.has("--embedding", "--embeddings", "--rerank", "--reranking")
     if command.kind is Kind.LLAMA_CPP and has_prompts and not model.ray:
         if command.has("--slot-save-path"):

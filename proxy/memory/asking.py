@@ -82,19 +82,14 @@ class Asker:
     def devices(self, model: ModelSpec) -> list[Device] | None:
         """All that its engine could use, were none hidden. None unless that is llama.cpp."""
         command = model.command
-        if not _may_be_asked(model):
+        if command.kind is not Kind.LLAMA_CPP or command.is_elsewhere or model.settings.ray:
             return None
         program = command.words[: command.words.index("engine") + 1 if _is_ours(command) else 1]
         rpc = command.option("--rpc")
-        env = {
-            name: value
-            for name, value in command.env.items()
-            if name == "LLAMA_ARG_RPC" or not (name in HIDING or name.startswith("LLAMA_ARG_"))
-        }
         words = (*program, *(("--rpc", rpc) if rpc else ()), "--list-devices")
-        command = replace(command, words=words, env=env | IN_OUR_ORDER)
-        if (key := repr((words, env))) not in self._listings:
-            self._listings[key] = self._list(command)
+        if (key := repr((words, _for_a_list(command.own_env)))) not in self._listings:
+            listing = replace(command, words=words, env=_for_a_list(command.env) | IN_OUR_ORDER)
+            self._listings[key] = self._list(listing) if _may_be_asked(command) else None
         return self._listings[key]
 
     def dry_run(self, model: ModelSpec, command: EngineCommand, devices: object) -> DryRun:
@@ -195,10 +190,15 @@ def as_launched(model: ModelSpec, instance: int, site: LaunchSite | None = None)
     return engine_command([fill(word, macros) for word in site.argv], env)
 
 
-def _may_be_asked(model: ModelSpec) -> bool:
-    command = model.command
-    if command.kind is not Kind.LLAMA_CPP or command.is_elsewhere or model.settings.ray:
-        return False
+def _for_a_list(env: Mapping[str, str]) -> dict[str, str]:
+    return {
+        name: value
+        for name, value in env.items()
+        if name == "LLAMA_ARG_RPC" or not (name in HIDING or name.startswith("LLAMA_ARG_"))
+    }
+
+
+def _may_be_asked(command: EngineCommand) -> bool:
     program = program_of(command)
     # A script of a like name, such as llama-server-restart, may do anything.
     is_plain = _is_ours(command) or Path(command.words[0]).name == "llama-server"
