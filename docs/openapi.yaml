@@ -263,6 +263,7 @@ components:
         name: *string
         aliases: *strings
         state: *state
+        chats: {type: boolean, description: False for a model that is known to give no text.}
         state_for: *number
         in_flight: *integer
         waiting: *integer

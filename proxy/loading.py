@@ -7,7 +7,7 @@ from dataclasses import replace
 from proxy.config import Config, Source
 from proxy.config.compat import warn_if_it_seems_needed
 from proxy.config.loader import resolve
-from proxy.config.problems import Report
+from proxy.config.problems import Report, no_such_model
 from proxy.config.resolved import Budget, SwapperPlan
 from proxy.memory.asking import Asker, Freshness
 from proxy.memory.budget import check_budget, size_budget
@@ -59,7 +59,13 @@ def with_found_models(
     wanted = config.settings.discover
     if not wanted.is_on:
         return config, report
-    config, report = resolve(texts, environ, search(config.settings, config.own_names, patience))
+    findings = search(config.settings, config.own_names, patience)
+    config, report = resolve(texts, environ, findings)
+    while absent := sorted(report.unknown_models - {*findings.absent}):
+        findings.absent += absent
+        config, report = resolve(texts, environ, findings)
+    for name in findings.absent:
+        report.warn(["discover"], no_such_model(name, config.ids.keys() - findings.absent))
     for index, folder in enumerate(wanted.folders):
         if not os.path.isdir(os.path.expanduser(folder)):
             report.warn(["discover", "folders", index], f"{folder} is not a folder")

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import msgspec
 
-from proxy.body.json_text import decode
+from proxy.body import json_text
 
 _PREFIX = 1024
 _IMAGE_TOKENS = 2048
@@ -40,7 +40,7 @@ ANSWER_LIMITS = ("max_tokens", "max_completion_tokens", "max_output_tokens", "n_
 def conversation_of(body: bytes) -> Conversation | None:
     """A conversation is known by its beginning: all up to the user's first message."""
     try:
-        request = decode(body, _PROMPT)
+        request = json_text.decode(body, _PROMPT)
         if request.prompt_cache_key:
             return Conversation(zlib.crc32(request.prompt_cache_key.encode()), continues=True)
         messages = request.messages
@@ -64,7 +64,7 @@ def estimate_tokens(body: bytes) -> int:
     """
     limits = []
     with suppress(ValueError, RecursionError):
-        fields = decode(body, _ANYTHING)
+        fields = json_text.decode(body, _ANYTHING)
         limits = [fields.get(name) for name in ANSWER_LIMITS]
         body = msgspec.json.encode(fields)  # Undoes \\u escapes.
     answer = max([0, *(limit for limit in limits if isinstance(limit, int | float))])
@@ -72,4 +72,19 @@ def estimate_tokens(body: bytes) -> int:
     dense = text.translate(None, f"{string.ascii_lowercase} ".encode())
     return int(
         math.ceil((len(text) - len(dense)) / 3) + len(dense) + images * _IMAGE_TOKENS + answer
+    )
+
+
+def with_system_prompt(body: bytes, prompt: str) -> bytes:
+    """Unless its messages begin with one, or are not as they should be."""
+    messages = bytes(json_text.fields(body).get("messages", b""))
+    first = next(json_text.spans(messages), None) if messages.startswith(b"[") else None
+    if not first or messages[first.start] != ord("{"):
+        return body
+    role = json_text.fields(messages[first.start : first.end]).get("role", b"")
+    if bytes(role) in (b'"system"', b'"developer"'):
+        return body
+    opening = msgspec.json.encode({"role": "system", "content": prompt})
+    return json_text.edited(
+        body, [json_text.Edit(["messages"], b"[%b,%b" % (opening, messages[1:]))]
     )

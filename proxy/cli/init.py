@@ -21,21 +21,21 @@ from proxy.weights.stores.search import engine_for, search
 
 @click.command()
 @click.argument(
-    "folders",
+    "folder",
     metavar="[DIR]...",
     nargs=-1,
     type=click.Path(exists=True, file_okay=False, path_type=Path),
 )
 @click.option("-o", "--output", default="config.yaml", type=click.Path(path_type=Path))
 @context_option
-def init(folders: tuple[Path, ...], output: Path, ctx_size: int | None) -> None:
+def init(folder: tuple[Path, ...], output: Path, ctx_size: int | None) -> None:
     """Write a config for the models on this machine, or for those under DIR."""
-    config = config_with_found_models(found_in(folders, ctx_size), patience=math.inf)
+    config = config_with_found_models(found_in(folder, ctx_size), patience=math.inf)
     ggufs = dict(sorted(search(config.settings, (), engine="${llama}").entries.items()))
     for_vllm = {
         f"{name}-vllm" if name in config.ids else name: entry
-        for folder in folders
-        for name, entry in entries_for_vllm(folder.absolute()).items()
+        for each in folder
+        for name, entry in entries_for_vllm(each.absolute()).items()
     }
     if not ggufs and not for_vllm:
         raise nothing_found(config)

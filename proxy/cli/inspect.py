@@ -10,7 +10,7 @@ from proxy.cli.options import config_errors_end_the_command, config_options, sou
 from proxy.cli.plan import listen_option, planner_for, size_all
 from proxy.config import Config, ConfigError, Source
 from proxy.config.export import json_schema, resolved_json
-from proxy.config.names import no_such_model
+from proxy.config.problems import no_such_model
 from proxy.loading import load_text
 from proxy.memory.asking import Asker, Freshness
 from proxy.memory.planner import Planner

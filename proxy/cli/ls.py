@@ -28,7 +28,7 @@ def ls(as_json: bool, **where: Any) -> None:
     """List the models that would be served, and the files that would not."""
     config = config_with_found_models(source_of(**where), patience=float("inf"))
     room = room_in(config.settings.routing.router.settings.budget.devices)
-    models = [_row(spec, room) for _, spec in sorted(config.models.items())]
+    models = [_row(spec, room) for _, spec in sorted(config.models.items()) if not spec.is_absent]
     index().save()
     if as_json:
         skipped = [skipped._asdict() for skipped in config.findings.skipped]

@@ -37,6 +37,10 @@ def _say_what_it_is_called(file: Path) -> None:
     name = next((m.id for m in config.models.values() if file in named_paths(m)[:1]), None)
     click.echo(f"Fetched {file}")
     if name:
+        if Path("config.yaml").exists():
+            click.echo(
+                "For the config.yaml here to serve it, that needs discover: {stores: [huggingface]}"
+            )
         click.echo(f"Chat with it:  swapyard run {shlex.quote(name)}")
     else:
         click.echo('It is not served as a model; "swapyard ls" says why.')

@@ -110,6 +110,8 @@ def load(client: Client, model: str, as_json: bool) -> None:
 
 
 def _load_progress(model: dict[str, Any]) -> dict[str, Any]:
+    if model["state"] == "ready":
+        return {}
     if model["state"] != "starting":
         return {"description": f"{model['id']} waits for its turn"}
     if not (usual := model["load_time"]):

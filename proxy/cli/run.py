@@ -19,6 +19,7 @@ from proxy.relay.events import EventReader
 from proxy.relay.usage import complaint_in
 
 _TIME_TO_NOTICE_A_NEW_FILE = 3.0
+_HUBS_HOST = re.compile(r"^(https?://)?(hf|huggingface)\.co/")
 _CONTROL_CHARACTERS = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 _HELP = '/clear starts anew, /bye or Ctrl-D ends, and """ begins and ends several lines.'
 
@@ -56,9 +57,9 @@ def run(
         if not is_named and (any(where.values()) or not _is_a_swapyard(client)):
             own_server = import_module("proxy.cli.running").own_server  # It is slow to import.
             client = Client(*stack.enter_context(own_server(source_of(**where), api_key)))
+            model = _as_listed(client, model, patience=0)
         else:
-            _wait_until_listed(client, model)
-        client.call("GET", f"/v1/models/{quote(model, safe='')}")
+            model = _as_listed(client, model, _TIME_TO_NOTICE_A_NEW_FILE)
         if question:
             _answer(client, model, [*opening, {"role": "user", "content": question}])
         else:
@@ -74,16 +75,18 @@ def _is_a_swapyard(client: Client) -> bool:
         return False
 
 
-def _wait_until_listed(client: Client, model: str) -> None:
-    """It may have been pulled a moment ago."""
-    deadline = monotonic() + _TIME_TO_NOTICE_A_NEW_FILE
-    while monotonic() < deadline:
-        try:
-            client.call("GET", f"/v1/models/{quote(model, safe='')}")
-            return
-        except Refused as refusal:
-            if refusal.code != "model_not_found":
-                raise
+def _as_listed(client: Client, model: str, patience: float) -> str:
+    """It may have been pulled a moment ago, and by a name with the hub's host before it."""
+    deadline = monotonic() + patience
+    while True:
+        for name in dict.fromkeys([model, _HUBS_HOST.sub("", model)]):
+            try:
+                client.call("GET", f"/v1/models/{quote(name, safe='')}")
+                return name
+            except Refused as error:
+                refusal = error
+        if refusal.code != "model_not_found" or monotonic() >= deadline:
+            raise refusal
         sleep(0.2)
 
 

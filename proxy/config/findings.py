@@ -16,7 +16,6 @@ class Provenance(NamedTuple):
     size: int
     cache_name: str
     """Its prompt cache goes by this."""
-    system_prompt: str
     caveat: str
 
 
@@ -27,6 +26,14 @@ class Findings:
     provenance: dict[str, Provenance] = field(default_factory=dict)
     skipped: list[Skipped] = field(default_factory=list)
     folders: list[str] = field(default_factory=list)
+    absent: list[str] = field(default_factory=list, compare=False)
+    """Names that the config refers to, and whose files may yet come. Their requests fail."""
+
+    @property
+    def with_stand_ins(self) -> dict[str, dict[str, Any]]:
+        return self.entries | {
+            name: {"cmd": "absent ${PORT}", "unlisted": True} for name in self.absent
+        }
 
     def counts(self) -> Iterator[str]:
         for folder, count in Counter(its.folder for its in self.provenance.values()).items():

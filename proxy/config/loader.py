@@ -75,7 +75,7 @@ def resolve(
     report = Report(next(iter(texts)))
     _read_tree(texts, report)
     if findings:
-        found = planted({"models": findings.entries}, report.root.places["discover"])
+        found = planted({"models": findings.with_stand_ins}, report.root.places["discover"])
         report.root = merged(report.root, found, report)
     macros = Expander(environ, report)
     tree = macros.expand(Settings.known_keys(), ModelSettings.known_keys())

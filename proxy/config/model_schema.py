@@ -52,6 +52,9 @@ class Filters(Section):
     set_params_by_id: dict[str, FreeForm] = Field(default_factory=dict, alias="setParamsByID")
     """Parameters by the name requested. Each key becomes an alias."""
 
+    system_prompt: str = ""
+    """Opens each chat completion that has none of its own."""
+
     @property
     def stripped(self) -> list[str]:
         names = (self.strip_params or self.old_strip_params).split(",")

@@ -3,7 +3,7 @@
 from proxy.config import commands
 from proxy.config.compat import conventions_for
 from proxy.config.engine_command import Kind, engine_command, with_cache_folder
-from proxy.config.findings import Findings, Provenance
+from proxy.config.findings import Findings
 from proxy.config.macros import Expander
 from proxy.config.model_schema import ANY_DEVICE, Filters, ModelSettings, Peer
 from proxy.config.problems import Report
@@ -20,9 +20,7 @@ def resolve_models(
     for name, peer in settings.peers.items():
         _check_forwarding(peer, ["peers", name], report)
     return {
-        model_id: _resolve(
-            model_id, model, settings, macros, report, findings.provenance.get(model_id)
-        )
+        model_id: _resolve(model_id, model, settings, macros, report, findings)
         for model_id, model in settings.models.items()
     }
 
@@ -33,7 +31,7 @@ def _resolve(
     settings: Settings,
     macros: Expander,
     report: Report,
-    found: Provenance | None,
+    findings: Findings,
 ) -> ModelSpec:
     path = ["models", model_id]
     port = macros.ports.get(model_id)
@@ -80,7 +78,8 @@ def _resolve(
         secrets=report.env_used,
         is_external=model.is_external,
         conventions=conventions,
-        found=found,
+        found=findings.provenance.get(model_id),
+        is_absent=model_id in findings.absent,
     )
     if not spec.is_external:
         _check_container(spec, path, report)

@@ -3,15 +3,11 @@
 from collections import Counter
 from collections.abc import Collection, Mapping
 
-from proxy.config.problems import Report
+from proxy.config.problems import Report, no_such_model
 from proxy.config.resolved import ModelSpec
 from proxy.config.schema import Selector, Settings
 from proxy.config.tree import KeyPath
 from proxy.errors import suggestion
-
-
-def no_such_model(name: str, known: Collection[str]) -> str:
-    return f'there is no model "{name}"{suggestion(name, known)}'
 
 
 def local_names(
@@ -46,10 +42,10 @@ def check_references(
     for profile_id, profile in settings.profiles.items():
         for name, target in profile.pins.items():
             if target and target not in names:
-                report.error(["profiles", profile_id, "pins", name], no_such_model(target, names))
+                report.no_model(["profiles", profile_id, "pins", name], target, names)
     pinned = {name for profile in settings.profiles.values() for name in profile.pins}
     if settings.default_model and settings.default_model not in names | pinned:
-        report.error(["defaultModel"], no_such_model(settings.default_model, names))
+        report.no_model(["defaultModel"], settings.default_model, names)
     _check_keys(settings, {*settings.models, *(name for name in peers if "/" in name)}, report)
     hooks = settings.hooks
     if (first := hooks.on_startup.profile) and first not in settings.profiles:
@@ -83,7 +79,7 @@ def _check_selectors(settings: Settings, models: Collection[str], report: Report
             if target in settings.selectors:
                 report.error(path, f'"{target}" is a selector, and a target must be a model')
             elif target not in models:
-                report.error(path, no_such_model(target, models))
+                report.no_model(path, target, models)
 
 
 def _check_ranges(selector: Selector, path: KeyPath, report: Report) -> None:

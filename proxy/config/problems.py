@@ -1,9 +1,10 @@
 """Errors and warnings about a config, each with its file and line."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
 
 from proxy.config.tree import KeyPath, Place, Table, descend
+from proxy.errors import suggestion
 
 _SHORTEST_SECRET = 6
 
@@ -40,6 +41,7 @@ class Report:
         self.root = Table() if root is None else root
         self.problems: set[Problem] = set()
         self.env_used: dict[str, str] = {}
+        self.unknown_models: set[str] = set()
         self._file = file
         self._faulty: set[tuple[str | int, ...]] = set()
 
@@ -49,6 +51,10 @@ class Report:
     def error(self, path: KeyPath, message: str) -> None:
         self._faulty.add(tuple(path))
         self.add(self._place_of(path), f"{_dotted(path)}: {message}")
+
+    def no_model(self, path: KeyPath, name: str, known: Collection[str]) -> None:
+        self.unknown_models.add(name)
+        self.error(path, no_such_model(name, known))
 
     def warn(self, path: KeyPath, message: str) -> None:
         self.add(self._place_of(path), f"{_dotted(path)}: {message}", is_error=False)
@@ -67,6 +73,10 @@ class Report:
             place: Place = container.places[key]
             return place
         return Place(self._file)
+
+
+def no_such_model(name: str, known: Collection[str]) -> str:
+    return f'there is no model "{name}"{suggestion(name, known)}'
 
 
 def redacted(text: str, environ: Mapping[str, str]) -> str:

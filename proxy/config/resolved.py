@@ -47,6 +47,7 @@ class ModelSpec:
     conventions: Conventions
     found: Provenance | None
     """None for one that the config itself has."""
+    is_absent: bool
 
     @property
     def process(self) -> tuple[object, ...]:
@@ -143,7 +144,8 @@ class Config:
     @cached_property
     def own_names(self) -> set[str]:
         """Less those of found models."""
-        local = {name for name, model in self.ids.items() if model not in self.findings.entries}
+        found = self.findings.with_stand_ins
+        local = {name for name, model in self.ids.items() if model not in found}
         return local | self.settings.selectors.keys()
 
     @cached_property

@@ -5,8 +5,7 @@ from collections.abc import Collection, Mapping
 from pkgutil import resolve_name
 from typing import Any
 
-from proxy.config.names import no_such_model
-from proxy.config.problems import Report
+from proxy.config.problems import Report, no_such_model
 from proxy.config.resolved import Budget, Matrix, OwnSwapper, SwapperPlan
 from proxy.config.routing_schema import (
     BudgetSettings,
@@ -98,7 +97,7 @@ def _budget(
 ) -> Budget:
     for index, name in enumerate(budget.pinned):
         if name not in ids:
-            report.error([*path, "pinned", index], no_such_model(name, ids))
+            report.no_model([*path, "pinned", index], name, ids)
     return Budget(budget.devices, frozenset(ids[name] for name in budget.pinned if name in ids))
 
 
@@ -112,9 +111,9 @@ def _matrix(
     names = {**ids, **{var: ids.get(model, model) for var, model in matrix.vars.items()}}
     for var, model in matrix.vars.items():
         if model not in ids:
-            report.error([*path, "vars", var], no_such_model(model, ids))
+            report.no_model([*path, "vars", var], model, ids)
     for name in matrix.evict_costs.keys() - names.keys():
-        report.error([*path, "evict_costs", name], no_such_model(name, names))
+        report.no_model([*path, "evict_costs", name], name, names)
     costs = {names.get(name, name): cost for name, cost in matrix.evict_costs.items()}
     return Matrix(_sets(dict(matrix.sets), names, path, report), costs)
 
@@ -124,6 +123,7 @@ def _sets(
 ) -> dict[str, Expression]:
     def model_of(name: str) -> str:
         if name not in names:
+            report.unknown_models.add(name)
             raise LookupError(no_such_model(name, names))
         return names[name]
 

@@ -4,11 +4,14 @@ from urllib.parse import quote, unquote_plus
 
 import msgspec
 
-from proxy.body import Edit
+from proxy.body import Edit, JsonBody, offload
+from proxy.body.prompts import with_system_prompt
 from proxy.config.model_schema import Filters
 from proxy.relay.messages import Outbound
 from proxy.router import Request
 from proxy.targets import Target
+
+_CHAT = "/chat/completions"
 
 
 class Binding(msgspec.Struct, frozen=True):
@@ -18,18 +21,24 @@ class Binding(msgspec.Struct, frozen=True):
     engine_name: str
     """What the target is told."""
     edits: list[Edit]
+    system_prompt: str = ""
 
     def leaves_as_it_is(self, request: Request) -> bool:
         if request.body.model is None:
             return True
         # Where it matters, the target must not find a second name beside the one that we read.
         guarded = self.target.serves_other_models or (request.key and request.key.is_scoped)
-        return request.body.model == self.engine_name and not (self.edits or guarded)
+        return request.body.model == self.engine_name and not (
+            self.edits or self.system_prompt or guarded
+        )
 
     async def rewritten(self, request: Request) -> Outbound:
         by_query = request.method == "GET"
         path = _with_model(request.path, self.engine_name, always=by_query)
         body = b"" if by_query else await request.body.edited(self.engine_name, self.edits)
+        is_a_chat = isinstance(request.body, JsonBody) and path.partition("?")[0].endswith(_CHAT)
+        if self.system_prompt and is_a_chat:
+            body = await offload.run(with_system_prompt, body, self.system_prompt)
         return Outbound(request.method, path, request.headers, body)
 
 

@@ -14,7 +14,7 @@ from proxy.gateway.selectors import Choice
 from proxy.targets import Target, Targets
 
 _OLLAMAS_PREFIXES = re.compile(
-    r"^((hf|huggingface)\.co/|(registry\.ollama\.ai/)?(library/)?)", re.IGNORECASE
+    r"^(https?://)?((hf|huggingface)\.co/|(registry\.ollama\.ai/)?(library/)?)", re.IGNORECASE
 )
 
 
@@ -87,6 +87,11 @@ class Names:
             for candidate in (spelling.removesuffix(":latest"), *known):
                 if with_tag(candidate).casefold() == wanted and self.knows(candidate):
                     return candidate
+        repository, _, file = spelling.partition(":")
+        for model in (m for m in self._config.models.values() if m.id.startswith(f"{repository}:")):
+            path = (model.command.option("--model") or "").replace("\\", "/")
+            if path.endswith((f"/{file}", f"/{file}.gguf")):
+                return model.id
         return name
 
     def as_before(self, name: str, model: str, key: ApiKey | None) -> Binding | Choice:
@@ -147,10 +152,10 @@ def not_allowed(name: str) -> Failure:
 def _bindings_in(config: Config, targets: Targets) -> Iterator[tuple[str, Binding]]:
     for name, model in config.ids.items():
         settings = config.models[model].settings
-        edits = edits_for(settings.filters, name)
-        yield name, Binding(targets.managed[model], settings.use_model_name or name, edits)
+        changes = edits_for(settings.filters, name), settings.filters.system_prompt
+        yield name, Binding(targets.managed[model], settings.use_model_name or name, *changes)
     for name, (peer, model) in config.peer_models.items():
         filters = config.settings.peers[peer].filters
         spellings = (n for n in (name, model, f"{peer}/{model}") if n in filters.set_params_by_id)
         edits = edits_for(filters, next(spellings, name))
-        yield name, Binding(targets.of_peers[peer, model], model, edits)
+        yield name, Binding(targets.of_peers[peer, model], model, edits, filters.system_prompt)

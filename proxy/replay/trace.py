@@ -12,8 +12,7 @@ from typing import NamedTuple
 
 from proxy.config import Config
 from proxy.config.encoding import encoding_of
-from proxy.config.names import no_such_model
-from proxy.config.problems import fatal
+from proxy.config.problems import fatal, no_such_model
 from proxy.config.tree import Place
 from proxy.store import activity
 from proxy.store.database import peek

@@ -3,7 +3,7 @@
 import { h } from "./dom.js";
 
 const DEEPEST = 6;
-const FENCE = /^\s{0,8}(`{3,}|~{3,})/;
+const FENCE = /^\s{0,8}(`{3,20}(?=[^`]*$)|~{3,20})/;
 const HEADING = /^(#{1,6}) +(.*)/;
 const ITEM = /^( {0,20})(?:[-*+]|(\d{1,6})[.)]) +/;
 const QUOTE = /^ {0,3}> ?/;
@@ -12,8 +12,8 @@ const TABLE_RULE = /^(?=.*\|)(?=.*-)[ |:-]+$/;
 // Each part is bounded, so that no text makes the search slow.
 const INLINE = new RegExp(
   [
-    /`(?<code>[^`\n]{1,500})`/,
-    /\*\*(?<strong>\S.{0,500}?)\*\*/,
+    /(?<ticks>`{1,3})(?<code>[^`\n]{1,500})\k<ticks>/,
+    /(?<pair>\*\*|(?<!\w)__)(?<strong>\S.{0,500}?)\k<pair>(?![*_])/,
     /~~(?<del>\S.{0,500}?)~~/,
     /(?<![\w*])(?<mark>[*_])(?<em>[^\s*_][^*_\n]{0,500})(?<! )\k<mark>(?!\w)/,
     /!?\[(?<label>[^\]\[\n]{1,200})\]\((?<address>https?:\/\/[^\s()]{1,2000})\)/,

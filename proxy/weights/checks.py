@@ -41,7 +41,7 @@ def warn_of_missing_paths(
     settings: Settings, models: Mapping[str, ModelSpec], report: Report
 ) -> None:
     """Only warnings, as the config may be meant for another machine."""
-    for model in models.values():
+    for model in (model for model in models.values() if not model.is_absent):
         for fault in _faults(model):
             report.warn(["models", model.id, "cmd"], fault.message)
     if settings.cluster.ray and not find_spec("ray"):
@@ -52,7 +52,9 @@ def warn_of_missing_paths(
 
 
 def _faults(model: ModelSpec) -> Iterator[Fault]:
-    if not model.argv or model.settings.ray:
+    if model.is_absent:
+        yield Fault("the config refers to it, but no such model was found", True)
+    if not model.argv or model.settings.ray or model.is_absent:
         return
     command = model.command
     yield from _faults_of_programs(model)

@@ -36,6 +36,12 @@ def quantisation(name: str) -> str:
     return "".join(_QUANTISATION.findall(stem(name))[-1:]).upper()
 
 
+def tag_of(path: PurePath) -> str:
+    """Its quantisation, which some repositories put into a folder's name."""
+    names = [path.name, *(f"{folder}.gguf" for folder in reversed(path.parts[:-1]))]
+    return next(filter(None, map(quantisation, names)), "")
+
+
 def companion_marker(name: str) -> str:
     """The word by which llama.cpp takes a file for something that goes with a model."""
     found = _MARKER.search(name)
@@ -44,7 +50,7 @@ def companion_marker(name: str) -> str:
 
 def usual_choice(files: Sequence[_P]) -> _P:
     """Where no quantisation is named. It is llama.cpp's choice too."""
-    usual = (file for wanted in _USUAL for file in files if quantisation(file.name) == wanted)
+    usual = (file for wanted in _USUAL for file in files if tag_of(file) == wanted)
     return next(usual, files[0])
 
 

@@ -13,8 +13,8 @@ from proxy.hardware.memory import RAM
 from proxy.weights.summary import Summary
 
 _LEAST_CONTEXT = 4096
-_SHARE_OF_RAM, _SHARE_OF_A_GPU = 0.75, 0.9
-_WORKING_SHARE, _WORKING_BYTES = 0.05, 512 * 2**20
+_SHARE_OF_RAM, _SHARE_OF_A_GPU = 0.9, 0.9
+_WORKING_SHARE, _WORKING_BYTES = 0.02, 512 * 2**20
 
 
 class Room(NamedTuple):

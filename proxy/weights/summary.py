@@ -10,6 +10,9 @@ from proxy.weights.gguf import Head
 
 _POOLS_BY_RANK = 4
 _BYTES_IN_THE_CACHE = 2
+_ONE_FULL_LAYER_IN = {"gemma2": 2, "gemma3": 6, "gemma3n": 5, "gpt-oss": 2, "cohere2": 4}
+_OF_A_LONG_CONTEXT = 1 / 8
+"""What a sliding window keeps."""
 _THINKING = re.compile(r"<think>|enable_thinking|reasoning_content|reasoning_effort|\[THINK\]")
 _NAMES_OF_FILE_TYPES = """
     F32 F16 Q4_0 Q4_1 - - - Q8_0 Q5_0 Q5_1 Q2_K Q3_K_S Q3_K_M Q3_K_L Q4_K_S Q4_K_M Q5_K_S Q5_K_M
@@ -32,7 +35,7 @@ class Summary(msgspec.Struct, frozen=True, omit_defaults=True):
     context: int = 0
     """That it was trained for."""
     cache_per_token: int = 0
-    """Bytes, at most. A sliding window or a latent cache takes less."""
+    """About so many bytes, at a long context."""
     embeds: bool = False
     ranks: bool = False
     senses: tuple[str, ...] = ()
@@ -90,8 +93,17 @@ def _cache_per_token(own: dict[str, Any]) -> int:
             max(heads) if isinstance(heads, list) else heads
         )
         width = sum(_count(own.get(f"attention.{part}_length"), usual) for part in ("key", "value"))
-        return min(all_heads * width * _BYTES_IN_THE_CACHE, 2**40)
+        share = 1 - _sliding_share(own) * (1 - _OF_A_LONG_CONTEXT)
+        return min(int(all_heads * width * share) * _BYTES_IN_THE_CACHE, 2**40)
     return 0
+
+
+def _sliding_share(own: dict[str, Any]) -> float:
+    """Of its layers, those that look at only the latest tokens."""
+    pattern = own.get("attention.sliding_window_pattern")
+    if isinstance(pattern, list):
+        return sum(map(bool, pattern)) / len(pattern)
+    return 1 - 1 / (_count(pattern) or _ONE_FULL_LAYER_IN.get(own["general.architecture"], 1))
 
 
 def _count(value: object, default: int = 0) -> int:

@@ -68,10 +68,13 @@ class EngineError(Broken):
 
 
 class Translation:
-    def __init__(self, *, is_chat: bool, top_logprobs: int) -> None:
+    def __init__(self, begun: str, *, is_chat: bool, top_logprobs: int) -> None:
+        """`begun` is an answer that the client has begun. llama.cpp may send that back."""
+        self._begun, self._held = begun, ""
         self.finish_reason: str | None = None
         self._is_chat, self._top_logprobs = is_chat, top_logprobs
-        self._calls: dict[int, _Call] = {}
+        self._calls: list[_Call] = []
+        self._open: dict[int | None, _Call] = {}
         self._room = _LONGEST_CALLS
 
     def said(self, content: str = "", thinking: str = "", calls: list[Json] | None = None) -> Json:
@@ -84,16 +87,28 @@ class Translation:
     def of_event(self, data: bytes) -> Json | None:
         """None if it adds nothing to show. Raises `Broken`."""
         content, thinking, more = self._take(data)
+        content = self._new_in(content) if self._begun else content
         return self.said(content, thinking) | more if content or thinking or more else None
 
     def of_whole(self, data: bytes) -> Json:
         content, thinking, more = self._take(data)
-        return self.said(content, thinking, self.calls()) | more
+        return self.said(content.removeprefix(self._begun), thinking, self._whole_calls()) | more
 
-    def calls(self) -> list[Json]:
-        """Once the answer has ended. One that a limit cut short is left out."""
+    def rest(self) -> Json:
+        """After the last event."""
+        return self.said(self._held, calls=self._whole_calls())
+
+    def _new_in(self, content: str) -> str:
+        self._held += content
+        if len(self._held) < len(self._begun) and self._begun.startswith(self._held):
+            return ""
+        new, self._held, self._begun = self._held.removeprefix(self._begun), "", ""
+        return new
+
+    def _whole_calls(self) -> list[Json]:
+        """One that a limit cut short is left out."""
         whole = []
-        for index, call in enumerate(self._calls.values()):
+        for index, call in enumerate(self._calls):
             text = "".join(call.arguments)
             try:
                 arguments = msgspec.json.decode(text.strip() or "{}", type=Json)
@@ -116,16 +131,23 @@ class Translation:
         choice = event.choices[0]
         delta = choice.delta or choice.message or _Delta(choice.text)
         self.finish_reason = choice.finish_reason or self.finish_reason
-        for place, fragment in enumerate(delta.tool_calls or ()):
-            self._gather(fragment, place)
+        for fragment in delta.tool_calls or ():
+            self._gather(fragment)
         chances = choice.logprobs and choice.logprobs.content
         more = {"logprobs": [self._chance(its) for its in chances]} if chances else {}
         return delta.content or "", delta.reasoning_content or delta.reasoning or "", more
 
-    def _gather(self, fragment: _Fragment, place: int) -> None:
-        if (index := fragment.index) is None:  # Then a new call is known by its id.
-            index = len(self._calls) if fragment.id or place else max(len(self._calls) - 1, 0)
-        call, function = self._calls.setdefault(index, _Call()), fragment.function or _Function()
+    def _gather(self, fragment: _Fragment) -> None:
+        """Some servers give every call the same index, or none, so a new id begins a call too."""
+        call, function = self._open.get(fragment.index), fragment.function or _Function()
+        is_another = (
+            fragment.id != call.id
+            if call and fragment.id
+            else fragment.index is None and function.name
+        )
+        if not call or is_another:
+            self._calls.append(call := _Call())
+            self._open[fragment.index] = call
         given = function.arguments or ""
         call.id, call.name = call.id or fragment.id or "", call.name or function.name or ""
         call.arguments.append(given if isinstance(given, str) else json.dumps(given))

@@ -136,6 +136,7 @@ def raise_for_refusal(answer: Collector) -> None:
         message = complaint_in(bytes(answer.body))[:2000] or f"the engine answered {status}"
         if _TOO_LONG.search(message):
             raise TooLong(message)
+        status = 400 if "input is not supported" in message else status  # llama.cpp says 500.
         raise Failure(
             400 if status == 501 else status if status >= 400 else 500, "engine_error", message
         )

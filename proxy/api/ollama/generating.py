@@ -38,7 +38,7 @@ async def generate(context: Context) -> web.StreamResponse:
     messages = [Message("user", asked.prompt, images=asked.images)] * bool(
         asked.prompt or asked.images
     )
-    messages = messages and requests.with_system_prompt(messages, asked.system or "")
+    messages = [Message("system", asked.system)] * bool(messages and asked.system) + messages
     return await _Generating(context, asked, is_chat=False).answer(messages)
 
 
@@ -48,7 +48,11 @@ class _Generating:
     def __init__(self, context: Context, asked: Generation, *, is_chat: bool) -> None:
         self._asked, self._is_chat, self._streams = asked, is_chat, asked.stream is not False
         self._exchange = Exchange(context, asked)
-        self._translation = Translation(is_chat=is_chat, top_logprobs=asked.top_logprobs or 0)
+        last = asked.messages[-1] if is_chat and asked.messages else None
+        begun = last.content or "" if last and last.role == "assistant" else ""
+        self._translation = Translation(
+            begun, is_chat=is_chat, top_logprobs=asked.top_logprobs or 0
+        )
         self._client, self._has_begun = ClientSink(context, relayed=False), False
         self._events, self._whole = EventReader(), Collector(_LONGEST_ANSWER)
         self._is_in_events = False
@@ -83,9 +87,7 @@ class _Generating:
 
     async def _send(self, messages: list[Message]) -> Request:
         """As Ollama does, it drops the oldest messages of a chat that has grown too long."""
-        spec = self._exchange.spec
-        own_prompt = spec.found.system_prompt if spec and spec.found else ""
-        messages, tries = requests.with_system_prompt(messages, own_prompt), _MOST_TRIES
+        tries = _MOST_TRIES
         while True:
             is_small = len(messages) < _MESSAGES_ON_THE_LOOP and not any(m.images for m in messages)
             path, body = (
@@ -115,6 +117,8 @@ class _Generating:
             path, fields = "/infill", requests.as_infill(asked)
         else:
             path, fields = "/v1/completions", requests.as_completion(asked)
+        defaults = spec.settings.filters.set_params if spec else {}
+        fields = requests.lifted_defaults(asked, defaults) | fields
         return path, msgspec.json.encode({"model": self._exchange.name, **fields})
 
     def _last_line_of(self, request: Request) -> Json:
@@ -141,7 +145,7 @@ class _Generating:
         self.write(b"\n")
         if not (self._translation.finish_reason or self._events.is_done):
             raise Broken("its stream ended before its answer did")
-        return self._translation.said(calls=self._translation.calls())
+        return self._translation.rest()
 
     # As a sink
 

@@ -132,7 +132,7 @@ def _shown(model: _Model) -> Json:
         for value in (values if isinstance(values, list) else [values])
     ]
     fills_in = "completion" in listed["capabilities"] and info.keys() & _FILLS_IN
-    system = spec.found.system_prompt if spec and spec.found else ""
+    system = spec.settings.filters.system_prompt if spec else ""
     return {
         **{key: listed[key] for key in ("details", "modified_at")},
         "capabilities": [*listed["capabilities"], *["insert"] * bool(fills_in)],

@@ -25,7 +25,9 @@ _THREADS = ThreadPoolExecutor(_MOST_AT_ONCE, "pull")
 
 async def pull(context: Context) -> web.StreamResponse:
     asked = await read(context, Named)
-    async with aclosing(_statuses(context, _reference_for(context, asked.wanted))) as statuses:
+    async with aclosing(
+        _statuses(context, asked.wanted, _reference_for(context, asked.wanted))
+    ) as statuses:
         if asked.stream is False:
             async for status in statuses:
                 last = status
@@ -55,13 +57,18 @@ async def _lines(statuses: AsyncIterator[Json]) -> AsyncIterator[bytes]:
         yield msgspec.json.encode({"error": failure.message}) + b"\n"
 
 
-async def _statuses(context: Context, reference: Reference | None) -> AsyncGenerator[Json, None]:
+async def _statuses(
+    context: Context, name: str, reference: Reference | None
+) -> AsyncGenerator[Json, None]:
     yield {"status": "pulling manifest"}
     if reference:
         async with aclosing(_download(reference)) as download:
             async for status in download:
                 yield status
         await context.services.look_for_models()
+        if not context.services.gateway.names.knows(context.respelled(name)):
+            message = f'"{name}" was fetched, but is not served by that name; see "swapyard ls"'
+            raise Failure(500, "pull_failed", message)
     for step in "verifying sha256 digest", "writing manifest", "success":
         yield {"status": step}
 

@@ -4,6 +4,7 @@ import base64
 import codecs
 import math
 import re
+from collections.abc import Collection
 from itertools import accumulate, chain
 from typing import Any, TypeVar
 
@@ -111,7 +112,11 @@ def parse(body: bytes, shape: type[_S]) -> _S:
 def as_chat(asked: Generation, messages: list[Message]) -> Json:
     fields = {"messages": _messages(messages), **_shared_fields(asked)}
     # Raycast has types of its own, and its remote tools are not for the model to call.
-    tools = [t | {"type": "function"} for t in asked.tools or () if t.get("type") != "remote_tool"]
+    tools = [
+        _without_nulls(t) | {"type": "function"}
+        for t in asked.tools or ()
+        if t.get("type") != "remote_tool"
+    ]
     fields |= {"tools": tools} if tools else {}
     if asked.think is not None:
         effort = {"reasoning_effort": asked.think} if isinstance(asked.think, str) else {}
@@ -154,10 +159,23 @@ def without_the_oldest(messages: list[Message], share: float) -> list[Message] |
     return [message for n, message in enumerate(messages) if n >= start or _is_system(message)]
 
 
-def with_system_prompt(messages: list[Message], text: str) -> list[Message]:
-    return (
-        [Message("system", text), *messages] if text and not _is_system(messages[0]) else messages
-    )
+def lifted_defaults(asked: Generation, defaults: Collection[str]) -> Json:
+    """An option that means "no limit" is left out, and must not let a model's default in."""
+    options, fields = asked.options or {}, dict[str, Any]()
+    if "max_tokens?" in defaults and options.get("num_predict") is not None:
+        fields["max_tokens"] = None
+    if "stop?" in defaults and options.get("stop") is not None:
+        fields["stop"] = []
+    return fields
+
+
+def _without_nulls(value: Any) -> Any:
+    """llama.cpp refuses them in a tool. As a constant or a default they mean something."""
+    if not isinstance(value, dict):
+        return value
+    return {
+        k: _without_nulls(v) for k, v in value.items() if v is not None or k in ("const", "default")
+    }
 
 
 def _is_system(message: Message) -> bool:

@@ -30,22 +30,22 @@ def files_for(reference: Reference, offered: Sequence[HubFile]) -> list[HubFile]
 
 
 def _model(reference: Reference, markers: dict[PurePosixPath, str]) -> PurePosixPath:
-    # Some repositories have such a word in the name of every model.
-    models = [name for name, marker in markers.items() if not marker] or [
-        name
-        for name, marker in markers.items()
-        if marker != "mmproj" and not name.name.startswith(marker)
+    # Whole models may have such a word inside their name too.
+    likely = [name for name, marker in markers.items() if not marker]
+    others = [
+        n for n, marker in markers.items() if marker != "mmproj" and not n.name.startswith(marker)
     ]
-    if not models:
+    if not (models := [*likely, *others]):
         raise PullError(
             f"{reference.repository} has no GGUF model; look for one whose name ends in -GGUF"
         )
     if not (tag := reference.tag.upper()):
-        return filenames.usual_choice(models)
+        return filenames.usual_choice(likely or others)
     for prefix in "", "UD-":
         for model in models:
-            names = filenames.quantisation(model.name), filenames.stem(model.name), model.name
+            names = [model.name, str(model)]
+            names += [*map(filenames.stem, names), filenames.tag_of(model)]
             if prefix + tag in map(str.upper, names):
                 return model
-    tags = dict.fromkeys(filenames.quantisation(m.name) or filenames.stem(m.name) for m in models)
+    tags = dict.fromkeys(filenames.tag_of(m) or filenames.stem(str(m)) for m in models)
     raise PullError(f"{reference.repository} has no {reference.tag}; it has {', '.join(tags)}")

@@ -17,7 +17,7 @@ from proxy.weights.stores.places import from_environment, hub_home
 _T = TypeVar("_T")
 _REFERENCE = re.compile(
     r"(?:https?://)?(?:hf\.co/|huggingface\.co/)?"
-    r"(?P<repository>\w[\w.-]{0,95}/\w[\w.-]{0,95})/?(?::(?P<tag>[\w.+ -]{1,200}))?",
+    r"(?P<repository>\w[\w.-]{0,95}/\w[\w.-]{0,95})/?(?::(?P<tag>[\w.+ /-]{1,200}))?",
     re.ASCII,
 )
 _UNSAFE_IN_A_NAME = re.compile(r'[\\:*?"<>|\x00-\x1f]|(^|/)[. ]*(/|$)')

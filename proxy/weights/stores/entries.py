@@ -43,9 +43,10 @@ def entry_for(
     saving = " --slot-save-path ${CACHE_DIR}" * ("promptCache" in entry)
     entry = {"cmd": f"{engine} {quoted(*words)}{saving}", **entry}
     entry |= {"aliases": names[1:]} if names[1:] else {}
-    if defaults := {f"{k}?": v for k, v in model.defaults.items() if "${" not in str(v)}:
-        entry["filters"] = {"setParams": defaults}
-    return entry
+    defaults = {f"{k}?": v for k, v in model.defaults.items() if "${" not in str(v)}
+    filters = {"setParams": defaults, "systemPrompt": model.system_prompt.replace("${", "$ {")}
+    filters = {name: value for name, value in filters.items() if value}
+    return entry | ({"filters": filters} if filters else {})
 
 
 def entries_for_vllm(root: Path) -> dict[str, dict[str, Any]]:

@@ -4,6 +4,7 @@ import os
 import re
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path, PurePath
 from typing import NamedTuple
@@ -74,12 +75,14 @@ def _models_among(
 ) -> Iterator[Found | Skipped]:
     """The files of one repository, or all that are in none."""
     versions: defaultdict[PurePath, list[_File]] = defaultdict(list)
-    for file in sorted(files, key=_newest_first) if files[0].repository else files:
+    for file in _current(files) if files[0].repository else files:
         versions[file.within].append(file)
     models: dict[PurePath, Found] = {}
     projectors: dict[PurePath, Path] = {}
     for within, (file, *older) in versions.items():
         try:
+            if not filenames.stem(within.name).strip():
+                raise Unfit("it has no name")
             if filenames.companion_marker(within.name) == "mmproj":
                 inspector.summary_of(file.path)
                 projectors[within] = file.path
@@ -90,7 +93,9 @@ def _models_among(
     paths, candidates, used = sorted(models), sorted(projectors), set[PurePath | None]()
     for within in paths:
         if repository := files[0].repository:
-            chosen = filenames.projector_in_a_repository(within, candidates)
+            is_current = _is_in_main(versions[within][0])
+            as_new = [p for p in candidates if not is_current or _is_in_main(versions[p][0])]
+            chosen = filenames.projector_in_a_repository(within, as_new)
             models[within] = _in_a_repository(models[within], repository, within, paths)
         else:
             chosen = filenames.projector_in_a_folder(within, paths, candidates)
@@ -120,13 +125,17 @@ def _in_a_repository(
     model: Found, repository: str, within: PurePath, models: Sequence[PurePath]
 ) -> Found:
     """It goes by the name that llama.cpp's -hf takes, such as org/Tiny-GGUF:Q4_1."""
-    tag = filenames.quantisation(within.name)
-    is_unique = [filenames.quantisation(other.name) for other in models].count(tag) == 1
+    tag = filenames.tag_of(within)
+    is_unique = [filenames.tag_of(other) for other in models].count(tag) == 1
     tags = [tag, tag.removeprefix("UD-")] if tag and is_unique else []
     tags += [filenames.stem(within.name), filenames.stem(within.as_posix())]
     names = [f"{repository}:{tag}" for tag in tags]
-    aliases = [*names[:-2], *[repository] * (filenames.usual_choice(models) == within)]
-    return replace(model, names=[*names, model.file.as_posix()], aliases=[*aliases, *model.aliases])
+    return replace(
+        model,
+        names=[*names, f"{model.key.partition(':')[0]}/{names[0]}", model.file.as_posix()],
+        aliases=[*names[:-2], *model.aliases],
+        passing_alias=repository * (filenames.usual_choice(models) == within),
+    )
 
 
 def _repository_of(folder: Path, store: Store) -> tuple[str, Path]:
@@ -138,14 +147,32 @@ def _repository_of(folder: Path, store: Store) -> tuple[str, Path]:
     return "", store.folder
 
 
-def _newest_first(file: _File) -> tuple[bool, bool, float]:
-    """Of one file in several snapshots, the one that `main` names counts."""
+def _current(files: list[_File]) -> list[_File]:
+    """The newest first, less those that the repository has since renamed."""
+    in_main = {file: _is_in_main(file) for file in files}
+    paths = {file.within for file in files if in_main[file]}
+    kinds = set(map(_kind_of, paths)) - {None}
+    kept = [file for file in files if file.within in paths or _kind_of(file.within) not in kinds]
+    return sorted(kept, key=lambda file: (not in_main[file], -_changed(file.path)))
+
+
+def _kind_of(path: PurePath) -> tuple[str, ...] | None:
+    """A repository has one file of each quantisation, or one for each size of its model."""
+    tag = filenames.tag_of(path)
+    sizes = re.findall(r"\b[\d.]+[bm]\b", path.name.lower())
+    return (tag, filenames.companion_marker(path.name), *sizes) if tag else None
+
+
+def _is_in_main(file: _File) -> bool:
     snapshot = file.path.parents[len(file.within.parts) - 1]
     is_main = text_of(snapshot.parent.parent / "refs" / "main") == snapshot.name
-    try:
-        return False, not is_main, -file.path.stat().st_mtime
-    except OSError:
-        return True, not is_main, 0
+    return is_main and os.path.exists(file.path)
+
+
+def _changed(file: Path) -> float:
+    with suppress(OSError):
+        return file.stat().st_mtime
+    return 0
 
 
 def _name_of(home: str) -> str:

@@ -38,6 +38,8 @@ class Found:
     summary: Summary
     projector: Path | None = None
     name_in_its_folder: str = ""
+    passing_alias: str = ""
+    """Its repository's name, which passes to a more usual quantisation as it does for -hf."""
     adapters: Sequence[Path] = ()
     defaults: Mapping[str, Any] = field(default_factory=dict)
     """For the fields of a request."""

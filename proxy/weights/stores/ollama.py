@@ -80,7 +80,7 @@ def _model(
 
     if not (weights := blobs("model")):
         raise Unfit("it has no GGUF weights here, as it runs in the cloud or on another engine")
-    summary = inspector.summary_of(weights[0])
+    summary = inspector.weights(weights[0])[0]
     if cause := _why_llama_cpp_cannot_load(summary, name, in_library=in_library):
         raise Unfit(f"llama.cpp cannot load it, as {cause}; {_ADVICE}")
     projector = next(iter(blobs("projector")), None)
@@ -106,7 +106,9 @@ def _why_llama_cpp_cannot_load(summary: Summary, name: str, *, in_library: bool)
         return f'only Ollama knows the architecture "{architecture}"'
     if summary.has_an_encoder:
         return "Ollama has put its encoder for images or sound into the same file"
-    if in_library and (architecture in _CONVERTED_ITS_OWN_WAY or name.startswith(_ALSO_CONVERTED)):
+    # A model that was made from one of the library's has its file, which has no Jinja template.
+    is_ollamas = in_library or not (summary.template or summary.is_partial)
+    if is_ollamas and (architecture in _CONVERTED_ITS_OWN_WAY or name.startswith(_ALSO_CONVERTED)):
         return f'Ollama lays its "{architecture}" files out in a way of its own'
     return ""
 

@@ -62,7 +62,6 @@ def search(
             str(store.folder),
             model.size,
             model.name_in_its_folder or names[0],
-            model.system_prompt,
             model.caveat,
         )
     return findings

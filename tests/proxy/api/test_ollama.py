@@ -145,7 +145,10 @@ async def test_results_without_ids_are_paired_with_their_calls(api):
     await api.start()
     calls = [{"function": {"name": name, "arguments": {"n": 1}}} for name in ("x", "y", "z")]
     results = [{"role": "tool", "content": "1"} | named for named in ({"tool_name": "z"}, {}, {})]
-    tools = [WEATHER | {"type": "local_tool"}, {"type": "remote_tool", "name": "search"}]
+    tools = [
+        WEATHER | {"type": "local_tool", "items": None},
+        {"type": "remote_tool", "name": "search"},
+    ]
     sent = await api.sent(
         messages=[*HELLO, {"role": "assistant", "tool_calls": calls}, *results], tools=tools
     )
@@ -393,6 +396,7 @@ async def test_a_pulled_model_is_served_at_once(api, home, monkeypatch):
     assert (fetching[-1]["completed"], fetching[-1]["total"]) == (len(content),) * 2
     assert fetching[-1]["status"] == f"pulling {fetching[-1]['digest'][7:19]}"
     assert (await api.lines(model="hf.co/org/r"))[0]["message"]["content"] == "found"
+    assert (await api.post("show", "https://huggingface.co/org/r:r-Q8_0.gguf")).status_code == 200
     assert (await api.post("pull", "m", stream=False)).json() == {"status": "success"}
     assert "was not found" in (await api.lines("pull", model="org/none"))[-1]["error"]
     assert (await api.post("pull", "llama3:8b")).status_code == 400
@@ -401,14 +405,11 @@ async def test_a_pulled_model_is_served_at_once(api, home, monkeypatch):
 async def test_the_system_prompt_of_a_model_from_ollamas_store_applies(api, home):
     home.in_ollama("mario/latest", model=home.content(), system=b"You are Mario.")
     command = api.yard.command("found").removesuffix(" --port ${PORT}")
-    await api.start(discover={"stores": ["ollama"], "cmd": command}, captureBuffer=1)
-    for opening, expected in (
-        ([], "You are Mario."),
-        ([{"role": "system", "content": "No."}], "No."),
-    ):
-        await api.lines(model="mario", messages=[*opening, *HELLO])
-        newest = (await api.yard.http.get("/api/activity")).json()["data"][0]["id"]
-        sent = (await api.yard.http.get(f"/api/activity/{newest}")).json()["request"]["body"]
+    await api.start(discover={"stores": ["ollama"], "cmd": command})
+    own = [{"role": "system", "content": "No."}]
+    for opening, expected in ([], "You are Mario."), (own, "No."):
+        chat = {"model": "mario", "messages": [*opening, *HELLO]}
+        sent = (await api.http.post("/v1/chat/completions", json=chat)).json()["body"]
         assert json.loads(sent)["messages"] == [{"role": "system", "content": expected}, *HELLO]
 
 
@@ -432,3 +433,31 @@ def test_a_port_that_is_taken_is_probably_ollamas(yard):
             "--config", yard.config_file, "--listen", 0, "--ollama", taken.getsockname()[1]
         )
     assert (result.returncode, "Ollama is probably running" in result.stderr) == (1, True)
+
+
+@pytest.mark.parametrize("pieces", [["One, two,", " three"], ["On", "e, two, three"], [" three"]])
+async def test_an_answer_that_the_client_began_is_not_sent_back(api, pieces):
+    await api.start()
+    api.engine.answer = lambda _: events(*(delta(content=piece) for piece in pieces))
+    lines = await api.lines(messages=[*HELLO, {"role": "assistant", "content": "One, two,"}])
+    assert "".join(line["message"]["content"] for line in lines) == " three"
+
+
+async def test_calls_that_share_an_index_stay_apart(api):
+    await api.start()
+    calls = [
+        {"index": 0, "id": name, "function": {"name": name, "arguments": "{}"}} for name in "ab"
+    ]
+    api.engine.answer = lambda _: events(*(delta(tool_calls=[call]) for call in calls))
+    assert [call["id"] for call in (await api.lines())[0]["message"]["tool_calls"]] == ["a", "b"]
+
+
+async def test_a_request_can_lift_a_models_defaults(api):
+    filters = {"setParams": {"max_tokens?": 3, "stop?": ["a"]}, "systemPrompt": "Arr."}
+    await api.start(models={"m": {"proxy": api.engine.url, "filters": filters}})
+    sent = await api.sent(options={"num_predict": -1, "stop": []})
+    assert (sent["max_tokens"], sent["stop"]) == (None, [])
+    await api.http.post("/v1/chat/completions", json={"model": "m", "messages": HELLO})
+    assert api.engine.got[-1]["messages"] == [{"role": "system", "content": "Arr."}, *HELLO]
+    await api.http.post("/v1/messages", json={"model": "m", "messages": HELLO})
+    assert api.engine.got[-1]["messages"] == HELLO

@@ -57,6 +57,8 @@ async def test_the_hubs_own_library_accepts_the_mock_and_finds_what_was_pulled(h
     ("tag", "files"),
     [
         ("", ["m-Q8_0.gguf", "mmproj-Q8_0.gguf"]),
+        (":Q5_0", ["mmproj-Q8_0.gguf", "model.gguf"]),
+        (":IQ4_XS", ["m-imatrix-IQ4_XS.gguf", "mmproj-Q8_0.gguf"]),
         (":f16", ["m-F16.gguf", "mmproj-F16.gguf"]),
         (
             ":Q4_K_XL",
@@ -78,6 +80,7 @@ async def test_a_model_comes_with_its_parts_and_its_projector(hub, home, tag, fi
         "mmproj-Q8_0",
         "mtp-m-Q4_K_M",
     ]
+    names += ["Q5_0/model", "m-imatrix-IQ4_XS"]
     names += [f"big/m-UD-Q4_K_XL-0000{n}-of-00002" for n in (1, 2)]
     hub.repositories[REPO] = {f"{name}.gguf": name.encode() for name in names}
     await pulled(REPO + tag)

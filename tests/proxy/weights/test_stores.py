@@ -59,7 +59,7 @@ def test_each_store_gives_the_names_that_its_users_know(home):
     assert paths == [str(chat), str(eyes)]
     llama = config.models["llama3:8b"]
     assert llama.settings.filters.set_params == {"stop?": ["<end>"], "temperature?": 0.5}
-    assert (llama.found.system_prompt, config.findings.skipped) == ("Be ${kind}.", [])
+    assert (llama.settings.filters.system_prompt, config.findings.skipped) == ("Be $ {kind}.", [])
 
 
 def test_what_is_no_model_is_skipped_with_its_reason(home):
@@ -148,12 +148,12 @@ def test_adding_a_file_never_renames_another(home):
     assert (len(config.models), config.ids["x/twin"]) == (5, "twin")
 
     home.in_hub("o/r", "z-Q8_0.gguf")
-    before = found().ids
+    assert found().ids == {"o/r:Q8_0": "o/r:Q8_0", "o/r": "o/r:Q8_0"}
     for name in "a-Q8_0.gguf", "a-Q4_K_M.gguf":
         home.in_hub("o/r", name)
     config = found()
-    assert before.items() < config.ids.items()
     assert option(config, "o/r:Q8_0", "--model").endswith("z-Q8_0.gguf")
+    assert config.ids["o/r"] == "o/r:Q4_K_M"  # As it would be for pull, and for llama.cpp's -hf.
 
 
 def test_a_folders_earlier_ids_and_saved_conversations_still_hold(home):
@@ -256,3 +256,42 @@ async def test_a_config_includes_folders_whose_files_come_and_go(yard, home):
     assert (await running).status_code == 200
     assert (await yard.echo("second"))["engine"] == "found"
     assert sorted(home.ollama.rglob("*")) == stored
+
+
+def test_a_file_that_was_away_gets_its_name_back(home):
+    file = home.in_lm_studio("o/r/m-Q4_1.gguf")
+    before = found().ids["o/r:Q4_1"]
+    home.in_hub("o/r", "m-Q4_1.gguf")
+    found()
+    file.rename(home.folder / "away")
+    assert "o/r:Q4_1" not in found().ids
+    (home.folder / "away").rename(file)
+    assert option(found(), before, "--model") == str(file)
+
+
+def test_a_file_that_its_repository_has_renamed_takes_the_old_ones_place(home):
+    home.in_hub("o/r", "m-Q4_0.gguf", commit="1" * 40)
+    home.in_hub("o/r", "mmproj-F16.gguf", commit="1" * 40, architecture="clip")
+    assert option(found(), "o/r:Q4_0", "--mmproj")
+    newer = home.in_hub("o/r", "m-v2-Q4_0.gguf", commit="2" * 40, tensor=1)
+    assert [option(found(), "o/r:Q4_0", flag) for flag in ("--model", "--mmproj")] == [
+        str(newer),
+        None,
+    ]
+
+
+async def test_a_name_whose_file_is_away_keeps_no_other_model_from_being_served(yard, home):
+    write_gguf(home.folder / "here.gguf")
+    write_gguf(home.folder / " .gguf")
+    command = yard.command("found").removesuffix(" --port ${PORT}")
+    await yard.start(
+        discover={"folders": ["."], "cmd": command},
+        selectors={"s": {"strategy": "warm", "targets": ["away", "here"]}},
+        matrix={"sets": {"both": "here & away & also"}},
+    )
+    assert 'there is no model "away"' in yard.log
+    assert (await yard.echo("s"))["engine"] == "found"
+    assert "no such model was found" in (await yard.ask("away")).text
+    write_gguf(home.folder / "away.gguf")
+    await until(lambda: "found away" in yard.log)
+    await yard.echo("away")
