@@ -1,10 +1,8 @@
 """The composition root: the one place that knows all the parts."""
 
 import asyncio
-import errno
 import ipaddress
 import logging
-import os
 import ssl
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -26,6 +24,7 @@ from proxy.config.problems import fatal
 from proxy.config.tree import Place
 from proxy.engines.instance import EngineServices
 from proxy.engines.prompt_cache import PromptCache
+from proxy.errors import cause_of
 from proxy.gateway.gateway import Gateway
 from proxy.gateway.silence import end_silent_answers
 from proxy.launchers.local import LocalLauncher
@@ -37,6 +36,7 @@ from proxy.router import Router, housekeeping
 from proxy.router.remembering import Notebook
 from proxy.store.database import Database, StoreError
 from proxy.store.migrations import NewerSchemaError
+from proxy.system import system
 from proxy.tasks import Tasks
 from proxy.telemetry.activity import Activity
 from proxy.telemetry.host import HostMonitor
@@ -257,8 +257,8 @@ async def _open(runner: web.ServerRunner, listen: Listen, if_in_use: str) -> str
     try:
         await web.TCPSite(runner, host, port, ssl_context=tls, backlog=_BACKLOG).start()
     except OSError as error:
-        cause = os.strerror(error.errno) if error.errno and error.errno > 0 else error.strerror
-        advice = f"; {if_in_use}" * (error.errno == errno.EADDRINUSE)
+        cause = cause_of(error)
+        advice = f"; {if_in_use}" * system.is_in_use(error)
         raise CannotListen(f"cannot listen on {host or ''}:{port}: {cause}{advice}") from None
     host = f"[{host}]" if host and ":" in host else host or "localhost"
     return f"{'https' if tls else 'http'}://{host}:{runner.addresses[0][1]}"

@@ -1,5 +1,6 @@
 """Why a request got no answer: what its client is told, and whose fault it is."""
 
+import os
 from collections.abc import Iterable
 from difflib import get_close_matches
 from enum import Enum, auto
@@ -80,6 +81,12 @@ def model_not_found(cause: str, blame: Blame = Blame.PERMANENT) -> Failure:
 
 def not_loaded(model: str) -> Failure:
     return Failure(409, "model_not_loaded", f'"{model}" is not loaded, and this does not load it')
+
+
+def cause_of(error: OSError) -> str:
+    """Without what an event loop adds. The C library has no words for Windows's socket errors."""
+    words = os.strerror(error.errno) if error.errno and error.errno > 0 else "Unknown"
+    return error.strerror or str(error) or "timed out" if words.startswith("Unknown") else words
 
 
 def suggestion(name: str, known: Iterable[str], most: int = 1) -> str:

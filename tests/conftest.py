@@ -1,16 +1,16 @@
 import ctypes
-import fcntl
 import itertools
 import logging
 import os
 import socket
 import struct
+import sys
 
 import pytest
-import uvloop
 from hypothesis import HealthCheck, settings
 
 from proxy.cli.demo_model import fetch_model
+from proxy.system import system
 from tests.support.stores import Home
 from tests.support.tools import Tools
 from tests.support.yard import Yard
@@ -27,7 +27,7 @@ _PORTS = itertools.cycle(range(12000 + 2500 * _WORKER, 13000 + 2500 * _WORKER, 2
 
 
 def pytest_asyncio_loop_factories(config, item):
-    return {"uvloop": uvloop.new_event_loop}
+    return {"loop": system.new_event_loop}
 
 
 @pytest.fixture(scope="session")
@@ -55,6 +55,8 @@ def home(tmp_path, monkeypatch):
 
 @pytest.fixture
 def tools(tmp_path, monkeypatch):
+    if sys.platform == "win32":
+        pytest.skip("its stand-ins are POSIX scripts")
     return Tools(tmp_path, monkeypatch)
 
 
@@ -73,7 +75,9 @@ async def yard(tmp_path, caplog):
 @pytest.fixture(scope="module")
 def only_loopback():
     """A network namespace for this thread, and all that it starts."""
-    libc = ctypes.CDLL(None)
+    if sys.platform != "linux":
+        pytest.skip("network namespaces are Linux's")
+    libc, fcntl = ctypes.CDLL(None), pytest.importorskip("fcntl")
     with open("/proc/thread-self/ns/net") as outside:
         if libc.unshare(CLONE_NEWNET):
             assert "SWAPYARD_NO_SKIPS" not in os.environ, "cannot make a network namespace"

@@ -1,8 +1,10 @@
 """The docs, held to the product."""
 
 import json
+import plistlib
 import re
 from pathlib import Path
+from xml.etree import ElementTree
 
 import jsonschema
 import pytest
@@ -14,17 +16,18 @@ from proxy.web.route_table import ANY, Access
 from tests.support import plugins
 from tests.support.configs import loaded
 from tests.support.fake_nvml import FakeNvml
+from tests.support.yard import swapyard
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-MANUAL = "\n".join(page.read_text() for page in PAGES)
-OPENAPI = yaml.safe_load((ROOT / "docs/openapi.yaml").read_text())
+MANUAL = "\n".join(page.read_text("utf-8") for page in PAGES)
+OPENAPI = yaml.safe_load((ROOT / "docs/openapi.yaml").read_text("utf-8"))
 
 
 @pytest.fixture
 def example(tmp_path, monkeypatch):
     """The plug-in page's module, and its routing."""
-    page = (ROOT / "docs/plug-ins.md").read_text()
+    page = (ROOT / "docs/plug-ins.md").read_text("utf-8")
     code, config = re.findall(r"```(?:python|yaml)\n(.*?)```", page, re.DOTALL)
     plugins.install(code, tmp_path, monkeypatch)
     return yaml.safe_load(config)["routing"]
@@ -95,7 +98,9 @@ async def test_the_manual_lists_every_metric_and_the_dashboards_use_no_other(yar
             or f"`{name.removeprefix('swapyard_')}`" in MANUAL
         )
     for file in ("grafana.json", "alerts.yaml"):
-        used = re.findall(r"(?:swapyard|llamaswap)_\w+", (ROOT / "docs/deploy" / file).read_text())
+        used = re.findall(
+            r"(?:swapyard|llamaswap)_\w+", (ROOT / "docs/deploy" / file).read_text("utf-8")
+        )
         assert {re.sub("_(bucket|sum)$", "", name) for name in used} <= exported
 
 
@@ -112,11 +117,20 @@ def test_each_config_in_the_manual_loads_without_a_warning(text, example):
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_each_link_leads_somewhere(page):
-    for path, anchor in re.findall(r"\]\(([^):#]*)(?:#([^)]+))?\)", page.read_text()):
+    for path, anchor in re.findall(r"\]\(([^):#]*)(?:#([^)]+))?\)", page.read_text("utf-8")):
         target = page.parent / path if path else page
         assert target.exists(), path
         if anchor:
-            headings = re.findall(r"^#+ (.+)", target.read_text(), re.MULTILINE)
+            headings = re.findall(r"^#+ (.+)", target.read_text("utf-8"), re.MULTILINE)
             assert anchor in {
                 re.sub(r"[^\w -]", "", text).lower().replace(" ", "-") for text in headings
             }
+
+
+def test_the_service_files_parse_and_their_flags_exist():
+    agent = plistlib.loads((ROOT / "docs/deploy/swapyard.plist").read_bytes())
+    service = ElementTree.parse(ROOT / "docs/deploy/swapyard-service.xml")
+    known = swapyard("serve", "--help").stdout
+    for line in agent["ProgramArguments"][-1], service.findtext("arguments"):
+        flags = re.findall(r"--[\w-]+", line)
+        assert flags and all(flag in known for flag in flags)

@@ -3,12 +3,12 @@
 import asyncio
 import gzip
 import json
-import resource
 import sys
 
 import psutil
 import pytest
 
+from proxy.system import system
 from proxy.web import server
 from tests.support.jobs import ended, strict_client, submit
 from tests.support.yard import CHAT, fifo, needs, until
@@ -27,7 +27,7 @@ async def capped(yard):
         filtered = yard.fake("filtered", filters={"setParams": {"x": 1}})
         yard.write("a", models={"filtered": filtered}, **settings)
         await yard.launch()
-        psutil.Process(yard.process.pid).rlimit(resource.RLIMIT_DATA, (CAP, CAP))
+        psutil.Process(yard.process.pid).rlimit(psutil.RLIMIT_DATA, (CAP, CAP))
 
     yield launch
     await yard.echo("a")
@@ -100,8 +100,7 @@ async def test_the_queue_is_bounded(yard, capped):
         b"POST /v1/completions HTTP/1.1\r\nHost: localhost\r\nContent-Length: %d\r\n\r\n%b"
         % (len(body), body)
     )
-    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
-    resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, min(hard, 4096)), hard))
+    system.allow_many_connections()
     tasks = [yard.spawn(status_line(yard, request)) for _ in range(1100)]
     await until(lambda: sum(task.done() for task in tasks) == 1100 - 1024)
     latch.open()

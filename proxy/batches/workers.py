@@ -1,17 +1,16 @@
 """Which of the processes that share a store are alive. Every call blocks.
 
-Each holds a lock on a file of its own, which the system drops however the process ends. So a claim
+Each holds a file of its own, which the system lets go however the process ends. So a claim
 is known to be stale at once, and a slow line is never taken for a dead one.
 """
 
-import fcntl
 import glob
 import os
 import secrets
-import tempfile
 import threading
-from contextlib import suppress
 from pathlib import Path
+
+from proxy.system import system
 
 
 class Workers:
@@ -27,26 +26,16 @@ class Workers:
             if self._lock is None:
                 for path in self._store.parent.glob(f"{glob.escape(self._store.name)}-worker-*"):
                     self.is_alive(path.name.rpartition("-")[2])
-                # Locked before it has its name, or another process could take it for a dead one's.
-                lock, draft = tempfile.mkstemp(dir=self._store.parent, prefix=".worker-")
-                fcntl.flock(lock, fcntl.LOCK_EX)
-                os.rename(draft, self._path(self.me))
-                self._lock = lock
+                self._lock = system.hold(self._path(self.me))
 
     def leave(self) -> None:
         if self._lock is not None:
-            self._path(self.me).unlink(missing_ok=True)
             os.close(self._lock)
+            system.remove_unless_held(self._path(self.me))
             self._lock = None
 
     def is_alive(self, worker: str) -> bool:
-        with suppress(FileNotFoundError), self._path(worker).open() as file:
-            try:
-                fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
-            except BlockingIOError:
-                return True
-            self._path(worker).unlink()
-        return False
+        return not system.remove_unless_held(self._path(worker))
 
     def _path(self, worker: str) -> Path:
         return Path(f"{self._store}-worker-{worker}")

@@ -16,6 +16,7 @@ from functools import partial
 from typing import Any, Concatenate, ParamSpec, TypeVar
 
 from proxy.errors import Failure, bad_request
+from proxy.system import system
 
 _SMALL = 32 * 1024
 """Up to this size, even a walk over every value is brief."""
@@ -68,10 +69,10 @@ def _guarded(work: Callable[..., _T], args: Any, named: Any, body: bytes) -> _T:
 def _in_child(order: bytes, body: bytes) -> Any:
     """Bodies go unpickled, since copying them would hold the lock too."""
     command, pipe = [sys.executable, "-P", "-c", _CHILD], subprocess.PIPE
-    with subprocess.Popen(command, stdin=pipe, stdout=pipe, start_new_session=True) as child:
+    with subprocess.Popen(command, stdin=pipe, stdout=pipe, **system.APART) as child:
         assert child.stdin is not None
         assert child.stdout is not None
-        with suppress(BrokenPipeError), child.stdin:
+        with suppress(OSError), child.stdin:
             child.stdin.writelines([order, body])
         kind, result = os.read(child.stdout.fileno(), 1), child.stdout.read()
     if child.returncode:

@@ -15,6 +15,7 @@ from rich.progress import MofNCompleteColumn, Progress
 from proxy.body import json_text
 from proxy.cli.batch_input import prepare, requests_in, text_of
 from proxy.cli.client import Client, Unreachable
+from proxy.system import system
 
 Job = dict[str, Any]
 
@@ -59,7 +60,7 @@ class Jobs:
         try:
             with partial.open("wb") as out:
                 out.writelines(self._in_input_order())
-            partial.replace(output)
+            system.replace(partial, output)
         except OSError as error:
             raise click.ClickException(f"cannot write {output}: {error.strerror}") from None
         finally:

@@ -1,7 +1,6 @@
 """swapyard demo"""
 
 import json
-import shlex
 from functools import partial
 from pathlib import Path
 from time import monotonic
@@ -67,7 +66,7 @@ async def _show(app: App, *, once: bool) -> None:
             body = _chat(model, question) | {"max_tokens": 32, "temperature": 0}
             answer, note = await _ask(app, client, "/v1/chat/completions", body)
             _print(model, question, answer["choices"][0]["message"]["content"], note)
-    body_text = shlex.quote(json.dumps(_chat("chat-b", "Hello!")))
+    body_text = quoted(json.dumps(_chat("chat-b", "Hello!")))
     click.echo("Without --once it keeps serving, for requests such as:" if once else "Try it:")
     click.echo(f"  curl {app.url}/v1/chat/completions -d {body_text}")
     if not once:

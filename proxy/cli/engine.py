@@ -1,14 +1,15 @@
 """swapyard engine: llama.cpp's server from a wheel, behind llama-server's common flags."""
 
-import ctypes
 import os
 import re
-import signal
+import time
 from collections.abc import Callable
 from functools import reduce
 from typing import Any
 
 import click
+
+from proxy.system import system
 
 _FILE = click.Path(exists=True, dir_okay=False)
 _CACHE_TYPES = click.Choice(
@@ -111,18 +112,14 @@ _VARIABLES = {"api_keys": "LLAMA_API_KEY"} | {
 }
 
 
-def _end_on_signals() -> None:
-    """As a container's process 1 it has no default action, and while it loads no Python runs."""
-    libc = ctypes.CDLL(None)
-    for number in (signal.SIGINT, signal.SIGTERM):
-        libc.signal(number, ctypes.cast(libc["_exit"], ctypes.c_void_p))
-
-
 def _llama() -> Any:
     try:
         import xllamacpp
-    except ImportError:
-        raise click.ClickException("this needs the llama extra: pip install '.[llama]'") from None
+    except ModuleNotFoundError:
+        raise click.ClickException('this needs the llama extra: pip install ".[llama]"') from None
+    except ImportError as error:
+        advice = "on Windows it needs Microsoft's Visual C++ Redistributable"
+        raise click.ClickException(f"llama.cpp cannot be loaded ({error}); {advice}") from None
     return xllamacpp
 
 
@@ -154,7 +151,7 @@ def _keeping_to(names: list[str], shares: list[float] | None) -> dict[str, Any]:
 
 
 def _run(**given: Any) -> None:
-    _end_on_signals()
+    system.end_on_signals()
     xllamacpp = _llama()
     values: dict[str, Any] = {"hostnames": "127.0.0.1", "port": 8080, "offline": True}
     values |= {name.replace("__", "."): value for name, value in given.items() if value is not None}
@@ -187,9 +184,9 @@ def _run(**given: Any) -> None:
         _server = xllamacpp.Server(params)  # It serves from its own threads while it is held.
     except RuntimeError as error:
         raise click.ClickException(f"llama.cpp could not start: {error}") from None
-    _end_on_signals()  # llama.cpp has set handlers of its own.
+    system.end_on_signals()  # llama.cpp has set handlers of its own.
     while True:
-        signal.pause()
+        time.sleep(3600)
 
 
 def _converters(llama: Any) -> dict[str, Callable[[str], Any]]:

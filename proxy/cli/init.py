@@ -1,7 +1,6 @@
 """swapyard init"""
 
 import math
-import shlex
 from pathlib import Path
 from textwrap import indent
 
@@ -14,7 +13,7 @@ from proxy.cli.options import (
     nothing_found,
 )
 from proxy.config import presets
-from proxy.config.writing import as_yaml
+from proxy.config.writing import as_yaml, quoted
 from proxy.weights.stores.entries import NO_ENGINE, entries_for_vllm, llama_command
 from proxy.weights.stores.search import engine_for, search
 
@@ -56,7 +55,7 @@ def init(folder: tuple[Path, ...], output: Path, ctx_size: int | None) -> None:
         if not (for_vllm and "vLLM" in remark):
             click.echo(remark, err=True)
     click.echo(f"Wrote {output} (models: {len(ggufs) + len(for_vllm)}). Serve it with:")
-    click.echo(f"  swapyard --config {shlex.quote(str(output))}")
+    click.echo(f"  swapyard --config {quoted(output)}")
     if ggufs and not llama_command():
         click.echo(f"warning: {NO_ENGINE}", err=True)
 

@@ -1,6 +1,5 @@
 """swapyard check, explain and schema: they read a config, and load no model."""
 
-import json
 from pathlib import Path
 from typing import Any
 
@@ -8,6 +7,7 @@ import click
 
 from proxy.cli.options import config_errors_end_the_command, config_options, source_of
 from proxy.cli.plan import listen_option, planner_for, size_all
+from proxy.cli.tables import print_json
 from proxy.config import Config, ConfigError, Source
 from proxy.config.export import json_schema, resolved_json
 from proxy.config.problems import no_such_model
@@ -16,10 +16,6 @@ from proxy.memory.asking import Asker, Freshness
 from proxy.memory.planner import Planner
 from proxy.router.policy import build_swapper
 from swappers import Resident
-
-
-def _print_json(data: Any) -> None:
-    click.echo(json.dumps(data, indent=2, ensure_ascii=False))
 
 
 @click.command()
@@ -32,7 +28,7 @@ def check(file: Path | None, config: Path | None, as_json: bool, **where: Any) -
     with config_errors_end_the_command():
         checked = checked_config(source)
     if as_json:
-        _print_json(resolved_json(checked))
+        print_json(resolved_json(checked))
     else:
         counts = f"models: {len(checked.models)}, warnings: {len(checked.warnings)}"
         click.echo(f"{source} is valid ({counts})")
@@ -93,4 +89,4 @@ def _id_of(name: str, config: Config) -> str:
 @click.command()
 def schema() -> None:
     """Print the config's JSON Schema, for editors."""
-    _print_json(json_schema())
+    print_json(json_schema())

@@ -1,6 +1,5 @@
 """swapyard ls"""
 
-import json
 from typing import Any
 
 import click
@@ -13,7 +12,7 @@ from proxy.cli.options import (
     nothing_found,
     source_of,
 )
-from proxy.cli.tables import print_table
+from proxy.cli.tables import print_json, print_table
 from proxy.config import ModelSpec
 from proxy.weights.files import describe
 from proxy.weights.fitting import Room, room_in
@@ -32,7 +31,7 @@ def ls(as_json: bool, **where: Any) -> None:
     index().save()
     if as_json:
         skipped = [skipped._asdict() for skipped in config.findings.skipped]
-        click.echo(json.dumps({"models": models, "skipped": skipped}, indent=2))
+        print_json({"models": models, "skipped": skipped})
     elif not models and config.settings.discover.is_on:
         click.echo(nothing_found(config).message)
     else:

@@ -1,5 +1,7 @@
 """The entry point. Commands are imported on use, so that `swapyard engine` starts quickly."""
 
+import io
+import os
 import sys
 from pkgutil import resolve_name
 
@@ -50,4 +52,13 @@ def main() -> None:
     arguments = sys.argv[1:]
     if not arguments or (arguments[0].startswith("-") and arguments[0] not in _HELP):
         arguments = ["serve", *arguments]
+    for stream in sys.stdout, sys.stderr:
+        _write_any_text(stream)
     swapyard(arguments, prog_name="swapyard")
+
+
+def _write_any_text(stream: object) -> None:
+    """A pipe or a file gets UTF-8, where Windows would choose a code page that lacks most text."""
+    if isinstance(stream, io.TextIOWrapper):
+        is_chosen = stream.isatty() or "PYTHONIOENCODING" in os.environ
+        stream.reconfigure(encoding=None if is_chosen else "utf-8", errors="replace")

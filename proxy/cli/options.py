@@ -77,6 +77,7 @@ def source_of(
 
 def found_in(folders: Sequence[Path], context: int | None) -> Text:
     """With no folders, in other programs' stores."""
+    folders = [Path(os.path.expanduser(folder)) for folder in folders]  # cmd.exe leaves a ~.
     for folder in folders:
         if not os.path.isdir(folder) or "${" in str(folder):
             cause = "cannot have ${ in its name" if os.path.isdir(folder) else "is not a folder"

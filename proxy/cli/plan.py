@@ -1,6 +1,5 @@
 """swapyard plan"""
 
-import json
 import os
 from collections.abc import Collection
 from concurrent.futures import ThreadPoolExecutor
@@ -17,7 +16,7 @@ from proxy.cli.options import (
     parse_address,
     source_of,
 )
-from proxy.cli.tables import print_table
+from proxy.cli.tables import print_json, print_table
 from proxy.config import Config
 from proxy.loading import load_for_a_plan
 from proxy.memory.asking import Asker, Freshness, NoAnswer
@@ -57,7 +56,7 @@ def plan(
         size_all(planner, loaded.models, asker)
     found = overview(planner)
     if as_json:
-        click.echo(json.dumps(found, indent=2, ensure_ascii=False))
+        print_json(found)
         return
     _print_devices(planner, found)
     _print_models(planner, found)

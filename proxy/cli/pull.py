@@ -1,6 +1,5 @@
 """swapyard pull"""
 
-import shlex
 from pathlib import Path
 from time import monotonic
 
@@ -9,6 +8,7 @@ from rich import progress as rich
 from rich.console import Console
 
 from proxy.cli.options import config_with_found_models, found_in
+from proxy.config.writing import quoted
 from proxy.weights.files import named_paths
 from proxy.weights.hub import pull as hub
 from proxy.weights.hub.client import PullError, Reference
@@ -41,7 +41,7 @@ def _say_what_it_is_called(file: Path) -> None:
             click.echo(
                 "For the config.yaml here to serve it, that needs discover: {stores: [huggingface]}"
             )
-        click.echo(f"Chat with it:  swapyard run {shlex.quote(name)}")
+        click.echo(f"Chat with it:  swapyard run {quoted(name)}")
     else:
         click.echo('It is not served as a model; "swapyard ls" says why.')
 

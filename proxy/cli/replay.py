@@ -1,6 +1,5 @@
 """swapyard replay"""
 
-import json
 import logging
 import math
 from dataclasses import asdict
@@ -17,7 +16,7 @@ from proxy.cli.options import (
     source_of,
 )
 from proxy.cli.plan import listen_option, planner_for, size_all
-from proxy.cli.tables import print_table
+from proxy.cli.tables import print_json, print_table
 from proxy.loading import load_for_a_plan, load_text
 from proxy.memory.asking import Asker
 from proxy.memory.planner import Planner
@@ -59,7 +58,7 @@ def replay(
     outcomes = runs.run_all(setups, arrivals, config, load_times)
     if as_json:
         found = {s.name: asdict(outcome) for s, outcome in zip(setups, outcomes, strict=True)}
-        click.echo(json.dumps(found, indent=2))
+        print_json(found)
         return
     span = _duration(arrivals[-1].time - arrivals[0].time)
     click.echo(f"{len(arrivals):,} requests for {len(models)} models, over {span}\n")

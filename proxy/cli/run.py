@@ -1,6 +1,7 @@
 """swapyard run"""
 
 import json
+import locale
 import re
 import sys
 from collections.abc import Iterator
@@ -15,6 +16,7 @@ from click.core import ParameterSource
 
 from proxy.cli.client import Client, Refused, Unreachable, server_options
 from proxy.cli.options import config_options, source_of
+from proxy.config.encoding import encoding_of
 from proxy.relay.events import EventReader
 from proxy.relay.usage import complaint_in
 
@@ -44,7 +46,7 @@ def run(
 
     It uses the server that is running, or else starts one of its own.
     """
-    piped = "" if sys.stdin.isatty() else sys.stdin.buffer.read().decode("utf-8-sig", "replace")
+    piped = "" if sys.stdin.isatty() else _as_text(sys.stdin.buffer.read())
     question = "\n\n".join(filter(None, [" ".join(prompt), piped.strip()]))
     if not (question or sys.stdin.isatty()):
         raise click.UsageError("give a PROMPT, or pipe one in")
@@ -64,6 +66,12 @@ def run(
             _answer(client, model, [*opening, {"role": "user", "content": question}])
         else:
             _chat(client, model, opening)
+
+
+def _as_text(data: bytes) -> str:
+    with suppress(UnicodeError):
+        return data.decode(encoding_of(data[:4]))
+    return data.decode(locale.getencoding(), "replace")
 
 
 def _is_a_swapyard(client: Client) -> bool:

@@ -3,16 +3,14 @@
 import asyncio
 import gc
 import logging
-import resource
-import signal
 import sys
 import threading
-from collections.abc import Awaitable, Callable, Iterator
+from collections.abc import Awaitable, Callable, Coroutine, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
-from contextlib import AsyncExitStack, contextmanager, suppress
+from contextlib import AsyncExitStack, contextmanager
+from typing import Any
 
 import click
-import uvloop
 
 from proxy.app import App, CannotListen, Listen
 from proxy.cli.options import config_errors_end_the_command, nothing_found
@@ -20,12 +18,11 @@ from proxy.config import Config, Source
 from proxy.config.loader import Text
 from proxy.loading import load
 from proxy.store.database import StoreError
+from proxy.system import system
 from proxy.tasks import cancel, first_of
 from proxy.weights.stores.entries import NO_ENGINE, llama_command
 
 log = logging.getLogger("swapyard")
-
-_MOST_FILES = 65536
 
 
 async def forever(app: App) -> None:
@@ -52,10 +49,10 @@ def run_server(
     watch: bool = False,
 ) -> None:
     """Serve until `work` ends or a signal comes."""
-    _allow_many_connections()
+    system.allow_many_connections()
     sys.setswitchinterval(0.0005)  # The longest that a busy worker thread may hold up the loop.
     with config_errors_end_the_command():
-        uvloop.run(_serve(lambda: App(source, config, listen, watch=watch), work))
+        _run(_serve(lambda: App(source, config, listen, watch=watch), work))
 
 
 @contextmanager
@@ -75,7 +72,7 @@ def own_server(source: Source, api_key: str | None) -> Iterator[tuple[str, str |
 
     with ThreadPoolExecutor(1, "server") as thread:
         try:
-            serving = thread.submit(uvloop.run, serve())
+            serving = thread.submit(_run, serve())
             wait([url, serving], return_when=FIRST_COMPLETED)  # type: ignore[arg-type]
             if not url.done():
                 raise click.ClickException(f"cannot start a server: {serving.exception()}")
@@ -101,9 +98,7 @@ async def _serve(new_app: Callable[[], App], work: Callable[[App], Awaitable[Non
             log.info("shutting down once running requests end; signal again to cut them off")
             signalled.set_result(None)
 
-    for number in (signal.SIGTERM, signal.SIGINT):
-        loop.add_signal_handler(number, on_signal)
-    loop.add_signal_handler(signal.SIGHUP, app.reload_soon)
+    system.handle_signals(loop, on_signal, app.reload_soon)
     async with AsyncExitStack() as stack:
         try:
             await stack.enter_async_context(app)
@@ -120,9 +115,6 @@ async def _serve(new_app: Callable[[], App], work: Callable[[App], Awaitable[Non
         await cancel(working)
 
 
-def _allow_many_connections() -> None:
-    """Each stream takes two descriptors, and the usual soft limit is 1024."""
-    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
-    wanted = _MOST_FILES if hard == resource.RLIM_INFINITY else min(hard, _MOST_FILES)
-    with suppress(ValueError, OSError):
-        resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, wanted), hard))
+def _run(work: Coroutine[Any, Any, None]) -> None:
+    with asyncio.Runner(loop_factory=system.new_event_loop) as runner:
+        runner.run(work)

@@ -3,13 +3,8 @@
 import re
 from collections.abc import Mapping, Sequence
 
-# `shlex` is not used: it keeps the backslash of "\$" in double quotes, which POSIX drops.
-_PIECE = re.compile(
-    r"""(?P<gap>\s+) | (?P<plain>[^\s'"\\]+) | '(?P<single>[^']*)'
-    | "(?P<double>(?:[^"\\]++|\\.)*+)" | \\(?P<escaped>.|$) | (?P<unclosed>['"])""",
-    re.VERBOSE | re.DOTALL,
-)
-_ESCAPE_IN_QUOTES = re.compile(r"""\\([$`"\\])""")
+from proxy.system import command_lines, system
+
 MACRO = re.compile(r"\$\{((?:env\.)?[a-zA-Z0-9_-]+)\}")
 
 
@@ -17,24 +12,13 @@ def without_comments(command: str) -> str:
     return "\n".join(line for line in command.split("\n") if not line.lstrip().startswith("#"))
 
 
-def split(command: str) -> list[str]:
+def split(command: str, dialect: str = system.COMMAND_DIALECT) -> list[str]:
     """Raises `ValueError` for a quote that is never closed."""
     lines = without_comments(command).split("\n")
     text = "".join(
         f"{line.strip()[:-1]} " if line.rstrip().endswith("\\") else f"{line}\n" for line in lines
     )
-    words: list[list[str]] = [[]]
-    for piece in _PIECE.finditer(text):
-        kind = str(piece.lastgroup)
-        if kind == "unclosed":
-            raise ValueError(f"a {piece[0]} is never closed")
-        if kind == "gap":
-            words.append([])
-        elif kind == "double":
-            words[-1].append(_ESCAPE_IN_QUOTES.sub(r"\1", piece[kind]))
-        else:
-            words[-1].append(piece[kind])
-    return ["".join(word) for word in words if word]
+    return command_lines.split(text, dialect)
 
 
 def fill(text: str, values: Mapping[str, object]) -> str:

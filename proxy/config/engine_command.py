@@ -30,6 +30,9 @@ _IDLING = (
 )
 _IDLES = re.compile(rf"{_IDLING}|while\s+(?:true|:)\s*[;\n]\s*do\s+{_IDLING}\s*[;\n]\s*done")
 _ENDS_BY_IDLING = re.compile(rf"""(?<![^\s'";&])(?:{_IDLES.pattern})[\s;'"]*$""")
+_VOLUMES_COLON = re.compile(r"(?<!^[A-Za-z]):|:(?![/\\][^:]*:/)")
+"""Not that of a drive, as in C:\\models:/models."""
+_A_FOLDER = re.compile(r"[/.\\]|[A-Za-z]:")
 _SWITCH = re.compile(
     r"-[aditqP]+|--(attach|detach|env-host|http-proxy|init|interactive|no-\w+|oom-kill-disable|passwd"
     r"|privileged|publish-all|quiet|read-only(-tmpfs)?|replace|rmi?|rootfs|sig-proxy|tls-verify|tty)"
@@ -64,14 +67,16 @@ class ContainerCommand:
 
     def host_path(self, path: str) -> str | None:
         """Where a file of the container lies on this machine, if a mount says so."""
-        mounts = [tuple(volume.split(":")[:2]) for volume in self.values("-v", "--volume")]
+        mounts = [
+            tuple(_VOLUMES_COLON.split(volume)[:2]) for volume in self.values("-v", "--volume")
+        ]
         for mount in self.values("--mount"):
             parts = dict(part.partition("=")[::2] for part in mount.split(","))
             target = parts.get("target") or parts.get("dst") or parts.get("destination") or ""
             mounts.append((parts.get("source") or parts.get("src") or "", target))
         holding = [m for m in mounts if len(m) == 2 and PurePosixPath(path).is_relative_to(m[1])]
         source, target = max(holding, key=lambda mount: len(mount[1]), default=("", ""))
-        is_folder = source.startswith(("/", ".")) and target and "$" not in source
+        is_folder = _A_FOLDER.match(source) and target and "$" not in source
         return str(source / PurePosixPath(path).relative_to(target)) if is_folder else None
 
 
@@ -182,7 +187,7 @@ def _in_script(script: str) -> Iterator[tuple[re.Match[str], ContainerCommand]]:
 
 def _words_of(statement: str) -> list[str]:
     """As a command that needs no shell."""
-    words = split(_OPENING.sub("", statement, 1))
+    words = split(_OPENING.sub("", statement, 1), "posix")
     words = [word for word in words if word not in ("exec", "command", "time")]
     return ["env", *words] if words and re.match(r"\w+=", words[0]) else words
 
@@ -265,4 +270,4 @@ def _assignments(words: Sequence[str]) -> dict[str, str]:
 
 
 def _name(program: str) -> str:
-    return re.split(r"[/\\]", program)[-1].removesuffix(".exe")
+    return re.sub(r"(?is).*[/\\]|\.exe$", "", program)

@@ -20,6 +20,7 @@ from proxy.config.time_formats import LAYOUTS
 from proxy.config.tree import Place, Table, planted
 from proxy.config.validation import validate
 from proxy.errors import suggestion
+from proxy.system import system
 
 
 class Source(Protocol):
@@ -94,6 +95,8 @@ def resolve(
             report.warn(["models", model.id, "memory"], "is ignored, as the router is not budget")
     if "models" not in report.root and not tree.get("peers"):
         report.error(["models"], "the config defines no model")
+    if settings.cluster.ray and system.WHY_NO_RAY:
+        report.error(["cluster", "ray"], system.WHY_NO_RAY)
     if settings.log_time_format and settings.log_time_format not in LAYOUTS:
         hint = suggestion(settings.log_time_format, LAYOUTS)
         report.warn(["logTimeFormat"], f"names no known layout, so lines carry no time{hint}")

@@ -1,14 +1,15 @@
 """Text for a config that swapyard writes itself."""
 
-import shlex
 from typing import Any
 
 import yaml
 
+from proxy.system import command_lines, system
+
 
 def quoted(*words: object) -> str:
     """Words for a `cmd` that stay as they are, even if they look like macros."""
-    return shlex.join(map(str, words)).replace("${", "$''{")
+    return command_lines.join(list(map(str, words)), system.COMMAND_DIALECT)
 
 
 def as_yaml(settings: dict[str, Any]) -> str:

@@ -64,6 +64,6 @@ def _key_of(spec: ModelSpec) -> str:
     if file and not keys:
         with suppress(OSError, ValueError):
             keys = ",".join(
-                line for line in Path(file).read_text().splitlines() if line[:1] not in "#"
+                line for line in Path(file).read_text("utf-8").splitlines() if line[:1] not in "#"
             )
     return (keys or "").split(",")[0].strip()

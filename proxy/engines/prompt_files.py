@@ -17,7 +17,9 @@ from typing import NamedTuple
 import msgspec
 
 from proxy.body.prefix import Prefix
+from proxy.caches import make_private_folder
 from proxy.config import ModelSpec
+from proxy.system import system
 from proxy.weights.fingerprint import cache_identity
 
 _STILL_FRESH = 3600.0
@@ -42,7 +44,7 @@ def prepare(root: Path, spec: ModelSpec, index: int) -> Path:
     home = root / hashlib.sha256(name.encode()).hexdigest()[:16]
     current = home / mark
     for folder in (root, home, current, current / str(index)):
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        make_private_folder(folder)
     for stale in set(home.iterdir()) - {current}:
         shutil.rmtree(stale, ignore_errors=True)
     for unfinished in (current / str(index)).glob("*.part"):
@@ -69,17 +71,18 @@ def keep(draft: Path, folder: Path, prefix: Prefix, tokens: int) -> Saved:
     """It gets its name only when it is whole."""
     file = folder / f"c{secrets.token_hex(8)}.bin"
     with suppress(PermissionError):  # A container may have written it as root.
-        draft.chmod(0o600)
+        system.make_private(draft)
     whole = shutil.move(draft, file.with_suffix(".part"))
     file.with_suffix(".json").write_bytes(msgspec.json.encode(_Note(prefix, tokens)))
-    Path(whole).replace(file)
+    system.replace(Path(whole), file)
     return Saved(file, prefix, tokens)
 
 
 def remove(*files: Path) -> None:
     for file in files:
-        file.unlink(missing_ok=True)
         file.with_suffix(".json").unlink(missing_ok=True)
+        with suppress(PermissionError):  # An engine on Windows is reading it. A trim will take it.
+            file.unlink(missing_ok=True)
 
 
 def trim(root: Path, room: int) -> set[Path]:

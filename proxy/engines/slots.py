@@ -3,6 +3,7 @@
 import asyncio
 import os
 import secrets
+import shutil
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -80,7 +81,8 @@ class Slots:
 
 def _link(file: Path, link: Path) -> None:
     """A hard link works inside a container too."""
-    try:
-        link.hardlink_to(file)
-    except OSError:
-        link.symlink_to(file)
+    for make in link.hardlink_to, link.symlink_to:
+        with suppress(OSError):
+            make(file)
+            return
+    shutil.copyfile(file, link)

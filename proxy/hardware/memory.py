@@ -55,7 +55,7 @@ def held_by(processes: Collection[psutil.Process]) -> dict[str, float]:
     """GPUs are left out if their driver names none of these processes."""
     resident = 0
     for process in processes:
-        with suppress(psutil.Error):
+        with suppress(OSError, psutil.Error):
             resident += process.memory_info().rss
     pids = {process.pid for process in processes}
     on_gpus = {

@@ -3,13 +3,14 @@
 import json
 import math
 import re
-import shutil
 import subprocess
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
+
+from proxy.system import system
 
 MIB = 2**20
 NVIDIA, AMD, INTEL, APPLE = "nvidia", "amd", "intel", "apple"
@@ -68,21 +69,24 @@ def number(value: object, unit: float = 1) -> float | None:
 
 def text_of(file: Path) -> str:
     with suppress(OSError):
-        return file.read_text(errors="replace").strip()
+        return file.read_text("utf-8-sig", errors="replace").strip()
     return ""
 
 
 def ask(tool: str, *arguments: str) -> str:
     """Empty if the tool is missing, fails or hangs."""
-    if program := shutil.which(tool):
+    if program := system.find_program(tool):
         with suppress(OSError, subprocess.SubprocessError):
-            return subprocess.check_output(
+            output: str = subprocess.check_output(
                 [program, *arguments],
                 stdin=subprocess.DEVNULL,
                 stderr=subprocess.DEVNULL,
                 timeout=_TOOL_TIMEOUT,
+                encoding="utf-8",
                 errors="replace",
+                **system.APART,
             )
+            return output
     return ""
 
 

@@ -1,6 +1,6 @@
 """A container that one of our commands started. Every call blocks, and none raises.
 
-The watchdog uses this too, so it imports only the standard library.
+The watchdog uses this too, so it imports no library.
 """
 
 import math
@@ -10,6 +10,8 @@ import time
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from typing import NamedTuple
+
+from proxy.system import system
 
 _COMMAND_TIMEOUT = 30.0
 _POLL = 0.1
@@ -74,12 +76,13 @@ class Container(NamedTuple):
 
     def _run(self, *words: str, longer_by: float = 0) -> str:
         with suppress(OSError, subprocess.SubprocessError):
-            return subprocess.run(
+            output: bytes = subprocess.run(
                 [*self.runtime, *words],
                 env={**os.environ, **self.env},
                 stdin=subprocess.DEVNULL,
                 capture_output=True,
                 timeout=_COMMAND_TIMEOUT + longer_by,
-                start_new_session=True,
-            ).stdout.decode(errors="replace")
+                **system.APART,
+            ).stdout
+            return output.decode(errors="replace")
         return ""

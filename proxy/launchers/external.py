@@ -1,7 +1,6 @@
 """A server that runs by itself."""
 
 import asyncio
-import shlex
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from time import monotonic
@@ -10,6 +9,7 @@ from yarl import URL
 
 from proxy.config.commands import fill
 from proxy.config.engine_command import only_idles
+from proxy.config.writing import quoted
 from proxy.launchers import observe
 from proxy.launchers.base import StopOrder
 from proxy.launchers.local_process import LocalProcess, in_thread
@@ -51,7 +51,7 @@ class ExternalProcess(LocalProcess):
             members = group.members()
             return observe.only_idle(members) or observe.listens(members, port)
 
-        if not only_idles(shlex.join(self._launch.argv)):
+        if not only_idles(quoted(*self._launch.argv)):
             deadline = monotonic() + _LONGEST_HOOK
             while not (group.exit_code.done() or monotonic() > deadline or await in_thread(stays)):
                 await asyncio.wait([group.exit_code], timeout=_POLL)

@@ -2,11 +2,8 @@
 
 import asyncio
 import logging
-import os
 import re
 import secrets
-import signal
-import subprocess
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
@@ -24,6 +21,7 @@ from proxy.launchers.containers import Container, Found
 from proxy.launchers.process_group import ProcessGroup, spawn
 from proxy.launchers.spared import Spared
 from proxy.launchers.watchdog import Watchdog
+from proxy.system import ProcessTree, system
 from proxy.tasks import finish
 
 log = logging.getLogger("swapyard")
@@ -107,7 +105,7 @@ class LocalProcess:
         processes, port = self._processes(), self._port.number if self._port else 0
         if self._weights is None:
             is_there = self._container or not engine_command(self._launch.argv, {}).is_elsewhere
-            is_server = self._container or not port or observe.listens(processes, port)
+            is_server = self._container or not port or observe.may_listen(processes, port)
             if not (processes and is_there and is_server):
                 return {}
             self._weights = observe.weights_in_use(processes)
@@ -129,7 +127,7 @@ class LocalProcess:
             is_working = self._container.uses_cpu(self._found[0].id)
             return None if is_working is None else is_working * monotonic()
         # Unless one of them is the server, the real work may be elsewhere.
-        is_server = (self._container and processes) or observe.listens(processes, port)
+        is_server = (self._container and processes) or observe.may_listen(processes, port)
         return observe.cpu_seconds(processes) if is_server else None
 
     def _stranger_on(self, address: str, port: int) -> str | None:
@@ -140,7 +138,7 @@ class LocalProcess:
         ours = self._processes()
         if self._container and not ours:
             return None
-        itself = self._launch.serves_itself or (self._container is not None and os.geteuid() == 0)
+        itself = self._launch.serves_itself or (self._container is not None and system.is_root())
         return observe.stranger_on(addresses[0], port, ours, self._token, serves_itself=itself)
 
     # Starting and stopping
@@ -176,7 +174,7 @@ class LocalProcess:
         self._spawning.result()
 
     def _ended(self, code: int) -> None:
-        self.exited.set_result(_describe_exit(code))
+        self.exited.set_result(ProcessTree.describe_exit(code))
 
     def _container_in(self, argv: Sequence[str], label: str) -> Container | None:
         if not (command := container_command(argv)):
@@ -194,14 +192,17 @@ class LocalProcess:
         self._group = ProcessGroup(leader, self._on_output)
         self._group.exit_code.add_done_callback(lambda code: self._ended(code.result()))
 
-    def _spawn_watched(self) -> subprocess.Popen[bytes]:
+    def _spawn_watched(self) -> ProcessTree:
         self._watchdog.start()
         argv, label = self._filled(self._launch.argv), f"swapyard.launch={self._token}"
         self._container = self._container_in(argv, label)
         leader = spawn(with_label(argv, label) if self._container else argv, self._env())
         self._macros["PID"] = str(leader.pid)
         stop_argv = self._filled(self._launch.stop_argv)
-        self._watchdog.watch(leader.pid, stop_argv, self._env(), self._container)
+        needs_it = any("${PID}" in word for word in self._launch.stop_argv)
+        self._watchdog.watch(
+            leader.pid, stop_argv, self._env(), self._container, needs_pid=needs_it
+        )
         return leader
 
     async def _end(self, group: ProcessGroup, order: StopOrder) -> bool:
@@ -219,8 +220,8 @@ class LocalProcess:
             if group.exit_code.done() and await group.has_members():
                 return False
         if not asked or is_idle or self._container or group.exit_code.done():
-            group.signal(signal.SIGTERM)
-        group.signal(signal.SIGCONT)  # A frozen process handles no signal.
+            group.tree.ask_to_end()
+        group.tree.resume()  # A frozen process handles no signal.
         if not await group.wait(max(deadline - monotonic(), 1 if self._container else 0)):
             log.warning("%s: still running after %gs; sending SIGKILL", self._name, order.timeout)
             await group.kill()
@@ -243,7 +244,7 @@ class LocalProcess:
         if not await stopper.wait(timeout):
             await stopper.kill()
         if code := stopper.exit_code.result():
-            log.warning("%s: cmdStop %s", self._name, _describe_exit(code))
+            log.warning("%s: cmdStop %s", self._name, ProcessTree.describe_exit(code))
         return code == 0
 
     def _filled(self, words: Sequence[str]) -> list[str]:
@@ -252,9 +253,3 @@ class LocalProcess:
     def _env(self) -> dict[str, str]:
         own = {name: fill(value, self._macros) for name, value in self._launch.env.items()}
         return own | {observe.LAUNCH_VARIABLE: self._token}
-
-
-def _describe_exit(code: int) -> str:
-    if code >= 0:
-        return f"exited with code {code}"
-    return f"was ended by signal {-code} ({signal.strsignal(-code)})"

@@ -13,16 +13,18 @@ import psutil
 LAUNCH_VARIABLE = "SWAPYARD_LAUNCH"
 """Every process of one launch inherits this, even if it leaves its group and its parent."""
 
+_UNTOLD = 0
+"""The pid of a socket's owner, where the system does not keep track of that."""
 # These wait while something else serves, or pass a port on to it.
 _GO_BETWEENS = re.compile(
     r"(com\.)?docker.*|podman.*|nerdctl|conmon|containerd.*|rootless.*|slirp4netns|pasta.*|gvproxy"
-    r"|vpnkit.*|wsl.*|orbstack.*|limactl|ssh|socat|kubectl|systemd.*|systemctl|journalctl|launchctl"
-    r"|tmux.*|screen|lms",
+    r"|vpnkit.*|wsl.*|orbstack.*|limactl|ssh(\.exe)?|socat|kubectl.*|systemd.*|systemctl|journalctl|launchctl"
+    r"|tmux.*|screen|lms(\.exe)?",
     re.IGNORECASE,
 )
 _WAITS_FOR_EVER = re.compile(r"^\S*sleep (inf|\d{4}|\d+[dh])|^\S*tail .*-[fF]|\bwhile .*\bsleep\b")
 _WEIGHTS = re.compile(
-    r"\.(gguf|safetensors|bin|pt|pth|onnx|ckpt|download\w*|incomplete|part|partial|tmp)\b|/blobs/",
+    r"\.(gguf|safetensors|bin|pt|pth|onnx|ckpt|download\w*|incomplete|part|partial|tmp)\b|[/\\]blobs[/\\]",
     re.IGNORECASE,
 )
 
@@ -30,7 +32,7 @@ _WEIGHTS = re.compile(
 def with_descendants(roots: Iterable[psutil.Process]) -> list[psutil.Process]:
     found = set(roots)
     for root in list(found):
-        with suppress(psutil.Error):
+        with suppress(OSError, psutil.Error):
             found.update(root.children(recursive=True))
     return list(found)
 
@@ -49,22 +51,26 @@ def in_container(pid: int, container_id: str) -> list[psutil.Process]:
 def cpu_seconds(processes: Iterable[psutil.Process]) -> float:
     total = 0.0
     for process in processes:
-        with suppress(psutil.Error):
+        with suppress(OSError, psutil.Error):
             total += sum(process.cpu_times()[:2])
     return total
 
 
 def listens(processes: Iterable[psutil.Process], port: int) -> bool:
     for process in processes:
-        with suppress(psutil.Error):
+        with suppress(OSError, psutil.Error):
             if any(c.laddr and c.laddr.port == port for c in process.net_connections("tcp")):
                 return True
     return False
 
 
+def may_listen(processes: Iterable[psutil.Process], port: int) -> bool:
+    return listens(processes, port) or _UNTOLD in _listeners("127.0.0.1", port)
+
+
 def only_idle(processes: Collection[psutil.Process]) -> bool:
     """Whether all that a script had to do is done, and it now waits for ever."""
-    with suppress(psutil.Error):
+    with suppress(OSError, psutil.Error):
         parents = {process.ppid() for process in processes}
         names = {process.name() for process in processes if process.pid not in parents}
         for_ever = any(_WAITS_FOR_EVER.search(" ".join(p.cmdline())) for p in processes)
@@ -79,7 +85,9 @@ def downloaded(processes: Iterable[psutil.Process]) -> int:
         for name, path in _open_files(process):
             with suppress(OSError):
                 status = os.stat(path)
-                total += status.st_size + status.st_blocks if _WEIGHTS.search(name) else 0
+                total += (status.st_size + getattr(status, "st_blocks", 0)) * bool(
+                    _WEIGHTS.search(name)
+                )
     return total
 
 
@@ -90,14 +98,13 @@ def weights_in_use(processes: Iterable[psutil.Process]) -> float:
     """
     sizes: dict[tuple[int, int], int] = {}
     for process in processes:
-        with suppress(psutil.Error):
+        with suppress(OSError, psutil.Error):
             words = [word.rpartition("=")[2] for word in process.cmdline()[1:]]
             if "--rpc" in words or process.environ().get("LLAMA_ARG_RPC"):
                 return math.inf
-            for word in filter(lambda word: "/" in word or word.endswith(".gguf"), words):
+            for word in filter(lambda word: os.sep in word or word.endswith(".gguf"), words):
                 with suppress(OSError, ValueError):
-                    base = "root" if word.startswith("/") else "cwd"
-                    path = Path(f"/proc/{process.pid}/{base}/{word}")
+                    path = _as_it_sees(process, word)
                     files = [path] if word.endswith(".gguf") else path.glob("*.safetensors")
                     sizes |= {(s.st_dev, s.st_ino): s.st_size for s in map(os.stat, files)}
     return sum(sizes.values())
@@ -108,6 +115,7 @@ def stranger_on(
 ) -> str | None:
     """With `serves_itself`, only one of `ours` or a runtime's port forwarder may listen."""
     own_pids, listeners = {process.pid for process in ours}, _listeners(address, port)
+    own_pids.add(_UNTOLD)
     others = [pid for pid in listeners if pid not in own_pids and not _is_of(pid, launch)]
     if not others:
         return None
@@ -120,8 +128,15 @@ def stranger_on(
     )
 
 
+def _as_it_sees(process: psutil.Process, name: str) -> Path:
+    """By way of /proc where there is one, since it may be in a container."""
+    if os.path.isdir(own := f"/proc/{process.pid}"):
+        return Path(f"{own}/{'root' if name.startswith('/') else 'cwd'}/{name}")
+    return Path(name if os.path.isabs(name) else os.path.join(process.cwd(), name))
+
+
 def _only_waits(process: psutil.Process) -> bool:
-    with suppress(psutil.Error):
+    with suppress(OSError, psutil.Error):
         line = " ".join(process.cmdline())
         return bool(_GO_BETWEENS.fullmatch(process.name()) or _WAITS_FOR_EVER.search(line))
     return False
@@ -144,7 +159,7 @@ def _may_serve_for_us(pid: int | None, serves_itself: bool) -> bool:
 def _listeners(address: str, port: int) -> list[int | None]:
     """Those that could take a connection to `address`. None: one that we may not look into."""
     wanted = ipaddress.ip_address(address)
-    with suppress(psutil.Error):  # macOS shows other programs' sockets only to root.
+    with suppress(OSError, psutil.Error):  # macOS shows other programs' sockets only to root.
         listening = [
             (ipaddress.ip_address(c.laddr.ip), c.pid)
             for c in psutil.net_connections("tcp")
@@ -157,13 +172,13 @@ def _listeners(address: str, port: int) -> list[int | None]:
 
 
 def _is_of(pid: int | None, launch: str) -> bool:
-    with suppress(psutil.Error):
+    with suppress(OSError, psutil.Error):
         return pid is not None and psutil.Process(pid).environ().get(LAUNCH_VARIABLE) == launch
     return False
 
 
 def _name(pid: int) -> str:
-    with suppress(psutil.Error):
+    with suppress(OSError, psutil.Error):
         return psutil.Process(pid).name()
     return "a program"
 

@@ -4,7 +4,6 @@ import asyncio
 import errno
 import ipaddress
 import socket
-import sys
 from contextlib import suppress
 from itertools import chain, filterfalse
 
@@ -12,11 +11,12 @@ from yarl import URL
 
 from proxy.launchers.base import StartError
 from proxy.relay.upstream import addresses_of
+from proxy.system import system
 
 _SPARE_OFFSET = 1000
 RELEASE_WAIT = 1.0
 _POLL = 0.05
-_LOOPBACK = "127.0.0.1"
+_LOOPBACK, _WILDCARDS = "127.0.0.1", ("0.0.0.0", "::")
 
 
 class Port:
@@ -38,11 +38,10 @@ class Port:
             (a for a in self._addresses if a != "::1" and not _is_wildcard(a)), _LOOPBACK
         )
         try:
-            is_abstract = sys.platform == "linux"
-            family = socket.AF_UNIX if is_abstract else _family(address)
+            name = system.name_of_a_claim(address, self.number)
+            family = socket.AddressFamily["AF_UNIX"] if name else _family(address)
             self._claim = socket.socket(family, socket.SOCK_DGRAM)
-            name = f"\0swapyard {address} {self.number}"
-            self._claim.bind(name if is_abstract else (address, self.number))
+            self._claim.bind(name or (address, self.number))
         except OSError as error:
             self.release()
             return error.errno != errno.EADDRINUSE
@@ -53,7 +52,9 @@ class Port:
             self._claim.close()
 
     def is_free(self) -> bool:
-        return all(_bind(address, self.number) != errno.EADDRINUSE for address in self._addresses)
+        addresses = {*self._addresses, *(() if system.wildcards_clash() else _WILDCARDS)}
+        errors = (_bind(address, self.number) for address in addresses)
+        return not any(error and system.is_in_use(error) for error in errors)
 
     async def falls_silent(self, timeout: float) -> bool:
         """Whether nothing accepts connections there, by then."""
@@ -77,7 +78,7 @@ def take_any(preferred: int) -> Port:
     # Spares lie well apart, so that one clash does not move every later model too.
     spares = range(min(preferred + _SPARE_OFFSET, 60000), 65536)
     for number in chain([preferred], spares[:_SPARE_OFFSET]):
-        if (port := Port(number, ["0.0.0.0", "::", _LOOPBACK, "::1"])).claim():
+        if (port := Port(number, [*_WILDCARDS, _LOOPBACK, "::1"])).claim():
             return port
     raise StartError(f"port {preferred} is in use, and so is every spare one")
 
@@ -119,14 +120,13 @@ def may_clash(one: URL, other: URL) -> bool:
     return one.port == other.port
 
 
-def _bind(address: str, port: int) -> int | None:
+def _bind(address: str, port: int) -> OSError | None:
     """Why that fails, if it does."""
     try:
         with socket.socket(_family(address)) as probe:
-            probe.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
-            probe.bind((address, port))
+            system.bind_as_a_server(probe, address, port)
     except OSError as error:
-        return error.errno
+        return error
     return None
 
 

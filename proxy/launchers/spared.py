@@ -1,7 +1,6 @@
 """Processes that outlive the command which started them, until swapyard itself ends."""
 
 import asyncio
-import signal
 
 import psutil
 
@@ -40,7 +39,7 @@ class Spared:
             while await group.has_members():
                 await asyncio.sleep(_LOOK_EVERY)
         finally:
-            group.signal(signal.SIGTERM)
+            group.tree.ask_to_end()
             if not await group.wait(grace):
                 await group.kill()
             del self._models[group]

@@ -9,6 +9,7 @@ from contextlib import suppress
 
 from proxy.launchers import watchdog_main
 from proxy.launchers.containers import Container
+from proxy.system import ProcessTree, system
 
 
 class Watchdog:
@@ -35,7 +36,7 @@ class Watchdog:
                     stdin=subprocess.PIPE,
                     stdout=subprocess.DEVNULL,
                     stderr=subprocess.DEVNULL,
-                    start_new_session=True,
+                    **system.APART,
                 )
                 if self._detached:
                     self._process.wait()
@@ -47,19 +48,21 @@ class Watchdog:
         stop_argv: Sequence[str],
         env: Mapping[str, str],
         container: Container | None,
+        *,
+        needs_pid: bool = False,
     ) -> None:
         engine: dict[str, object] = {
             "pid": pid,
-            "birth": watchdog_main.birth_of(pid),
+            "birth": ProcessTree.birth_of(pid),
             "stop": stop_argv,
             "env": env,
         }
-        self._remember(pid, engine | {"container": container})
+        self._remember(pid, engine | {"container": container, "needs_pid": needs_pid})
 
     def keep_hook(self, name: str, stop_argv: Sequence[str], env: Mapping[str, str]) -> None:
         """For a server that is no process of ours. `forget` takes its name."""
         self.start()
-        self._remember(name, {"pid": name, "hook": stop_argv, "env": env})
+        self._remember(name, {"pid": name, "stop": stop_argv, "env": env})
 
     def forget(self, pid: int | str) -> None:
         with self._lock:
@@ -82,7 +85,7 @@ class Watchdog:
 
     def _send(self, lines: bytes) -> None:
         if self._process and self._process.stdin:
-            with suppress(BrokenPipeError):
+            with suppress(OSError):
                 self._process.stdin.write(lines)
                 self._process.stdin.flush()
 

@@ -3,7 +3,6 @@
 import hashlib
 import os
 import re
-import shutil
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from importlib.metadata import PackageNotFoundError, version
@@ -12,6 +11,7 @@ from typing import Any
 
 from proxy.caches import cache_folder, recall, remember
 from proxy.config.engine_command import EngineCommand
+from proxy.system import system
 
 _MOST_ANSWERS = 4096
 _SHORT_SCRIPT = 2**16
@@ -42,7 +42,7 @@ class Question:
 
 
 def program_of(command: EngineCommand) -> Path | None:
-    found = shutil.which(command.words[0], path=command.env.get("PATH"))
+    found = system.find_program(command.words[0], path=command.env.get("PATH"))
     return Path(found).resolve() if found else None
 
 

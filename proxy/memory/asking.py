@@ -3,11 +3,7 @@
 A dry run is the model's own server, killed once it has printed its plan and before it loads.
 """
 
-import os
 import re
-import select
-import signal
-import subprocess
 import threading
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
@@ -28,6 +24,7 @@ from proxy.memory import llama_log
 from proxy.memory.answers import Question, program_of, script_of
 from proxy.memory.llama_log import Device, DryRun
 from proxy.memory.visibility import HIDING, IN_OUR_ORDER, TENSOR_SPLIT
+from proxy.system import ProcessTree
 from proxy.weights.files import weight_files
 from proxy.weights.gguf import parts_of
 
@@ -144,40 +141,29 @@ class Asker:
             raise NoAnswer("it was not asked")
         self._watchdog.start()  # Or, were we killed, it would go on to load and serve.
         try:
-            process = subprocess.Popen(
-                argv,
-                env=env,
-                stdin=subprocess.DEVNULL,
-                stdout=subprocess.PIPE,
-                stderr=subprocess.STDOUT,
-                start_new_session=True,
-            )
+            tree = ProcessTree(argv, env)
         except (OSError, ValueError) as error:
             raise NoAnswer(str(error)) from None
-        with process:
-            try:
-                self._watchdog.watch(process.pid, (), {}, None)
-                assert process.stdout is not None
-                text = self._read(process.stdout.fileno())
-                if "RPC0" in text and process.poll() is None:
-                    # An RPC server dies if its client does so while it answers.
-                    os.killpg(process.pid, signal.SIGSTOP)
-                    sleep(_TIME_FOR_AN_ANSWER)
-                return text
-            finally:
-                with suppress(OSError):
-                    os.killpg(process.pid, signal.SIGKILL)
-                self._watchdog.forget(process.pid)
+        try:
+            self._watchdog.watch(tree.pid, (), {}, None)
+            text = self._read(tree)
+            if "RPC0" in text and tree.leader.poll() is None:
+                tree.pause()  # An RPC server dies if its client does so while it answers.
+                sleep(_TIME_FOR_AN_ANSWER)
+            return text
+        finally:
+            tree.close()
+            tree.leader.wait()
+            self._watchdog.forget(tree.pid)
 
-    def _read(self, pipe: int) -> str:
+    def _read(self, tree: ProcessTree) -> str:
         text, deadline = "", monotonic() + TIMEOUT
         while len(text) < _LONGEST_LOG and not llama_log.END_OF_A_DRY_RUN.search(text):
             if monotonic() > deadline or self._closed.is_set():
                 raise NoAnswer(f"it did not answer within {TIMEOUT:g}s")
-            if select.select([pipe], [], [], 0.1)[0]:
-                if not (data := os.read(pipe, 2**16)):
-                    break
-                text += data.decode(errors="replace")
+            if (data := tree.read(patience=0.1)) == b"":
+                break
+            text += (data or b"").decode(errors="replace").replace("\r", "")
         return text
 
 

@@ -1,7 +1,6 @@
 """The pool of connections to one engine."""
 
 import asyncio
-import os
 import socket
 import ssl
 from base64 import b64encode
@@ -12,6 +11,7 @@ from typing import Any
 from yarl import URL
 
 from proxy.config.model_schema import Timeouts
+from proxy.errors import cause_of
 from proxy.relay.connection import Connection
 from proxy.relay.messages import (
     Closed,
@@ -160,8 +160,7 @@ class Upstream:
             self._connections.add(connection)
             return connection
         assert failure is not None
-        known = failure.errno and failure.errno > 0 and not isinstance(failure, ssl.SSLError)
-        cause = os.strerror(failure.errno or 0) if known else str(failure) or "timed out"
+        cause = str(failure) if isinstance(failure, ssl.SSLError) else cause_of(failure)
         raise Unreachable(f"cannot connect to {self._authority}: {cause}") from failure
 
     async def _open(self, address: str) -> Connection:
@@ -193,7 +192,11 @@ def keep_alive(sock: socket.socket, interval: float) -> None:
     """Have TCP notice a machine that vanished in the middle of a long silence."""
     if interval:
         sock.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
-        for name in ("TCP_KEEPIDLE", "TCP_KEEPINTVL"):
+        for name in (
+            "TCP_KEEPIDLE",
+            "TCP_KEEPALIVE",
+            "TCP_KEEPINTVL",
+        ):  # The second is macOS's first.
             if hasattr(socket, name):
                 seconds = min(max(1, round(interval)), 32767)
                 sock.setsockopt(socket.IPPROTO_TCP, getattr(socket, name), seconds)

@@ -2,7 +2,6 @@
 
 import math
 import os
-import sys
 from bisect import bisect_right
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
@@ -18,6 +17,7 @@ from proxy.memory.planner import Planner
 from proxy.replay.trace import Arrival
 from proxy.router.policy import build_swapper, scheduler_settings
 from proxy.simulator import Simulation
+from proxy.system import system
 from schedulers import AdaptiveScheduler, FifoScheduler, Scheduler, Settings
 from swappers import BudgetSwapper, GroupSwapper, MatrixSwapper, Running, Swapper
 
@@ -108,7 +108,7 @@ def run_all(
 ) -> list[Outcome]:
     """On every core where the system can fork, since a setup cannot be sent to another process."""
     _RUNS[:] = [partial(_run, setup, trace, config, load_times) for setup in setups]
-    if sys.platform != "linux" or len(trace) < _WORTH_A_FORK:
+    if not system.CAN_FORK or len(trace) < _WORTH_A_FORK:
         return [run() for run in _RUNS]
     with ProcessPoolExecutor(min(len(setups), os.cpu_count() or 1), get_context("fork")) as pool:
         return list(pool.map(_run_number, range(len(setups))))

@@ -9,7 +9,9 @@ from contextlib import closing, suppress
 from pathlib import Path
 from typing import Concatenate, ParamSpec, TypeVar
 
+from proxy.caches import make_private_folder
 from proxy.store.migrations import NewerSchemaError, migrate
+from proxy.system import system
 
 _P = ParamSpec("_P")
 _T = TypeVar("_T")
@@ -105,9 +107,10 @@ class Database:
             raise StoreError(f"{self.path}: {getattr(error, 'strerror', None) or error}") from error
 
     def _open(self) -> None:
-        self.path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+        make_private_folder(self.path.parent)
         if not self.path.exists():
             os.close(os.open(self.path, os.O_CREAT, 0o600))  # SQLite's side files copy the mode.
+            system.make_private(self.path)
         db = self._connection = sqlite3.connect(self.path, _BUSY_TIMEOUT, isolation_level=None)
         db.row_factory = sqlite3.Row
         try:

@@ -1,6 +1,5 @@
 """Standard output, written from a thread: a full pipe or a paused terminal must stop no request."""
 
-import os
 import threading
 from contextlib import suppress
 
@@ -33,9 +32,10 @@ class Console:
 
     def _run(self) -> None:
         while data := self._take():
-            with suppress(OSError):
+            # Unlike os.write, this shows UTF-8 rightly on a Windows console.
+            with suppress(OSError), open(self._descriptor, "wb", 0, closefd=False) as output:
                 while data:
-                    del data[: os.write(self._descriptor, data)]
+                    del data[: output.write(data) or len(data)]
 
     def _take(self) -> bytearray:
         with self._changed:

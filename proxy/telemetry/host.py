@@ -5,6 +5,7 @@ import logging
 import time
 from collections import deque
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import NamedTuple
 
 import psutil
@@ -61,13 +62,17 @@ class HostMonitor(Collector):
                 log.debug("cannot read the host's gauges: %s", error)
 
     def _read(self) -> Sample:
-        gpus, ram, swap = read_gpus(), psutil.virtual_memory(), psutil.swap_memory()
+        gpus, ram, load = read_gpus(), psutil.virtual_memory(), (0.0, 0.0, 0.0)
         self.memory = memory.levels(gpus)
         amounts = {f"memory_{part}": getattr(ram, part) for part in ("total", "used", "free")}
-        amounts |= {"swap_total": swap.total, "swap_used": swap.used}
+        amounts |= {"swap_total": 0, "swap_used": 0}
+        with suppress(OSError, RuntimeError):  # On Windows these need counters that may be off.
+            swap = psutil.swap_memory()
+            amounts |= {"swap_total": swap.total, "swap_used": swap.used}
+            load = psutil.getloadavg()
         counters = psutil.net_io_counters(pernic=True).items()
         network = {name: (its.bytes_recv, its.bytes_sent) for name, its in counters}
-        return Sample(time.time(), [*self._busy()], amounts, psutil.getloadavg(), network, gpus)
+        return Sample(time.time(), [*self._busy()], amounts, load, network, gpus)
 
     def _busy(self) -> Iterator[float]:
         # psutil's own percentages are kept for each thread, and ours is any of a pool.

@@ -2,7 +2,6 @@
 
 import os
 import re
-import shutil
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from importlib.util import find_spec
@@ -13,6 +12,7 @@ from proxy.config.engine_command import Kind
 from proxy.config.problems import Report
 from proxy.config.resolved import ModelSpec
 from proxy.config.schema import Settings
+from proxy.system import system
 from proxy.weights import safetensors
 from proxy.weights.files import files_at, named_paths
 from proxy.weights.index import index
@@ -72,7 +72,7 @@ def _faults(model: ModelSpec) -> Iterator[Fault]:
         return
     for path in named_paths(model):
         # Anything else may be the name of a model on a hub.
-        is_path = str(path).startswith(("/", ".", "~")) or path.suffix.lower() == ".gguf"
+        is_path = path.anchor or str(path).startswith((".", "~")) or path.suffix.lower() == ".gguf"
         if is_path or command.kind is Kind.LLAMA_CPP or os.path.lexists(path):
             files = safetensors.shards_in(path) or files_at(path)
             yield from filter(None, (_fault_of(file, model) for file in files))
@@ -82,7 +82,7 @@ def _faults_of_programs(model: ModelSpec) -> Iterator[Fault]:
     """Behind a wrapper such as sudo, a bare name may be found where we would not look."""
     wrapped = model.command.words[0] if not model.command.is_elsewhere else ""
     for program in dict.fromkeys([model.argv[0], *[wrapped] * wrapped.startswith("/")]):
-        is_found = shutil.which(program, path=model.env.get("PATH"))
+        is_found = system.find_program(program, path=model.env.get("PATH"))
         if not (is_found or "${" in program or (program != model.argv[0] and "sudo" in model.argv)):
             cause = "Permission denied" if os.path.exists(program) else "No such file or directory"
             yield Fault(f'cannot run "{program}": {cause}; install it or give its full path', True)
@@ -99,7 +99,7 @@ def _is_a_placeholder(file: Path) -> bool:
 
 def _fault_of(file: Path, model: ModelSpec) -> Fault | None:
     is_known = model.command.kind is not Kind.OTHER
-    is_script = model.argv[0].endswith(("sh", ".cmd", ".bat"))
+    is_script = model.argv[0].lower().endswith(("sh", ".cmd", ".bat"))
     try:
         status = file.stat()
     except (FileNotFoundError, NotADirectoryError):

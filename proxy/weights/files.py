@@ -23,7 +23,7 @@ def weights_named(command: EngineCommand) -> str | None:
     """The model's file or folder as the command names it."""
     # Python's own -m is a module, so only a GGUF file counts after it.
     short, words = command.option("-m", env="LLAMA_ARG_MODEL") or "", command.words
-    is_file = short.lower().endswith(".gguf") or "/" in short
+    is_file = short.lower().endswith(".gguf") or "/" in short or "\\" in short
     is_file |= command.kind is Kind.LLAMA_CPP and "engine" not in words[:5]
     served = words[words.index("serve") + 1 :][:1] if "serve" in words else ()
     named = command.option("--model", "--model-path") or (short if is_file else None)

@@ -5,13 +5,13 @@ Stored measurements and prompt caches go by it, so it must stay the same for the
 
 import hashlib
 import os
-import shutil
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path, PurePath
 
 from proxy.config.commands import option, without
 from proxy.config.resolved import ModelSpec
+from proxy.system import system
 from proxy.weights.files import files_at
 
 _CONTEXT_IN_A_MARK = 8192
@@ -20,7 +20,7 @@ _CONTEXT_IN_A_MARK = 8192
 def fingerprint(model: ModelSpec) -> str:
     adapters = [word for word in model.argv if word.lower().endswith(".gguf")]
     facts: list[object] = [model.argv, model.settings.env, model.settings.instances]
-    program = shutil.which("".join(model.argv[:1])) or ""
+    program = system.find_program("".join(model.argv[:1])) or ""
     for file in [program, *_weights(model), *adapters]:
         with suppress(OSError):
             status = os.stat(file)

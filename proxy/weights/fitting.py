@@ -10,6 +10,7 @@ from typing import NamedTuple
 from proxy.hardware import memory
 from proxy.hardware.gpus import read_gpus
 from proxy.hardware.memory import RAM
+from proxy.hardware.reading import APPLE
 from proxy.weights.summary import Summary
 
 _LEAST_CONTEXT = 4096
@@ -47,9 +48,12 @@ def room_in(declared: Mapping[str, float]) -> Room:
 
 @cache
 def _of_this_machine() -> Room:
-    sizes = {device: level.total for device, level in memory.levels(read_gpus()).items()}
-    ram = sizes.pop(RAM)
-    return Room(sum(sizes.values()) * _SHARE_OF_A_GPU, ram * _SHARE_OF_RAM)
+    gpus = read_gpus()
+    sizes = {device: level.total for device, level in memory.levels(gpus).items()}
+    ram = sizes.pop(RAM) * _SHARE_OF_RAM
+    # Metal takes only its share of RAM, and what lies beyond that runs on the CPU.
+    shared = min(sum(gpu.total for gpu in gpus if gpu.vendor == APPLE), ram)
+    return Room(sum(sizes.values()) * _SHARE_OF_A_GPU + shared, ram - shared)
 
 
 def _need(summary: Summary, size: int, context: int) -> float:

@@ -4,7 +4,7 @@ import os
 import pytest
 
 from proxy import reload
-from tests.support.yard import CHAT, alive, budget, side_by_side, until
+from tests.support.yard import CHAT, alive, budget, posix_only, side_by_side, until
 
 
 @pytest.fixture(autouse=True)
@@ -164,6 +164,7 @@ async def test_mending_a_command_that_hangs_serves_those_who_were_waiting(yard):
     assert (await waiter).json()["engine"] == "a"
 
 
+@posix_only
 async def test_a_swap_under_way_makes_room_for_the_new_command(yard):
     stop, routing = yard.latch(), budget(gpu0="10GiB")
     models = {

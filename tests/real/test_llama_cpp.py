@@ -16,7 +16,7 @@ import pytest
 from proxy.body.prompts import estimate_tokens
 from tests.support.jobs import ended, line, results, strict_client, submit
 from tests.support.real import embedder, llama, user
-from tests.support.yard import budget, swapyard, until
+from tests.support.yard import budget, posix_only, swapyard, until
 
 COUNT = user("Count from one to twenty.")
 
@@ -101,6 +101,7 @@ async def test_the_openai_client_raises_when_the_engine_dies_in_mid_stream(serve
                 pass
 
 
+@posix_only
 async def test_a_folder_of_gguf_files_is_served_without_a_config(yard, weights):
     folder = yard.folder / "my models"
     folder.mkdir()
@@ -140,6 +141,7 @@ async def cached_tokens(yard, model, **fields):
     return answer["timings"]["cache_n"]
 
 
+@posix_only
 async def test_a_conversation_is_still_cached_after_a_swap(yard, weights):
     await yard.start("other", models={"a": cached_llama(weights, "-np 2 --api-key k")})
     yard.http.headers["Authorization"] = "Bearer k"

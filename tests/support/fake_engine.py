@@ -334,7 +334,8 @@ async def main():
 
     download()
     await appears(options.bind_when)
-    loop.add_signal_handler(signal.SIGTERM, terminated.set)
+    with contextlib.suppress(NotImplementedError):  # On Windows it is ended without a word.
+        loop.add_signal_handler(signal.SIGTERM, terminated.set)
     await asyncio.start_server(connection, options.host, options.port, backlog=4096)
     background = [asyncio.create_task(become_ready())]
     if options.flood:

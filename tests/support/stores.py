@@ -3,6 +3,7 @@
 import hashlib
 import json
 import os
+import sys
 
 from tests.support.ggufs import write_gguf
 
@@ -31,7 +32,10 @@ class Home:
         blob = _put(top / "blobs" / hashlib.sha256(content).hexdigest(), content)
         link = top / "snapshots" / commit / path
         link.parent.mkdir(parents=True, exist_ok=True)
-        link.symlink_to(os.path.relpath(blob, link.parent))
+        if sys.platform == "win32":  # As its library does where links are forbidden.
+            blob.replace(link)
+        else:
+            link.symlink_to(os.path.relpath(blob, link.parent))
         _put(top / "refs" / "main", commit.encode())
         return link
 

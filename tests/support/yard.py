@@ -4,9 +4,11 @@ import asyncio
 import json
 import os
 import re
-import shlex
+import shutil
+import signal
 import subprocess
 import sys
+import sysconfig
 from contextlib import AsyncExitStack, suppress
 from pathlib import Path
 
@@ -17,13 +19,23 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from proxy.app import App, Listen
 from proxy.config import Files
-from proxy.config.writing import as_yaml
+from proxy.config.commands import split
+from proxy.config.writing import as_yaml, quoted
 from proxy.loading import load
+from proxy.system import system
 from schedulers import ModelState
 
 FAKE_ENGINE = Path(__file__).with_name("fake_engine.py")
-SWAPYARD = str(Path(sys.executable).with_name("swapyard"))
+SWAPYARD = shutil.which("swapyard", path=sysconfig.get_path("scripts"))
 CHAT = "/v1/chat/completions"
+_CTRL_C = """
+import ctypes, sys
+kernel = ctypes.WinDLL("kernel32")
+kernel.FreeConsole()
+assert kernel.AttachConsole(int(sys.argv[1]))
+kernel.SetConsoleCtrlHandler(None, True)
+assert kernel.GenerateConsoleCtrlEvent(0, 0)
+"""
 
 
 async def until(condition, timeout=20):
@@ -45,12 +57,17 @@ def alive(pid):
 
 def swapyard(*arguments, **settings):
     command = [SWAPYARD, *map(str, arguments)]
-    return subprocess.run(command, capture_output=True, text=True, timeout=100, **settings)
+    return subprocess.run(command, capture_output=True, encoding="utf-8", timeout=100, **settings)
 
 
 def needs(present, reason):
     """Skips on a user's machine. In CI the test runs, and fails for what it lacks."""
     return pytest.mark.skipif(not present and "SWAPYARD_NO_SKIPS" not in os.environ, reason=reason)
+
+
+posix_only = pytest.mark.skipif(sys.platform == "win32", reason="it needs signals or a POSIX shell")
+windows_only = pytest.mark.skipif(sys.platform != "win32", reason="scripts/wine runs it")
+linux_only = pytest.mark.skipif(sys.platform != "linux", reason="it needs what only Linux has")
 
 
 def fifo(**settings):
@@ -104,7 +121,7 @@ class Yard:
 
     def command(self, name, *flags, port="${PORT}"):
         words = [sys.executable, "-IS", FAKE_ENGINE, "--name", name, "--journal", self.journal]
-        return f"{shlex.join(map(str, [*words, *flags]))} --port {port}"
+        return f"{quoted(*words, *flags)} --port {port}"
 
     def fake(self, name, /, *flags, **settings):
         return {"cmd": self.command(name, *flags), **settings}
@@ -117,7 +134,7 @@ class Yard:
         """`plain` names fake models that need no settings."""
         models = {name: self.fake(name) for name in plain} | (models or {})
         text = as_yaml({"startPort": self.start_port, "models": models, **settings})
-        self.config_file.write_text(text)
+        self.config_file.write_text(text, "utf-8")
 
     async def reload(self, *plain, **settings):
         self.write(*plain, **settings)
@@ -140,13 +157,15 @@ class Yard:
         self.output = self.folder / "output"
         with self.output.open("w") as output:
             command = [program, *map(str, arguments), *listen]
-            self.process = process = subprocess.Popen(command, stdout=output, stderr=output)
-        self.stack.callback(process.wait)
+            self.process = process = subprocess.Popen(
+                command, stdin=subprocess.PIPE, stdout=output, stderr=output, **system.APART
+            )
+        self.stack.callback(process.communicate)
         self.stack.callback(process.terminate)
 
         def address():
-            assert process.poll() is None, self.output.read_text()
-            return re.search(r"listening on (\S+)", self.output.read_text())
+            assert process.poll() is None, self.output.read_text("utf-8")
+            return re.search(r"listening on (\S+)", self.output.read_text("utf-8"))
 
         await self._connect((await until(address))[1], verify)
 
@@ -155,11 +174,18 @@ class Yard:
         self._peers += 1
         port = self.start_port + 20 - self._peers
         command = (script or self.command("peer", *flags)).replace("${PORT}", str(port))
-        process = subprocess.Popen(shlex.split(command))
+        process = subprocess.Popen(split(command))
         self.stack.callback(process.wait)
         self.stack.callback(process.kill)
         await until(lambda: psutil.Process(process.pid).net_connections("tcp"))
         return port
+
+    def interrupt(self):
+        """Ctrl-C, for the command that `launch` ran."""
+        if sys.platform == "win32":
+            subprocess.run([sys.executable, "-c", _CTRL_C, str(self.process.pid)], check=True)
+        else:
+            self.process.send_signal(signal.SIGINT)
 
     async def exit_code(self):
         await until(lambda: self.process.poll() is not None)
@@ -247,6 +273,9 @@ class Yard:
             with suppress(psutil.Error):
                 process = psutil.Process(entry["pid"])
                 if str(self.journal) in process.cmdline():
+                    # On Windows a launched command was killed, and its jobs take a moment to end.
+                    if sys.platform == "win32" and not psutil.wait_procs([process], 10)[1]:
+                        continue
                     survivors.append(entry["name"])
                     process.kill()
         assert not survivors, "engines outlived swapyard"

@@ -7,6 +7,7 @@
 
 import hashlib
 import os
+import secrets
 import shutil
 import time
 from collections.abc import Callable, Sequence
@@ -16,6 +17,7 @@ from typing import BinaryIO, Literal, NamedTuple
 
 from filelock import FileLock, Timeout
 
+from proxy.system import system
 from proxy.weights.hub.choosing import files_for
 from proxy.weights.hub.client import Hub, HubFile, Interrupted, PullError, Reference
 from proxy.weights.stores.found import size_of
@@ -69,8 +71,8 @@ class _Repository:
             if file.is_safe and file.digest:
                 self._link(file)
         (self._home / "refs").mkdir(exist_ok=True)
-        (draft := self._home / f".main-{os.getpid()}").write_text(self._commit)
-        draft.replace(self._home / "refs" / "main")
+        (draft := self._home / f".main-{secrets.token_hex(4)}").write_text(self._commit)
+        system.replace(draft, self._home / "refs" / "main")
         self._show_to_llama_cpp()
         return self._snapshot / wanted[0].path
 
@@ -115,7 +117,7 @@ class _Repository:
             with partial.open("a+b") as opened:
                 is_right = self._complete(opened, file) == file.digest
             if is_right:
-                partial.replace(self._blob(file))
+                system.replace(partial, self._blob(file))
                 return
             partial.unlink()
             if not is_resumed:  # Or the fault may lie in what an earlier pull left.
@@ -168,7 +170,7 @@ class _Repository:
             with suppress(OSError):
                 link.symlink_to(os.path.relpath(blob, link.parent))
             if not os.path.isfile(link):  # Windows allows links only in its developer mode.
-                blob.replace(link)
+                system.replace(blob, link)
 
     def _show_to_llama_cpp(self) -> None:
         if folder := from_environment("LLAMA_CACHE"):

@@ -1,12 +1,12 @@
 """Found models as a config would have them."""
 
-import shutil
 import sys
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
 from proxy.config.writing import quoted
+from proxy.system import system
 from proxy.weights.stores.folders import hub_repository, walk
 from proxy.weights.stores.found import Found
 
@@ -20,7 +20,7 @@ LONGEST_INPUT = 8192
 
 
 def llama_command() -> list[str] | None:
-    if shutil.which("llama-server"):
+    if system.find_program("llama-server"):
         return ["llama-server"]
     # -P: a folder named "proxy" in the working directory must not stand in for ours.
     return [sys.executable, "-P", "-m", "proxy", "engine"] if find_spec("xllamacpp") else None

@@ -1,7 +1,7 @@
 import pytest
 
 from proxy.api import llama_cpp
-from tests.support.yard import CHAT, until
+from tests.support.yard import CHAT, posix_only, until
 
 
 async def status(yard, model):
@@ -75,6 +75,7 @@ async def test_autoload_false_never_loads(yard):
     assert await probes() == {200}
 
 
+@posix_only
 async def test_autoload_false_holds_a_loaded_model_and_does_not_bring_back_one_that_goes(yard):
     stop = yard.latch()
     routing = {"scheduler": {"settings": {"fifo": {"maxHold": 0.01}}}}

@@ -4,7 +4,7 @@ import signal
 import subprocess
 
 from tests.support.jobs import ids, jsonl, line
-from tests.support.yard import SWAPYARD, swapyard, until
+from tests.support.yard import SWAPYARD, posix_only, swapyard, until
 
 
 async def run(yard, *flags):
@@ -55,6 +55,7 @@ async def test_run_again_it_attaches_and_can_retry_just_the_failed_lines(yard):
         mended.open()
 
 
+@posix_only
 async def test_with_a_config_it_serves_itself_and_goes_on_after_ctrl_c(yard):
     yard.write("a", apiKeys=["k"], batches={"concurrency": 1})
     latch = yard.latch()
@@ -91,6 +92,7 @@ async def test_mistakes_are_told_with_the_users_own_line_numbers(yard):
     assert not (yard.folder / "out.jsonl").exists()
 
 
+@posix_only
 async def test_after_ctrl_c_the_job_goes_on_until_it_is_cancelled(yard):
     await yard.start("a")
     (yard.folder / "in.jsonl").write_text(jsonl([line(0, "a", delay=1000)]))

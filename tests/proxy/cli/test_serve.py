@@ -11,7 +11,7 @@ from click.testing import CliRunner
 from proxy.cli import demo_model, serve
 from proxy.cli.options import parse_address
 from proxy.config.writing import as_yaml
-from tests.support.yard import swapyard, until
+from tests.support.yard import posix_only, swapyard, until
 
 
 def test_a_bad_config_gives_its_errors_and_no_traceback(tmp_path):
@@ -121,6 +121,7 @@ async def test_ray_is_not_imported_unless_it_is_configured(yard):
     assert not [m.path for process in family for m in process.memory_maps() if "/ray/" in m.path]
 
 
+@posix_only
 async def test_sighup_reloads(yard):
     yard.write("a")
     await yard.launch()

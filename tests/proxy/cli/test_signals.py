@@ -3,7 +3,9 @@ import signal
 
 import psutil
 
-from tests.support.yard import alive, side_by_side, until
+from tests.support.yard import alive, posix_only, side_by_side, until
+
+pytestmark = posix_only
 
 
 async def test_sigterm_drains_and_stops_everything(yard):

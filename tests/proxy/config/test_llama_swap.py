@@ -4,7 +4,7 @@ import pytest
 
 from tests.support.configs import ONE_MODEL, errors, loaded, warnings
 from tests.support.llama_swap import COMPAT
-from tests.support.yard import SWAPYARD, swapyard, until
+from tests.support.yard import SWAPYARD, posix_only, swapyard, until
 
 ON = "compat: {llamaSwap: true}\n"
 
@@ -15,6 +15,7 @@ def test_only_with_compat_is_a_short_health_check_timeout_raised(typed, ours, th
     assert [loaded(text + more).models["a"].start_timeout for more in ("", ON)] == [ours, theirs]
 
 
+@posix_only
 @pytest.mark.parametrize(
     ("name", "compat", "owner"),
     [

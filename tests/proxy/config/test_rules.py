@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 
 from proxy.config import commands
 from tests.support.configs import ONE_MODEL, TWO_MODELS, errors, loaded, warnings
+from tests.support.yard import posix_only
 
 FIT = TWO_MODELS + "selectors: {pick: {strategy: fit, targets: [%s]}}"
 EXAMPLE = Path(__file__).parents[3] / "config.example.yaml"
@@ -221,6 +222,7 @@ def test_what_is_ignored_gets_a_warning(text, message):
     assert message in warning
 
 
+@posix_only
 @given(st.lists(st.text("a '\"\\$#é\t", max_size=6), min_size=1))
 def test_words_quoted_for_a_shell_split_back_into_themselves(words):
     assert commands.split(shlex.join(["run", *words])) == ["run", *words]

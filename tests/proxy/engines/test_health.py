@@ -1,17 +1,16 @@
 """Engines that are alive, but useless or slow."""
 
 import asyncio
-import os
 import shlex
-import signal
 import sys
 from contextlib import suppress
 
 import httpx
+import psutil
 import pytest
 
 from proxy.gateway import silence
-from tests.support.yard import CHAT, alive, until
+from tests.support.yard import CHAT, alive, posix_only, until
 
 
 async def waits(yard):
@@ -34,7 +33,7 @@ async def test_a_useless_engine_is_replaced_whatever_its_clients_do(yard, illnes
     sicken = yard.latch()
     await yard.start(models={"a": yard.fake("a", "--sicken-on", sicken.path)}, frozenTimeout=0.8)
     pid = (await yard.echo("a"))["pid"]
-    sicken.open() if illness == "sick" else os.kill(pid, signal.SIGSTOP)
+    sicken.open() if illness == "sick" else psutil.Process(pid).suspend()
 
     async def is_gone():
         await client(yard)
@@ -51,7 +50,7 @@ async def test_an_engine_that_spins_for_clients_who_have_all_left_is_replaced(ya
     spinning, _ = await yard.occupy("a", compute=100)
     spinning.cancel()
     await until(lambda: "it froze" in yard.log)
-    os.kill(pid, signal.SIGKILL)
+    psutil.Process(pid).kill()
 
 
 async def test_an_engine_that_is_sick_again_and_again_backs_off(yard):
@@ -126,11 +125,12 @@ async def test_errors_in_streams_and_pages_that_still_work_do_not_save_a_sick_en
     await until(is_gone)
 
 
+@posix_only
 async def test_a_helper_that_ticks_does_not_save_a_frozen_server(yard):
     ticks = shlex.join([sys.executable, "-c", "import time\nwhile 1: time.sleep(0.002)"])
     command = shlex.join(["sh", "-c", f"{ticks} & exec {yard.command('a')}"])
     await yard.start(models={"a": {"cmd": command}}, frozenTimeout=2)
-    os.kill((await yard.echo("a"))["pid"], signal.SIGSTOP)
+    psutil.Process((await yard.echo("a"))["pid"]).suspend()
     assert "it froze" in (await yard.ask("a")).text
 
 

@@ -1,6 +1,4 @@
-import os
-import signal
-
+import psutil
 import pytest
 
 from proxy.engines import pool
@@ -97,7 +95,7 @@ async def test_an_instance_that_cannot_start_is_retried_ever_more_slowly(yard, m
 async def test_when_all_die_the_next_request_starts_the_model_anew(yard):
     await start_pool(yard, 2)
     for entry in yard.events("start"):
-        os.kill(entry["pid"], signal.SIGKILL)
+        psutil.Process(entry["pid"]).kill()
     await yard.reaches({})
     await yard.echo("a")
 

@@ -1,9 +1,10 @@
 import os
 import signal
 
+import psutil
 import pytest
 
-from tests.support.yard import alive, budget, until
+from tests.support.yard import alive, budget, posix_only, until
 
 LEVEL_2 = ["/sleep?level=2", "/is_sleeping", "/wake_up?tags=weights", "/collective_rpc"]
 LEVEL_2 += ["/wake_up?tags=kv_cache", "/reset_prefix_cache", "/is_sleeping"]
@@ -52,6 +53,7 @@ async def test_a_bad_sleep_or_wake_falls_back_to_a_restart_unseen(yard, route, f
     assert await yard.metric("sleep_failures_total") == 1
 
 
+@posix_only
 async def test_an_expired_model_sleeps_and_an_expired_sleeper_stops(yard):
     await yard.start(models={"a": sleeper(yard, "a", ttl=0.1, sleep={"level": 1, "ttl": 0.5})})
     await yard.echo("a")
@@ -73,16 +75,17 @@ async def test_an_unload_a_crash_or_a_new_command_ends_a_sleeper(yard):
     pids = [(await yard.echo(model))["pid"] for model in "abcd"]
     await yard.http.post("/api/models/unload/a")
     assert not alive(pids[0])
-    os.kill(pids[1], signal.SIGKILL)
+    psutil.Process(pids[1]).kill()
     await yard.reload(models=models | {"c": sleeper(yard, "new")})
     await yard.http.post("/api/models/unload/d")
     await yard.reaches({})
 
 
+@posix_only
 async def test_an_unload_while_it_falls_asleep_stops_it_for_good(yard):
     await yard.start("b", models={"a": sleeper(yard, "a")})
     pid = (await yard.echo("a"))["pid"]
-    os.kill(pid, signal.SIGSTOP)
+    psutil.Process(pid).suspend()
     swap = yard.begin("b")
     await yard.reaches({"a": "stopping", "b": "starting"})
     unloading = yard.spawn(yard.app.router.unload(["a"]))
@@ -93,6 +96,7 @@ async def test_an_unload_while_it_falls_asleep_stops_it_for_good(yard):
     assert await yard.running() == {"b": "ready"}
 
 
+@posix_only
 async def test_what_a_sleeper_holds_counts_in_the_budget(yard):
     models = {
         "a": sleeper(yard, "a", "--hold", 100, memory={"ram": "900MB"}),

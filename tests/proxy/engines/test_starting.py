@@ -7,7 +7,7 @@ import pytest
 
 from proxy.hardware import memory
 from tests.support.ggufs import write_gguf
-from tests.support.yard import Yard, alive, until
+from tests.support.yard import Yard, alive, posix_only, until
 
 
 @pytest.mark.parametrize("endpoint", ["/health", "none"])
@@ -48,6 +48,7 @@ async def test_the_default_timeout_does_not_cut_a_download_but_runs_on_after_it(
     assert "/health answers 503" in (await yard.ask("a")).text
 
 
+@posix_only
 async def test_the_next_model_waits_for_a_slow_cmd_stop(yard, monkeypatch):
     monkeypatch.setattr("proxy.config.models._DEFAULT_UNLOAD_TIMEOUT", 0.3)
     await yard.start("b", models={"a": yard.fake("a", cmdStop="sh -c 'sleep 1; kill ${PID}'")})
@@ -56,6 +57,7 @@ async def test_the_next_model_waits_for_a_slow_cmd_stop(yard, monkeypatch):
     assert yard.story("start", "exit") == ["start a", "exit a", "start b"]
 
 
+@posix_only
 async def test_the_next_model_waits_for_a_server_that_outlives_its_command(yard):
     stop = yard.latch()
     daemon = f"setsid {yard.command('a', '--stop-until', stop.path)} &"
@@ -96,6 +98,7 @@ async def test_an_answer_never_comes_from_a_program_that_took_the_port_meanwhile
     assert not yard.events("request")
 
 
+@posix_only
 @pytest.mark.parametrize("script", ["sleep 20; exec {}", "{} --bind-when never | tail -n +1"])
 async def test_nor_does_it_while_a_script_is_on_its_way_to_the_engine(yard, script):
     began = yard.latch()

@@ -7,7 +7,7 @@ import pytest
 
 from tests.support.configs import errors, loaded
 from tests.support.llama_swap import COMPAT
-from tests.support.yard import alive, until
+from tests.support.yard import alive, posix_only, until
 
 
 def sh(script):
@@ -55,6 +55,7 @@ def test_an_external_model_that_cannot_work_is_refused(settings, error):
     assert error in found
 
 
+@posix_only
 @pytest.mark.parametrize("command", ["", "sleep infinity", "sleep 0.01", "tail -f /dev/null"])
 async def test_it_takes_part_in_swaps_and_is_left_running(yard, command):
     port, stops = await yard.peer(), yard.folder / "stops"
@@ -71,6 +72,7 @@ async def test_it_takes_part_in_swaps_and_is_left_running(yard, command):
     assert await yard.metric("engine_deaths_total") == 0
 
 
+@posix_only
 async def test_a_request_waits_for_the_hook_although_the_server_answers(yard):
     port, done = await yard.peer(), yard.folder / "done"
     await yard.start(models={"x": at(port, external=True, cmd=sh(f"sleep 0.5; touch {done}"))})
@@ -78,6 +80,7 @@ async def test_a_request_waits_for_the_hook_although_the_server_answers(yard):
     assert done.exists()
 
 
+@posix_only
 async def test_a_hook_that_fails_fails_the_load_with_its_output(yard):
     hook = sh("echo no such unit; exit 5")
     await yard.start(models={"x": at(await yard.peer(), external=True, cmd=hook)})
@@ -86,6 +89,7 @@ async def test_a_hook_that_fails_fails_the_load_with_its_output(yard):
     assert "exited with code 5. Its last output:\\nno such unit" in response.text
 
 
+@posix_only
 async def test_a_daemon_that_a_hook_started_keeps_its_port_until_swapyard_ends(yard):
     started = yard.folder / "started"
     hook = sh(f"[ -e {started} ] || {{ touch {started}; {yard.command('x')} & }}")
@@ -113,6 +117,7 @@ async def test_a_server_that_is_down_fails_the_load_and_says_so(yard, monkeypatc
     assert (response.status_code, "cannot connect" in response.text) == (502, True)
 
 
+@posix_only
 async def test_only_with_compat_is_whatever_answers_on_a_fixed_port_used(yard):
     port = await yard.peer()
     models = {"x": at(port, cmd=sh("true; sleep infinity"), cmdStop="true")}
@@ -131,6 +136,7 @@ def wrapper(yard):
     return {"cmd": sh(f"{daemon}; exec {yard.command('wrapper')}"), "cmdStop": "kill ${PID}"}
 
 
+@posix_only
 @pytest.mark.parametrize("compat", [False, True])
 async def test_only_with_compat_do_children_outlive_cmd_stop(yard, compat):
     await yard.start("a", models={"w": wrapper(yard)}, compat={"llamaSwap": compat})
@@ -143,6 +149,7 @@ async def test_only_with_compat_do_children_outlive_cmd_stop(yard, compat):
     assert not alive(daemon)
 
 
+@posix_only
 async def test_children_do_not_outlive_a_cmd_stop_that_failed(yard):
     await yard.start("a", models={"w": wrapper(yard) | {"cmdStop": "false"}}, compat=COMPAT)
     await yard.echo("w")
@@ -151,6 +158,7 @@ async def test_children_do_not_outlive_a_cmd_stop_that_failed(yard):
     assert not alive(daemon)
 
 
+@posix_only
 async def test_spared_children_do_not_outlive_a_killed_swapyard(yard):
     yard.write("a", models={"w": wrapper(yard)}, compat=COMPAT)
     await yard.launch()
@@ -161,6 +169,7 @@ async def test_spared_children_do_not_outlive_a_killed_swapyard(yard):
     await until(lambda: not alive(daemon) and not alive(other["pid"]))
 
 
+@posix_only
 @pytest.mark.parametrize("command", ["", "true", "sleep 60"])
 async def test_cmd_stop_runs_once_after_swapyard_is_killed(yard, command):
     stops = yard.folder / "stops"

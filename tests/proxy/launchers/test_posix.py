@@ -10,7 +10,8 @@ import pytest
 from aiohttp import web
 
 from proxy.launchers import watchdog_main
-from tests.support.yard import alive, until
+from proxy.system import ProcessTree
+from tests.support.yard import alive, posix_only, until
 
 
 def script(text):
@@ -33,6 +34,7 @@ async def squatter(yard):
     await runner.cleanup()
 
 
+@posix_only
 async def test_a_server_that_outlives_its_script_is_gone_before_the_next_starts(yard):
     stubborn = yard.command("a", "--stop-until", yard.latch().path)
     await yard.start("b", models={"a": {"cmd": script(f"{stubborn} & wait"), "unloadTimeout": 0.3}})
@@ -44,6 +46,7 @@ async def test_a_server_that_outlives_its_script_is_gone_before_the_next_starts(
     assert "sending SIGKILL" in yard.log
 
 
+@posix_only
 async def test_a_worker_that_left_the_group_with_the_pipe_does_not_hold_up_a_stop(yard):
     pid_file = yard.folder / "pid"
     escapee = f"setsid sh -c 'echo $$ > {pid_file}; exec sleep 100' &"
@@ -52,13 +55,13 @@ async def test_a_worker_that_left_the_group_with_the_pipe_does_not_hold_up_a_sto
     pid = int(await until(lambda: pid_file.exists() and pid_file.read_text()))
     await yard.echo("b")
     assert alive(pid)
-    os.kill(pid, signal.SIGKILL)
+    psutil.Process(pid).kill()
 
 
 async def test_workers_left_by_a_crash_are_stopped(yard):
     await yard.start(models={"a": {"cmd": script(f"{yard.command('a')} & wait")}})
     worker = (await yard.echo("a"))["pid"]
-    os.kill(os.getpgid(worker), signal.SIGKILL)
+    psutil.Process(os.getpgid(worker)).kill()
     await yard.reaches({})
     assert not alive(worker)
 
@@ -66,12 +69,13 @@ async def test_workers_left_by_a_crash_are_stopped(yard):
 async def test_a_server_that_died_under_a_living_script_is_restarted_unseen(yard):
     await yard.start(models={"a": {"cmd": script(f"{yard.command('a')}; sleep 100")}})
     first = (await yard.echo("a"))["pid"]
-    os.kill(first, signal.SIGKILL)
+    psutil.Process(first).kill()
     await until(lambda: not alive(first))
     await yard.running()
     assert (await yard.echo("a"))["pid"] != first
 
 
+@posix_only
 async def test_cmd_stop_takes_the_place_of_sigterm(yard):
     await yard.start(models={"a": yard.fake("a", cmdStop=script("kill -KILL ${PID}"))})
     pid = (await yard.echo("a"))["pid"]
@@ -88,9 +92,10 @@ async def test_an_engine_stops_even_if_cmd_stop_fails(yard, stop):
     assert not alive(pid)
 
 
+@posix_only
 async def test_a_frozen_engine_still_gets_to_stop_cleanly(yard):
     await yard.start("a")
-    os.kill((await yard.echo("a"))["pid"], signal.SIGSTOP)
+    psutil.Process((await yard.echo("a"))["pid"]).suspend()
     await yard.http.get("/unload")
     assert yard.events("exit")
 
@@ -195,18 +200,19 @@ async def test_a_local_engine_is_reached_directly_on_either_family(yard, monkeyp
     assert (await yard.echo("a"))["engine"] == "a"
 
 
+@posix_only
 def test_the_watchdog_never_signals_a_pid_that_was_reused():
     with subprocess.Popen(["sleep", "100"], start_new_session=True) as bystander:
         earlier_engine = {"pid": bystander.pid, "birth": "1"}
-        assert not watchdog_main.signal_group(earlier_engine, signal.SIGKILL)
-        same = {"pid": bystander.pid, "birth": watchdog_main.birth_of(bystander.pid)}
-        assert watchdog_main.signal_group(same, signal.SIGTERM)
+        assert not watchdog_main.signal_group(earlier_engine, "SIGKILL")
+        same = {"pid": bystander.pid, "birth": ProcessTree.birth_of(bystander.pid)}
+        assert watchdog_main.signal_group(same, "SIGTERM")
     assert bystander.returncode == -signal.SIGTERM
 
 
 async def test_a_frozen_engine_is_given_up_and_a_slow_one_is_not(yard):
     await yard.start("a", frozenTimeout=1.2)
     pid = (await yard.echo("a", delay=3))["pid"]
-    os.kill(pid, signal.SIGSTOP)
+    psutil.Process(pid).suspend()
     assert "it froze" in (await yard.ask("a")).text
     assert (await yard.echo("a"))["pid"] != pid

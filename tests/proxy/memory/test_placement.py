@@ -14,7 +14,7 @@ from swappers import Resident
 from tests.support.configs import loaded
 from tests.support.fake_nvml import GIB
 from tests.support.tools import llama_needing
-from tests.support.yard import budget, swapyard, until
+from tests.support.yard import budget, posix_only, swapyard, until
 
 TWO_GPUS = budget(gpu0="24GiB", gpu1="12GiB")
 
@@ -28,6 +28,7 @@ async def variables(yard, model, *names):
     return [(await yard.echo(model, variable=name))["variable"] for name in names]
 
 
+@posix_only
 async def test_the_tightest_gpu_then_the_cheapest_eviction_then_several_gpus(yard):
     sizes = {"small": 10, "medium": 20, "large": 30, "other": 11}
     await yard.start(models={m: placed(yard, m, n) for m, n in sizes.items()}, routing=TWO_GPUS)
@@ -212,6 +213,7 @@ def test_no_device_is_ever_over_its_budget(sizes, data):
             assert sum(record.memory.get(device, 0) for record in running.values()) <= size + 1
 
 
+@posix_only
 async def test_no_gpu_is_over_its_budget_while_loads_and_stops_overlap(yard):
     sizes, dice = {"a": 5, "b": 7, "c": 11, "d": 13, "e": 20, "f": 30}, random.Random(7)
     models = {m: placed(yard, m, n, "--load", 0.05, "--stop-takes", 0.1) for m, n in sizes.items()}

@@ -6,9 +6,10 @@ from proxy.engines import prefetch
 from proxy.hardware import memory
 from tests.support.fake_nvml import GIB, FakeNvml
 from tests.support.ggufs import write_gguf
-from tests.support.yard import alive, budget, until
+from tests.support.yard import alive, budget, posix_only, until
 
 
+@posix_only
 async def test_models_run_together_for_as_long_as_their_declared_memory_fits(yard):
     sizes = {"pin": "2GiB", "a": "10GiB", "b": "10GiB", "c": "10GiB"}
     models = {name: yard.fake(name, memory=size) for name, size in sizes.items()}
@@ -46,6 +47,7 @@ async def test_a_device_that_cannot_be_measured_is_not_taken_for_empty(yard):
     assert set(await yard.running()) == {"a"}
 
 
+@posix_only
 @pytest.mark.parametrize("devices", [{"gpu0": "24GiB"}, {"ram": "24GiB"}, {"ram": "99GiB"}])
 async def test_models_whose_memory_shows_nowhere_are_never_loaded_together(yard, devices):
     file = write_gguf(yard.folder / "m.gguf", 16 * 10**9)
@@ -61,6 +63,7 @@ async def test_models_whose_memory_shows_nowhere_are_never_loaded_together(yard,
     assert events == ["start", "exit"] * (len(events) // 2)
 
 
+@posix_only
 async def test_models_that_are_seen_in_ram_may_then_run_together(yard):
     file = write_gguf(yard.folder / "m.gguf", 50 * 2**20)
     models = {name: yard.fake(name, "-m", file, "--hold", 60) for name in "ab"}

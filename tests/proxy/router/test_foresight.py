@@ -4,7 +4,7 @@ import asyncio
 import shutil
 
 from tests.promises.test_stored import RELEASED
-from tests.support.yard import budget, until
+from tests.support.yard import budget, posix_only, until
 
 ADAPTIVE = {"scheduler": {"use": "adaptive"}}
 
@@ -35,6 +35,7 @@ async def test_what_adaptive_has_learnt_outlasts_a_reload_and_a_restart(yard):
     assert await yard.metric("guess_saved_seconds_total") > 0
 
 
+@posix_only
 async def test_a_guess_that_would_be_slow_to_load_and_to_stop_delays_nobody(yard):
     load, stop = yard.latch(), yard.latch()
     load.open()
@@ -57,6 +58,7 @@ async def test_a_guess_that_would_be_slow_to_load_and_to_stop_delays_nobody(yard
     assert await yard.metric("evictions_total", reason="wrong_guess") == 1
 
 
+@posix_only
 async def test_a_guess_that_has_loaded_but_served_nobody_is_not_waited_for_either(yard):
     stop = yard.latch()
     stop.open()

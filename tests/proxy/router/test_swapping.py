@@ -1,15 +1,16 @@
 import asyncio
 import os
-import signal
 from time import monotonic
 
 import httpx
+import psutil
 import pytest
 
 from proxy.router import Kind, Request
-from tests.support.yard import CHAT, alive, fifo, side_by_side, until
+from tests.support.yard import CHAT, alive, fifo, posix_only, side_by_side, until
 
 
+@posix_only
 async def test_a_swap_stops_one_engine_before_it_starts_the_next(yard):
     await yard.start("a", "b")
     assert [(await yard.echo(model))["engine"] for model in "aab"] == ["a", "a", "b"]
@@ -33,6 +34,7 @@ async def test_staggered_clients_cannot_hold_another_model_off(yard):
     await asyncio.gather(*clients)
 
 
+@posix_only
 async def test_a_loading_model_answers_before_it_is_evicted(yard):
     load = yard.latch()
     await yard.start("b", models={"a": yard.fake("a", "--load-until", load.path)})
@@ -52,6 +54,7 @@ async def test_two_models_asked_for_together_are_both_served(yard):
     assert [answer["engine"] for answer in answers] == ["b", "c"]
 
 
+@posix_only
 async def test_a_request_for_a_model_being_evicted_waits_for_a_later_load(yard):
     stop = yard.latch()
     await yard.start("b", models={"a": yard.fake("a", "--stop-until", stop.path)})
@@ -122,6 +125,7 @@ async def test_a_model_that_cannot_start_backs_off_and_evicts_nobody(yard):
     await yard.echo("bad")
 
 
+@posix_only
 async def test_a_slow_stop_does_not_hold_up_other_models(yard):
     stop = yard.latch()
     models = {"slow": yard.fake("slow", "--stop-until", stop.path)}
@@ -136,6 +140,7 @@ async def test_a_slow_stop_does_not_hold_up_other_models(yard):
     assert (await unloading).text == "OK"
 
 
+@posix_only
 async def test_idle_time_counts_from_the_last_completion(yard):
     await yard.start(models={"a": yard.fake("a", ttl="300ms")})
     await yard.echo("a", delay=0.7)
@@ -144,6 +149,7 @@ async def test_idle_time_counts_from_the_last_completion(yard):
     assert await yard.metric("evictions_total", reason="ttl") == 1
 
 
+@posix_only
 async def test_a_preloaded_model_expires_counting_from_readiness(yard):
     hooks = {"on_startup": {"preload": ["alias"]}}
     models = {"a": yard.fake("a", "--load", 0.5, aliases=["alias"])}
@@ -155,7 +161,7 @@ async def test_a_preloaded_model_expires_counting_from_readiness(yard):
 async def test_the_next_request_after_a_crash_restarts_the_model(yard):
     await yard.start("a")
     first = (await yard.echo("a"))["pid"]
-    os.kill(first, signal.SIGKILL)
+    psutil.Process(first).kill()
     await yard.reaches({})
     assert (await yard.echo("a"))["pid"] != first
     assert await yard.metric("evictions_total", reason="crash") == 1

@@ -5,7 +5,7 @@ import pytest
 
 from proxy.store import migrations
 from proxy.store.database import Database, StoreError
-from tests.support.yard import swapyard
+from tests.support.yard import posix_only, swapyard
 
 
 def query(path, statement):
@@ -61,6 +61,7 @@ async def test_a_newer_schema_or_a_foreign_file_is_refused_with_a_clear_message(
     assert path.read_text() == "some other file " * 100
 
 
+@posix_only
 async def test_the_default_store_is_private_and_named_for_the_address(yard):
     await yard.start("a")
     assert (yard.folder / "state/swapyard/127.0.0.1-0.db").stat().st_mode & 0o777 == 0o600

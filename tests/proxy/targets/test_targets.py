@@ -7,7 +7,7 @@ import pytest
 
 from tests.support.crossing import OUTCOMES, Crossing
 from tests.support.jobs import ended, line, strict_client, submit
-from tests.support.yard import CHAT, fifo, until
+from tests.support.yard import CHAT, fifo, posix_only, until
 
 
 @pytest.mark.parametrize("outcome", OUTCOMES)
@@ -20,6 +20,7 @@ def peer_at(port, **settings):
     return {"p": {"proxy": f"http://127.0.0.1:{port}", "models": ["a"], **settings}}
 
 
+@posix_only
 @pytest.mark.parametrize(("timeout", "ending"), [(60, "[DONE]"), (0.2, '"model_unloaded"')])
 async def test_a_peers_stream_gets_the_shutdown_timeout_and_then_an_error(yard, timeout, ending):
     yard.write(peers=peer_at(await yard.peer()), shutdownTimeout=timeout)
@@ -84,6 +85,7 @@ async def test_a_selector_passes_over_a_port_that_accepts_and_hangs_up(yard):
     assert (await yard.echo("pick"))["engine"] == "b"
 
 
+@posix_only
 async def test_the_wait_for_a_target_that_failed_does_not_count_against_the_next(yard):
     await yard.start(
         "b",

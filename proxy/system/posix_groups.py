@@ -1,0 +1,118 @@
+"""A command with all that it starts, as a process group."""
+
+from __future__ import annotations
+
+import os
+import select
+import signal
+import subprocess
+import sys
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import suppress
+from typing import TYPE_CHECKING
+
+assert sys.platform != "win32"
+
+if TYPE_CHECKING:
+    from asyncio import AbstractEventLoop
+
+_READ_SIZE = 64 * 1024
+
+
+class ProcessTree:
+    def __init__(
+        self, argv: Sequence[str], env: Mapping[str, str], stdin: int = subprocess.DEVNULL
+    ) -> None:
+        """Blocks. `env` is all of its environment. Raises `OSError` or `ValueError`."""
+        self.leader = subprocess.Popen(
+            argv,
+            env=env,
+            stdin=stdin,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.STDOUT,
+            start_new_session=True,
+        )
+        assert self.leader.stdout is not None
+        self.pid, self._output = self.leader.pid, self.leader.stdout
+        self._gone = False
+        os.set_blocking(self._output.fileno(), False)
+
+    def exists(self) -> bool:
+        """Once it is gone its number may be anyone's, and is left be."""
+        return self._signal(0)
+
+    def pids(self, candidates: Sequence[int]) -> Iterator[int]:
+        for pid in candidates:
+            with suppress(OSError):
+                if os.getpgid(pid) == self.pid:
+                    yield pid
+
+    def ask_to_end(self) -> None:
+        self._signal(signal.SIGTERM)
+
+    def pause(self) -> None:
+        self._signal(signal.SIGSTOP)
+
+    def resume(self) -> None:
+        self._signal(signal.SIGCONT)
+
+    def kill(self) -> None:
+        self._signal(signal.SIGKILL)
+
+    def close(self) -> None:
+        """Kills what is left, such as a worker that was forked while somebody looked."""
+        self.kill()
+        self._gone = True
+        self._output.close()
+
+    def read(self, patience: float = 0) -> bytes | None:
+        """None if there is nothing yet, and empty at the end of its output."""
+        if patience:
+            poll = select.poll()  # select() cannot take the high descriptors of a busy server.
+            poll.register(self._output, select.POLLIN)
+            poll.poll(patience * 1000)
+        with suppress(BlockingIOError):
+            return os.read(self._output.fileno(), _READ_SIZE)
+        return None
+
+    def follow(self, loop: AbstractEventLoop, read: Callable[[], None]) -> Callable[[], object]:
+        """Has `read` called when there may be output, until what this returns is called."""
+        descriptor = self._output.fileno()
+        loop.add_reader(descriptor, read)
+        return lambda: loop.remove_reader(descriptor)
+
+    @staticmethod
+    def describe_exit(code: int) -> str:
+        if code >= 0:
+            return f"exited with code {code}"
+        return f"was ended by signal {-code} ({signal.strsignal(-code)})"
+
+    @staticmethod
+    def birth_of(pid: int) -> str | None:
+        """What tells this process from a later one with the same pid, where the system says."""
+        with suppress(OSError, IndexError), open(f"/proc/{pid}/stat", "rb") as stat:
+            return stat.read().rpartition(b")")[2].split()[19].decode()
+        return None
+
+    @classmethod
+    def signal_orphans(cls, pid: int, birth: str | None, name: str = "") -> bool:
+        """For the watchdog. False once they are gone. A pid is not reused while its group lives."""
+        if birth is None or cls.birth_of(pid) in (None, birth):
+            with suppress(OSError):
+                os.killpg(pid, signal.Signals[name] if name else 0)
+                return True
+        return False
+
+    @staticmethod
+    def run_and_forget(argv: Sequence[str], env: Mapping[str, str]) -> None:
+        subprocess.Popen(argv, env=env)
+
+    def _signal(self, number: int) -> bool:
+        if not self._gone:
+            try:
+                os.killpg(self.pid, number)
+            except ProcessLookupError:
+                self._gone = True
+            except PermissionError:
+                pass  # Only another user's are left, as under sudo. On macOS, zombies count so too.
+        return not self._gone
