@@ -4,8 +4,8 @@ import asyncio
 import logging
 from collections.abc import Callable, Mapping
 from contextlib import suppress
-from time import monotonic
 
+from proxy.clock import monotonic
 from proxy.config import Config, ConfigError, Source
 from proxy.config.findings import Findings
 from proxy.loading import load_text

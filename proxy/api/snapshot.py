@@ -2,10 +2,10 @@
 
 import math
 from heapq import nsmallest
-from time import monotonic
 from typing import Any
 
 from proxy.capabilities import Abilities
+from proxy.clock import monotonic
 from proxy.engines.instance import Instance
 from proxy.engines.model import READY, SLEEPING, STOPPED, Model
 from proxy.hardware.memory import Level

@@ -6,11 +6,11 @@ import math
 from collections import defaultdict
 from contextlib import suppress
 from sqlite3 import Row
-from time import monotonic
 
 from proxy.batches import formats
 from proxy.batches.attempt import Attempt, Evidence
 from proxy.batches.service import BatchService
+from proxy.clock import monotonic
 from proxy.errors import Failure
 from proxy.store import jobs, lines
 from proxy.store.database import StoreError

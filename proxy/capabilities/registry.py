@@ -3,12 +3,12 @@
 import asyncio
 import hashlib
 from contextlib import suppress
-from time import monotonic
 
 import msgspec
 
 from proxy.capabilities import from_engine, from_files
 from proxy.capabilities.abilities import Abilities, as_written
+from proxy.clock import monotonic
 from proxy.config import Config, ModelSpec
 from proxy.engines.instance import Instance
 from proxy.store import capabilities as stored

@@ -3,7 +3,6 @@
 import json
 from functools import partial
 from pathlib import Path
-from time import monotonic
 from typing import Any
 
 import click
@@ -13,6 +12,7 @@ from proxy.app import App, Listen
 from proxy.cli.demo_model import fetch_model
 from proxy.cli.options import flag, parse_address
 from proxy.cli.running import config_to_serve, forever, run_server
+from proxy.clock import monotonic
 from proxy.config.loader import Text
 from proxy.config.writing import as_yaml, quoted
 from proxy.weights.stores.entries import NO_ENGINE, llama_command

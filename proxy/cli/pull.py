@@ -1,13 +1,13 @@
 """swapyard pull"""
 
 from pathlib import Path
-from time import monotonic
 
 import click
 from rich import progress as rich
 from rich.console import Console
 
 from proxy.cli.options import config_with_found_models, found_in
+from proxy.clock import monotonic
 from proxy.config.writing import quoted
 from proxy.weights.files import named_paths
 from proxy.weights.hub import pull as hub

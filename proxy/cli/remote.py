@@ -2,7 +2,6 @@
 
 import json
 import threading
-import time
 from collections.abc import Callable
 from concurrent.futures import Future, wait
 from functools import wraps
@@ -15,6 +14,7 @@ from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 
 from proxy.cli.client import Client, server_options
 from proxy.cli.tables import print_table
+from proxy.clock import monotonic
 from swappers.budget import amount_text
 
 
@@ -83,7 +83,7 @@ def ps(client: Client, everything: bool, as_json: bool) -> None:
 @click.argument("model")
 def load(client: Client, model: str, as_json: bool) -> None:
     """Load MODEL and wait until it is ready."""
-    began, loading = time.monotonic(), Future[Any]()
+    began, loading = monotonic(), Future[Any]()
 
     def ask() -> None:
         try:
@@ -101,7 +101,7 @@ def load(client: Client, model: str, as_json: bool) -> None:
                 progress.update(bar, **_load_progress(found))
         loading.result()
         progress.update(bar, total=1, completed=1)
-    seconds = time.monotonic() - began
+    seconds = monotonic() - began
     _tell(
         as_json,
         {"model": model, "state": "ready", "seconds": seconds},

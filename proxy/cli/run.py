@@ -7,7 +7,7 @@ import sys
 from collections.abc import Iterator
 from contextlib import ExitStack, suppress
 from importlib import import_module
-from time import monotonic, sleep
+from time import sleep
 from typing import Any
 from urllib.parse import quote
 
@@ -16,6 +16,7 @@ from click.core import ParameterSource
 
 from proxy.cli.client import Client, Refused, Unreachable, server_options
 from proxy.cli.options import config_options, source_of
+from proxy.clock import monotonic
 from proxy.config.encoding import encoding_of
 from proxy.relay.events import EventReader
 from proxy.relay.usage import complaint_in

@@ -6,13 +6,13 @@ import math
 from collections import Counter
 from collections.abc import Hashable
 from dataclasses import dataclass, field
-from time import monotonic
 from typing import cast
 
 from msgspec.structs import replace
 
 from proxy.body import Body
 from proxy.body.inputs import Inputs
+from proxy.clock import monotonic
 from proxy.config.model_schema import Batching
 from proxy.embeddings.batcher import Batcher, Order, Part
 from proxy.embeddings.vectors import Vectors, send_joined, vectors_in, weight_of

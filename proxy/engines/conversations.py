@@ -12,10 +12,10 @@ from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from time import monotonic
 
 from proxy.body import offload
 from proxy.body.prefix import Prefix, prefix_of
+from proxy.clock import monotonic
 from proxy.config import ModelSpec
 from proxy.engines import prompt_files
 from proxy.engines.control import ControlError

@@ -1,8 +1,8 @@
 """Telling an engine that is alive but useless from one that is only busy."""
 
 import asyncio
-from time import monotonic
 
+from proxy.clock import monotonic
 from proxy.engines.instance import Instance
 from proxy.engines.readiness import NO_ENDPOINT, Complaint, probe
 from proxy.relay.recording import RecordingSink

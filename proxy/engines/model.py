@@ -4,9 +4,9 @@ import asyncio
 import math
 from collections.abc import Callable, Sequence
 from functools import partial
-from time import monotonic
 
 from proxy.body.prompts import Conversation
+from proxy.clock import monotonic
 from proxy.config import ModelSpec
 from proxy.engines.balancer import Balancer
 from proxy.engines.instance import EngineServices, Instance

@@ -3,8 +3,8 @@
 import asyncio
 import logging
 from collections.abc import Callable, Sequence
-from time import monotonic
 
+from proxy.clock import monotonic
 from proxy.config import ModelSpec
 from proxy.engines.instance import EngineServices, Instance
 from proxy.engines.liveness import HealthWatch

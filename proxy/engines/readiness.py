@@ -3,9 +3,9 @@
 import asyncio
 import math
 import re
-from time import monotonic
 from typing import NamedTuple
 
+from proxy.clock import monotonic
 from proxy.launchers.base import Process, StartError
 from proxy.relay.messages import Outbound, RelayError, StillLoading
 from proxy.relay.upstream import Upstream

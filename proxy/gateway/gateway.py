@@ -2,11 +2,11 @@
 
 import asyncio
 from collections.abc import Awaitable, Callable, Iterable
-from time import monotonic
 
 from msgspec.structs import replace
 
 from proxy.body.inputs import Inputs
+from proxy.clock import monotonic
 from proxy.config import Config
 from proxy.embeddings import spreading
 from proxy.embeddings.merger import Mergers

@@ -7,6 +7,7 @@ from collections import Counter, defaultdict
 from collections.abc import Collection
 from operator import attrgetter
 
+from proxy.clock import monotonic
 from proxy.config.schema import Settings
 from proxy.relay.recording import CLIENT_LEFT
 from proxy.relay.usage import Tokens, complaint_in, timings_in
@@ -52,7 +53,7 @@ class Recorder:
                 request.id, request.as_sent(), response.head.headers, response.captured
             )
         # Counting comes later, so let go of all that is big.
-        request.ended, request.body, response.captured = time.monotonic(), NO_BODY, None
+        request.ended, request.body, response.captured = monotonic(), NO_BODY, None
         self._pending.append(request)
         if len(self._pending) == 1:
             asyncio.get_running_loop().call_later(_DELAY, self.flush)
@@ -61,7 +62,7 @@ class Recorder:
 
     def flush(self) -> None:
         pending, self._pending, listed = self._pending, [], []
-        to_unix_time, by_model = time.time() - time.monotonic(), defaultdict(list)
+        to_unix_time, by_model = time.time() - monotonic(), defaultdict(list)
         for request in pending:
             entry = self._entry(request, to_unix_time)
             by_model[entry.model].append(entry)

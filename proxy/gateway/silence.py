@@ -1,8 +1,8 @@
 """`timeouts.streamIdle`: ending an answer that has begun and then fallen silent."""
 
 import asyncio
-from time import monotonic
 
+from proxy.clock import monotonic
 from proxy.errors import Failure
 from proxy.gateway.gateway import Gateway
 from proxy.router import Kind, Request

@@ -11,6 +11,7 @@ from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from typing import NamedTuple
 
+from proxy.clock import monotonic
 from proxy.system import system
 
 _COMMAND_TIMEOUT = 30.0
@@ -59,9 +60,9 @@ class Container(NamedTuple):
 
     def end(self, grace: float, patience: float) -> bool:
         """Ask it to stop, and kill it after `grace`. False if it outlasts `patience` as well."""
-        deadline = time.monotonic() + grace + patience
+        deadline = monotonic() + grace + patience
         while left := [found for found in self.find() if found.is_up or self.remove]:
-            if time.monotonic() > deadline:
+            if monotonic() > deadline:
                 return False
             for found in left:
                 if found.status == "paused":

@@ -3,10 +3,10 @@
 import asyncio
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from time import monotonic
 
 from yarl import URL
 
+from proxy.clock import monotonic
 from proxy.config.commands import fill
 from proxy.config.engine_command import only_idles
 from proxy.config.writing import quoted

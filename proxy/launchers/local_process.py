@@ -7,11 +7,11 @@ import secrets
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
-from time import monotonic
 from typing import TypeVar
 
 import psutil
 
+from proxy.clock import monotonic
 from proxy.config.commands import fill
 from proxy.config.engine_command import container_command, engine_command, with_label
 from proxy.hardware import memory

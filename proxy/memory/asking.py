@@ -10,11 +10,12 @@ from contextlib import suppress
 from dataclasses import replace
 from enum import Enum, auto
 from pathlib import Path
-from time import monotonic, sleep
+from time import sleep
 from typing import Any, Self
 
 import psutil
 
+from proxy.clock import monotonic
 from proxy.config import ModelSpec
 from proxy.config.commands import fill, without
 from proxy.config.engine_command import EngineCommand, Kind, engine_command

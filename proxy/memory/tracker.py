@@ -6,8 +6,8 @@ from collections import Counter
 from collections.abc import AsyncIterator, Collection
 from contextlib import asynccontextmanager, suppress
 from dataclasses import replace
-from time import monotonic
 
+from proxy.clock import monotonic
 from proxy.config import Config
 from proxy.engines.model import READY, SLEEPING, STARTING, Model
 from proxy.hardware import memory

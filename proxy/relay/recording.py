@@ -2,8 +2,8 @@
 
 import re
 from itertools import takewhile
-from time import monotonic
 
+from proxy.clock import monotonic
 from proxy.relay.messages import Head, Sink
 from proxy.relay.usage import Tokens, tokens_in
 

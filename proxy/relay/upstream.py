@@ -4,12 +4,13 @@ import asyncio
 import socket
 import ssl
 from base64 import b64encode
+from contextlib import suppress
 from functools import cache
-from time import monotonic
 from typing import Any
 
 from yarl import URL
 
+from proxy.clock import monotonic
 from proxy.config.model_schema import Timeouts
 from proxy.errors import cause_of
 from proxy.relay.connection import Connection
@@ -30,6 +31,7 @@ _MAX_IDLE = 256
 _MAX_FETCHED_BYTES = 16 * 2**20
 _TIME_TO_NOTICE_A_CRASH = 0.05
 _TIME_TO_HANG_UP = 0.02
+_KEEPALIVE_TIMES = ("TCP_KEEPIDLE", "TCP_KEEPALIVE", "TCP_KEEPINTVL")
 _LOOPBACK = ["127.0.0.1", "::1"]
 
 
@@ -192,13 +194,9 @@ def keep_alive(sock: socket.socket, interval: float) -> None:
     """Have TCP notice a machine that vanished in the middle of a long silence."""
     if interval:
         sock.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
-        for name in (
-            "TCP_KEEPIDLE",
-            "TCP_KEEPALIVE",
-            "TCP_KEEPINTVL",
-        ):  # The second is macOS's first.
-            if hasattr(socket, name):
-                seconds = min(max(1, round(interval)), 32767)
+        seconds = min(max(1, round(interval)), 32767)
+        for name in _KEEPALIVE_TIMES:
+            with suppress(AttributeError, OSError):  # No system has all, and Python may not know.
                 sock.setsockopt(socket.IPPROTO_TCP, getattr(socket, name), seconds)
 
 

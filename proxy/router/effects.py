@@ -2,8 +2,8 @@
 
 import asyncio
 from collections.abc import Collection
-from time import monotonic
 
+from proxy.clock import monotonic
 from proxy.errors import Blame, Failure, model_not_found
 from proxy.router.request import Request
 from proxy.router.supervisor import Supervisor

@@ -5,8 +5,8 @@ import itertools
 import logging
 from collections.abc import Iterable
 from functools import partial
-from time import monotonic
 
+from proxy.clock import monotonic
 from proxy.engines.model import READY, SLEEPING
 from proxy.engines.prefetch import prefetch
 from proxy.errors import Failure

@@ -4,8 +4,8 @@ import asyncio
 import json
 import time
 from contextlib import suppress
-from time import monotonic
 
+from proxy.clock import monotonic
 from proxy.router.router import Router
 from proxy.store import learnt
 from proxy.store.database import Database, StoreError

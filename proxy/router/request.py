@@ -3,10 +3,10 @@
 import asyncio
 from collections.abc import Sequence
 from enum import Enum, auto
-from time import monotonic
 
 from proxy.body import Body
 from proxy.body.prompts import Conversation
+from proxy.clock import monotonic
 from proxy.config.schema import ApiKey
 from proxy.engines.instance import Instance
 from proxy.errors import Failure

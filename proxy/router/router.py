@@ -4,8 +4,8 @@ import asyncio
 import logging
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager, suppress
-from time import monotonic
 
+from proxy.clock import monotonic
 from proxy.config import Config
 from proxy.engines.instance import EngineServices, Instance
 from proxy.engines.model import SLEEPING, STARTING, STOPPED, Model

@@ -4,10 +4,10 @@ import asyncio
 import logging
 from collections.abc import Collection
 from functools import partial
-from time import monotonic
 
 from yarl import URL
 
+from proxy.clock import monotonic
 from proxy.config import Config, ModelSpec
 from proxy.config.commands import fill
 from proxy.engines.instance import EngineServices

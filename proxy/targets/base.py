@@ -3,8 +3,8 @@
 import logging
 from abc import ABC, abstractmethod
 from contextlib import AbstractAsyncContextManager
-from time import monotonic
 
+from proxy.clock import monotonic
 from proxy.config.model_schema import Batching
 from proxy.errors import Blame, Failure
 from proxy.relay.messages import Closed, Outbound, RelayError, TimedOut, Unreachable

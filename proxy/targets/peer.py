@@ -3,10 +3,10 @@
 import asyncio
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
-from time import monotonic
 
 from msgspec.structs import replace
 
+from proxy.clock import monotonic
 from proxy.config.model_schema import Peer
 from proxy.errors import Failure
 from proxy.relay.messages import (

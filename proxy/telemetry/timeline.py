@@ -2,8 +2,9 @@
 
 from collections import defaultdict, deque
 from itertools import pairwise
-from time import monotonic
 from typing import NamedTuple
+
+from proxy.clock import monotonic
 
 KEPT_SECONDS = 3600
 _MOST_MARKS = 4000

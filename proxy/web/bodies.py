@@ -3,13 +3,13 @@
 import asyncio
 import io
 from collections.abc import Awaitable
-from time import monotonic
 from typing import TypeVar
 
 import msgspec
 from aiohttp import web
 from aiohttp.http_exceptions import HttpProcessingError
 
+from proxy.clock import monotonic
 from proxy.errors import Blame, Failure, bad_request
 from proxy.web.auth import authenticate
 from proxy.web.context import Context

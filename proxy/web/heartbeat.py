@@ -2,8 +2,8 @@
 
 import asyncio
 from contextlib import suppress
-from time import monotonic
 
+from proxy.clock import monotonic
 from proxy.errors import Failure
 from proxy.relay.messages import Collector, Head
 from proxy.relay.usage import complaint_in

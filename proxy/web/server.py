@@ -3,13 +3,13 @@
 import asyncio
 import logging
 from collections.abc import Callable, Iterable
-from time import monotonic
 from typing import Any
 
 from aiohttp import web
 from aiohttp.http_exceptions import HttpProcessingError
 from msgspec.structs import replace
 
+from proxy.clock import monotonic
 from proxy.errors import Blame, Failure
 from proxy.store.database import StoreError, StoreFull
 from proxy.web.access_log import log_access

@@ -8,6 +8,7 @@ import json
 import os
 import shutil
 import sqlite3
+import sys
 import time
 from contextlib import closing
 from pathlib import Path
@@ -33,6 +34,8 @@ SETTINGS = {
 @pytest.fixture
 def home(yard, monkeypatch):
     """What is stored of a model goes by its command and its files' sizes and times."""
+    if sys.platform == "win32":
+        pytest.skip("that release did not run on Windows")
     monkeypatch.chdir(yard.folder)
     monkeypatch.setenv("ENGINE", yard.command("a", port="0"))
     Path("engine").write_text('#!/bin/sh\neval exec "$ENGINE" \'"$@"\'\n')

@@ -313,7 +313,8 @@ def download():
 async def main():
     note("start", port=options.port)
     if options.say:
-        print(options.say, flush=True)
+        sys.stdout.buffer.write(f"{options.say}\n".encode())
+        sys.stdout.flush()
     if options.fail_if and os.path.exists(options.fail_if):
         print("error: invalid argument: --bogus", file=sys.stderr, flush=True)
         os._exit(3)

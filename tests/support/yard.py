@@ -6,6 +6,7 @@ import os
 import re
 import shutil
 import signal
+import socket
 import subprocess
 import sys
 import sysconfig
@@ -53,6 +54,11 @@ def alive(pid):
         return psutil.Process(pid).status() != psutil.STATUS_ZOMBIE
     except psutil.NoSuchProcess:
         return False
+
+
+def is_listening(port):
+    with socket.socket() as probe:
+        return probe.connect_ex(("127.0.0.1", port)) == 0
 
 
 def swapyard(*arguments, **settings):
@@ -177,7 +183,7 @@ class Yard:
         process = subprocess.Popen(split(command))
         self.stack.callback(process.wait)
         self.stack.callback(process.kill)
-        await until(lambda: psutil.Process(process.pid).net_connections("tcp"))
+        await until(lambda: is_listening(port))
         return port
 
     def interrupt(self):

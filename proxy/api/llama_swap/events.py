@@ -10,7 +10,6 @@ import time
 from collections import deque
 from collections.abc import AsyncGenerator, AsyncIterator, Callable, Iterable, Iterator
 from contextlib import aclosing
-from time import monotonic
 
 import msgspec
 from aiohttp import web
@@ -18,6 +17,7 @@ from aiohttp import web
 from proxy.api import dashboard
 from proxy.api.llama_swap import times
 from proxy.api.openai.models import capability_flags
+from proxy.clock import monotonic
 from proxy.config.schema import LOG_STREAMS
 from proxy.engines.model import READY, SLEEPING, STOPPED
 from proxy.errors import bad_request

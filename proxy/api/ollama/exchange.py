@@ -3,13 +3,13 @@
 import asyncio
 import math
 import re
-from time import monotonic
 from typing import TypeVar
 
 from proxy.api.ollama.requests import Named, parse
 from proxy.api.openai.inference import headers_for_json
 from proxy.body import JsonBody, offload
 from proxy.capabilities import Abilities
+from proxy.clock import monotonic
 from proxy.config import ModelSpec
 from proxy.engines.model import READY
 from proxy.errors import Failure

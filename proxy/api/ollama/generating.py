@@ -4,7 +4,6 @@ import asyncio
 from collections.abc import Iterator
 from contextlib import suppress
 from datetime import UTC, datetime
-from time import monotonic
 
 import msgspec
 from aiohttp import web
@@ -13,6 +12,7 @@ from proxy.api.ollama import requests
 from proxy.api.ollama.answers import Json, Translation
 from proxy.api.ollama.exchange import Exchange, TooLong, nanoseconds, raise_for_refusal, read
 from proxy.api.ollama.requests import Generation, Message
+from proxy.clock import monotonic
 from proxy.config.engine_command import Kind
 from proxy.errors import Failure, bad_request
 from proxy.relay.events import EventReader

@@ -7,7 +7,6 @@ import time
 from contextlib import suppress
 from datetime import UTC, datetime
 from pathlib import Path
-from time import monotonic
 from typing import Any, NamedTuple
 
 from aiohttp import web
@@ -16,6 +15,7 @@ from proxy.api.ollama.exchange import Exchange, read
 from proxy.api.ollama.requests import Named
 from proxy.api.openai.models import catalog
 from proxy.capabilities import Abilities
+from proxy.clock import monotonic
 from proxy.config import ModelSpec
 from proxy.engines.model import READY, STARTING
 from proxy.gateway.names import likely_target, with_tag

@@ -4,9 +4,9 @@ import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from time import monotonic
 from typing import Any
 
+from proxy.clock import monotonic
 from proxy.weights import filenames
 from proxy.weights.gguf import parts_of
 from proxy.weights.index import index

@@ -50,13 +50,13 @@ async def test_activity_is_capped_and_outlasts_a_restart_without_bodies(yard):
     await yard.start("a", **settings)
     for number in range(5):
         await yard.ask(
-            "a", stream=True, gap=0.01, secret="my-words", headers={"x-chat": str(number)}
+            "a", stream=True, gap=0.05, secret="my-words", headers={"x-chat": str(number)}
         )
     before = (await get(yard, "/api/activity"))["data"]
     assert [(e["session"], e["completion_tokens"], e["captured"]) for e in before] == [
         (n, 3, False) for n in "432"
     ]
-    assert 0 < before[0]["tokens_per_second"] < 3 / 0.01
+    assert 0 < before[0]["tokens_per_second"] < 3 / 0.05
     await yard.close()
     assert b"my-words" not in yard.app.store.path.read_bytes()
     await yard.start("a", **settings)

@@ -177,7 +177,7 @@ async def test_no_default_timer_waits_to_cut_a_long_load_or_answer(yard, monkeyp
     spy_on("call_at", loop.time)
 
     def twenty_minutes_pass():
-        monkeypatch.setattr(readiness, "monotonic", lambda: time.monotonic() + 1200)
+        monkeypatch.setattr(readiness, "monotonic", lambda: time.perf_counter() + 1200)
         for delay, handle, callback, args in list(timers):
             if 1 < delay <= 1200 and not handle.cancelled():
                 handle.cancel()

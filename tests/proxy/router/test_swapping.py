@@ -1,11 +1,11 @@
 import asyncio
 import os
-from time import monotonic
 
 import httpx
 import psutil
 import pytest
 
+from proxy.clock import monotonic
 from proxy.router import Kind, Request
 from tests.support.yard import CHAT, alive, fifo, posix_only, side_by_side, until
 
