@@ -32,7 +32,7 @@ STREAM = b"HTTP/1.1 200 OK\r\nContent-Type: text/event-stream\r\nTransfer-Encodi
 CHUNK = event(
     {"id": "x" * 40, "model": "a", "choices": [{"index": 0, "delta": {"content": "word"}}]}
 )
-END = event({"choices": [], "usage": USAGE}) + b"0\r\n\r\n"
+END = event({"choices": [], "usage": USAGE}) + b"e\r\ndata: [DONE]\n\n\r\n0\r\n\r\n"
 
 
 class Engine(asyncio.Protocol):
@@ -47,7 +47,7 @@ class Engine(asyncio.Protocol):
         self.parser.feed_data(data)
 
     def on_body(self, body: bytes) -> None:
-        self.streams = self.streams or b"true" in body[:40]  # As in "stream": true.
+        self.streams = self.streams or b"true" in body[:40] + body[-80:]  # As in "stream": true.
 
     def on_message_complete(self) -> None:
         if self.parser.get_method() == b"GET":

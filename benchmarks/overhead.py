@@ -16,9 +16,7 @@ PARTS = ["relay", "instructions", "readiness", "swap", "memory"]
     metavar="COMMAND",
     help='Another proxy, such as "llama-swap --config {config} --listen {listen}".',
 )
-@click.option(
-    "--release", metavar="COMMIT", help="An earlier swapyard, which this must not be behind."
-)
+@click.option("--release", metavar="COMMIT", help="An earlier swapyard, to compare with.")
 @click.option("--only", "parts", type=click.Choice(PARTS), multiple=True, default=PARTS)
 @click.option("--rounds", default=5, show_default=True)
 @click.option("--seconds", default=4, show_default=True, help="Of each round.")

@@ -1,6 +1,6 @@
 """A proxy's CPU time for each request and each streamed chunk, with wrk as the client."""
 
-import json
+import math
 import os
 import re
 import shutil
@@ -12,13 +12,14 @@ from statistics import median
 import click
 
 from benchmarks import rig
+from benchmarks.loads import LOADS, Load
 from benchmarks.results import Results
 
 NGINX = """
 daemon off; master_process off; pid {folder}/pid; error_log stderr;
 events {{ worker_connections 1000; }}
 http {{
-  access_log off; keepalive_requests 1000000000;
+  access_log off; client_body_buffer_size 1m; keepalive_requests 1000000000;
   client_body_temp_path {folder}; proxy_temp_path {folder}; fastcgi_temp_path {folder};
   uwsgi_temp_path {folder}; scgi_temp_path {folder};
   upstream engine {{ server 127.0.0.1:{engine}; keepalive 256; keepalive_requests 1000000000; }}
@@ -31,11 +32,6 @@ http {{
   }}
 }}
 """
-# Title, unit, connections, whether it streams, and the target as a multiple of nginx.
-LOADS = [
-    ("1 KB requests, 32 connections", "request", 32, False, 5),
-    ("128 streams of 100 chunks/s", "chunk", 128, True, 1.6),
-]
 
 
 def _tool(name: str) -> str:
@@ -53,12 +49,11 @@ def _nginx(engine_port: int) -> Iterator[rig.Server]:
             yield server
 
 
-def load_with_wrk(server: rig.Server, connections: int, stream: bool, seconds: int) -> None:
-    messages = [{"role": "user", "content": "word " * 185}]
-    body = json.dumps({"model": "a", "stream": stream, "messages": messages})
+def load_with_wrk(server: rig.Server, load: Load, connections: int, seconds: int) -> None:
+    url = (load.is_ollamas and server.ollama_url) or server.url
     with rig.scratch() as folder:
         (folder / "post.lua").write_text(
-            f'wrk.method = "POST"\nwrk.body = [==[{body}]==]\n'
+            f'wrk.method = "POST"\nwrk.body = [==[{load.body}]==]\n'
             'wrk.headers["Content-Type"] = "application/json"\n'
         )
         flags = [
@@ -69,7 +64,7 @@ def load_with_wrk(server: rig.Server, connections: int, stream: bool, seconds: i
             "-s",
             folder / "post.lua",
         ]
-        command = ["taskset", "-c", str(rig.CORES[-1]), _tool("wrk"), *flags, server.url + rig.CHAT]
+        command = ["taskset", "-c", str(rig.CORES[-1]), _tool("wrk"), *flags, url + load.path]
         output = subprocess.run(command, check=True, capture_output=True, text=True).stdout
     if re.search("Non-2xx|Socket errors", output):
         raise click.ClickException(f"requests failed:\n{output}")
@@ -83,31 +78,47 @@ def measure(results: Results, commands: Mapping[str, str], rounds: int, seconds:
         paths = {"direct": (engine, engine), "nginx": (stack.enter_context(_nginx(port)), engine)}
         for index, (name, command) in enumerate(commands.items()):
             models, port = {"a": rig.instant(concurrencyLimit=1000)}, rig.ENGINE_PORT + index
-            server = stack.enter_context(rig.proxy(command, models=models, startPort=port))
+            server = stack.enter_context(
+                rig.proxy(command, None, models=models, startPort=port, **rig.with_ollama(name))
+            )
             server.chat("a")
             paths[name] = server, rig.Server(port, server.process)
         for name in paths.keys() - {"direct"}:
             for thread in paths[name][0].status.threads():
                 os.sched_setaffinity(thread.id, {rig.CORES[0]})
 
-        for title, unit, connections, stream, target in LOADS:
-            results.section(f"{title} (median of {rounds} rounds of {seconds}s)")
-            costs: dict[str, list[float]] = {name: [] for name in paths}
-            rates: dict[str, list[float]] = {name: [] for name in paths}
-            for _ in range(rounds):
-                for name, (server, behind) in paths.items():
-                    sent, cpu = behind.call("/")["sent"], server.cpu_seconds()
-                    load_with_wrk(server, connections, stream, seconds)
-                    sent, cpu = behind.call("/")["sent"] - sent, server.cpu_seconds() - cpu
-                    costs[name].append(cpu / sent * 1e6)
-                    rates[name].append(sent / seconds)
-            ratios = {n: median(map(float.__truediv__, costs[n], costs["nginx"])) for n in paths}
-            for name in paths:
-                cost = f", {median(costs[name]):.1f} us of CPU each, {ratios[name]:.2f}x nginx"
-                results.show(
-                    name, f"{median(rates[name]):,.0f} {unit}s/s{cost * (name != 'direct')}"
-                )
-            results.at_most(f"CPU per {unit}, to nginx", ratios["swapyard"], target)
-            if "release" in paths:
-                to_release = median(map(float.__truediv__, costs["swapyard"], costs["release"]))
-                results.at_most(f"CPU per {unit}, to the release", to_release, 1)
+        for load in LOADS:
+            # nginx relays Ollama's route untranslated.
+            able = {
+                name: path
+                for name, path in paths.items()
+                if name not in commands or path[0].ollama_url or not load.is_ollamas
+            }
+            _compare(results, load, able, rounds, seconds)
+
+
+def _compare(
+    results: Results,
+    load: Load,
+    paths: Mapping[str, tuple[rig.Server, rig.Server]],
+    rounds: int,
+    seconds: int,
+) -> None:
+    connections = 128 if load.streams else 32
+    results.section(f"A {load.name}, {connections} connections (median of {rounds} rounds)")
+    costs: dict[str, list[float]] = {name: [] for name in paths}
+    rates: dict[str, list[float]] = {name: [] for name in paths}
+    for _ in range(rounds):
+        for name, (server, behind) in paths.items():
+            sent, cpu = behind.call("/")["sent"], server.cpu_seconds()
+            load_with_wrk(server, load, connections, seconds)
+            sent, cpu = behind.call("/")["sent"] - sent, server.cpu_seconds() - cpu
+            costs[name].append(cpu / sent * 1e6)
+            rates[name].append(sent / seconds)
+    for name in paths:
+        cost = f", {median(costs[name]):.1f} us of CPU each"
+        results.show(name, f"{median(rates[name]):,.0f} a second{cost * (name != 'direct')}")
+    for other, target in ("nginx", load.to_nginx), ("release", load.to_release):
+        if other in paths:
+            ratio = median(map(float.__truediv__, costs["swapyard"], costs[other]))
+            results.at_most(f"CPU, to {other}", ratio, target or math.inf)

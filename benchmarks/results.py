@@ -1,5 +1,6 @@
 """Figures beside their targets."""
 
+import math
 from collections.abc import Sequence
 from typing import NoReturn
 
@@ -17,7 +18,11 @@ class Results:
         click.echo(f"  {name:<34} {text}")
 
     def at_most(self, name: str, value: float, limit: float, unit: str = "x") -> None:
-        self._judge(name, f"{value:.2f}{unit}", f"at most {limit:g}{unit}", met=value <= limit)
+        if limit == math.inf:
+            return self.show(name, f"{value:.2f}{unit}")
+        return self._judge(
+            name, f"{value:.2f}{unit}", f"at most {limit:g}{unit}", met=value <= limit
+        )
 
     def at_least(self, name: str, value: float, limit: float, unit: str = "x") -> None:
         self._judge(name, f"{value:.2f}{unit}", f"at least {limit:g}{unit}", met=value >= limit)

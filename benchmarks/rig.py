@@ -42,6 +42,11 @@ def free_port() -> int:
         return probe.getsockname()[1]
 
 
+def with_ollama(name: str) -> dict[str, str]:
+    """Other proxies have no such listener."""
+    return {"ollama": f"127.0.0.1:{free_port()}"} if name == "swapyard" else {}
+
+
 def fake(name: str, *flags: object, **settings: Any) -> dict[str, Any]:
     command = quoted(sys.executable, "-IS", FAKE_ENGINE, "--name", name, *flags)
     return {"cmd": f"{command} --port ${{PORT}}", **settings}
@@ -61,6 +66,7 @@ class Server:
     port: int
     process: subprocess.Popen[bytes]
     config_file: Path = Path()
+    ollama_url: str = ""
 
     @property
     def url(self) -> str:
@@ -139,4 +145,5 @@ def proxy(
         env = os.environ | {"XDG_STATE_HOME": str(folder), "XDG_CACHE_HOME": str(folder)}
         with running(argv, port, env=env, stdout=log or subprocess.DEVNULL, stderr=log) as server:
             server.config_file = file
+            server.ollama_url = f"http://{config['ollama']}" if "ollama" in config else ""
             yield server

@@ -13,6 +13,7 @@ import click
 import uvloop
 
 from benchmarks import rig
+from benchmarks.loads import LOADS
 from benchmarks.relay_cost import load_with_wrk
 from benchmarks.results import Results
 
@@ -33,7 +34,7 @@ def models(count: int) -> Cost:
         cpu = (server.cpu_seconds() - cpu) / 5
         server.chat("a")
         before = server.cpu_seconds()
-        load_with_wrk(server, 32, False, 3)
+        load_with_wrk(server, LOADS[0], 32, 3)
         each = (server.cpu_seconds() - before) / server.metric("swapyard_requests_total")
         return cpu, f"a request costs {each * 1e6:.0f} us; {server.megabytes():.0f} MB"
 

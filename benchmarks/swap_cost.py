@@ -86,4 +86,4 @@ def measure_real_swap(results: Results, commands: Mapping[str, str]) -> None:
     bare = next(iter(typical.values()))
     for name, seconds in typical.items():
         results.show(name, f"{seconds * 1000:.0f} ms, {seconds / bare:.2f}x")
-    results.at_most("to bare", typical["swapyard"] / bare, 1.1)
+    results.at_most("to bare", typical["swapyard"] / bare, 1.02)

@@ -27,7 +27,11 @@ class JobManager:
     async def _step(self) -> None:
         await self._tidy()
         await self._service.keys_by_owner()  # Puts each name on record before its secret changes.
-        for job in await self._store.read(jobs.unfinished):
+        unfinished = await self._store.read(jobs.unfinished)
+        if unfinished and not self._service.has_jobs:
+            self._service.for_runner.set()
+        self._service.has_jobs = bool(unfinished)
+        for job in unfinished:
             await asyncio.to_thread(self._service.workers.join)
             try:
                 if await self._advance(job):

@@ -16,7 +16,7 @@ from proxy.store.database import Database, StoreError, StoreFull
 
 log = logging.getLogger("swapyard")
 
-_PAUSE = 1.0
+_PAUSE, _LOOK_EVERY, _WITH_NO_JOB = 1.0, 0.5, 3.0
 _NO_STORE = "the store cannot be written, perhaps as its disk is full"
 
 
@@ -27,6 +27,7 @@ class BatchService:
         self.workers = Workers(store.path)
         self.for_manager, self.for_runner = asyncio.Event(), asyncio.Event()
         """Set when there is news. Both also look now and then, for other processes' work."""
+        self.has_jobs = True
         self.server = ""
         """What tells this server from others on its store, and lasts through a restart."""
         self.pauses: dict[int, str] = {}
@@ -79,5 +80,5 @@ class BatchService:
                 if trouble:
                     trouble = self._trouble = None
                 with suppress(TimeoutError):
-                    async with asyncio.timeout(_PAUSE / 2):
+                    async with asyncio.timeout(_LOOK_EVERY if self.has_jobs else _WITH_NO_JOB):
                         await news.wait()

@@ -86,7 +86,7 @@ async def send_joined(pieces: Sequence[Vectors], sink: Sink) -> None:
         listed = msgspec.json.encode([{**item, "index": index} for index, item in some])
         parts.append(b"," * bool(start) + listed[1:-1])
     parts.append(b'],"usage":%b}' % msgspec.json.encode(dict(usage)))
-    sink.start(Head(200, list(_JSON), sum(map(len, parts))))
+    sink.start(Head(200, list(_JSON), sum(map(len, parts)), content_type=_JSON[0][1]))
     for part in [b"".join(parts)] if len(parts) == 3 else parts:
         if not sink.write(part):
             await sink.drain()

@@ -4,13 +4,13 @@ import asyncio
 import logging
 import time
 from collections import Counter, defaultdict
-from collections.abc import Collection
+from collections.abc import Sequence
 from operator import attrgetter
 
 from proxy.clock import monotonic
 from proxy.config.schema import Settings
 from proxy.relay.recording import CLIENT_LEFT
-from proxy.relay.usage import Tokens, complaint_in, timings_in
+from proxy.relay.usage import Tokens, complaint_in, timings_in, tokens_in
 from proxy.router.request import NO_BODY, PASSIVE, Request
 from proxy.store.activity import Entry
 from proxy.telemetry.activity import Activity
@@ -21,9 +21,9 @@ from schedulers import BACKGROUND
 log = logging.getLogger("swapyard")
 
 _BATCH = 64
-_DELAY = 0.05
+_DELAY = 0.25
 _NO_TOKENS = Tokens()
-_LONGEST_SESSION, _LONGEST_TEXT = 100, 300
+_LONGEST_HEADER, _LONGEST_TEXT = 100, 300
 
 
 class Recorder:
@@ -31,14 +31,14 @@ class Recorder:
         self.captures = Captures()
         self._metrics = metrics
         self._activity = activity
-        self._session_headers: Collection[bytes] = ()
+        self.session_headers: Sequence[str] = ()
         self._pending: list[Request] = []
         metrics.before_reading.append(self.flush)
 
     def configure(self, settings: Settings) -> None:
         self.captures.configure(settings)
         self._activity.resize(settings.metrics_max_in_memory)
-        self._session_headers = {name.lower().encode() for name in settings.ui.activity.session_id}
+        self.session_headers = settings.ui.activity.session_id
 
     def capture(self, request: Request) -> None:
         if is_activity(request):
@@ -78,21 +78,18 @@ class Recorder:
         response, granted, arrival = request.response, request.granted, request.received
         first_byte, status = response.first_byte, response.status
         answered = first_byte and request.method == "POST" and not 300 <= status < CLIENT_LEFT
-        tokens = response.tokens() if answered else _NO_TOKENS
+        end = b"".join(response.tail)
+        tokens = tokens_in(response.beginning or end, end) if answered else _NO_TOKENS
         # A whole answer comes in one piece, so its rate has to include reading the prompt.
         writing = request.ended - (
             first_byte if response.head.is_event_stream else granted or arrival
         )
-        session = ""
-        for name, value in request.headers:
-            if name.lower() in self._session_headers:
-                session = value[:_LONGEST_SESSION].decode(errors="replace")
         entry = Entry(
             request.id,
             request.ended + to_unix_time,
             request.model,
             request.key.name if request.key else "",
-            session,
+            request.session and _as_shown(request.session),
             request.route,
             status,
             tokens.prompt,
@@ -102,13 +99,13 @@ class Recorder:
             granted - arrival if granted else None,
             first_byte - arrival if answered else None,
             tokens.completion / writing if tokens.completion and writing > 0 else None,
-            response.head.content_type,
+            response.head.content_type[:_LONGEST_HEADER].decode("latin-1"),
         )
         if request.route.endswith("}"):
             entry.path = request.path.partition("?")[0][:_LONGEST_TEXT]
         if status >= 400 or request.failure:
-            entry.error = (request.failure or complaint_in(response.end))[:_LONGEST_TEXT]
-        elif tokens.prompt and (timings := timings_in(response.end)):
+            entry.error = (request.failure or complaint_in(end))[:_LONGEST_TEXT]
+        elif tokens.prompt and (timings := timings_in(end)):
             entry.engine_prompt_per_second = timings.prompt_per_second
             entry.engine_tokens_per_second = timings.predicted_per_second
             entry.draft_tokens, entry.accepted_draft_tokens = (
@@ -144,6 +141,10 @@ class Recorder:
         if request.follows_restore and entry.prompt_tokens:
             metrics.prompt_cache[model, "hit" if entry.cached_tokens else "miss"] += 1
             metrics.prompt_cache_tokens[model, "reused"] += entry.cached_tokens
+
+
+def _as_shown(header: str) -> str:
+    return header.encode(errors="surrogateescape")[:_LONGEST_HEADER].decode(errors="replace")
 
 
 def is_activity(request: Request) -> bool:

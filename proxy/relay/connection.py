@@ -11,7 +11,7 @@ from typing import cast
 import httptools
 
 from proxy.relay.messages import (
-    HOP_BY_HOP,
+    NOT_RELAYED,
     Broken,
     Collector,
     Head,
@@ -42,9 +42,9 @@ class Connection(asyncio.Protocol):
         self._parser = httptools.HttpResponseParser(self)
         self._sink: Sink | None = None
         self._wakeup: asyncio.Future[None] = self._loop.create_future()
-        self._reset(bodiless=False)
+        self._reset(False)
 
-    def _reset(self, *, bodiless: bool) -> None:
+    def _reset(self, bodiless: bool) -> None:
         self._bodiless = bodiless
         self._head = Head(0, [])
         self._head_bytes = 0
@@ -54,7 +54,7 @@ class Connection(asyncio.Protocol):
         """A 500 or 503 is kept here, as it may only say that the engine is still loading."""
 
     async def exchange(self, head: bytes, body: bytes, sink: Sink, header_timeout: float) -> None:
-        self._reset(bodiless=head.startswith(b"HEAD "))
+        self._reset(head[:5] == b"HEAD ")
         self._sink, self.reusable = sink, False
         self._wakeup = self._loop.create_future()
         # Requests that arrive together then leave together, which costs less CPU.
@@ -170,15 +170,16 @@ class Connection(asyncio.Protocol):
             raise Broken("it answered twice")
 
     def on_header(self, name: bytes, value: bytes) -> None:
-        if self._head.status:
+        head, lowered = self._head, name.lower()
+        if head.status:
             return  # A trailer.
-        lowered = name.lower()
-        if lowered not in HOP_BY_HOP:
-            self._head.headers.append((name, value))
+        if lowered not in NOT_RELAYED:
+            head.headers.append((name, value))
             if lowered == b"content-type":
-                self._head.is_event_stream = value.lower().startswith(b"text/event-stream")
+                head.content_type = value
+                head.is_event_stream = value[:17].lower() == b"text/event-stream"
         elif lowered == b"content-length":
-            self._head.length, self._framed = int(value), True
+            head.length, self._framed = int(value), True
         elif lowered == b"transfer-encoding":
             self._framed = True
 

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Sequence
 from typing import Protocol
 
 import msgspec
+from msgspec.structs import replace
 
 Header = tuple[bytes, bytes]
 
@@ -22,6 +23,13 @@ HOP_BY_HOP = frozenset(
     ]
 )
 """Headers about one connection and its framing. Each side of the relay writes its own."""
+NOT_RELAYED = HOP_BY_HOP | {
+    b"access-control-allow-origin",
+    b"access-control-allow-credentials",
+    b"access-control-expose-headers",
+    b"x-accel-buffering",
+}
+"""Of an answer's headers. swapyard decides on these itself."""
 CREDENTIALS = frozenset([b"authorization", b"x-api-key", b"cookie"])
 
 
@@ -49,13 +57,7 @@ class Head(msgspec.Struct):
     headers: list[Header]
     length: int | None = None
     is_event_stream: bool = False
-
-    @property
-    def content_type(self) -> str:
-        for name, value in self.headers:
-            if name.lower() == b"content-type":
-                return value[:100].decode("latin-1")
-        return ""
+    content_type: bytes = b""
 
 
 class Sink(Protocol):
@@ -90,7 +92,8 @@ class Collector:
         return
 
     async def replay(self, sink: Sink) -> None:
-        sink.start(Head(self.head.status, self.head.headers, len(self.body) or self.head.length))
+        length = len(self.body) or self.head.length
+        sink.start(replace(self.head, length=length, is_event_stream=False))
         if self.body and not sink.write(bytes(self.body)):
             await sink.drain()
 

@@ -29,8 +29,8 @@ class RecordingSink:
         """What the client got, or 0 so far."""
         self.first_byte = 0.0
         self.captured: bytearray | None = None
-        self._start: bytes | None = None
-        self._tail: list[bytes] = []
+        self.beginning: bytes | None = None
+        self.tail: list[bytes] = []
         self._tail_size = 0
 
     def start(self, head: Head) -> None:
@@ -42,7 +42,7 @@ class RecordingSink:
             self.first_byte = monotonic()
         if self.captured is not None and len(self.captured) <= LONGEST_CAPTURE:
             self.captured += data
-        self._tail.append(data)
+        self.tail.append(data)
         self._tail_size += len(data)
         if self._tail_size > 4 * _ENDS:
             self._trim()
@@ -59,7 +59,7 @@ class RecordingSink:
     def progress(self) -> int:
         """A figure that grows with the answer, but not with an engine's own pings."""
         pings = (
-            takewhile(_ONLY_COMMENTS.fullmatch, reversed(self._tail))
+            takewhile(_ONLY_COMMENTS.fullmatch, reversed(self.tail))
             if self.head.is_event_stream
             else ()
         )
@@ -69,25 +69,25 @@ class RecordingSink:
     def is_an_error(self) -> bool:
         """A stream has begun with 200, whatever goes wrong in it."""
         if self.head.is_event_stream:
-            return bool(_ERROR_EVENT.search(b"".join(self._tail[-3:])))
+            return bool(_ERROR_EVENT.search(b"".join(self.tail[-3:])))
         return self.status >= 500
 
     def client_left(self) -> None:
         """Many clients hang up on the last event, without waiting for the stream's end."""
-        ending = b"".join(self._tail[-2:])[-64:]
+        ending = b"".join(self.tail[-2:])[-64:]
         if not any(event in ending for event in _FINAL_EVENTS):
             self.status = CLIENT_LEFT
 
     @property
     def end(self) -> bytes:
-        return b"".join(self._tail)
+        return b"".join(self.tail)
 
     def tokens(self) -> Tokens:
         end = self.end
-        return tokens_in(self._start or end, end)
+        return tokens_in(self.beginning or end, end)
 
     def _trim(self) -> None:
-        if self._start is None:
-            self._start = b"".join(piece[:_ENDS] for piece in self._tail)[:_ENDS]
-        self._tail = [b"".join([piece[-_ENDS:] for piece in self._tail])[-_ENDS:]]
+        if self.beginning is None:
+            self.beginning = b"".join(piece[:_ENDS] for piece in self.tail)[:_ENDS]
+        self.tail = [b"".join([piece[-_ENDS:] for piece in self.tail])[-_ENDS:]]
         self._trimmed, self._tail_size = self._trimmed + self._tail_size - _ENDS, _ENDS

@@ -12,7 +12,7 @@ from yarl import URL
 
 from proxy.config.model_schema import Timeouts
 from proxy.relay.messages import (
-    HOP_BY_HOP,
+    NOT_RELAYED,
     Broken,
     Head,
     Header,
@@ -83,9 +83,10 @@ class Remote:
     async def send(self, request: Outbound, sink: Sink, check: Callable[[Head], None]) -> None:
         """Raises `RelayError` unless the sink got the whole answer, which `check` may refuse."""
         async with await self._ask(request) as response:
-            headers = without(response.raw_headers, HOP_BY_HOP)
+            headers = without(response.raw_headers, NOT_RELAYED)
             is_stream = response.content_type == "text/event-stream"
-            check(head := Head(response.status, headers, response.content_length, is_stream))
+            kind = response.headers.get("Content-Type", "").encode(errors="replace")
+            check(head := Head(response.status, headers, response.content_length, is_stream, kind))
             sink.start(head)
             while data := await _read(response):
                 if not sink.write(data):

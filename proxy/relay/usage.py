@@ -103,15 +103,12 @@ def complaint_in(body: bytes) -> str:
 def _find(
     data: bytes, key: bytes, decoder: msgspec.json.Decoder[_T], *, first: bool = False
 ) -> _T | None:
-    low, high = 0, len(data)
-    for _ in range(_MOST_TRIES):
-        at = data.find(key, low) if first else data.rfind(key, 0, high)
-        if at < 0:
-            break
+    at, tries = data.find(key) if first else data.rfind(key), _MOST_TRIES
+    while at >= 0 and tries:
         if found := _OBJECT.match(data, at + len(key)):
             try:
                 return decoder.decode(found[1])
             except (ValueError, RecursionError):
                 pass
-        low, high = at + 1, at
+        at, tries = data.find(key, at + 1) if first else data.rfind(key, 0, at), tries - 1
     return None

@@ -72,22 +72,23 @@ class LiveEffects:
 
     def grant_serve(self, req: HandlerReq) -> bool:
         assert isinstance(req, Request)
-        if req.answer is None or req.answer.done():
+        if req.answer and req.answer.done():
             return False
         model = self._supervisor.models[req.model]
-        req.instance = model.lend(req.response, req.conversation, avoid=req.instance)
+        req.instance = req.lent = model.lend(req.response, req.conversation, avoid=req.instance)
         model.last_served_a_job = req.priority <= BACKGROUND
-        req.answer.set_result(req.instance)
+        if req.answer:
+            req.answer.set_result(req.instance)
         if req.wholes:
             req.mark_granted(req.granted)
         return True
 
     def grant_error(self, req: HandlerReq, refusal: Refusal) -> None:
         assert isinstance(req, Request)
-        if req.answer is not None and not req.answer.done():
+        if not (answer := req.future()).done():
             backoff = self._supervisor.scheduler.board.backoff.get(req.model)
             has_run = backoff and self._supervisor.has_ever_started(req.model)
-            req.answer.set_exception(failure_for(refusal, None if has_run else backoff))
+            answer.set_exception(failure_for(refusal, None if has_run else backoff))
 
     def _timer_fired(self) -> None:
         self._timer = None

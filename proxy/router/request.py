@@ -2,6 +2,7 @@
 
 import asyncio
 from collections.abc import Sequence
+from dataclasses import dataclass
 from enum import Enum, auto
 
 from proxy.body import Body
@@ -38,32 +39,54 @@ class Kind(Enum):
 LIVE, PASSIVE, PRELOAD, IF_LOADED = Kind.LIVE, Kind.PASSIVE, Kind.PRELOAD, Kind.IF_LOADED
 
 
+@dataclass(eq=False, slots=True, init=False, repr=False, kw_only=True)
 class Request(HandlerReq):
     """Its `model` is the id of its target, once the gateway has chosen one."""
 
-    answer: asyncio.Future[Instance] | None
-    id = 0
-    task: asyncio.Task[object] | None = None
-    ended_by: Failure | None = None
-    """Why its task was cancelled, unless its client left."""
-    failure: str = ""
-    """What its client was told instead of an answer."""
-    ended = 0.0
-    host: str | None = None
+    kind: Kind
+    name: str
+    """The model, as the client called it."""
+    route: str
+    """One of our own route names, so it is safe as a label."""
+    method: str
+    path: str
+    """For the engine."""
+    headers: Sequence[Header]
+    body: Body
+    key: ApiKey | None
+    host: str | None
     """For the Host header, in place of the engine's own address."""
-    address = ""
-    """Its client's, which is only shown."""
-    wholes: Sequence["Request"] = ()
-    """Of a piece: the requests whose inputs it carries."""
-    has_pieces = False
-    is_spread = False
-    """Its pieces are counted in its place."""
-    has_fallback = False
-    """Its selector has another target, should this one be down."""
-    conversation: Conversation | None = None
-    instance: Instance | None = None
+    address: str
+    session: str
+    """This and `address` are its client's, and are only shown."""
+    conversation: Conversation | None
+
+    id: int
+    task: asyncio.Task[object] | None
+    received: float
+    """`arrival` counts for the queue, and begins anew with each target."""
+    answer: asyncio.Future[Instance] | None
+    """Only a request that is not served at once needs one."""
+    instance: Instance | None
     """The engine that it was last given."""
-    follows_restore = False
+    lent: Instance | None
+    """That engine, until it is released."""
+    has_fallback: bool
+    """Its selector has another target, should this one be down."""
+    follows_restore: bool
+
+    wholes: Sequence["Request"]
+    """Of a piece: the requests whose inputs it carries."""
+    has_pieces: bool
+    is_spread: bool
+    """Its pieces are counted in its place."""
+
+    response: RecordingSink
+    ended: float
+    ended_by: Failure | None
+    """Why its task was cancelled, unless its client left."""
+    failure: str
+    """What its client was told instead of an answer."""
 
     def __init__(
         self,
@@ -77,16 +100,14 @@ class Request(HandlerReq):
         key: ApiKey | None = None,
         client: str = "",
     ) -> None:
-        """`name` is the model as the client called it, and `path` is for the engine.
-
-        `route` is one of our own route names, so it is safe as a label.
-        """
         HandlerReq.__init__(self, "", monotonic(), None, 0, client)
-        self.kind, self.name, self.route, self.key = kind, name, route, key
-        self.method, self.path, self.headers, self.body = method, path, headers, body
-        self.received = self.arrival
-        """`arrival` counts for the queue, and begins anew with each target."""
-        self.response = RecordingSink()
+        self.kind, self.name, self.route = kind, name, route
+        self.method, self.path, self.headers = method, path, headers
+        self.body, self.key, self.response = body, key, RecordingSink()
+        self.id, self.received, self.ended, self.wholes = 0, self.arrival, 0.0, ()
+        self.address = self.session = self.failure = ""
+        self.host = self.conversation = self.task = self.instance = self.lent = self.ended_by = None
+        self.has_fallback = self.follows_restore = self.has_pieces = self.is_spread = False
         if kind is not LIVE and kind is not IF_LOADED:
             self.exempt, self.explicit = True, kind is Kind.EXPLICIT
             self.patient = kind in (Kind.EXPLICIT, PRELOAD)
@@ -101,6 +122,10 @@ class Request(HandlerReq):
         if self.priority > BACKGROUND:
             self.priority = priority + self.key.priority if self.key else priority
 
+    def future(self) -> asyncio.Future[Instance]:
+        self.answer = self.answer or asyncio.get_running_loop().create_future()
+        return self.answer
+
     def mark_granted(self, now: float) -> None:
         self.granted = now
         for whole in self.wholes:
@@ -113,7 +138,7 @@ class Request(HandlerReq):
         """Like this one in all but its body."""
         message = self.method, self.path, self.headers, body
         piece = Request(Kind.PIECE, self.name, self.route, *message, self.key, self.client)
-        piece.model, piece.priority = self.model, self.priority
+        piece.model, piece.priority, piece.session = self.model, self.priority, self.session
         # A request's first piece stands for it in the queue, so only that one can time out.
         piece.patient = any(whole.patient or whole.has_pieces for whole in wholes)
         for whole in wholes:

@@ -72,12 +72,14 @@ class Router:
                 raise not_loaded(req.model)
         elif req.model not in self.board.ready_since or req.model in self.board.draining:
             await self._check_files(req.model)
-        answer: asyncio.Future[Instance] = asyncio.get_running_loop().create_future()
-        req.answer, req.granted = answer, 0.0
+        req.answer, req.granted = None, 0.0
         if req.kind is not PRELOAD:
             self.last_activity = req.arrival
         decision = self._supervisor.scheduler.on_request(req)
         self._metrics.decisions[req.model, decision] += 1
+        if req.lent:
+            return req.lent
+        answer = req.future()
         if req.kind is IF_LOADED and not answer.done():
             self.scheduler.on_cancel(req)
             message = f'"{req.model}" is busy or about to go, and autoload=false does not wait'
@@ -92,9 +94,10 @@ class Router:
             raise
 
     def release(self, req: Request) -> None:
-        assert req.instance is not None
+        assert req.lent is not None
         model = self._supervisor.models[req.model]
-        model.take_back(req.instance, req.response)
+        model.take_back(req.lent, req.response)
+        req.lent = None
         if req.kind is not PRELOAD:
             self.last_activity = model.last_used
             if req.priority > BACKGROUND and not req.explicit:

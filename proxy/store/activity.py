@@ -1,11 +1,12 @@
 """The latest requests, without their bodies."""
 
 import sqlite3
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from itertools import chain
-from operator import attrgetter
+from math import nan
 
 import msgspec
+from msgspec.structs import astuple, fields
 
 
 class Entry(msgspec.Struct, gc=False):
@@ -37,9 +38,10 @@ class Entry(msgspec.Struct, gc=False):
     """It may quote the request, so it is not saved."""
 
 
-_ROWS_AT_ONCE = 250
 _SAVED = Entry.__struct_fields__[:-1]
-_COLUMNS = ", ".join(_SAVED)
+_DEFAULTS = {field.name: field.default for field in fields(Entry)}
+_ROWS_AT_ONCE = (64, 8, 1)
+"""Few sizes, as preparing a statement costs more than running it."""
 
 
 def latest(db: sqlite3.Connection, count: int) -> list[Entry]:
@@ -54,14 +56,26 @@ def count_so_far(db: sqlite3.Connection) -> int:
 
 def add(db: sqlite3.Connection, entries: Sequence[Entry], keep: int) -> None:
     """Many rows to a statement: each statement takes the interpreter's lock from the loop anew."""
-    row = f"({', '.join('?' * len(_SAVED))})"
-    for start in range(0, len(entries), _ROWS_AT_ONCE):
-        some = entries[start : start + _ROWS_AT_ONCE]
-        statement = (
-            f"INSERT INTO swapyard_activity ({_COLUMNS}) VALUES {', '.join([row] * len(some))}"
-        )
-        db.execute(statement, list(chain.from_iterable(map(attrgetter(*_SAVED), some))))
+    if not (columns := dict(_columns(entries))):
+        return
+    values, start = list(chain.from_iterable(zip(*columns.values(), strict=True))), 0
+    for count in _ROWS_AT_ONCE:
+        rows = ", ".join([f"({', '.join('?' * len(columns))})"] * count)
+        statement = f"INSERT INTO swapyard_activity ({', '.join(columns)}) VALUES {rows}"
+        while (end := start + count * len(columns)) <= len(values):
+            db.execute(statement, values[start:end])
+            start = end
     db.execute(
         "DELETE FROM swapyard_activity WHERE seq <= (SELECT max(seq) FROM swapyard_activity) - ?",
         [keep],
     )
+
+
+def _columns(entries: Sequence[Entry]) -> Iterator[tuple[str, Sequence[object]]]:
+    """Less those that hold only their default."""
+    for name, column in zip(_SAVED, zip(*map(astuple, entries), strict=True), strict=False):
+        if column[0] == _DEFAULTS[name] and column.count(column[0]) == len(column):
+            continue
+        # sqlite3 is slow to bind None, and SQLite stores NaN as NULL.
+        may_lack = column[0] is None
+        yield name, [nan if value is None else value for value in column] if may_lack else column

@@ -5,8 +5,8 @@ import json
 from aiohttp import web
 
 from proxy.relay.recording import CLIENT_LEFT
-from proxy.web.client_sink import AlreadySent
 from proxy.web.context import Context
+from proxy.web.protocol import AlreadySent
 
 _POLLED = ("/wol-health", "/api/performance", "/metrics")
 _LONGEST_TEXT = 300

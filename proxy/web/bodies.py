@@ -24,16 +24,15 @@ _T = TypeVar("_T")
 
 async def read_body(context: Context, limit: int | None = None) -> bytes:
     request, limit = context.request, limit or context.config.settings.max_body_size
-    length, content = request.content_length, request.content
-    if length and length > limit:
-        raise _too_large(limit)
-    if (
-        length
-        and length <= _UNCOUNTED
-        and content.is_eof()
-        and "Content-Encoding" not in request.headers
-    ):
+    content = request.content
+    if content.is_eof() and "Content-Encoding" not in request.headers:
+        if content.total_bytes > limit:
+            raise _too_large(limit)
+        if content.total_bytes > _UNCOUNTED:
+            _hold(context, content.total_bytes - _UNCOUNTED)
         return content.read_nowait()
+    if (request.content_length or 0) > limit:
+        raise _too_large(limit)
     body, reading = io.BytesIO(), await Reading.begin(context)
     while not content.at_eof():
         body.write(await reading.patiently(content.readany()))

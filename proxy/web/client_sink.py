@@ -11,19 +11,12 @@ from http.client import responses
 from aiohttp import HttpVersion11, web
 
 from proxy.errors import Failure
-from proxy.relay.messages import Head, Header, header_block, without
+from proxy.relay.messages import Head, Header, header_block
 from proxy.tasks import cancel
 from proxy.web.context import Context
 from proxy.web.errors import error_event
+from proxy.web.protocol import AlreadySent, Connection
 
-_OURS = frozenset(
-    [
-        b"access-control-allow-origin",
-        b"access-control-allow-credentials",
-        b"access-control-expose-headers",
-        b"x-accel-buffering",
-    ]
-)
 _NEWLINE, _LONGEST_HALF_LINE = ord("\n"), 256 * 1024
 _STATUS_LINES = {
     status: f"HTTP/1.1 {status} {responses.get(status, 'Unknown')}\r\n".encode()
@@ -31,34 +24,13 @@ _STATUS_LINES = {
 }
 
 
-class AlreadySent(web.StreamResponse):
-    """Tells aiohttp that nothing is left to write, and whether to keep the connection."""
-
-    def __init__(self, *, keep_alive: bool) -> None:
-        super().__init__()
-        self._stays_open = keep_alive
-
-    @property
-    def keep_alive(self) -> bool:
-        return self._stays_open
-
-    async def prepare(self, request: web.BaseRequest) -> None:
-        return None
-
-    async def write_eof(self, data: bytes = b"") -> None:
-        return None
-
-
 _KEEP, _CLOSE = AlreadySent(keep_alive=True), AlreadySent(keep_alive=False)
 
 
 class ClientSink:
-    _is_mid_line = False
-    """A line was too long to hold, and part of it has gone out."""
-
     def __init__(self, context: Context, *, relayed: bool = True) -> None:
         request = context.request
-        self._protocol = request.protocol
+        self._protocol: Connection = request.protocol  # type: ignore[assignment]
         if self._protocol.transport is None:
             raise ConnectionResetError
         self.started = False
@@ -68,12 +40,13 @@ class ClientSink:
         self._keep_alive = self._is_modern and request.keep_alive
         self._unsent = b""
         self._relayed, self._holds_half_lines, self._half_line = relayed, False, bytearray()
+        self._is_mid_line = False
+        """A line was too long to hold, and part of it has gone out."""
         self._length: int | None = None
         self._chunked = self._is_event_stream = False
 
     def start(self, head: Head) -> None:
-        headers = without(head.headers, _OURS)
-        headers += self._context.cors
+        headers = [*head.headers, *self._context.cors]
         if root := self._context.engine_root:
             headers = [_redirected(header, root.encode()) for header in headers]
         if head.length is not None:
@@ -108,23 +81,20 @@ class ClientSink:
             if not data:
                 return True
         if self._chunked:
-            self._send(b"%x\r\n%b\r\n" % (len(data), data))
+            data = b"%x\r\n%b\r\n" % (len(data), data)
         elif len(data) == self._length:
             self._unsent += data  # The whole answer: `finish` follows at once, in a batch.
             return True
-        else:
-            self._send(data)
-        return not self._protocol.writing_paused
+        return self._send(data)
 
     @property
     def takes_a_comment(self) -> bool:
         """Whether it is an event stream that stands between two lines, and is being read."""
-        return self._holds_half_lines and not (self._is_mid_line or self._protocol.writing_paused)
+        return self._holds_half_lines and not (self._is_mid_line or self._protocol.is_full)
 
     def interject(self, lines: bytes) -> bool:
         """They go ahead of a line that the engine has only begun."""
-        self._send(b"%x\r\n%b\r\n" % (len(lines), lines) if self._chunked else lines)
-        return not self._protocol.writing_paused
+        return self._send(b"%x\r\n%b\r\n" % (len(lines), lines) if self._chunked else lines)
 
     async def drain(self) -> None:
         """A slow reader may take its time. One that takes nothing for too long is dropped."""
@@ -150,7 +120,7 @@ class ClientSink:
             self.write(bytes(self._half_line))
         if not error and (self._chunked or self._unsent):
             self._send(b"0\r\n\r\n" if self._chunked else b"")
-        if self._protocol.writing_paused:
+        if self._protocol.is_full:
             if error:
                 self._transport.abort()
             else:
@@ -169,13 +139,15 @@ class ClientSink:
         whole, self._half_line = b"".join([self._half_line, data[:end]]), bytearray(data[end:])
         return whole
 
-    def _send(self, data: bytes) -> None:
+    def _send(self, data: bytes) -> bool:
+        """Whether the client has room for more."""
         if self._unsent:
             data, self._unsent, self.started = self._unsent + data, b"", True
         try:
             self._transport.write(data)
         except RuntimeError:  # uvloop's word for a closed socket.
             raise ConnectionResetError from None
+        return not self._protocol.is_full
 
 
 def _redirected(header: Header, root: bytes) -> Header:

@@ -105,11 +105,17 @@ class Context(msgspec.Struct):
         http, key, address = self.request, self.key, self.request.remote or ""
         if self.services.takes_ollamas_names:
             name = self.respelled(name)
-        message = http.method, self.with_query(path), headers, body
-        if "?" in message[1] and kind is Kind.LIVE and not self._may_load:
-            kind = Kind.IF_LOADED if http.method == "POST" else Kind.PASSIVE
-        request = Request(kind, name, self.route, *message, key, key.key if key else address)
+        if "?" in http.raw_path:
+            path = self.with_query(path)
+            if kind is Kind.LIVE and not self._may_load:
+                kind = Kind.IF_LOADED if http.method == "POST" else Kind.PASSIVE
+        client = key.key if key else address
+        request = Request(kind, name, self.route, http.method, path, headers, body, key, client)
         request.address, self.answer = address, request.response
+        for header in self.services.gateway.recorder.session_headers:
+            if header in http.headers:
+                request.session = http.headers[header]
+                break
         return request
 
     def respelled(self, name: str) -> str:

@@ -38,12 +38,12 @@ class RouteTable:
         by_path: dict[str, Methods] = {}
         for route in routes:
             by_path.setdefault(route.path, {})[route.method] = route
-        self._exact = {path: methods for path, methods in by_path.items() if "{" not in path}
+        self.exact = {path: methods for path, methods in by_path.items() if "{" not in path}
         self._patterns = [(_pattern(path), by_path[path]) for path in by_path if "{" in path]
 
     def find(self, path: str) -> tuple[Methods, Mapping[str, str]]:
         """The routes at a path, and what its placeholders stand for."""
-        if methods := self._exact.get(path):
+        if methods := self.exact.get(path):
             return methods, {}
         for pattern, methods in self._patterns:
             if found := pattern.fullmatch(path):

@@ -1,12 +1,9 @@
 """The HTTP server: every route behind the same checks and error handling."""
 
-import asyncio
 import logging
-from collections.abc import Callable, Iterable
-from typing import Any
+from collections.abc import Iterable, Mapping
 
 from aiohttp import web
-from aiohttp.http_exceptions import HttpProcessingError
 from msgspec.structs import replace
 
 from proxy.clock import monotonic
@@ -14,26 +11,16 @@ from proxy.errors import Blame, Failure
 from proxy.store.database import StoreError, StoreFull
 from proxy.web.access_log import log_access
 from proxy.web.auth import authenticate
-from proxy.web.client_sink import AlreadySent
 from proxy.web.context import Context, Services
 from proxy.web.cors import admit_to_inference, admit_to_public, admit_to_the_rest, preflight
-from proxy.web.errors import error_response
+from proxy.web.protocol import AlreadySent, ErrorShape, HttpRequest, Server
 from proxy.web.route_table import ANY, Access, AccessRule, Methods, Route, RouteTable
 
 log = logging.getLogger("swapyard")
 
 _INFERENCE = Access.INFERENCE
 _CUT_OFF = AlreadySent(keep_alive=False)
-ErrorShape = Callable[[Failure, web.BaseRequest], web.Response]
-IDLE_CONNECTION = 120.0
-"""Also how long a request's headers may take."""
-
-# Malformed HTTP gets its 400 from aiohttp, and is not worth a traceback in our log.
-_protocol_log = logging.getLogger("aiohttp.server.swapyard")
-_MALFORMED = (HttpProcessingError, web.RequestPayloadError)
-_protocol_log.addFilter(
-    lambda record: not (record.exc_info and isinstance(record.exc_info[1], _MALFORMED))
-)
+_NO_PARAMS: Mapping[str, str] = {}
 
 
 def build_runner(
@@ -41,8 +28,10 @@ def build_runner(
 ) -> web.ServerRunner:
     table, logs = RouteTable(routes), services.logs
 
-    async def handle(request: web.BaseRequest) -> web.StreamResponse:
-        methods, params = table.find(request.path)
+    async def handle(request: HttpRequest) -> web.StreamResponse:
+        methods, params = table.exact.get(request.raw_path), _NO_PARAMS
+        if methods is None:
+            methods, params = table.find(request.path)
         route = methods.get(request.method) or _other_route(request.method, methods)
         context = Context(request, services, services.router.config, route.path, params)
         began = monotonic() if logs.wants_http else 0
@@ -60,12 +49,12 @@ def build_runner(
             services.held_bodies.total -= context.held
             if began:
                 log_access(context, response, monotonic() - began)
+            context.answer = None  # Its sink has the context, and a cycle would keep the body.
         if context.cors and not isinstance(response, AlreadySent) and not response.prepared:
             response.headers.extend((name.decode(), value.decode()) for name, value in context.cors)
         return response
 
-    # Cancelling a handler whose client has left is what frees its place and its engine.
-    return web.ServerRunner(_Server(handle, handler_cancellation=True), shutdown_timeout=1)
+    return web.ServerRunner(Server(handle, shaped), shutdown_timeout=1)
 
 
 def may_administer(context: Context) -> bool:
@@ -86,30 +75,6 @@ def end_revoked_streams(routes: Iterable[Route], services: Services) -> None:
             _admit(context, access[context.request.method, context.route])
         except Failure:
             task.cancel()
-
-
-class _Server(web.Server):
-    def __call__(self) -> web.RequestHandler:
-        options: dict[str, Any] = {"access_log": None, "keepalive_timeout": IDLE_CONNECTION}
-        return _Protocol(self, loop=asyncio.get_running_loop(), logger=_protocol_log, **options)
-
-
-class _Protocol(web.RequestHandler):
-    __slots__ = ()
-
-    def handle_error(
-        self,
-        request: web.BaseRequest,
-        status: int = 500,
-        exc: BaseException | None = None,
-        message: str | None = None,
-    ) -> web.StreamResponse:
-        """What aiohttp itself refuses gets the API's error shape too."""
-        super().handle_error(request, status, exc, message)
-        cause = (message or "swapyard failed").partition("\n")[0].rstrip(":")[:200]
-        response = error_response(Failure(status, "invalid_http", cause), request)
-        response.force_close()
-        return response
 
 
 def _admit(context: Context, rule: AccessRule) -> None:

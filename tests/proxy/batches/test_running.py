@@ -67,6 +67,7 @@ async def test_a_model_that_cannot_start_fails_its_lines_and_no_others(start, ya
 async def test_cancel_and_expiry_keep_what_is_finished(start, yard, ending):
     client, never = await start("a"), yard.latch().path
     lines = [line(n, "a", **({"wait_for": never} if n >= 5 else {})) for n in range(1200)]
+    await yard.echo("a")  # So that a slow start does not use up the window.
     job = await submit(client, lines, window="4s" if ending == "expired" else "24h")
     await when(client, job, lambda found: found.request_counts.completed == 5)
     if ending == "cancelled":
