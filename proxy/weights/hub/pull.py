@@ -169,8 +169,11 @@ class _Repository:
             link.unlink(missing_ok=True)
             with suppress(OSError):
                 link.symlink_to(os.path.relpath(blob, link.parent))
-            if not os.path.isfile(link):  # Windows allows links only in its developer mode.
-                system.replace(blob, link)
+            if not os.path.isfile(link):  # Windows allows those only in its developer mode.
+                try:
+                    link.hardlink_to(blob)
+                except OSError:
+                    system.replace(blob, link)
 
     def _show_to_llama_cpp(self) -> None:
         if folder := from_environment("LLAMA_CACHE"):

@@ -22,7 +22,7 @@ async def test_plain_prompts_compare_models(yard):
         {"prompt": "One?", "topic": "x", "max_tokens": 5},
         {"messages": [{"role": "user", "content": "Two?"}], "system": "Be brief."},
     ]
-    (yard.folder / "in.jsonl").write_text("\r\n" + jsonl(prompts), encoding="utf-16")
+    (yard.folder / "in.jsonl").write_text("\r\n" + jsonl(prompts), "utf-16", newline="")
     result = await run(yard, "--model", "a", "--model", "b", "--url", yard.url, "--api-key", "k")
     assert (result.returncode, result.stdout) == (0, "out.jsonl: 4 done, 0 failed\n")
     assert "4/4" in result.stderr

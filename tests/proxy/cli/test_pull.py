@@ -2,6 +2,7 @@ import asyncio
 import os
 import shutil
 import subprocess
+import sys
 from collections import namedtuple
 from pathlib import Path
 
@@ -44,10 +45,8 @@ async def test_the_hubs_own_library_accepts_the_mock_and_finds_what_was_pulled(h
     assert "100% of 4 MiB, ETA" in result.stderr
     ours = try_to_load_from_cache(REPO, name, cache_dir=home.hub)
     assert Path(ours).read_bytes() == content
-    assert (Path(ours).relative_to(home.hub), os.readlink(ours)) == (
-        Path(theirs).relative_to(tmp_path / "x"),
-        os.readlink(theirs),
-    )
+    assert Path(ours).relative_to(home.hub) == Path(theirs).relative_to(tmp_path / "x")
+    assert sys.platform == "win32" or os.readlink(ours) == os.readlink(theirs)
     before = len(hub.downloads)
     await pulled(REPO)
     assert len(hub.downloads) == before
@@ -85,6 +84,14 @@ async def test_a_model_comes_with_its_parts_and_its_projector(hub, home, tag, fi
     hub.repositories[REPO] = {f"{name}.gguf": name.encode() for name in names}
     await pulled(REPO + tag)
     assert cached(home) == files
+
+
+def forbid(monkeypatch, *links):
+    def refuse(*_):
+        raise PermissionError
+
+    for link in links:
+        monkeypatch.setattr(Path, link, refuse)
 
 
 async def test_a_pull_that_is_killed_half_way_goes_on_from_there(hub, home):
@@ -170,7 +177,11 @@ async def test_the_free_space_is_checked_first(hub, monkeypatch):
     assert hub.downloads == []
 
 
-async def test_earlier_pulls_stay_in_sight_when_the_repository_moves_on(hub, home):
+@pytest.mark.parametrize("forbidden", [[], ["symlink_to"]])
+async def test_earlier_pulls_stay_in_sight_when_the_repository_moves_on(
+    hub, home, monkeypatch, forbidden
+):
+    forbid(monkeypatch, *forbidden)
     await pulled(REPO)
     hub.commit = "b" * 40
     hub.repositories[REPO]["tiny-Q8_0.gguf"] = b"new"
@@ -180,10 +191,7 @@ async def test_earlier_pulls_stay_in_sight_when_the_repository_moves_on(hub, hom
 
 
 async def test_without_links_the_file_lies_in_its_snapshot(hub, home, monkeypatch):
-    def refuse(*_):
-        raise OSError("a privilege is not held")
-
-    monkeypatch.setattr(Path, "symlink_to", refuse)
+    forbid(monkeypatch, "symlink_to", "hardlink_to")
     for _ in range(2):
         file = await pulled(REPO)
     assert (file.is_symlink(), file.stat().st_size > MIB, len(hub.downloads)) == (False, True, 1)
