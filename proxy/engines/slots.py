@@ -8,6 +8,8 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from msgspec import convert
+
 from proxy.body import offload
 from proxy.body.json_text import Edit, edited
 from proxy.body.prompts import ANSWER_LIMITS
@@ -37,14 +39,14 @@ class Slots:
     async def is_asleep(self) -> bool:
         """Under `--sleep-idle-seconds`. Any other call would wake it."""
         props = await self._control.call("GET", "/props")
-        self.count = min(int(props.get("total_slots", 0)), _MOST_SLOTS)
+        self.count = min(_count(props.get("total_slots", 0)), _MOST_SLOTS)
         return bool(props.get("is_sleeping"))
 
     async def idle(self) -> list[Slot]:
         """The most recently used first."""
-        with suppress(ControlError, LookupError, TypeError):
+        with suppress(ControlError, LookupError, TypeError, ValueError):
             slots = [
-                Slot(its["id"], its.get("id_task", -1), its.get("n_prompt_tokens"))
+                convert((its["id"], its.get("id_task", -1), its.get("n_prompt_tokens")), Slot)
                 for its in await self._control.call_for_list("/slots")
                 if not its["is_processing"]
             ]
@@ -57,12 +59,12 @@ class Slots:
         """A draft, which the caller must move or remove, and its tokens."""
         draft = self._door / f"swapyard-{os.getpid()}-{id(self):x}.part"
         answer = await self._act("save", slot, draft)
-        return draft, int(answer.get("n_saved", 0))
+        return draft, _count(answer.get("n_saved", 0))
 
     async def restore(self, slot: int, file: Path) -> int:
         """Returns its tokens."""
         if file.parent == self._door:
-            return int((await self._act("restore", slot, file)).get("n_restored", 0))
+            return _count((await self._act("restore", slot, file)).get("n_restored", 0))
         link = self._door / f"swapyard-{secrets.token_hex(8)}.part"
         try:
             await asyncio.to_thread(_link, file, link)
@@ -77,6 +79,12 @@ class Slots:
     async def _act(self, action: str, slot: int, file: Path) -> dict[str, Any]:
         path = f"/slots/{slot}?action={action}"
         return await self._control.call("POST", path, {"filename": file.name})
+
+
+def _count(told: object) -> int:
+    if type(told) is int and 0 <= told < 2**31:
+        return told
+    raise ControlError(f"the engine gave {told!r:.50} for a number")
 
 
 def _link(file: Path, link: Path) -> None:

@@ -17,5 +17,5 @@ def _each() -> Iterator[Gpu]:
     for vendor in nvidia, amd, intel, apple:
         try:
             yield from vendor.read()
-        except (AttributeError, LookupError, TypeError, ValueError) as error:
+        except (ArithmeticError, AttributeError, LookupError, TypeError, ValueError) as error:
             log.debug("%s got an answer that it does not know: %r", vendor.__name__, error)

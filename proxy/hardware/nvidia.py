@@ -1,5 +1,6 @@
 """NVIDIA's GPUs, through NVML or else nvidia-smi. Both count in the order of the PCI bus."""
 
+import re
 from collections.abc import Callable, Iterator
 from functools import cache
 from typing import Any
@@ -45,8 +46,10 @@ def memory_by_process() -> dict[int, dict[int, float]]:
             found[index] = {user.pid: user.usedGpuMemory or 0 for user in users}
     elif users := _query("compute-apps", "gpu_uuid", "pid", "used_memory"):
         for gpu in read():
-            own = (row for row in users if row[0] == gpu.uuid and row[1].isdecimal())
-            found[gpu.number] = {int(pid): number(used, MIB) or 0 for _, pid, used in own}
+            own = (
+                row for row in users if row[0] == gpu.uuid and re.fullmatch("[0-9]{1,10}", row[1])
+            )
+            found[gpu.number] = {int(pid): max(number(used, MIB) or 0, 0) for _, pid, used in own}
     return found
 
 

@@ -19,6 +19,7 @@ BUSY, POWER, FAN = "util_percent", "power_draw_watts", "fan_speed_percent"
 HEAT, MEMORY_HEAT = "temperature_celsius", "vram_temperature_celsius"
 
 _TOOL_TIMEOUT = 10.0
+_MOST = 2**50
 _BUILT_INTO_A_CPU = re.compile(
     r"^Apple|Intel.*\b(U?HD|Iris)\b|(Intel\(R\)|Arc\(TM\)|Radeon(\(TM\))?|Vega \d+) Graphics"
     r"|Arc\(TM\) 1\d0[VT]|Radeon \d{3}M|Radeon \d{4}S Graphics|GB10|Orin|Thor|Tegra|Mali|Adreno"
@@ -38,6 +39,12 @@ class Gpu:
     is_shared: bool = False
     """It has no memory of its own, and `total` is the most that it may take of RAM."""
 
+    def __post_init__(self) -> None:
+        """These become labels, whatever a tool has printed in their place."""
+        for field, text in ("name", self.name), ("uuid", self.uuid):
+            clean = "".join(filter(str.isprintable, str(text or "")[:200]))
+            object.__setattr__(self, field, clean)
+
     @property
     def total(self) -> float:
         return self.readings.get(TOTAL, 0)
@@ -48,8 +55,9 @@ class Gpu:
 
 
 def readings(found: Mapping[str, float | None]) -> dict[str, float]:
-    known = {name: value for name, value in found.items() if value is not None}
-    if known.get(TOTAL) and USED in known:
+    """Less those that cannot be true, such as -1 or the largest number for "unknown"."""
+    known = {name: n for name, n in found.items() if n is not None and 0 <= n < _MOST}
+    if known.get(TOTAL, 0) >= 1 and USED in known:
         known["memory_util_percent"] = 100 * known[USED] / known[TOTAL]
     return known
 
@@ -93,6 +101,6 @@ def ask(tool: str, *arguments: str) -> str:
 def ask_for_json(tool: str, *arguments: str) -> dict[str, Any]:
     """These tools print their warnings around it."""
     text = ask(tool, *arguments)
-    with suppress(ValueError):
+    with suppress(ValueError, RecursionError):
         return dict(json.JSONDecoder().raw_decode(text, text.index("{"))[0])
     return {}

@@ -11,12 +11,13 @@ END_OF_A_DRY_RUN = re.compile(
     r"projected to use|fitting params to free memory took|load_tensors: |listening on http"
 )
 
-_LISTED = re.compile(r"^ +(\w+): (.*) \((\d+) MiB, (\d+) MiB free\)", re.MULTILINE)
+_LISTED = re.compile(r"^ +(\w+): (.*) \((\d{1,9}) MiB, (\d{1,9}) MiB free\)", re.MULTILINE)
 _ON_A_DEVICE = re.compile(
-    r"\| +- (\w+) \((.*)\) +\| +(\d+) = +(\d+) \+ \( *(\d+) = +\d+ \+ +(\d+) \+ +(\d+)\)"
+    r"\| +- (\w+) \((.*)\) +\| +(\d{1,9}) = +(\d{1,9}) \+ "
+    r"\( *(\d{1,9}) = +\d+ \+ +(\d{1,9}) \+ +(\d{1,9})\)"
 )
-_IN_A_BUFFER = re.compile(r"\| +- (\S+) +\| +(\d+) = +\d+ \+ +\d+ \+ +\d+ +\|")
-_PROJECTOR = re.compile(r"worst-case memory usage of mmproj is ([\d.]+) MiB")
+_IN_A_BUFFER = re.compile(r"\| +- (\S+) +\| +(\d{1,9}) = +\d+ \+ +\d+ \+ +\d+ +\|")
+_PROJECTOR = re.compile(r"worst-case memory usage of mmproj is (\d{1,9}(?:\.\d+)?) MiB")
 
 
 class Device(msgspec.Struct, frozen=True):

@@ -5,7 +5,7 @@ from contextlib import suppress
 from pathlib import Path
 
 _LONGEST_HEADER = 16 * 2**20
-_MALFORMED = (AttributeError, KeyError, IndexError, TypeError, ValueError, RecursionError)
+_MALFORMED = (AttributeError, LookupError, OverflowError, RecursionError, TypeError, ValueError)
 
 
 def shards_in(folder: Path) -> list[Path]:

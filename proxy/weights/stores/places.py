@@ -53,7 +53,8 @@ def _lm_studio() -> list[Path]:
         homes = [_home() / ".lmstudio", _home() / ".cache" / "lm-studio"]
         home = next(filter(os.path.isdir, homes), homes[0])
     with suppress(ValueError, LookupError, TypeError, RecursionError):
-        if chosen := json.loads(_text_of(home / "settings.json"))["downloadsFolder"]:
+        chosen = json.loads(_text_of(home / "settings.json"))["downloadsFolder"]
+        if chosen and b"\0" not in os.fsencode(chosen):
             return [Path(os.path.expanduser(chosen))]
     return [home / "models"]
 
