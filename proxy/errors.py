@@ -1,5 +1,6 @@
 """Why a request got no answer: what its client is told, and whose fault it is."""
 
+import errno
 import os
 from collections.abc import Iterable
 from difflib import get_close_matches
@@ -85,6 +86,8 @@ def not_loaded(model: str) -> Failure:
 
 def cause_of(error: OSError) -> str:
     """Without what an event loop adds. The C library has no words for Windows's socket errors."""
+    if error.errno == errno.EADDRINUSE:
+        return "Address already in use"
     words = os.strerror(error.errno) if error.errno and error.errno > 0 else "Unknown"
     return error.strerror or str(error) or "timed out" if words.startswith("Unknown") else words
 

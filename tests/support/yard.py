@@ -4,6 +4,7 @@ import asyncio
 import json
 import os
 import re
+import shlex
 import shutil
 import signal
 import socket
@@ -21,7 +22,7 @@ from prometheus_client.parser import text_string_to_metric_families
 from proxy.app import App, Listen
 from proxy.config import Files
 from proxy.config.commands import split
-from proxy.config.writing import as_yaml, quoted
+from proxy.config.writing import as_yaml
 from proxy.loading import load
 from proxy.system import system
 from schedulers import ModelState
@@ -74,6 +75,10 @@ def needs(present, reason):
 posix_only = pytest.mark.skipif(sys.platform == "win32", reason="it needs signals or a POSIX shell")
 windows_only = pytest.mark.skipif(sys.platform != "win32", reason="scripts/wine runs it")
 linux_only = pytest.mark.skipif(sys.platform != "linux", reason="it needs what only Linux has")
+sees_who_listens = pytest.mark.skipif(
+    sys.platform == "darwin" or "WINEPREFIX" in os.environ,
+    reason="macOS tells only root who has a port, and Wine tells nobody",
+)
 
 
 def fifo(**settings):
@@ -127,7 +132,8 @@ class Yard:
 
     def command(self, name, *flags, port="${PORT}"):
         words = [sys.executable, "-IS", FAKE_ENGINE, "--name", name, "--journal", self.journal]
-        return f"{quoted(*words, *flags)} --port {port}"
+        join = subprocess.list2cmdline if sys.platform == "win32" else shlex.join  # Keeps macros.
+        return f"{join(map(str, [*words, *flags]))} --port {port}"
 
     def fake(self, name, /, *flags, **settings):
         return {"cmd": self.command(name, *flags), **settings}

@@ -1,7 +1,7 @@
 import pytest
 
-from proxy.config.commands import split
 from proxy.config.engine_command import container_command, with_label
+from proxy.system.command_lines import split
 from tests.support.configs import warnings
 
 
@@ -32,10 +32,10 @@ from tests.support.configs import warnings
     ],
 )
 def test_a_runtimes_command_is_recognised_and_labelled(command, runtime, image):
-    argv = split(command.replace("@", ""))
+    argv = split(command.replace("@", ""), "posix")
     found = container_command(argv)
     assert (found.runtime, found.image, found.is_detached) == (tuple(runtime.split()), image, False)
-    assert with_label(argv, "k=v") == split(command.replace("@", " --label=k=v"))
+    assert with_label(argv, "k=v") == split(command.replace("@", " --label=k=v"), "posix")
 
 
 @pytest.mark.parametrize(
@@ -48,9 +48,12 @@ def test_a_runtimes_command_is_recognised_and_labelled(command, runtime, image):
     ],
 )
 def test_what_only_looks_like_one_is_left_as_it_is(command):
-    assert (container_command(split(command)), with_label(split(command), "k")) == (
+    assert (
+        container_command(split(command, "posix")),
+        with_label(split(command, "posix"), "k"),
+    ) == (
         None,
-        split(command),
+        split(command, "posix"),
     )
 
 

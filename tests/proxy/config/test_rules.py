@@ -55,6 +55,7 @@ def test_ports_go_in_sorted_order_to_commands_that_ask_for_one():
     assert {model.id: model.port for model in models.values()} == {"A": 9000, "b": None, "z": 9001}
 
 
+@posix_only
 def test_a_command_splits_as_posix_says_without_its_comment_lines():
     model = loaded(r"""
         models:

@@ -50,7 +50,8 @@ async def test_an_engine_that_spins_for_clients_who_have_all_left_is_replaced(ya
     spinning, _ = await yard.occupy("a", compute=100)
     spinning.cancel()
     await until(lambda: "it froze" in yard.log)
-    psutil.Process(pid).kill()
+    with suppress(psutil.NoSuchProcess):  # It hears no signal, which only POSIX waits for.
+        psutil.Process(pid).kill()
 
 
 async def test_an_engine_that_is_sick_again_and_again_backs_off(yard):

@@ -27,7 +27,7 @@ def test_errands_displace_no_long_chat_but_what_is_days_old_goes(tmp_path):
         ("cmd: llama-server", "--slot-save-path ${CACHE_DIR}"),
         ("cmd: llama-server --slot-save-path ${CACHE_DIR} -c 1", "-c 1"),
         ("cmd: llama-server --slot_save_path /mine", "/mine"),
-        ("cmd: sh -c 'exec llama-server'", 'llama-server --slot-save-path "${CACHE_DIR}"'),
+        ('cmd: sh -c "exec llama-server"', 'llama-server --slot-save-path "${CACHE_DIR}"'),
         ("cmd: docker run llama.cpp:server -m m", "-m m --slot-save-path /swapyard-cache/"),
         ("cmd: llama-server\n    promptCache: false", None),
         ("cmd: llama-server --embeddings", None),

@@ -7,7 +7,7 @@ import pytest
 
 from proxy.hardware import memory
 from tests.support.ggufs import write_gguf
-from tests.support.yard import Yard, alive, posix_only, until
+from tests.support.yard import Yard, alive, linux_only, posix_only, sees_who_listens, until
 
 
 @pytest.mark.parametrize("endpoint", ["/health", "none"])
@@ -86,6 +86,7 @@ async def test_two_swapyards_never_share_a_port_that_no_engine_has_bound_yet(yar
 
 
 @pytest.mark.parametrize("host", [None, "127.0.0.1", "LOCALHOST"])
+@sees_who_listens
 async def test_an_answer_never_comes_from_a_program_that_took_the_port_meanwhile(yard, host):
     port = yard.start_port + 19
     command = yard.command("a", "--bind-when", yard.latch().path, port=port if host else "${PORT}")
@@ -112,6 +113,7 @@ async def test_nor_does_it_while_a_script_is_on_its_way_to_the_engine(yard, scri
     assert "was taken by " in (await asking).text
 
 
+@linux_only
 async def test_an_engine_may_use_the_udp_port_of_its_number(yard):
     await yard.start("a")
     with socket.socket(type=socket.SOCK_DGRAM) as udp:
@@ -145,7 +147,7 @@ def one_part_of_two(path):
     ("damage", "cause"),
     [
         (cut_short, "is cut short"),
-        (dangling, "is a link to nothing"),
+        pytest.param(dangling, "is a link to nothing", marks=posix_only),
         (one_part_of_two, '00002-of-00002.gguf\\" does not exist'),
         (lambda path: None, "does not exist"),
     ],
@@ -187,6 +189,7 @@ async def test_a_model_whose_weights_would_not_fit_into_ram_is_stopped_instead(y
     assert (await yard.running(), yard.events("control")) == ({"b": "ready"}, [])
 
 
+@posix_only
 async def test_a_start_that_fails_beside_a_sleeper_is_tried_once_more_without_it(yard):
     residue = yard.folder / "residue"
     models = {

@@ -26,12 +26,12 @@ def at(port, **settings):
         ("cmd: sleep infinity", True),
         ("cmd: /bin/sleep 3600", True),
         ("cmd: tail -f /dev/null", True),
-        ("cmd: bash -c 'exec sleep inf'", True),
-        ("cmd: sh -c 'while true; do sleep 5; done'", True),
+        ('cmd: bash -c "exec sleep inf"', True),
+        ('cmd: sh -c "while true; do sleep 5; done"', True),
         ("cmd: start-it, external: true", True),
         ("cmd: sleep infinity, external: false", False),
-        ("cmd: sh -c 'start-it; sleep infinity'", False),
-        ("cmd: sh -c 'sleep 1; serve'", False),
+        ('cmd: sh -c "start-it; sleep infinity"', False),
+        ('cmd: sh -c "sleep 1; serve"', False),
         ("cmd: tail -f /var/log/x", False),
     ],
 )
@@ -101,6 +101,7 @@ async def test_a_daemon_that_a_hook_started_keeps_its_port_until_swapyard_ends(y
     assert not alive(first["pid"])
 
 
+@posix_only
 async def test_a_server_without_a_health_route_is_ready_once_it_answers(yard):
     script = f"python3 -m http.server --bind 127.0.0.1 --directory {yard.folder} ${{PORT}}"
     port = await yard.peer(script=script)

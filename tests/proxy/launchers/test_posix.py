@@ -58,6 +58,7 @@ async def test_a_worker_that_left_the_group_with_the_pipe_does_not_hold_up_a_sto
     psutil.Process(pid).kill()
 
 
+@posix_only
 async def test_workers_left_by_a_crash_are_stopped(yard):
     await yard.start(models={"a": {"cmd": script(f"{yard.command('a')} & wait")}})
     worker = (await yard.echo("a"))["pid"]
@@ -66,6 +67,7 @@ async def test_workers_left_by_a_crash_are_stopped(yard):
     assert not alive(worker)
 
 
+@posix_only
 async def test_a_server_that_died_under_a_living_script_is_restarted_unseen(yard):
     await yard.start(models={"a": {"cmd": script(f"{yard.command('a')}; sleep 100")}})
     first = (await yard.echo("a"))["pid"]
@@ -123,6 +125,7 @@ async def test_an_engine_that_is_never_ready_is_stopped(yard):
     await yard.reaches({})
 
 
+@posix_only
 async def test_a_command_that_returns_at_once_is_told_to_stay_in_the_foreground(yard):
     await yard.start(models={"a": {"cmd": "true ${PORT}"}})
     assert "must stay in the foreground" in (await yard.ask("a")).text

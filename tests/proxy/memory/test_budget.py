@@ -4,6 +4,7 @@ from proxy.memory.planner import Planner
 from tests.support.configs import errors, loaded
 from tests.support.fake_nvml import GIB, FakeNvml
 from tests.support.ggufs import write_gguf
+from tests.support.yard import posix_only
 
 ROUTING = "routing: {router: {use: budget, settings: {budget: %s}}}\n"
 TWO_GPUS = ROUTING % "{devices: {ram: 64GiB, gpu0: 24GiB, gpu1: 8GiB}}"
@@ -54,7 +55,9 @@ def test_weights_larger_than_the_whole_budget_are_an_error(tmp_path):
         ("x -m {}", "HIP_VISIBLE_DEVICES=0", {"gpu0": 4.45}),
         ("x -m {} -ngl 0", "A=b", {"ram": 4.45}),
         ("x -m {}", "A=b", {"gpu0": 4.45 * 0.75, "gpu1": 4.45 * 0.25}),
-        ("docker run --gpus device=1 -v /:/h x -m /h{}", "A=b", {"gpu1": 4.45}),
+        pytest.param(
+            "docker run --gpus device=1 -v /:/h x -m /h{}", "A=b", {"gpu1": 4.45}, marks=posix_only
+        ),
         ("vllm serve m", "A=b", {"gpu0": 0.92 * 24}),
         ("vllm serve m --gpu_memory_utilization=.5", "CUDA_VISIBLE_DEVICES=1", {"gpu1": 4}),
         ("vllm serve m --gpu-memory-utilization .5 -tp 2", "A=b", {"gpu0": 12, "gpu1": 4}),

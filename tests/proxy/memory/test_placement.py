@@ -164,6 +164,7 @@ async def test_a_reload_changes_what_a_placed_model_counts_for(yard):
     assert list(await yard.running()) == ["b"]
 
 
+@posix_only
 async def test_the_choice_wins_over_a_variable_that_the_command_sets(yard):
     model = placed(yard, "a", 4)
     model["cmd"] = f"env CUDA_VISIBLE_DEVICES=0,1 {model['cmd']}"
