@@ -1,7 +1,7 @@
 import click
 
 from benchmarks.batches import batches
-from benchmarks.chaos import chaos
+from benchmarks.chaos.command import chaos
 from benchmarks.conversations import conversations
 from benchmarks.discovery import discovery
 from benchmarks.foresight import foresight

@@ -9,7 +9,7 @@ import click
 
 class Results:
     def __init__(self) -> None:
-        self._missed = False
+        self.missed: set[str] = set()
 
     def section(self, title: str) -> None:
         click.secho(f"\n{title}", bold=True)
@@ -31,12 +31,12 @@ class Results:
         self._judge(name, str(count), "none", met=count == 0)
 
     def exit(self) -> NoReturn:
-        raise SystemExit(int(self._missed))
+        raise SystemExit(int(bool(self.missed)))
 
     def _judge(self, name: str, value: str, target: str, *, met: bool) -> None:
         verdict = click.style("met", fg="green") if met else click.style("MISSED", fg="red")
         self.show(name, f"{value}  (target: {target}, {verdict})")
-        self._missed |= not met
+        self.missed |= set() if met else {name}
 
 
 def percentile(values: Sequence[float], share: float) -> float:

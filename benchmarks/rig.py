@@ -12,7 +12,7 @@ import tempfile
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import IO, Any
 
@@ -67,6 +67,7 @@ class Server:
     process: subprocess.Popen[bytes]
     config_file: Path = Path()
     ollama_url: str = ""
+    headers: dict[str, str] = field(default_factory=dict)
 
     @property
     def url(self) -> str:
@@ -80,7 +81,7 @@ class Server:
         connection = http.client.HTTPConnection("127.0.0.1", self.port, timeout=600)
         try:
             data = body if body is None or isinstance(body, bytes) else json.dumps(body)
-            connection.request("GET" if body is None else "POST", path, data)
+            connection.request("GET" if body is None else "POST", path, data, self.headers)
             response = connection.getresponse()
             answer = response.read()
         finally:
@@ -133,7 +134,7 @@ def running(argv: Sequence[object], port: int, **settings: Any) -> Iterator[Serv
 
 @contextmanager
 def proxy(
-    command: str = SWAPYARD_COMMAND, log: IO[str] | None = None, **config: Any
+    command: str = SWAPYARD_COMMAND, log: IO[Any] | None = None, **config: Any
 ) -> Iterator[Server]:
     with scratch() as folder:
         file, port = folder / "config.yaml", free_port()

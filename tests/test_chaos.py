@@ -4,16 +4,26 @@ from pathlib import Path
 
 import pytest
 
-from tests.support.yard import needs
+from tests.support.yard import linux_only
 
-PAIRINGS = [("fifo", "group"), ("adaptive", "matrix"), ("adaptive", "budget")]
+pytestmark = [linux_only, pytest.mark.timeout(400)]
 
 
-@needs(sys.platform == "linux", "the benchmarks need Linux")
-@pytest.mark.timeout(400)
-@pytest.mark.parametrize(("scheduler", "swapper"), PAIRINGS)
+def chaos(yard, *flags):
+    command = [sys.executable, "-m", "benchmarks", "chaos", "--start-port", str(yard.start_port)]
+    return subprocess.run(
+        [*command, *flags], cwd=Path(__file__).parents[1], capture_output=True, text=True
+    )
+
+
+@pytest.mark.parametrize(("scheduler", "swapper"), [("fifo", "matrix"), ("adaptive", "budget")])
 def test_a_short_chaos_run_breaks_nothing(yard, scheduler, swapper):
-    flags = ["--scheduler", scheduler, "--swapper", swapper, "--start-port", str(yard.start_port)]
-    command = [sys.executable, "-m", "benchmarks", "chaos", "--requests", "5000", *flags]
-    result = subprocess.run(command, cwd=Path(__file__).parents[1], capture_output=True, text=True)
+    result = chaos(yard, "--requests", "8000", "--scheduler", scheduler, "--swapper", swapper)
+    assert result.returncode == 0, result.stdout + result.stderr
+
+
+def test_planted_bugs_fail_their_checks(yard):
+    bugs = ["open-scope", "stray-error", "evicts-nothing", "blamed-line", "kept-file", "traceback"]
+    flags = "--requests", "4000", "--scheduler", "fifo", "--swapper", "group"
+    result = chaos(yard, *flags, *(f"--plant={bug}" for bug in bugs))
     assert result.returncode == 0, result.stdout + result.stderr

@@ -52,7 +52,13 @@ ready = asyncio.Event()
 ballast = b"x" * (options.hold * 10**6)
 asleep = sick = False
 if options.roll_call:
-    own_roll = os.open(os.path.join(options.roll_call, options.name), os.O_CREAT | os.O_RDWR)
+    import resource
+
+    # A chaos run fills swapyard's disk by a limit that its engines would inherit.
+    resource.setrlimit(resource.RLIMIT_FSIZE, (resource.RLIM_INFINITY,) * 2)
+    signal.signal(signal.SIGUSR1, lambda *_: globals().update(sick=True))
+    seat = f"{options.name}@{os.environ.get('CUDA_VISIBLE_DEVICES', '')}"
+    own_roll = os.open(os.path.join(options.roll_call, seat), os.O_CREAT | os.O_RDWR)
 USAGE = {"prompt_tokens": 7, "completion_tokens": 3, "prompt_tokens_details": {"cached_tokens": 2}}
 
 
@@ -61,9 +67,9 @@ def roll_call():
     if options.roll_call:
         os.lseek(own_roll, os.getpid(), os.SEEK_SET)
         os.lockf(own_roll, os.F_ULOCK if asleep else os.F_LOCK, 1)
-        others = set(os.listdir(options.roll_call)) - {options.name}
+        others = set(os.listdir(options.roll_call)) - {seat}
         if not asleep:
-            note("awake", beside=[name for name in others if is_awake(name)])
+            note("awake", seats=[seat, *filter(is_awake, others)])
 
 
 def is_awake(name):

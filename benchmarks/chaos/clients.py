@@ -1,0 +1,118 @@
+"""One request of a chaos run, and the verdict on it."""
+
+import asyncio
+import json
+import random
+from typing import Any, NamedTuple
+
+import aiohttp
+
+from benchmarks import rig
+from benchmarks.chaos import world
+
+WHOLE, REFUSED, BARRED = "whole answers", "errors", "refusals of a scoped key"
+LEFT_EARLY = "hang-ups and stalls"
+WRONG, HUNG = "wrong or broken answers", "requests that hung"
+LET_IN = "keys that went too far"
+
+
+class Refused(Exception):
+    def __init__(self, status: int, error: Any) -> None:
+        """Ollama's errors are only text, and have no code."""
+        self.status, self.message = status, error if isinstance(error, str) else error["message"]
+        self.code = None if isinstance(error, str) else error.get("code", "its own")
+
+
+class Verdict(NamedTuple):
+    kind: str
+    refusal: Refused | None = None
+    detail: str = ""
+
+
+class Client:
+    def __init__(
+        self, http: aiohttp.ClientSession, server: rig.Server, seed: float, patience: float
+    ) -> None:
+        self.rng, self.key = random.Random(seed), world.ADMIN_KEY
+        self._http, self._server, self._patience = http, server, patience
+
+    def may_reach(self, name: str) -> list[str]:
+        is_admin = self.key == world.ADMIN_KEY
+        return [target for target in world.targets_of(name) if is_admin or target in world.LEFT]
+
+    async def ask(self, name: str, *, plainly: bool = False) -> Verdict:
+        ways = [self._chat, self._stream, self._ollama, self._embed, self._hang_up, self._stall]
+        (way,) = ways[:1] if plainly else self.rng.choices(ways, [440, 300, 100, 155, 5, 0.02])
+        try:
+            async with asyncio.timeout(self._patience):
+                return await way(name, f"tag {self.rng.random()}")
+        except Refused as refusal:
+            is_barred = refusal.status == 403 and not self.may_reach(name)
+            return Verdict(BARRED) if is_barred else Verdict(REFUSED, refusal)
+        except TimeoutError:
+            return Verdict(HUNG, detail=way.__name__)
+        except (aiohttp.ClientError, ValueError, LookupError) as error:
+            return Verdict(WRONG, detail=f"{way.__name__}: {error!r}")
+
+    def _judge(self, name: str, engine: str, *, is_its_own: bool) -> Verdict:
+        target = world.PEER if engine == "far" else engine
+        if not is_its_own or target not in world.targets_of(name):
+            return Verdict(WRONG, detail=f"from {engine}")
+        return Verdict(WHOLE if target in self.may_reach(name) else LET_IN)
+
+    async def _post(self, path: str, **body: object) -> aiohttp.ClientResponse:
+        base = self._server.ollama_url if path.startswith("/api") else self._server.url
+        headers = {"Authorization": f"Bearer {self.key}"}
+        response = await self._http.post(base + path, json=body, headers=headers)
+        if not response.ok:
+            raise Refused(response.status, (await response.json())["error"])
+        return response
+
+    async def _chat(self, name: str, tag: str) -> Verdict:
+        answer = await (await self._post(rig.CHAT, model=name, tag=tag)).json()
+        if answer["engine"] == "far" and self.key in str(answer["headers"]):
+            return Verdict(LET_IN)
+        return self._judge(name, answer["engine"], is_its_own=tag in answer["body"])
+
+    async def _embed(self, name: str, tag: str) -> Verdict:
+        inputs = [tag, tag.upper()]
+        answer = await (await self._post("/v1/embeddings", model=name, input=inputs)).json()
+        vectors = [item["embedding"] for item in sorted(answer["data"], key=lambda i: i["index"])]
+        return self._judge(name, answer["model"], is_its_own=vectors == inputs)
+
+    async def _stream(self, name: str, tag: str) -> Verdict:
+        words, count, is_done = [], self.rng.randint(1, 4), False
+        async with await self._post(rig.CHAT, model=name, stream=True, chunks=count) as response:
+            async for line in response.content:
+                if line.startswith(b"data: [DONE]"):
+                    is_done = True
+                elif line.startswith(b"data: "):
+                    if "error" in (event := json.loads(line[6:])):
+                        if is_done:  # An engine died after its last word.
+                            break
+                        raise Refused(200, event["error"])
+                    words += [choice["delta"]["content"] for choice in event["choices"]]
+        return self._judge(name, words[0], is_its_own=is_done and words == words[:1] * count)
+
+    async def _ollama(self, name: str, tag: str) -> Verdict:
+        messages = [{"role": "user", "content": tag}]
+        text = await (await self._post("/api/chat", model=name, messages=messages)).text()
+        *lines, last = map(json.loads, text.splitlines())
+        if "error" in last:
+            raise Refused(200, last["error"])
+        first, second = filter(None, (line["message"]["content"] for line in lines))
+        return self._judge(name, first, is_its_own=last["done"] and first == second)
+
+    async def _hang_up(self, name: str, tag: str) -> Verdict:
+        try:
+            async with asyncio.timeout(self.rng.uniform(0, 0.1)):
+                await self._post(rig.CHAT, model=name, delay=1000)
+        except TimeoutError:
+            return Verdict(LEFT_EARLY)
+        return Verdict(WRONG, detail="answered too soon")
+
+    async def _stall(self, name: str, tag: str) -> Verdict:
+        """It stops reading an endless stream, for longer than it may."""
+        async with await self._post(rig.CHAT, model=name, stream=True, size=30_000, chunks=10**9):
+            await asyncio.sleep(3)
+        return Verdict(LEFT_EARLY)
