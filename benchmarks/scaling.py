@@ -12,7 +12,7 @@ import aiohttp
 import click
 import uvloop
 
-from benchmarks import rig
+from benchmarks import parsers, rig
 from benchmarks.loads import LOADS
 from benchmarks.relay_cost import load_with_wrk
 from benchmarks.results import Results
@@ -127,7 +127,7 @@ SIZES: dict[Callable[[int], Cost], int] = {
 
 @click.command()
 def scaling() -> None:
-    """Ten times the models, queued requests, open streams and body size."""
+    """Ten times the models, queued requests, open streams, body size and each parser's input."""
     hard_limit = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
     resource.setrlimit(resource.RLIMIT_NOFILE, (min(hard_limit, 65536), hard_limit))
     results = Results()
@@ -140,4 +140,5 @@ def scaling() -> None:
             costs.append(cpu)
         results.at_most("CPU for ten times the work", costs[1] / costs[0], 15)
     results.at_most("that gap, 50 MB to 5 MB", GAPS[50] / GAPS[5], 3)
+    parsers.measure(results)
     results.exit()

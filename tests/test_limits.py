@@ -3,20 +3,24 @@
 import asyncio
 import gzip
 import json
-import sys
+import os
+import struct
+import subprocess
+from contextlib import suppress
 
 import psutil
 import pytest
+from aiohttp import web
 
 from proxy.system import system
 from proxy.web import protocol
 from tests.support.jobs import ended, strict_client, submit
-from tests.support.yard import CHAT, fifo, needs, until
+from tests.support.yard import CHAT, SWAPYARD, fifo, linux_only, until
 
 CAP = 600 * 2**20
 MB = 10**6
 
-pytestmark = needs(sys.platform == "linux", "the cap needs Linux")
+pytestmark = linux_only
 
 
 @pytest.fixture
@@ -148,3 +152,93 @@ async def test_a_batch_file_of_200_mb_is_checked_without_being_held(yard, capped
     with open(f"/proc/{yard.process.pid}/status") as status:
         peak = next(int(line.split()[1]) for line in status if line.startswith("VmHWM"))
     assert peak * 1024 < 200 * MB
+
+
+def under_the_cap(*arguments):
+    limit = "prlimit", f"--data={CAP}", SWAPYARD
+    command = [*limit, *map(str, arguments)]
+    result = subprocess.run(command, capture_output=True, text=True, timeout=100)
+    assert "Traceback" not in result.stderr, result.stderr
+    return result.stderr if result.returncode else result.stdout
+
+
+def sparse(file, start=b""):
+    """A file of several times the cap, which takes no room."""
+    file.write_bytes(start)
+    os.truncate(file, 4 * CAP)
+    return file
+
+
+def test_headers_and_manifests_without_end_hide_no_other_model(home):
+    home.in_lm_studio("org/Good/good-Q4_0.gguf")
+    start = b"GGUF" + struct.pack("<IQQ", 3, 0, 1) + struct.pack("<Q", 1) + b"k"
+    for name, header in {
+        "keys": b"GGUF" + struct.pack("<IQQ", 3, 0, 10**9),
+        "tensors": b"GGUF" + struct.pack("<IQQ", 3, 10**9, 0),
+        "text": start + struct.pack("<IQ", 8, 2 * CAP),
+        "words": start + struct.pack("<IIQ", 9, 8, 10**9),
+    }.items():
+        sparse(home.in_lm_studio(f"org/{name}/{name}.gguf"), header)
+    sparse(home.in_ollama("long/latest"), b'{"layers": ["')
+    sparse(home.lm_studio.parent / "settings.json", b'{"downloadsFolder": "')
+    listed = json.loads(under_the_cap("ls", "--json"))
+    assert (len(listed["models"]), len(listed["skipped"])) == (1, 5)
+
+
+def test_a_trace_without_end_is_refused(yard):
+    yard.write("a")
+    (rows := yard.folder / "rows.csv").write_text("1,a,1\n" * 5 * MB)
+    for trace in rows, sparse(yard.folder / "sparse.csv"):
+        assert "is too long" in under_the_cap("replay", trace, "--config", yard.config_file)
+
+
+def test_tools_and_engines_that_never_stop_printing_are_given_up(yard, tools):
+    for program in "nvidia-smi", "rocm-smi", "xpu-smi", "ioreg":
+        tools.add(program, "#!/bin/sh\nexec yes {")
+    tools.add("llama-server", "#!/bin/sh\nexec yes Available devices")
+    yard.write(models={"a": {"cmd": "llama-server --port ${PORT}"}})
+    plan = json.loads(under_the_cap("plan", yard.config_file, "--json"))
+    assert (list(plan["devices"]), plan["models"]["a"]["source"]) == (["ram"], "unknown")
+
+
+CALL = b'data: {"choices": [{"delta": {"tool_calls": [{"function": {"name": "%b"}}]}}]}\n\n'
+
+
+@pytest.mark.parametrize(
+    ("kind", "piece", "cause"),
+    [
+        ("application/json", b" " * MB, "longer than"),
+        ("text/event-stream", b"x" * MB, "never ends"),
+        ("text/event-stream", CALL % (b"x" * MB), "tool calls never end"),
+    ],
+    ids=["whole", "an event", "tool calls"],
+)
+async def test_an_answer_without_end_is_not_translated_for_ollama(yard, capped, kind, piece, cause):
+    port = yard.start_port + 15
+    peers = {"p": {"proxy": await endless(yard, kind, piece), "models": ["m"]}}
+    await capped(ollama=f"127.0.0.1:{port}", peers=peers)
+    chat = {"model": "p/m", "messages": [{"role": "user", "content": "Hi"}]}
+    response = await yard.http.post(f"http://127.0.0.1:{port}/api/chat", json=chat)
+    assert cause in response.json()["error"]
+
+
+async def test_a_hub_whose_list_never_ends_is_given_up(yard, monkeypatch):
+    monkeypatch.setenv("HF_ENDPOINT", await endless(yard, "application/json", b" " * MB))
+    assert "as a hub does" in await asyncio.to_thread(under_the_cap, "pull", "org/model")
+
+
+async def endless(yard, kind, piece):
+    """The address of a server whose every answer goes on for ever."""
+
+    async def answer(request):
+        await (response := web.StreamResponse(headers={"Content-Type": kind})).prepare(request)
+        with suppress(ConnectionError):
+            while True:
+                await response.write(piece)
+                await asyncio.sleep(0)
+        return response
+
+    await (runner := web.ServerRunner(web.Server(answer), shutdown_timeout=0.1)).setup()
+    yard.stack.push_async_callback(runner.cleanup)
+    await web.TCPSite(runner, "127.0.0.1", 0).start()
+    return f"http://127.0.0.1:{runner.addresses[0][1]}"

@@ -51,6 +51,8 @@ def _of_llama_cpp(command: EngineCommand, summary: Summary) -> Abilities:
 def _context(command: EngineCommand, trained: int | None) -> int | None:
     """Slots divide the context between them, unless they share one cache or none is given."""
     asked = number(command.option("-c", "--ctx-size", env="LLAMA_ARG_CTX_SIZE"))
+    if most := number(command.option("--kv-unified-per-slot", env="LLAMA_ARG_KV_UNIFIED_PER_SLOT")):
+        trained = as_context(int(min(most, trained or most)))
     if not asked:
         return trained
     slots = number(command.option("-np", "--parallel", env="LLAMA_ARG_N_PARALLEL")) or 1

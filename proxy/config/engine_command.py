@@ -33,9 +33,12 @@ _ENDS_BY_IDLING = re.compile(rf"""(?<![^\s'";&])(?:{_IDLES.pattern})[\s;'"]*$"""
 _VOLUMES_COLON = re.compile(r"(?<!^[A-Za-z]):|:(?![/\\][^:]*:/)")
 """Not that of a drive, as in C:\\models:/models."""
 _A_FOLDER = re.compile(r"[/.\\]|[A-Za-z]:")
+_WITH_ITS_VALUE = re.compile(r"-[ehlmpuvw][^=]")
+"""As in -p8080:8080."""
 _SWITCH = re.compile(
     r"-[aditqP]+|--(attach|detach|env-host|http-proxy|init|interactive|no-\w+|oom-kill-disable|passwd"
-    r"|privileged|publish-all|quiet|read-only(-tmpfs)?|replace|rmi?|rootfs|sig-proxy|tls-verify|tty)"
+    r"|privileged|publish-all|quiet|read-only(-tmpfs)?|replace|rmi?|rootfs|sig-proxy|tls-verify|tty"
+    r"|disable-content-trust|unsetenv-all|use-api-socket)"
 )
 
 
@@ -211,17 +214,19 @@ def _parse(argv: Sequence[str], *, in_script: bool) -> ContainerCommand | None:
     if not verb or _name(argv[start]) not in _RUNTIMES or argv[verb] not in ("run", "start"):
         return None
     runtime = argv[: verb - (argv[verb - 1] == "container")]
+    creates = argv[verb] == "run"
     options, rest = list[tuple[str, str]](), list(argv[verb + 1 :])
     while rest and rest[0].startswith("-"):
-        flag, equals, value = rest.pop(0).partition("=")
-        if not _SWITCH.fullmatch(flag):
+        flag, equals, value = (word := rest.pop(0)).partition("=")
+        if _WITH_ITS_VALUE.match(word):
+            options.append((word[:2], word[2:]))
+        elif not _SWITCH.fullmatch(flag) or (creates and flag in ("-a", "--attach")):
             options.append((flag, value if equals or not rest else rest.pop(0)))
         elif flag.startswith("--"):
             options.append((flag, value or "true"))
         else:
             options += [(f"-{letter}", value or "true") for letter in flag[1:]]
     image, *arguments = rest or [""]
-    creates = argv[verb] == "run"
     return ContainerCommand(
         tuple(runtime), tuple(options), image, tuple(arguments), creates, in_script
     )

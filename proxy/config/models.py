@@ -115,7 +115,9 @@ def _check_container(spec: ModelSpec, path: KeyPath, report: Report) -> None:
         report.warn([*path, "cmd"], f"returns at once, which is taken for a crash; {remedy}")
     is_told = "${GPUS}" in model.cmd or "VISIBLE_DEVICES" in model.cmd
     if model.placement and spec.command.is_elsewhere and not is_told:
-        message = "does not pass the choice of GPUs on; try --gpus '\"device=${GPUS}\"'"
+        is_podman = container and "podman" in " ".join(container.runtime)
+        flag = "--device nvidia.com/gpu=${GPUS}" if is_podman else "--gpus '\"device=${GPUS}\"'"
+        message = f"does not pass the choice of GPUs on; try {flag}"
         report.warn([*path, "cmd"], message)
 
 

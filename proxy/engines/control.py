@@ -3,11 +3,11 @@
 import asyncio
 import json
 import re
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from proxy.config import ModelSpec
+from proxy.hardware.reading import text_of
 from proxy.relay.messages import Outbound, RelayError
 from proxy.relay.upstream import Upstream
 
@@ -62,8 +62,5 @@ def _key_of(spec: ModelSpec) -> str:
     if not keys and (found := _KEY_IN_A_SCRIPT.search(" ".join(spec.argv))):
         keys = found[1]
     if file and not keys:
-        with suppress(OSError, ValueError):
-            keys = ",".join(
-                line for line in Path(file).read_text("utf-8").splitlines() if line[:1] not in "#"
-            )
+        keys = ",".join(line for line in text_of(Path(file)).splitlines() if line[:1] not in "#")
     return (keys or "").split(",")[0].strip()

@@ -48,16 +48,18 @@ def _from_files(index: int, device: Path) -> Gpu:
         values = (number(text_of(file), unit) for file in device.glob(pattern))
         return next((found for found in values if found is not None), None)
 
-    is_apu = False
-    with suppress(OSError, IndexError):
-        is_apu = (device / "gpu_metrics").read_bytes()[2] > 1  # Format 1 is that of cards.
-    found = {
-        reading.BUSY: value("gpu_busy_percent"),
-        reading.HEAT: value("hwmon/*/temp1_input", 1e-3),
-        reading.MEMORY_HEAT: value("hwmon/*/temp3_input", 1e-3),
-        reading.FAN: value("hwmon/*/pwm1", 100 / 255),
-        reading.POWER: value("hwmon/*/power1_average", 1e-6) or value("hwmon/*/power1_input", 1e-6),
-    }
+    is_apu, found = False, {}
+    if text_of(device / "power/runtime_status") != "suspended":  # Its sensors would wake it.
+        with suppress(OSError, IndexError):
+            is_apu = (device / "gpu_metrics").read_bytes()[2] > 1  # Format 1 is that of cards.
+        power = (value(f"hwmon/*/power1_{kind}", 1e-6) for kind in ("average", "input"))
+        found = {
+            reading.BUSY: value("gpu_busy_percent"),
+            reading.HEAT: value("hwmon/*/temp1_input", 1e-3),
+            reading.MEMORY_HEAT: value("hwmon/*/temp3_input", 1e-3),
+            reading.FAN: value("hwmon/*/pwm1", 100 / 255),
+            reading.POWER: next(filter(None, power), None),
+        }
     own, borrowed = (
         (value(f"mem_info_{kind}_total"), value(f"mem_info_{kind}_used"))
         for kind in ("vram", "gtt")

@@ -24,7 +24,7 @@ def _gpu(card: Mapping[str, Any]) -> Gpu:
     which = "-d", str(card["device_id"]), "-j"
     card = {**card, **ask_for_json("xpu-smi", "discovery", *which)}
     total, free = (number(card.get(f"memory_{kind}_size_byte")) for kind in ("physical", "free"))
-    found = {TOTAL: total, USED: total and free and total - free}
+    found = {TOTAL: total, USED: total - free if total and free is not None else None}
     for stat in ask_for_json("xpu-smi", "stats", *which).get("device_level", []):
         if stat.get("metrics_type") in _STATS:
             kind, unit = _STATS[stat["metrics_type"]]

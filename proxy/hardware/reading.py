@@ -2,15 +2,17 @@
 
 import json
 import math
+import os
 import re
 import subprocess
 from collections.abc import Mapping
-from contextlib import suppress
+from contextlib import closing, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from proxy.system import system
+from proxy.clock import monotonic
+from proxy.system import ProcessTree, system
 
 MIB = 2**20
 NVIDIA, AMD, INTEL, APPLE = "nvidia", "amd", "intel", "apple"
@@ -19,12 +21,14 @@ BUSY, POWER, FAN = "util_percent", "power_draw_watts", "fan_speed_percent"
 HEAT, MEMORY_HEAT = "temperature_celsius", "vram_temperature_celsius"
 
 _TOOL_TIMEOUT = 10.0
-_MOST = 2**50
+_MOST, _LONGEST_TEXT = 2**50, 2**20
 _BUILT_INTO_A_CPU = re.compile(
     r"^Apple|Intel.*\b(U?HD|Iris)\b|(Intel\(R\)|Arc\(TM\)|Radeon(\(TM\))?|Vega \d+) Graphics"
     r"|Arc\(TM\) 1\d0[VT]|Radeon \d{3}M|Radeon \d{4}S Graphics|GB10|Orin|Thor|Tegra|Mali|Adreno"
     r"|llvmpipe"
 )
+_A_CARD_OF_INTELS = re.compile(r"\((BMG|DG[12])|\[0x(e2|56)")
+"""A driver that has no name for it gives its chip, or its PCI id."""
 
 
 @dataclass(frozen=True)
@@ -64,7 +68,7 @@ def readings(found: Mapping[str, float | None]) -> dict[str, float]:
 
 def is_built_into_a_cpu(name: str) -> bool:
     """For where nothing but its name is told."""
-    return bool(_BUILT_INTO_A_CPU.search(name))
+    return bool(_BUILT_INTO_A_CPU.search(name)) and not _A_CARD_OF_INTELS.search(name)
 
 
 def number(value: object, unit: float = 1) -> float | None:
@@ -76,25 +80,25 @@ def number(value: object, unit: float = 1) -> float | None:
 
 
 def text_of(file: Path) -> str:
-    with suppress(OSError):
-        return file.read_text("utf-8-sig", errors="replace").strip()
+    with suppress(OSError, ValueError), file.open("rb") as opened:
+        return opened.read(_LONGEST_TEXT).decode("utf-8-sig", errors="replace").strip()
     return ""
 
 
 def ask(tool: str, *arguments: str) -> str:
-    """Empty if the tool is missing, fails or hangs."""
-    if program := system.find_program(tool):
-        with suppress(OSError, subprocess.SubprocessError):
-            output: str = subprocess.check_output(
-                [program, *arguments],
-                stdin=subprocess.DEVNULL,
-                stderr=subprocess.DEVNULL,
-                timeout=_TOOL_TIMEOUT,
-                encoding="utf-8",
-                errors="replace",
-                **system.APART,
-            )
-            return output
+    """Empty if the tool is missing, fails, hangs or never stops talking."""
+    if not (program := system.find_program(tool)):
+        return ""
+    with suppress(OSError), closing(ProcessTree([program, *arguments], os.environ)) as tree:
+        text, deadline = b"", monotonic() + _TOOL_TIMEOUT
+        while monotonic() < deadline and len(text) <= _LONGEST_TEXT:
+            if (data := tree.read(patience=0.1)) == b"":
+                with suppress(subprocess.TimeoutExpired):
+                    return "" if tree.leader.wait(1) else text.decode(errors="replace")
+            text += data or b""
+        tree.kill()
+        with suppress(subprocess.TimeoutExpired):  # A driver that hangs may not let it die.
+            tree.leader.wait(1)
     return ""
 
 

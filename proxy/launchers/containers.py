@@ -15,7 +15,7 @@ from proxy.clock import monotonic
 from proxy.system import system
 
 _COMMAND_TIMEOUT = 30.0
-_POLL = 0.1
+_POLL, _TRIES = 0.1, 3
 _AT_WORK = 5.0
 """Percent of a core."""
 
@@ -33,7 +33,7 @@ class Found(NamedTuple):
 class Container(NamedTuple):
     runtime: Sequence[str]
     selector: str
-    """A filter for `ps` that only this container passes."""
+    """A label that only this container has, as `label=...`, or else its name or id."""
     remove: bool
     """Whether its remains must go too, as they would keep its name taken."""
     env: Mapping[str, str]
@@ -43,27 +43,23 @@ class Container(NamedTuple):
         return self.selector.startswith("label=")
 
     def find(self) -> list[Found]:
-        if not (ids := self._run("ps", "--all", "--quiet", "--filter", self.selector).split()):
-            return []
-        layout = "{{.Id}} {{.State.Status}} {{.State.Pid}}"
-        rows = map(str.split, self._run("inspect", "--format", layout, *ids).splitlines())
-        return [
-            Found(row[0], row[1], int(row[2])) for row in rows if len(row) == 3 and row[2].isdigit()
-        ]
+        return self._look() or []
 
     def uses_cpu(self, its_id: str) -> bool | None:
         """For a runtime whose processes we cannot see, as in Docker Desktop's virtual machine."""
-        share = self._run("stats", "--no-stream", "--format", "{{.CPUPerc}}", its_id).strip()
+        share = self._run("stats", "--no-stream", "--format", "{{.CPUPerc}}", its_id) or ""
         with suppress(ValueError):
-            return float(share.removesuffix("%")) >= _AT_WORK
+            return float(share.strip().removesuffix("%")) >= _AT_WORK
         return None
 
     def end(self, grace: float, patience: float) -> bool:
         """Ask it to stop, and kill it after `grace`. False if it outlasts `patience` as well."""
         deadline = monotonic() + grace + patience
-        while left := [found for found in self.find() if found.is_up or self.remove]:
+        while (every := self._look()) is not None:
+            if not (left := [found for found in every if found.is_up or self.remove]):
+                return True
             if monotonic() > deadline:
-                return False
+                break
             for found in left:
                 if found.status == "paused":
                     self._run("unpause", found.id)
@@ -73,17 +69,43 @@ class Container(NamedTuple):
                     self._run("rm", "--force", found.id)
             time.sleep(0 if grace else _POLL)
             grace = 0
-        return True
+        return False
 
-    def _run(self, *words: str, longer_by: float = 0) -> str:
+    def _look(self) -> list[Found] | None:
+        """None if the runtime does not answer, which is not to say that nothing is there."""
+        layout = "{{.Id}}|{{.State.Status}}|{{.State.Pid}}"
+        listing = "ps", "--all", "--quiet"
+        for _ in range(_TRIES):  # It may go away between the two questions.
+            ids: str | None = self.selector
+            if self.is_our_creation:
+                ids = self._run(*listing, "--filter", self.selector)
+            if ids is None:
+                continue
+            if not ids.split():
+                return []
+            if text := self._run("container", "inspect", "--format", layout, *ids.split()):
+                rows = (line.strip().split("|") for line in text.splitlines())
+                # nerdctl gives no status to one that has never run.
+                return [
+                    Found(row[0], row[1] or "created", int(row[2]))
+                    for row in rows
+                    if len(row) == 3 and row[2].isdecimal()
+                ]
+            if not self.is_our_creation and self._run(*listing) is not None:
+                return []
+        return None
+
+    def _run(self, *words: str, longer_by: float = 0) -> str | None:
+        """None if it fails."""
         with suppress(OSError, subprocess.SubprocessError):
             output: bytes = subprocess.run(
                 [*self.runtime, *words],
                 env={**os.environ, **self.env},
                 stdin=subprocess.DEVNULL,
                 capture_output=True,
+                check=True,
                 timeout=_COMMAND_TIMEOUT + longer_by,
                 **system.APART,
             ).stdout
             return output.decode(errors="replace")
-        return ""
+        return None

@@ -2,7 +2,6 @@
 
 import asyncio
 import logging
-import re
 import secrets
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -179,7 +178,7 @@ class LocalProcess:
     def _container_in(self, argv: Sequence[str], label: str) -> Container | None:
         if not (command := container_command(argv)):
             return None
-        selector = f"label={label}" if command.creates else f"name=^/?{re.escape(command.image)}$"
+        selector = f"label={label}" if command.creates else command.image
         remove = command.creates and bool(command.values("--name") or command.values("--rm"))
         return Container(command.runtime, selector, remove, self._env())
 

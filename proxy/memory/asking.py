@@ -37,6 +37,15 @@ _BUSY = 0.02
 """The share of a device in use, above which the layers would be split unusually."""
 
 _GOES_ELSEWHERE = re.compile(r"\b(docker|podman|nerdctl|ssh|kubectl|distrobox|toolbox|systemctl)\s")
+_NAMES_A_DRAFT = (
+    "-md",
+    "--model-draft",
+    "--spec-draft-model",
+    "--spec-draft-hf",
+    "-hfd",
+    "-hfrd",
+    "--hf-repo-draft",
+)
 _NAMES_A_MODEL = ("-m", "--model", "-hf", "-hfr", "--hf-repo", "-mu", "--model-url", "-dr")
 
 # These would move or silence the log, write a file, or take a running engine's port.
@@ -129,7 +138,9 @@ class Asker:
 
     def _dry_run(self, command: EngineCommand) -> DryRun:
         text = self._output(command.words, command.env)
-        if not (answer := llama_log.dry_run(text)):
+        drafts = "draft-mtp" in (command.option("--spec-type", env="LLAMA_ARG_SPEC_TYPE") or "")
+        by_itself = drafts and not command.option(*_NAMES_A_DRAFT, env="LLAMA_ARG_SPEC_DRAFT_MODEL")
+        if not (answer := llama_log.dry_run(text, drafts_for_itself=by_itself)):
             lines = text.strip().splitlines() or ["it printed nothing"]
             errors = [
                 line for line in lines if re.search(r"error|fail|assert", line, re.IGNORECASE)

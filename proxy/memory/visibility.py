@@ -28,19 +28,29 @@ def visible(command: EngineCommand, machine: Machine) -> list[str] | None:
     """The GPUs that a command is kept to, in its order. None if it says nothing that we know."""
     options = command.container.values("--gpus", "--device") if command.container else []
     passed = ",".join(_PASSED_TO_A_CONTAINER.findall(" ".join(options)))
-    settings = {**command.env, **({CUDA: passed} if passed else {})}
+    passed = passed or (command.env.get("NVIDIA_VISIBLE_DEVICES", "") if command.container else "")
+    settings = {**command.env, **({CUDA: passed} if passed not in ("", "all") else {})}
     knows_a_vendor = any(gpu.vendor != RPC for gpu in machine.gpus)
     for variable, vendors in HIDING.items():
         pools = ([n for n, gpu in enumerate(machine.gpus) if gpu.vendor == v] for v in vendors)
         pool = next(filter(None, pools), None)
         if variable not in settings or (knows_a_vendor and not pool):
             continue
-        items = [item.strip() for item in settings[variable].rpartition(":")[2].split(",")]
+        items = _items_of(settings[variable])
+        if variable == ROCR and HIP in settings:  # HIP counts within what this one leaves.
+            within = (int(item) for item in _items_of(settings[HIP]) if item.isdecimal())
+            items = [items[index] for index in within if index < len(items)] or ["-1"]
         if items in ([""], ["-1"]):
             return []
         if found := [name for item in items if (name := _named(item, pool, machine))]:
             return found
     return None
+
+
+def _items_of(value: str) -> list[str]:
+    """Of "0,1", or of Intel's "level_zero:0;level_zero:1"."""
+    lists = (part.rpartition(":")[2] for part in value.split(";"))
+    return [item.strip() for items in lists for item in items.split(",")]
 
 
 def _named(item: str, pool: Sequence[int] | None, machine: Machine) -> str | None:

@@ -18,7 +18,9 @@ from proxy.store import activity
 from proxy.store.database import peek
 
 COLUMNS = ("time", "model", "seconds", "client")
-_LONGEST_TITLE = 10
+_LONGEST_TITLE, _LONGEST_TOP = 10, 2**16
+_LONGEST_FILE, _MOST_ROWS = 32 * 2**20, 500_000
+_TOO_LONG = "is too long: replay a part of it, of at most 32 MiB and 500,000 rows"
 _DAYS = [day + year for day in ("%m/%d/", "%d/%m/", "%d.%m.", "%d-%m-") for year in ("%Y", "%y")]
 _CLOCKS = "%H:%M:%S", "%H:%M", "%H:%M:%S.%f", "%I:%M:%S %p", "%I:%M %p"
 _WITH_THOUSANDS = re.compile(r"[1-9]\d{0,2}(,\d{3})+")
@@ -67,7 +69,7 @@ def from_csv(file: Path, config: Config) -> list[Arrival]:
 def _delimiter_and_text(file: Path) -> tuple[str, str]:
     """A spreadsheet may use any of three, and may name it in a first line."""
     text = _text_of(file)
-    first = next((line for line in text.splitlines() if line.strip()), "")
+    first = next((line for line in text[:_LONGEST_TOP].splitlines() if line.strip()), "")
     if first.lower().startswith("sep=") and len(first) == 5:
         return first[4], text.replace(first, "", 1)
     return max(";\t,", key=lambda mark: min(first.count(mark), 2)), text
@@ -77,6 +79,8 @@ def _rows(file: Path, text: str, delimiter: str) -> Iterator[tuple[int, list[str
     reader = csv.reader(io.StringIO(text, newline=None), delimiter=delimiter, skipinitialspace=True)
     try:
         for row in reader:
+            if reader.line_num > _MOST_ROWS:
+                raise fatal(Place(str(file)), _TOO_LONG)
             if any(cells := [cell.strip() for cell in row]):
                 yield reader.line_num, cells
     except csv.Error as error:
@@ -85,9 +89,12 @@ def _rows(file: Path, text: str, delimiter: str) -> Iterator[tuple[int, list[str
 
 def _text_of(file: Path) -> str:
     try:
-        data = file.read_bytes()
+        with file.open("rb") as opened:
+            data = opened.read(_LONGEST_FILE + 1)
     except OSError as error:
         raise fatal(Place(str(file)), f"cannot be read: {error.strerror}") from None
+    if len(data) > _LONGEST_FILE:
+        raise fatal(Place(str(file)), _TOO_LONG)
     try:
         return data.decode(encoding_of(data[:4]))
     except UnicodeDecodeError:  # Excel's plain "CSV".

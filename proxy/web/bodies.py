@@ -27,17 +27,17 @@ async def read_body(context: Context, limit: int | None = None) -> bytes:
     content = request.content
     if content.is_eof() and "Content-Encoding" not in request.headers:
         if content.total_bytes > limit:
-            raise _too_large(limit)
+            raise _too_large(context, limit)
         if content.total_bytes > _UNCOUNTED:
             _hold(context, content.total_bytes - _UNCOUNTED)
         return content.read_nowait()
     if (request.content_length or 0) > limit:
-        raise _too_large(limit)
+        raise _too_large(context, limit)
     body, reading = io.BytesIO(), await Reading.begin(context)
     while not content.at_eof():
         body.write(await reading.patiently(content.readany()))
         if body.tell() > limit:
-            raise _too_large(limit)
+            raise _too_large(context, limit)
         _hold(context, body.tell() - _UNCOUNTED)
     return body.getvalue()
 
@@ -109,5 +109,6 @@ class Reading:
                 raise Failure(403, "not_admin", "this key may no longer do this")
 
 
-def _too_large(limit: int) -> Failure:
-    return Failure(413, "body_too_large", f"the body is over {limit} bytes (maxBodySize)")
+def _too_large(context: Context, limit: int) -> Failure:
+    setting = " (maxBodySize)" * (limit == context.config.settings.max_body_size)
+    return Failure(413, "body_too_large", f"the body is over {limit} bytes{setting}")

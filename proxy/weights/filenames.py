@@ -15,7 +15,7 @@ _QUANTISATION = re.compile(
     re.IGNORECASE,
 )
 _MARKER = re.compile(r"(?i:mmproj)|imatrix|(?:mtp|eagle3|dflash|dspark)(?=-)")
-_USUAL = ("Q4_K_M", "Q8_0")
+_USUAL = ("Q4_K_M", "UD-Q4_K_M", "Q8_0")
 
 
 def is_gguf(name: str) -> bool:

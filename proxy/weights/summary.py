@@ -61,6 +61,7 @@ def summarise(head: Head) -> Summary:
 
     architecture = text("general.architecture")
     own = {key.removeprefix(f"{architecture}."): value for key, value in head.metadata.items()}
+    is_bert = own.get("attention.causal") is False
     encoders = {"image": "has_vision_encoder", "audio": "has_audio_encoder"}
     return Summary(
         architecture=architecture,
@@ -69,8 +70,10 @@ def summarise(head: Head) -> Summary:
         size_label=text("general.size_label"),
         context=_count(own.get("context_length")),
         cache_per_token=_cache_per_token(own),
-        embeds=bool(own.get("pooling_type")) or own.get("attention.causal") is False,
-        ranks=own.get("pooling_type") == _POOLS_BY_RANK,
+        embeds=bool(own.get("pooling_type")) or is_bert,
+        # Of a BERT that ranks, only its classifier tells.
+        ranks=own.get("pooling_type") == _POOLS_BY_RANK
+        or (is_bert and "cls" in head.tensor_groups),
         senses=tuple(sense for sense, key in encoders.items() if own.get(key)),
         is_partial=head.stops_at_vocabulary,
         template=template_of(str(own.get("tokenizer.chat_template", ""))),

@@ -151,7 +151,9 @@ class Translation:
         given = function.arguments or ""
         call.id, call.name = call.id or fragment.id or "", call.name or function.name or ""
         call.arguments.append(given if isinstance(given, str) else json.dumps(given))
-        self._room -= len(call.arguments[-1]) + 1
+        self._room -= (
+            len(call.arguments[-1]) + len(fragment.id or "") + len(function.name or "") + 1
+        )
         if self._room < 0 or len(self._calls) > _MOST_CALLS:
             raise Broken("its tool calls never end")
 

@@ -113,7 +113,7 @@ def as_chat(asked: Generation, messages: list[Message]) -> Json:
     fields = {"messages": _messages(messages), **_shared_fields(asked)}
     # Raycast has types of its own, and its remote tools are not for the model to call.
     tools = [
-        _without_nulls(t) | {"type": "function"}
+        _as_llama_cpp_takes(t) | {"type": "function"}
         for t in asked.tools or ()
         if t.get("type") != "remote_tool"
     ]
@@ -169,13 +169,20 @@ def lifted_defaults(asked: Generation, defaults: Collection[str]) -> Json:
     return fields
 
 
-def _without_nulls(value: Any) -> Any:
-    """llama.cpp refuses them in a tool. As a constant or a default they mean something."""
+def _as_llama_cpp_takes(value: Any) -> Any:
+    """It refuses a tool with an empty `enum`, or a null that is no constant or default."""
     if not isinstance(value, dict):
         return value
-    return {
-        k: _without_nulls(v) for k, v in value.items() if v is not None or k in ("const", "default")
+    cleaned = {
+        key: _as_llama_cpp_takes(item)
+        for key, item in value.items()
+        if (item is not None or key in ("const", "default")) and (key, item) != ("enum", [])
     }
+    if isinstance(kinds := cleaned.get("type"), str) and ", " in kinds:
+        cleaned["type"] = kinds.split(
+            ", "
+        )  # That is how Ollama's client for Python writes a union.
+    return cleaned
 
 
 def _is_system(message: Message) -> bool:

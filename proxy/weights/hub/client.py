@@ -21,8 +21,9 @@ _REFERENCE = re.compile(
     re.ASCII,
 )
 _UNSAFE_IN_A_NAME = re.compile(r'[\\:*?"<>|\x00-\x1f]|(^|/)[. ]*(/|$)')
-_LONGEST_PAGE, _MOST_PAGES = 16 * 2**20, 100
+_LONGEST_PAGE, _MOST_PAGES, _MOST_FILES = 16 * 2**20, 100, 100_000
 _TIMEOUT = 30.0
+_CHECK_THE_TOKEN = 'check that HF_TOKEN is of that account, or renew a login with "hf auth login"'
 
 
 class PullError(Exception):
@@ -108,9 +109,11 @@ class Hub:
         for _ in range(_MOST_PAGES):
             page, url = self._json(url, list[HubFile])
             files += [file for file in page if file.type == "file" and file.size >= 0]
-            if not url.startswith(f"{self._endpoint}/"):
+            if len(files) > _MOST_FILES:
                 break
-        return files
+            if not url.startswith(f"{self._endpoint}/"):
+                return files
+        raise PullError(f"{self.repository} has more files than swapyard can look through")
 
     @contextmanager
     def content(self, commit: str, file: HubFile, start: int) -> Iterator[httpx.Response]:
@@ -151,7 +154,7 @@ class Hub:
 
     def _refusal(self, response: httpx.Response) -> PullError:
         status, code = response.status_code, response.headers.get("X-Error-Code")
-        token = "check that HF_TOKEN is of that account" if self._token else "set HF_TOKEN"
+        token = _CHECK_THE_TOKEN if self._token else "set HF_TOKEN"
         if code == "GatedRepo":
             page = f"{self._endpoint}/{self.repository}"
             return PullError(f"{self.repository} is gated: accept its terms at {page}, and {token}")

@@ -82,6 +82,8 @@ class Inspector:
         """With the size of all its parts. Raises `Unfit` unless it is a model for llama.cpp."""
         marker = filenames.companion_marker(file.name)
         summary = self.summary_of(file, thorough=bool(marker))
+        if summary.embeds and summary.is_partial:  # Its tensors say whether it ranks.
+            summary = self.summary_of(file, thorough=True)
         # Whole models are named after an importance matrix too, or hold their own draft head.
         if summary.has_first_layer and marker != "mmproj" and not file.name.startswith(marker):
             marker = ""

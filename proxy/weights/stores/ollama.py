@@ -5,6 +5,7 @@ import os
 import re
 from collections.abc import Iterator
 from contextlib import suppress
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +17,11 @@ from proxy.weights.stores.found import Found, Inspector, Unfit, size_of
 from proxy.weights.stores.ollama_options import sampling_fields
 from proxy.weights.summary import Summary
 
-_LIBRARY = ("registry.ollama.ai", "library")
+_INDEXES = ("manifests-v2", "manifests")
+"""Newer versions of Ollama prefer the first, and keep the second for older ones."""
+_ITS_HOSTS = ("registry.ollama.ai", "ollama.com")
+_FOR_LLAMA_CPP = "llamacpp"
+_ITS_OWN_COPY = re.compile(f"{_FOR_LLAMA_CPP}:[0-9a-f]{{64}}")
 _LAYER = "application/vnd.ollama.image."
 _LONGEST_TEXT = 2**20
 _UNKNOWN_TO_LLAMA_CPP = (
@@ -38,6 +43,7 @@ _CONVERTED_ITS_OWN_WAY = (
 )
 _ALSO_CONVERTED = ("embeddinggemma", "snowflake-arctic-embed2")
 _ADVICE = '"swapyard pull" can fetch the same model from Hugging Face'
+_NO_EXAMPLES = "its Modelfile's MESSAGE lines are not used"
 _NO_TEMPLATE = "its file has no chat template, so llama.cpp uses ChatML in place of Ollama's"
 
 
@@ -49,31 +55,64 @@ class _Layer(msgspec.Struct, rename="camel"):
 
 class _Manifest(msgspec.Struct):
     layers: list[_Layer] | None = None
+    runner: str = ""
+    manifests: "list[_Manifest] | None" = None
+    """In place of layers: a variant for each runner."""
+    digest: str = ""
+    """Of a variant that lies in a blob of its own."""
 
 
 def is_a_store(folder: Path) -> bool:
-    return all(map(os.path.isdir, (folder / "manifests", folder / "blobs")))
+    has_names = any(os.path.isdir(folder / index) for index in _INDEXES)
+    return has_names and os.path.isdir(folder / "blobs")
 
 
 def models_in(root: Path, inspector: Inspector) -> Iterator[Found | Skipped]:
-    for folder, tags in walk(root / "manifests"):
-        parts = folder.relative_to(root / "manifests").parts
-        for tag in tags if len(parts) == 3 else ():
-            usual = 2 if parts[:2] == _LIBRARY else 1 if parts[0] == _LIBRARY[0] else 0
-            name = f"{'/'.join(parts[usual:])}:{tag}"
+    seen = set[str]()
+    for name, manifest, in_library in chain.from_iterable(_names_in(root / i) for i in _INDEXES):
+        if name not in seen and not _ITS_OWN_COPY.fullmatch(name):
+            seen.add(name)
             try:
-                yield _model(name, folder / tag, root, inspector, in_library=usual == 2)
+                yield _model(name, manifest, root, inspector, in_library=in_library)
             except Unfit as reason:
                 yield Skipped(name, str(reason))
+
+
+def _names_in(index: Path) -> Iterator[tuple[str, Path, bool]]:
+    """Each with its manifest, and whether it is from Ollama's own library."""
+    for folder, tags in walk(index):
+        parts = folder.relative_to(index).parts
+        for tag in tags if len(parts) == 3 else ():
+            usual = 0 if parts[0] not in _ITS_HOSTS else 2 if parts[1] == "library" else 1
+            yield f"{'/'.join(parts[usual:])}:{tag}", folder / tag, usual == 2
+
+
+def _manifest_in(file: Path) -> _Manifest:
+    try:
+        return msgspec.json.decode(_content(file), type=_Manifest)
+    except (ValueError, RecursionError):
+        raise Unfit("its manifest cannot be read") from None
+
+
+def _best_variant(manifest: _Manifest, root: Path) -> _Manifest:
+    """Ollama fetches only the variant that it runs, so the others' blobs may be missing."""
+    for variant in sorted(manifest.manifests or (), key=lambda v: v.runner != _FOR_LLAMA_CPP):
+        with suppress(Unfit):
+            whole = (
+                variant if variant.layers else _manifest_in(_blob(_Layer("", variant.digest), root))
+            )
+            if [
+                _blob(its, root) for its in whole.layers or () if its.media_type == _LAYER + "model"
+            ]:
+                return _Manifest(whole.layers, whole.runner or variant.runner)
+    return manifest
 
 
 def _model(
     name: str, manifest: Path, root: Path, inspector: Inspector, *, in_library: bool
 ) -> Found:
-    try:
-        layers = msgspec.json.decode(_content(manifest), type=_Manifest).layers or []
-    except (ValueError, RecursionError):
-        raise Unfit("its manifest cannot be read") from None
+    chosen = _best_variant(_manifest_in(manifest), root)
+    layers = chosen.layers or []
 
     def blobs(kind: str) -> list[Path]:
         return [_blob(layer, root) for layer in layers if layer.media_type == _LAYER + kind]
@@ -81,10 +120,12 @@ def _model(
     if not (weights := blobs("model")):
         raise Unfit("it has no GGUF weights here, as it runs in the cloud or on another engine")
     summary = inspector.weights(weights[0])[0]
-    if cause := _why_llama_cpp_cannot_load(summary, name, in_library=in_library):
+    cause = _why_llama_cpp_cannot_load(summary, name, in_library=in_library)
+    if cause and chosen.runner != _FOR_LLAMA_CPP:
         raise Unfit(f"llama.cpp cannot load it, as {cause}; {_ADVICE}")
     projector = next(iter(blobs("projector")), None)
     lacks_a_template = not (summary.is_partial or summary.template or summary.embeds)
+    has_examples = any(layer.media_type == _LAYER + "messages" for layer in layers)
     return Found(
         key=f"ollama:{name}",
         names=[name, f"ollama/{name}"],
@@ -96,7 +137,7 @@ def _model(
         adapters=blobs("adapter"),
         defaults=_defaults(blobs("params")),
         system_prompt=b"".join(map(_content, blobs("system")[-1:])).decode(errors="replace"),
-        caveat=_NO_TEMPLATE * lacks_a_template,
+        caveat="; ".join([_NO_TEMPLATE] * lacks_a_template + [_NO_EXAMPLES] * has_examples),
     )
 
 

@@ -35,7 +35,7 @@ def hub_cache() -> Path:
 
 def from_environment(*variables: str) -> Path | None:
     value = next(filter(None, map(os.environ.get, variables)), None)
-    return Path(os.path.expanduser(value)).absolute() if value else None
+    return Path(os.path.expandvars(os.path.expanduser(value))).absolute() if value else None
 
 
 def _home() -> Path:

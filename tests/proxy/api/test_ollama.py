@@ -461,3 +461,12 @@ async def test_a_request_can_lift_a_models_defaults(api):
     assert api.engine.got[-1]["messages"] == [{"role": "system", "content": "Arr."}, *HELLO]
     await api.http.post("/v1/messages", json={"model": "m", "messages": HELLO})
     assert api.engine.got[-1]["messages"] == HELLO
+
+
+async def test_a_tool_with_a_union_type_is_one_that_llama_cpp_takes(api):
+    await api.start()
+    given = {"x": {"type": "integer, string", "enum": [], "description": None}}
+    tool = {"type": "function", "function": {"name": "f", "parameters": {"properties": given}}}
+    await api.lines(tools=[tool])
+    sent = api.engine.got[-1]["tools"][0]["function"]["parameters"]["properties"]
+    assert sent == {"x": {"type": ["integer", "string"]}}

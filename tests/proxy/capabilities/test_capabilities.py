@@ -32,6 +32,7 @@ def read(command, *env):
         ("-c 32768 --parallel 8", 4096),
         ("-c 32768 --rope-scaling yarn", 32768),
         ("-c lots", 8192),
+        ("-np 4 --kv-unified-per-slot 2048", 2048),
     ],
 )
 def test_the_context_is_one_requests_share_of_what_the_command_asks_for(tmp_path, flags, context):

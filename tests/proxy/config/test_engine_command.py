@@ -26,6 +26,8 @@ from tests.support.configs import warnings
             "docker",
             "image",
         ),
+        ("docker run@ -a stdout -p80:80 -eA=1 image", "docker", "image"),
+        ("podman run@ --unsetenv-all image", "podman", "image"),
         ("env -u FOO podman run@ image", "env -u FOO podman", "image"),
         ("sh -c 'docker start -a kept || docker run@ --name kept image'", "docker", "kept"),
         ("docker start -ai kept", "docker", "kept"),

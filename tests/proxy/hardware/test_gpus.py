@@ -7,6 +7,7 @@ import pytest
 
 from proxy.hardware import amd, memory
 from proxy.hardware.gpus import read_gpus
+from proxy.hardware.reading import is_built_into_a_cpu
 from tests.support.fake_nvml import GIB, FakeNvml
 
 
@@ -144,3 +145,16 @@ async def test_the_gauges_and_the_dashboard_show_any_vendors_card(yard, amdgpu):
     assert gauge in (await yard.http.get("/metrics")).text
     shown = (await yard.http.get("/api/state")).json()["memory"]
     assert shown[1] == {"device": "gpu0", "used": GIB / 4, "total": 16 * GIB}
+
+
+def test_a_card_that_sleeps_is_not_woken_for_its_sensors(amdgpu, tmp_path):
+    amdgpu(128, node=1, vram=16, gtt=32)
+    (power := tmp_path / "drm/renderD128/device/power").mkdir()
+    (power / "runtime_status").write_text("suspended\n")
+    assert (read_gpus()[0].total, "util_percent" in read_gpus()[0].readings) == (16 * GIB, False)
+
+
+def test_intels_cards_are_told_from_its_built_in_gpus_by_their_chip():
+    names = ["(BMG G31)", "[0xe223]", "(RPL-S)", "[0x7d55]"]
+    built_in = [is_built_into_a_cpu(f"Intel(R) Graphics {name}") for name in names]
+    assert built_in == [False, False, True, True]

@@ -53,6 +53,10 @@ def test_weights_larger_than_the_whole_budget_are_an_error(tmp_path):
         # 4 GiB in two parts, with 5% and 0.25 GiB to work in.
         ("x -m {}", "CUDA_VISIBLE_DEVICES=1", {"gpu1": 4.45}),
         ("x -m {}", "HIP_VISIBLE_DEVICES=0", {"gpu0": 4.45}),
+        ("x -m {}", "ROCR_VISIBLE_DEVICES=1, HIP_VISIBLE_DEVICES=0", {"gpu1": 4.45}),
+        ("x -m {}", '"ROCR_VISIBLE_DEVICES=1,0", HIP_VISIBLE_DEVICES=1', {"gpu0": 4.45}),
+        ("x -m {}", '"ONEAPI_DEVICE_SELECTOR=a:0;a:1"', {"gpu0": 4.45 * 0.75, "gpu1": 4.45 / 4}),
+        ("docker run -e NVIDIA_VISIBLE_DEVICES=1 x/vllm --model m", "A=b", {"gpu1": 0.92 * 8}),
         ("x -m {} -ngl 0", "A=b", {"ram": 4.45}),
         ("x -m {}", "A=b", {"gpu0": 4.45 * 0.75, "gpu1": 4.45 * 0.25}),
         pytest.param(

@@ -38,6 +38,8 @@ I print: |   - CUDA0_Split              |                    30 =    30 +     0 
     assert llama_log.dry_run(text) is None
     run = llama_log.dry_run(f"{text}projected to use 3000 MiB\n{table.format(5)}")
     assert (run.memory, run.host, run.projector) == ({"CUDA0": 3060 * MIB}, 1160 * MIB, 850.5 * MIB)
+    run = llama_log.dry_run(f"{text}projected to use 3000 MiB", drafts_for_itself=True)
+    assert (run.memory, run.host) == ({"CUDA0": (3060 - 730) * MIB}, (1160 - 570) * MIB)
 
 
 def test_plan_shows_the_engines_devices_each_need_and_what_fits(yard, tools):

@@ -3,6 +3,7 @@
 import json
 import os
 import shutil
+from pathlib import Path
 
 import pytest
 
@@ -11,9 +12,10 @@ from proxy.config import Files
 from proxy.config.loader import Text
 from proxy.config.writing import as_yaml
 from proxy.loading import load
+from proxy.weights import gguf
 from proxy.weights.fingerprint import cache_identity, fingerprint
 from proxy.weights.fitting import Room
-from proxy.weights.summary import Summary
+from proxy.weights.summary import Summary, summarise
 from tests.support.configs import loaded
 from tests.support.ggufs import write_gguf
 from tests.support.yard import swapyard, until
@@ -295,3 +297,28 @@ async def test_a_name_whose_file_is_away_keeps_no_other_model_from_being_served(
     write_gguf(home.folder / "away.gguf")
     await until(lambda: "found away" in yard.log)
     await yard.echo("away")
+
+
+def test_ollamas_newer_index_wins_and_its_variant_for_llama_cpp_is_taken(home):
+    home.in_ollama("gemma3/latest", model=home.content(architecture="gemma3"))
+    weights = home.content(architecture="gemma3", template="x")
+    copy = home.in_ollama(f"llamacpp/{'a' * 64}", model=weights, messages=b"[]").read_bytes()
+    (home.ollama / "blobs" / f"sha256-{'b' * 64}").write_bytes(copy)
+    variants = [
+        {"digest": f"sha256:{digit * 64}", "runner": runner}
+        for digit, runner in {"c": "mlx", "b": "llamacpp"}.items()
+    ]
+    listed = home.ollama / "manifests-v2/ollama.com/library/gemma3/latest"
+    listed.parent.mkdir(parents=True)
+    listed.write_text(json.dumps({"manifests": variants}))
+    config = found()
+    assert (list(config.models), config.findings.skipped) == (["gemma3:latest"], [])
+    assert Path(option(config, "gemma3:latest", "--model")).read_bytes() == weights
+    assert "MESSAGE" in config.findings.provenance["gemma3:latest"].caveat
+
+
+def test_a_bert_with_a_classifier_is_a_reranker():
+    head = gguf.Head({"general.architecture": "bert", "bert.attention.causal": False})
+    assert not summarise(head).ranks
+    head.tensor_groups.add("cls")
+    assert summarise(head).ranks
