@@ -20,11 +20,15 @@ from proxy.clock import monotonic
 from proxy.config.encoding import encoding_of
 from proxy.relay.events import EventReader
 from proxy.relay.usage import complaint_in
+from proxy.system import system
 
 _TIME_TO_NOTICE_A_NEW_FILE = 3.0
 _HUBS_HOST = re.compile(r"^(https?://)?(hf|huggingface)\.co/")
 _CONTROL_CHARACTERS = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
-_HELP = '/clear starts anew, /bye or Ctrl-D ends, and """ begins and ends several lines.'
+_HELP = (
+    f"/clear starts anew, /bye or {system.END_OF_INPUT} ends, "
+    'and """ begins and ends several lines.'
+)
 
 Message = dict[str, str]
 

@@ -126,7 +126,7 @@ def engine_command(argv: Sequence[str], env: Mapping[str, str]) -> EngineCommand
         words = (container.image, *container.arguments)
         return EngineCommand(_kind_in_container(words), words, inside, container, True)
     words = tuple(argv[start:])
-    elsewhere = any(_name(word) in _ELSEWHERE for word in (*argv[:3], *words[:1]))
+    elsewhere = any(program_name(word) in _ELSEWHERE for word in (*argv[:3], *words[:1]))
     kind = Kind.OTHER if elsewhere else _kind(words)
     return EngineCommand(kind, words, env, None, elsewhere, own)
 
@@ -211,7 +211,7 @@ def _parse(argv: Sequence[str], *, in_script: bool) -> ContainerCommand | None:
     start = _past_wrappers(argv)
     verbs = (n for n in range(start, len(argv)) if argv[n] in ("run", "start", "compose", "exec"))
     verb = next(verbs, 0)
-    if not verb or _name(argv[start]) not in _RUNTIMES or argv[verb] not in ("run", "start"):
+    if not verb or program_name(argv[start]) not in _RUNTIMES or argv[verb] not in ("run", "start"):
         return None
     runtime = argv[: verb - (argv[verb - 1] == "container")]
     creates = argv[verb] == "run"
@@ -233,12 +233,12 @@ def _parse(argv: Sequence[str], *, in_script: bool) -> ContainerCommand | None:
 
 
 def _past_wrappers(argv: Sequence[str]) -> int:
-    if not argv or _name(argv[0]) not in _WRAPPERS:
+    if not argv or program_name(argv[0]) not in _WRAPPERS:
         return 0
     programs = (
         index
         for index, word in enumerate(argv)
-        if _name(word) not in _WRAPPERS
+        if program_name(word) not in _WRAPPERS
         and not _WRAPPERS_WORD.fullmatch(word)
         and argv[index - 1] not in _TAKES_A_NAME
     )
@@ -248,7 +248,9 @@ def _past_wrappers(argv: Sequence[str]) -> int:
 def _script_at(argv: Sequence[str]) -> int:
     """Where the text of `sh -c TEXT` is, or 0."""
     start = _past_wrappers(argv)
-    for index in range(start + 1, len(argv) - 1) if argv and _name(argv[start]) in _SHELLS else ():
+    for index in (
+        range(start + 1, len(argv) - 1) if argv and program_name(argv[start]) in _SHELLS else ()
+    ):
         if re.fullmatch(r"-[a-z]*c[a-z]*", argv[index]):
             return index + 1
         if not argv[index].startswith("-") and not argv[index - 1].endswith("o"):
@@ -257,7 +259,7 @@ def _script_at(argv: Sequence[str]) -> int:
 
 
 def _kind(words: Sequence[str]) -> Kind:
-    program, line = _name("".join(words[:1])), " ".join(words[1:5])
+    program, line = program_name("".join(words[:1])), " ".join(words[1:5])
     is_embedded = (program == "swapyard" and line.startswith("engine")) or "-m proxy engine" in line
     if is_embedded or re.fullmatch(r"llama-server([-_][\w-]+)?", program):
         return Kind.LLAMA_CPP
@@ -274,5 +276,5 @@ def _assignments(words: Sequence[str]) -> dict[str, str]:
     return dict(word.split("=", 1) for word in words if re.match(r"\w+=", word))
 
 
-def _name(program: str) -> str:
-    return re.sub(r"(?is).*[/\\]|\.exe$", "", program)
+def program_name(program: str) -> str:
+    return re.sub(r"(?s).*[/\\]|\.(exe|cmd|bat)$", "", program.lower())

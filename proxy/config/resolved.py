@@ -15,6 +15,7 @@ from proxy.config.model_schema import ModelSettings, Peer
 from proxy.config.origins import Origins
 from proxy.config.problems import Problem, redacted
 from proxy.config.schema import Settings
+from proxy.system import system
 from swappers import Group
 from swappers.budget import Memory
 from swappers.expressions import Expression
@@ -67,7 +68,8 @@ class ModelSpec:
         """What is added to our own environment."""
         sleep = self.settings.sleep
         implied = {"VLLM_SERVER_DEV_MODE": "1"} if sleep and sleep.level else {}  # Or no /sleep.
-        return implied | dict(entry.split("=", 1) for entry in self.settings.env)
+        pairs = (entry.split("=", 1) for entry in self.settings.env)
+        return implied | {system.variable_named(name): value for name, value in pairs}
 
     @cached_property
     def has_cache_dir(self) -> bool:

@@ -4,7 +4,7 @@ import os
 import re
 from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
-from typing import NamedTuple
+from typing import Any, NamedTuple, cast
 
 import psutil
 
@@ -18,6 +18,9 @@ UNSEEN = "unseen"
 
 ENOUGH_OF_THE_WEIGHTS = 0.8
 
+_GPU_DRIVER = re.compile(
+    r"(?i)\\(nvcuda|nvoglv64|amdhip64|amdvlk64|igvk64|ze_intel_gpu64)\w*\.dll$"
+)
 _GPU_NODE = re.compile(r"/dev/(nvidia\d+|kfd|dri/renderD\d+|dxg)")
 
 
@@ -72,6 +75,10 @@ def accounts_for(held: Mapping[str, float], weights: float) -> bool:
 
 
 def _has_a_gpu_open(pid: int) -> bool:
+    if not os.path.isdir(f"/proc/{pid}"):  # On Windows, a driver's library in its memory tells.
+        with suppress(AttributeError, OSError, psutil.Error):
+            libraries = cast(Any, psutil.Process(pid)).memory_maps()  # macOS has none.
+            return any(_GPU_DRIVER.search(library.path) for library in libraries)
     with suppress(OSError), os.scandir(f"/proc/{pid}/fd") as entries:
         for entry in entries:
             with suppress(OSError):

@@ -49,7 +49,8 @@ def program_of(command: EngineCommand) -> Path | None:
 def script_of(program: Path) -> str:
     """Empty for a binary."""
     with suppress(OSError), program.open("rb") as file:
-        if (text := file.read(_SHORT_SCRIPT)).startswith(b"#!"):
+        text = file.read(_SHORT_SCRIPT)
+        if text.startswith(b"#!") or program.suffix.lower() in (".cmd", ".bat"):
             return text.decode(errors="replace")
     return ""
 

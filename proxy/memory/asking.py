@@ -18,7 +18,7 @@ import psutil
 from proxy.clock import monotonic
 from proxy.config import ModelSpec
 from proxy.config.commands import fill, without
-from proxy.config.engine_command import EngineCommand, Kind, engine_command
+from proxy.config.engine_command import EngineCommand, Kind, engine_command, program_name
 from proxy.launchers.base import LaunchSite
 from proxy.launchers.watchdog import Watchdog
 from proxy.memory import llama_log
@@ -36,7 +36,9 @@ _IDLE = 0.8
 _BUSY = 0.02
 """The share of a device in use, above which the layers would be split unusually."""
 
-_GOES_ELSEWHERE = re.compile(r"\b(docker|podman|nerdctl|ssh|kubectl|distrobox|toolbox|systemctl)\s")
+_GOES_ELSEWHERE = re.compile(
+    r"\b(docker|podman|nerdctl|ssh|kubectl|distrobox|toolbox|systemctl|wsl)(\.exe)?\s"
+)
 _NAMES_A_DRAFT = (
     "-md",
     "--model-draft",
@@ -199,13 +201,13 @@ def _for_a_list(env: Mapping[str, str]) -> dict[str, str]:
 def _may_be_asked(command: EngineCommand) -> bool:
     program = program_of(command)
     # A script of a like name, such as llama-server-restart, may do anything.
-    is_plain = _is_ours(command) or Path(command.words[0]).name == "llama-server"
+    is_plain = _is_ours(command) or program_name(command.words[0]) == "llama-server"
     script = script_of(program) if program else ""
     return program is not None and (not script or (is_plain and not _GOES_ELSEWHERE.search(script)))
 
 
 def _is_ours(command: EngineCommand) -> bool:
-    return "engine" in command.words[:5] and "llama-server" not in Path(command.words[0]).name
+    return "engine" in command.words[:5] and "llama-server" not in program_name(command.words[0])
 
 
 def _has_its_own_split(command: EngineCommand) -> bool:

@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 
 COMMAND_DIALECT = "posix"
 WHY_NO_RAY = ""
+HOME_VARIABLE, END_OF_INPUT = "HOME", "Ctrl-D"
 IS_LINUX = sys.platform == "linux"
 CAN_FORK = IS_LINUX
 """macOS's own libraries crash in a forked child."""
@@ -60,6 +61,10 @@ def allow_many_connections() -> None:
 
 def is_root() -> bool:
     return os.geteuid() == 0
+
+
+def variable_named(name: str) -> str:
+    return name
 
 
 # Ports

@@ -25,8 +25,10 @@ WHY_NO_RAY = "is not supported on Windows; run swapyard on Linux, or name its se
 CAN_FORK = False
 APART: dict[str, Any] = {"creationflags": subprocess.CREATE_NO_WINDOW}
 """For `Popen`: the child gets a hidden console of its own, so no Ctrl-C of swapyard's."""
-# Full access for the system, administrators and the owner, and nothing from the folder above.
-_PRIVATE = "D:P(A;OICI;FA;;;SY)(A;OICI;FA;;;BA)(A;OICI;FA;;;OW)"
+HOME_VARIABLE, END_OF_INPUT = "USERPROFILE", "Ctrl-Z"
+# Full access for the system, administrators and the user, and nothing from the folder above.
+_PRIVATE = "D:P(A;OICI;FA;;;SY)(A;OICI;FA;;;BA)(A;OICI;FA;;;{user})"
+_TOKEN_QUERY, _TOKEN_USER = 8, 1
 _PROTECTED_DACL = 0x80000004
 _TRIES, _PAUSE = 20, 0.05
 
@@ -55,6 +57,11 @@ def allow_many_connections() -> None:
 
 def is_root() -> bool:
     return False
+
+
+def variable_named(name: str) -> str:
+    """Path and PATH are one."""
+    return name.upper()
 
 
 # Ports
@@ -98,9 +105,27 @@ def make_private(path: Path) -> None:
     """A disk without access lists, such as a FAT one, stays as it is."""
     advapi, descriptor = ctypes.WinDLL("advapi32"), ctypes.c_void_p()
     convert = advapi.ConvertStringSecurityDescriptorToSecurityDescriptorW
-    if convert(_PRIVATE, 1, ctypes.byref(descriptor), None):
+    if (user := _this_user()) and convert(
+        _PRIVATE.format(user=user), 1, ctypes.byref(descriptor), None
+    ):
         advapi.SetFileSecurityW(str(path), ctypes.c_uint32(_PROTECTED_DACL), descriptor)
         ctypes.WinDLL("kernel32").LocalFree(descriptor)
+
+
+def _this_user() -> str | None:
+    """Its SID. In an administrator's terminal, a new file's owner is not the user."""
+    advapi, kernel = ctypes.WinDLL("advapi32"), ctypes.WinDLL("kernel32")
+    token, text, this_process = ctypes.c_void_p(), ctypes.c_wchar_p(), ctypes.c_void_p(-1)
+    found, size = (ctypes.c_void_p * 32)(), ctypes.c_uint32()
+    if advapi.OpenProcessToken(this_process, _TOKEN_QUERY, ctypes.byref(token)):
+        advapi.GetTokenInformation(
+            token, _TOKEN_USER, found, ctypes.sizeof(found), ctypes.byref(size)
+        )
+        kernel.CloseHandle(token)
+        advapi.ConvertSidToStringSidW(ctypes.c_void_p(found[0]), ctypes.byref(text))
+    user = text.value
+    kernel.LocalFree(text)
+    return user
 
 
 def replace(draft: Path, file: Path) -> None:

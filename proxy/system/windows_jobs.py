@@ -20,7 +20,7 @@ import msvcrt
 from ctypes import wintypes
 
 from proxy.system import command_lines
-from proxy.system.windows import find_program
+from proxy.system.windows import find_program, variable_named
 
 if TYPE_CHECKING:
     from asyncio import AbstractEventLoop
@@ -179,9 +179,13 @@ class ProcessTree:
 def _start(
     argv: Sequence[str], env: Mapping[str, str], stdin: int, output: int, flags: int
 ) -> subprocess.Popen[bytes]:
-    env = {name.upper(): value for name, value in env.items()}  # Path and PATH are one.
+    env = {variable_named(name): value for name, value in env.items()}
     if not (program := find_program(argv[0], env.get("PATH"))):
         raise FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT))
+    if program.lower().endswith(".ps1"):
+        raise ValueError(
+            'Windows does not run such a script itself; write "powershell -File" first'
+        )
     line = subprocess.list2cmdline([program, *argv[1:]])
     if program.lower().endswith((".bat", ".cmd")):
         shell = os.path.join(os.environ["SYSTEMROOT"], "system32", "cmd.exe")

@@ -105,7 +105,8 @@ def _fault_of(file: Path, model: ModelSpec) -> Fault | None:
     except (FileNotFoundError, NotADirectoryError):
         if os.path.islink(file):
             return Fault(f'the model file "{file}" is a link to nothing ({file.readlink()})', True)
-        hint = "no shell expands ~; write ${env.HOME}" if str(file)[0] == "~" else "check the path"
+        for_a_tilde = f"no shell expands ~; write ${{env.{system.HOME_VARIABLE}}}"
+        hint = for_a_tilde if str(file)[0] == "~" else "check the path"
         in_sight = file.is_absolute() and os.path.isdir(file.parent) and not is_script
         # A runtime may mount what we cannot see, as when its daemon is on another machine.
         is_certain = in_sight or (is_known and not model.command.container)

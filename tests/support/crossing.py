@@ -168,7 +168,7 @@ async def _backs_off(crossing, way, title):
 
 async def _hold(crossing, way, title, latch):
     task = crossing.yard.spawn(
-        crossing.ask(way, title, f',"wait_for":"{latch.path}","tag":"{title}"')
+        crossing.ask(way, title, f',"wait_for":{json.dumps(latch.path)},"tag":"{title}"')
     )
     await until(lambda: title in [entry["tag"] for entry in crossing.yard.events("request")])
     return task

@@ -10,7 +10,7 @@ import pytest
 from proxy.caches import make_private_folder
 from proxy.system import ProcessTree, system
 from tests.support.configs import ONE_MODEL, errors
-from tests.support.yard import FAKE_ENGINE, alive, windows_only
+from tests.support.yard import FAKE_ENGINE, alive, swapyard, windows_only
 
 pytestmark = windows_only
 SHOW = "import json, sys; print(json.dumps(sys.argv[1:]))"
@@ -79,7 +79,22 @@ def test_a_private_folder_is_closed_to_other_users(tmp_path):
     make_private_folder(tmp_path / "private")
     (tmp_path / "private" / "file").write_text("ours")
     assert not re.search(r";(WD|BU|AU)\)", access_to(tmp_path / "private"))
+    assert system._this_user().startswith("S-1-5-21-")
 
 
 def test_ray_is_refused_with_advice():
     assert "not supported on Windows" in errors(ONE_MODEL + "cluster: {ray: {address: auto}}")[0]
+
+
+async def test_a_program_is_found_by_the_path_that_its_model_sets_in_any_case(yard):
+    (yard.folder / "engine.cmd").write_text(f'@"{sys.executable}" "{FAKE_ENGINE}" %*\n')
+    model = {"cmd": "engine --name a --port ${PORT}", "env": [f"Path={yard.folder}"]}
+    await yard.start(models={"a": model})
+    assert (await yard.echo("a"))["engine"] == "a"
+
+
+def test_a_batch_file_with_a_name_like_llama_cpps_is_asked_nothing(yard):
+    program, trace = yard.folder / "Llama-Server-Restart.cmd", yard.folder / "ran"
+    program.write_text(f'@echo x > "{trace}"\n')
+    yard.write(models={"a": {"cmd": f'"{program}" --port ${{PORT}}'}})
+    assert (swapyard("plan", yard.config_file).returncode, trace.exists()) == (0, False)

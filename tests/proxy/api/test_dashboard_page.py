@@ -8,7 +8,7 @@ from playwright.async_api import expect
 
 from tests.support.browser import needs_chromium, row, watched_page
 from tests.support.real import llama
-from tests.support.yard import side_by_side
+from tests.support.yard import linux_only, side_by_side
 
 HOSTILE = "<img src=x onerror=alert(1)>"
 
@@ -86,6 +86,7 @@ async def test_signing_in_takes_an_admin_key(yard, page):
     await expect(page.locator("#key")).to_be_visible()
 
 
+@linux_only
 async def test_a_page_on_another_site_can_neither_unload_nor_read_logs(yard, page):
     await yard.start("a")
     await yard.echo("a")

@@ -57,7 +57,7 @@ async def test_the_next_model_waits_for_a_slow_cmd_stop(yard, monkeypatch):
     assert yard.story("start", "exit") == ["start a", "exit a", "start b"]
 
 
-@posix_only
+@linux_only
 async def test_the_next_model_waits_for_a_server_that_outlives_its_command(yard):
     stop = yard.latch()
     daemon = f"setsid {yard.command('a', '--stop-until', stop.path)} &"

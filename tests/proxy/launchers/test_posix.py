@@ -11,7 +11,7 @@ from aiohttp import web
 
 from proxy.launchers import watchdog_main
 from proxy.system import ProcessTree
-from tests.support.yard import alive, posix_only, until
+from tests.support.yard import alive, linux_only, posix_only, until
 
 
 def script(text):
@@ -46,7 +46,7 @@ async def test_a_server_that_outlives_its_script_is_gone_before_the_next_starts(
     assert "sending SIGKILL" in yard.log
 
 
-@posix_only
+@linux_only
 async def test_a_worker_that_left_the_group_with_the_pipe_does_not_hold_up_a_stop(yard):
     pid_file = yard.folder / "pid"
     escapee = f"setsid sh -c 'echo $$ > {pid_file}; exec sleep 100' &"

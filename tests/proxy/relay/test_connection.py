@@ -17,6 +17,7 @@ from proxy.relay import upstream
 from proxy.relay.connection import Connection
 from proxy.relay.messages import Collector, Outbound, RelayError, Unreachable, header_block
 from proxy.relay.upstream import Upstream
+from tests.support.yard import linux_only
 
 OK = b"HTTP/1.1 200 OK\r\n"
 STATUS_LINES = [OK, *(b"HTTP/1.1 %03d X\r\n" % status for status in (0, 101, 204, 999))]
@@ -93,6 +94,7 @@ async def test_connecting_and_the_tls_handshake_have_their_time_outs():
             await Upstream(f"http://{address}", Timeouts(connect=0.1)).knock()
 
 
+@linux_only
 async def test_an_engine_elsewhere_may_speak_tls_and_gets_tcp_keepalive(monkeypatch):
     authority, trusting = trustme.CA(), ssl.create_default_context()
     serving = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)

@@ -9,7 +9,7 @@ import httpx
 import pytest
 
 from proxy.engines import readiness
-from tests.support.yard import CHAT, fifo, until
+from tests.support.yard import CHAT, fifo, posix_only, until
 
 SSE_HEAD = "HTTP/1.1 200 OK\r\nContent-Type: text/event-stream\r\n"
 
@@ -279,6 +279,7 @@ async def test_half_a_line_is_dropped_at_a_crash_and_kept_at_a_clean_end(yard):
     assert [list(json.loads(line[6:])) for line in data.split(b"\n") if line] == [[], ["error"]]
 
 
+@posix_only
 async def test_a_slow_reader_of_one_big_answer_is_not_taken_for_stalled(yard):
     await yard.start(models={"a": yard.fake("a", batching={})}, clientStallTimeout=1)
     reader, writer = await yard.connect()

@@ -7,7 +7,7 @@ import pytest
 
 from proxy.clock import monotonic
 from proxy.router import Kind, Request
-from tests.support.yard import CHAT, alive, fifo, posix_only, side_by_side, until
+from tests.support.yard import CHAT, alive, fifo, linux_only, posix_only, side_by_side, until
 
 
 @posix_only
@@ -225,6 +225,7 @@ async def test_the_cap_per_client_goes_by_key(yard):
     assert (await yard.ask("a", headers={"x-api-key": "two"})).status_code == 200
 
 
+@linux_only
 async def test_the_cap_per_client_goes_by_address_without_keys(yard):
     await yard.start("a", routing=fifo(maxPerClient=1))
     await yard.occupy("a")
