@@ -12,6 +12,7 @@ import yaml
 
 from proxy.api.routes import ROUTES
 from proxy.config.export import json_schema
+from proxy.system import system
 from proxy.web.route_table import ANY, Access
 from tests.support import plugins
 from tests.support.configs import loaded
@@ -112,6 +113,8 @@ def test_the_manual_names_every_key_of_the_config():
 
 @pytest.mark.parametrize("text", re.findall(r"```yaml\n(.*?)```", MANUAL, re.DOTALL), ids=len)
 def test_each_config_in_the_manual_loads_without_a_warning(text, example):
+    if text.startswith("cluster:") and system.WHY_NO_RAY:
+        pytest.skip("Ray does not run here")
     assert loaded(text).warnings == ()
 
 

@@ -118,7 +118,12 @@ def in_place_with_the_old_time(path, text):
 
 @pytest.mark.parametrize(
     "save",
-    [in_place_and_half_written_first, by_rename, by_symlink_swap, in_place_with_the_old_time],
+    [
+        in_place_and_half_written_first,
+        by_rename,
+        pytest.param(by_symlink_swap, marks=posix_only),
+        in_place_with_the_old_time,
+    ],
 )
 async def test_two_quick_saves_make_one_reload_of_the_final_text(yard, save):
     await yard.start("one", watch=True)

@@ -16,7 +16,7 @@ import pytest
 from proxy.body.prompts import estimate_tokens
 from tests.support.jobs import ended, line, results, strict_client, submit
 from tests.support.real import embedder, llama, user
-from tests.support.yard import budget, posix_only, swapyard, until
+from tests.support.yard import budget, not_under_wine, posix_only, swapyard, until
 
 COUNT = user("Count from one to twenty.")
 
@@ -69,6 +69,7 @@ async def test_the_openai_client_chats_streams_and_embeds_through_swaps(served):
         assert await served.metric("tokens_total", model=model, kind=kind) == count > 0
 
 
+@not_under_wine
 async def test_the_anthropic_client_chats_and_streams_through_swaps(served):
     async with anthropic.AsyncAnthropic(
         base_url=served.url, api_key="key", max_retries=0
@@ -94,7 +95,7 @@ async def test_the_openai_client_raises_when_the_engine_dies_in_mid_stream(serve
             model="a", messages=COUNT, stream=True, max_tokens=1500, extra_body={"ignore_eos": True}
         )
         await anext(chunks)
-        children = psutil.Process(served.process.pid).children()
+        children = psutil.Process(served.process.pid).children(recursive=True)
         next(child for child in children if "engine" in child.cmdline()).kill()
         with pytest.raises(openai.APIError, match='"a" failed to answer'):
             async for _ in chunks:

@@ -16,7 +16,7 @@ from langchain_ollama import ChatOllama, OllamaEmbeddings
 
 from tests.support.ggufs import write_as_embedder
 from tests.support.real import user
-from tests.support.yard import SWAPYARD, needs, swapyard, until
+from tests.support.yard import SWAPYARD, needs, not_under_wine, swapyard, until
 
 CHAT, EMBEDDER = "org/Smol-GGUF:Q4_1", "smol-embed:latest"
 BRIEF, COUNT = {"temperature": 0, "num_predict": 6}, user("Count to ten.")
@@ -135,3 +135,13 @@ async def test_run_chats_in_a_terminal(yard):
     sent = json.loads((await yard.http.get(f"/api/activity/{newest}")).json()["request"]["body"])
     assert [message["content"] for message in sent["messages"]] == ["one", "aa", "two\nlines"]
     assert process.returncode == 0
+
+
+@not_under_wine
+async def test_the_manuals_recipe_for_python_prints_three_answers(yard, host):
+    page = (Path(__file__).parents[2] / "docs/clients.md").read_text("utf-8")
+    (code,) = re.findall(r"```python\n(.*?)```", page, re.DOTALL)
+    code = code.replace("http://127.0.0.1:8080", yard.url).replace("http://127.0.0.1:11434", host)
+    answers = []
+    await asyncio.to_thread(exec, code.replace('"chat"', repr(CHAT)), {"print": answers.append})
+    assert len(answers) == 3 and all(answers)

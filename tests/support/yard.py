@@ -75,6 +75,9 @@ def needs(present, reason):
 posix_only = pytest.mark.skipif(sys.platform == "win32", reason="it needs signals or a POSIX shell")
 windows_only = pytest.mark.skipif(sys.platform != "win32", reason="scripts/wine runs it")
 linux_only = pytest.mark.skipif(sys.platform != "linux", reason="it needs what only Linux has")
+not_under_wine = pytest.mark.skipif(
+    "WINEPREFIX" in os.environ, reason="Anthropic's client sets a socket option that Wine lacks"
+)
 sees_who_listens = pytest.mark.skipif(
     sys.platform == "darwin" or "WINEPREFIX" in os.environ,
     reason="macOS tells only root who has a port, and Wine tells nobody",

@@ -6,7 +6,7 @@ import anthropic
 import brotli
 import pytest
 
-from tests.support.yard import CHAT
+from tests.support.yard import CHAT, not_under_wine
 
 if sys.version_info >= (3, 14):
     from compression import zstd
@@ -70,6 +70,7 @@ async def test_a_redirect_stays_under_the_prefix_and_on_this_site(yard):
         assert response.headers["Location"] == location
 
 
+@not_under_wine
 async def test_anthropics_client_lists_the_models(yard):
     await yard.start("b", models={"a": yard.fake("a", name="The first")})
     async with anthropic.AsyncAnthropic(base_url=yard.url, api_key="-") as client:

@@ -1,5 +1,6 @@
 import json
 import os
+import sys
 
 import gguf
 import pytest
@@ -23,7 +24,7 @@ def programs(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("PATH", str(tmp_path), prepend=os.pathsep)
     for name in ("llama-server", "vllm", "docker", "fetch.sh", "other"):
-        (tmp_path / name).touch(0o755)
+        (tmp_path / (name + ".exe" * (sys.platform == "win32" and "." not in name))).touch(0o755)
 
 
 def test_the_sizes_of_tensor_types_are_ggmls():
@@ -86,6 +87,8 @@ def test_a_safetensors_shard_that_is_missing_or_short_is_refused(tmp_path):
     ],
 )
 def test_a_missing_file_is_refused_only_where_that_is_certain(tmp_path, command, is_refused):
+    if sys.platform == "win32" and command.startswith(("env ", "nohup ", "sh ")):
+        pytest.skip("it needs a POSIX tool")
     write_gguf(tmp_path / "whole.gguf")
     (tmp_path / "pointer.gguf").write_text("version https://git-lfs.github.com/spec/v1\n")
     assert bool(verdict(command.format(here=tmp_path))[0]) == is_refused

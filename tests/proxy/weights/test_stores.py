@@ -3,6 +3,7 @@
 import json
 import os
 import shutil
+import sys
 from pathlib import Path
 
 import pytest
@@ -103,7 +104,7 @@ def test_what_is_no_model_is_skipped_with_its_reason(home):
         "o/r/part-00001-of-00002": "00002.gguf is missing",
         "o/r/cut": "unfinished",
         "o/r/pointer": "no GGUF",
-        "o/r/gone": "link to nothing",
+        **({} if sys.platform == "win32" else {"o/r/gone": "link to nothing"}),
         "o/eyes/mmproj-F16": "projector",
         "a/b/downloading_c.gguf.part": "unfinished",
         "gpt-oss:20b": "only Ollama knows",
