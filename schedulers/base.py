@@ -61,7 +61,8 @@ class Scheduler(ABC):
         board.admit(req)
         if req.priority > BACKGROUND:
             board.learnt.demand[model].note(req.arrival)
-        if not board.queue.size and board.in_flight[model] < self._settled.get(model, 0):
+        has_room = board.in_flight[model] < self._settled.get(model, 0)
+        if has_room and (not board.queue.size or self._may_overtake(req)):
             self._grant(req, req.arrival)
             return _SERVE
 
@@ -87,7 +88,7 @@ class Scheduler(ABC):
         board = self.board
         board.in_flight[req.model] -= 1
         board.release(req)
-        if board.queue.size or board.draining:
+        if (board.queue.size or board.draining) and not self._is_just_busy(req.model):
             self._advance()
 
     def on_swap_done(self, model: str, failure: str | None = None) -> None:
@@ -272,6 +273,14 @@ class Scheduler(ABC):
     def _priority_against(self, model: str) -> float:
         """A request of a lower priority than this may not begin on `model` just now."""
         return BACKGROUND
+
+    def _is_just_busy(self, model: str) -> bool:
+        """Whether one request more or less on `model` cannot change what `dispatch` decided."""
+        return False
+
+    def _may_overtake(self, req: HandlerReq) -> bool:
+        """Whether `dispatch` would serve it at once, and do nothing else."""
+        return False
 
     def _owes(self, model: str) -> bool:
         """Whether anyone still waits who did so when its load ended, or it was told to drain."""

@@ -37,14 +37,20 @@ def _rivals(model: str, claims: list[Claim]) -> list[Claim]:
 
 
 class FifoScheduler(Scheduler):
+    _claims: list[Claim] | None = None
+    """As `dispatch` left them. Finding them is slow, and a busy model's requests change none."""
+
     def dispatch(self) -> None:
         # A swap changes what the others must evict, so each one starts the round anew.
         while self.board.queued.models:
             running = self.staying()
             loaded, claims = self._sort_out(running)
+            idle = [model for model in loaded if not self.board.in_flight[model]]
             if sum(self._admit(model, claims) for model in loaded):
                 running = self.staying()
             if not self._start_a_swap(claims, running):
+                # A swapper may choose otherwise now that one of these is busy.
+                self._claims = None if any(map(self.board.busy, idle)) else claims
                 return
 
     def order(self, head: HandlerReq) -> tuple[float, ...]:
@@ -70,6 +76,29 @@ class FifoScheduler(Scheduler):
         rivals = _rivals(model, self._sort_out(self.staying())[1])
         return max((claim.head.priority for claim in rivals), default=BACKGROUND)
 
+    def _advance(self) -> None:
+        self._claims = None
+        super()._advance()
+        if not self.board.queued.models:
+            self._claims = []
+
+    def _is_just_busy(self, model: str) -> bool:
+        board = self.board
+        return self._claims is not None and board.in_flight[model] > 0 and not board.depth(model)
+
+    def _may_overtake(self, req: HandlerReq) -> bool:
+        rivals = _rivals(req.model, self._claims or [])
+        return self._is_just_busy(req.model) and not self._turn_of(rivals, req)
+
+    def _turn_of(self, rivals: list[Claim], req: HandlerReq) -> Claim | None:
+        """The first for which the gate has closed on `req`."""
+        for claim in rivals:
+            # A higher priority that came in time is not passed, however long its line is.
+            at = req.arrival if req.priority > claim.head.priority else self.effects.now()
+            if claim.head.priority > req.priority or self.gate_closes(req.model, claim) <= at:
+                return claim
+        return None
+
     def _pay_debts(self) -> None:
         """Here they pass the gate in `dispatch`, like all others."""
 
@@ -94,15 +123,12 @@ class FifoScheduler(Scheduler):
     def _admit(self, model: str, claims: list[Claim]) -> bool:
         """Serve a loaded model's line for as long as its gate and its slots allow."""
         rivals = _rivals(model, claims)
-        queue, now, served = self.board.queue, self.effects.now(), False
+        queue, served = self.board.queue, False
         while model in queue.models and (model not in self.board.draining or self._owes(model)):
             req = queue.head(model)
-            for claim in rivals:
-                # A higher priority that came in time is not passed, however long its line is.
-                at = req.arrival if req.priority > claim.head.priority else now
-                if claim.head.priority > req.priority or self.gate_closes(model, claim) <= at:
-                    self.reasons[model] = f"it is {claim.model}'s turn"
-                    return served
+            if claim := self._turn_of(rivals, req):
+                self.reasons[model] = f"it is {claim.model}'s turn"
+                return served
             if not self.has_free_slot(model):
                 self.reasons[model] = f"{model} has no free slot"
                 return served

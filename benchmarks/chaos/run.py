@@ -13,10 +13,11 @@ from benchmarks.chaos.faults import Faults
 from benchmarks.chaos.jobs import Jobs
 
 UNTRACED = "errors that no fault explains"
-CLIENTS, _LONGEST_VISIT, _SCOPED_SHARE = 256, 12, 0.1
+CLIENTS, _LONGEST_VISIT, _SCOPED_SHARE = 256, 40, 0.1
 _BETWEEN_FAULTS, _BETWEEN_LULLS = 2500, 60_000
 """In requests and not in seconds, so that a slow machine gets the same run."""
 _LEAST_FAULTS, _ROUNDS_OF_A_HABIT = 10, 10
+_A_JOB_AMONG_OTHERS = 20
 
 
 class Run:
@@ -94,7 +95,11 @@ class Run:
             if self._begun >= next_lull:
                 next_lull += _BETWEEN_LULLS
                 await self._lull()
-            await self.jobs.run_one(4 * self._patience)
+            # Live requests may hold a job off for ever, so in the end they pause for it.
+            pause = asyncio.get_running_loop().call_later(_A_JOB_AMONG_OTHERS, self._busy.clear)
+            await self.jobs.run_one(_A_JOB_AMONG_OTHERS + self._patience)
+            pause.cancel()
+            self._busy.set()
 
     async def _lull(self) -> None:
         """One user keeps to a habit. Once swapyard acts on it, everybody comes back."""
