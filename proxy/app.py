@@ -3,11 +3,8 @@
 import asyncio
 import ipaddress
 import logging
-import ssl
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
-from pathlib import Path
-from urllib.parse import quote
+from dataclasses import replace
 
 from aiohttp import web
 
@@ -16,7 +13,7 @@ from proxy.api.routes import ROUTES
 from proxy.batches.manager import JobManager
 from proxy.batches.runner import LineRunner
 from proxy.batches.service import BatchService
-from proxy.caches import cache_folder, state_folder
+from proxy.caches import cache_folder
 from proxy.capabilities import Capabilities
 from proxy.config import Config, Source
 from proxy.config.fields import address
@@ -30,6 +27,7 @@ from proxy.gateway.silence import end_silent_answers
 from proxy.launchers.local import LocalLauncher
 from proxy.launchers.ray.launcher import RayLauncher
 from proxy.launchers.ray.messages import Node
+from proxy.listen import Listen
 from proxy.memory.tracker import MemoryTracker
 from proxy.reload import Reloader, tell_of
 from proxy.router import Router, housekeeping
@@ -56,28 +54,6 @@ _BACKLOG = 4096
 
 class CannotListen(Exception):
     pass
-
-
-@dataclass(frozen=True)
-class Listen:
-    host: str | None
-    """None: every interface."""
-    port: int
-    tls: ssl.SSLContext | None = None
-    label: str | None = None
-    ollama: str | None = None
-    """In place of the config's address for Ollama's API. Empty: none."""
-    is_private: bool = False
-    """For one command: it prints no log, and runs no hook or job."""
-
-    @property
-    def name(self) -> str:
-        """For files that belong to this address."""
-        return self.label or f"{quote(self.host or 'all', safe='')}-{self.port}"
-
-    def store_for(self, config: Config) -> Path:
-        default = state_folder() / f"{self.name}.db"
-        return Path(config.settings.store.path or default).expanduser()
 
 
 class App:

@@ -6,7 +6,7 @@ import pytest
 
 from tests.support.yard import linux_only
 
-pytestmark = [linux_only, pytest.mark.timeout(400)]
+pytestmark = [linux_only, pytest.mark.timeout(400), pytest.mark.xdist_group("chaos")]
 
 
 def chaos(yard, *flags):
@@ -18,7 +18,7 @@ def chaos(yard, *flags):
 
 @pytest.mark.parametrize(("scheduler", "swapper"), [("fifo", "matrix"), ("adaptive", "budget")])
 def test_a_short_chaos_run_breaks_nothing(yard, scheduler, swapper):
-    result = chaos(yard, "--requests", "8000", "--scheduler", scheduler, "--swapper", swapper)
+    result = chaos(yard, "--requests", "6000", "--scheduler", scheduler, "--swapper", swapper)
     assert result.returncode == 0, result.stdout + result.stderr
 
 

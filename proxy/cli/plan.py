@@ -8,7 +8,6 @@ from typing import Any
 
 import click
 
-from proxy.app import Listen
 from proxy.cli.options import (
     config_errors_end_the_command,
     config_options,
@@ -18,6 +17,7 @@ from proxy.cli.options import (
 )
 from proxy.cli.tables import print_json, print_table
 from proxy.config import Config
+from proxy.listen import Listen
 from proxy.loading import load_for_a_plan
 from proxy.memory.asking import Asker, Freshness, NoAnswer
 from proxy.memory.overview import overview

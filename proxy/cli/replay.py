@@ -8,7 +8,6 @@ from typing import Any
 
 import click
 
-from proxy.app import Listen
 from proxy.cli.options import (
     config_errors_end_the_command,
     config_options,
@@ -17,6 +16,7 @@ from proxy.cli.options import (
 )
 from proxy.cli.plan import listen_option, planner_for, size_all
 from proxy.cli.tables import print_json, print_table
+from proxy.listen import Listen
 from proxy.loading import load_for_a_plan, load_text
 from proxy.memory.asking import Asker
 from proxy.memory.planner import Planner

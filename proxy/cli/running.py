@@ -12,10 +12,11 @@ from typing import Any
 
 import click
 
-from proxy.app import App, CannotListen, Listen
+from proxy.app import App, CannotListen
 from proxy.cli.options import config_errors_end_the_command, nothing_found
 from proxy.config import Config, Source
 from proxy.config.loader import Text
+from proxy.listen import Listen
 from proxy.loading import load
 from proxy.store.database import StoreError
 from proxy.system import system

@@ -54,11 +54,12 @@ class Container(NamedTuple):
 
     def end(self, grace: float, patience: float) -> bool:
         """Ask it to stop, and kill it after `grace`. False if it outlasts `patience` as well."""
-        deadline = monotonic() + grace + patience
+        deadline, rounds = monotonic() + grace + patience, 0
         while (every := self._look()) is not None:
             if not (left := [found for found in every if found.is_up or self.remove]):
                 return True
-            if monotonic() > deadline:
+            # However slow its runtime is, it is asked to stop, to kill and to remove.
+            if (rounds := rounds + 1) > _TRIES and monotonic() > deadline:
                 break
             for found in left:
                 if found.status == "paused":
