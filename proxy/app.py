@@ -134,6 +134,7 @@ class App:
         spawn(end_silent_answers(self.gateway))
         spawn(housekeeping.expire_idle_models(router))
         spawn(housekeeping.keep_measuring(router))
+        spawn(housekeeping.keep_small())
         spawn(router.memory.sizer.run(lambda: bool(router.board.loading)))
         spawn(housekeeping.prefetch_for_waiters(router))
         if not self._listen.is_private:

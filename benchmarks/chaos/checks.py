@@ -12,7 +12,7 @@ from benchmarks.chaos import clients, world
 from benchmarks.chaos.run import UNTRACED, Run
 from benchmarks.results import Results
 
-ANSWERED, SWAPS, GUESSES = "share of whole answers", "swaps in 1,000 requests", "guessed loads"
+ANSWERED, SWAPS, GUESSES = "share of whole answers", "evictions in 1,000 requests", "guessed loads"
 UNHEALED, BREACHES = "faults that never healed", "breaches of the swapper's rule"
 BAD_LINES, TRACEBACKS = "batch lines lost, or failed in vain", "tracebacks in the log"
 LEAKS = {kind: f"leaked {kind}" for kind in ("processes", "descriptors", "tasks")}
@@ -32,6 +32,7 @@ def run_and_check(
         uvloop.run((run := Run(its, server, seed, patience)).go(count))
         elapsed, leaks = time.monotonic() - began, _at_rest(server) - before
         swaps, guesses = (server.metric(f"swapyard_{n}_total") for n in ("swaps", "guesses"))
+        evictions = server.metric('swapyard_evictions_total.*reason="swap')
 
     def none(name: str, number: int, examples: Sequence[str] = ()) -> None:
         results.none(name, number)
@@ -40,7 +41,7 @@ def run_and_check(
 
     _describe(results, run, elapsed, swaps)
     results.at_least(ANSWERED, 100 * run.verdicts[clients.WHOLE] / count, 85, "%")
-    results.at_least(SWAPS, 1000 * swaps / count, 1, "")
+    results.at_least(SWAPS, 1000 * evictions / count, 1, "")
     if its.scheduler == "adaptive":
         results.at_least(GUESSES, guesses, 1, "")
     for kind in clients.WRONG, clients.HUNG, clients.LET_IN, UNTRACED:

@@ -51,7 +51,7 @@ class World:
 
     def config(self) -> dict[str, Any]:
         peer = {"proxy": f"http://127.0.0.1:{self.peers_port}", "models": ["far"]}
-        scheduler = {"use": self.scheduler, "settings": {self.scheduler: {"maxHold": 0.3}}}
+        scheduler = {"use": self.scheduler, "settings": {self.scheduler: {"maxHold": 1}}}
         return {
             "startPort": self._port,
             "ollama": f"127.0.0.1:{self._ollamas_port}",

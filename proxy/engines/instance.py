@@ -15,7 +15,7 @@ from proxy.engines import sleep
 from proxy.engines.control import Control, ControlError
 from proxy.engines.conversations import Conversations
 from proxy.engines.prompt_cache import PromptCache
-from proxy.engines.readiness import HEALTH_IF_ANY, Deadline, wait_until_ready
+from proxy.engines.readiness import HEALTH_IF_ANY, NO_ENDPOINT, Deadline, probe, wait_until_ready
 from proxy.engines.slots import Slots
 from proxy.launchers.base import (
     Exited,
@@ -37,7 +37,7 @@ from proxy.telemetry.timeline import Timeline
 log = logging.getLogger("swapyard")
 
 _LAST_OUTPUT_BYTES = 2048
-_LONGEST_WAKE = 600
+_LONGEST_WAKE, _LONGEST_PROBE = 600, 5
 _ASK_AGAIN = 0.1
 _A_MOMENT = 0.05
 _OFFLOADED = re.compile(rb"offloaded (\d+)/(\d+) layers")
@@ -138,9 +138,19 @@ class Instance:
     async def sleep(self, how: Sleep) -> bool:
         """After False, it is good only for `stop`."""
         self.ready = False
-        if await self._try("sleep", sleep.put_to_sleep(self.control, how), self.spec.stop_patience):
+        if await self._is_sick():  # Its turns may be too short for `HealthWatch` to tell.
+            log.warning(
+                "%s fails its requests and its health check, so it is stopped", self.spec.id
+            )
+        elif await self._try(
+            "sleep", sleep.put_to_sleep(self.control, how), self.spec.stop_patience
+        ):
             self.asleep = how
         return self.asleep is not None
+
+    async def _is_sick(self) -> bool:
+        may_be = self._fails_to_infer and self.check_endpoint not in NO_ENDPOINT
+        return may_be and bool(await probe(self.upstream, self.check_endpoint, _LONGEST_PROBE))
 
     async def wake(self) -> bool:
         """After False, it is good only for `stop`."""

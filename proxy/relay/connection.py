@@ -39,7 +39,6 @@ class Connection(asyncio.Protocol):
         self._loop = asyncio.get_running_loop()
         self._pieces: list[bytes] = []
         self.on_body = self._pieces.append
-        self._parser = httptools.HttpResponseParser(self)
         self._sink: Sink | None = None
         self._wakeup: asyncio.Future[None] = self._loop.create_future()
         self._reset(False)
@@ -116,6 +115,8 @@ class Connection(asyncio.Protocol):
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self.transport = cast(asyncio.Transport, transport)
+        # The two refer to each other, and the collector seldom looks. So it lasts only until lost.
+        self._parser = httptools.HttpResponseParser(self)
 
     def data_received(self, data: bytes) -> None:
         sink, pieces = self._sink, self._pieces
@@ -155,6 +156,7 @@ class Connection(asyncio.Protocol):
 
     def connection_lost(self, exc: Exception | None) -> None:
         self._on_lost(self)
+        del self._parser
         if self._sink is not None and self._started and not self._framed and exc is None:
             self.stream_ended_with_socket = self._head.is_event_stream
             self._end()

@@ -11,12 +11,13 @@ from proxy.engines.model import READY, SLEEPING
 from proxy.engines.prefetch import prefetch
 from proxy.errors import Failure
 from proxy.router.router import Router
+from proxy.system import system
 from schedulers.queue import rank
 
 log = logging.getLogger("swapyard")
 
 _TICK = 0.2
-_MEASURE_EVERY = 2.0
+_MEASURE_EVERY, _TRIM_EVERY = 2.0, 30.0
 _FOR_SHOW_EVERY = 5
 
 
@@ -56,6 +57,12 @@ async def keep_measuring(router: Router) -> None:
         if room != router.memory.planner.room and router.board.waiting:
             router.scheduler.on_timer()
         await router.memory.save()
+
+
+async def keep_small() -> None:
+    while True:
+        await asyncio.sleep(_TRIM_EVERY)
+        await asyncio.to_thread(system.give_free_memory_back)
 
 
 async def prefetch_for_waiters(router: Router) -> None:

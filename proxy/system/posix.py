@@ -59,6 +59,14 @@ def allow_many_connections() -> None:
             return
 
 
+def give_free_memory_back() -> None:
+    """glibc keeps what threads have freed, which looks like a slow leak. Blocks."""
+    import ctypes
+
+    with suppress(AttributeError):
+        ctypes.CDLL(None).malloc_trim(0)
+
+
 def is_root() -> bool:
     return os.geteuid() == 0
 

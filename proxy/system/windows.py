@@ -55,6 +55,10 @@ def allow_many_connections() -> None:
     """Sockets have no limit to raise."""
 
 
+def give_free_memory_back() -> None:
+    """Its heap does that by itself."""
+
+
 def is_root() -> bool:
     return False
 

@@ -135,3 +135,12 @@ async def test_control_calls_carry_the_engines_key_from_its_file(yard):
     for model in "ab":
         await yard.echo(model)
     assert {entry["key"] for entry in yard.events("control")} == {"Bearer secret"}
+
+
+@pytest.mark.parametrize(("fields", "starts"), [({"sicken": True}, 2), ({"status": 500}, 1)])
+async def test_an_engine_that_has_fallen_sick_is_stopped_and_not_put_to_sleep(yard, fields, starts):
+    await yard.start("b", models={"a": yard.fake("a", sleep={"level": 1})})
+    assert (await yard.ask("a", **fields)).status_code == 500
+    await yard.echo("b")
+    await yard.echo("a")
+    assert yard.starts().count("a") == starts

@@ -1,4 +1,5 @@
 import asyncio
+import gc
 import gzip
 import json
 import os
@@ -297,3 +298,19 @@ async def test_a_slow_reader_of_one_big_answer_is_not_taken_for_stalled(yard):
         await reader.readexactly(30_000)
         await asyncio.sleep(0.025)
     assert b"prompt_tokens" in await reader.readuntil(b"}}")
+
+
+async def test_requests_and_a_swap_leave_none_of_our_objects_to_the_collector(yard):
+    await yard.start("a", "b")
+    gc.collect()
+    gc.set_debug(gc.DEBUG_SAVEALL)
+    try:
+        for model in "ab":
+            await yard.ask(model, stream=True)
+            await yard.echo(model)
+        gc.collect()
+        modules = {type(item).__module__ for item in gc.garbage}
+    finally:
+        gc.set_debug(0)
+        gc.garbage.clear()
+    assert not modules & {"proxy.web.context", "proxy.router.request", "proxy.relay.connection"}
