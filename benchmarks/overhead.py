@@ -18,8 +18,10 @@ PARTS = ["relay", "instructions", "readiness", "swap", "memory"]
 )
 @click.option("--release", metavar="COMMIT", help="An earlier swapyard, to compare with.")
 @click.option("--only", "parts", type=click.Choice(PARTS), multiple=True, default=PARTS)
-@click.option("--rounds", default=5, show_default=True)
-@click.option("--seconds", default=4, show_default=True, help="Of each round.")
+@click.option("--rounds", default=15, show_default=True)
+@click.option(
+    "--seconds", default=1, show_default=True, help="Of a round; thrice that for streams."
+)
 def overhead(
     other: str | None, release: str | None, parts: list[str], rounds: int, seconds: int
 ) -> None:

@@ -13,7 +13,7 @@ import click
 
 from benchmarks import rig
 from benchmarks.loads import LOADS, Load
-from benchmarks.results import Results
+from benchmarks.results import Results, median_ratio, shuffled
 
 NGINX = """
 daemon off; master_process off; pid {folder}/pid; error_log stderr;
@@ -104,12 +104,13 @@ def _compare(
     rounds: int,
     seconds: int,
 ) -> None:
-    connections = 128 if load.streams else 32
+    # A stream needs longer, or the cost of its request would count toward its chunks.
+    connections, seconds = (128, 3 * seconds) if load.streams else (32, seconds)
     results.section(f"A {load.name}, {connections} connections (median of {rounds} rounds)")
     costs: dict[str, list[float]] = {name: [] for name in paths}
     rates: dict[str, list[float]] = {name: [] for name in paths}
     for _ in range(rounds):
-        for name, (server, behind) in paths.items():
+        for name, (server, behind) in shuffled(paths):
             sent, cpu = behind.call("/")["sent"], server.cpu_seconds()
             load_with_wrk(server, load, connections, seconds)
             sent, cpu = behind.call("/")["sent"] - sent, server.cpu_seconds() - cpu
@@ -120,5 +121,5 @@ def _compare(
         results.show(name, f"{median(rates[name]):,.0f} a second{cost * (name != 'direct')}")
     for other, target in ("nginx", load.to_nginx), ("release", load.to_release):
         if other in paths:
-            ratio = median(map(float.__truediv__, costs["swapyard"], costs[other]))
+            ratio = median_ratio(costs["swapyard"], costs[other])
             results.at_most(f"CPU, to {other}", ratio, target or math.inf)

@@ -1,10 +1,14 @@
 """Figures beside their targets."""
 
 import math
-from collections.abc import Sequence
-from typing import NoReturn
+import random
+from collections.abc import Mapping, Sequence
+from statistics import median
+from typing import NoReturn, TypeVar
 
 import click
+
+_T = TypeVar("_T")
 
 
 class Results:
@@ -41,3 +45,13 @@ class Results:
 
 def percentile(values: Sequence[float], share: float) -> float:
     return sorted(values)[min(len(values) - 1, int(share * len(values)))]
+
+
+def shuffled(rivals: Mapping[str, _T]) -> list[tuple[str, _T]]:
+    """For one round, so that none always inherits the same one's aftermath."""
+    return random.sample([*rivals.items()], len(rivals))
+
+
+def median_ratio(ours: Sequence[float], theirs: Sequence[float]) -> float:
+    """Round by round, as a shared machine's speed changes within seconds."""
+    return median(mine / other for mine, other in zip(ours, theirs, strict=True))

@@ -9,13 +9,14 @@ from contextlib import ExitStack, contextmanager
 from statistics import median
 
 from benchmarks import rig
-from benchmarks.results import Results
+from benchmarks.results import Results, median_ratio, shuffled
 from proxy.cli.demo_model import fetch_model
 from proxy.config.writing import quoted
 from proxy.weights.stores.entries import llama_command
 
 LOAD_TIMES = [0.15, 0.23, 0.37, 0.51, 0.68, 0.83, 1.07, 1.31, 1.62, 2.0]
-SWAPS = 21
+SWAPS = 101
+BARE = "bare stop, start and ask"
 ENGINE_FLAGS = ["-c", 2048, "--host", "127.0.0.1"]
 
 
@@ -61,7 +62,7 @@ def measure_real_swap(results: Results, commands: Mapping[str, str]) -> None:
     argv = [*engine, "-m", weights, *ENGINE_FLAGS]
     models = dict.fromkeys("ab", {"cmd": f"{quoted(*argv)} --port ${{PORT}}"})  # noqa: RUF024
     with ExitStack() as stack:
-        ways = {"bare stop, start and ask": stack.enter_context(_bare(argv))}
+        ways = {BARE: stack.enter_context(_bare(argv))}
         for index, (name, command) in enumerate(commands.items()):
             port = rig.ENGINE_PORT + 10 * index
             server = stack.enter_context(rig.proxy(command, models=models, startPort=port))
@@ -78,12 +79,11 @@ def measure_real_swap(results: Results, commands: Mapping[str, str]) -> None:
 
         times: dict[str, list[float]] = {name: [] for name in ways}
         for _ in range(SWAPS + 1):
-            for name, swap in ways.items():
+            for name, swap in shuffled(ways):
                 began = time.monotonic()
                 swap()
                 times[name].append(time.monotonic() - began)
-    typical = {name: median(taken[1:]) for name, taken in times.items()}
-    bare = next(iter(typical.values()))
-    for name, seconds in typical.items():
-        results.show(name, f"{seconds * 1000:.0f} ms, {seconds / bare:.2f}x")
-    results.at_most("to bare", typical["swapyard"] / bare, 1.02)
+    to_bare = {name: median_ratio(taken[1:], times[BARE][1:]) for name, taken in times.items()}
+    for name, taken in times.items():
+        results.show(name, f"{median(taken[1:]) * 1000:.0f} ms, {to_bare[name]:.3f}x")
+    results.at_most("to bare", to_bare["swapyard"], 1.02)
