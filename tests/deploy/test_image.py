@@ -1,7 +1,5 @@
 """The Dockerfile, built on a base that is laid out like llama.cpp's GPU images."""
 
-import os
-import shutil
 import subprocess
 from pathlib import Path
 
@@ -12,10 +10,7 @@ from tests.support.real import user
 from tests.support.yard import CHAT, needs, until
 
 pytestmark = [
-    needs(
-        shutil.which("podman") and shutil.which("mmdebstrap") and os.geteuid() == 0,
-        "needs podman with runc, mmdebstrap, and root",
-    ),
+    needs(False, "it downloads Debian, as root, to build an image; SWAPYARD_NO_SKIPS=1 runs it"),
     pytest.mark.xdist_group("image"),
     pytest.mark.timeout(900),
 ]
