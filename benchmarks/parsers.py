@@ -6,12 +6,14 @@ from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from timeit import repeat
+from unittest.mock import patch
 
 from benchmarks import rig
 from benchmarks.results import Results
 from proxy.api.ollama import requests
 from proxy.api.ollama.answers import Translation
 from proxy.body import form
+from proxy.hardware import amd, reading
 from proxy.loading import load_text
 from proxy.memory import llama_log
 from proxy.relay.events import EventReader
@@ -20,6 +22,8 @@ from proxy.system import command_lines
 from proxy.weights import gguf
 from proxy.weights.hub.choosing import files_for
 from proxy.weights.hub.client import HubFile, Reference
+from proxy.weights.stores import ollama
+from proxy.weights.stores.found import Inspector
 
 Work = Callable[[], object]
 
@@ -61,6 +65,20 @@ def lines_of_a_dry_run(count: int, _: Path) -> Work:
     return partial(llama_log.dry_run, f"memory breakdown\n{line * count}projected to use")
 
 
+def manifests_of_ollamas(count: int, folder: Path) -> Work:
+    layer = {"mediaType": "application/vnd.ollama.image.model", "digest": f"sha256:{'a' * 64}"}
+    (tags := folder / "manifests/registry.ollama.ai/library/a").mkdir(parents=True, exist_ok=True)
+    for tag in range(count):
+        (tags / str(tag)).write_text(json.dumps({"layers": [layer | {"size": 1}]}))
+    return lambda: list(ollama.models_in(folder, Inspector(1)))
+
+
+def cards_from_rocm_smi(count: int, _: Path) -> Work:
+    card = {"Card series": "Radeon", "VRAM Total Memory (B)": "8589934592", "GPU use (%)": "7"}
+    printed = json.dumps({f"card{n}": card for n in range(count)})
+    return patch.object(reading, "ask", lambda *_: printed)(amd.read)
+
+
 def files_on_the_hub(count: int, _: Path) -> Work:
     offered = [HubFile("file", f"model-{n}-Q4_K_M.gguf") for n in range(count)]
     return partial(files_for, Reference("org/model", ""), offered)
@@ -81,6 +99,8 @@ USUAL = {
     messages_for_ollama: 100,
     events_of_a_tool_call: 500,
     lines_of_a_dry_run: 500,
+    manifests_of_ollamas: 50,
+    cards_from_rocm_smi: 8,
     files_on_the_hub: 50,
     parts_of_a_form: 5,
     words_of_a_windows_command: 50,

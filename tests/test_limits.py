@@ -185,6 +185,24 @@ def test_headers_and_manifests_without_end_hide_no_other_model(home):
     assert (len(listed["models"]), len(listed["skipped"])) == (1, 5)
 
 
+async def test_a_models_own_files_without_end_are_ignored(yard, capped):
+    await capped()
+    (folder := yard.folder / "model").mkdir()
+    sparse(folder / "model.safetensors", struct.pack("<Q", 2 * CAP))
+    for name in "model.safetensors.index.json", "config.json", "template":
+        sparse(folder / name, b'{"a": "')
+    (vllm := yard.folder / "vllm").write_text(f"#!/bin/sh\nexec {yard.command('b', port='$4')}")
+    vllm.chmod(0o755)
+    models = {
+        "b": {"cmd": f"{vllm} serve {folder} --port ${{PORT}}"},
+        "c": yard.fake("c", "--ctx-size", 512, "--chat-template-file", folder / "template"),
+    }
+    await yard.reload("a", models=models)
+    listed = (await yard.http.get("/v1/models")).json()["data"]
+    assert [model.get("context_length") for model in listed] == [None, None, 512]
+    assert (await yard.echo("b"))["engine"] == "b"
+
+
 def test_a_trace_without_end_is_refused(yard):
     yard.write("a")
     (rows := yard.folder / "rows.csv").write_text("1,a,1\n" * 5 * MB)
@@ -201,7 +219,7 @@ def test_tools_and_engines_that_never_stop_printing_are_given_up(yard, tools):
     assert (list(plan["devices"]), plan["models"]["a"]["source"]) == (["ram"], "unknown")
 
 
-CALL = b'data: {"choices": [{"delta": {"tool_calls": [{"function": {"name": "%b"}}]}}]}\n\n'
+CALL = b'data: {"choices":[{"delta":{"tool_calls":[{"index":%d,"function":{"name":"%b"}}]}}]}\n\n'
 
 
 @pytest.mark.parametrize(
@@ -209,9 +227,10 @@ CALL = b'data: {"choices": [{"delta": {"tool_calls": [{"function": {"name": "%b"
     [
         ("application/json", b" " * MB, "longer than"),
         ("text/event-stream", b"x" * MB, "never ends"),
-        ("text/event-stream", CALL % (b"x" * MB), "tool calls never end"),
+        ("text/event-stream", CALL % (0, b"x" * MB), "tool calls never end"),
+        ("text/event-stream", b"".join(CALL % (n, b"") for n in range(1025)), "calls never end"),
     ],
-    ids=["whole", "an event", "tool calls"],
+    ids=["whole", "an event", "a long call", "many calls"],
 )
 async def test_an_answer_without_end_is_not_translated_for_ollama(yard, capped, kind, piece, cause):
     port = yard.start_port + 15
@@ -220,6 +239,28 @@ async def test_an_answer_without_end_is_not_translated_for_ollama(yard, capped, 
     chat = {"model": "p/m", "messages": [{"role": "user", "content": "Hi"}]}
     response = await yard.http.post(f"http://127.0.0.1:{port}/api/chat", json=chat)
     assert cause in response.json()["error"]
+
+
+async def test_a_request_for_ollama_has_its_bounds(yard, capped):
+    await capped(ollama=(address := f"127.0.0.1:{yard.start_port + 15}"))
+    chat = b'{"model": "a", "keep_alive": "%b", "messages": [{"role": "user"}%b]}'
+    for digits, more, status in (1, 49_999, 200), (1, 50_000, 400), (MB, 0, 400), (1, 3 * MB, 413):
+        body = chat % (b"1" * digits, b',{"role":"user"}' * more)
+        response = await yard.http.post(f"http://{address}/api/chat", content=body)
+        assert response.status_code == status
+
+
+@pytest.mark.parametrize("files", [0, 20_000], ids=["pages", "files"])
+async def test_a_hub_whose_pages_never_end_is_given_up(yard, monkeypatch, files):
+    page = json.dumps([{"type": "file", "path": "a.gguf", "size": 1}] * files)
+
+    async def answer(request):
+        if "/tree/" not in request.path:
+            return web.json_response({"sha": "a" * 40})
+        return web.Response(text=page, headers={"Link": f'<{request.url}>; rel="next"'})
+
+    monkeypatch.setenv("HF_ENDPOINT", await serving(yard, answer))
+    assert "more files than" in await asyncio.to_thread(under_the_cap, "pull", "org/model")
 
 
 async def test_a_hub_whose_list_never_ends_is_given_up(yard, monkeypatch):
@@ -238,6 +279,10 @@ async def endless(yard, kind, piece):
                 await asyncio.sleep(0)
         return response
 
+    return await serving(yard, answer)
+
+
+async def serving(yard, answer):
     await (runner := web.ServerRunner(web.Server(answer), shutdown_timeout=0.1)).setup()
     yard.stack.push_async_callback(runner.cleanup)
     await web.TCPSite(runner, "127.0.0.1", 0).start()

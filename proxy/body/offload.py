@@ -86,6 +86,8 @@ def work_for_parent() -> None:
         result = job(sys.stdin.buffer.read())
     except Failure as error:
         result = error
+    except MemoryError:
+        sys.exit(1)
     sys.stdout.buffer.writelines(
         [_RAW, result] if isinstance(result, bytes) else [_PICKLED, pickle.dumps(result)]
     )

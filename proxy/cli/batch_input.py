@@ -120,6 +120,8 @@ def _messages(number: int, fields: dict[str, Raw]) -> list[object]:
         line = json_text.decode(msgspec.json.encode(fields), _PLAIN)
     except (ValueError, RecursionError) as error:
         raise BadLine(number, "invalid", str(error)) from None
+    if line.messages and not bytes(fields["messages"]).startswith(b"["):  # NaN reads as a list.
+        raise BadLine(number, "invalid", '"messages" must be a list')
     if not (line.prompt or line.messages):
         raise BadLine(number, "invalid", 'the "prompt" is empty')
     system = [{"role": "system", "content": fields["system"]}] if line.system else []

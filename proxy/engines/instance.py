@@ -40,7 +40,7 @@ _LAST_OUTPUT_BYTES = 2048
 _LONGEST_WAKE, _LONGEST_PROBE = 600, 5
 _ASK_AGAIN = 0.1
 _A_MOMENT = 0.05
-_OFFLOADED = re.compile(rb"offloaded (\d+)/(\d+) layers")
+_OFFLOADED = re.compile(rb"offloaded (\d{1,9})/(\d{1,9}) layers")
 _MUST_STAY = (
     "the command must stay in the foreground for as long as its server runs"
     ' (for a container: "docker run" without -d, or "docker start -a")'

@@ -19,7 +19,7 @@ _LOOKS = 4
 _FOR_A_SERVER_NOBODY_STARTS = 10.0
 """Other models wait meanwhile."""
 _ABOUT_A_DOWNLOAD = re.compile(rb"download|pulling|fetching|B/s", re.IGNORECASE)
-_AMOUNT = re.compile(rb"\d[\d.]*\s*(?:%|[kKMG]i?B?\b|bytes)")
+_AMOUNT = re.compile(rb"\d[\d.]{0,20}+\s*+(?:%|[kKMG]i?B?\b|bytes)")
 
 
 class Complaint(NamedTuple):

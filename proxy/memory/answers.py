@@ -15,6 +15,7 @@ from proxy.system import system
 
 _MOST_ANSWERS = 4096
 _SHORT_SCRIPT = 2**16
+_SERVERS_PATH = re.compile(r"(?<![\w./+])/[\w./+-]*llama[\w./+-]*server\b")
 _HEARD_BY_THE_ENGINE = re.compile(r"(LLAMA|GGML|MTMD|CUDA|HIP|HSA|ROCR|ZES?|ONEAPI|VK|LD|DYLD)_")
 
 
@@ -58,7 +59,7 @@ def script_of(program: Path) -> str:
 def _parts_of_the_engine(command: EngineCommand) -> Iterator[Path]:
     """llama-server is a small program beside its libraries, and often behind a script."""
     if program := program_of(command):
-        named = map(Path, re.findall(r"/[\w./+-]*llama[\w./+-]*server\b", script_of(program)))
+        named = map(Path, _SERVERS_PATH.findall(script_of(program)))
         for part in program, *named:
             yield part
             for folder in part.parent, part.parent.parent / "lib":

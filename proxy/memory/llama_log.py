@@ -13,7 +13,7 @@ END_OF_A_DRY_RUN = re.compile(
 
 _LISTED = re.compile(r"^ +(\w+): (.*) \((\d{1,9}) MiB, (\d{1,9}) MiB free\)", re.MULTILINE)
 _ON_A_DEVICE = re.compile(
-    r"\| +- (\w+) \((.*)\) +\| +(\d{1,9}) = +(\d{1,9}) \+ "
+    r"\| +- (\w+) \((.{0,200})\) +\| +(\d{1,9}) = +(\d{1,9}) \+ "
     r"\( *(\d{1,9}) = +(\d{1,9}) \+ +(\d{1,9}) \+ +(\d{1,9})\)"
 )
 _IN_A_BUFFER = re.compile(r"\| +- (\S+) +\| +(\d{1,9}) = +(\d{1,9}) \+ +\d+ \+ +\d+ +\|")

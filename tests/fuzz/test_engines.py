@@ -2,29 +2,37 @@
 
 import asyncio
 import json
+import math
 import sqlite3
 from contextlib import closing, suppress
 from pathlib import Path
+from unittest.mock import Mock
 
 import msgspec
+import pytest
 from hypothesis import example
 from hypothesis import strategies as st
 
+from proxy.api.ollama import embedding
 from proxy.api.ollama.answers import Translation
+from proxy.api.ollama.exchange import raise_for_refusal
 from proxy.capabilities import Abilities, from_engine
 from proxy.embeddings.vectors import parse_vectors, send_joined
 from proxy.engines.control import ControlError
+from proxy.engines.instance import Instance
 from proxy.engines.slots import Slots
 from proxy.errors import Failure
 from proxy.gateway.recorder import Recorder
 from proxy.memory import llama_log
 from proxy.relay.events import EventReader
 from proxy.relay.messages import Broken, Collector, Head
+from proxy.relay.still_loading import says_it_is_loading
 from proxy.router import Kind, Request
 from proxy.store import activity
 from proxy.store.migrations import migrate
 from proxy.telemetry.activity import Activity
 from proxy.telemetry.metrics import Metrics
+from tests.support.configs import loaded
 from tests.support.fuzzing import damaged, fuzz, json_like, twisted
 
 CALL = {"index": 0, "id": "1", "function": {"name": "f", "arguments": '{"a": 1}'}}
@@ -115,6 +123,41 @@ async def test_merged_vectors_give_a_502_or_an_answer_for_each_client(body):
         with suppress(RecursionError):
             text = answer.body.decode(errors="replace")
             assert [item["index"] for item in json.loads(text, parse_int=str)["data"]] == ["0"]
+
+
+@fuzz(json_like({"data": [{"index": 1, "embedding": [3, 4.0]}, {"embedding": [0, 0]}]}))
+def test_vectors_for_ollama_are_left_out_or_are_no_longer_than_one(body):
+    for vector in embedding._vectors(body, 2, scales=True):
+        assert math.hypot(*json.loads(vector)) < 1.001
+
+
+TOO_LONG = {"error": {"message": "request (4100 tokens) exceeds the available context size (2048)"}}
+
+
+@fuzz(json_like(TOO_LONG, {"error": "Loading model"}), st.sampled_from([400, 500, 503]))
+def test_a_refusal_stays_one_whatever_it_says(body, status):
+    (answer := Collector()).start(Head(status, []))
+    answer.write(body)
+    if says_it_is_loading(answer, has_served=True):
+        assert says_it_is_loading(answer, has_served=False)
+    with pytest.raises(Failure) as raised:
+        raise_for_refusal(answer)
+    assert msgspec.json.encode(raised.value.for_openai())
+    assert 0 <= getattr(raised.value, "share", 0) < 1
+
+
+STARTING = b"downloading 12.5 MiB (40%)\nload_tensors: offloaded 20/33 layers to GPU\n"
+
+
+@fuzz(damaged([STARTING]))
+@example(STARTING.replace(b"20", b"9" * 5000))
+@example(STARTING + b"1" * 10**6)
+def test_whatever_a_starting_engine_prints_reaches_the_log(output):
+    spec = loaded("models: {a: {cmd: 'llama-server --port ${PORT}'}}").models["a"]
+    instance = Instance(spec, 0, services := Mock(), on_death=None)
+    instance._output(output)
+    services.logs.engine_output.assert_called_once_with("a", output)
+    assert 0 <= instance.layers_offloaded < 10**9
 
 
 PROPS = {

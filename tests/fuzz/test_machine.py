@@ -3,6 +3,7 @@
 import json
 import math
 import struct
+import subprocess
 from contextlib import suppress
 from pathlib import Path
 
@@ -11,8 +12,10 @@ import pytest
 from hypothesis import example
 from hypothesis import strategies as st
 
+from proxy.capabilities import Abilities, from_files
 from proxy.config import ConfigError
-from proxy.hardware import apple, memory, nvidia, reading
+from proxy.config.writing import as_yaml, quoted
+from proxy.hardware import amd, apple, memory, nvidia, reading
 from proxy.hardware.gpus import read_gpus
 from proxy.replay import trace
 from proxy.system import command_lines
@@ -65,6 +68,14 @@ def test_safetensors_have_a_size_or_none(tmp_path, text):
     assert all(isinstance(shard, Path) for shard in safetensors.shards_in(tmp_path))
 
 
+@fuzz(json_like({"max_position_embeddings": 4096, "text_config": {"max_position_embeddings": 8}}))
+def test_a_models_config_for_vllm_gives_abilities_of_their_types(tmp_path, text):
+    (tmp_path / "config.json").write_bytes(text)
+    command = quoted("vllm", "serve", tmp_path) + " --port ${PORT}"
+    found = from_files.read(loaded(as_yaml({"models": {"a": {"cmd": command}}})).models["a"])
+    assert msgspec.json.decode(msgspec.json.encode(found), type=Abilities) == found
+
+
 @fuzz(st.data())
 def test_a_manifest_is_a_model_of_its_own_store_or_is_skipped(home, data):
     params = data.draw(json_like({"temperature": 0.5, "stop": ["x"], "num_predict": 5}))
@@ -113,6 +124,14 @@ PRINTED = {
 }
 
 
+def check_gpus():
+    for gpu in (gpus := read_gpus()):
+        assert (gpu.name + gpu.uuid).isprintable()
+        assert all(math.isfinite(value) and abs(value) < 2**63 for value in gpu.readings.values())
+        assert gpu.total >= 0 and gpu.used >= 0
+    assert all(level.total >= 0 for level in memory.levels(gpus).values())
+
+
 def only_intels(**card):
     listed = json.dumps({"device_list": [ARC | card]}).encode()
     return dict.fromkeys(PRINTED, b"") | {"xpu-smi": listed}
@@ -126,13 +145,27 @@ def test_a_vendors_tool_gives_no_gpu_or_one_that_can_be_shown_and_budgeted(monke
     for module in reading, nvidia, apple:
         monkeypatch.setattr(module, "ask", lambda tool, *_: printed[tool].decode(errors="replace"))
     monkeypatch.setattr(nvidia, "has_nvml", lambda: False)
-    gpus = read_gpus()
-    for gpu in gpus:
-        assert (gpu.name + gpu.uuid).isprintable()
-        assert all(math.isfinite(value) and abs(value) < 2**63 for value in gpu.readings.values())
-        assert gpu.total >= 0 and gpu.used >= 0
-    assert all(level.total >= 0 for level in memory.levels(gpus).values())
+    check_gpus()
     assert all(size >= 0 for its in nvidia.memory_by_process().values() for size in its.values())
+
+
+AMDGPU = [
+    "mem_info_vram_total",
+    "mem_info_gtt_used",
+    "gpu_busy_percent",
+    "gpu_metrics",
+    "unique_id",
+]
+
+
+@fuzz(st.fixed_dictionaries(dict.fromkeys(AMDGPU, damaged([b"17179869184\n"]))))
+def test_so_do_the_files_of_amds_driver(tmp_path, monkeypatch, files):
+    monkeypatch.setattr(amd, "CLASSES", tmp_path)
+    monkeypatch.setattr(amd, "NODES", tmp_path / "drm")
+    (device := tmp_path / "drm/renderD128/device").mkdir(parents=True, exist_ok=True)
+    for name, content in files.items():
+        (device / name).write_bytes(content)
+    check_gpus()
 
 
 TRACES = [
@@ -162,3 +195,18 @@ def test_a_command_line_is_refused_or_its_words_can_be_written_and_read_again(te
         assert "never closed" in str(error)
     else:
         assert command_lines.split(command_lines.join(words, dialect), dialect) == words
+
+
+WORDS = st.lists(st.text('a \t"\\%&^|', max_size=8), max_size=4)
+
+
+@fuzz(WORDS)
+def test_a_windows_line_that_the_standard_library_wrote_is_read_as_it_was_meant(words):
+    assert command_lines.split(subprocess.list2cmdline(words), "windows") == words
+
+
+@fuzz(WORDS)
+def test_nothing_that_cmd_exe_would_act_on_stands_outside_quotes(words):
+    line = command_lines.for_a_batch_file(words).partition('/c "')[2].removesuffix('"')
+    assert not set("".join(line.split('"')[::2])) & set("&^|%")
+    assert command_lines.split(line.replace(command_lines._NOTHING, "%"), "windows") == words

@@ -1,18 +1,22 @@
 """What clients send."""
 
 import email
+import io
 import json
 from contextlib import suppress
 
+import click
 import msgspec
 from hypothesis import example
 from hypothesis import strategies as st
 
 from proxy.api.ollama import requests
+from proxy.batches.input_file import BadLine, LineSplitter, parse_line
 from proxy.body import Edit, form, json_text, prompts
 from proxy.body.body import envelope_of
 from proxy.body.inputs import Inputs, layout_of
 from proxy.body.prefix import prefix_of
+from proxy.cli import batch_input
 from proxy.errors import Failure
 from tests.support.fuzzing import damaged, fuzz, json_like
 
@@ -130,6 +134,7 @@ FOR_OLLAMA = {
 
 @fuzz(json_like(FOR_OLLAMA))
 @example(b'{"model": "a", "keep_alive": "-"}')
+@example(b'{"model": "a", "keep_alive": "%b"}' % (b"1" * 10**6))
 def test_a_request_for_ollama_gets_400_or_becomes_json_for_the_engine(body):
     try:
         asked = requests.parse(body, requests.Generation)
@@ -142,3 +147,41 @@ def test_a_request_for_ollama_gets_400_or_becomes_json_for_the_engine(body):
         assert failure.status == 400
     else:
         assert all(is_taken(msgspec.json.encode(fields)) for fields in ways)
+
+
+@fuzz(json_like({"model": "a", "input": ["one", "two"], "dimensions": 2, "keep_alive": -1}))
+def test_so_does_a_request_for_ollamas_embeddings(body):
+    try:
+        asked = requests.parse(body, requests.Embedding)
+        assert asked.wanted and (asked.ttl is None or asked.ttl >= 0)
+    except Failure as failure:
+        assert failure.status == 400
+    else:
+        assert is_taken(msgspec.json.encode({"input": asked.input}))
+
+
+LINES = [
+    {
+        "custom_id": "1",
+        "method": "POST",
+        "url": "/v1/chat/completions",
+        "body": CHAT | {"stream": False},
+    },
+    {"custom_id": 2, "model": "a", "system": "s", "prompt": "p", "messages": [{}], "seed": 1},
+]
+
+
+@fuzz(st.lists(json_like(*LINES), min_size=1, max_size=2), st.sampled_from([[], ["a", "b"]]))
+@example([b'{"model": "a", "prompt": "p", "messages": NaN}'], [])
+def test_a_batch_file_is_refused_by_its_line_or_becomes_requests(tmp_path, lines, models):
+    (file := tmp_path / "in.jsonl").write_bytes(b"\n".join(lines))
+    try:
+        batch_input.prepare(file, models, upload := io.BytesIO())
+    except click.ClickException as error:
+        assert str(file) in error.message
+        upload = io.BytesIO(file.read_bytes())  # Another client would send it as it is.
+    splitter = LineSplitter()
+    with suppress(BadLine):
+        for number, text in splitter.feed(upload.getvalue()) + splitter.feed(b""):
+            line = parse_line("job", batch_input.CHAT, number, text)
+            assert line.custom_id.encode() and is_taken(line.body)

@@ -6,7 +6,7 @@ import math
 import re
 from collections.abc import Collection
 from itertools import accumulate, chain
-from typing import Any, TypeVar
+from typing import Annotated, Any, TypeVar
 
 import msgspec
 
@@ -20,6 +20,9 @@ Json = dict[str, Any]
 _ONLY_THE_PROMPT = re.compile(r"(\{\{-?\s*\.Prompt\s*-?\}\})?")
 _IMAGE_TYPES = {b"\x89PNG": "png", b"GIF8": "gif", b"RIFF": "webp", b"BM": "bmp"}
 _SUBSECOND = re.compile(r"[\d.]+(ns|us|µs)")
+_ANY_JSON = msgspec.json.Decoder()
+_HOLD_FIELDS = ("messages", "tool_calls", "tools", "function")
+_Duration = Annotated[str, msgspec.Meta(max_length=64)]
 
 
 class _Function(msgspec.Struct):
@@ -47,7 +50,7 @@ class Named(msgspec.Struct):
     name: str | None = None
     """Its older spelling."""
     stream: bool | None = None
-    keep_alive: float | str | None = None
+    keep_alive: float | _Duration | None = None
     truncate: bool | None = None
 
     @property
@@ -80,7 +83,7 @@ class Named(msgspec.Struct):
 class Generation(Named):
     """For /api/chat and /api/generate."""
 
-    messages: list[Message] | None = None
+    messages: Annotated[list[Message], msgspec.Meta(max_length=50_000)] | None = None
     tools: list[Json] | None = None
     prompt: str | None = None
     system: str | None = None
@@ -104,7 +107,8 @@ class Embedding(Named):
 def parse(body: bytes, shape: type[_S]) -> _S:
     """Raises `Failure`."""
     try:
-        return decode_leniently(body.removeprefix(codecs.BOM_UTF8), msgspec.json.Decoder(shape))
+        given = decode_leniently(body.removeprefix(codecs.BOM_UTF8), _ANY_JSON)
+        return msgspec.convert(_in_lower_case(given), shape)
     except (ValueError, RecursionError) as error:
         raise bad_request(f"the body is not as expected: {error}") from None
 
@@ -169,6 +173,16 @@ def lifted_defaults(asked: Generation, defaults: Collection[str]) -> Json:
     return fields
 
 
+def _in_lower_case(value: Any) -> Any:
+    """Ollama takes its fields' names in any case. A tool's own names stay as they are."""
+    if isinstance(value, list):
+        return [*map(_in_lower_case, value)]
+    if not isinstance(value, dict):
+        return value
+    fields = {name.lower(): item for name, item in value.items()}
+    return fields | {name: _in_lower_case(fields[name]) for name in _HOLD_FIELDS if name in fields}
+
+
 def _as_llama_cpp_takes(value: Any) -> Any:
     """It refuses a tool with an empty `enum`, or a null that is no constant or default."""
     if not isinstance(value, dict):
@@ -179,9 +193,7 @@ def _as_llama_cpp_takes(value: Any) -> Any:
         if (item is not None or key in ("const", "default")) and (key, item) != ("enum", [])
     }
     if isinstance(kinds := cleaned.get("type"), str) and ", " in kinds:
-        cleaned["type"] = kinds.split(
-            ", "
-        )  # That is how Ollama's client for Python writes a union.
+        cleaned["type"] = kinds.split(", ")  # Ollama's client for Python writes a union so.
     return cleaned
 
 

@@ -82,6 +82,16 @@ async def test_every_line_of_a_chat_is_as_the_strictest_client_wants_it(api):
     assert await api.yard.metric("tokens_total", kind="prompt") == 7
 
 
+async def test_fields_may_be_in_any_case_and_a_tools_own_names_keep_theirs(api):
+    await api.start()
+    call = {"Function": {"Name": "f", "Arguments": {"City": "Oslo"}}}
+    tool = {"Type": "function", "Function": {"Name": "f", "Parameters": {"Title": "F"}}}
+    messages = [{"Role": "assistant", "Content": "Hm", "Tool_Calls": [call]}]
+    sent = await api.sent(messages=None, Messages=messages, Tools=[tool])
+    assert sent["messages"][0]["tool_calls"][0]["function"]["arguments"] == '{"City":"Oslo"}'
+    assert sent["tools"][0]["function"] == {"name": "f", "parameters": {"Title": "F"}}
+
+
 async def test_options_format_thinking_and_images_reach_the_engine(api):
     await api.start(models={"m": {"proxy": api.engine.url, "filters": {"stripParams": "top_k"}}})
     options = {"temperature": 0, "top_k": 5, "num_predict": 9, "num_keep": 4, "stop": ["x"]}
