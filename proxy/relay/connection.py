@@ -129,7 +129,7 @@ class Connection(asyncio.Protocol):
                 if not self._start(sink, len(data)):
                     return
                 sink = self.unavailable or sink
-            has_room = sink.write(b"".join(pieces)) if pieces else True
+            has_room = sink.write(b"".join(pieces)) if pieces and not self._bodiless else True
         except (httptools.HttpParserError, httptools.HttpParserUpgrade) as error:
             self.fail(Broken(f"its answer is not valid HTTP ({error})"))
             return

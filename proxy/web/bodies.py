@@ -6,7 +6,7 @@ from collections.abc import Awaitable
 from typing import TypeVar
 
 import msgspec
-from aiohttp import web
+from aiohttp import HttpVersion11, web
 from aiohttp.http_exceptions import HttpProcessingError
 
 from proxy.clock import monotonic
@@ -78,7 +78,8 @@ class Reading:
         if encoding not in ("", "identity", *_ENCODINGS):
             message = f"Content-Encoding must be one of {', '.join(_ENCODINGS)}"
             raise Failure(415, "unsupported_encoding", message)
-        if context.request.headers.get("Expect", "").lower() == "100-continue":
+        waits = context.request.headers.get("Expect", "").lower() == "100-continue"
+        if waits and context.request.version >= HttpVersion11:
             await context.request.writer.write(b"HTTP/1.1 100 Continue\r\n\r\n")
             context.request.writer.output_size = 0  # That was no response yet.
         return cls(context)

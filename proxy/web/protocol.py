@@ -116,6 +116,8 @@ class Connection(web.RequestHandler):
     ) -> tuple[web.StreamResponse, bool]:
         if type(resp) is AlreadySent and "Upgrade" not in request.headers:
             return resp, False
+        if "Expect" in request.headers and not request.content.is_eof():
+            resp.force_close()  # Nobody can tell whether its body will still come.
         return await super().finish_response(request, resp, start_time)
 
     def handle_error(

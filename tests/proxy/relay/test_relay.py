@@ -233,6 +233,32 @@ async def test_expect_100_continue_works(yard):
     assert await reader.readline() == b"HTTP/1.1 200 OK\r\n"
 
 
+async def test_a_refusal_before_an_announced_body_ends_the_connection(yard):
+    await yard.start("a", apiKeys=["key"])
+    reader, writer = await yard.connect()
+    writer.write(request_bytes().partition(b"\r\n\r\n")[0] + b"\r\nExpect: 100-continue\r\n\r\n")
+    head = await reader.readuntil(b"\r\n\r\n")
+    assert head.startswith(b"HTTP/1.1 401") and b"Connection: close" in head
+
+
+async def test_an_http_1_0_client_cannot_take_half_an_answer_for_a_whole_one(yard):
+    await yard.start("a")
+    reader, writer = await yard.connect()
+    half = "HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n4\r\nhalf\r\n"
+    writer.write(request_bytes(raw=[half], close=True).replace(b"HTTP/1.1", b"HTTP/1.0", 1))
+    with pytest.raises(ConnectionError):
+        await reader.read()
+
+
+async def test_a_body_that_an_engine_sends_for_head_is_dropped(yard):
+    await yard.start("a")
+    reader, writer = await yard.connect()
+    head = request_bytes(raw=["HTTP/1.1 200 OK\r\nContent-Length: 5\r\n\r\nhello"])
+    writer.write(head.replace(f"POST {CHAT}".encode(), b"HEAD /upstream/a/x") + request_bytes())
+    assert b"Content-Length: 5" in await reader.readuntil(b"\r\n\r\n")
+    assert await reader.readline() == b"HTTP/1.1 200 OK\r\n"
+
+
 async def test_an_http_1_0_client_gets_a_stream_without_chunking(yard):
     await yard.start("a")
     reader, writer = await yard.connect()
