@@ -16,7 +16,7 @@ ANSWERED, SWAPS, GUESSES = "share of whole answers", "evictions in 1,000 request
 UNHEALED, BREACHES = "faults that never healed", "breaches of the swapper's rule"
 BAD_LINES, TRACEBACKS = "batch lines lost, or failed in vain", "tracebacks in the log"
 LEAKS = {kind: f"leaked {kind}" for kind in ("processes", "descriptors", "tasks")}
-GROWTH = "memory, last quarter to second"
+FAVOURITE, GROWTH = "answers for the busiest name", "memory, last quarter to second"
 _LONG_ENOUGH_TO_SETTLE = 100_000
 
 
@@ -41,6 +41,9 @@ def run_and_check(
 
     _describe(results, run, elapsed, swaps)
     results.at_least(ANSWERED, 100 * run.verdicts[clients.WHOLE] / count, 85, "%")
+    results.at_most(
+        FAVOURITE, 100 * max(run.answers.values()) / (run.answers.total() or 1), 30, "%"
+    )
     results.at_least(SWAPS, 1000 * evictions / count, 1, "")
     if its.scheduler == "adaptive":
         results.at_least(GUESSES, guesses, 1, "")
@@ -70,7 +73,6 @@ def _describe(results: Results, run: Run, elapsed: float, swaps: float) -> None:
     results.show(f"{total:,} requests in {elapsed:.0f} s", listed(run.verdicts))
     results.show(f"{faults.total():,} faults", listed(faults))
     results.show(f"{swaps:,.0f} swaps", f"{run.jobs.lines:,} batch lines")
-    results.show("requests for the busiest name", f"{max(run.by_name.values()) / total:.0%}")
     results.show("requests that ended under a fault", f"{run.under_a_fault / total:.0%}")
 
 

@@ -3,6 +3,7 @@
 import asyncio
 import json
 import random
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import aiohttp
@@ -11,7 +12,7 @@ from benchmarks import rig
 from benchmarks.chaos import world
 
 WHOLE, REFUSED, BARRED = "whole answers", "errors", "refusals of a scoped key"
-LEFT_EARLY = "hang-ups and stalls"
+LEFT_EARLY = "hang-ups"
 WRONG, HUNG = "wrong or broken answers", "requests that hung"
 LET_IN = "keys that went too far"
 
@@ -41,8 +42,8 @@ class Client:
         return [target for target in world.targets_of(name) if is_admin or target in world.LEFT]
 
     async def ask(self, name: str, *, plainly: bool = False) -> Verdict:
-        ways = [self._chat, self._stream, self._ollama, self._embed, self._hang_up, self._stall]
-        (way,) = ways[:1] if plainly else self.rng.choices(ways, [440, 300, 100, 155, 5, 0.02])
+        ways = [self._chat, self._stream, self._ollama, self._embed, self._hang_up]
+        (way,) = ways[:1] if plainly else self.rng.choices(ways, [440, 300, 100, 155, 5])
         try:
             async with asyncio.timeout(self._patience):
                 return await way(name, f"tag {self.rng.random()}")
@@ -53,6 +54,20 @@ class Client:
             return Verdict(HUNG, detail=way.__name__)
         except (aiohttp.ClientError, ValueError, LookupError) as error:
             return Verdict(WRONG, detail=f"{way.__name__}: {error!r}")
+
+    async def stall(self, name: str) -> None:
+        """Stops reading an endless stream, and returns once swapyard has hung up."""
+        endless = {"stream": True, "size": 30_000, "chunks": 10**9}
+        with suppress(Refused):
+            async with await self._post(rig.CHAT, model=name, **endless) as response:
+                transport = response.connection and response.connection.transport
+                while transport and not transport.is_closing():
+                    transport.write(b"\r\n")  # Without reading, only a write can tell.
+                    await asyncio.sleep(0.2)
+
+    def _judge_words(self, name: str, tag: str, words: list[str], count: int) -> Verdict:
+        engine = words[0].partition(" ")[0]
+        return self._judge(name, engine, is_its_own=words == [f"{engine} {tag}"] * count)
 
     def _judge(self, name: str, engine: str, *, is_its_own: bool) -> Verdict:
         target = world.PEER if engine == "far" else engine
@@ -82,7 +97,8 @@ class Client:
 
     async def _stream(self, name: str, tag: str) -> Verdict:
         words, count, is_done = [], self.rng.randint(1, 4), False
-        async with await self._post(rig.CHAT, model=name, stream=True, chunks=count) as response:
+        fields = {"messages": [{"content": tag}], "stream": True, "chunks": count}
+        async with await self._post(rig.CHAT, model=name, **fields) as response:
             async for line in response.content:
                 if line.startswith(b"data: [DONE]"):
                     is_done = True
@@ -92,7 +108,7 @@ class Client:
                             break
                         raise Refused(200, event["error"])
                     words += [choice["delta"]["content"] for choice in event["choices"]]
-        return self._judge(name, words[0], is_its_own=is_done and words == words[:1] * count)
+        return self._judge_words(name, tag, words, count if is_done else 0)
 
     async def _ollama(self, name: str, tag: str) -> Verdict:
         messages = [{"role": "user", "content": tag}]
@@ -100,8 +116,8 @@ class Client:
         *lines, last = map(json.loads, text.splitlines())
         if "error" in last:
             raise Refused(200, last["error"])
-        first, second = filter(None, (line["message"]["content"] for line in lines))
-        return self._judge(name, first, is_its_own=last["done"] and first == second)
+        words = [*filter(None, (line["message"]["content"] for line in lines))]
+        return self._judge_words(name, tag, words, 2 if last["done"] else 0)
 
     async def _hang_up(self, name: str, tag: str) -> Verdict:
         try:
@@ -110,9 +126,3 @@ class Client:
         except TimeoutError:
             return Verdict(LEFT_EARLY)
         return Verdict(WRONG, detail="answered too soon")
-
-    async def _stall(self, name: str, tag: str) -> Verdict:
-        """It stops reading an endless stream, for longer than it may."""
-        async with await self._post(rig.CHAT, model=name, stream=True, size=30_000, chunks=10**9):
-            await asyncio.sleep(3)
-        return Verdict(LEFT_EARLY)

@@ -59,6 +59,7 @@ class Faults:
             "unload": (partial(self._unload, False), ("model_unloaded",)),
             "drain": (partial(self._unload, True), ()),
             "reload": (self._reload, ()),
+            "stall": (prober.stall, ()),
             "peer away": (self._take_the_peer_away, ("engine_error", "backing_off")),
             "full disk": (self._fill_the_disk, ("store_unavailable",)),
         }
@@ -155,5 +156,5 @@ class Faults:
         (await self._http.post(self._server.url + path, raise_for_status=True)).release()
 
     def _start_the_peer(self) -> subprocess.Popen[bytes]:
-        flags = "--name", "far", "--port", str(self._world.peers_port)
+        flags = "--name", "far", "--quotes", "--port", str(self._world.peers_port)
         return subprocess.Popen([sys.executable, "-IS", rig.FAKE_ENGINE, *flags])

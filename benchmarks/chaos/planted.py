@@ -15,7 +15,7 @@ from functools import partial
 from pkgutil import resolve_name
 from typing import Any, NamedTuple
 
-from benchmarks.chaos import checks, clients
+from benchmarks.chaos import checks, clients, world
 from benchmarks.chaos.run import UNTRACED
 
 _KEPT: list[object] = []
@@ -59,6 +59,11 @@ async def _refuse(*_: object) -> None:
     raise resolve_name("proxy.errors.Failure")(502, "engine_error", "for no reason")
 
 
+def _only_the_peer(real: Any, gateway: Any, request: Any) -> Any:
+    is_spared = request.name == world.PEER or request.is_background
+    return real(gateway, request) if is_spared else _refuse()
+
+
 def _blame_the_line(real: Any, attempt: Any) -> Any:
     failed = resolve_name("proxy.batches.formats.failed")(attempt.line, "engine_error", "away")
     return asyncio.sleep(0, failed)
@@ -83,6 +88,9 @@ BUGS = {
         "proxy.embeddings.vectors:Vectors.split",
         lambda real, *args: real(*args)[::-1],
     ),
+    "foreign-prompt": Bug(
+        clients.WRONG, "proxy.api.ollama.requests._content", lambda *_: "not its own", every=100
+    ),
     "lost-request": Bug(clients.HUNG, _SEND, _for_ever, every=1000),
     "open-scope": Bug(clients.LET_IN, "proxy.config.schema:ApiKey.may_use", lambda *_: True),
     "stray-error": Bug(UNTRACED, _SEND, _refuse, every=500),
@@ -90,6 +98,8 @@ BUGS = {
     "no-health-watch": Bug(
         checks.UNHEALED, "proxy.engines.liveness:HealthWatch.until_useless", _for_ever
     ),
+    "waits-for-a-reader": Bug(checks.UNHEALED, "proxy.web.client_sink:ClientSink.drain", _for_ever),
+    "one-favourite": Bug(checks.FAVOURITE, "proxy.gateway.gateway:Gateway.forward", _only_the_peer),
     "evicts-nothing": Bug(
         checks.BREACHES,
         _SWAP,

@@ -27,7 +27,7 @@ class Run:
     def __init__(self, its: world.World, server: rig.Server, seed: int, patience: float) -> None:
         self.verdicts: Counter[str] = Counter()
         self.examples: defaultdict[str, list[str]] = defaultdict(list)
-        self.by_name: Counter[str] = Counter()
+        self.answers: Counter[str] = Counter()
         self.under_a_fault = 0
         """Requests for which some error would have been excused."""
         self.megabytes: list[tuple[int, float]] = []
@@ -71,7 +71,7 @@ class Run:
     async def _ask(self, client: clients.Client, name: str) -> str:
         self._begun, asked, targets = self._begun + 1, monotonic(), client.may_reach(name)
         kind, refusal, detail = await client.ask(name)
-        self.by_name[name] += 1
+        self.answers[name] += kind == clients.WHOLE
         self.under_a_fault += self.faults.explain(name, targets, None, asked)
         if refusal and not self.faults.explain(name, targets, refusal.code, asked):
             kind, detail = UNTRACED, f"{refusal.status} {refusal.code} {refusal.message}"
@@ -85,7 +85,7 @@ class Run:
         while (due := due + gap) < count:
             while self._begun < due:
                 await asyncio.sleep(0.02)
-            self.megabytes.append((self._begun, self._server.megabytes()))
+            self.megabytes.append((int(due), self._server.megabytes()))
             group.create_task(self.faults.next())
 
     async def _run_jobs(self, count: int) -> None:

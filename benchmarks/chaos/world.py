@@ -89,7 +89,7 @@ class World:
 
     def _model(self, name: str) -> dict[str, Any]:
         flags = "--journal", self.folder / "journal", "--roll-call", self.folder / "roll"
-        model = rig.fake(name, *flags, "--fail-if", self.marker_for(name), ttl=5)
+        model = rig.fake(name, *flags, "--quotes", "--fail-if", self.marker_for(name), ttl=5)
         model |= {"env": [f"VERSION={self.versions[name]}"], **_PARTICULARS.get(name, {})}
         if self.swapper == "budget":
             model |= {"memory": f"{_GIB[name]}GiB", "placement": "auto"}

@@ -32,6 +32,7 @@ parser.add_argument("--hold", type=int, default=0, help="megabytes of memory to 
 parser.add_argument("--model", dest="read", help="a file to read before it is ready")
 parser.add_argument("--fault", default="", help="ROUTE=fails, ROUTE=hangs or ROUTE=lies")
 parser.add_argument("--roll-call", help="a folder where engines see who else is awake")
+parser.add_argument("--quotes", action="store_true", help="a chunk repeats the last message")
 parser.add_argument("--health-lies", action="store_true", help="healthy while it still loads")
 parser.add_argument("--sicken-on", help="once this file appears, remove it and fail everything")
 parser.add_argument("--unavailable-if", help="healthy, but 503 for requests while this file exists")
@@ -137,7 +138,10 @@ async def stream(request):
     await request.writer.drain()
     maybe_die(request, "after_head")
     await asyncio.sleep(fields.get("read_prompt", 0))
-    delta = {"choices": [{"index": 0, "delta": {"content": options.name * fields.get("size", 1)}}]}
+    text = options.name * fields.get("size", 1)
+    if options.quotes and "messages" in fields:
+        text += f" {fields['messages'][-1]['content']}"
+    delta = {"choices": [{"index": 0, "delta": {"content": text}}]}
     for _ in range(fields.get("chunks", 2)):
         await request.chunk(b"data: %b\n\n" % json.dumps(delta).encode())
         while fields.get("pings") and not os.path.exists(fields["pause_until"]):
