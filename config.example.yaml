@@ -6,7 +6,7 @@ heartbeat: 15s         # Keep a waiting stream alive for proxies and clients tha
 promptCache: true      # llama.cpp's conversations stay cached across swaps.
 globalTTL: 30m         # Unload a model that has been idle this long. 0: never.
 
-# With keys, every route but /health asks for one:
+# With keys, all but the health checks and the dashboard's files ask for one:
 # apiKeys:
 #   - ${env.SWAPYARD_API_KEY}
 #   - {key: "${env.EDITOR_KEY}", name: editor, models: [coder, embed], maxInFlight: 4}
