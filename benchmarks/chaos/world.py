@@ -44,6 +44,7 @@ class World:
         self.versions: Counter[str] = Counter()
         self._port, self.peers_port, self._ollamas_port = port, port + 18, port + 19
         (folder / "roll").mkdir()
+        (folder / "journal").touch()
 
     def marker_for(self, model: str) -> Path:
         """While it exists, the model cannot start."""
