@@ -77,11 +77,11 @@ def only_loopback():
     """A network namespace for this thread, and all that it starts."""
     if sys.platform != "linux":
         pytest.skip("network namespaces are Linux's")
+    if "SWAPYARD_NO_SKIPS" not in os.environ:
+        pytest.skip("it needs root for a network namespace; SWAPYARD_NO_SKIPS=1 runs it")
     libc, fcntl = ctypes.CDLL(None), pytest.importorskip("fcntl")
     with open("/proc/thread-self/ns/net") as outside:
-        if libc.unshare(CLONE_NEWNET):
-            assert "SWAPYARD_NO_SKIPS" not in os.environ, "cannot make a network namespace"
-            pytest.skip("making a network namespace needs root")
+        assert libc.unshare(CLONE_NEWNET) == 0, "making a network namespace needs root"
         with socket.socket() as sock:
             fcntl.ioctl(sock, SIOCSIFFLAGS, struct.pack("16sH22x", b"lo", IFF_UP))
         yield
