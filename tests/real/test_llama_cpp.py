@@ -130,7 +130,7 @@ def test_the_engine_names_a_file_that_is_no_model(tmp_path):
     assert "Traceback" not in result.stderr
 
 
-LONG = user("Summarise: " + "The train left the yard at dawn. " * 16)
+LONG = user("Summarise: " + "The train left the yard at dawn. " * 40)
 
 
 def cached_llama(weights, *flags):
@@ -151,7 +151,7 @@ async def test_a_conversation_is_still_cached_after_a_swap(yard, weights):
     (file,) = (yard.folder / "cache").rglob("*.bin")
     assert (file.stat().st_mode & 0o777, file.parent.stat().st_mode & 0o777) == (0o600, 0o700)
     reused = await cached_tokens(yard, "a")
-    assert reused > 150
+    assert reused > 300
     assert await yard.metric("prompt_cache_total", event="hit") == 1
     assert await yard.metric("prompt_cache_tokens_total", kind="reused") == reused
 
@@ -188,7 +188,7 @@ async def test_a_measurement_raises_the_dry_runs_figure_by_the_program_itself(ya
 
 
 async def test_merged_and_unmerged_vectors_agree_within_the_engines_own_noise(yard, weights):
-    texts = [f"Wagon {n} carries {'coal and ' * (n % 6)}timber." for n in range(24)]
+    texts = [f"Wagon {n} carries {'coal and ' * n}timber." for n in range(24)]
     models = {
         "plain": embedder(weights),
         "merged": embedder(weights, batching={"maxSize": 10, "maxDelay": "50ms"}),
