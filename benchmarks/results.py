@@ -40,7 +40,8 @@ class Results:
     def _judge(self, name: str, value: str, target: str, *, met: bool) -> None:
         verdict = click.style("met", fg="green") if met else click.style("MISSED", fg="red")
         self.show(name, f"{value}  (target: {target}, {verdict})")
-        self.missed |= set() if met else {name}
+        if not met:
+            self.missed.add(name)
 
 
 def percentile(values: Sequence[float], share: float) -> float:

@@ -87,8 +87,9 @@ class FifoScheduler(Scheduler):
         return self._claims is not None and board.in_flight[model] > 0 and not board.depth(model)
 
     def _may_overtake(self, req: HandlerReq) -> bool:
-        rivals = _rivals(req.model, self._claims or [])
-        return self._is_just_busy(req.model) and not self._turn_of(rivals, req)
+        if not self._is_just_busy(req.model):
+            return False
+        return not self._turn_of(_rivals(req.model, self._claims or []), req)
 
     def _turn_of(self, rivals: list[Claim], req: HandlerReq) -> Claim | None:
         """The first for which the gate has closed on `req`."""

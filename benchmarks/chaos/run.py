@@ -39,11 +39,11 @@ class Run:
     async def go(self, count: int) -> None:
         connector = aiohttp.TCPConnector(limit=0)
         async with aiohttp.ClientSession(connector=connector, headers=self._server.headers) as http:
-            self._prober, *crowd = (
+            prober, *crowd = (
                 clients.Client(http, self._server, self._rng.random(), self._patience)
                 for _ in range(CLIENTS + 1)
             )
-            self.faults = Faults(self._world, self._server, http, self._prober, self._patience)
+            self.faults = Faults(self._world, self._server, http, prober, self._patience)
             self.jobs = Jobs(self._server, http, self.faults)
             try:
                 while not await self.faults.answers(world.PEER):

@@ -9,12 +9,11 @@ from typing import Any
 from proxy.capabilities.abilities import Abilities, as_context, of_template
 from proxy.config import ModelSpec
 from proxy.config.engine_command import EngineCommand, Kind
-from proxy.hardware.reading import number
+from proxy.hardware.reading import number, text_of
 from proxy.weights.files import PROJECTOR, weights_named
 from proxy.weights.index import summary_if_any
 from proxy.weights.summary import Summary, template_of
 
-_LONGEST_TEXT = 2**20
 _THOUSANDS = {"": 1, "k": 10**3, "m": 10**6, "K": 2**10, "M": 2**20}
 _STRETCHES_THE_CONTEXT = ("--rope-scaling", "--rope-scale", "--rope-freq-scale", "--override-kv")
 
@@ -43,7 +42,8 @@ def _of_llama_cpp(command: EngineCommand, summary: Summary) -> Abilities:
     if command.has("--no-jinja"):
         return found | Abilities(tools=False)
     if file := command.option("--chat-template-file", env="LLAMA_ARG_CHAT_TEMPLATE_FILE"):
-        return found | of_template(template_of(_text_of(_here(command, file))))
+        path = _here(command, file)
+        return found | of_template(template_of(text_of(path) if path else ""))
     template = command.option("--chat-template", env="LLAMA_ARG_CHAT_TEMPLATE")
     return found | of_template(template_of(template or "") or summary.template)
 
@@ -72,7 +72,7 @@ def _senses(command: EngineCommand) -> list[str]:
 def _of_vllm(command: EngineCommand, folder: Path | None) -> Abilities:
     about: dict[str, Any] = {}
     with suppress(ValueError, TypeError, RecursionError):
-        about = dict(json.loads(_text_of(folder and folder / "config.json")))
+        about = dict(json.loads(text_of(folder / "config.json") if folder else "{}"))
         about |= about.get("text_config") or {}
     context = about.get("max_position_embeddings")
     if given := re.fullmatch(
@@ -97,10 +97,3 @@ def _here(command: EngineCommand, name: str | None) -> Path | None:
         if (found := name and command.host_path(name)) and (path := Path(found)):
             return path if path.is_file() or path.is_dir() else None
     return None
-
-
-def _text_of(file: Path | None) -> str:
-    if file:
-        with suppress(OSError), file.open(errors="replace", encoding="utf-8-sig") as opened:
-            return opened.read(_LONGEST_TEXT)
-    return ""

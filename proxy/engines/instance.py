@@ -37,7 +37,7 @@ from proxy.telemetry.timeline import Timeline
 log = logging.getLogger("swapyard")
 
 _LAST_OUTPUT_BYTES = 2048
-_LONGEST_WAKE, _LONGEST_PROBE = 600, 5
+_LONGEST_WAKE = 600
 _ASK_AGAIN = 0.1
 _A_MOMENT = 0.05
 _OFFLOADED = re.compile(rb"offloaded (\d{1,9})/(\d{1,9}) layers")
@@ -150,7 +150,7 @@ class Instance:
 
     async def _is_sick(self) -> bool:
         may_be = self._fails_to_infer and self.check_endpoint not in NO_ENDPOINT
-        return may_be and bool(await probe(self.upstream, self.check_endpoint, _LONGEST_PROBE))
+        return may_be and bool(await probe(self.upstream, self.check_endpoint))
 
     async def wake(self) -> bool:
         """After False, it is good only for `stop`."""

@@ -88,7 +88,9 @@ async def wait_until_ready(
         await asyncio.sleep(min(max((monotonic() - began) / 200, 0.005), 0.05))
 
 
-async def probe(upstream: Upstream, endpoint: str, timeout: float) -> Complaint | None:
+async def probe(
+    upstream: Upstream, endpoint: str, timeout: float = _PROBE_TIMEOUT
+) -> Complaint | None:
     """Why the engine is not ready, or None if it is."""
     also_fine: tuple[int, ...] = ()
     if endpoint == HEALTH_IF_ANY:

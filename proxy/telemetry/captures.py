@@ -13,7 +13,7 @@ from proxy.relay.recording import LONGEST_CAPTURE
 _HIDDEN = "[removed]"
 _SECRET_NAME = re.compile(r"auth|cookie|key|token|secret|password", re.IGNORECASE)
 _SECRET_IN_QUERY = re.compile(
-    r"([?&](?=[^=&?]*(?:auth|key|token|secret|password))[^=&?]*+=)[^&]*", re.IGNORECASE
+    rf"([?&](?=[^=&?]*(?:{_SECRET_NAME.pattern}))[^=&?]*+=)[^&]*", re.IGNORECASE
 )
 
 
