@@ -220,6 +220,8 @@ class Conversations:
                     unclaimed = [other for other in unclaimed if other != slot]
                     break
                 await asyncio.to_thread(draft.unlink, missing_ok=True)
+            else:  # A slot that was never used tells no tokens either, so it only seemed a place.
+                self._miss(turn)
             turn.is_saved = has_saved = True
         return has_saved
 
@@ -233,7 +235,10 @@ class Conversations:
                 free.remove(slot)
             if turn.slot not in idle and (turn.slot or tells_tokens or not idle):
                 self._in_slots.remove(turn)
-                self._missed.extend(_unsaved([turn] if turn.request and turn.tokens else []))
+                self._miss(turn)
+
+    def _miss(self, turn: _Turn) -> None:
+        self._missed.extend(_unsaved([turn] if turn.request and turn.tokens else []))
 
     async def _restore(self, file: Path, slots: list[int], turn: _Turn | None = None) -> int:
         for slot in slots:
