@@ -3,15 +3,12 @@
 The files in `released` only ever grow: a release adds its new lines, and none is changed.
 """
 
-from pathlib import Path
-
 import pytest
 import yaml
 
 from tests.promises import surface
+from tests.promises.setting import RELEASED
 from tests.support import plugins
-
-RELEASED = Path(__file__).with_name("released")
 
 
 def promised(*kinds):
@@ -36,6 +33,14 @@ def test_every_released_name_is_still_there(kinds, present):
 
 async def test_every_released_field_and_metric_is_still_there(yard, monkeypatch):
     assert promised("field", "metric") - await surface.answers(yard, monkeypatch) == set()
+
+
+async def test_every_released_field_of_ollamas_api_is_still_there(yard, monkeypatch):
+    assert promised("ollama") - await surface.ollama_answers(yard, monkeypatch) == set()
+
+
+async def test_every_released_field_that_a_command_prints_is_still_there(yard):
+    assert promised("output") - await surface.outputs(yard) == set()
 
 
 @pytest.fixture
