@@ -2,10 +2,11 @@
 
 Commit 67c373a wrote `store-3.db`, and `store-3.json` has what its API showed of that store. It was
 killed in the middle of the last job, with some lines done, some running and some pending.
+Commit baa8a61 wrote `store-6.db` and `store-6.json` in the same way.
+Before that it had served `b` and then `a` six times, with a pause between the two.
 """
 
 import json
-import os
 import shutil
 import sqlite3
 import sys
@@ -15,35 +16,47 @@ from pathlib import Path
 
 import pytest
 
+from tests.promises.setting import MODEL_A, RELEASED, lay_out
 from tests.support.jobs import ended, ids, results, strict_client
+from tests.support.yard import budget, swapyard
 
-RELEASED = Path(__file__).with_name("released")
 PROMPTS = "cache/swapyard/prompts/127.0.0.1-0/ca978112ca1bbdca/9602109d4ba28989/0"
 SETTINGS = {
-    "models": {
-        "a": {
-            "cmd": "./engine -m a.gguf --slot-save-path ${CACHE_DIR} --port ${PORT}",
-            "promptCache": True,
-        }
-    },
+    "models": {"a": MODEL_A},
     "store": {"path": "store.db"},
     "apiKeys": ["admin", {"key": "owner", "name": "editor"}, {"key": "other"}],
+}
+SETTINGS_6 = SETTINGS | {
+    "models": {"a": MODEL_A, "b": {"cmd": "./engine --name b --port ${PORT}"}},
+    "routing": {"scheduler": {"use": "adaptive"}},
 }
 
 
 @pytest.fixture
 def home(yard, monkeypatch):
-    """What is stored of a model goes by its command and its files' sizes and times."""
     if sys.platform == "win32":
-        pytest.skip("that release did not run on Windows")
-    monkeypatch.chdir(yard.folder)
-    monkeypatch.setenv("ENGINE", yard.command("a", port="0"))
-    Path("engine").write_text('#!/bin/sh\neval exec "$ENGINE" \'"$@"\'\n')
-    Path("a.gguf").write_bytes(b"GGUF\x03" + bytes(19))
-    for name in ("engine", "a.gguf"):
-        os.chmod(name, 0o755)
-        os.utime(name, (10**9, 10**9))
+        pytest.skip("those stores go by an engine that is a POSIX script")
+    lay_out(yard.folder, yard.command("a", port="0"), monkeypatch)
     yard.write(**SETTINGS)
+
+
+@pytest.fixture
+def quiet_store(yard, home):
+    """This is the store of schema 6, less the job that would load a model."""
+    shutil.copy(RELEASED / "store-6.db", "store.db")
+    query("DELETE FROM swapyard_jobs WHERE status = 'in_progress'")
+    query("UPDATE swapyard_learnt SET saved_at = ?", time.time())  # Or it would be forgotten.
+    yard.write(**SETTINGS_6)
+
+
+def query(statement, *values):
+    with closing(sqlite3.connect("store.db")) as db, db:
+        return db.execute(statement, values).fetchall()
+
+
+async def launch_as(yard, key):
+    await yard.launch()
+    yard.http.headers["x-api-key"] = key
 
 
 def holds(found, wanted):
@@ -55,16 +68,17 @@ def holds(found, wanted):
     return found == wanted
 
 
-async def test_a_released_store_opens_whole_and_its_job_goes_on(yard, home):
-    shutil.copy(RELEASED / "store-3.db", "store.db")
-    shown = json.loads((RELEASED / "store-3.json").read_text())
+@pytest.mark.parametrize(("schema", "settings"), [(3, SETTINGS), (6, SETTINGS_6)], ids=["3", "6"])
+async def test_a_released_store_opens_whole_and_its_job_goes_on(yard, home, schema, settings):
+    yard.write(**settings)
+    shutil.copy(RELEASED / f"store-{schema}.db", "store.db")
+    shown = json.loads((RELEASED / f"store-{schema}.json").read_text())
     with closing(sqlite3.connect("store.db")) as db, db:  # Or it would have expired by now.
         db.execute(
             "UPDATE swapyard_jobs SET expires_at = ? WHERE status = 'in_progress'",
             [int(time.time()) + 3600],
         )
-    await yard.launch()
-    yard.http.headers["x-api-key"] = "admin"
+    await launch_as(yard, "admin")
     for path, wanted in shown["answers"].items():
         response = await yard.http.get(path)
         assert holds(response.text if path.endswith("content") else response.json(), wanted), path
@@ -86,6 +100,54 @@ async def test_what_a_release_measured_of_a_model_is_still_known(yard, home):
     await yard.launch()
     state = (await yard.http.get("/api/state", headers={"x-api-key": "admin"})).json()
     assert state["models"][0]["load_time"] == load_time > 0
+
+
+async def test_released_load_times_and_memory_are_still_known(yard, quiet_store):
+    measured = query("SELECT id, load_time, memory FROM swapyard_models ORDER BY id")
+    await launch_as(yard, "admin")
+    shown = (await yard.http.get("/api/state")).json()["models"]
+    assert [(m["id"], m["load_time"]) for m in shown] == [row[:2] for row in measured]
+
+    yard.write(**SETTINGS_6 | {"routing": budget(ram="1GB")})
+    planned = json.loads(swapyard("plan", yard.config_file, "--json").stdout)["models"]
+    for model, _, memory in measured:
+        assert planned[model]["source"] == "measured"
+        assert planned[model]["memory"] == json.loads(memory)
+
+
+async def test_what_an_engine_told_a_release_is_still_known(yard, quiet_store):
+    await launch_as(yard, "admin")
+    model = (await yard.http.get("/v1/models/a")).json()
+    assert model["context_length"] == 1234
+    assert model["capabilities"] == {"vision": True, "function_calling": True}
+    assert yard.starts() == []
+
+
+async def test_a_named_key_with_a_new_secret_keeps_its_released_jobs(yard, quiet_store):
+    yard.write(**SETTINGS_6 | {"apiKeys": [{"key": "renewed", "name": "editor"}]})
+    jobs = query("SELECT id FROM swapyard_jobs ORDER BY seq DESC")
+    await launch_as(yard, "renewed")
+    listed = (await yard.http.get("/v1/batches")).json()["data"]
+    assert [(job["id"],) for job in listed] == jobs != []
+
+
+async def test_the_model_that_a_release_saw_come_next_is_loaded_ahead(yard, quiet_store):
+    await launch_as(yard, "admin")
+    await yard.echo("b")
+    await yard.reaches({"a": "ready"})
+    assert await yard.metric("guesses_total", model="a") == 1
+
+
+async def test_all_that_a_release_learnt_is_saved_again(yard, quiet_store):
+    before = query("SELECT saved_at, data FROM swapyard_learnt ORDER BY model")
+    await yard.launch()
+    yard.interrupt()
+    assert await yard.exit_code() == 0
+    after = query("SELECT saved_at, data FROM swapyard_learnt ORDER BY model")
+    assert len(before) == 2
+    for (then, old), (now, new) in zip(before, after, strict=True):
+        assert now > then
+        assert holds(json.loads(new) | {"age": None}, json.loads(old) | {"age": None})
 
 
 async def test_a_released_prompt_cache_is_found_and_restored(yard, home):
