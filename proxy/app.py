@@ -8,6 +8,7 @@ from dataclasses import replace
 
 from aiohttp import web
 
+from proxy import disk
 from proxy.api.ollama import routes as ollama
 from proxy.api.routes import ROUTES
 from proxy.batches.manager import JobManager
@@ -166,7 +167,7 @@ class App:
         await self._notebook.save()
         await self._activity.save()
         await self.store.close()
-        await asyncio.to_thread(self._batches.workers.leave)
+        await disk.run(self._batches.workers.leave)
         self.logs.close()
 
     def _configure(self, config: Config) -> None:

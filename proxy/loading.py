@@ -12,7 +12,7 @@ from proxy.config.resolved import Budget, SwapperPlan
 from proxy.memory.asking import Asker, Freshness
 from proxy.memory.budget import check_budget, size_budget
 from proxy.weights.checks import warn_of_missing_paths
-from proxy.weights.fingerprint import fingerprint
+from proxy.weights.fingerprint import fingerprints
 from proxy.weights.stores.entries import NO_ENGINE, llama_command
 from proxy.weights.stores.search import BRIEFLY, search
 
@@ -28,6 +28,7 @@ def load_text(
     *,
     with_advice: bool = False,
     freshness: Freshness = Freshness.REMEMBERED,
+    earlier: Config | None = None,
 ) -> Config:
     config, report = with_found_models(texts, environ)
     plan = config.swapper_plan
@@ -39,7 +40,7 @@ def load_text(
         warn_of_missing_paths(config.settings, config.models, report)
         warn_if_it_seems_needed(config.settings, report)
     report.raise_errors()
-    return _completed(config, plan, report)
+    return _completed(config, plan, report, earlier)
 
 
 def load_for_a_plan(source: Source, asker: Asker) -> Config:
@@ -74,10 +75,12 @@ def with_found_models(
     return config, report
 
 
-def _completed(config: Config, plan: SwapperPlan, report: Report) -> Config:
+def _completed(
+    config: Config, plan: SwapperPlan, report: Report, earlier: Config | None = None
+) -> Config:
     return replace(
         config,
         swapper_plan=plan,
-        fingerprints={model.id: fingerprint(model) for model in config.models.values()},
+        fingerprints=fingerprints(config, earlier),
         warnings=tuple(sorted(report.problems)),
     )

@@ -4,10 +4,15 @@ import asyncio
 import logging
 from collections.abc import Callable, Mapping
 from contextlib import suppress
+from functools import partial
+from typing import TypeVar
 
+from proxy import disk
 from proxy.clock import monotonic
 from proxy.config import Config, ConfigError, Source
 from proxy.config.findings import Findings
+from proxy.config.problems import fatal
+from proxy.config.tree import Place
 from proxy.loading import load_text
 from proxy.weights.stores.search import search
 
@@ -16,6 +21,8 @@ log = logging.getLogger("swapyard")
 WATCH_INTERVAL = 0.5
 _LOOK_EVERY, _LATEST_LOOK, _SHARE_OF_THE_TIME = 1.0, 15.0, 0.05
 _MOST_LINES = 20
+_LONGEST_READ = 120.0
+_T = TypeVar("_T")
 
 
 class Reloader:
@@ -32,7 +39,7 @@ class Reloader:
         async with self._one_at_a_time:
             try:
                 self._last_tried = None
-                self._last_tried = texts = await asyncio.to_thread(self._source.read)
+                self._last_tried = texts = await self._in_time("text", self._source.read)
                 config = await self._take(texts)
             except ConfigError as error:
                 log.error("the config was not reloaded, and the old one stays:\n%s", error)
@@ -65,28 +72,38 @@ class Reloader:
             took = monotonic() - began
 
     async def look_for_models(self) -> None:
+        """It looks without the lock, so that a reload can drop a folder whose disk has hung."""
+        config = self._config
+        if not config.settings.discover.is_on:
+            return
+        findings = await disk.run(search, config.settings, config.own_names)
         async with self._one_at_a_time:
-            config = self._config
-            if not config.settings.discover.is_on:
-                return
-            findings = await asyncio.to_thread(search, config.settings, config.own_names)
-            if findings not in (config.findings, self._refused):
+            if findings not in (self._config.findings, self._refused):
                 try:
-                    await self._take(config.texts)
+                    await self._take(self._config.texts)
                 except ConfigError as error:
                     self._refused = findings
                     log.error("the model files have changed, but the old ones stay:\n%s", error)
 
     async def _take(self, texts: Mapping[str, str]) -> Config:
-        config = await asyncio.to_thread(load_text, texts)
+        load = partial(load_text, texts, earlier=self._config)
+        config = await self._in_time(repr(texts), load)
         self._apply(config)
         tell_of(config.findings, self._config.findings)
         self._config = config
         return config
 
+    async def _in_time(self, what: str, work: Callable[[], _T]) -> _T:
+        """Or a disk that hangs would keep out even the reload that drops its folder."""
+        try:
+            return await disk.shared((self, what), work, _LONGEST_READ)
+        except TimeoutError:
+            message = f"it or a folder that it names cannot be read in {_LONGEST_READ:g}s"
+            raise fatal(Place(str(self._source)), message) from None
+
     async def _read(self) -> dict[str, str] | None:
         try:
-            return await asyncio.to_thread(self._source.read)
+            return await disk.run(self._source.read)
         except ConfigError:
             return None
 

@@ -51,7 +51,8 @@ class SimulatedEffects:
         return self._slots.get(model, math.inf)
 
     def resident(self) -> Running:
-        return {model: self._record(model) for model in self._lifecycle.phases}
+        awake = (m for m in self._lifecycle.phases if self.state(m) is not ModelState.SLEEPING)
+        return {model: self._record(model) for model in awake}
 
     def start_swap(self, model: str, evict: Collection[str]) -> None:
         for victim in evict:
@@ -95,13 +96,10 @@ class SimulatedEffects:
         self.time = end
 
     def _record(self, model: str) -> Resident:
-        return Resident(self._idle_for(model), busy=self._is_busy(model))
+        return Resident(self._idle_for(model), busy=self.scheduler.board.is_in_demand(model))
 
     def _idle_for(self, model: str) -> float:
         return self.time - self._last_used.get(model, self.time)
-
-    def _is_busy(self, model: str) -> bool:
-        return self.in_flight[model] > 0 or model in self._lifecycle.swaps
 
 
 class Simulation(SimulatedEffects):
@@ -186,7 +184,7 @@ class Simulation(SimulatedEffects):
 
     def _watch_ttl(self, model: str) -> None:
         def expire(last_used: float) -> None:
-            is_idle = self.state(model) is ModelState.READY and not self._is_busy(model)
+            is_idle = self.state(model) is ModelState.READY and not self.scheduler.board.busy(model)
             if is_idle and self._last_used[model] == last_used:
                 self.scheduler.on_unload(model, "ttl", drain=False)
 
@@ -194,10 +192,13 @@ class Simulation(SimulatedEffects):
             self.at(self.time + ttl, partial(expire, self._last_used[model]))
 
     def _record(self, model: str) -> Resident:
+        board = self.scheduler.board
         if self.worth:
             load_time, demand = 1.0, self.worth(model)
         else:
             load_time = self._load_times[model]
-            demand = self.scheduler.board.learnt.demand[model].rate(self.time)
+            demand = board.demand_for(model, self.time)
         place = self._places.get(model, {})
-        return Resident(self._idle_for(model), load_time, place, self._is_busy(model), 0, demand)
+        return Resident(
+            self._idle_for(model), load_time, place, board.is_in_demand(model), 0, demand
+        )

@@ -9,9 +9,10 @@ import math
 from collections.abc import Collection
 
 from schedulers.board import Board
-from schedulers.contract import Decision, Effects, HandlerReq, Settings
-from schedulers.fifo import Claim, FifoScheduler
-from schedulers.guessing import WRONG_GUESS, Guesser
+from schedulers.claims import Claim
+from schedulers.contract import BACKGROUND, Effects, HandlerReq, Refusal, Settings
+from schedulers.fifo import FifoScheduler
+from schedulers.guessing import Guesser
 from swappers import Running, Swapper
 
 ROUND_TRIPS_PER_TURN = 4
@@ -50,32 +51,37 @@ class AdaptiveScheduler(FifoScheduler):
 
     # Learning
 
-    def on_request(self, req: HandlerReq) -> Decision:
-        habits = self._habits[req.model]
-        habits.end_gap(req.arrival)
-        habits.priority = req.priority
+    def _learn_from(self, req: HandlerReq) -> None:
+        if req.priority > BACKGROUND:
+            habits = self._habits[req.model]
+            habits.end_gap(req.arrival)
+            habits.priority = req.priority
         self._guesser.saw_request(req)
-        return super().on_request(req)
 
     def on_serve_done(self, req: HandlerReq) -> None:
-        habits, now = self._habits[req.model], self.effects.now()
-        habits.busy_since = min(habits.busy_since, req.granted)
-        if self.board.in_flight[req.model] == 1:
-            habits.end_spell(now)
-            if not self.board.depth(req.model):
-                habits.idle_since = now
-        # A request that comes only after this answer may have been waiting for it, as with one
-        # client that uses two models in turn. No lingering would ever catch that.
-        for displaced in self._displaced_by.pop(req.model, ()):
-            self._habits[displaced].end_gap()
+        if req.priority > BACKGROUND:
+            self._learn_from_its_answer(req)
         super().on_serve_done(req)
         if not self.board.in_flight[req.model]:
             self._guesser.saw_last_answer(req)
 
+    def _learn_from_its_answer(self, req: HandlerReq) -> None:
+        board, model = self.board, req.model
+        habits, now = self._habits[model], self.effects.now()
+        habits.busy_since = min(habits.busy_since, req.granted)
+        if board.in_flight[model] - board.background_in_flight[model] == 1:
+            habits.end_spell(now)
+            if not board.has_live_waiter(model):
+                habits.idle_since = now
+        # A request that comes only after this answer may have been waiting for it, as with one
+        # client that uses two models in turn. No lingering would ever catch that.
+        for displaced in self._displaced_by.pop(model, ()):
+            self._habits[displaced].end_gap()
+
     def on_swap_done(self, model: str, failure: str | None = None) -> None:
         if failure is None and model not in self.board.ready_since:
             self._habits[model].saw_swap(self.effects.now() - self.board.loading[model].began)
-        was_a_guess = model == self._guesser.unwanted_load
+        was_a_guess = self.board.is_guess(model)
         super().on_swap_done(model, failure)
         if failure and was_a_guess:  # The next real request gets a try of its own.
             self.board.backoff.pop(model, None)
@@ -93,24 +99,14 @@ class AdaptiveScheduler(FifoScheduler):
 
     # Guessing
 
-    def dispatch(self) -> None:
-        """A guess gives way to any other load, if only because they would share the disk."""
-        if guess := self._guesser.unwanted_load:
-            running, evicts = self.staying(), self.swapper.eviction_for
-            if any(m not in running or evicts(m, running) for m in self.board.queued.models):
-                self._stop(guess, WRONG_GUESS)
-        super().dispatch()
-
-    def on_unload(self, model: str, reason: str, *, drain: bool) -> None:
-        if reason == "unload":
-            self._guesser.stand_back()
-        if model == self._guesser.unwanted_load:
-            drain = False
-        super().on_unload(model, reason, drain=drain)
+    def on_checked(self, model: str, refusal: Refusal | None = None) -> None:
+        super().on_checked(model, refusal)
+        if refusal:
+            self.board.learnt.dismissed.add(model)
+        else:
+            self._guesser.consider(just_checked=model)
 
     def on_stopped(self, model: str) -> None:
-        if self.board.guess and self.board.guess.model == model:
-            self.board.guess = None
         super().on_stopped(model)
         self._guesser.consider()
 

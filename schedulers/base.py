@@ -4,8 +4,8 @@ The event loop is the run loop. Every method is a plain `def` that never awaits,
 clock, so the same class runs in the proxy, under a fake in tests, and in the simulator.
 
 Each event updates the board and then calls `dispatch`, the one place where a scheduler decides
-who goes next. There is one queue: a request that waits for a load keeps its place in it, and obeys
-the same priority, time-out and caps as any other.
+who goes next. There is one queue: a request that waits for a check, a load or an engine's room
+keeps its place in it, and obeys the same priority, time-out and caps as any other.
 """
 
 import math
@@ -13,7 +13,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Iterable
 
 from schedulers.board import Board, GivenUp
-from schedulers.caps import RETRY_SOON, over_a_cap
+from schedulers.caps import RETRY_SOON, is_queue_too_long, over_a_cap
 from schedulers.contract import (
     BACKGROUND,
     Decision,
@@ -26,6 +26,7 @@ from schedulers.contract import (
 )
 from schedulers.lifecycle import Event, Swap
 from schedulers.queue import rank
+from schedulers.unwanted import ABANDONED, WRONG_GUESS
 from swappers import Running, Swapper
 
 _SERVE = Decision.SERVE  # In Python 3.11, looking a member up is slow.
@@ -61,7 +62,10 @@ class Scheduler(ABC):
         board.admit(req)
         if req.priority > BACKGROUND:
             board.learnt.demand[model].note(req.arrival)
+        self._learn_from(req)
         has_room = board.in_flight[model] < self._settled.get(model, 0)
+        if has_room and model in board.rooms:
+            has_room = board.has_room_for(req)
         if has_room and (not board.queue.size or self._may_overtake(req)):
             self._grant(req, req.arrival)
             return _SERVE
@@ -69,13 +73,15 @@ class Scheduler(ABC):
         was_loading = model in board.loading
         board.queue.add(req)
         req.position = board.waiting
-        if not 0 < self.settings.max_queue < board.waiting:
+        if not is_queue_too_long(board, self.settings, self.effects):
             self._advance()
         elif self._is_one_too_many(req):
             return Decision.REJECT
-        if req in board.joined:
+        if req not in board.queue:
+            return Decision.SERVE
+        if model in board.loading:
             return Decision.JOIN if was_loading else Decision.SWAP
-        return Decision.QUEUE if req in board.queue else Decision.SERVE
+        return Decision.QUEUE
 
     def on_cancel(self, req: HandlerReq) -> None:
         """The caller left before it was answered."""
@@ -87,12 +93,26 @@ class Scheduler(ABC):
     def on_serve_done(self, req: HandlerReq) -> None:
         board = self.board
         board.in_flight[req.model] -= 1
+        if req.priority <= BACKGROUND:
+            board.background_in_flight[req.model] -= 1
         board.release(req)
         if (board.queue.size or board.draining) and not self._is_just_busy(req.model):
             self._advance()
 
+    def on_checked(self, model: str, refusal: Refusal | None = None) -> None:
+        """The check that `board.checks` started has ended. With `refusal`, it cannot start."""
+        board = self.board
+        if board.checks.under_way.pop(model, None) is None:
+            return  # A reload has made it void.
+        if refusal:
+            self._refuse(board.queue.take(model), refusal)
+        else:
+            board.checks.passed.add(model)
+        self._residents_changed()
+
     def on_swap_done(self, model: str, failure: str | None = None) -> None:
         board, now = self.board, self.effects.now()
+        board.called_off.forget(model)
         if failure is None:
             for waiting in list(board.queue.models):
                 self._weed(waiting)
@@ -111,9 +131,13 @@ class Scheduler(ABC):
         """Stop a model: now, or with `drain` once those that it runs or has waiting are done."""
         if not self.board.closed:
             self.board.learnt.dismissed.add(model)
+        if reason == "unload":
+            self.board.last_unload = self.effects.now()
         if self.effects.state(model) is ModelState.STOPPED:
             return
-        if drain:
+        if self.board.is_unwanted(model) and not self.board.depth(model):
+            self._stop(model, reason)
+        elif drain:
             self.board.owed_until[model] = self.effects.now()
             self._drain(model, reason)
         else:
@@ -129,6 +153,8 @@ class Scheduler(ABC):
         for swap in self.board.loading.values():
             swap.awaited.discard(model)
         self.board.ready_since.pop(model, None)
+        if self.board.is_guess(model):
+            self.board.guess = None
         self._residents_changed()
 
     def on_crash_loop(self, model: str, failures: int, cause: str) -> None:
@@ -141,8 +167,11 @@ class Scheduler(ABC):
         `outdated` models run a command that is no longer wanted. `changed` ones have new settings.
         """
         board = self.board
+        board.guess = None
+        board.checks.passed.clear()
         for model in changed:
             board.backoff.pop(model, None)
+            board.checks.under_way.pop(model, None)
         for model, reason in list(board.draining.items()):
             if reason == "reload":
                 board.lifecycle.apply(model, Event.RESUME)
@@ -183,29 +212,27 @@ class Scheduler(ABC):
     def reason_for(self, req: HandlerReq) -> str:
         if req.model in self.board.loading:
             return f"{req.model} is loading"
+        if req.model in self.board.checks.under_way:
+            return f"the files of {req.model} are being read"
         return self.reasons.get(req.model, "waiting for its turn")
 
+    def victims_of(self, model: str, running: Running) -> Collection[str]:
+        """The models in `running` that stand in the way of those who wait for `model`."""
+        return self.swapper.eviction_for(model, running)
+
     def has_free_slot(self, model: str) -> bool:
-        return (
-            self.effects.state(model) is ModelState.READY
-            and model not in self.board.loading
-            and self.board.in_flight[model] < self.effects.capacity(model)
-        )
+        """Whether the first request in its line, or any if there is none, could begin now."""
+        board = self.board
+        if model in board.queue.models:
+            return self._next_to_serve(model) is board.queue.head(model)
+        return self._takes_requests(model) and board.in_flight[model] < self.effects.capacity(model)
 
     def validate(self) -> None:
         """Raise `AssertionError` if the board contradicts itself or the world."""
-        board, state = self.board, self.effects.state
-        waiters = list(board.queue)
-        assert len(set(waiters)) == board.waiting, "a request waits twice"
-        assert min(board.in_flight.values(), default=0) >= 0, "more completions than grants"
-        assert board.open_requests == board.waiting + board.in_flight.total(), "a count leaks"
-        capped = sum(board.per_client.values())
-        assert capped <= board.open_requests + board.reservations, "a client's count leaks"
-        assert board.reservations or capped == sum(board.per_model.values()), "the caps disagree"
-        assert not (board.closed and waiters), "a request waits after shutdown"
-        board.lifecycle.validate()
-        for model in board.loading:
-            assert state(model) is not ModelState.STOPPED, f"{model} is not really loading"
+        self.board.validate()
+        for model in self.board.loading:
+            is_stopped = self.effects.state(model) is ModelState.STOPPED
+            assert not is_stopped, f"{model} is not really loading"
 
     # Moves, for `dispatch`
 
@@ -217,12 +244,17 @@ class Scheduler(ABC):
 
     def swap(self, model: str, evict: Collection[str], running: Running) -> None:
         """Start a swap, which every request queued for `model` joins. `evict` must be idle."""
+        board = self.board
         self._settled.clear()
-        self.board.learnt.dismissed.discard(model)
-        self.board.given_up.pop(model, None)
-        self.board.owed_until.pop(model, None)
+        board.learnt.dismissed.discard(model)
+        board.checks.passed.discard(model)
+        board.victims.pop(model, None)
+        board.given_up.pop(model, None)
+        board.owed_until.pop(model, None)
         self._follow(model)
-        self.board.lifecycle.apply(model, Event.SWAP, swap=Swap(self.effects.now(), set(evict)))
+        is_cold = self.effects.state(model) is ModelState.STOPPED
+        swap = Swap(self.effects.now(), set(evict), is_cold)
+        board.lifecycle.apply(model, Event.SWAP, swap=swap)
         self.swapper.on_swap_start(model, running)
         self.effects.start_swap(model, evict)
 
@@ -242,13 +274,48 @@ class Scheduler(ABC):
         capped = (settings.max_per_client or settings.reject_above) and not req.exempt
         if capped and (over := over_a_cap(board, settings, req.client, (model,))):
             return over
+        if not req.may_swap and (refusal := self._refusal_without_a_swap(req)):
+            return refusal
         if req.explicit:
             board.backoff.pop(model, None)
         return board.backoff[model].refusal(self.effects.now()) if model in board.backoff else None
 
+    def _refusal_without_a_swap(self, req: HandlerReq) -> Refusal | None:
+        """Such a request may wait for an engine's room, as it would have in the engine itself."""
+        model = req.model
+        if not self._takes_requests(model) or model in self.board.draining:
+            message = f'"{model}" is not loaded, and this does not load it'
+            return Refusal(RefusalKind.NOT_LOADED, message)
+        is_kept_waiting = req not in self.board.queue and self._would_be_kept_waiting(req)
+        if is_kept_waiting or self.swapper.eviction_for(model, self.staying()):
+            message = f'"{model}" is busy or about to go, and this does not wait for it'
+            return Refusal(RefusalKind.BUSY, message, RETRY_SOON)
+        return None
+
+    def _would_be_kept_waiting(self, req: HandlerReq) -> bool:
+        """Whether anything but the engine's room keeps a new request from its loaded model."""
+        return self.board.in_flight[req.model] >= self.effects.capacity(req.model)
+
+    def _takes_requests(self, model: str) -> bool:
+        return self.effects.state(model) is ModelState.READY and model not in self.board.loading
+
+    def _next_to_serve(self, model: str) -> HandlerReq | None:
+        """The first in its line, if that has room. No smaller one passes it, or it could starve."""
+        board = self.board
+        if model not in board.queue.models or not self._takes_requests(model):
+            return None
+        if board.in_flight[model] >= self.effects.capacity(model):
+            return None
+        head = board.queue.head(model)
+        return head if board.has_room_for(head) else board.queue.first_slotless(model)
+
+    def _learn_from(self, req: HandlerReq) -> None:
+        """`req` has been admitted, and is about to be served or queued."""
+        return
+
     def _is_one_too_many(self, req: HandlerReq) -> bool:
         """A full queue is no reason to refuse a request that need not wait in it."""
-        if self.has_free_slot(req.model):
+        if self._next_to_serve(req.model):
             self._advance()
             if req not in self.board.queued:
                 return False
@@ -264,8 +331,7 @@ class Scheduler(ABC):
         line = (req for level in queue.levels(model) for req in level)
         if spared := next((req for req in line if not req.patient), None):
             spared.patient = True  # A preload may be ahead of it, and take the only slot.
-        while model in queue.models and self.has_free_slot(model):
-            req = queue.head(model)
+        while req := self._next_to_serve(model):
             if req.priority < least and self.board.in_flight[model]:
                 return
             self.serve(req)
@@ -290,8 +356,8 @@ class Scheduler(ABC):
     def _pay_debts(self) -> None:
         """A scheduler that has no gate leaves to this class all that a load or a drain owes."""
         for model in self.board.queued.models:
-            while self._owes(model) and self.has_free_slot(model):
-                self.serve(self.board.queue.head(model))
+            while self._owes(model) and (req := self._next_to_serve(model)):
+                self.serve(req)
 
     def _residents_changed(self) -> None:
         self._settled.clear()
@@ -301,12 +367,47 @@ class Scheduler(ABC):
         board = self.board
         for model in list(board.queue.models):
             self._weed(model)
+        self._start_checks()
+        self._call_off_unwanted_loads()
         self._pay_debts()
         self._stop_the_drained(unless=self._owes)
         self.reasons = {}
         if board.queued.models:
             self.dispatch()
+            self._call_off_unwanted_loads()  # A swap may have put one in somebody's way.
             self._stop_the_drained(unless=lambda _: False)  # A gate has closed on what it owed.
+
+    def _start_checks(self) -> None:
+        board = self.board
+        board.checks.passed.intersection_update(board.queue.models)
+        for model in board.queue.models:
+            if self.effects.state(model) is ModelState.STOPPED:
+                board.checks.require(model, self.effects.now())
+
+    def _call_off_unwanted_loads(self) -> None:
+        board = self.board
+        candidates = [*board.loading]
+        if board.guess and board.guess.model not in board.loading:
+            candidates.append(board.guess.model)
+        for model in candidates:
+            is_stopping = self.effects.state(model) is ModelState.STOPPING
+            if board.is_unwanted(model) and not is_stopping and self._is_in_the_way(model):
+                if board.is_guess(model):
+                    self._stop(model, WRONG_GUESS)
+                else:
+                    board.called_off.note(model, self.effects.now())
+                    self._stop(model, ABANDONED)
+
+    def _is_in_the_way(self, unwanted: str) -> bool:
+        """No client will come back for a guess, so it does not even share the disk with a load."""
+        board, running = self.board, self.staying()
+        is_a_loading_guess = board.is_guess(unwanted) and unwanted in board.loading
+        for model in filter(board.has_live_waiter, board.queued.models):
+            if unwanted in self.victims_of(model, running):
+                return True
+            if is_a_loading_guess and model not in running:
+                return True
+        return False
 
     def _stop_the_drained(self, unless: Callable[[str], bool]) -> None:
         for model, reason in list(self.board.draining.items()):
@@ -325,6 +426,17 @@ class Scheduler(ABC):
             else:
                 message = f'waited {timeout:g}s for "{model}" (queueTimeout)'
                 self._refuse([req], Refusal(RefusalKind.QUEUE_TIMEOUT, message, RETRY_SOON))
+        self._refuse_those_who_may_not_swap(model)
+
+    def _refuse_those_who_may_not_swap(self, model: str) -> None:
+        """They waited for room, and their model has gone meanwhile. None may head a line."""
+        queue = self.board.queue
+        while req := next((req for req in queue.fronts(model) if not req.may_swap), None):
+            is_owed = model in self.board.draining and self._owes(model)
+            if is_owed or not (refusal := self._refusal_without_a_swap(req)):
+                return
+            queue.remove(req)
+            self._refuse([req], refusal)
 
     def _stale(self, model: str) -> list[HandlerReq]:
         queue, timeout = self.board.queue, self.settings.queue_timeout
@@ -361,14 +473,16 @@ class Scheduler(ABC):
 
     def _grant(self, req: HandlerReq, now: float) -> None:
         req.granted = now
-        if self.effects.grant_serve(req):
-            self.board.in_flight[req.model] += 1
-        else:
+        if not self.effects.grant_serve(req):
             self.board.release(req)
+            return
+        self.board.in_flight[req.model] += 1
+        if req.priority <= BACKGROUND:
+            self.board.background_in_flight[req.model] += 1
 
     def _give_up(self, req: HandlerReq) -> None:
         self.board.queue.remove(req)
-        if req.model not in self.board.loading and req.priority > BACKGROUND:
+        if req.model not in self.board.loading and req.priority > BACKGROUND and req.may_swap:
             since = self.board.wanted_since(req.model, req.arrival, self.settings.max_hold)
             self.board.given_up[req.model] = GivenUp(since, self.effects.now())
 

@@ -1,14 +1,18 @@
 """Where every request and model stands. It outlives a scheduler, so a reload loses nothing."""
 
+import math
 from collections import Counter, defaultdict
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
 
 from schedulers.backoff import Backoff, next_backoff
-from schedulers.contract import HandlerReq
+from schedulers.checks import Checks
+from schedulers.contract import BACKGROUND, HandlerReq
 from schedulers.learnt import Learnt
 from schedulers.lifecycle import Lifecycle, Swap
 from schedulers.queue import Lines, Queue, QueueView
+from schedulers.room import Room
+from schedulers.unwanted import CalledOff
 
 
 @dataclass(frozen=True)
@@ -26,7 +30,7 @@ class Guess:
 @dataclass
 class Board:
     queued: Lines = field(default_factory=Queue)
-    """A view of `queue`: the requests whose model has no swap under way."""
+    """A view of `queue`: the requests whose model is neither loading nor being checked."""
     joined: Lines = field(default_factory=Queue)
     """A view of `queue`: all the others."""
     in_flight: Counter[str] = field(default_factory=Counter)
@@ -48,9 +52,18 @@ class Board:
     def __post_init__(self) -> None:
         self.queue = Queue([*self.queued, *self.joined])
         """Every request that waits, whatever for."""
-        self.queued = QueueView(self.queue, lambda model: model not in self.loading)
-        self.joined = QueueView(self.queue, lambda model: model in self.loading)
+        self.queued = QueueView(self.queue, lambda model: not self._is_on_its_way(model))
+        self.joined = QueueView(self.queue, self._is_on_its_way)
         self.lifecycle = Lifecycle(self.loading, self.draining)
+        self.checks = Checks()
+        self.rooms: dict[str, list[Room]] = {}
+        """One for each ready engine, of the models whose engines have told of their slots."""
+        self.victims: dict[str, Collection[str]] = {}
+        """What each waiting model's claim has chosen to evict."""
+        self.called_off = CalledOff()
+        self.background_in_flight: Counter[str] = Counter()
+        self.last_unload = -math.inf
+        """When an operator last asked for memory to be freed."""
         self.last_served: dict[str, float] = {}
         """When each model last took a request from the queue."""
         self.owed_until: dict[str, float] = {}
@@ -58,7 +71,7 @@ class Board:
         self.reservations = 0
         self.learnt = Learnt()
         self.guess: Guess | None = None
-        """The model that was loaded ahead, until it is asked for or stops."""
+        """The model that was loaded ahead, until it is asked for, it stops, or a reload comes."""
         self.guesses: Counter[str] = Counter()
         self.guess_hits: Counter[str] = Counter()
         self.seconds_saved: defaultdict[str, float] = defaultdict(float)
@@ -72,6 +85,35 @@ class Board:
 
     def busy(self, model: str) -> bool:
         return self.in_flight[model] > 0 or model in self.loading
+
+    def has_live_waiter(self, model: str) -> bool:
+        return model in self.queue.models and self.queue.head(model).priority > BACKGROUND
+
+    def is_in_demand(self, model: str) -> bool:
+        """Like `busy`, but for live requests alone. Swappers are told this."""
+        if self.in_flight[model] > self.background_in_flight[model]:
+            return True
+        return model in self.loading and not self.is_unwanted(model)
+
+    def demand_for(self, model: str, now: float) -> float:
+        """Its rate of requests, for swappers. A load that nobody waits for is the first to go."""
+        return 0.0 if self.is_unwanted(model) else self.learnt.demand[model].rate(now)
+
+    def is_guess(self, model: str) -> bool:
+        return self.guess is not None and self.guess.model == model
+
+    def is_unwanted(self, model: str) -> bool:
+        """Whether it was or is being loaded for nobody, and so gives way to any live request."""
+        if self.is_guess(model):
+            return True
+        swap = self.loading.get(model)
+        if swap is None or not swap.is_cold or self.has_live_waiter(model):
+            return False
+        return not self.called_off.is_spared(model, swap.began)
+
+    def has_room_for(self, req: HandlerReq) -> bool:
+        rooms = self.rooms.get(req.model)
+        return not rooms or any(room.fits(req) for room in rooms)
 
     def admit(self, req: HandlerReq) -> None:
         self.open_requests += 1
@@ -103,3 +145,21 @@ class Board:
     def back_off(self, model: str, now: float, cause: str, failures: int | None = None) -> None:
         """Without `failures`, for twice as long as last time."""
         self.backoff[model] = next_backoff(self.backoff.get(model), now, cause, failures)
+
+    def validate(self) -> None:
+        """Raise `AssertionError` if it contradicts itself."""
+        waiters = list(self.queue)
+        assert len(set(waiters)) == self.waiting, "a request waits twice"
+        assert min(self.in_flight.values(), default=0) >= 0, "more completions than grants"
+        assert self.background_in_flight <= self.in_flight, "the count of a job's lines leaks"
+        assert self.open_requests == self.waiting + self.in_flight.total(), "a count leaks"
+        capped = sum(self.per_client.values())
+        assert capped <= self.open_requests + self.reservations, "a client's count leaks"
+        assert self.reservations or capped == sum(self.per_model.values()), "the caps disagree"
+        assert not (self.closed and waiters), "a request waits after shutdown"
+        assert not self.checks.under_way.keys() & self.loading.keys(), "a load has not been checked"
+        assert not self.guess or self.guess.model in self.lifecycle.phases, "a guess has no model"
+        self.lifecycle.validate()
+
+    def _is_on_its_way(self, model: str) -> bool:
+        return model in self.loading or model in self.checks.under_way

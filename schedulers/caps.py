@@ -1,11 +1,23 @@
-"""The caps on a client's and a model's open requests."""
+"""The caps on the queue, and on a client's and a model's open requests."""
 
+import math
 from collections.abc import Collection
 
 from schedulers.board import Board
-from schedulers.contract import Refusal, RefusalKind, Settings
+from schedulers.contract import Effects, Refusal, RefusalKind, Settings
 
 RETRY_SOON = 1.0
+
+
+def is_queue_too_long(board: Board, settings: Settings, effects: Effects) -> bool:
+    waiting = board.waiting
+    if not 0 < settings.max_queue < waiting:
+        return False
+    if not settings.max_queue_counts_all:
+        for model in board.rooms.keys() - board.loading.keys():
+            if effects.capacity(model) == math.inf:
+                waiting -= board.depth(model)
+    return waiting > settings.max_queue
 
 
 def over_a_cap(

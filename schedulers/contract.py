@@ -3,7 +3,7 @@
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from enum import StrEnum
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from swappers import Running
 
@@ -37,6 +37,8 @@ class RefusalKind(StrEnum):
     BACKING_OFF = "backing_off"
     UNLOADED = "model_unloaded"
     SHUTTING_DOWN = "shutting_down"
+    NOT_LOADED = "model_not_loaded"
+    BUSY = "model_busy"
 
 
 @dataclass(frozen=True, slots=True)
@@ -44,6 +46,16 @@ class Refusal:
     kind: RefusalKind
     message: str
     retry_after: float | None = None
+    is_permanent: bool = False
+    """Asking again will not help, until someone changes the config or the machine."""
+
+
+class Size(NamedTuple):
+    """How much of an engine's context a request may fill, in tokens."""
+
+    prompt: float
+    answer: float | None
+    """None if the request sets no limit."""
 
 
 class Answer(Protocol):
@@ -69,6 +81,10 @@ class HandlerReq:
     """Its place in the queue, from 1, as of the last `Scheduler.waiting()`."""
     patient: bool = False
     """The queue's time-out passes it over, as it does a preload."""
+    size: Size | None = None
+    """None for a request that takes none of an engine's slots, such as one for its status."""
+    may_swap: bool = True
+    """If not, it is refused rather than have a model loaded or evicted for it."""
 
     @property
     def abandoned(self) -> bool:
@@ -91,6 +107,8 @@ class Settings:
     """Further keys from the config, for a scheduler of the user's own."""
     load_ahead: bool = False
     """Whether a scheduler that can may load a model which nobody has asked for yet."""
+    max_queue_counts_all: bool = True
+    """If not, `max_queue` leaves out the requests that wait only for a loaded engine's room."""
 
 
 class Effects(Protocol):

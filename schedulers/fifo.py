@@ -3,33 +3,24 @@
 Overtaking saves swaps, and the gate keeps it from starving anyone. A waiting model has a *claim*
 on each model that it needs evicted. A claimed model admits requests, new or long waiting, until its
 hold runs out, or not at all if the claim has the higher priority. Then the swap begins.
+docs/architecture.md teaches this with an example.
 """
 
+import logging
 import math
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import replace
 from itertools import product
 
 from schedulers.base import Scheduler
+from schedulers.checks import BRIEF
+from schedulers.claims import Claim, revised_victims, without
 from schedulers.contract import BACKGROUND, HandlerReq, ModelState
 from swappers import Resident, Running
 
+log = logging.getLogger("swapyard")
+
 _MOST_SWAPS_TOLD_APART = 4
-
-
-@dataclass(frozen=True, slots=True)
-class Claim:
-    """A model with queued requests that cannot be served without a swap."""
-
-    model: str
-    evict: Collection[str]
-    head: HandlerReq
-    since: float
-    """When its oldest request arrived."""
-
-    @property
-    def is_background(self) -> bool:
-        return self.head.priority <= BACKGROUND
 
 
 def _rivals(model: str, claims: list[Claim]) -> list[Claim]:
@@ -72,12 +63,19 @@ class FifoScheduler(Scheduler):
         turn_began = max(claim.since, self.board.ready_since.get(model, claim.since))
         return turn_began + self.hold(model, claim)
 
+    def victims_of(self, model: str, running: Running) -> Collection[str]:
+        evict, alternative = self._choose_victims(model, running)
+        return evict if alternative is None else alternative
+
     def _priority_against(self, model: str) -> float:
         rivals = _rivals(model, self._sort_out(self.staying())[1])
         return max((claim.head.priority for claim in rivals), default=BACKGROUND)
 
     def _advance(self) -> None:
         self._claims = None
+        for model in list(self.board.victims):
+            if not self.board.has_live_waiter(model):
+                del self.board.victims[model]
         super()._advance()
         if not self.board.queued.models:
             self._claims = []
@@ -90,6 +88,13 @@ class FifoScheduler(Scheduler):
         if not self._is_just_busy(req.model):
             return False
         return not self._turn_of(_rivals(req.model, self._claims or []), req)
+
+    def _would_be_kept_waiting(self, req: HandlerReq) -> bool:
+        claims = self._claims
+        if claims is None:
+            _, claims = self._sort_out(self.staying())
+        is_gated = self._turn_of(_rivals(req.model, claims), req) is not None
+        return is_gated or super()._would_be_kept_waiting(req)
 
     def _turn_of(self, rivals: list[Claim], req: HandlerReq) -> Claim | None:
         """The first for which the gate has closed on `req`."""
@@ -106,10 +111,15 @@ class FifoScheduler(Scheduler):
     def _sort_out(self, running: Running) -> tuple[list[str], list[Claim]]:
         """Split the waiting models into those that could serve as they are, and claims."""
         board = self.board
+        models = [*board.queued.models, *self._briefly_checked()]
         loaded, claims = [], []
-        for head in sorted(map(board.queue.head, board.queued.models), key=self.order):
+        for head in sorted(map(board.queue.head, models), key=self.order):
             model = head.model
-            evict = self.swapper.eviction_for(model, running)
+            evict, alternative = self._choose_victims(model, running)
+            if not evict:
+                board.victims.pop(model, None)
+            elif board.has_live_waiter(model) and model not in board.checks.under_way:
+                board.victims[model] = evict
             is_open = model not in board.draining or self._owes(model)
             if is_open and not evict and self.effects.state(model) is ModelState.READY:
                 self.settle(model)
@@ -118,37 +128,84 @@ class FifoScheduler(Scheduler):
                 live = [req for req in board.queue.fronts(model) if req.priority > BACKGROUND]
                 since = min(req.arrival for req in live or [head])
                 since = board.wanted_since(model, since, self.settings.max_hold)
-                claims.append(Claim(model, evict, head, since))
+                claims.append(Claim(model, evict, head, since, alternative))
         return loaded, claims
 
+    def _briefly_checked(self) -> list[str]:
+        """A check takes a moment, which must not cost a model its place in the order."""
+        checks, now = self.board.checks, self.effects.now()
+        models = []
+        for model, began in checks.under_way.items():
+            if checks.is_brief(model, now) and model in self.board.queue.models:
+                self.effects.set_timer(began + BRIEF)
+                models.append(model)
+        return models
+
+    def _choose_victims(
+        self, model: str, running: Running
+    ) -> tuple[Collection[str], Collection[str] | None]:
+        """The victims that its claim keeps, and any others that need not drain first."""
+        board = self.board
+        preferred = self.swapper.eviction_for(model, running)
+        kept = board.victims.get(model)
+        if not (kept and preferred) or set(kept) == set(preferred):
+            return preferred, None
+        kept = revised_victims(self.swapper, model, kept, running)
+        must_drain = any(board.busy(other) and not board.is_unwanted(other) for other in preferred)
+        return kept, None if must_drain else preferred
+
     def _admit(self, model: str, claims: list[Claim]) -> bool:
-        """Serve a loaded model's line for as long as its gate and its slots allow."""
+        """Serve a loaded model's line for as long as its gate and its room allow."""
         rivals = _rivals(model, claims)
         queue, served = self.board.queue, False
         while model in queue.models and (model not in self.board.draining or self._owes(model)):
-            req = queue.head(model)
-            if claim := self._turn_of(rivals, req):
+            req = self._next_to_serve(model)
+            if claim := self._turn_of(rivals, req or queue.head(model)):
                 self.reasons[model] = f"it is {claim.model}'s turn"
                 return served
-            if not self.has_free_slot(model):
-                self.reasons[model] = f"{model} has no free slot"
+            if req is None:
+                self.reasons[model] = self._lack_of_room(model)
                 return served
             self.serve(req)
             served = True
         return served
 
+    def _lack_of_room(self, model: str) -> str:
+        rooms = self.board.rooms.get(model, ())
+        is_at_its_limit = self.board.in_flight[model] >= self.effects.capacity(model)
+        if not is_at_its_limit and any(room.has_free_slot for room in rooms):
+            return f"{model} has too little free context"
+        return f"{model} has no free slot"
+
     def _start_a_swap(self, claims: list[Claim], running: Running) -> bool:
         for index, claim in enumerate(claims):
-            obstacle = self._obstacle(claim) or self._expected_back(claim, running)
-            obstacle = obstacle or self._right_of_way(claim, claims[:index], running)
-            if not obstacle:
-                self.swap(claim.model, claim.evict, running)
-                return True
-            self.reasons[claim.model] = obstacle
+            earlier = claims[:index]
+            if claim.alternative is not None:
+                instead = replace(claim, evict=claim.alternative)
+                if not self._why_not_yet(instead, earlier, running):
+                    self.swap(instead.model, instead.evict, running)
+                    return True
+            if reason := self._why_not_yet(claim, earlier, running):
+                self.reasons[claim.model] = reason
+                continue
+            preferred = self.swapper.eviction_for(claim.model, running)
+            self.swap(claim.model, claim.evict, running)
+            if set(preferred) != set(claim.evict):  # The swapper has logged its own choice.
+                log.info("evicting %s instead, as chosen at first", ", ".join(claim.evict))
+            return True
         return False
+
+    def _why_not_yet(self, claim: Claim, earlier: list[Claim], running: Running) -> str | None:
+        return (
+            self._obstacle(claim)
+            or self._expected_back(claim, running)
+            or self._right_of_way(claim, earlier, running)
+        )
 
     def _obstacle(self, claim: Claim) -> str | None:
         board = self.board
+        if claim.model in board.checks.under_way:
+            return f"{claim.model} is being checked"
         for model in (claim.model, *claim.evict):
             if model in board.loading:
                 return f"{model} is loading"
@@ -196,11 +253,15 @@ class FifoScheduler(Scheduler):
         """Without this, a relay of newcomers could keep some model in a waiter's way for ever."""
         if not earlier:
             return None
-        after = {model: record for model, record in running.items() if model not in claim.evict}
-        after[claim.model] = Resident(busy=True)
+        after = {**without(running, claim.evict), claim.model: Resident(busy=True)}
         for other in filter(lambda other: not other.is_background, earlier):
-            overdue = other.since + self.hold(claim.model, other) <= self.effects.now()
-            goes_first = overdue or other.head.priority > claim.head.priority
-            if goes_first and claim.model in self.swapper.eviction_for(other.model, after):
+            goes_first = (
+                other.since + self.hold(claim.model, other) <= self.effects.now()
+                or other.head.priority > claim.head.priority
+                or other.model in self.board.checks.under_way
+            )
+            # The newcomer may go first only if the other's victims would still be enough.
+            rest = without(after, set(other.evict) - {claim.model})
+            if goes_first and self.swapper.eviction_for(other.model, rest):
                 return f"it is {other.model}'s turn"
         return None

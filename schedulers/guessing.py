@@ -16,7 +16,6 @@ from schedulers.successions import Next, favourite
 
 log = logging.getLogger("swapyard")
 
-WRONG_GUESS = "wrong_guess"
 _GAIN_TO_RISK = 2.0
 _MOST_UNUSED, _TRY_AGAIN_EVERY = 3, 10
 _SWAPS_SAT_OUT = 2
@@ -25,6 +24,8 @@ _SWAPS_SAT_OUT = 2
 class _Pause(NamedTuple):
     after: str
     since: float
+    asked_at: float
+    """When the request arrived whose answer began this pause."""
 
 
 class Guesser:
@@ -48,9 +49,9 @@ class Guesser:
                 self._learnt.after[pause.after].note(found, is_a_repeat=req.model == pause.after)
 
     def saw_last_answer(self, req: HandlerReq) -> None:
-        """Of its model, for now."""
+        """`req` has ended, and its model has no other request running."""
         if not (self._is_a_bystander(req.model) or _is_nobodys_step(req) or self._board.waiting):
-            self._pause = _Pause(req.model, self._effects.now())
+            self._pause = _Pause(req.model, self._effects.now(), req.arrival)
             self._may_guess = self._scheduler.settings.load_ahead
         self.consider()
 
@@ -58,36 +59,29 @@ class Guesser:
         if evict:
             self._swaps.append(self._effects.now())
 
-    def stand_back(self) -> None:
-        """Until the next answer."""
-        self._may_guess = False
-
-    @property
-    def unwanted_load(self) -> str | None:
-        """A guess that is still loading, and that nobody has asked for."""
-        guess, board = self._board.guess, self._board
-        is_loading = guess and guess.model in board.loading and not board.depth(guess.model)
-        return guess.model if guess and is_loading else None
-
-    def consider(self) -> None:
+    def consider(self, just_checked: str | None = None) -> None:
         """At most one guess for each pause."""
         board, pause = self._board, self._pause
         if not (self._may_guess and pause) or board.open_requests or board.closed:
             return
+        if pause.asked_at <= board.last_unload:  # The memory stays free until somebody asks anew.
+            return
         successions, quiet = self._learnt.after[pause.after], self._effects.now() - pause.since
         if all(found.model == pause.after for found in successions.seen):
             return
-        if not self._try(successions.outlook(quiet), quiet):
+        if not self._try(successions.outlook(quiet), quiet, just_checked):
             turning_points = successions.turning_points(quiet)
             if later := next(
                 (t for t in turning_points if favourite(successions.outlook(t))), None
             ):
                 self._effects.set_timer(pause.since + later + 1e-3)
 
-    def _try(self, outlook: list[Next], quiet: float) -> bool:
+    def _try(self, outlook: list[Next], quiet: float, just_checked: str | None) -> bool:
         if not ((model := favourite(outlook)) and self._may_load(model)):
             return False
         running, now = self._scheduler.staying(), self._effects.now()
+        if model != just_checked and not self._board.checks.require(model, now):
+            return True  # The end of its check leads here again.
         evict, demand = self._scheduler.swapper.eviction_for(model, running), self._learnt.demand
         unheeded = filter(self._is_a_bystander, evict)  # The outlook does not know of these.
         if any(demand[other].rate(now) > demand[model].rate(now) for other in unheeded):

@@ -23,6 +23,7 @@ from enum import Enum, auto
 from typing import NamedTuple
 
 from schedulers.contract import ModelState
+from schedulers.unwanted import WRONG_GUESS
 
 
 class Phase(Enum):
@@ -127,7 +128,7 @@ TRANSITIONS: dict[Phase, dict[Event, Phase]] = {
 _TO_DRAIN = Phase.LOADING_TO_DRAIN, Phase.CLEARING_TO_DRAIN
 _SWAPPING = Phase.LOADING, Phase.CLEARING, *_TO_DRAIN
 _DRAINING = Phase.DRAINING, *_TO_DRAIN
-_MAY_COME_BACK = "swap", "ttl"
+_MAY_COME_BACK = "swap", "ttl", WRONG_GUESS
 
 
 @dataclass(frozen=True)
@@ -135,6 +136,8 @@ class Swap:
     began: float
     awaited: set[str]
     """The models that it evicted and that have not stopped yet."""
+    is_cold: bool = True
+    """Its model has no process yet. Calling off a wake would throw a sleeping engine away."""
 
 
 class Transition(NamedTuple):

@@ -55,6 +55,7 @@ class Lines(ABC):
 class Queue(Lines):
     def __init__(self, requests: Iterable[HandlerReq] = ()) -> None:
         self._lines: dict[str, _Line] = {}
+        self._slotless: dict[str, OrderedDict[HandlerReq, None]] = {}
         self.size = 0
         for req in requests:
             self.add(req)
@@ -70,22 +71,32 @@ class Queue(Lines):
         level[req] = None
         for other in reversed(later):
             level.move_to_end(other)
+        if req.size is None:
+            self._slotless.setdefault(req.model, OrderedDict())[req] = None
         self.size += 1
 
     def remove(self, req: HandlerReq) -> None:
         line = self._lines[req.model]
         del line[req.priority][req]
         self.size -= 1
+        if req.size is None:
+            del self._slotless[req.model][req]
         if not line[req.priority]:
             del line[req.priority]
         if not line:
             del self._lines[req.model]
+            self._slotless.pop(req.model, None)
 
     def take(self, model: str) -> list[HandlerReq]:
         """Remove a model's whole line."""
         taken = [req for level in self._lines.pop(model, {}).values() for req in level]
+        self._slotless.pop(model, None)
         self.size -= len(taken)
         return taken
+
+    def first_slotless(self, model: str) -> HandlerReq | None:
+        """The first that takes none of an engine's slots, and so need not wait for one."""
+        return next(iter(self._slotless.get(model, ())), None)
 
     def _line(self, model: str) -> _Line:
         return self._lines.get(model, {})

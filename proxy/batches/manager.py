@@ -1,11 +1,11 @@
 """Moves jobs through their states: everything but running their lines."""
 
-import asyncio
 import logging
 import time
 from functools import partial
 from sqlite3 import Row
 
+from proxy import disk
 from proxy.batches import formats
 from proxy.batches.service import BatchService
 from proxy.batches.validator import Validator
@@ -32,7 +32,7 @@ class JobManager:
             self._service.for_runner.set()
         self._service.has_jobs = bool(unfinished)
         for job in unfinished:
-            await asyncio.to_thread(self._service.workers.join)
+            await disk.shared(self._service.workers, self._service.workers.join)
             try:
                 if await self._advance(job):
                     self._service.for_manager.set()
@@ -104,4 +104,4 @@ class JobManager:
         return bool(dead)
 
     async def _is_alive(self, worker: str) -> bool:
-        return await asyncio.to_thread(self._service.workers.is_alive, worker)
+        return await disk.run(self._service.workers.is_alive, worker)

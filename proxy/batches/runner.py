@@ -7,6 +7,7 @@ from collections import defaultdict
 from contextlib import suppress
 from sqlite3 import Row
 
+from proxy import disk
 from proxy.batches import formats
 from proxy.batches.attempt import Attempt, Evidence
 from proxy.batches.service import BatchService
@@ -134,7 +135,7 @@ class LineRunner:
         }
         groups = await store.read(lines.pending_groups) if self._jobs else []
         if groups:
-            await asyncio.to_thread(self._service.workers.join)
+            await disk.shared(self._service.workers, self._service.workers.join)
         elif not self._jobs:
             self._evidence.clear()
         unservable = {

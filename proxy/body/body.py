@@ -71,7 +71,8 @@ class JsonBody(Body, gc=False):
         return await offload.run(json_text.edited, self.data, [*edits, naming])
 
     async def tokens(self) -> int:
-        return await offload.run(prompts.estimate_tokens, self.data)
+        size = await offload.run(prompts.size_of, self.data)
+        return int(size.prompt + (size.answer or 0))
 
     async def conversation(self) -> prompts.Conversation | None:
         return await offload.run(prompts.conversation_of, self.data)

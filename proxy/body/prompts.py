@@ -10,9 +10,11 @@ from typing import Any, NamedTuple
 import msgspec
 
 from proxy.body import json_text
+from schedulers.contract import Size
 
 _PREFIX = 1024
 _IMAGE_TOKENS = 2048
+_ENDLESS = 2**31
 _INLINE_MEDIA = re.compile(rb'"(?:data:[\w/.+-]+;base64,)?[A-Za-z0-9+/]{4096,}+=*"')
 
 
@@ -56,23 +58,29 @@ def conversation_of(body: bytes) -> Conversation | None:
     return Conversation(zlib.crc32(start), continues=len(start) == _PREFIX) if start else None
 
 
-def estimate_tokens(body: bytes) -> int:
-    """The prompt and the longest answer that it asks for, erring high.
+def size_of(body: bytes) -> Size:
+    """An estimate of its prompt, which errs high, and the longest answer that it asks for.
 
     Only lower-case words are trusted to share tokens. JSON's own punctuation stands in for the
     chat template.
     """
-    limits = []
+    answer = None
     with suppress(ValueError, RecursionError):
         fields = json_text.decode(body, _ANYTHING)
-        limits = [fields.get(name) for name in ANSWER_LIMITS]
+        answer = _longest_answer(fields) if isinstance(fields, dict) else None
         body = msgspec.json.encode(fields)  # Undoes \\u escapes.
-    answer = max([0, *(limit for limit in limits if isinstance(limit, int | float))])
     text, images = _INLINE_MEDIA.subn(b"", body)
     dense = text.translate(None, f"{string.ascii_lowercase} ".encode())
-    return int(
-        math.ceil((len(text) - len(dense)) / 3) + len(dense) + images * _IMAGE_TOKENS + answer
-    )
+    prompt = math.ceil((len(text) - len(dense)) / 3) + len(dense) + images * _IMAGE_TOKENS
+    return Size(prompt, answer)
+
+
+def _longest_answer(fields: dict[str, Any]) -> float | None:
+    limits = (fields.get(name) for name in ANSWER_LIMITS)
+    given = [limit for limit in limits if isinstance(limit, int | float) and limit >= 0]
+    if given:
+        return min(max(given), _ENDLESS)
+    return _ENDLESS if fields.get("ignore_eos") is True else None
 
 
 def with_system_prompt(body: bytes, prompt: str) -> bytes:

@@ -34,9 +34,9 @@ def read(spec: ModelSpec) -> Abilities:
 def _of_llama_cpp(command: EngineCommand, summary: Summary) -> Abilities:
     found = Abilities(context=_context(command, as_context(summary.context)))
     pooling = command.option("--pooling", env="LLAMA_ARG_POOLING")
-    if _is_on(command, "--rerank", "--reranking", env="RERANKING") or pooling == "rank":
+    if command.is_on("--rerank", "--reranking", env="RERANKING") or pooling == "rank":
         return found | Abilities(inputs=["text"], reranker=True)
-    if _is_on(command, "--embedding", "--embeddings", env="EMBEDDINGS") or summary.embeds:
+    if command.is_on("--embedding", "--embeddings", env="EMBEDDINGS") or summary.embeds:
         return found | Abilities(inputs=["text"], embeds=True)
     found |= Abilities(inputs=["text", *_senses(command)], outputs=["text"])
     if command.has("--no-jinja"):
@@ -56,7 +56,7 @@ def _context(command: EngineCommand, trained: int | None) -> int | None:
     if not asked:
         return trained
     slots = number(command.option("-np", "--parallel", env="LLAMA_ARG_N_PARALLEL")) or 1
-    if slots > 1 and not _is_on(command, "-kvu", "--kv-unified", env="KV_UNIFIED"):
+    if slots > 1 and not command.is_on("-kvu", "--kv-unified", env="KV_UNIFIED"):
         asked //= slots
     is_capped = trained and not command.has(*_STRETCHES_THE_CONTEXT)
     return as_context(int(min(asked, trained or 0) if is_capped else asked))
@@ -84,11 +84,6 @@ def _of_vllm(command: EngineCommand, folder: Path | None) -> Abilities:
         return found | Abilities(embeds=True)
     tools, thinks = command.has("--enable-auto-tool-choice"), command.has("--reasoning-parser")
     return found | Abilities(outputs=["text"], tools=tools, thinks=thinks)
-
-
-def _is_on(command: EngineCommand, *flags: str, env: str) -> bool:
-    told = command.env.get(f"LLAMA_ARG_{env}", "").lower()
-    return command.has(*flags) or told in ("1", "true", "on", "enabled")
 
 
 def _here(command: EngineCommand, name: str | None) -> Path | None:

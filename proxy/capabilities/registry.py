@@ -3,9 +3,11 @@
 import asyncio
 import hashlib
 from contextlib import suppress
+from functools import partial
 
 import msgspec
 
+from proxy import disk
 from proxy.capabilities import from_engine, from_files
 from proxy.capabilities.abilities import Abilities, as_written
 from proxy.clock import monotonic
@@ -28,6 +30,8 @@ class Capabilities:
         self.changes = 0
         self._store = store
         self._tasks = Tasks()
+        self._reads = Tasks()
+        """One for each model whose files are being read. `settle` does not wait for these."""
         self._reading: asyncio.Task[None] | None = None
         self._merged: dict[str, Abilities] = {}
         self._external: dict[str, tuple[Instance, float]] = {}
@@ -56,6 +60,7 @@ class Capabilities:
 
     async def close(self) -> None:
         await self._tasks.close()
+        await self._reads.close()
 
     def configure(self, config: Config) -> None:
         self._config, self._merged = config, {}
@@ -87,12 +92,19 @@ class Capabilities:
         return found | as_written(spec)
 
     async def _read_files(self, config: Config) -> None:
+        """A model whose disk is slow is left to go on by itself, so that the rest need not wait."""
+        await self._reads.close()
         for spec in config.models.values():
             mark, (known, _) = self._mark(spec), self._from_files.get(spec.id, ("", _UNKNOWN))
             if mark != known and not spec.settings.capabilities.disable_auto:
-                self._from_files[spec.id] = mark, await asyncio.to_thread(from_files.read, spec)
-                self._changed(spec.id)
-        await asyncio.to_thread(lambda: index().save())
+                reading = self._reads.spawn(self._read(spec, mark))
+                await asyncio.wait([reading], timeout=disk.PATIENCE)
+        await disk.shared("index", lambda: index().save())
+
+    async def _read(self, spec: ModelSpec, mark: str) -> None:
+        told = await disk.shared(("abilities", spec.key), partial(from_files.read, spec))
+        self._from_files[spec.id] = mark, told
+        self._changed(spec.id)
 
     async def _ask(self, instance: Instance, mark: str) -> None:
         model, name = instance.spec.id, instance.spec.settings.use_model_name

@@ -104,6 +104,11 @@ class EngineCommand:
     def has(self, *flags: str) -> bool:
         return any(plain_flag(word.partition("=")[0]) in flags for word in self.words)
 
+    def is_on(self, *flags: str, env: str) -> bool:
+        """For a switch of llama.cpp's, whose variable is `LLAMA_ARG_` and then `env`."""
+        told = self.env.get(f"LLAMA_ARG_{env}", "").lower()
+        return self.has(*flags) or told in ("1", "true", "on", "enabled")
+
     @property
     def gpu_layers(self) -> str:
         flags = "-ngl", "--gpu-layers", "--n-gpu-layers"

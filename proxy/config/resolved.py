@@ -57,6 +57,11 @@ class ModelSpec:
         where = settings.proxy, settings.instances, settings.placement
         return self.argv, self.env, self.is_external, *where
 
+    @cached_property
+    def key(self) -> str:
+        """The same for the same process of the same model, through any reload."""
+        return repr((self.id, self.process))
+
     @property
     def shares_its_port(self) -> bool:
         """Whether a server that is there already is taken for its own."""

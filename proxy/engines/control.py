@@ -1,14 +1,15 @@
 """swapyard's own calls to an engine."""
 
-import asyncio
 import json
 import re
+from functools import partial
 from pathlib import Path
 from typing import Any
 
+from proxy import disk
 from proxy.config import ModelSpec
 from proxy.hardware.reading import text_of
-from proxy.relay.messages import Outbound, RelayError
+from proxy.relay.messages import Outbound, RelayError, StillLoading
 from proxy.relay.upstream import Upstream
 
 _KEY_IN_A_SCRIPT = re.compile(r"""--api[-_]key[= ]+["']?([^\s"'$]+)""")
@@ -16,6 +17,10 @@ _KEY_IN_A_SCRIPT = re.compile(r"""--api[-_]key[= ]+["']?([^\s"'$]+)""")
 
 class ControlError(Exception):
     pass
+
+
+class NotYetLoaded(ControlError):
+    """The engine says that it is still loading."""
 
 
 class Control:
@@ -38,10 +43,12 @@ class Control:
             body if isinstance(body, bytes) else b"" if body is None else json.dumps(body).encode()
         )
         headers = [(b"Content-Type", b"application/json"), (b"User-Agent", b"swapyard")]
-        if key := await asyncio.to_thread(_key_of, self._spec):
+        if key := await _key_of(self._spec):
             headers.append((b"Authorization", f"Bearer {key}".encode(errors="replace")))
         try:
             answer = await self._upstream.fetch(Outbound(method, path, headers, data))
+        except StillLoading as error:
+            raise NotYetLoaded(f"{method} {path}: {error}") from None
         except RelayError as error:
             raise ControlError(f"{method} {path}: {error}") from None
         if not 200 <= answer.head.status < 300:
@@ -53,7 +60,7 @@ class Control:
             return None
 
 
-def _key_of(spec: ModelSpec) -> str:
+async def _key_of(spec: ModelSpec) -> str:
     """The engine's own API key, by any of the ways in which llama.cpp and vLLM take one."""
     command = spec.command
     keys = command.option("--api-key", env="LLAMA_API_KEY") or command.env.get("VLLM_API_KEY")
@@ -62,5 +69,6 @@ def _key_of(spec: ModelSpec) -> str:
     if not keys and (found := _KEY_IN_A_SCRIPT.search(" ".join(spec.argv))):
         keys = found[1]
     if file and not keys:
-        keys = ",".join(line for line in text_of(Path(file)).splitlines() if line[:1] not in "#")
+        text = await disk.shared(("key", file), partial(text_of, Path(file)))
+        keys = ",".join(line for line in text.splitlines() if line[:1] not in "#")
     return (keys or "").split(",")[0].strip()

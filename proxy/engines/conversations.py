@@ -3,6 +3,7 @@
 Any request may take or clear an idle slot. So before one goes to the engine, each other
 conversation that is in a slot is saved, and its own is restored. The engine then finds the slot by
 itself, as it prefers the one with the longest common prefix, and no request has to be changed.
+The scheduler lets no more requests in than there are slots, so none takes a slot unseen.
 """
 
 import asyncio
@@ -13,6 +14,7 @@ from contextlib import asynccontextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
+from proxy import disk
 from proxy.body import offload
 from proxy.body.prefix import Prefix, prefix_of
 from proxy.clock import monotonic
@@ -26,7 +28,6 @@ from proxy.hardware.reading import number
 from proxy.relay.recording import RecordingSink
 from proxy.tasks import Tasks
 
-USES_A_SLOT = ("/completions", "/completion", "/infill", "/responses", "/messages")
 _LEAST_TOKENS = 128
 _GROWTH_WORTH_SAVING = 1.05
 _WORTH_BORROWING = 1024
@@ -36,6 +37,7 @@ _TIMEOUT = 60.0
 _MOST_FAILURES = 3
 _TIME_TO_CANCEL, _TIME_TO_HEAR_OF_AN_END = 3.0, 0.25
 _POLL, _QUIET = 0.005, 1.2
+_NO_PREFIX = Prefix((), 0)
 
 
 @dataclass(eq=False)
@@ -76,52 +78,54 @@ class Conversations:
         self._failures = 0
         self._under_way: list[_Turn] = []
         self._one_at_a_time = asyncio.Lock()
-        self._free_slots: asyncio.Semaphore | None = None
 
     async def open(self) -> bool:
         """Whether it restored files of the earlier layout, which do not say whose they are."""
         async with self._cache.forgiving(self._model, "restore", _TIMEOUT):
-            for file in await asyncio.to_thread(prompt_files.by_slot, self._folder):
+            for file in await disk.run(prompt_files.by_slot, self._folder):
                 self._by_slot[file] = await self._restore(file, [int(file.stem)])
-        async with self._cache.forgiving(self._model, "use", _TIMEOUT):
-            await self._slots.is_asleep()
-            self._free_slots = asyncio.Semaphore(self._slots.count) if self._slots.count else None
+        if not self._slots.count:
+            self._cache.note_failure(self._model, "use", "GET /props tells of no slots")
         if self._sleeps_after:
             self._napping.spawn(self._save_before_each_nap())
         return any(self._by_slot.values())
 
     @asynccontextmanager
-    async def turn(self, target: str, body: bytes, response: RecordingSink) -> AsyncIterator[bool]:
-        """Around one request. Gives whether its conversation was restored."""
-        if not self._free_slots or self._failures >= _MOST_FAILURES:
+    async def turn(
+        self, target: str, body: bytes, response: RecordingSink, *, is_a_line: bool = False
+    ) -> AsyncIterator[bool]:
+        """Around one request. Gives whether its conversation was restored.
+
+        A job's line is no conversation: the others are saved before it, and it gets no file.
+        """
+        if not self._slots.count or self._failures >= _MOST_FAILURES:
             yield False
             return
-        # It waits for a slot here, as in the engine it would take one before that is saved.
-        async with self._free_slots:
-            prefix = await offload.run(prefix_of, body)
-            async with self._one_at_a_time:
-                if 0 < self._sleeps_after < monotonic() - self._last_used and not self._under_way:
-                    self._in_slots.clear()
-                    self._seen.clear()
-                    self._missed.clear()
-                request = (target, body) if len(body) <= _LONGEST_BODY_KEPT else None
-                turn = _Turn(prefix, next(self._numbers), request=request)
-                self._missed = deque(
-                    (t for t in self._missed if not t.prefix.goes_on_in(prefix)), _MOST_MISSED
-                )
-                earlier = [
-                    t for t in self._in_slots if t.prefix.marks and t.prefix.goes_on_in(prefix)
-                ]
-                is_restored = await self._make_way(turn, earlier)
-                self._in_slots = [other for other in self._in_slots if other not in earlier]
-            try:
-                self._under_way.append(turn)
-                yield is_restored
-            finally:
-                self._under_way.remove(turn)
-                self._last_used = monotonic()
-                self._promised.pop(turn, None)
-                self._note(turn, earlier, response, is_restored=is_restored)
+        prefix = _NO_PREFIX if is_a_line else await offload.run(prefix_of, body)
+        request = (target, body) if prefix.marks and len(body) <= _LONGEST_BODY_KEPT else None
+        async with self._one_at_a_time:
+            if 0 < self._sleeps_after < monotonic() - self._last_used and not self._under_way:
+                self._in_slots.clear()
+                self._seen.clear()
+                self._missed.clear()
+            turn = _Turn(prefix, next(self._numbers), request=request)
+            self._missed = deque(
+                (t for t in self._missed if not t.prefix.goes_on_in(prefix)), _MOST_MISSED
+            )
+            earlier = [t for t in self._in_slots if t.prefix.marks and t.prefix.goes_on_in(prefix)]
+            is_restored = await self._make_way(turn, earlier)
+            self._in_slots = [other for other in self._in_slots if other not in earlier]
+            if is_a_line:  # A job soon pushes all else out of the engine's RAM.
+                self._in_slots = _unsaved(self._in_slots)
+                self._seen.clear()
+        try:
+            self._under_way.append(turn)
+            yield is_restored
+        finally:
+            self._under_way.remove(turn)
+            self._last_used = monotonic()
+            self._promised.pop(turn, None)
+            self._note(turn, earlier, response, is_restored=is_restored)
 
     async def close(self, timeout: float) -> None:
         """With a `timeout` of 0, nothing more is saved."""
@@ -219,7 +223,7 @@ class Conversations:
                     await self._cache.keep(self._model, draft, self._folder, turn.prefix, tokens)
                     unclaimed = [other for other in unclaimed if other != slot]
                     break
-                await asyncio.to_thread(draft.unlink, missing_ok=True)
+                await disk.run(draft.unlink, missing_ok=True)
             else:  # A slot that was never used tells no tokens either, so it only seemed a place.
                 self._miss(turn)
             turn.is_saved = has_saved = True

@@ -4,6 +4,7 @@ import asyncio
 import logging
 import re
 from collections.abc import Awaitable, Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -12,10 +13,11 @@ from proxy.config.commands import fill
 from proxy.config.engine_command import Kind
 from proxy.config.model_schema import Sleep
 from proxy.engines import sleep
-from proxy.engines.control import Control, ControlError
+from proxy.engines.control import Control, ControlError, NotYetLoaded
 from proxy.engines.conversations import Conversations
 from proxy.engines.prompt_cache import PromptCache
 from proxy.engines.readiness import HEALTH_IF_ANY, NO_ENDPOINT, Deadline, probe, wait_until_ready
+from proxy.engines.room import SERVER_HEADER, is_shared_by_its_log, room_of
 from proxy.engines.slots import Slots
 from proxy.launchers.base import (
     Exited,
@@ -33,12 +35,14 @@ from proxy.tasks import cancel, finish, first_of
 from proxy.telemetry.logs import Logs
 from proxy.telemetry.metrics import Metrics
 from proxy.telemetry.timeline import Timeline
+from schedulers.room import Room
 
 log = logging.getLogger("swapyard")
 
 _LAST_OUTPUT_BYTES = 2048
 _LONGEST_WAKE = 600
 _ASK_AGAIN = 0.1
+_TIME_TO_TELL_ITS_ROOM = 5.0
 _A_MOMENT = 0.05
 _OFFLOADED = re.compile(rb"offloaded (\d{1,9})/(\d{1,9}) layers")
 _MUST_STAY = (
@@ -82,7 +86,8 @@ class Instance:
         self.died = asyncio.Event()
         self.just_restored = False
         self.conversations: Conversations | None = None
-        self.may_be_killed = False
+        self.room = Room()
+        """It has no limit unless the engine is llama.cpp."""
         self.gpus: tuple[str, ...] = ()
         """Those that were chosen for it."""
         self.layers_left_out = self.layers_offloaded = 0
@@ -94,6 +99,8 @@ class Instance:
         self._on_death = on_death
         self._cache_dir: Path | None = None
         self._last_output = b""
+        self._slots = 0
+        self._says_it_shares_context: bool | None = None
         self._fails_to_infer = False
         self._deadline = self._new_deadline()
         self._answers_at_deadline = 0
@@ -104,8 +111,9 @@ class Instance:
         spec = self.spec
         try:
             await self._become_ready(await self._launch(site))
+            await self._learn_its_room()
             if self._cache_dir and spec.settings.prompt_cache:
-                slots = Slots(self.control, spec.slot_folder or self._cache_dir)
+                slots = Slots(self.control, spec.slot_folder or self._cache_dir, self._slots)
                 cache = self._services.prompt_cache
                 self.conversations = Conversations(spec, cache, slots, self._cache_dir)
                 self.just_restored = await self.conversations.open()
@@ -116,13 +124,13 @@ class Instance:
             raise type(error)(spec.redact(message)) from None
         self.ready = True
 
-    async def stop(self) -> None:
+    async def stop(self, *, kill: bool = False) -> None:
         """Once begun it goes on, and any number of callers may wait for it."""
-        self._stopping = self._stopping or asyncio.create_task(self._stop())
+        self._stopping = self._stopping or asyncio.create_task(self._stop(kill=kill))
         await finish(self._stopping)
         self._stopping.result()
 
-    async def _stop(self) -> None:
+    async def _stop(self, *, kill: bool) -> None:
         spec, worth_saving = self.spec, self.ready and self.spec.settings.prompt_cache
         self.ready, self.asleep = False, None
         if self.conversations:
@@ -131,7 +139,7 @@ class Instance:
             # llama.cpp and vLLM put off SIGTERM for as long as a request is open.
             self.upstream.close(Closed("it was unloaded"))
         if self.process:
-            grace = _A_MOMENT if self.may_be_killed else spec.unload_timeout
+            grace = _A_MOMENT if kill else spec.unload_timeout
             spares = spec.conventions.spares_children and not spec.settings.ray
             await self.process.stop(StopOrder(spec.stop_argv, grace, spec.stop_patience, spares))
 
@@ -163,6 +171,7 @@ class Instance:
     def reconfigure(self, spec: ModelSpec) -> None:
         """For settings that leave the process as it is."""
         self.spec = spec
+        self._limit_its_room()
         if self.macros:
             self.upstream.timeouts = spec.settings.timeouts
 
@@ -263,6 +272,32 @@ class Instance:
         self._check_alive()
         probing.result()
 
+    async def _learn_its_room(self) -> None:
+        """It is known before the engine counts as ready, or all who wait would go in at once."""
+        is_llama_cpp = self.spec.command.kind is Kind.LLAMA_CPP or self._cache_dir
+        if not (is_llama_cpp or self.upstream.server == SERVER_HEADER):
+            return
+        self.room = room_of(await self._props(), self.spec.command, self._says_it_shares_context)
+        self._slots = self.room.slots
+        self._limit_its_room()
+        if self._slots:
+            # Each connection holds one of its few threads, and in a burst it may start no more.
+            self.upstream.max_idle = self._slots
+
+    async def _props(self) -> dict[str, object]:
+        """Its `checkEndpoint` may have said too early that it is ready."""
+        with suppress(ControlError, TimeoutError):
+            while True:
+                with suppress(NotYetLoaded):
+                    async with asyncio.timeout(_TIME_TO_TELL_ITS_ROOM):
+                        return await self.control.call("GET", "/props")
+                await self.wait_out_loading()
+        return {}
+
+    def _limit_its_room(self) -> None:
+        limit = self.spec.settings.concurrency_limit or self._slots
+        self.room.slots = min(self._slots, limit)
+
     def _new_deadline(self) -> Deadline:
         is_its_own = self.spec.settings.health_check_timeout is not None
         return Deadline(
@@ -295,6 +330,8 @@ class Instance:
         self._last_output = (self._last_output + data[-_LAST_OUTPUT_BYTES:])[-_LAST_OUTPUT_BYTES:]
         if not self.answers:
             self._deadline.see_output(data)
+            if (is_shared := is_shared_by_its_log(data)) is not None:
+                self._says_it_shares_context = is_shared
             if (said := _OFFLOADED.search(data)) and self.spec.command.gpu_layers == "auto":
                 self.layers_offloaded = int(said[1])
                 self.layers_left_out = int(said[2]) - int(said[1])

@@ -13,7 +13,7 @@ from proxy.engines.instance import EngineServices, Instance
 from proxy.engines.pool import Pool
 from proxy.launchers.base import LaunchSite
 from proxy.relay.recording import RecordingSink
-from schedulers import ModelState
+from schedulers import BACKGROUND, HandlerReq, ModelState
 from schedulers.lifecycle import Lifecycle
 
 STOPPED, STARTING, READY = ModelState.STOPPED, ModelState.STARTING, ModelState.READY
@@ -38,7 +38,11 @@ class Model:
         self.run_ended = asyncio.Event()
         """Set when its present run ends, even if another begins in the same instant."""
         self.state_since = self.last_used = monotonic()
+        self.last_wanted = self.last_used
+        """Like `last_used`, but a job's lines do not count."""
         self.in_flight = 0
+        self.may_share_context = True
+        """Whether a request's size may matter. That is known only once its engine has run."""
         self.fruitless_runs = 0
         """Crashes since its last whole answer."""
         self.last_served_a_job = False
@@ -79,6 +83,7 @@ class Model:
     def reconfigure(self, spec: ModelSpec) -> None:
         if spec.process != self.spec.process:
             self.load_time = self.wake_time = None
+            self.may_share_context = True
         self.spec = spec
         if not self._started or self.pool.spec.process == spec.process:
             self.pool.spec = spec
@@ -88,7 +93,7 @@ class Model:
     def note_new_state(self) -> None:
         self.state_since, self.keep_alive = monotonic(), None
         if self.state is READY:
-            self.last_used = self.state_since
+            self.last_used = self.last_wanted = self.state_since
         elif self.state is STOPPED:
             self.run_ended.set()
             self.run_ended = asyncio.Event()
@@ -97,6 +102,7 @@ class Model:
         """Wake it if it sleeps, else start it. Raises `StartError`, and then `stop` must follow."""
         began, self._started, self.pool.cold_start = monotonic(), True, None
         await self.pool.start(sites)
+        self.may_share_context = any(instance.room.shared_context for instance in self.pool.ready)
         if self.pool.cold_start is None:
             self.wake_time = monotonic() - began
         else:
@@ -106,20 +112,26 @@ class Model:
         """Unless it is then `asleep`, `stop` must follow."""
         await self.pool.sleep()
 
-    async def stop(self) -> None:
+    async def stop(self, *, kill: bool = False) -> None:
         try:
-            await self.pool.stop()
+            await self.pool.stop(kill=kill)
         finally:
             self.pool, self._started = self._new_pool(self.spec), False
 
     def lend(
-        self, response: RecordingSink, conversation: Conversation | None, avoid: Instance | None
+        self,
+        req: HandlerReq,
+        response: RecordingSink,
+        conversation: Conversation | None,
+        avoid: Instance | None,
     ) -> Instance:
         instance = self.pool.ready[0]
         if len(self.pool.ready) > 1:
             limit = self.spec.settings.concurrency_limit or math.inf
-            others = [i for i in self.pool.ready if i is not avoid and i.in_flight < limit]
-            instance = self._balancer.choose(others or self.pool.ready, limit, conversation)
+            with_room = [i for i in self.pool.ready if i.room.fits(req)] or self.pool.ready
+            others = [i for i in with_room if i is not avoid and i.in_flight < limit]
+            instance = self._balancer.choose(others or with_room, limit, conversation)
+        instance.room.enter(req)
         instance.responses.add(response)
         instance.last_lent = monotonic()
         self.in_flight += 1
@@ -142,9 +154,12 @@ class Model:
                 max(pause, self._longest_pause * 0.75) if pause < _A_NEW_VISIT else 0
             )
 
-    def take_back(self, instance: Instance, response: RecordingSink) -> None:
+    def take_back(self, instance: Instance, req: HandlerReq, response: RecordingSink) -> None:
+        instance.room.leave(req)
         instance.responses.remove(response)
         self.in_flight -= 1
         if not self.in_flight and self.state is READY:
             self._timeline.mark(self.id, "idle")
         self.last_used = monotonic()
+        if req.priority > BACKGROUND:
+            self.last_wanted = self.last_used

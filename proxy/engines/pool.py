@@ -59,14 +59,10 @@ class Pool:
 
         await asyncio.gather(*map(put_down, self.instances))
 
-    def hurry(self) -> None:
-        """Nobody has used these engines, so their stop need not be gentle."""
-        for instance in self.instances:
-            instance.may_be_killed = True
-
-    async def stop(self) -> None:
+    async def stop(self, *, kill: bool = False) -> None:
+        """`kill` is for engines that nobody has used, whose stop need not be gentle."""
         await self._dismiss_keepers()
-        await asyncio.gather(*map(self._remove, self.instances))
+        await asyncio.gather(*(self._remove(instance, kill=kill) for instance in self.instances))
 
     async def _dismiss_keepers(self) -> None:
         await self._keepers.close()
@@ -114,8 +110,8 @@ class Pool:
         self.cold_start = monotonic() - began
         return instance
 
-    async def _remove(self, instance: Instance) -> None:
-        await instance.stop()
+    async def _remove(self, instance: Instance, *, kill: bool = False) -> None:
+        await instance.stop(kill=kill)
         self._instances.pop(instance.index, None)
 
     def _died(self, instance: Instance, cause: str) -> None:

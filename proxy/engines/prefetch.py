@@ -1,31 +1,38 @@
 """A waiting model's weights, read into the page cache while the others drain."""
 
-import asyncio
 from collections.abc import Callable, Iterable
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 
+from proxy import disk
 from proxy.config import ModelSpec
 from proxy.hardware.memory import free_ram
-from proxy.weights.files import weight_files
+from proxy.weights.files import weight_files_in_time
 
 _STEP = 16 * 2**20
 _SHARE_OF_FREE_RAM = 0.8
+_LONGEST_STEP = 10.0
 
 
 async def prefetch(spec: ModelSpec, running: list[ModelSpec], wanted: Callable[[], object]) -> None:
     with suppress(OSError):
         buffer = bytearray(_STEP)
-        for path in await asyncio.to_thread(_files_that_fit, spec, running):
+        for path in await disk.run(_files_that_fit, spec, running):
             offset = 0
-            while wanted() and (count := await asyncio.to_thread(_read, path, offset, buffer)):
+            while wanted():
+                step = partial(_read, path, offset, buffer)
+                if not (count := await disk.shared(("prefetch", path), step, _LONGEST_STEP)):
+                    break
                 offset += count
 
 
 def _files_that_fit(spec: ModelSpec, running: Iterable[ModelSpec]) -> list[Path]:
-    files = weight_files(spec)
+    files = weight_files_in_time(spec)
     # Running engines map their weights, which the system counts as free and we must not push out.
-    mapped = {path: size for other in running for path, size in weight_files(other).items()}
+    mapped: dict[Path, int] = {}
+    for other in running:
+        mapped |= weight_files_in_time(other)
     free = free_ram() - sum(mapped.values())
     return list(files) if sum(files.values()) <= free * _SHARE_OF_FREE_RAM else []
 

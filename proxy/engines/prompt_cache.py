@@ -8,6 +8,7 @@ from contextlib import asynccontextmanager
 from functools import cached_property
 from pathlib import Path
 
+from proxy import disk
 from proxy.body.prefix import Prefix
 from proxy.config import ModelSpec
 from proxy.engines import prompt_files
@@ -33,8 +34,8 @@ class PromptCache:
 
     async def folder_for(self, spec: ModelSpec, index: int) -> Path | None:
         async with self.forgiving(spec.id, "make the folder for", None):
-            folder = await asyncio.to_thread(prompt_files.prepare, self._root, spec, index)
-            self.saved[spec.id] = await asyncio.to_thread(prompt_files.saved_beside, folder)
+            folder = await disk.run(prompt_files.prepare, self._root, spec, index)
+            self.saved[spec.id] = await disk.run(prompt_files.saved_beside, folder)
             return folder
         return None
 
@@ -45,16 +46,16 @@ class PromptCache:
         self, model: str, draft: Path, folder: Path, prefix: Prefix, tokens: int
     ) -> None:
         """It takes the place of its conversation's earlier turns."""
-        saved = await asyncio.to_thread(prompt_files.keep, draft, folder, prefix, tokens)
+        saved = await disk.run(prompt_files.keep, draft, folder, prefix, tokens)
         await self.remove(*(earlier.file for earlier in self.earlier_turns(model, prefix)))
         self.saved[model].append(saved)
-        self._forget(await asyncio.to_thread(prompt_files.trim, self._root, self.size_limit))
+        self._forget(await disk.run(prompt_files.trim, self._root, self.size_limit))
         self.metrics.prompt_cache[model, "saved"] += 1
 
     async def remove(self, *files: Path) -> None:
         if files:
             self._forget(set(files))
-            await asyncio.to_thread(prompt_files.remove, *files)
+            await disk.run(prompt_files.remove, *files)
 
     @asynccontextmanager
     async def forgiving(self, model: str, verb: str, timeout: float | None) -> AsyncIterator[None]:
@@ -62,10 +63,11 @@ class PromptCache:
             async with asyncio.timeout(timeout):
                 yield
         except (ControlError, OSError, ValueError, TypeError) as error:
-            self.metrics.prompt_cache[model, "failed"] += 1
-            log.warning(
-                "%s: could not %s the prompt cache: %s", model, verb, str(error) or "timed out"
-            )
+            self.note_failure(model, verb, str(error) or "timed out")
+
+    def note_failure(self, model: str, verb: str, cause: str) -> None:
+        self.metrics.prompt_cache[model, "failed"] += 1
+        log.warning("%s: could not %s the prompt cache: %s", model, verb, cause)
 
     def _forget(self, files: set[Path]) -> None:
         for known in self.saved.values() if files else ():

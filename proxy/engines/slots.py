@@ -1,6 +1,5 @@
 """llama.cpp's slots: what is in them, and moving that to a file and back."""
 
-import asyncio
 import os
 import secrets
 import shutil
@@ -10,12 +9,12 @@ from typing import Any, NamedTuple
 
 from msgspec import convert
 
+from proxy import disk
 from proxy.body import offload
 from proxy.body.json_text import Edit, edited
 from proxy.body.prompts import ANSWER_LIMITS
 from proxy.engines.control import Control, ControlError
 
-_MOST_SLOTS = 256
 _ONE_TOKEN = [*(Edit([limit], b"1") for limit in ANSWER_LIMITS), Edit(["stream"], b"false")]
 
 
@@ -28,9 +27,9 @@ class Slot(NamedTuple):
 
 
 class Slots:
-    def __init__(self, control: Control, door: Path) -> None:
+    def __init__(self, control: Control, door: Path, count: int) -> None:
         """`door` is the folder that the engine reads and writes."""
-        self.count = 0
+        self.count = count
         self._control = control
         self._door = door
         self.can_list = True
@@ -39,7 +38,6 @@ class Slots:
     async def is_asleep(self) -> bool:
         """Under `--sleep-idle-seconds`. Any other call would wake it."""
         props = await self._control.call("GET", "/props")
-        self.count = min(_count(props.get("total_slots", 0)), _MOST_SLOTS)
         return bool(props.get("is_sleeping"))
 
     async def idle(self) -> list[Slot]:
@@ -67,10 +65,10 @@ class Slots:
             return _count((await self._act("restore", slot, file)).get("n_restored", 0))
         link = self._door / f"swapyard-{secrets.token_hex(8)}.part"
         try:
-            await asyncio.to_thread(_link, file, link)
+            await disk.run(_link, file, link)
             return await self.restore(slot, link)
         finally:
-            await asyncio.to_thread(link.unlink, missing_ok=True)
+            await disk.run(link.unlink, missing_ok=True)
 
     async def bring_back(self, target: str, body: bytes) -> None:
         """Asked for one token of it, the engine moves a conversation from its RAM into a slot."""

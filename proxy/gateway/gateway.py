@@ -36,11 +36,11 @@ class Gateway:
     """There once `configure` has been called."""
 
     def __init__(self, router: Router, metrics: Metrics, activity: Activity) -> None:
-        self.targets = Targets(router)
+        self.open_requests = OpenRequests()
+        self.targets = Targets(router, self.open_requests.by_target)
         self.names = Names()
         self.mergers = Mergers(metrics)
         self.recorder = Recorder(metrics, activity)
-        self.open_requests = OpenRequests()
         self._router = router
 
     def configure(self, config: Config) -> None:
@@ -89,7 +89,7 @@ class Gateway:
             if isinstance(meaning, Choice):
                 await self._choose(request, meaning, deliver or self._send)
             else:
-                request.aim_at(meaning.target.id, meaning.target.priority)
+                self.open_requests.aim(request, meaning.target)
                 await (deliver or self._send)(request, meaning)
         except (Failure, ConnectionError, asyncio.CancelledError) as error:
             failure = error if isinstance(error, Failure) else cancellation(request)
@@ -142,7 +142,7 @@ class Gateway:
         options, failures = choice.open_to(request.key, size), list[Failure]()
         while options:
             options.remove(option := choice.pick(options))
-            request.aim_at(option.target.id, option.target.priority)
+            self.open_requests.aim(request, option.target)
             request.has_fallback = bool(options)
             try:
                 return await deliver(request, option.binding)

@@ -1,4 +1,4 @@
-"""The requests that are waiting or running: counted by key, and there to be ended."""
+"""The requests that are waiting or running: counted by key and target, and there to be ended."""
 
 import asyncio
 import itertools
@@ -10,12 +10,15 @@ from proxy.config.schema import ApiKey
 from proxy.errors import Blame, Failure
 from proxy.router import Kind, Request
 from proxy.router.effects import failure_for
+from proxy.router.request import PASSIVE
+from proxy.targets import Target
 from schedulers.base import SHUTTING_DOWN
 
 
 class OpenRequests:
     def __init__(self) -> None:
         self.by_id: dict[int, Request] = {}
+        self.by_target: Counter[str] = Counter()
         self.limit = 0
         """For inference requests. 0: none."""
         self.watchers: list[Callable[[Request], None]] = []
@@ -44,7 +47,17 @@ class OpenRequests:
         for watcher in self.watchers:
             watcher(request)
 
+    def aim(self, request: Request, target: Target) -> None:
+        """From now on it counts for `target`, even while its body is still being worked on."""
+        if request.kind is not PASSIVE:
+            if request.model:
+                self.by_target[request.model] -= 1
+            self.by_target[target.id] += 1
+        request.aim_at(target.id, target.priority)
+
     def leave(self, request: Request) -> None:
+        if request.model and request.kind is not PASSIVE:
+            self.by_target[request.model] -= 1
         del self.by_id[request.id]
         request.task = None
         if (key := request.key) and request.kind is not Kind.PIECE:

@@ -6,13 +6,14 @@ from dataclasses import replace
 
 from yarl import URL
 
+from proxy import disk
 from proxy.clock import monotonic
 from proxy.config.commands import fill
 from proxy.config.engine_command import only_idles
 from proxy.config.writing import quoted
 from proxy.launchers import observe
 from proxy.launchers.base import StopOrder
-from proxy.launchers.local_process import LocalProcess, in_thread
+from proxy.launchers.local_process import LocalProcess
 from proxy.launchers.process_group import ProcessGroup
 
 _LONGEST_HOOK, _POLL = 10.0, 0.05
@@ -31,7 +32,7 @@ class ExternalProcess(LocalProcess):
             await self._run()
         if stop_hook:
             hook = self._filled(stop_hook)
-            await in_thread(lambda: self._watchdog.keep_hook(self._token, hook, self._env()))
+            await disk.run(lambda: self._watchdog.keep_hook(self._token, hook, self._env()))
         if self._launch.argv:
             await self._let_the_hook_work()
         return self._macros
@@ -40,7 +41,7 @@ class ExternalProcess(LocalProcess):
         if not self._launch.argv and order.argv:
             await self._run_stop(order.argv, order.patience)
         await super().stop(order)
-        await in_thread(lambda: self._watchdog.forget(self._token))
+        await disk.run(lambda: self._watchdog.forget(self._token))
 
     async def _let_the_hook_work(self) -> None:
         """Its server may answer all along, so the health check cannot tell when that is done."""
@@ -53,7 +54,7 @@ class ExternalProcess(LocalProcess):
 
         if not only_idles(quoted(*self._launch.argv)):
             deadline = monotonic() + _LONGEST_HOOK
-            while not (group.exit_code.done() or monotonic() > deadline or await in_thread(stays)):
+            while not (group.exit_code.done() or monotonic() > deadline or await disk.run(stays)):
                 await asyncio.wait([group.exit_code], timeout=_POLL)
 
     def _ended(self, code: int) -> None:

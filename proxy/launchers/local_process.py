@@ -3,13 +3,13 @@
 import asyncio
 import logging
 import secrets
-from collections.abc import Callable, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from typing import TypeVar
+from functools import partial
 
 import psutil
 
+from proxy import disk
 from proxy.clock import monotonic
 from proxy.config.commands import fill
 from proxy.config.engine_command import container_command, engine_command, with_label
@@ -24,14 +24,6 @@ from proxy.system import ProcessTree, system
 from proxy.tasks import finish
 
 log = logging.getLogger("swapyard")
-
-_T = TypeVar("_T")
-# A runtime's commands can take long, and must not use up the threads that all else shares.
-_THREADS = ThreadPoolExecutor(64, "launcher")
-
-
-async def in_thread(work: Callable[[], _T]) -> _T:
-    return await asyncio.get_running_loop().run_in_executor(_THREADS, work)
 
 
 class LocalProcess:
@@ -61,16 +53,16 @@ class LocalProcess:
         return self._macros
 
     async def memory(self) -> Mapping[str, float]:
-        return await in_thread(self._memory)
+        return await disk.run(self._memory)
 
     async def cpu_seconds(self, port: int) -> float | None:
-        return await in_thread(lambda: self._cpu_seconds(port))
+        return await disk.run(lambda: self._cpu_seconds(port))
 
     async def downloaded(self) -> int:
-        return await in_thread(lambda: observe.downloaded(self._processes()))
+        return await disk.run(lambda: self._downloaded(self._processes()))
 
     async def stranger_on(self, address: str, port: int) -> str | None:
-        stranger = await in_thread(lambda: self._stranger_on(address, port))
+        stranger = await disk.run(lambda: self._stranger_on(address, port))
         self._has_served = not stranger
         return stranger
 
@@ -107,9 +99,15 @@ class LocalProcess:
             is_server = self._container or not port or observe.may_listen(processes, port)
             if not (processes and is_there and is_server):
                 return {}
-            self._weights = observe.weights_in_use(processes)
+            weigh = partial(observe.weights_in_use, processes)
+            self._weights = disk.or_else(("weigh", self._token), weigh, None)
+            if self._weights is None:
+                return {}
         held = memory.held_by(processes)
         return held if memory.accounts_for(held, self._weights) else held | {memory.UNSEEN: 1}
+
+    def _downloaded(self, processes: list[psutil.Process]) -> int:
+        return disk.or_else(("downloaded", self._token), partial(observe.downloaded, processes), 0)
 
     def _has_begun_anything(self) -> bool:
         """If its container was never created, one of that name is somebody else's."""
@@ -148,7 +146,7 @@ class LocalProcess:
             url = fill(self._launch.url, self._macros)
             self._port = await ports.take_fixed(url, may_be_in_use=self._launch.shares_its_port)
         elif self._launch.shares_its_port or (
-            spared and await in_thread(lambda: observe.listens(spared.of(self._name), preferred))
+            spared and await disk.run(lambda: observe.listens(spared.of(self._name), preferred))
         ):
             self._macros["PORT"] = str(preferred)
         else:
@@ -184,7 +182,7 @@ class LocalProcess:
 
     async def _spawn(self) -> None:
         try:
-            leader = await asyncio.to_thread(self._spawn_watched)
+            leader = await disk.run(self._spawn_watched)
         except (OSError, ValueError) as error:
             cause = getattr(error, "strerror", None) or error
             raise StartError(f'cannot run "{self._launch.argv[0]}": {cause}') from None
@@ -209,11 +207,11 @@ class LocalProcess:
         began = monotonic()
         # After a crash cmdStop still clears away a container, but the pid may be another's by now.
         stale_pid = group.exit_code.done() and any("${PID}" in word for word in order.argv)
-        may_ask = order.argv and not stale_pid and await in_thread(self._has_begun_anything)
+        may_ask = order.argv and not stale_pid and await disk.run(self._has_begun_anything)
         asked = may_ask and await self._run_stop(order.argv, order.patience)
         deadline = (monotonic() if order.patience > order.timeout else began) + order.timeout
         await self._end_container(deadline, order.patience)
-        is_idle = asked and await in_thread(lambda: observe.only_idle(group.members()))
+        is_idle = asked and await disk.run(lambda: observe.only_idle(group.members()))
         if asked and order.spares_children and not (self._container or is_idle):
             await asyncio.wait([group.exit_code], timeout=max(deadline - monotonic(), 0))
             if group.exit_code.done() and await group.has_members():
@@ -230,12 +228,12 @@ class LocalProcess:
 
     async def _end_container(self, deadline: float, patience: float) -> None:
         container, grace = self._container, max(deadline - monotonic(), 0)
-        if container and not await in_thread(lambda: container.end(grace, patience)):
+        if container and not await disk.run(lambda: container.end(grace, patience)):
             log.error("%s: its container could not be stopped", self._name)
 
     async def _run_stop(self, argv: tuple[str, ...], timeout: float) -> bool:
         try:
-            leader = await asyncio.to_thread(spawn, self._filled(argv), self._env())
+            leader = await disk.run(spawn, self._filled(argv), self._env())
         except (OSError, ValueError) as error:
             log.warning("%s: cannot run cmdStop: %s", self._name, getattr(error, "strerror", error))
             return False

@@ -10,7 +10,7 @@ from itertools import chain, filterfalse
 from yarl import URL
 
 from proxy.launchers.base import StartError
-from proxy.relay.upstream import addresses_of
+from proxy.relay.upstream import addresses_of, refuse_if_connected_to_itself
 from proxy.system import system
 
 _SPARE_OFFSET = 1000
@@ -69,7 +69,9 @@ class Port:
         """Closed connections can keep a port from being bound for a minute."""
         for address in filterfalse(_is_wildcard, self._addresses):
             with suppress(OSError):
-                (await asyncio.open_connection(address, self.number))[1].close()
+                _, writer = await asyncio.open_connection(address, self.number)
+                refuse_if_connected_to_itself(writer.transport)
+                writer.close()
                 return True
         return False
 

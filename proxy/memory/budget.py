@@ -14,7 +14,7 @@ from proxy.hardware.memory import RAM, UNSEEN
 from proxy.memory.asking import Asker, Freshness, as_launched
 from proxy.memory.machine import Machine, survey
 from proxy.memory.visibility import visible
-from proxy.weights.files import weight_files
+from proxy.weights.files import sizes_of_weights
 from swappers.budget import Memory, amount_text
 
 
@@ -86,7 +86,7 @@ def size_budget(budget: Budget, models: Mapping[str, ModelSpec], asker: Asker) -
     listed = {model.id: asker.devices(model) for model in models.values()}
     machine = survey({model: found for model, found in listed.items() if found is not None})
     devices = budget.devices or {device: machine.usable(device) for device in machine.levels}
-    weights = {model.id: sum(weight_files(model).values()) for model in models.values()}
+    weights = sizes_of_weights(models.values())
     return SizedBudget(devices, budget.pinned, not budget.devices, machine, weights)
 
 

@@ -5,9 +5,13 @@ import logging
 from collections import Counter
 from collections.abc import Callable
 
-from proxy.memory.asking import Asker, NoAnswer
+from proxy import disk
+from proxy.config import ModelSpec
+from proxy.memory.asking import TIMEOUT, Asker, NoAnswer
+from proxy.memory.budget import SizedBudget
 from proxy.memory.planner import Planner
-from proxy.memory.sizing import size
+from proxy.memory.sizing import Sizing, size
+from proxy.tasks import Tasks, finish
 
 log = logging.getLogger("swapyard")
 
@@ -15,6 +19,8 @@ _TRIES = 3
 _MOST_UNWANTED = 64
 """Of a whole store of models, most are never asked for."""
 _POLL = 0.02
+_AT_ONCE = 2
+_LONGEST_TURN = 5.0
 
 
 def can_be_sized(planner: Planner, model: str) -> bool:
@@ -26,9 +32,11 @@ class Sizer:
         self._planner = planner
         self._asker = Asker()
         self._pending: list[str] = []
-        self._wanted: Counter[str] = Counter()
         self._failures: Counter[str] = Counter()
         self._has_work = asyncio.Event()
+        self._tasks = Tasks()
+        self._under_way: dict[str, asyncio.Task[None]] = {}
+        self._places = asyncio.Semaphore(_AT_ONCE)
 
     def start_anew(self) -> None:
         planner = self._planner
@@ -45,44 +53,60 @@ class Sizer:
         self._has_work.set()
 
     async def wait_for(self, model: str) -> None:
-        """Moves its first dry run to the front, and returns when that is over."""
-        self._wanted += {model: 1}
-        self._has_work.set()
-        try:
-            while model in self._pending and model not in self._failures:
-                await asyncio.sleep(_POLL)
-        finally:
-            self._wanted -= {model: 1}
+        """Begins its first dry run, unless that has begun, and returns when it is over."""
+        while model in self._pending and model not in self._failures:
+            await finish(self._begin(model))
 
     async def run(self, is_loading: Callable[[], bool]) -> None:
         """A dry run takes a little of the GPU, so an unwanted one keeps out of a load's way."""
         try:
             while await self._has_work.wait():
-                if not self._pending:
-                    self._has_work.clear()
-                elif wanted := [model for model in self._pending if model in self._wanted]:
-                    await self._size(wanted[0])
-                elif len(self._pending) > _MOST_UNWANTED:
+                waiting = [model for model in self._pending if model not in self._under_way]
+                if not 0 < len(waiting) <= _MOST_UNWANTED:
                     self._has_work.clear()
                 elif is_loading():
                     await asyncio.sleep(_POLL)
                 else:
-                    await self._size(self._pending[0])
+                    await asyncio.wait([self._begin(waiting[0])], timeout=TIMEOUT)
         finally:
+            await self._tasks.close()
             await asyncio.to_thread(self._asker.close)
 
+    def _begin(self, model: str) -> asyncio.Task[None]:
+        if model not in self._under_way:
+            self._under_way[model] = self._tasks.spawn(self._size(model))
+        return self._under_way[model]
+
     async def _size(self, model: str) -> None:
-        planner, pending = self._planner, self._pending
-        spec, sizing = planner.specs[model], None
+        pending, sizing = self._pending, None
         try:
-            sizing = await asyncio.to_thread(size, spec, planner.budget, self._asker)
+            if model in pending:  # Or a reload came before this task began.
+                sizing = await self._dry_run(self._planner.specs[model], self._planner.budget)
+        finally:
+            del self._under_way[model]
+            self._has_work.set()
+            if pending is self._pending and model in pending:
+                pending.remove(model)
+                self._note(model, sizing)
+
+    async def _dry_run(self, spec: ModelSpec, budget: SizedBudget) -> Sizing | None:
+        """One that takes long gives up its place, as its disk may have hung."""
+        async with self._places:
+            work = self._tasks.spawn(self._ask(spec, budget))
+            await asyncio.wait([work], timeout=_LONGEST_TURN)
+        return await work
+
+    async def _ask(self, spec: ModelSpec, budget: SizedBudget) -> Sizing | None:
+        try:
+            return await disk.run(size, spec, budget, self._asker)
         except NoAnswer as error:
-            if not self._failures[model]:
-                log.warning("%s: a dry run gave no figure: %s", model, spec.redact(str(error)))
-        if pending is self._pending:  # Or a reload came meanwhile.
-            pending.remove(model)
-            if sizing:
-                self._failures.pop(model, None)
-                planner.see_sizing(model, sizing)
-            else:
-                self._failures[model] += 1
+            if not self._failures[spec.id]:
+                log.warning("%s: a dry run gave no figure: %s", spec.id, spec.redact(str(error)))
+            return None
+
+    def _note(self, model: str, sizing: Sizing | None) -> None:
+        if sizing:
+            self._failures.pop(model, None)
+            self._planner.see_sizing(model, sizing)
+        else:
+            self._failures[model] += 1

@@ -7,6 +7,7 @@ from collections.abc import AsyncIterator, Collection
 from contextlib import asynccontextmanager, suppress
 from dataclasses import replace
 
+from proxy import disk
 from proxy.clock import monotonic
 from proxy.config import Config
 from proxy.engines.model import READY, SLEEPING, STARTING, Model
@@ -19,7 +20,7 @@ from proxy.memory.sizer import Sizer
 from proxy.memory.troubles import layers_left_out, why_it_is_slow, why_it_runs_alone
 from proxy.store import measurements
 from proxy.store.database import Database, StoreError
-from proxy.weights.files import weight_files
+from proxy.weights.files import weight_files_in_time
 from swappers.budget import Memory, Placement, amount_text
 
 log = logging.getLogger("swapyard")
@@ -95,7 +96,7 @@ class MemoryTracker:
         settings = model.pool.spec.settings
         if not settings.sleep or settings.sleep.level != 1 or settings.ray:
             return True
-        files = await asyncio.to_thread(weight_files, model.pool.spec)
+        files = await disk.run(weight_files_in_time, model.pool.spec)
         needed = sum(files.values()) * settings.instances or on_gpus(self._held_awake(model))
         if needed > (free := await asyncio.to_thread(memory.free_ram)):
             sizes = f"{amount_text(needed)} of RAM, and {amount_text(free)} are free"
@@ -209,7 +210,7 @@ class MemoryTracker:
         if not (unread and is_due):
             return {}
         self._engines_asked = self._changes, monotonic()
-        return await asyncio.to_thread(used_as_engines_see_it, budget, self.planner.specs, unread)
+        return await disk.run(used_as_engines_see_it, budget, self.planner.specs, unread)
 
     def _with_growth(self, model: Model, seen: Memory, growth: Memory) -> dict[str, float]:
         """Where its processes tell too little, how much the devices filled may tell the rest."""

@@ -1,8 +1,10 @@
 """The pool of connections to one engine."""
 
 import asyncio
+import errno
 import socket
 import ssl
+import struct
 from base64 import b64encode
 from contextlib import suppress
 from functools import cache
@@ -53,6 +55,9 @@ class Upstream:
             self._login = f"Authorization: Basic {login}\r\n"
         self._connections: set[Connection] = set()
         self._idle: dict[Connection, None] = {}
+        self.max_idle = _MAX_IDLE
+        self.server = b""
+        """The Server header of the last answer that swapyard fetched for itself."""
         self.has_served = False
         self._has_connected = False
         self._closed_with: RelayError | None = None
@@ -89,6 +94,8 @@ class Upstream:
     async def fetch(self, request: Outbound) -> Collector:
         answer = Collector(_MAX_FETCHED_BYTES)
         await self.send(request, answer)
+        headers = {name.lower(): value for name, value in answer.head.headers}
+        self.server = headers.get(b"server", b"")
         return answer
 
     async def knock(self) -> None:
@@ -121,7 +128,7 @@ class Upstream:
             connection.fail(type(error)(*error.args))
 
     def _put_back(self, connection: Connection) -> None:
-        if connection.reusable and len(self._idle) < _MAX_IDLE:
+        if connection.reusable and len(self._idle) < self.max_idle:
             connection.idle_since = monotonic()
             self._idle[connection] = None
         else:
@@ -175,6 +182,7 @@ class Upstream:
             transport, connection = await asyncio.get_running_loop().create_connection(
                 lambda: Connection(self._forget), address, self.url.port or 0, **tls
             )
+        refuse_if_connected_to_itself(transport)
         if address not in _LOOPBACK:
             keep_alive(transport.get_extra_info("socket"), self.timeouts.keepalive)
         return connection
@@ -188,6 +196,23 @@ class Upstream:
     def _forget(self, connection: Connection) -> None:
         self._connections.discard(connection)
         self._idle.pop(connection, None)
+
+
+def refuse_if_connected_to_itself(transport: asyncio.WriteTransport) -> None:
+    """While nobody listens on a port, the system may choose that port for our own end as well."""
+    own_end = transport.get_extra_info("sockname")
+    if own_end and own_end == transport.get_extra_info("peername"):
+        reset(transport)  # A plain close would keep the engine from that port for a minute.
+        raise ConnectionRefusedError(errno.ECONNREFUSED, "Connection refused")
+
+
+def reset(transport: asyncio.WriteTransport) -> None:
+    """End a connection so that the other end sees an error, and nothing of it lingers."""
+    if not transport.is_closing():
+        with suppress(OSError):
+            sock = transport.get_extra_info("socket")
+            sock.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
+        transport.abort()
 
 
 def keep_alive(sock: socket.socket, interval: float) -> None:

@@ -2,16 +2,18 @@
 
 import asyncio
 from collections.abc import Collection
+from dataclasses import replace
 
 from proxy.clock import monotonic
 from proxy.errors import Blame, Failure, model_not_found
 from proxy.router.request import Request
 from proxy.router.supervisor import Supervisor
 from schedulers import BACKGROUND, HandlerReq, ModelState, Refusal, RefusalKind
-from schedulers.backoff import Backoff
 from swappers import Running
 
 _STATUS = {
+    RefusalKind.NOT_LOADED: 409,
+    RefusalKind.BUSY: 429,
     RefusalKind.QUEUE_FULL: 429,
     RefusalKind.CLIENT_LIMIT: 429,
     RefusalKind.MODEL_LIMIT: 429,
@@ -21,15 +23,11 @@ _OF_A_BROKEN_MODEL = (RefusalKind.START_FAILED, RefusalKind.BACKING_OFF)
 _FAILURES_UNTIL_HOPELESS = 5
 
 
-def failure_for(refusal: Refusal, backoff: Backoff | None = None) -> Failure:
-    """`backoff` is that of a model which has never been seen to start."""
+def failure_for(refusal: Refusal) -> Failure:
     kind = refusal.kind
-    hopeless = (
-        kind in _OF_A_BROKEN_MODEL and backoff and backoff.failures >= _FAILURES_UNTIL_HOPELESS
-    )
-    blame = Blame.PERMANENT if hopeless else Blame.AWAY
     if kind is RefusalKind.UNKNOWN_MODEL:
         return model_not_found(refusal.message)
+    blame = Blame.PERMANENT if refusal.is_permanent else Blame.AWAY
     status = _STATUS.get(kind, 503)
     return Failure(status, str(kind), refusal.message, blame, retry_after=refusal.retry_after)
 
@@ -75,7 +73,8 @@ class LiveEffects:
         if req.answer and req.answer.done():
             return False
         model = self._supervisor.models[req.model]
-        req.instance = req.lent = model.lend(req.response, req.conversation, avoid=req.instance)
+        req.lent = model.lend(req, req.response, req.conversation, avoid=req.instance)
+        req.instance = req.lent
         model.last_served_a_job = req.priority <= BACKGROUND
         if req.answer:
             req.answer.set_result(req.instance)
@@ -85,10 +84,16 @@ class LiveEffects:
 
     def grant_error(self, req: HandlerReq, refusal: Refusal) -> None:
         assert isinstance(req, Request)
+        if refusal.kind in _OF_A_BROKEN_MODEL and self._is_hopeless(req.model):
+            refusal = replace(refusal, is_permanent=True)
+        # An exception here would refer to the request that holds it, and keep its body in memory.
         if not (answer := req.future()).done():
-            backoff = self._supervisor.scheduler.board.backoff.get(req.model)
-            has_run = backoff and self._supervisor.has_ever_started(req.model)
-            answer.set_exception(failure_for(refusal, None if has_run else backoff))
+            answer.set_result(refusal)
+
+    def _is_hopeless(self, model: str) -> bool:
+        backoff = self._supervisor.scheduler.board.backoff.get(model)
+        keeps_failing = backoff is not None and backoff.failures >= _FAILURES_UNTIL_HOPELESS
+        return keeps_failing and not self._supervisor.has_ever_started(model)
 
     def _timer_fired(self) -> None:
         self._timer = None

@@ -47,6 +47,8 @@ def scheduler_settings(config: Config) -> Settings:
         },
         options=typed(chosen.model_extra or {}),
         load_ahead=chosen.load_ahead and may_guess,
+        # llama.cpp would itself take more requests than the default lets wait.
+        max_queue_counts_all="max_queue" in chosen.model_fields_set,
     )
 
 

@@ -13,7 +13,7 @@ from proxy.engines.instance import Instance
 from proxy.errors import Failure
 from proxy.relay.messages import Header, Outbound, Sink
 from proxy.relay.recording import RecordingSink
-from schedulers import BACKGROUND, HandlerReq
+from schedulers import BACKGROUND, HandlerReq, Refusal
 
 NO_BODY = Body()
 
@@ -24,7 +24,7 @@ class Kind(Enum):
     PASSIVE = auto()
     """It neither loads a model, nor holds it, nor keeps it alive."""
     IF_LOADED = auto()
-    """A live request that must cause no load. So it cannot wait, as a swap may come meanwhile."""
+    """A live request that must cause no swap."""
     EXPLICIT = auto()
     """An operator asked for this load."""
     PRELOAD = auto()
@@ -65,7 +65,7 @@ class Request(HandlerReq):
     task: asyncio.Task[object] | None
     received: float
     """`arrival` counts for the queue, and begins anew with each target."""
-    answer: asyncio.Future[Instance] | None
+    answer: asyncio.Future[Instance | Refusal] | None
     """Only a request that is not served at once needs one."""
     instance: Instance | None
     """The engine that it was last given."""
@@ -108,7 +108,9 @@ class Request(HandlerReq):
         self.address = self.session = self.failure = ""
         self.host = self.conversation = self.task = self.instance = self.lent = self.ended_by = None
         self.has_fallback = self.follows_restore = self.has_pieces = self.is_spread = False
-        if kind is not LIVE and kind is not IF_LOADED:
+        if kind is IF_LOADED:
+            self.may_swap = False
+        elif kind is not LIVE:
             self.exempt, self.explicit = True, kind is Kind.EXPLICIT
             self.patient = kind in (Kind.EXPLICIT, PRELOAD)
             self.priority = BACKGROUND if kind is Kind.BACKGROUND else 0
@@ -122,7 +124,7 @@ class Request(HandlerReq):
         if self.priority > BACKGROUND:
             self.priority = priority + self.key.priority if self.key else priority
 
-    def future(self) -> asyncio.Future[Instance]:
+    def future(self) -> asyncio.Future[Instance | Refusal]:
         self.answer = self.answer or asyncio.get_running_loop().create_future()
         return self.answer
 

@@ -1,30 +1,26 @@
 """The scheduler, as coroutines that the rest of the proxy can await."""
 
 import asyncio
-import logging
+from collections import Counter
 from collections.abc import Collection, Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 
 from proxy.clock import monotonic
 from proxy.config import Config
 from proxy.engines.instance import EngineServices, Instance
-from proxy.engines.model import SLEEPING, STARTING, STOPPED, Model
-from proxy.errors import Blame, Failure, not_loaded
+from proxy.engines.model import STOPPED, Model
 from proxy.memory.tracker import MemoryTracker
+from proxy.router.checker import Checker
 from proxy.router.effects import LiveEffects, failure_for
 from proxy.router.policy import build_scheduler, build_swapper
-from proxy.router.request import IF_LOADED, PRELOAD, Request
+from proxy.router.request import PRELOAD, Request
 from proxy.router.supervisor import Supervisor
 from proxy.telemetry.metrics import ModelReading
-from proxy.weights.checks import why_it_cannot_start
-from schedulers import BACKGROUND, Board, Scheduler
+from schedulers import BACKGROUND, Board, Decision, Refusal, Scheduler
 from schedulers.caps import over_a_cap
-from schedulers.lifecycle import Phase
-
-log = logging.getLogger("swapyard")
 
 _POSITIONS_KEEP = 0.25
-_FILE_CHECK_TIMEOUT = 10.0
+_QUEUE, _REJECT = Decision.QUEUE, Decision.REJECT  # In Python 3.11, looking a member up is slow.
 
 
 class Router:
@@ -37,7 +33,10 @@ class Router:
         self.last_activity = monotonic()
         """When a client last used a model."""
         self._positions_taken = 0.0
-        self._last_refusals: dict[str, str] = {}
+        self._checker = Checker(memory, self._on_checked)
+        self.board.checks.start = self._start_check
+        self._undecided: Counter[str] = Counter()
+        """The requests that arrived during each model's check."""
         self._metrics = services.metrics
         self._supervisor = Supervisor(services, memory, self.board.lifecycle)
         self._effects = LiveEffects(self._supervisor)
@@ -67,36 +66,33 @@ class Router:
 
     async def acquire(self, req: Request) -> Instance:
         """Wait until `req` may use an engine, which no swap then evicts until `release`."""
-        if req.kind is IF_LOADED:
-            if self.board.lifecycle.phase(req.model) is not Phase.READY:
-                raise not_loaded(req.model)
-        elif req.model not in self.board.ready_since or req.model in self.board.draining:
-            await self._check_files(req.model)
         req.answer, req.granted = None, 0.0
-        if req.kind is not PRELOAD:
-            self.last_activity = req.arrival
         decision = self._supervisor.scheduler.on_request(req)
-        self._metrics.decisions[req.model, decision] += 1
+        if req.kind is not PRELOAD and decision is not _REJECT:
+            self.last_activity = req.arrival
+        if decision is _QUEUE and req.model in self.board.checks.under_way:
+            self._undecided[req.model] += 1
+        else:
+            self._metrics.decisions[req.model, decision] += 1
         if req.lent:
             return req.lent
         answer = req.future()
-        if req.kind is IF_LOADED and not answer.done():
-            self.scheduler.on_cancel(req)
-            message = f'"{req.model}" is busy or about to go, and autoload=false does not wait'
-            raise Failure(429, "model_busy", message, Blame.AWAY, retry_after=1)
         try:
-            return await answer
+            outcome = await answer
         except asyncio.CancelledError:
             if answer.cancelled():
                 self.scheduler.on_cancel(req)
-            elif not answer.exception():
+            elif req.lent:
                 self.release(req)  # Granted and cancelled in the same instant.
             raise
+        if isinstance(outcome, Refusal):
+            raise failure_for(outcome)
+        return outcome
 
     def release(self, req: Request) -> None:
         assert req.lent is not None
         model = self._supervisor.models[req.model]
-        model.take_back(req.lent, req.response)
+        model.take_back(req.lent, req, req.response)
         req.lent = None
         if req.kind is not PRELOAD:
             self.last_activity = model.last_used
@@ -151,6 +147,7 @@ class Router:
     async def unload(self, models: Collection[str], *, drain: bool = False) -> None:
         """Returns once their engines are dead."""
         active = self.active
+        self.board.last_unload = monotonic()  # With no model to stop, a guess may still be due.
         stops = [active[model].run_ended for model in models if model in active]
         for model in list(models):
             self.begin_unload(model, "unload", drain=drain)
@@ -160,33 +157,31 @@ class Router:
     async def close(self) -> None:
         """Once every model has stopped."""
         self._effects.cancel_timer()
+        await self._checker.close()
         await self._supervisor.tasks.close()
 
-    async def _check_files(self, its_id: str) -> None:
-        """So that nothing is evicted for a model that cannot start, or by a guess at its size."""
-        model = self.models.get(its_id)
-        if not model or model.state in (STARTING, SLEEPING):
-            return
-        cause = None
-        with suppress(TimeoutError):  # A slow disk or dry run is no reason to refuse it.
-            async with asyncio.timeout(_FILE_CHECK_TIMEOUT):
-                if not (cause := await asyncio.to_thread(why_it_cannot_start, model.spec)):
-                    await self.memory.sizer.wait_for(its_id)
-        if cause:
-            message = f'"{its_id}" cannot start: {cause}'
-            if self._last_refusals.get(its_id) != message:
-                log.error("%s", message)
-            self._last_refusals[its_id] = message
-            # Files that were there before may be on a disk that comes back.
-            blame = Blame.AWAY if self._supervisor.has_ever_started(its_id) else Blame.PERMANENT
-            raise Failure(502, "start_failed", message, blame)
+    def _start_check(self, model: str) -> None:
+        self._checker.start(self.models[model].spec)
+
+    def _on_checked(self, model: str, refusal: Refusal | None) -> None:
+        """Only now is it known what the scheduler makes of those who arrived during the check."""
+        self.scheduler.on_checked(model, refusal)
+        decisions, count = self._metrics.decisions, self._undecided.pop(model, 0)
+        if count and model in self.board.loading:
+            decisions[model, Decision.SWAP] += 1
+            count -= 1
+        if count and refusal:
+            decisions[model, Decision.REJECT] += count
+        elif count:
+            decisions[model, Decision.JOIN if model in self.board.loading else _QUEUE] += count
 
     def is_wanted(self, model: str) -> bool:
         """Whether a live request waits for one of its slots, or for its memory."""
-        queue, running = self.board.queue, self.scheduler.staying()
-        waiting = (other for other in queue.models if queue.head(other).priority > BACKGROUND)
-        evicts = self.scheduler.swapper.eviction_for
-        return any(other == model or model in evicts(other, running) for other in waiting)
+        board, running = self.board, self.scheduler.staying()
+        if board.has_live_waiter(model):
+            return True
+        waiting = filter(board.has_live_waiter, board.queued.models)
+        return any(model in self.scheduler.victims_of(other, running) for other in waiting)
 
     def _count_guesses(self) -> None:
         for model, count in self.board.guesses.items():

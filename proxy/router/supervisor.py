@@ -20,6 +20,7 @@ from proxy.tasks import Tasks, finish
 from proxy.telemetry import transitions
 from schedulers import Scheduler
 from schedulers.lifecycle import Event, Lifecycle, Phase, Transition
+from schedulers.unwanted import ABANDONED, WRONG_GUESS
 from swappers import Resident, Running
 
 log = logging.getLogger("swapyard")
@@ -98,11 +99,10 @@ class Supervisor:
             return
         if reason not in _LOGGED_ELSEWHERE:
             log.info("unloading %s (%s)", model, reason)
-        if (guess := self.scheduler.board.guess) and guess.model == model:
-            self.models[model].pool.hurry()
         if swap := self.models[model].work:
             swap.cancel()
-        self.models[model].work = self.tasks.spawn(self._stop(self.models[model], swap))
+        kill = reason in (WRONG_GUESS, ABANDONED)
+        self.models[model].work = self.tasks.spawn(self._stop(self.models[model], swap, kill=kill))
 
     def cluster_changed(self) -> None:
         """A load that waits for room which turned out not to be there goes back to the queue."""
@@ -134,14 +134,16 @@ class Supervisor:
         return {model.id: self._record(model) for model in chosen}
 
     def _record(self, model: Model) -> Resident:
+        board, now = self.scheduler.board, monotonic()
         load_time = model.load_time or self._memory.load_time(model.id)
+        is_busy = board.is_in_demand(model.id)
         return Resident(
-            idle_for=0.0 if model.in_flight else monotonic() - model.last_used,
+            idle_for=0.0 if is_busy and model.in_flight else now - model.last_wanted,
             load_time=(model.spec.settings.sleep and model.wake_time) or load_time,
             memory=self._memory.held(model, asleep=self.lifecycle.phase(model.id) in _ASLEEP),
-            busy=model.in_flight > 0 or model.id in self.lifecycle.swaps,
+            busy=is_busy,
             reserved_for=model.reserved_for(self._quiet_for),
-            demand=self.scheduler.board.learnt.demand[model.id].rate(monotonic()),
+            demand=board.demand_for(model.id, now),
         )
 
     async def _swap(self, model: Model, stops: list[asyncio.Task[None]]) -> None:
@@ -197,7 +199,7 @@ class Supervisor:
                     self.stop(sleeper, "budget")
         await finish(*(m.work for m in self._in_phase(Phase.STOPPING_ASLEEP) if m.work))
 
-    async def _stop(self, model: Model, swap: asyncio.Task[None] | None) -> None:
+    async def _stop(self, model: Model, swap: asyncio.Task[None] | None, *, kill: bool) -> None:
         if swap:
             await finish(swap)
         ending = Event.GONE
@@ -209,7 +211,7 @@ class Supervisor:
                 ending = Event.SLEPT
             else:
                 async with self._memory.around_stop(model):
-                    await model.stop()
+                    await model.stop(kill=kill)
         except Exception:  # It must not stay "stopping" for ever and hold up all the others.
             log.exception("%s could not be stopped cleanly", model.id)
         model.work = None
@@ -232,10 +234,17 @@ class Supervisor:
     def _tell_model(self, transition: Transition) -> None:
         if transition.new_state is STOPPED:
             self._planner.see_placed(transition.model, None)
+        if transition.new_state is STOPPING:
+            self.scheduler.board.rooms.pop(transition.model, None)
         if transition.new_state:
             self.models[transition.model].note_new_state()
 
     def _pool_changed(self, model: Model, death: str) -> None:
+        rooms = [instance.room for instance in model.pool.ready]
+        if model.state in (STARTING, READY) and any(room.slots for room in rooms):
+            self.scheduler.board.rooms[model.id] = rooms
+        else:
+            self.scheduler.board.rooms.pop(model.id, None)
         if death:
             which = f"an instance of {model.id}" if model.pool.ready else model.id
             log.error("%s crashed: %s", which, death)

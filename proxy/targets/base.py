@@ -2,6 +2,7 @@
 
 import logging
 from abc import ABC, abstractmethod
+from collections import Counter
 from contextlib import AbstractAsyncContextManager
 
 from proxy.clock import monotonic
@@ -28,14 +29,17 @@ class Target(ABC):
     serves_other_models = False
     """Whether the name in a request decides which model answers."""
 
+    def __init__(self, loads: Counter[str]) -> None:
+        self._loads = loads
+
     @property
     @abstractmethod
     def state(self) -> ModelState: ...
 
     @property
-    @abstractmethod
     def load(self) -> int:
-        """Its requests, waiting or running."""
+        """Its open requests, each from the moment that it was aimed here."""
+        return self._loads[self.id]
 
     @property
     @abstractmethod

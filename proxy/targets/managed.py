@@ -1,35 +1,35 @@
 """A model whose engines swapyard starts, on this machine or on Ray."""
 
-from collections.abc import AsyncIterator
+import math
+from collections import Counter
+from collections.abc import AsyncIterator, Awaitable
 from contextlib import asynccontextmanager, suppress
 
-from proxy.engines.conversations import USES_A_SLOT
+from proxy.body import offload
+from proxy.body.prompts import size_of
+from proxy.engines.conversations import Conversations
 from proxy.engines.instance import Instance
 from proxy.engines.model import READY, Model
+from proxy.engines.room import GENERATES, TAKES_A_SLOT
 from proxy.errors import Failure, not_loaded
 from proxy.launchers.base import StartError
-from proxy.relay.messages import (
-    Broken,
-    Head,
-    Outbound,
-    RelayError,
-    Sink,
-    StillLoading,
-    Unanswered,
-    Unreachable,
-)
+from proxy.relay.messages import Outbound, RelayError, Sink, StillLoading, Unreachable
 from proxy.relay.websocket import Tunnel
 from proxy.router import Request, Router
 from proxy.router.request import PASSIVE
 from proxy.targets.base import Target
+from proxy.targets.second_chance import CrowdedOut, SecondChance
 from schedulers import ModelState
 from schedulers.backoff import Backoff
+from schedulers.contract import Size
 
 _ATTEMPTS = 3
+_WHOLE_CONTEXT = Size(math.inf, math.inf)
 
 
 class ManagedTarget(Target):
-    def __init__(self, model: Model, router: Router) -> None:
+    def __init__(self, model: Model, router: Router, loads: Counter[str]) -> None:
+        super().__init__(loads)
         settings = model.spec.settings
         self.id, self.batching = model.id, settings.batching
         self.instances, self.slots = settings.instances, settings.slots
@@ -41,10 +41,6 @@ class ManagedTarget(Target):
     @property
     def state(self) -> ModelState:
         return self._model.state
-
-    @property
-    def load(self) -> int:
-        return self._model.in_flight + self._router.board.depth(self.id)
 
     @property
     def backoff(self) -> Backoff | None:
@@ -65,29 +61,28 @@ class ManagedTarget(Target):
     async def send(self, request: Request, outbound: Outbound) -> None:
         if request.kind is PASSIVE:
             return await self._send_if_ready(request, outbound)
-        spare, attempts_left = None, _ATTEMPTS
-        if self.instances > 1:
-            request.conversation = await request.body.conversation()
-            spare = _SecondChance(request.response)
+        request.size = _WHOLE_CONTEXT if _posts_to(outbound, TAKES_A_SLOT) else None
+        spare = None
+        if self.instances > 1 or (request.size and self._model.may_share_context):
+            await self._read_for_the_scheduler(request, outbound)
+            spare = SecondChance(request.response, has_other_instances=self.instances > 1)
+        sink, attempts_left = spare or request.response, _ATTEMPTS
         while True:
             instance = await self._router.acquire(request)
-            if instance.just_restored and outbound.method == "POST":
-                request.follows_restore, instance.just_restored = True, False
+            if spare:
+                spare.begin(instance.room, is_alone=request.size is _WHOLE_CONTEXT)
             try:
                 try:
-                    if instance.conversations:
-                        await _send_as_a_turn(
-                            instance, request, outbound, spare or request.response
-                        )
-                    else:
-                        await instance.upstream.send(outbound, spare or request.response)
+                    await _send_to(instance, request, outbound, sink)
                 except StillLoading:
-                    await self._send_once_loaded(instance, outbound, spare or request.response)
+                    await self._send_once_loaded(instance, outbound, sink)
                 if instance.note_answer(request.response, infers=outbound.method == "POST"):
                     self._model.fruitless_runs = 0
                 return None
             except RelayError as error:
                 instance.note_failure(error)
+                if isinstance(error, CrowdedOut):
+                    request.size = _WHOLE_CONTEXT
                 # An engine that could not be reached never saw the request.
                 may_retry = isinstance(error, Unreachable) or (spare and spare.take(error))
                 if not may_retry or not (attempts_left := attempts_left - 1):
@@ -115,6 +110,13 @@ class ManagedTarget(Target):
     async def stop(self) -> None:
         await self._router.unload([self.id])
 
+    async def _read_for_the_scheduler(self, request: Request, outbound: Outbound) -> None:
+        """Its size decides when it may run, and its conversation on which instance."""
+        if request.size and self._model.may_share_context:
+            request.size = await _size_of(outbound)
+        if self.instances > 1:
+            request.conversation = await request.body.conversation()
+
     async def _send_once_loaded(self, instance: Instance, outbound: Outbound, sink: Sink) -> None:
         """Its `checkEndpoint` said that it was ready too early."""
         try:
@@ -139,46 +141,38 @@ class ManagedTarget(Target):
         return min(self._model.pool.ready, key=lambda ready: ready.index)
 
 
-async def _send_as_a_turn(
+def _send_to(
     instance: Instance, request: Request, outbound: Outbound, sink: Sink
+) -> Awaitable[None]:
+    if instance.just_restored and outbound.method == "POST":
+        request.follows_restore = True
+        instance.just_restored = False
+    conversations = instance.conversations
+    if conversations and instance.spec.settings.prompt_cache and _posts_to(outbound, GENERATES):
+        return _send_as_a_turn(conversations, instance, request, outbound, sink)
+    return instance.upstream.send(outbound, sink)
+
+
+async def _send_as_a_turn(
+    conversations: Conversations,
+    instance: Instance,
+    request: Request,
+    outbound: Outbound,
+    sink: Sink,
 ) -> None:
-    is_a_turn = outbound.method == "POST" and outbound.target.partition("?")[0].endswith(
-        USES_A_SLOT
-    )
-    if not (is_a_turn and instance.conversations and instance.spec.settings.prompt_cache):
-        return await instance.upstream.send(outbound, sink)
-    async with instance.conversations.turn(
-        outbound.target, outbound.body, request.response
+    async with conversations.turn(
+        outbound.target, outbound.body, request.response, is_a_line=request.is_background
     ) as is_restored:
         request.follows_restore |= is_restored
-        return await instance.upstream.send(outbound, sink)
+        await instance.upstream.send(outbound, sink)
 
 
-class _SecondChance:
-    """A sink that lets another instance answer, if the first died before any of its body.
+def _posts_to(outbound: Outbound, endings: tuple[str, ...]) -> bool:
+    return outbound.method == "POST" and outbound.target.partition("?")[0].endswith(endings)
 
-    Only once, since the request may be what killed it.
-    """
 
-    def __init__(self, sink: Sink) -> None:
-        self._sink = sink
-        self._unused = True
-        self._stream_is_open = False
-
-    def take(self, error: RelayError) -> bool:
-        granted, self._unused = self._unused and isinstance(error, Unanswered | Broken), False
-        return granted
-
-    def start(self, head: Head) -> None:
-        if not self._stream_is_open:
-            self._stream_is_open = head.is_event_stream
-            self._sink.start(head)
-        elif head.status != 200 or not head.is_event_stream:
-            raise Broken(f"one instance died, and the next answered {head.status}")
-
-    def write(self, data: bytes) -> bool:
-        self._unused = False
-        return self._sink.write(data)
-
-    async def drain(self) -> None:
-        await self._sink.drain()
+async def _size_of(outbound: Outbound) -> Size:
+    if len(outbound.body) > offload.BIG:  # Reading it would take a process of its own.
+        return _WHOLE_CONTEXT
+    size = await offload.run(size_of, outbound.body)
+    return size if _posts_to(outbound, GENERATES) else Size(size.prompt, 0)

@@ -1,6 +1,7 @@
 """A model of another server."""
 
 import asyncio
+from collections import Counter
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 
@@ -38,7 +39,8 @@ class PeerTarget(Target):
 
     serves_other_models = True
 
-    def __init__(self, its_id: str, settings: Peer, router: Router) -> None:
+    def __init__(self, its_id: str, settings: Peer, router: Router, loads: Counter[str]) -> None:
+        super().__init__(loads)
         self.id, self.settings, self.batching = its_id, settings, settings.batching
         self.stream_idle = settings.timeouts.stream_idle
         self._router = router
@@ -51,10 +53,6 @@ class PeerTarget(Target):
     @property
     def state(self) -> ModelState:
         return ModelState.STOPPED  # What a peer has loaded is not known here.
-
-    @property
-    def load(self) -> int:
-        return len(self._running)
 
     @property
     def backoff(self) -> Backoff | None:

@@ -1,6 +1,7 @@
 """Every target, kept through reloads."""
 
 import asyncio
+from collections import Counter
 from weakref import WeakSet
 
 from proxy.config import Config
@@ -12,7 +13,9 @@ from proxy.tasks import Tasks
 
 
 class Targets:
-    def __init__(self, router: Router) -> None:
+    def __init__(self, router: Router, loads: Counter[str]) -> None:
+        """`loads` counts each target's open requests, by its id."""
+        self._loads = loads
         self.managed: dict[str, Target] = {}
         self.of_peers: dict[tuple[str, str], PeerTarget] = {}
         """By the peer and its own name for the model."""
@@ -28,11 +31,13 @@ class Targets:
     def configure(self, config: Config) -> None:
         """After the router has been configured."""
         router, known, self.of_peers = self._router, self.of_peers, {}
-        self.managed = {model.id: ManagedTarget(model, router) for model in router.models.values()}
+        self.managed = {
+            model.id: ManagedTarget(model, router, self._loads) for model in router.models.values()
+        }
         for peer, model in set(config.peer_models.values()):
             settings, target = config.settings.peers[peer], known.get((peer, model))
             if not target or target.settings != settings:
-                target = PeerTarget(f"{peer}/{model}", settings, router)
+                target = PeerTarget(f"{peer}/{model}", settings, router, self._loads)
             self.of_peers[peer, model] = target
         for target in set(known.values()) - set(self.of_peers.values()):
             self._retired.add(target)

@@ -5,16 +5,14 @@ aiohttp's own responses can only be written from a task, which would cost a swit
 
 import asyncio
 import re
-import socket
-import struct
 from collections.abc import AsyncIterator, Mapping
-from contextlib import suppress
 from http.client import responses
 
 from aiohttp import HttpVersion11, web
 
 from proxy.errors import Failure
 from proxy.relay.messages import Head, Header, header_block
+from proxy.relay.upstream import reset
 from proxy.tasks import cancel
 from proxy.web.context import Context
 from proxy.web.errors import error_event
@@ -120,7 +118,8 @@ class ClientSink:
         if error and self._is_event_stream:
             self.write(error_event(error, self._context.request.path))
         elif error and self._length is None and not self._chunked:
-            self._reset()
+            # Under HTTP/1.0, which is nginx's default, a plain close would end a whole answer.
+            reset(self._transport)
         elif not error and self._half_line:
             self.write(bytes(self._half_line))
         if not error and (self._chunked or self._unsent):
@@ -131,14 +130,6 @@ class ClientSink:
             else:
                 await self.drain()
         return _KEEP if self._keep_alive and not error else _CLOSE
-
-    def _reset(self) -> None:
-        """Under HTTP/1.0, which is nginx's default, a plain close would end a whole answer."""
-        if not self._transport.is_closing():
-            with suppress(OSError):
-                sock = self._transport.get_extra_info("socket")
-                sock.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
-            self._transport.abort()
 
     def _whole_lines(self, data: bytes) -> bytes:
         end = max(data.rfind(b"\n"), data.rfind(b"\r")) + 1

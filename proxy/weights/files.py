@@ -1,10 +1,13 @@
 """The files that a model's command names."""
 
 import os
+from collections.abc import Collection
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
+from proxy import disk
 from proxy.config import ModelSpec
 from proxy.config.engine_command import EngineCommand, Kind
 from proxy.weights import filenames
@@ -50,6 +53,18 @@ def weight_files(model: ModelSpec) -> dict[Path, int]:
     return {file: file.stat().st_size for file in files if os.path.isfile(file)}
 
 
+def sizes_of_weights(models: Collection[ModelSpec]) -> dict[str, int]:
+    """By id. A model whose disk does not answer has 0."""
+    work = {("weights", model.key): partial(weight_files, model) for model in models}
+    files = disk.each(work, disk.TO_SPIN_UP)
+    return {model.id: sum(files.get(("weights", model.key), {}).values()) for model in models}
+
+
+def weight_files_in_time(model: ModelSpec) -> dict[Path, int]:
+    """None at all if their disk is slow."""
+    return disk.or_else(("weights", model.key), partial(weight_files, model), {})
+
+
 class Described(NamedTuple):
     file: Path | None = None
     summary: Summary = Summary()
@@ -60,6 +75,10 @@ class Described(NamedTuple):
 
 def describe(model: ModelSpec) -> Described:
     """Its weights, as lists of models show them. Empty where this machine cannot see them."""
+    return disk.or_else(("describe", model.key), partial(_describe, model), Described())
+
+
+def _describe(model: ModelSpec) -> Described:
     with suppress(OSError, IndexError):
         file, size = named_paths(model)[0], sum(weight_files(model).values())
         summary = summary_if_any(file, thorough=False)

@@ -7,10 +7,12 @@ import hashlib
 import os
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from pathlib import Path, PurePath
 
+from proxy import disk
 from proxy.config.commands import option, without
-from proxy.config.resolved import ModelSpec
+from proxy.config.resolved import Config, ModelSpec
 from proxy.system import system
 from proxy.weights.files import files_at
 
@@ -26,6 +28,17 @@ def fingerprint(model: ModelSpec) -> str:
             status = os.stat(file)
             facts.append((status.st_size, status.st_mtime_ns))
     return hashlib.sha256(repr(facts).encode(errors="replace")).hexdigest()[:16]
+
+
+def fingerprints(config: Config, earlier: Config | None) -> dict[str, str]:
+    """By id. A model whose disk does not answer keeps the mark that it had in `earlier`."""
+    models = config.models.values()
+    work = {("fingerprint", model.key): partial(fingerprint, model) for model in models}
+    marks = disk.each(work, disk.TO_SPIN_UP)
+    if earlier:
+        for model in earlier.models.values():
+            marks.setdefault(("fingerprint", model.key), earlier.fingerprints[model.id])
+    return {model.id: marks.get(("fingerprint", model.key), "unread") for model in models}
 
 
 def cache_identity(model: ModelSpec) -> tuple[str, str]:

@@ -64,7 +64,7 @@ def test_the_rewriter_agrees_with_a_real_parser(body):
 def test_a_body_that_is_taken_can_be_read_for_routing(body):
     if not is_taken(body):
         return
-    assert prompts.estimate_tokens(body) > 0
+    assert prompts.size_of(body).prompt > 0
     assert prefix_of(body).size >= 0
     prompts.conversation_of(body)
     assert is_taken(prompts.with_system_prompt(body, "Be brief."))

@@ -5,6 +5,7 @@ import asyncio
 import pytest
 
 from tests.support.ggufs import write_tiny
+from tests.support.jobs import ended, line, strict_client, submit
 from tests.support.real import llama, user
 from tests.support.yard import until
 
@@ -125,3 +126,15 @@ async def test_a_client_that_hangs_up_keeps_its_conversation(yard, tiny, stream)
     await yard.echo("b")
     await turn(yard, talk)
     assert await yard.metric("prompt_cache_total", event="restored") == 1
+
+
+async def test_a_jobs_lines_get_no_files_and_cost_a_person_none(yard, tiny):
+    await yard.start("b", models={"a": llama(tiny["gemma3"])}, promptCache=True)
+    talk = story("A")
+    await turn(yard, talk)
+    lines = [line(n, "a", messages=story(n), max_tokens=1) for n in range(6)]
+    lines.append(line(6, "a", messages=[*talk, *talk], max_tokens=1))
+    async with strict_client(yard) as client:
+        assert (await ended(client, await submit(client, lines))).request_counts.completed == 7
+    await yard.echo("b")
+    assert (len(files(yard)), await turn(yard, talk) > 0.75) == (1, True)

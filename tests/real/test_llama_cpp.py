@@ -13,7 +13,7 @@ import openai
 import psutil
 import pytest
 
-from proxy.body.prompts import estimate_tokens
+from proxy.body.prompts import size_of
 from tests.support.jobs import ended, line, results, strict_client, submit
 from tests.support.real import embedder, llama, user
 from tests.support.yard import budget, not_under_wine, posix_only, swapyard, until
@@ -234,7 +234,8 @@ async def test_the_token_estimate_errs_high(yard, weights):
     for text in texts:
         body = {"model": "a", "messages": user(text * 10), "max_tokens": 1}
         real = (await yard.echo(**body))["usage"]["total_tokens"]
-        assert real <= estimate_tokens(json.dumps(body).encode()) < 4 * real
+        size = size_of(json.dumps(body).encode())
+        assert real <= size.prompt + (size.answer or 0) < 4 * real
 
 
 async def test_each_instance_keeps_its_own_prompt_cache(yard, weights):

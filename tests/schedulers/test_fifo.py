@@ -358,3 +358,13 @@ def test_a_scheduler_without_a_gate_has_each_load_serve_all_who_waited_for_it():
         world.ask(model)
     world.run_out()
     assert world.loads == ["a", "b", "c"]
+
+
+def test_a_request_that_may_not_swap_is_refused_and_changes_nothing():
+    world = World(GroupSwapper([Group("modest", ["b"], exclusive=False)]))
+    world.finish(world.serve("a"))
+    world.finish(world.serve("b"))
+    learnt = world.scheduler.board.learnt.export("abc", 0)
+    kinds = [refusal(world.ask(model, may_swap=False)).kind for model in "ac"]
+    assert kinds == [RefusalKind.BUSY, RefusalKind.NOT_LOADED]
+    assert (world.stops, world.scheduler.board.learnt.export("abc", 0)) == ([], learnt)

@@ -46,6 +46,7 @@ parser.add_argument("--download-to", help="in silence into this file, rather tha
 parser.add_argument("--sleep-takes", type=float, default=0)
 parser.add_argument("--residue", help="a file that exists for as long as it runs")
 parser.add_argument("--tells", default="{}", help="JSON: its answers to /props and /v1/models")
+parser.add_argument("--server", default="fake", help="its Server header")
 options, _ = parser.parse_known_args()
 launched = time.monotonic()
 one_at_a_time = asyncio.Lock() if options.serial else contextlib.nullcontext()
@@ -112,7 +113,8 @@ class Request:
         body = json.dumps(content).encode()
         self.writer.write(
             b"HTTP/1.1 %d X\r\nContent-Type: application/json\r\nAccess-Control-Allow-Origin: *\r\n"
-            b"Content-Length: %d\r\n\r\n%b" % (status, len(body), b"" if self.is_head else body)
+            b"Server: %b\r\nContent-Length: %d\r\n\r\n%b"
+            % (status, options.server.encode(), len(body), b"" if self.is_head else body)
         )
 
     @property
@@ -276,6 +278,8 @@ async def about_itself(request):
     """What swapyard asks after a load. Clients' requests for these paths are echoed."""
     if request.headers.get("user-agent") != "swapyard":
         return await infer(request)
+    if not ready.is_set():
+        return refuses(request)
     told = json.loads(options.tells).get(request.path)
     if told == "hangs":
         await asyncio.Event().wait()

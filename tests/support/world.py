@@ -1,14 +1,18 @@
 """The simulator, for tests that decide when anything finishes."""
 
 import math
+from dataclasses import replace
 from types import SimpleNamespace
 
 from proxy.simulator import SimulatedEffects
 from schedulers import FifoScheduler, HandlerReq, ModelState, Settings
+from schedulers.lifecycle import Event, Phase
+from schedulers.room import Room
 from swappers import GroupSwapper
 
 STOPPED, STARTING = ModelState.STOPPED, ModelState.STARTING
 READY, STOPPING = ModelState.READY, ModelState.STOPPING
+SLEEPING = ModelState.SLEEPING
 
 
 class Caller:
@@ -31,23 +35,55 @@ class World(SimulatedEffects):
         """The models whose process exists, stopping or not."""
         self.serving = []
         self.just_loaded = None
-        self.on_grant = self.on_swap = lambda *_: None
+        self.stops = []
+        """Each model that was told to stop, with the reason."""
+        self.demand = {}
+        """What swappers are told of a model, in place of what the scheduler has learnt."""
+        self.sleepers = ()
+        """These fall asleep when they are evicted."""
+        self.checking = []
+        self._checked = set()
+        self.on_grant = self.on_swap = self.on_stop = lambda *_: None
         super().__init__(kind, self.swapper, Settings(set(models), **settings), limits or {})
 
     @property
     def states(self):
         return {model: self.state(model) for model in self.models}
 
+    def check_models(self):
+        """From now on a stopped model is checked before its load, until `checked` is called."""
+        self.scheduler.board.checks.start = self._start_check
+
+    def give_room(self, model, **room):
+        self.scheduler.board.rooms[model] = [Room(**room)]
+
+    def _start_check(self, model):
+        if model not in self.checking:
+            self.checking.append(model)
+
+    def _rooms_of(self, req):
+        return self.scheduler.board.rooms.get(req.model, ())
+
+    def _record(self, model):
+        return replace(super()._record(model), demand=self.demand.get(model))
+
     # Effects
 
     def start_swap(self, model, evict):
-        callers = [req for req in self.scheduler.board.joined if req.model == model]
-        assert any(not req.abandoned for req in callers), "a load for callers who have left"
+        board = self.scheduler.board
+        callers = [req for req in board.joined if req.model == model]
+        is_wanted = any(not req.abandoned and req.may_swap for req in callers)
+        assert is_wanted or board.is_guess(model), "a load for callers who have left"
+        if board.checks.start and board.loading[model].is_cold:
+            assert model in self._checked, "a load that was not checked"
+            self._checked.remove(model)
         assert model not in self.swaps
         self.on_swap(model, evict)
         for victim in evict:
             assert self.state(victim) is READY
-            assert not self.resident()[victim].busy, "a busy model is evicted"
+            assert not self.in_flight[victim] and victim not in self.swaps, (
+                "a busy model is evicted"
+            )
         super().start_swap(model, evict)
         self.swaps[model] = set(evict)
         self._launch_those_with_room()
@@ -63,6 +99,8 @@ class World(SimulatedEffects):
                 self.holding.add(model)
 
     def stop(self, model, reason):
+        self.stops.append((model, reason))
+        self.on_stop()
         super().stop(model, reason)
         self.swaps.pop(model, None)
 
@@ -71,6 +109,9 @@ class World(SimulatedEffects):
         assert self.in_flight[req.model] < self.capacity(req.model)
         if granted := super().grant_serve(req):
             self.on_grant(req)
+            for room in self._rooms_of(req):
+                assert room.fits(req), "an engine is overfilled"
+                room.enter(req)
             req.answer.outcomes.append("served")
             self.serving.append(req)
         return granted
@@ -94,7 +135,17 @@ class World(SimulatedEffects):
 
     def finish(self, req):
         self.serving.remove(req)
+        for room in self._rooms_of(req):
+            room.leave(req)
         super().finish(req)
+        self.scheduler.validate()
+
+    def checked(self, model, refusal=None):
+        self.checking.remove(model)
+        self._checked.discard(model)
+        if not refusal:
+            self._checked.add(model)
+        self.scheduler.on_checked(model, refusal)
         self.scheduler.validate()
 
     def stopped(self, model):
@@ -102,7 +153,11 @@ class World(SimulatedEffects):
             victims.discard(model)
         self.holding.discard(model)
         self._launch_those_with_room()
-        super().stopped(model)
+        if model in self.sleepers and self._lifecycle.phase(model) is Phase.YIELDING:
+            self._lifecycle.apply(model, Event.SLEPT)
+            self.scheduler.on_stopped(model)
+        else:
+            super().stopped(model)
         self.scheduler.validate()
 
     def loaded(self, model, failure=None):
@@ -126,6 +181,8 @@ class World(SimulatedEffects):
     def serve(self, model, **fields):
         """A request that is running, after whatever swap it took."""
         req = self.ask(model, **fields)
+        if model in self.checking:
+            self.checked(model)
         if model in self.swaps:
             self.loaded(model)
         assert req in self.serving
@@ -137,6 +194,8 @@ class World(SimulatedEffects):
             stopping = [model for model, state in self.states.items() if state is STOPPING]
             if self.serving:
                 self.finish(self.serving[0])
+            elif self.checking:
+                self.checked(self.checking[0])
             elif stopping:
                 self.stopped(stopping[0])
             elif self.swaps:
@@ -158,6 +217,7 @@ class OwnStatesWorld(World):
             swaps=self.scheduler.board.loading,
             state=lambda model: self.own.get(model, STOPPED),
             stop=lambda model, _: model in self.own and self.own.update({model: STOPPING}),
+            phase=lambda _: None,
             apply=lambda model, _: self.own.pop(model),
         )
 

@@ -142,6 +142,12 @@ class Yard:
     def fake(self, name, /, *flags, **settings):
         return {"cmd": self.command(name, *flags), **settings}
 
+    def with_slots(self, name, slots, *flags, context=1000, **settings):
+        """llama.cpp behind a script: only its answers show what it is."""
+        props = {"total_slots": slots, "default_generation_settings": {"n_ctx": context}}
+        told = "--server", "llama.cpp", "--tells", json.dumps({"/props": props})
+        return self.fake(name, *told, *flags, **settings)
+
     def latch(self):
         self._latches += 1
         return Latch(self.folder / f"latch-{self._latches}")

@@ -1,16 +1,17 @@
 """GET /api/tags and /api/ps, and POST /api/show."""
 
-import asyncio
 import hashlib
 import json
 import time
 from contextlib import suppress
 from datetime import UTC, datetime
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from aiohttp import web
 
+from proxy import disk
 from proxy.api.ollama.exchange import Exchange, read
 from proxy.api.ollama.requests import Named
 from proxy.api.openai.models import catalog
@@ -41,7 +42,7 @@ class _Model(NamedTuple):
 async def tags(context: Context) -> web.Response:
     await context.services.capabilities.settle()
     models = [_model(context, name) for name in sorted(catalog(context))]
-    return json_response({"models": await asyncio.to_thread(lambda: [*map(_listed, models)])})
+    return json_response({"models": await disk.run(lambda: [*map(_listed, models)])})
 
 
 async def ps(context: Context) -> web.Response:
@@ -56,7 +57,7 @@ async def ps(context: Context) -> web.Response:
                 if running.in_flight or running.state is STARTING
                 else monotonic() - running.last_used
             )
-            entry = await asyncio.to_thread(_listed, model)
+            entry = await disk.run(_listed, model)
             entries.append(
                 {key: entry[key] for key in ("name", "model", "digest", "details")}
                 | {
@@ -73,7 +74,7 @@ async def show(context: Context) -> web.Response:
     await context.services.capabilities.settle()
     exchange = Exchange(context, await read(context, Named))
     return json_response(
-        await asyncio.to_thread(_shown, _described_as(context, exchange.name, exchange.spec))
+        await disk.run(_shown, _described_as(context, exchange.name, exchange.spec))
     )
 
 
@@ -146,8 +147,7 @@ def _shown(model: _Model) -> Json:
 
 def _metadata(file: Path | None) -> Json:
     with suppress(OSError):
-        if file:
-            head = gguf.read(file)
+        if head := file and disk.or_else(("header", file), partial(gguf.read, file), None):
             return head.metadata | (
                 {"general.parameter_count": min(head.parameters, 2**62)}
                 if "split.count" not in head.metadata

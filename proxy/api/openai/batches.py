@@ -1,6 +1,5 @@
 """/v1/batches"""
 
-import asyncio
 import json
 import math
 from contextlib import suppress
@@ -11,6 +10,7 @@ from typing import Any
 import msgspec
 from aiohttp import web
 
+from proxy import disk
 from proxy.api.openai import stored
 from proxy.api.openai.files import find_file
 from proxy.config.fields import seconds
@@ -83,7 +83,7 @@ async def create(context: Context) -> web.Response:
         "metadata": json.dumps(order.metadata),
         "output_lifetime": stored.lifetime(expiry and expiry.seconds, "output_expires_after"),
     }
-    await asyncio.to_thread(batches.workers.join)
+    await disk.shared(batches.workers, batches.workers.join)
     job = await batches.store.write(jobs.create, facts)
     batches.for_manager.set()
     return json_response(_shown(context, job))

@@ -6,6 +6,7 @@ from contextlib import suppress
 
 import msgspec
 
+from proxy.clock import monotonic
 from proxy.relay.messages import Head
 from proxy.router import Request
 from proxy.web.client_sink import ClientSink
@@ -37,7 +38,10 @@ class LoadingState(Heartbeat):
     def _tell(self) -> None:
         request, router = self._request, self._router
         model = router.config.models.get(request.model)
+        # A check that fails at once should still give its client a status.
+        is_early = router.board.checks.is_brief(request.model, monotonic())
         waits = model and model.send_loading_state and request in router.board.queue
+        waits = waits and not is_early
         if waits:
             router.number_the_queue()
             reason = router.scheduler.reason_for(request)
@@ -47,8 +51,8 @@ class LoadingState(Heartbeat):
             with suppress(ConnectionError):
                 if not self._say_text(text):
                     return
-        # Until its body and its model's files have been read, it is not yet in the queue.
-        delay = _INTERVAL if waits or request.answer or request.granted else _INTERVAL / 100
+        has_a_place = (request.answer or request.granted) and not is_early
+        delay = _INTERVAL if waits or has_a_place else _INTERVAL / 100
         self._next = asyncio.get_running_loop().call_later(delay, self._tell)
 
     def _say_text(self, text: str) -> bool:

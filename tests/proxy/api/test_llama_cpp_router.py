@@ -105,3 +105,11 @@ async def test_a_pin_over_a_models_own_name_is_followed_as_in_the_list(yard):
     assert (await yard.running(), await status(yard, "a")) == ({"b": "ready"}, {"value": "loaded"})
     await tell(yard, "unload", "a")
     assert await yard.running() == {}
+
+
+async def test_autoload_false_evicts_nothing_for_a_request_that_it_refuses(yard):
+    await yard.start("a", "b", groups={"modest": {"members": ["b"], "exclusive": False}})
+    await yard.echo("a")
+    await yard.echo("b")
+    assert (await yard.ask("a", path=f"{CHAT}?autoload=false")).status_code == 429
+    assert await yard.running() == {"a": "ready", "b": "ready"}

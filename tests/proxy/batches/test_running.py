@@ -12,7 +12,7 @@ from proxy.batches.workers import Workers
 from proxy.store import lines as stored_lines
 from schedulers import backoff
 from tests.support.jobs import ended, ids, line, results, strict_client, submit, when
-from tests.support.yard import Yard, until
+from tests.support.yard import Yard, budget, until
 
 
 def times_run(yard):
@@ -239,3 +239,14 @@ async def test_a_job_keeps_within_its_keys_cap_without_being_refused(start, yard
     await ended(client, await submit(client, [line(n, "a") for n in range(8)]))
     yard.http.headers["x-api-key"] = "k"
     assert await yard.metric("requests_total") == 8
+
+
+async def test_a_job_does_not_make_a_persons_two_models_take_turns(yard):
+    models = {name: yard.fake(name, memory="1GiB") for name in ("a", "b", "job")}
+    await yard.start(models=models, routing=budget(gpu0="2GiB"))
+    async with strict_client(yard) as client:
+        await submit(client, [line(n, "job", delay=0.1) for n in range(500)])
+        await yard.event("request", "job")
+        for model in "ab" * 5:
+            await yard.echo(model)
+    assert yard.starts() == ["job", "a", "b"]

@@ -37,8 +37,7 @@ async def test_a_list_of_slots_that_failed_once_is_asked_for_again(tmp_path):
     engine = Engine(tmp_path)
     engine.failures = 1
     engine.answers.set()
-    slots = Slots(engine, tmp_path)
-    await slots.is_asleep()
+    slots = Slots(engine, tmp_path, 1)
     assert [await slots.idle(), await slots.idle()] == [[Slot(0)], [Slot(0, 1, 500)]]
 
 
@@ -47,7 +46,7 @@ async def test_clients_that_leave_during_a_save_do_not_turn_the_cache_off(tmp_pa
     cache = PromptCache(tmp_path, Metrics())
     cache.size_limit = 2**20
     engine = Engine(await cache.folder_for(spec, 0))
-    conversations = Conversations(spec, cache, Slots(engine, engine.folder), engine.folder)
+    conversations = Conversations(spec, cache, Slots(engine, engine.folder, 1), engine.folder)
     await conversations.open()
 
     async def talk(word):

@@ -3,6 +3,7 @@
 import asyncio
 import socket
 import ssl
+from functools import partial
 from unittest.mock import Mock
 
 import pytest
@@ -122,3 +123,19 @@ async def test_an_engine_elsewhere_may_speak_tls_and_gets_tcp_keepalive(monkeypa
         )
         pool.close(RelayError())
         writers[0].close()
+
+
+@linux_only
+async def test_a_socket_that_has_connected_to_itself_is_refused_and_leaves_the_port_free(
+    yard, monkeypatch
+):
+    loop, address = asyncio.get_running_loop(), ("127.0.0.1", yard.start_port)
+    monkeypatch.setattr(
+        loop, "create_connection", partial(loop.create_connection, local_addr=address)
+    )
+    engine = Upstream(f"http://127.0.0.1:{yard.start_port}", Timeouts())
+    with pytest.raises(Unreachable, match="Connection refused"):
+        await engine.fetch(Outbound("GET", "/health"))
+    await asyncio.sleep(0.01)
+    socket.create_server(address).close()
+    assert engine.address is None

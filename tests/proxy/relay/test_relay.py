@@ -87,7 +87,8 @@ async def test_a_stream_without_framing_does_not_hide_a_crash(yard):
 
 
 async def test_a_pooled_connection_that_the_engine_closed_is_replaced(yard):
-    await yard.start("a")
+    # Or the question about its abilities could have the pooled connection just then.
+    await yard.start(models={"a": yard.fake("a", capabilities={"disableAuto": True})})
     await yard.echo("a", hang_up_if_reused=True)
     assert yard.story("hung_up", "request") == ["hung_up a", "request a"]
 

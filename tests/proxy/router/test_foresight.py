@@ -4,6 +4,7 @@ import asyncio
 import shutil
 
 from tests.promises.test_stored import RELEASED
+from tests.support.ggufs import write_gguf
 from tests.support.yard import budget, posix_only, until
 
 ADAPTIVE = {"scheduler": {"use": "adaptive"}}
@@ -80,3 +81,41 @@ async def test_the_budget_still_knows_the_steady_model_after_a_restart(yard):
     for model in "abcd":
         await yard.echo(model)
     assert set(await yard.running()) == {"a", "d"}
+
+
+async def test_no_guess_follows_an_unload_that_waited_for_an_answer(yard):
+    await yard.start("chat", "title", routing=ADAPTIVE)
+    await rounds(yard, 6)
+    await yard.echo("chat")
+    _, answer = await yard.occupy("title")
+    unloading = yard.spawn(yard.http.post("/api/models/unload?drain=true"))
+    await until(lambda: yard.app.router.board.draining)
+    answer.open()
+    await unloading
+    await asyncio.sleep(2)
+    assert await yard.running() == {}
+
+
+@posix_only
+async def test_a_guess_is_an_ordinary_model_after_a_reload(yard):
+    models = {"chat": yard.fake("chat", "--stop-takes", 0.2)}
+    await yard.start("title", models=models, routing=ADAPTIVE)
+    await rounds(yard, 6)
+    await yard.reaches({"chat": "ready"})
+    await yard.reload("title", models=models)
+    exits = len(yard.events("exit", "chat"))
+    for model in "title", "chat", "title":
+        await yard.echo(model)
+    assert len(yard.events("exit", "chat")) == exits + 2
+
+
+async def test_a_guess_of_a_model_whose_file_is_gone_evicts_nothing(yard):
+    weights = write_gguf(yard.folder / "chat.gguf")
+    models = {"chat": yard.fake("chat", "--model", weights)}
+    await yard.start("title", models=models, routing=ADAPTIVE)
+    await rounds(yard, 6)
+    await yard.echo("chat")
+    weights.unlink()
+    await yard.echo("title")
+    await until(lambda: '"chat" cannot start' in yard.log)
+    assert await yard.running() == {"title": "ready"}

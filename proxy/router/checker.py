@@ -1,0 +1,76 @@
+"""The check of a stopped model, which the scheduler starts once for all who wait for it."""
+
+import asyncio
+import logging
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+
+from proxy import disk
+from proxy.config import ModelSpec
+from proxy.memory.tracker import MemoryTracker
+from proxy.tasks import Tasks
+from proxy.weights.checks import why_it_cannot_start
+from schedulers import Refusal, RefusalKind
+
+log = logging.getLogger("swapyard")
+
+_LONGEST_WAIT_FOR_A_DRY_RUN = 10.0
+
+
+class Checker:
+    """It keeps anything from being evicted for a model that cannot start, or has no known size."""
+
+    def __init__(
+        self, memory: MemoryTracker, on_checked: Callable[[str, Refusal | None], None]
+    ) -> None:
+        self._memory = memory
+        self._on_checked = on_checked
+        self._tasks = Tasks()
+        self._under_way: dict[str, asyncio.Task[None]] = {}
+        self._last_logged: dict[str, str] = {}
+
+    def start(self, spec: ModelSpec) -> None:
+        if outdated := self._under_way.get(spec.id):
+            outdated.cancel()
+        self._under_way[spec.id] = self._tasks.spawn(self._check(spec))
+
+    async def close(self) -> None:
+        await self._tasks.close()
+
+    async def _check(self, spec: ModelSpec) -> None:
+        refusal = None
+        try:
+            refusal = await self._check_files(spec)
+            if not refusal:
+                await self._wait_for_its_dry_run(spec)
+        except Exception:  # Those who wait must hear of the end, and the engine may yet start.
+            log.exception("%s could not be checked", spec.id)
+        del self._under_way[spec.id]
+        self._on_checked(spec.id, refusal)
+
+    async def _check_files(self, spec: ModelSpec) -> Refusal | None:
+        """A disk that has to spin up gets as long as the load itself would."""
+        try:
+            async with asyncio.timeout(spec.start_timeout or None):
+                cause = await disk.shared(("check", spec.key), partial(why_it_cannot_start, spec))
+        except TimeoutError:
+            cause = f"its files cannot be read in {spec.start_timeout:g}s (healthCheckTimeout)"
+            return self._refusal(spec, f"{cause}; is their disk there?", is_permanent=False)
+        if cause is None:
+            return None
+        # Files that were there before may be on a disk that comes back.
+        has_ever_started = bool(self._memory.load_time(spec.id))
+        return self._refusal(spec, cause, is_permanent=not has_ever_started)
+
+    async def _wait_for_its_dry_run(self, spec: ModelSpec) -> None:
+        with suppress(TimeoutError):  # A slow dry run is no reason to refuse the model.
+            async with asyncio.timeout(_LONGEST_WAIT_FOR_A_DRY_RUN):
+                await self._memory.sizer.wait_for(spec.id)
+
+    def _refusal(self, spec: ModelSpec, cause: str, *, is_permanent: bool) -> Refusal:
+        message = f'"{spec.id}" cannot start: {cause}'
+        if self._last_logged.get(spec.id) != message:
+            self._last_logged[spec.id] = message
+            log.error("%s", message)
+        return Refusal(RefusalKind.START_FAILED, message, is_permanent=is_permanent)

@@ -1,0 +1,37 @@
+"""Loads that nobody waits for: a guess, a load whose clients have left, and a load for a job.
+
+Such a load runs on, since it may yet be of use, until a live request needs its memory. Then it is
+called off, and its engine is killed rather than waited for.
+"""
+
+from dataclasses import dataclass, field
+
+WRONG_GUESS = "wrong_guess"
+ABANDONED = "abandoned"
+"""These two are the reasons for which a load is called off."""
+
+_MOST_IN_A_ROW = 2
+_REMEMBERED_FOR = 300.0
+
+
+@dataclass
+class CalledOff:
+    """The loads that were called off lately.
+
+    A client whose time-out is shorter than a load hangs up and asks again. If every such load were
+    called off, that client would never be served.
+    """
+
+    _times: dict[str, list[float]] = field(default_factory=dict)
+
+    def note(self, model: str, now: float) -> None:
+        times = [*self._times.get(model, ()), now]
+        self._times[model] = times[-_MOST_IN_A_ROW:]
+
+    def forget(self, model: str) -> None:
+        self._times.pop(model, None)
+
+    def is_spared(self, model: str, load_began: float) -> bool:
+        """Whether this load runs to its end, because the ones before it did not."""
+        times = self._times.get(model, [])
+        return len(times) == _MOST_IN_A_ROW and load_began < times[-1] + _REMEMBERED_FOR
