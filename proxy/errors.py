@@ -5,8 +5,10 @@ import os
 from collections.abc import Iterable
 from difflib import get_close_matches
 from enum import Enum, auto
+from typing import TypeVar
 
 _LONGEST_NAME = 200
+_E = TypeVar("_E", bound=BaseException)
 
 
 class Blame(Enum):
@@ -69,6 +71,10 @@ def bad_request(message: str, param: str | None = None) -> Failure:
     return Failure(400, "invalid_request", message, param=param)
 
 
+def out_of_memory() -> Failure:
+    return Failure(413, "body_too_large", "there is not enough memory for so big a body")
+
+
 def unknown_model(name: str, known: Iterable[str]) -> Failure:
     name = name[:_LONGEST_NAME]
     hint = suggestion(name, known, most=3) or "; GET /v1/models lists them"
@@ -82,6 +88,21 @@ def model_not_found(cause: str, blame: Blame = Blame.PERMANENT) -> Failure:
 
 def not_loaded(model: str) -> Failure:
     return Failure(409, "model_not_loaded", f'"{model}" is not loaded, and this does not load it')
+
+
+def without_frames(error: _E) -> _E:
+    """The same error, for one who has no use for its traceback.
+
+    A frame that keeps an error in a variable forms a cycle with it. That would keep every frame of
+    the traceback alive, with a request's body, until the collector of cycles next runs.
+    """
+    chain: list[BaseException] = [error]
+    for link in chain:
+        link.__traceback__ = None
+        chain += [
+            cause for cause in (link.__cause__, link.__context__) if cause and cause not in chain
+        ]
+    return error
 
 
 def cause_of(error: OSError) -> str:

@@ -142,6 +142,7 @@ class Instance:
             grace = _A_MOMENT if kill else spec.unload_timeout
             spares = spec.conventions.spares_children and not spec.settings.ray
             await self.process.stop(StopOrder(spec.stop_argv, grace, spec.stop_patience, spares))
+            self.process = None  # It refers back to this instance, and the two would stay.
 
     async def sleep(self, how: Sleep) -> bool:
         """After False, it is good only for `stop`."""
@@ -194,7 +195,8 @@ class Instance:
 
     async def wait_out_loading(self) -> None:
         """It says that it is still loading. Raises `StartError` if that goes on too long."""
-        assert self.process is not None
+        if self.process is None:
+            raise StartError("it was unloaded")
         if self.answers != self._answers_at_deadline:
             self._deadline, self._answers_at_deadline = self._new_deadline(), self.answers
         if await self._deadline.has_passed(self.process):

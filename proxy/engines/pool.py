@@ -62,6 +62,7 @@ class Pool:
     async def stop(self, *, kill: bool = False) -> None:
         """`kill` is for engines that nobody has used, whose stop need not be gentle."""
         await self._dismiss_keepers()
+        self._failures = {}  # Their tracebacks refer to the engines that failed.
         await asyncio.gather(*(self._remove(instance, kill=kill) for instance in self.instances))
 
     async def _dismiss_keepers(self) -> None:

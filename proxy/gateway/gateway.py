@@ -10,7 +10,7 @@ from proxy.clock import monotonic
 from proxy.config import Config
 from proxy.embeddings import spreading
 from proxy.embeddings.merger import Mergers
-from proxy.errors import Blame, Failure
+from proxy.errors import Blame, Failure, without_frames
 from proxy.gateway.filters import Binding
 from proxy.gateway.names import Names, not_allowed
 from proxy.gateway.open_requests import OpenRequests, cancellation
@@ -92,12 +92,7 @@ class Gateway:
                 self.open_requests.aim(request, meaning.target)
                 await (deliver or self._send)(request, meaning)
         except (Failure, ConnectionError, asyncio.CancelledError) as error:
-            failure = error if isinstance(error, Failure) else cancellation(request)
-            if failure is None:
-                request.response.client_left()
-                raise
-            request.response.status, request.failure = failure.status, failure.message
-            raise failure from None
+            raise _noted(request, without_frames(error)) from None
         finally:
             self.open_requests.leave(request)
             self.recorder.add(request)
@@ -149,7 +144,7 @@ class Gateway:
             except Failure as failure:
                 if request.response.status or not option.target.excuses(failure):
                     raise
-                failures.append(failure)
+                failures.append(without_frames(failure))
                 request.arrival, request.has_pieces = monotonic(), False
         # While one target may yet come back, so may the selector.
         raise min(
@@ -171,6 +166,17 @@ class Gateway:
             raise not_allowed(request.name)
         with self._router.reserved(request, spread.target_ids):
             await spread.answer(request)
+
+
+def _noted(request: Request, error: BaseException) -> BaseException:
+    """Records how the request ended, and returns the error for whoever made it."""
+    failure = error if isinstance(error, Failure) else cancellation(request)
+    if failure is None:
+        request.response.client_left()
+        return error
+    request.response.status = failure.status
+    request.failure = failure.message
+    return failure
 
 
 def _may_go_in_pieces(request: Request) -> bool:

@@ -5,6 +5,7 @@ import itertools
 import time
 from collections import Counter
 from collections.abc import Callable, Sequence
+from copy import copy
 
 from proxy.config.schema import ApiKey
 from proxy.errors import Blame, Failure
@@ -114,5 +115,5 @@ def _is_inference(request: Request) -> bool:
 def cancellation(request: Request) -> Failure | None:
     """The error for the client, if only `end` cancelled its task."""
     if request.ended_by and request.task and not request.task.uncancel():
-        return request.ended_by
+        return copy(request.ended_by)  # Once raised, it refers to the request in turn.
     return None

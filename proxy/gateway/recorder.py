@@ -9,6 +9,7 @@ from operator import attrgetter
 
 from proxy.clock import monotonic
 from proxy.config.schema import Settings
+from proxy.relay.messages import Collector
 from proxy.relay.recording import CLIENT_LEFT
 from proxy.relay.usage import Tokens, complaint_in, timings_in, tokens_in
 from proxy.router.request import NO_BODY, PASSIVE, Request
@@ -23,6 +24,7 @@ log = logging.getLogger("swapyard")
 _BATCH = 64
 _DELAY = 0.25
 _NO_TOKENS = Tokens()
+_NO_SINK = Collector(0)
 _LONGEST_HEADER, _LONGEST_TEXT = 100, 300
 
 
@@ -45,15 +47,19 @@ class Recorder:
             request.response.captured = bytearray()
 
     def add(self, request: Request) -> None:
-        if request.is_spread or request.explicit:
-            return
         response = request.response
-        if response.captured is not None:
+        is_counted = not (request.is_spread or request.explicit)
+        if is_counted and response.captured is not None:
             self.captures.add(
                 request.id, request.as_sent(), response.head.headers, response.captured
             )
         # Counting comes later, so let go of all that is big.
-        request.ended, request.body, response.captured = monotonic(), NO_BODY, None
+        request.body = NO_BODY
+        response.captured = None
+        response.sink = _NO_SINK
+        if not is_counted:
+            return
+        request.ended = monotonic()
         self._pending.append(request)
         if len(self._pending) == 1:
             asyncio.get_running_loop().call_later(_DELAY, self.flush)

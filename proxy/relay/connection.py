@@ -68,7 +68,10 @@ class Connection(asyncio.Protocol):
             if timer:
                 timer.cancel()
         if self._error:
-            raise self._error
+            try:
+                raise self._error
+            finally:
+                self._error = None  # Its traceback holds this connection, and the request's body.
 
     def fail(self, error: BaseException) -> None:
         """End the exchange under way, if any, and hang up."""

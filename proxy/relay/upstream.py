@@ -14,7 +14,7 @@ from yarl import URL
 
 from proxy.clock import monotonic
 from proxy.config.model_schema import Timeouts
-from proxy.errors import cause_of
+from proxy.errors import cause_of, without_frames
 from proxy.relay.connection import Connection
 from proxy.relay.messages import (
     Closed,
@@ -159,7 +159,7 @@ class Upstream:
             try:
                 connection = await self._open(address)
             except OSError as error:
-                failure = failure or error
+                failure = failure or without_frames(error)
                 continue
             self._addresses, self._has_connected = [address], True
             if self._closed_with or connection.transport.is_closing():

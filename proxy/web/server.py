@@ -7,7 +7,7 @@ from aiohttp import web
 from msgspec.structs import replace
 
 from proxy.clock import monotonic
-from proxy.errors import Blame, Failure
+from proxy.errors import Blame, Failure, out_of_memory, without_frames
 from proxy.store.database import StoreError, StoreFull
 from proxy.web.access_log import log_access
 from proxy.web.auth import authenticate
@@ -43,6 +43,7 @@ def build_runner(
             pass
         except Exception as error:
             response = shaped(_for_client(error, route), request)
+            without_frames(error)
             if methods and not route.path:
                 response.headers["Allow"] = ", ".join(methods)
         finally:
@@ -98,6 +99,8 @@ def _admit(context: Context, rule: AccessRule) -> None:
 def _for_client(error: Exception, route: Route) -> Failure:
     if isinstance(error, Failure):
         return error
+    if isinstance(error, MemoryError):
+        return out_of_memory()
     if isinstance(error, StoreFull):
         return Failure(507, "store_full", str(error), Blame.AWAY)
     if isinstance(error, StoreError):
