@@ -250,6 +250,22 @@ async def test_a_request_for_ollama_has_its_bounds(yard, capped):
         assert response.status_code == status
 
 
+@pytest.mark.parametrize("spare", [20, 60, 100, 140, 180])
+async def test_a_big_request_for_ollama_with_little_memory_to_spare_ends_only_itself(
+    yard, capped, spare
+):
+    await capped(ollama=(address := f"127.0.0.1:{yard.start_port + 15}"))
+    await yard.echo("a")
+    server = psutil.Process(yard.process.pid)
+    server.rlimit(psutil.RLIMIT_DATA, (server.memory_info().data + spare * MB, CAP))
+    image = {"role": "user", "content": "What is this?", "images": ["AAAA" * 10 * MB]}
+    requests = {"chat": {"messages": [image], "stream": False}, "embed": {"input": "x" * 40 * MB}}
+    for route, fields in requests.items():
+        url = f"http://{address}/api/{route}"
+        response = await yard.http.post(url, json={"model": "a", **fields})
+        assert response.status_code == 200 or "not enough memory" in response.text
+
+
 @pytest.mark.parametrize("files", [0, 20_000], ids=["pages", "files"])
 async def test_a_hub_whose_pages_never_end_is_given_up(yard, monkeypatch, files):
     page = json.dumps([{"type": "file", "path": "a.gguf", "size": 1}] * files)

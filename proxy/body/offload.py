@@ -15,13 +15,15 @@ from contextlib import suppress
 from functools import partial
 from typing import Any, Concatenate, ParamSpec, TypeVar
 
-from proxy.errors import Failure, bad_request
+from proxy.errors import Failure, bad_request, out_of_memory
 from proxy.system import system
 
 _SMALL = 32 * 1024
 """Up to this size, even a walk over every value is brief."""
 BIG = 4 * 2**20
 """Up to this size, a parser takes a few milliseconds."""
+_PER_CONTAINER = 64
+"""Building an object or an array costs about as much as reading so many bytes of text."""
 
 _P = ParamSpec("_P")
 _T = TypeVar("_T")
@@ -40,8 +42,18 @@ async def run(
 async def run_on_vectors(
     work: Callable[Concatenate[bytes, _P], _T], body: bytes, *args: _P.args, **named: _P.kwargs
 ) -> _T:
-    """Likewise for an engine's answer, whose few long values a parser only skips."""
+    """Like `run`, for an engine's answer, whose few long values a parser only skips."""
     return await _place(partial(_guarded, work, args, named), body, 16 * BIG)
+
+
+async def run_on_values(
+    work: Callable[Concatenate[bytes, _P], _T], body: bytes, *args: _P.args, **named: _P.kwargs
+) -> _T:
+    """Like `run`, for work that builds every value of the JSON. Many small ones cost most."""
+    most_in_a_thread = BIG
+    if len(body) <= BIG:
+        most_in_a_thread -= (body.count(b"{") + body.count(b"[")) * _PER_CONTAINER
+    return await _place(partial(_guarded, work, args, named), body, most_in_a_thread)
 
 
 async def _place(job: Callable[[bytes], _T], body: bytes, most_in_a_thread: int) -> _T:
@@ -76,7 +88,8 @@ def _in_child(order: bytes, body: bytes) -> Any:
             child.stdin.writelines([order, body])
         kind, result = os.read(child.stdout.fileno(), 1), child.stdout.read()
     if child.returncode:
-        return Failure(413, "body_too_large", "there is not enough memory to read this body")
+        # The system kills a process for its size, and msgspec crashes if its buffer cannot grow.
+        return out_of_memory()
     return result if kind == _RAW else pickle.loads(result)
 
 

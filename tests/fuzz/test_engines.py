@@ -13,7 +13,7 @@ import pytest
 from hypothesis import example
 from hypothesis import strategies as st
 
-from proxy.api.ollama import embedding
+from proxy.api.ollama import vectors
 from proxy.api.ollama.answers import Translation
 from proxy.api.ollama.exchange import raise_for_refusal
 from proxy.capabilities import Abilities, from_engine
@@ -127,7 +127,7 @@ async def test_merged_vectors_give_a_502_or_an_answer_for_each_client(body):
 
 @fuzz(json_like({"data": [{"index": 1, "embedding": [3, 4.0]}, {"embedding": [0, 0]}]}))
 def test_vectors_for_ollama_are_left_out_or_are_no_longer_than_one(body):
-    for vector in embedding._vectors(body, 2, scales=True):
+    for vector in vectors.of_answer(body, 2, scales=True):
         assert math.hypot(*json.loads(vector)) < 1.001
 
 

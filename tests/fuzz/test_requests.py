@@ -10,7 +10,7 @@ import msgspec
 from hypothesis import example
 from hypothesis import strategies as st
 
-from proxy.api.ollama import requests
+from proxy.api.ollama import chats, requests, vectors
 from proxy.batches.input_file import BadLine, LineSplitter, parse_line
 from proxy.body import Edit, form, json_text, prompts
 from proxy.body.body import envelope_of
@@ -138,8 +138,9 @@ FOR_OLLAMA = {
 def test_a_request_for_ollama_gets_400_or_becomes_json_for_the_engine(body):
     try:
         asked = requests.parse(body, requests.Generation)
-        assert asked.wanted and (asked.ttl is None or asked.ttl >= 0)
-        requests.is_raw(asked)
+        named = chats.summary_of(body, is_chat=True).named
+        assert named.wanted and (named.ttl or 0) >= 0
+        requests.check_template(asked)
         messages = asked.messages or []
         messages = requests.without_the_oldest(messages, 0.5) or messages
         ways = requests.as_chat(asked, messages), requests.as_completion(asked)
@@ -152,12 +153,13 @@ def test_a_request_for_ollama_gets_400_or_becomes_json_for_the_engine(body):
 @fuzz(json_like({"model": "a", "input": ["one", "two"], "dimensions": 2, "keep_alive": -1}))
 def test_so_does_a_request_for_ollamas_embeddings(body):
     try:
-        asked = requests.parse(body, requests.Embedding)
-        assert asked.wanted and (asked.ttl is None or asked.ttl >= 0)
+        named = vectors.summary_of(body, is_old_form=False).named
+        assert named.wanted and (named.ttl or 0) >= 0
+        sent = vectors.for_the_engine(body, is_old_form=False, model="a", is_llama_cpp=True)
     except Failure as failure:
         assert failure.status == 400
     else:
-        assert is_taken(msgspec.json.encode({"input": asked.input}))
+        assert is_taken(sent)
 
 
 LINES = [

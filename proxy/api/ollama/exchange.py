@@ -11,6 +11,7 @@ from proxy.body import JsonBody, offload
 from proxy.capabilities import Abilities
 from proxy.clock import monotonic
 from proxy.config import ModelSpec
+from proxy.config.engine_command import Kind as EngineKind
 from proxy.engines.model import READY
 from proxy.errors import Failure
 from proxy.gateway.filters import Binding
@@ -43,7 +44,7 @@ class TooLong(Failure):
 
 
 async def read(context: Context, shape: type[_N]) -> _N:
-    return await offload.run(parse, await read_body(context), shape)
+    return await offload.run_on_values(parse, await read_body(context), shape)
 
 
 class Exchange:
@@ -70,6 +71,11 @@ class Exchange:
         """Of the model that is likely to answer, unless that is a peer's."""
         target = likely_target(self._meaning, self.name, self._context.key)
         return self._context.services.router.config.models.get(target.id)
+
+    @property
+    def is_llama_cpp(self) -> bool:
+        spec = self.spec
+        return spec is not None and spec.command.kind is EngineKind.LLAMA_CPP
 
     @property
     def can(self) -> Abilities:

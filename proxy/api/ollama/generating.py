@@ -8,50 +8,50 @@ from datetime import UTC, datetime
 import msgspec
 from aiohttp import web
 
-from proxy.api.ollama import requests
+from proxy.api.ollama import chats
 from proxy.api.ollama.answers import Json, Translation
-from proxy.api.ollama.exchange import Exchange, TooLong, nanoseconds, raise_for_refusal, read
-from proxy.api.ollama.requests import Generation, Message
+from proxy.api.ollama.exchange import Exchange, TooLong, nanoseconds, raise_for_refusal
+from proxy.body import offload
 from proxy.clock import monotonic
-from proxy.config.engine_command import Kind
 from proxy.errors import Failure, bad_request
 from proxy.relay.events import EventReader
 from proxy.relay.messages import Broken, Collector, Head
 from proxy.relay.usage import timings_in
 from proxy.router import Request
+from proxy.web.bodies import read_body
 from proxy.web.client_sink import ClientSink
 from proxy.web.context import Context, json_response
 
 LINES = [(b"Content-Type", b"application/x-ndjson"), (b"X-Accel-Buffering", b"no")]
 _MOST_TRIES = 6
-_MESSAGES_ON_THE_LOOP = 64
 _LONGEST_ANSWER = 64 * 2**20
 
 
 async def chat(context: Context) -> web.StreamResponse:
-    asked = await read(context, Generation)
-    return await _Generating(context, asked, is_chat=True).answer(asked.messages or [])
+    return await _answer(context, is_chat=True)
 
 
 async def generate(context: Context) -> web.StreamResponse:
-    asked = await read(context, Generation)
-    messages = [Message("user", asked.prompt, images=asked.images)] * bool(
-        asked.prompt or asked.images
-    )
-    messages = [Message("system", asked.system)] * bool(messages and asked.system) + messages
-    return await _Generating(context, asked, is_chat=False).answer(messages)
+    return await _answer(context, is_chat=False)
+
+
+async def _answer(context: Context, *, is_chat: bool) -> web.StreamResponse:
+    body = await read_body(context)
+    summary = await offload.run_on_values(chats.summary_of, body, is_chat=is_chat)
+    return await _Generating(context, body, summary).answer()
 
 
 class _Generating:
     """Also the sink for the engine's answer, which it passes on line by line if it may."""
 
-    def __init__(self, context: Context, asked: Generation, *, is_chat: bool) -> None:
-        self._asked, self._is_chat, self._streams = asked, is_chat, asked.stream is not False
-        self._exchange = Exchange(context, asked)
-        last = asked.messages[-1] if is_chat and asked.messages else None
-        begun = last.content or "" if last and last.role == "assistant" else ""
+    def __init__(self, context: Context, body: bytes, summary: chats.Summary) -> None:
+        self._body = body
+        self._summary = summary
+        self._asked = summary.named
+        self._streams = summary.named.stream is not False
+        self._exchange = Exchange(context, summary.named)
         self._translation = Translation(
-            begun, is_chat=is_chat, top_logprobs=asked.top_logprobs or 0
+            summary.begun, is_chat=summary.is_chat, top_logprobs=summary.top_logprobs
         )
         self._client, self._has_begun = ClientSink(context, relayed=False), False
         self._events, self._whole = EventReader(), Collector(_LONGEST_ANSWER)
@@ -59,20 +59,20 @@ class _Generating:
         self._interval, self._last_line = context.config.heartbeat * self._streams, monotonic()
         self._timer: asyncio.TimerHandle | None = None
 
-    async def answer(self, messages: list[Message]) -> web.StreamResponse:
+    async def answer(self) -> web.StreamResponse:
         exchange = self._exchange
-        if not messages:
+        if self._summary.is_empty:
             reason = "unload" if exchange.ttl == 0 else "load"
             await (exchange.unload() if exchange.ttl == 0 else exchange.load())
             return json_response(
                 self._line(self._translation.said(), done=True, done_reason=reason)
             )
         if exchange.can.embeds or exchange.can.reranker:
-            route = "chat" if self._is_chat else "generate"
+            route = "chat" if self._summary.is_chat else "generate"
             raise bad_request(f'"{self._asked.wanted}" does not support {route}')
         try:
             self._beat()
-            last = self._last_line_of(await self._send(messages))
+            last = self._last_line_of(await self._send())
         except Failure as failure:
             if not self._has_begun:
                 raise
@@ -85,41 +85,36 @@ class _Generating:
         self._write(last)
         return await self._client.finish()
 
-    async def _send(self, messages: list[Message]) -> Request:
+    async def _send(self) -> Request:
         """As Ollama does, it drops the oldest messages of a chat that has grown too long."""
-        tries = _MOST_TRIES
+        shares: list[float] = []
+        complaint = ""
         while True:
-            is_small = len(messages) < _MESSAGES_ON_THE_LOOP and not any(m.images for m in messages)
-            path, body = (
-                self._for_the_engine(messages)
-                if is_small
-                else await asyncio.to_thread(self._for_the_engine, messages)
-            )
+            path = self._summary.path(is_llama_cpp=self._exchange.is_llama_cpp)
+            body = await self._for_the_engine(path, shares)
+            if body is None:
+                raise TooLong(complaint)
             request = await self._exchange.send(path, body, self, streams=self._streams)
             try:
                 raise_for_refusal(self._whole)
                 return request
             except TooLong as refusal:
-                if self._asked.truncate is False or not (tries := tries - 1):
+                shares.append(refusal.share)
+                complaint = refusal.message
+                if self._asked.truncate is False or len(shares) == _MOST_TRIES:
                     raise
-                fewer = await asyncio.to_thread(
-                    requests.without_the_oldest, messages, refusal.share
-                )
-                if not fewer:
-                    raise
-                messages = fewer
 
-    def _for_the_engine(self, messages: list[Message]) -> tuple[str, bytes]:
-        asked, spec = self._asked, self._exchange.spec
-        if self._is_chat or not (requests.is_raw(asked) or asked.suffix):
-            path, fields = "/v1/chat/completions", requests.as_chat(asked, messages)
-        elif asked.suffix and spec and spec.command.kind is Kind.LLAMA_CPP:
-            path, fields = "/infill", requests.as_infill(asked)
-        else:
-            path, fields = "/v1/completions", requests.as_completion(asked)
-        defaults = spec.settings.filters.set_params if spec else {}
-        fields = requests.lifted_defaults(asked, defaults) | fields
-        return path, msgspec.json.encode({"model": self._exchange.name, **fields})
+    async def _for_the_engine(self, path: str, shares: list[float]) -> bytes | None:
+        spec = self._exchange.spec
+        return await offload.run_on_values(
+            chats.for_the_engine,
+            self._body,
+            is_chat=self._summary.is_chat,
+            path=path,
+            model=self._exchange.name,
+            defaults=list(spec.settings.filters.set_params) if spec else [],
+            shares=shares,
+        )
 
     def _last_line_of(self, request: Request) -> Json:
         translation = self._translation

@@ -46,6 +46,8 @@ class Message(msgspec.Struct):
 
 
 class Named(msgspec.Struct):
+    """What every request may say. It is small, however big the request is."""
+
     model: str | None = None
     name: str | None = None
     """Its older spelling."""
@@ -58,6 +60,9 @@ class Named(msgspec.Struct):
         if not (name := self.model or self.name):
             raise bad_request("model is required", "model")
         return name[:1024]
+
+    def without_the_rest(self) -> "Named":
+        return Named(self.wanted, None, self.stream, self.keep_alive, self.truncate)
 
     @property
     def ttl(self) -> float | None:
@@ -141,12 +146,11 @@ def as_infill(asked: Generation) -> Json:
     return {"input_prefix": asked.prompt, "input_suffix": asked.suffix, **_shared_fields(asked)}
 
 
-def is_raw(asked: Generation) -> bool:
+def check_template(asked: Generation) -> None:
     if not _ONLY_THE_PROMPT.fullmatch(asked.template or ""):
         raise bad_request("a template of one's own is not supported; fill it in and set raw")
     if (asked.raw or asked.template) and asked.images:
         raise bad_request("a raw prompt cannot have images")
-    return bool(asked.raw or asked.template)
 
 
 def without_the_oldest(messages: list[Message], share: float) -> list[Message] | None:

@@ -8,6 +8,7 @@ import httpx
 import ollama
 import pytest
 
+from proxy.api.ollama import requests
 from tests.support.ggufs import write_gguf
 from tests.support.hub import Hub
 from tests.support.scripted import USAGE, Scripted, delta, events
@@ -480,3 +481,19 @@ async def test_a_tool_with_a_union_type_is_one_that_llama_cpp_takes(api):
     await api.lines(tools=[tool])
     sent = api.engine.got[-1]["tools"][0]["function"]["parameters"]["properties"]
     assert sent == {"x": {"type": ["integer", "string"]}}
+
+
+async def test_a_request_of_very_many_objects_is_not_read_in_the_servers_process(api, monkeypatch):
+    await api.start()
+    monkeypatch.setattr(requests, "_in_lower_case", None)
+    sent = await api.sent(tools=[{"function": {}}] * 50_000)
+    assert len(sent["tools"]) == 50_000
+
+
+async def test_a_tool_that_is_nested_too_deeply_is_the_requests_fault(api):
+    await api.start()
+    schema = {}
+    for _ in range(600):
+        schema = {"items": schema}
+    response = await api.post("chat", messages=HELLO, tools=[{"function": {"parameters": schema}}])
+    assert (response.status_code, "nested too deeply" in response.text) == (400, True)
