@@ -3,6 +3,7 @@
 import re
 from collections.abc import Mapping
 from fnmatch import fnmatchcase
+from functools import cached_property
 from typing import Annotated, Any, Literal
 
 from pydantic import AfterValidator, BeforeValidator, Field
@@ -52,10 +53,21 @@ class ApiKey(Section):
 
     @property
     def is_scoped(self) -> bool:
-        return "*" not in self.models
+        return "*" not in self._exact
 
     def may_use(self, model: str) -> bool:
-        return any(model == pattern or fnmatchcase(model, pattern) for pattern in self.models)
+        if model in self._exact:
+            return True
+        return any(fnmatchcase(model, pattern) for pattern in self._wildcards)
+
+    @cached_property
+    def _exact(self) -> frozenset[str]:
+        """A key may name thousands of models, and a listing asks about every model."""
+        return frozenset(self.models)
+
+    @cached_property
+    def _wildcards(self) -> list[str]:
+        return [pattern for pattern in self.models if re.search(r"[*?\[]", pattern)]
 
 
 def _all_named(keys: list[ApiKey]) -> list[ApiKey]:

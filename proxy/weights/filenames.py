@@ -1,9 +1,10 @@
 """What the names of GGUF files tell, on a disk or on the hub."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import PurePath
-from typing import TypeVar
+from typing import Generic, TypeVar
 
 from proxy.weights.gguf import PART
 
@@ -16,6 +17,8 @@ _QUANTISATION = re.compile(
 )
 _MARKER = re.compile(r"(?i:mmproj)|imatrix|(?:mtp|eagle3|dflash|dspark)(?=-)")
 _USUAL = ("Q4_K_M", "UD-Q4_K_M", "Q8_0")
+_ANY_FAMILY = ""
+"""Every name holds the empty string."""
 
 
 def is_gguf(name: str) -> bool:
@@ -54,27 +57,44 @@ def usual_choice(files: Sequence[_P]) -> _P:
     return next(usual, files[0])
 
 
-def projector_in_a_repository(model: _P, projectors: Iterable[_P]) -> _P | None:
-    """The nearest in its folder or above. Among those, one named after it, or most like it."""
-    return min(
-        (projector for projector in projectors if model.is_relative_to(projector.parent)),
-        key=lambda projector: (
-            -len(projector.parts),
-            _family(model.name) not in projector.name.lower(),
-            abs(_bits(projector.name) - _bits(model.name)),
-        ),
-        default=None,
-    )
+class Projectors(Generic[_P]):
+    """Finds the projector for each of `models`, without going through all of them each time."""
+
+    def __init__(self, projectors: Iterable[_P], models: Iterable[_P]) -> None:
+        self._families: defaultdict[_P, set[str]] = defaultdict(set)
+        """Those of the models in each folder."""
+        for model in models:
+            self._families[model.parent].add(_family(model.name))
+        families = {_ANY_FAMILY}.union(*self._families.values())
+        lengths = set(map(len, families))
+        self._named: defaultdict[tuple[_P, str], dict[int, _P]] = defaultdict(dict)
+        """By a folder and a family in their names: the first projector of each number of bits."""
+        for projector in projectors:
+            bits = _bits(projector.name)
+            for family in families.intersection(_substrings(projector.name.lower(), lengths)):
+                self._named[projector.parent, family].setdefault(bits, projector)
+
+    def in_a_repository(self, model: _P) -> _P | None:
+        """The nearest in its folder or above. Among those, one named after it, or most like it."""
+        wanted = _bits(model.name)
+        for folder in model.parents:
+            for family in _family(model.name), _ANY_FAMILY:
+                if by_bits := self._named.get((folder, family)):
+                    return by_bits[min(by_bits, key=lambda bits: abs(bits - wanted))]
+        return None
+
+    def in_a_folder(self, model: _P) -> _P | None:
+        """One that is named after the model, or any in a folder that holds only this model."""
+        by_bits = self._named.get((model.parent, _family(model.name)), {})
+        if not by_bits and len(self._families[model.parent]) == 1:
+            by_bits = self._named.get((model.parent, _ANY_FAMILY), {})
+        return next(iter(by_bits.values()), None)
 
 
-def projector_in_a_folder(model: _P, models: Sequence[_P], projectors: Sequence[_P]) -> _P | None:
-    """One that is named after the model, or any in a folder that holds only this model."""
-    beside, family = [p for p in projectors if p.parent == model.parent], _family(model.name)
-    named = [projector for projector in beside if family in projector.name.lower()]
-    others = (other for other in models if other.parent == model.parent)
-    if named or not beside:
-        return next(iter(named), None)
-    return beside[0] if all(_family(other.name) == family for other in others) else None
+def _substrings(text: str, lengths: Iterable[int]) -> Iterator[str]:
+    for length in lengths:
+        for start in range(len(text) - length + 1):
+            yield text[start : start + length]
 
 
 def _family(name: str) -> str:

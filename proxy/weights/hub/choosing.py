@@ -17,7 +17,7 @@ def files_for(reference: Reference, offered: Sequence[HubFile]) -> list[HubFile]
     projectors = [name for name in firsts if markers[name] == "mmproj"]
     wanted = [
         *parts_of(model),
-        *filter(None, [filenames.projector_in_a_repository(model, projectors)]),
+        *filter(None, [filenames.Projectors(projectors, [model]).in_a_repository(model)]),
     ]
     for name in wanted:
         if name not in ggufs:

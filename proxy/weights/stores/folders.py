@@ -90,19 +90,18 @@ def _models_among(
                 models[within] = _in_its_folder(file, older, store, inspector, stems)
         except Unfit as reason:
             yield Skipped(_label(file), str(reason))
-    paths, candidates, used = sorted(models), sorted(projectors), set[PurePath | None]()
-    for within in paths:
-        if repository := files[0].repository:
-            is_current = _is_in_main(versions[within][0])
-            as_new = [p for p in candidates if not is_current or _is_in_main(versions[p][0])]
-            chosen = filenames.projector_in_a_repository(within, as_new)
-            models[within] = _in_a_repository(models[within], repository, within, paths)
-        else:
-            chosen = filenames.projector_in_a_folder(within, paths, candidates)
-        used.add(chosen)
+    paths = sorted(models)
+    if repository := files[0].repository:
+        in_main = {within for within, (file, *_) in versions.items() if _is_in_main(file)}
+        pairs = _pairs_in_a_repository(paths, sorted(projectors), in_main)
+        models = _named_in_a_repository(repository, {within: models[within] for within in paths})
+    else:
+        beside = filenames.Projectors(sorted(projectors), paths)
+        pairs = {within: beside.in_a_folder(within) for within in paths}
+    for within, chosen in pairs.items():
         projector, model = projectors[chosen] if chosen else None, models[within]
         yield replace(model, projector=projector, size=model.size + size_of(projector))
-    for within in sorted(projectors.keys() - used):
+    for within in sorted(projectors.keys() - pairs.values()):
         yield Skipped(_label(versions[within][0]), "it is a projector, and no model")
 
 
@@ -121,20 +120,44 @@ def _in_its_folder(
     return Found(key, names, aliases, file.path, size, summary, name_in_its_folder=short * is_plain)
 
 
+def _pairs_in_a_repository(
+    models: Sequence[PurePath], projectors: Sequence[PurePath], in_main: set[PurePath]
+) -> dict[PurePath, PurePath | None]:
+    """Each model's projector. A model of the main revision takes none of an older one."""
+    every = filenames.Projectors(projectors, models)
+    current = filenames.Projectors((path for path in projectors if path in in_main), models)
+    pairs = {}
+    for model in models:
+        candidates = current if model in in_main else every
+        pairs[model] = candidates.in_a_repository(model)
+    return pairs
+
+
+def _named_in_a_repository(repository: str, models: dict[PurePath, Found]) -> dict[PurePath, Found]:
+    if not models:
+        return {}
+    tag_counts = Counter(map(filenames.tag_of, models))
+    named = {
+        within: _in_a_repository(model, repository, within, tag_counts)
+        for within, model in models.items()
+    }
+    usual = filenames.usual_choice(list(models))
+    named[usual] = replace(named[usual], passing_alias=repository)
+    return named
+
+
 def _in_a_repository(
-    model: Found, repository: str, within: PurePath, models: Sequence[PurePath]
+    model: Found, repository: str, within: PurePath, tag_counts: Counter[str]
 ) -> Found:
     """It goes by the name that llama.cpp's -hf takes, such as org/Tiny-GGUF:Q4_1."""
     tag = filenames.tag_of(within)
-    is_unique = [filenames.tag_of(other) for other in models].count(tag) == 1
-    tags = [tag, tag.removeprefix("UD-")] if tag and is_unique else []
+    tags = [tag, tag.removeprefix("UD-")] if tag and tag_counts[tag] == 1 else []
     tags += [filenames.stem(within.name), filenames.stem(within.as_posix())]
     names = [f"{repository}:{tag}" for tag in tags]
     return replace(
         model,
         names=[*names, f"{model.key.partition(':')[0]}/{names[0]}", model.file.as_posix()],
         aliases=[*names[:-2], *model.aliases],
-        passing_alias=repository * (filenames.usual_choice(models) == within),
     )
 
 

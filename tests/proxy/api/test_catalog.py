@@ -1,5 +1,8 @@
 import time
 from importlib.metadata import version
+from unittest.mock import Mock
+
+from proxy.config import schema
 
 
 async def listed(yard, path="/v1/models"):
@@ -135,3 +138,14 @@ async def test_a_value_from_the_environment_is_never_shown(yard, monkeypatch):
     for text in shown:
         assert "${env.TOKEN}" in text
         assert "hunter2" not in text
+
+
+async def test_a_key_that_names_many_models_is_not_searched_for_each_of_them(yard, monkeypatch):
+    names = [f"m{number}" for number in range(100)]
+    patterns = [*names[:50], "m9?", "m[8]0", "m77*"]
+    await yard.start(*names, apiKeys=[{"key": "k", "models": patterns}])
+    matching = Mock(wraps=schema.fnmatchcase)
+    monkeypatch.setattr(schema, "fnmatchcase", matching)
+    yard.http.headers["Authorization"] = "Bearer k"
+    assert set(await listed(yard)) == {*names[:50], *names[90:], "m80", "m77"}
+    assert matching.call_count <= 3 * len(names)

@@ -1,5 +1,6 @@
 """Finding models, naming them, and noticing when they change."""
 
+import cProfile
 import json
 import os
 import shutil
@@ -323,3 +324,28 @@ def test_a_bert_with_a_classifier_is_a_reranker():
     assert not summarise(head).ranks
     head.tensor_groups.add("cls")
     assert summarise(head).ranks
+
+
+def calls_in(work):
+    """Of functions, built-in ones too. Unlike time, their number is the same on a busy machine."""
+    with cProfile.Profile() as profile:
+        work()
+    return sum(entry.callcount for entry in profile.getstats())
+
+
+@pytest.mark.parametrize("below", ["plain", "models--o--r/snapshots/main"])
+def test_pairing_models_with_projectors_takes_work_in_line_with_their_number(home, below):
+    model, projector = home.content(), home.content(architecture="clip")
+
+    def calls_for(count):
+        top = home.folder / str(count)
+        (top / below).mkdir(parents=True)
+        for number in range(count):
+            (top / below / f"m{number:03}-Q4_0.gguf").write_bytes(model)
+            (top / below / f"mmproj-m{number:03}-F16.gguf").write_bytes(projector)
+        config = found(top)
+        chosen = {Path(option(config, name, "--mmproj")).name for name in config.models}
+        assert len(chosen) == count
+        return calls_in(lambda: found(top))
+
+    assert calls_for(120) < 4.4 * calls_for(30)
