@@ -193,13 +193,14 @@ class LocalProcess:
         self._watchdog.start()
         argv, label = self._filled(self._launch.argv), f"swapyard.launch={self._token}"
         self._container = self._container_in(argv, label)
-        leader = spawn(with_label(argv, label) if self._container else argv, self._env())
-        self._macros["PID"] = str(leader.pid)
-        stop_argv = self._filled(self._launch.stop_argv)
         needs_it = any("${PID}" in word for word in self._launch.stop_argv)
-        self._watchdog.watch(
-            leader.pid, stop_argv, self._env(), self._container, needs_pid=needs_it
-        )
+        with self._watchdog.expecting(f"{observe.LAUNCH_VARIABLE}={self._token}"):
+            leader = spawn(with_label(argv, label) if self._container else argv, self._env())
+            self._macros["PID"] = str(leader.pid)
+            stop_argv = self._filled(self._launch.stop_argv)
+            self._watchdog.watch(
+                leader.pid, stop_argv, self._env(), self._container, needs_pid=needs_it
+            )
         return leader
 
     async def _end(self, group: ProcessGroup, order: StopOrder) -> bool:

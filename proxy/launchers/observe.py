@@ -10,6 +10,8 @@ from pathlib import Path
 
 import psutil
 
+from proxy.system import system
+
 LAUNCH_VARIABLE = "SWAPYARD_LAUNCH"
 """Every process of one launch inherits this, even if it leaves its group and its parent."""
 
@@ -33,7 +35,7 @@ def with_descendants(roots: Iterable[psutil.Process]) -> list[psutil.Process]:
     found = set(roots)
     for root in list(found):
         with suppress(OSError, psutil.Error):
-            found.update(root.children(recursive=True))
+            found.update(_descendants(root))
     return list(found)
 
 
@@ -57,6 +59,8 @@ def cpu_seconds(processes: Iterable[psutil.Process]) -> float:
 
 
 def listens(processes: Iterable[psutil.Process], port: int) -> bool:
+    if (sockets := system.sockets_listening_on(port)) is not None:
+        return bool(_holders(sockets, (process.pid for process in processes)))
     for process in processes:
         with suppress(OSError, psutil.Error):
             if any(c.laddr and c.laddr.port == port for c in process.net_connections("tcp")):
@@ -65,7 +69,11 @@ def listens(processes: Iterable[psutil.Process], port: int) -> bool:
 
 
 def may_listen(processes: Iterable[psutil.Process], port: int) -> bool:
-    return listens(processes, port) or _UNTOLD in _listeners("127.0.0.1", port)
+    if listens(processes, port):
+        return True
+    if system.sockets_listening_on(port) is not None:  # Such a system knows every socket's owner.
+        return False
+    return _UNTOLD in _listeners("127.0.0.1", port, ())
 
 
 def only_idle(processes: Collection[psutil.Process]) -> bool:
@@ -114,7 +122,8 @@ def stranger_on(
     address: str, port: int, ours: Collection[psutil.Process], launch: str, *, serves_itself: bool
 ) -> str | None:
     """With `serves_itself`, only one of `ours` or a runtime's port forwarder may listen."""
-    own_pids, listeners = {process.pid for process in ours}, _listeners(address, port)
+    own_pids = {process.pid for process in ours}
+    listeners = _listeners(address, port, own_pids)
     own_pids.add(_UNTOLD)
     others = [pid for pid in listeners if pid not in own_pids and not _is_of(pid, launch)]
     if not others:
@@ -126,6 +135,30 @@ def stranger_on(
     return next(
         (f"{_name(pid)} (pid {pid})" if pid else "another user's program" for pid in others), None
     )
+
+
+def _descendants(root: psutil.Process) -> list[psutil.Process]:
+    """psutil reads the parent of every process on the machine, so it is the last resort."""
+    if not os.path.exists("/proc/thread-self/children"):
+        return root.children(recursive=True)
+    found: dict[int, psutil.Process] = {}
+    parents = [root.pid]
+    while parents:
+        for pid in _children(parents.pop()) - found.keys():
+            with suppress(OSError, psutil.Error):
+                found[pid] = psutil.Process(pid)
+                parents.append(pid)
+    return list(found.values())
+
+
+def _children(pid: int) -> set[int]:
+    """Linux lists a child under the thread that started it."""
+    children: set[int] = set()
+    with suppress(OSError):
+        for thread in os.listdir(f"/proc/{pid}/task"):
+            with suppress(OSError), open(f"/proc/{pid}/task/{thread}/children", "rb") as listed:
+                children.update(map(int, listed.read().split()))
+    return children
 
 
 def _as_it_sees(process: psutil.Process, name: str) -> Path:
@@ -156,19 +189,45 @@ def _may_serve_for_us(pid: int | None, serves_itself: bool) -> bool:
     return False
 
 
-def _listeners(address: str, port: int) -> list[int | None]:
+def _listeners(address: str, port: int, own_pids: Collection[int]) -> list[int | None]:
     """Those that could take a connection to `address`. None: one that we may not look into."""
     wanted = ipaddress.ip_address(address)
+    listening = [(ipaddress.ip_address(ip), pid) for ip, pid in _listening_on(port, own_pids)]
+    exact = [pid for ip, pid in listening if ip == wanted]
+    wild = [(ip.version, pid) for ip, pid in listening if ip.is_unspecified]
+    return exact or [pid for version, pid in wild if version >= wanted.version]
+
+
+def _listening_on(port: int, own_pids: Collection[int]) -> list[tuple[str, int | None]]:
+    """Each socket's address and owner. Other programs are searched only if it is not ours."""
+    if (sockets := system.sockets_listening_on(port)) is not None:
+        holders = _holders(sockets, own_pids)
+        if strange := sockets.keys() - holders.keys():
+            # The newest come first, as a container's port forwarder has only just started.
+            holders |= _holders(strange, reversed(psutil.pids()))
+        return [(ip, holders.get(inode)) for inode, ip in sockets.items()]
     with suppress(OSError, psutil.Error):  # macOS shows other programs' sockets only to root.
-        listening = [
-            (ipaddress.ip_address(c.laddr.ip), c.pid)
+        return [
+            (c.laddr.ip, c.pid)
             for c in psutil.net_connections("tcp")
             if c.status == psutil.CONN_LISTEN and c.laddr and c.laddr.port == port
         ]
-        exact = [pid for ip, pid in listening if ip == wanted]
-        wild = [(ip.version, pid) for ip, pid in listening if ip.is_unspecified]
-        return exact or [pid for version, pid in wild if version >= wanted.version]
     return []
+
+
+def _holders(inodes: Iterable[int], pids: Iterable[int]) -> dict[int, int]:
+    """For each of these sockets, the first of `pids` that has it open."""
+    missing = {f"socket:[{inode}]": inode for inode in inodes}
+    holders = {}
+    for pid in pids:
+        if not missing:
+            break
+        for name, _ in _descriptors(pid):
+            if name in missing:
+                holders[missing.pop(name)] = pid
+            if not missing:
+                break
+    return holders
 
 
 def _is_of(pid: int | None, launch: str) -> bool:
@@ -186,9 +245,15 @@ def _name(pid: int) -> str:
 def _open_files(process: psutil.Process) -> Iterator[tuple[str, str]]:
     """Each file's name, and a path to it that also works for a file inside a container."""
     with suppress(OSError, psutil.Error):
-        if os.path.isdir(folder := f"/proc/{process.pid}/fd"):
-            for entry in os.scandir(folder):
-                with suppress(OSError):
-                    yield os.readlink(entry.path), entry.path
+        if os.path.isdir(f"/proc/{process.pid}/fd"):
+            yield from _descriptors(process.pid)
         else:
             yield from ((file.path, file.path) for file in process.open_files())
+
+
+def _descriptors(pid: int) -> Iterator[tuple[str, str]]:
+    """What each one leads to, and its own path in /proc."""
+    with suppress(OSError), os.scandir(f"/proc/{pid}/fd") as entries:
+        for entry in entries:
+            with suppress(OSError):
+                yield os.readlink(entry.path), entry.path

@@ -4,8 +4,8 @@ import json
 import subprocess
 import sys
 import threading
-from collections.abc import Mapping, Sequence
-from contextlib import suppress
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 
 from proxy.launchers import watchdog_main
 from proxy.launchers.containers import Container
@@ -58,6 +58,15 @@ class Watchdog:
             "env": env,
         }
         self._remember(pid, engine | {"container": container, "needs_pid": needs_pid})
+
+    @contextmanager
+    def expecting(self, marker: str) -> Iterator[None]:
+        """For the moment between a spawn and `watch`. `marker` is in the new environment."""
+        self._remember(marker, {"pid": marker, "stop": [], "marker": marker})
+        try:
+            yield
+        finally:
+            self.forget(marker)
 
     def keep_hook(self, name: str, stop_argv: Sequence[str], env: Mapping[str, str]) -> None:
         """For a server that is no process of ours. `forget` takes its name."""

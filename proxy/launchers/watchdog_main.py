@@ -20,6 +20,7 @@ from proxy.launchers.containers import Container
 from proxy.system import ProcessTree, system
 
 GRACE, PATIENCE = 3.0, 60.0
+_TIME_TO_EXEC = 0.2
 
 
 def signal_group(engine: dict[str, Any], name: str = "") -> bool:
@@ -62,6 +63,9 @@ def main() -> None:
         if fields := engine.get("container"):
             threading.Thread(target=end_container, args=[Container(*fields)]).start()
         ask_to_stop(engine)
+    for marker in filter(None, (engine.get("marker") for engine in left)):
+        time.sleep(_TIME_TO_EXEC)  # Until then, a new process shows its parent's environment.
+        ProcessTree.kill_marked(marker)
     deadline = time.monotonic() + GRACE
     while (left := list(filter(signal_group, left))) and time.monotonic() < deadline:
         time.sleep(0.02)

@@ -100,6 +100,16 @@ def name_of_a_claim(address: str, port: int) -> str | None:
     return f"\0swapyard {address} {port}" if IS_LINUX else None
 
 
+def sockets_listening_on(port: int) -> dict[int, str] | None:
+    """The address of each, by its inode. None where the system cannot list just those. Blocks."""
+    from proxy.system import linux_sockets
+
+    if IS_LINUX:
+        with suppress(OSError):  # A sandbox may have no netlink.
+            return linux_sockets.listening_on(port)
+    return None
+
+
 # Files
 
 

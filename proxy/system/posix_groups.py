@@ -9,6 +9,7 @@ import subprocess
 import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 assert sys.platform != "win32"
@@ -102,6 +103,14 @@ class ProcessTree:
                 os.killpg(pid, signal.Signals[name] if name else 0)
                 return True
         return False
+
+    @staticmethod
+    def kill_marked(marker: str) -> None:
+        """For the watchdog. Kills each process with `marker` in its environment, if /proc tells."""
+        for environment in Path("/proc").glob("[0-9]*/environ"):
+            with suppress(OSError):
+                if marker.encode() in environment.read_bytes().split(b"\0"):
+                    os.kill(int(environment.parent.name), signal.SIGKILL)
 
     @staticmethod
     def run_and_forget(argv: Sequence[str], env: Mapping[str, str]) -> None:

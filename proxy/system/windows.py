@@ -89,6 +89,10 @@ def name_of_a_claim(address: str, port: int) -> str | None:
     return None
 
 
+def sockets_listening_on(port: int) -> dict[int, str] | None:
+    return None
+
+
 # Files
 
 

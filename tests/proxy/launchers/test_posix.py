@@ -4,7 +4,10 @@ import shlex
 import signal
 import socket
 import subprocess
+import sys
+from pathlib import Path
 
+import httpx
 import psutil
 import pytest
 from aiohttp import web
@@ -219,3 +222,29 @@ async def test_a_frozen_engine_is_given_up_and_a_slow_one_is_not(yard):
     psutil.Process(pid).suspend()
     assert "it froze" in (await yard.ask("a")).text
     assert (await yard.echo("a"))["pid"] != pid
+
+
+KILLED_WHILE_SPAWNING = """
+import os, signal, sys
+from pathlib import Path
+from proxy.cli.main import main
+from proxy.launchers.watchdog import Watchdog
+
+def die_first(self, pid, *arguments, **named):
+    Path(sys.argv[2] + ".pid").write_text(str(pid))
+    os.kill(os.getpid(), signal.SIGKILL)
+
+Watchdog.watch = die_first
+main()
+"""
+
+
+@linux_only
+async def test_a_kill_in_the_moment_of_a_spawn_leaves_no_engine(yard):
+    yard.write("a")
+    arguments = "-c", KILLED_WHILE_SPAWNING, "--config", yard.config_file
+    await yard.launch(*arguments, program=sys.executable)
+    with pytest.raises(httpx.TransportError):
+        await yard.ask("a")
+    pid = int(Path(f"{yard.config_file}.pid").read_text())
+    await until(lambda: not alive(pid))
