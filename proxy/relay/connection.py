@@ -139,6 +139,9 @@ class Connection(asyncio.Protocol):
         except (RelayError, ConnectionError) as error:
             self.fail(error)
             return
+        except MemoryError:
+            self.fail(Broken("there is not enough memory for its answer"))
+            return
         pieces.clear()
         if self._complete:
             self._end()

@@ -20,6 +20,7 @@ from proxy.capabilities import Abilities, from_engine
 from proxy.embeddings.vectors import parse_vectors, send_joined
 from proxy.engines.control import ControlError
 from proxy.engines.instance import Instance
+from proxy.engines.room import room_of
 from proxy.engines.slots import Slots
 from proxy.errors import Failure
 from proxy.gateway.recorder import Recorder
@@ -185,12 +186,15 @@ SLOTS = [{"id": n, "id_task": 7, "n_prompt_tokens": 200, "is_processing": False}
 @example([SLOTS[0] | {"id": None}])
 @example(PROPS | {"total_slots": float("inf")})
 async def test_slots_are_counted_in_whole_numbers_or_not_at_all(told):
-    slots = Slots(Answering(told), Path("folder"))
+    command = loaded("models: {a: {cmd: 'llama-server --port ${PORT}'}}").models["a"].command
+    room = room_of(told if isinstance(told, dict) else {}, command, is_shared=None)
+    assert 0 <= room.slots <= 256
+    assert type(room.context) is type(room.shared_context) is int
+    slots = Slots(Answering(told), Path("folder"), room.slots)
     with suppress(ControlError):
         await slots.is_asleep()
         assert 0 <= (await slots.save(0))[1] < 2**31
         assert 0 <= await slots.restore(0, Path("folder/file")) < 2**31
-    assert 0 <= slots.count <= 256
     for slot in await slots.idle():
         assert type(slot.id) is type(slot.task) is type(slot.tokens or 0) is int
 
