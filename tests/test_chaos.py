@@ -24,7 +24,7 @@ def test_a_short_chaos_run_breaks_nothing(yard, scheduler, swapper):
 
 def test_planted_bugs_fail_their_checks(yard):
     bugs = ["open-scope", "stray-error", "evicts-nothing", "blamed-line", "kept-file", "traceback"]
-    bugs += ["foreign-prompt"]
+    bugs += ["foreign-prompt", "loads-run-on"]
     flags = "--requests", "4000", "--scheduler", "fifo", "--swapper", "group"
     result = chaos(yard, *flags, *(f"--plant={bug}" for bug in bugs))
     assert result.returncode == 0, result.stdout + result.stderr

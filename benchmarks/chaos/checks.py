@@ -17,6 +17,7 @@ UNHEALED, BREACHES = "faults that never healed", "breaches of the swapper's rule
 BAD_LINES, TRACEBACKS = "batch lines lost, or failed in vain", "tracebacks in the log"
 LEAKS = {kind: f"leaked {kind}" for kind in ("processes", "descriptors", "tasks")}
 FAVOURITE, GROWTH = "answers for the busiest name", "memory, last quarter to second"
+CALLED_OFF = "abandoned loads that gave way"
 _LONG_ENOUGH_TO_SETTLE = 100_000
 
 
@@ -33,6 +34,7 @@ def run_and_check(
         elapsed, leaks = time.monotonic() - began, _at_rest(server) - before
         swaps, guesses = (server.metric(f"swapyard_{n}_total") for n in ("swaps", "guesses"))
         evictions = server.metric('swapyard_evictions_total.*reason="swap')
+        called_off = server.metric('swapyard_evictions_total.*reason="abandoned')
 
     def none(name: str, number: int, examples: Sequence[str] = ()) -> None:
         results.none(name, number)
@@ -45,6 +47,7 @@ def run_and_check(
         FAVOURITE, 100 * max(run.answers.values()) / (run.answers.total() or 1), 30, "%"
     )
     results.at_least(SWAPS, 1000 * evictions / count, 1, "")
+    results.at_least(CALLED_OFF, called_off, 1, "")
     if its.scheduler == "adaptive":
         results.at_least(GUESSES, guesses, 1, "")
     for kind in clients.WRONG, clients.HUNG, clients.LET_IN, UNTRACED:

@@ -34,7 +34,7 @@ def chaos(
     bugs: list[str],
     start_port: int,
 ) -> None:
-    """Eight models and a peer under constant swaps, ten kinds of fault and batch jobs."""
+    """Eight models and a peer under constant swaps, twelve kinds of fault and batch jobs."""
     results, command = Results(), rig.SWAPYARD_COMMAND
     if bugs:
         program = [sys.executable, "-m", "benchmarks.chaos.planted", ",".join(bugs)]

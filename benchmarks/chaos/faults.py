@@ -1,6 +1,7 @@
 """What goes wrong in a chaos run, and which errors each fault may cause."""
 
 import asyncio
+import fcntl
 import math
 import random
 import signal
@@ -21,6 +22,9 @@ from benchmarks.chaos import clients, world
 from proxy.config.writing import as_yaml
 
 DISK = "the disk"
+_TARGETS = {"peer away": [world.PEER], "full disk": [DISK], "abandoned load": [world.SLOW]}
+_LONGEST_HANG = 40
+"""The kernel ends a lease after 45 seconds."""
 _OF_A_DEATH = ("engine_error", "start_failed", "backing_off")
 _ON_ITS_WAY = 0.5
 """An error may reach its client this long after its fault has healed."""
@@ -62,6 +66,8 @@ class Faults:
             "stall": (prober.stall, ()),
             "peer away": (self._take_the_peer_away, ("engine_error", "backing_off")),
             "full disk": (self._fill_the_disk, ("store_unavailable",)),
+            "hung disk": (self._hang_its_disk, ("start_failed", "backing_off")),
+            "abandoned load": (self._abandon_a_load, ()),
         }
         self._order = self._rng.sample(list(self._kinds), len(self._kinds))
 
@@ -76,7 +82,7 @@ class Faults:
         try:
             async with asyncio.timeout(self._patience):
                 await cause(target)
-                while target != DISK and not await self.answers(target):
+                while target in world.TARGETS and not await self.answers(target):
                     await asyncio.sleep(0.1)
         except TimeoutError:
             self.unhealed.append(f"{kind} {target}")
@@ -91,7 +97,18 @@ class Faults:
                 is_avoidable = target == world.PEER != name and asked > fault.began + _ON_ITS_WAY
                 if may_cause and not is_avoidable and monotonic() < fault.healed + _ON_ITS_WAY:
                     return True
-        return False
+        return self._struck_in_turn(name, targets, code, asked)
+
+    def _struck_in_turn(
+        self, name: str, targets: list[str], code: str | None, asked: float
+    ) -> bool:
+        """A selector whose peer was away, and whose other target failed later, tells the first."""
+        others = [target for target in targets if target != world.PEER]
+        if others == targets or not others:
+            return False
+        away = self._by_target[world.PEER][-3:]
+        met_it = any(code in fault.codes and asked < fault.healed for fault in away)
+        return met_it and self.explain(name, others, None, asked)
 
     async def answers(self, target: str) -> bool:
         return (await self._prober.ask(target, plainly=True)).kind == clients.WHOLE
@@ -101,9 +118,9 @@ class Faults:
         self._peer.wait()
 
     def _open_to(self, kind: str) -> list[str]:
-        targets = {"peer away": [world.PEER], "full disk": [DISK]}.get(kind, world.MODELS)
+        targets = _TARGETS.get(kind, world.MODELS)
         if kind in ("kill", "freeze", "sicken"):
-            targets = sorted(self._engines()) or targets
+            targets = sorted(self._engines().keys() - {world.SLOW}) or targets
         return [t for t in targets if all(f.healed < math.inf for f in self._by_target[t][-1:])]
 
     def _engines(self) -> dict[str, psutil.Process]:
@@ -151,6 +168,36 @@ class Faults:
             await asyncio.sleep(2.5)  # Longer than swapyard waits between two saves.
         finally:
             limit((psutil.RLIM_INFINITY, psutil.RLIM_INFINITY))
+
+    async def _hang_its_disk(self, model: str) -> None:
+        """Whoever opens a leased file hangs in the kernel. The other models must go on loading."""
+        weights = self._world.weights_of(model)
+        others = [other for other in world.LEFT if other != model]
+        with weights.with_suffix(".leased").open("wb") as leased:
+            leased.write(weights.read_bytes())
+            leased.flush()
+            fcntl.fcntl(leased, fcntl.F_SETSIG, signal.SIGURG)  # SIGIO would end this process.
+            fcntl.fcntl(leased, fcntl.F_SETLEASE, fcntl.F_WRLCK)
+            weights.with_suffix(".leased").replace(weights)
+            async with asyncio.timeout(_LONGEST_HANG), asyncio.TaskGroup() as group:
+                await self._unload(True, model)
+                retries = [group.create_task(self.answers(model)) for _ in range(8)]
+                await asyncio.sleep(1)
+                for _ in others:
+                    while not await self.answers(self._rng.choice(others)):
+                        await asyncio.sleep(0.1)
+                for retry in retries:
+                    retry.cancel()
+
+    async def _abandon_a_load(self, model: str) -> None:
+        """Its only client leaves once its engine runs, and then others need its room."""
+        await self._unload(False, model)
+        async with asyncio.TaskGroup() as group:
+            asking = group.create_task(self.answers(model))
+            while model not in self._engines() and not asking.done():
+                await asyncio.sleep(0.02)
+            asking.cancel()
+        await asyncio.gather(*map(self.answers, world.LEFT))
 
     async def _post(self, path: str) -> None:
         (await self._http.post(self._server.url + path, raise_for_status=True)).release()

@@ -59,6 +59,10 @@ async def _refuse(*_: object) -> None:
     raise resolve_name("proxy.errors.Failure")(502, "engine_error", "for no reason")
 
 
+async def _on_the_loop(real: Any, key: object, work: Callable[[], object], *_: object) -> object:
+    return work()
+
+
 def _only_the_peer(real: Any, gateway: Any, request: Any) -> Any:
     is_spared = request.name == world.PEER or request.is_background
     return real(gateway, request) if is_spared else _refuse()
@@ -109,6 +113,8 @@ BUGS = {
     "never-evicts": Bug(checks.SWAPS, "swappers:GroupSwapper.eviction_for", lambda *_: []),
     "blamed-line": Bug(checks.BAD_LINES, "proxy.batches.attempt:Attempt.run", _blame_the_line, 40),
     "no-guess": Bug(checks.GUESSES, "schedulers.guessing:Guesser.consider", lambda *_: None),
+    "disk-on-the-loop": Bug(checks.UNHEALED, "proxy.disk.shared", _on_the_loop),
+    "loads-run-on": Bug(checks.CALLED_OFF, "schedulers.board:Board.is_unwanted", lambda *_: False),
     "kept-child": Bug(checks.LEAKS["processes"], _RECORD, _also(_stray_child), 2000),
     "kept-file": Bug(checks.LEAKS["descriptors"], _RECORD, _also(partial(os.dup, 1)), 2000),
     "kept-task": Bug(

@@ -16,7 +16,7 @@ UNTRACED = "errors that no fault explains"
 CLIENTS, _LONGEST_VISIT, _SCOPED_SHARE = 256, 40, 0.1
 _BETWEEN_FAULTS, _BETWEEN_LULLS = 2500, 60_000
 """In requests and not in seconds, so that a slow machine gets the same run."""
-_LEAST_FAULTS, _ROUNDS_OF_A_HABIT = 10, 10
+_LEAST_FAULTS, _ROUNDS_OF_A_HABIT = 12, 10
 _A_JOB_AMONG_OTHERS = 20
 
 

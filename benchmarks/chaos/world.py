@@ -1,6 +1,7 @@
 """The models of a chaos run, and the rules that they must keep to."""
 
 import json
+import struct
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -10,6 +11,8 @@ from benchmarks import rig
 
 MODELS = [f"m{n}" for n in range(8)]
 LEFT, RIGHT = MODELS[:4], MODELS[4:7]
+SLOW = "slow"
+"""A model of the left group that takes long to load, and that no client waits for."""
 PEER = "peer/far"
 SELECTORS = {"either": [PEER, "m6"], "warm": ["m5", "m2"]}
 TARGETS = [*MODELS, PEER]
@@ -17,12 +20,15 @@ ADMIN_KEY, SCOPED_KEY, PEERS_KEY = "admin-key", "key-for-the-left", "the-peers-k
 SWAPPERS = ["group", "matrix", "budget"]
 
 _GIB, _GIB_OF_A_GPU = dict(zip(MODELS, [12, 12, 8, 8, 6, 6, 4, 1], strict=True)), 16
+_GIB[SLOW] = _GIB_OF_A_GPU
+_LEFT_SIDE = [*LEFT, SLOW]
+_EMPTY_GGUF = b"GGUF" + struct.pack("<IQQ", 3, 0, 0)
 _SWAPPER_SETTINGS = {
     "groups": {
         name: {"members": members, "exclusive": False}
-        for name, members in {"left": LEFT, "right": RIGHT, "alone": MODELS[7:]}.items()
+        for name, members in {"left": _LEFT_SIDE, "right": RIGHT, "alone": MODELS[7:]}.items()
     },
-    "matrix": {"sets": {"all": f"({' | '.join(LEFT)}) & ({' | '.join(RIGHT)}) & m7"}},
+    "matrix": {"sets": {"all": f"({' | '.join(_LEFT_SIDE)}) & ({' | '.join(RIGHT)}) & m7"}},
     "budget": {"devices": dict.fromkeys(["gpu0", "gpu1", "ram"], f"{_GIB_OF_A_GPU}GiB")},
 }
 _PARTICULARS: dict[str, dict[str, Any]] = {
@@ -45,6 +51,11 @@ class World:
         self._port, self.peers_port, self._ollamas_port = port, port + 18, port + 19
         (folder / "roll").mkdir()
         (folder / "journal").touch()
+        for model in *MODELS, SLOW:
+            self.weights_of(model).write_bytes(_EMPTY_GGUF)
+
+    def weights_of(self, model: str) -> Path:
+        return self.folder / f"{model}.gguf"
 
     def marker_for(self, model: str) -> Path:
         """While it exists, the model cannot start."""
@@ -56,7 +67,7 @@ class World:
         return {
             "startPort": self._port,
             "ollama": f"127.0.0.1:{self._ollamas_port}",
-            "models": {name: self._model(name) for name in MODELS},
+            "models": {name: self._model(name) for name in [*MODELS, SLOW]},
             "peers": {"peer": peer | {"apiKey": PEERS_KEY}},
             "selectors": {
                 name: {"strategy": strategy, "targets": SELECTORS[name]}
@@ -84,13 +95,17 @@ class World:
         """The swapper's rule, said again without it."""
         awake = [seat.partition("@")[::2] for seat in seats]
         if self.swapper != "budget":
-            return all(len({m for m, _ in awake if m in side}) <= 1 for side in (LEFT, RIGHT))
+            names = {model for model, _ in awake}
+            return all(len(names.intersection(side)) <= 1 for side in (_LEFT_SIDE, RIGHT))
         used = (sum(_GIB[m] for m, its in awake if its == gpu) for gpu in "01")
         return all(gpu in ("0", "1") for _, gpu in awake) and max(used) <= _GIB_OF_A_GPU
 
     def _model(self, name: str) -> dict[str, Any]:
         flags = "--journal", self.folder / "journal", "--roll-call", self.folder / "roll"
-        model = rig.fake(name, *flags, "--quotes", "--fail-if", self.marker_for(name), ttl=5)
+        loading = "--model", self.weights_of(name), "--load", 3 if name == SLOW else 0
+        model = rig.fake(
+            name, *flags, *loading, "--quotes", "--fail-if", self.marker_for(name), ttl=5
+        )
         model |= {"env": [f"VERSION={self.versions[name]}"], **_PARTICULARS.get(name, {})}
         if self.swapper == "budget":
             model |= {"memory": f"{_GIB[name]}GiB", "placement": "auto"}
