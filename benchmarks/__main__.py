@@ -5,9 +5,10 @@ from benchmarks.chaos.command import chaos
 from benchmarks.conversations import conversations
 from benchmarks.discovery import discovery
 from benchmarks.foresight import foresight
+from benchmarks.neighbours import neighbours
 from benchmarks.overhead import overhead
 from benchmarks.planning import planning
-from benchmarks.scaling import scaling
+from benchmarks.scaling import queue, scaling
 from benchmarks.swaps import swaps
 from benchmarks.throughput import throughput
 from benchmarks.workloads import simulate
@@ -25,6 +26,8 @@ from benchmarks.workloads import simulate
         foresight,
         conversations,
         scaling,
+        queue,
+        neighbours,
         chaos,
     ]
 )

@@ -1,5 +1,6 @@
 """Servers for a benchmark: on loopback, in a scratch folder, and gone afterwards."""
 
+import ctypes
 import http.client
 import json
 import os
@@ -109,6 +110,12 @@ class Server:
 
     def cpu_seconds(self) -> float:
         return sum(self.status.cpu_times()[:2])
+
+    def precise_cpu_seconds(self) -> float:
+        """`cpu_seconds` counts in ticks of 10 ms, which is too coarse for a little work."""
+        clock = ctypes.c_int()
+        ctypes.CDLL(None).clock_getcpuclockid(self.process.pid, ctypes.byref(clock))
+        return time.clock_gettime(clock.value)
 
     def megabytes(self) -> float:
         return self.status.memory_info().rss / 1e6

@@ -2,7 +2,6 @@
 
 import asyncio
 import json
-import resource
 import time
 from collections.abc import Callable
 from itertools import pairwise
@@ -15,7 +14,8 @@ import uvloop
 from benchmarks import parsers, rig
 from benchmarks.loads import LOADS
 from benchmarks.relay_cost import load_with_wrk
-from benchmarks.results import Results
+from benchmarks.results import Results, median_ratio, shuffled
+from proxy.system import system
 
 Cost = tuple[float, str]
 """CPU seconds, and what else was seen."""
@@ -39,7 +39,16 @@ def models(count: int) -> Cost:
         return cpu, f"a request costs {each * 1e6:.0f} us; {server.megabytes():.0f} MB"
 
 
-def queued_requests(count: int) -> Cost:
+def listed_models(count: int) -> Cost:
+    with rig.proxy(models={f"m{n}": rig.fake("m") for n in range(count)}) as server:
+        server.call("/v1/models")
+        cpu = server.precise_cpu_seconds()
+        for _ in range(20):
+            server.call("/v1/models")
+        return server.precise_cpu_seconds() - cpu, "20 calls of /v1/models"
+
+
+def queued_requests(count: int, command: str = rig.SWAPYARD_COMMAND) -> Cost:
     async def run(server: rig.Server) -> None:
         async with aiohttp.ClientSession(
             server.url, connector=aiohttp.TCPConnector(limit=0)
@@ -66,9 +75,8 @@ def queued_requests(count: int) -> Cost:
     entries = {f"m{n}": rig.instant(concurrencyLimit=8) for n in range(8)} | {
         "blocker": rig.fake("b")
     }
-    with rig.proxy(
-        models=entries, routing={"scheduler": {"settings": {"fifo": {"maxQueue": 0}}}}
-    ) as server:
+    routing = {"scheduler": {"settings": {"fifo": {"maxQueue": 0}}}}
+    with rig.proxy(command, models=entries, routing=routing) as server:
         server.chat("blocker")
         cpu = server.cpu_seconds()
         uvloop.run(run(server))
@@ -119,6 +127,7 @@ def megabytes_of_body(size: int) -> Cost:
 GAPS: dict[int, float] = {}
 SIZES: dict[Callable[[int], Cost], int] = {
     models: 100,
+    listed_models: 500,
     queued_requests: 1000,
     open_streams: 200,
     megabytes_of_body: 5,
@@ -126,10 +135,29 @@ SIZES: dict[Callable[[int], Cost], int] = {
 
 
 @click.command()
+@click.option("--against", "commit", default="67c373a", show_default=True)
+@click.option("--rounds", default=7, show_default=True)
+def queue(commit: str, rounds: int) -> None:
+    """The CPU for 10,000 queued requests, beside that of another commit."""
+    system.allow_many_connections()
+    results = Results()
+    with rig.scratch() as folder:
+        commands = {"swapyard": rig.SWAPYARD_COMMAND, commit: rig.command_at(commit, folder)}
+        costs: dict[str, list[float]] = {name: [] for name in commands}
+        for _ in range(rounds):
+            for name, command in shuffled(commands):
+                costs[name].append(queued_requests(10_000, command)[0])
+    results.section("10,000 queued requests for eight models")
+    for name, cost in costs.items():
+        results.show(name, f"{median(cost):.2f} s of CPU")
+    results.at_most(f"to {commit}", median_ratio(costs["swapyard"], costs[commit]), 1)
+    results.exit()
+
+
+@click.command()
 def scaling() -> None:
     """Ten times the models, queued requests, open streams, body size and each parser's input."""
-    hard_limit = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
-    resource.setrlimit(resource.RLIMIT_NOFILE, (min(hard_limit, 65536), hard_limit))
+    system.allow_many_connections()
     results = Results()
     for measure, small in SIZES.items():
         results.section(measure.__name__.replace("_", " ").capitalize())

@@ -74,7 +74,7 @@ class Scheduler(ABC):
         board.queue.add(req)
         req.position = board.waiting
         if not is_queue_too_long(board, self.settings, self.effects):
-            self._advance()
+            self._advance_after(req)
         elif self._is_one_too_many(req):
             return Decision.REJECT
         if req not in board.queue:
@@ -97,7 +97,7 @@ class Scheduler(ABC):
             board.background_in_flight[req.model] -= 1
         board.release(req)
         if (board.queue.size or board.draining) and not self._is_just_busy(req.model):
-            self._advance()
+            self._advance_after(req)
 
     def on_checked(self, model: str, refusal: Refusal | None = None) -> None:
         """The check that `board.checks` started has ended. With `refusal`, it cannot start."""
@@ -363,10 +363,17 @@ class Scheduler(ABC):
         self._settled.clear()
         self._advance()
 
+    def _advance_after(self, req: HandlerReq) -> None:
+        """Nothing has changed but that `req` has joined the queue, or has had its answer."""
+        self._advance()
+
     def _advance(self) -> None:
         board = self.board
         for model in list(board.queue.models):
             self._weed(model)
+        for model in list(board.victims):
+            if not board.has_live_waiter(model):
+                del board.victims[model]
         self._start_checks()
         self._call_off_unwanted_loads()
         self._pay_debts()

@@ -73,12 +73,23 @@ class FifoScheduler(Scheduler):
 
     def _advance(self) -> None:
         self._claims = None
-        for model in list(self.board.victims):
-            if not self.board.has_live_waiter(model):
-                del self.board.victims[model]
         super()._advance()
         if not self.board.queued.models:
             self._claims = []
+
+    def _advance_after(self, req: HandlerReq) -> None:
+        """Most events in a long queue concern one line, and need no look at the others."""
+        model = req.model
+        claims = self._claims
+        has_own_dispatch = type(self).dispatch is not FifoScheduler.dispatch
+        if claims is None or has_own_dispatch or self._stale(model):
+            self._advance()
+        elif not all(map(self._obstacle, claims)):
+            self._advance()  # A swap is being put off, which the length of the queue may change.
+        elif model in self._settled and self.board.in_flight[model]:
+            self._admit(model, claims)
+        elif self._takes_requests(model) or not self.board.queue.is_behind_another(req):
+            self._advance()
 
     def _is_just_busy(self, model: str) -> bool:
         board = self.board

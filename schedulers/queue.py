@@ -94,6 +94,10 @@ class Queue(Lines):
         self.size -= len(taken)
         return taken
 
+    def is_behind_another(self, req: HandlerReq) -> bool:
+        """Whether it waits, and an older request of its own priority does too."""
+        return req in self and req not in self.fronts(req.model)
+
     def first_slotless(self, model: str) -> HandlerReq | None:
         """The first that takes none of an engine's slots, and so need not wait for one."""
         return next(iter(self._slotless.get(model, ())), None)

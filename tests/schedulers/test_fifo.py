@@ -320,8 +320,27 @@ def test_an_event_asks_the_swapper_once_a_model_however_many_requests_wait():
         world.ask("b")
         world.ask("c")
     world.swapper.asked = 0
-    world.ask("b")
+    world.scheduler.on_timer()
     assert world.swapper.asked == 2
+    world.ask("b")
+    assert world.swapper.asked == 2, "a request at the back of a line changes no claim"
+
+
+def test_a_dispatch_of_ones_own_hears_of_every_request_that_has_to_wait():
+    class Watching(FifoScheduler):
+        calls = 0
+
+        def dispatch(self):
+            self.calls += 1
+            super().dispatch()
+
+    world = World(kind=Watching)
+    world.serve("a")
+    world.ask("b")
+    world.scheduler.calls = 0
+    world.ask("b")
+    world.ask("b")
+    assert world.scheduler.calls == 2
 
 
 def test_a_backlog_of_higher_priority_is_not_passed_when_the_hold_runs_out():
