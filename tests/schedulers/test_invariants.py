@@ -143,8 +143,10 @@ class Events(RuleBasedStateMachine):
             assert not self.waiters(), "it guessed while somebody waited"
             return
         highest = board.queue.head(model).priority
-        for req in self.waiters():
-            if req.model in evict and req.priority > highest and world.swapper is not LOPSIDED:
+        # One behind a higher priority may not pass that, so the gate on the first holds for both.
+        firsts = [board.queue.head(victim) for victim in evict if board.depth(victim)]
+        for req in firsts:
+            if req.priority > highest and not req.abandoned and world.swapper is not LOPSIDED:
                 assert req.arrival >= board.ready_since[req.model], "a lower priority passed it"
 
     @rule(
