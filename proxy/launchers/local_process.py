@@ -86,7 +86,7 @@ class LocalProcess:
     def _processes(self) -> list[psutil.Process]:
         """For a container, those inside it."""
         if not self._container:
-            own = self._group.members() if self._group else []
+            own = self._group.known_members() if self._group else []
             return observe.with_descendants([*own, *self._spared.of(self._name)])
         self._found = self._found or [found for found in self._container.find() if found.pid]
         return [p for found in self._found for p in observe.in_container(found.pid, found.id)]

@@ -9,11 +9,13 @@ from contextlib import suppress
 
 import psutil
 
+from proxy.clock import monotonic
 from proxy.launchers.base import OnOutput
 from proxy.system import ProcessTree
 from proxy.tasks import finish
 
 _POLL = 0.01
+_SEARCH_INTERVAL = 1.0
 
 
 def spawn(
@@ -30,17 +32,24 @@ class ProcessGroup:
         self.exit_code: asyncio.Future[int] = self._loop.create_future()
         self._on_output = on_output
         self._unfollow, self._is_following = tree.follow(self._loop, self._read), True
+        self._known_pids = [tree.pid]
+        self._next_search = monotonic() + _SEARCH_INTERVAL
         threading.Thread(target=self._wait_for_its_leader, daemon=True).start()
 
     def members(self) -> list[psutil.Process]:
-        """Blocks. Zombies are left out: they hold nothing, and nobody may be there to reap them."""
-        found = []
-        for pid in self.tree.pids(psutil.pids()):
-            with suppress(OSError, psutil.Error):
-                process = psutil.Process(pid)
-                if process.status() != psutil.STATUS_ZOMBIE or process.num_threads() > 1:
-                    found.append(process)
-        return found
+        """Blocks, and looks at every process of the machine."""
+        self._known_pids = list(self.tree.pids(psutil.pids()))
+        self._next_search = monotonic() + _SEARCH_INTERVAL
+        return self._alive(self._known_pids)
+
+    def known_members(self) -> list[psutil.Process]:
+        """Blocks. While the leader lives, it searches the machine at most once a second.
+
+        The caller can find newer members cheaply among the descendants of these.
+        """
+        if self.exit_code.done() or monotonic() > self._next_search:
+            return self.members()
+        return self._alive(self._known_pids)
 
     async def has_members(self) -> bool:
         return self.tree.exists() and len(await asyncio.to_thread(self.members)) > 0
@@ -60,6 +69,16 @@ class ProcessGroup:
     async def kill(self) -> None:
         self.tree.kill()
         await self.wait(None)
+
+    def _alive(self, pids: Sequence[int]) -> list[psutil.Process]:
+        """Zombies are left out: they hold nothing, and nobody may be there to reap them."""
+        alive = []
+        for pid in self.tree.pids(pids):
+            with suppress(OSError, psutil.Error):
+                process = psutil.Process(pid)
+                if process.status() != psutil.STATUS_ZOMBIE or process.num_threads() > 1:
+                    alive.append(process)
+        return alive
 
     def _wait_for_its_leader(self) -> None:
         code = self.tree.leader.wait()

@@ -11,7 +11,7 @@ from unittest.mock import Mock
 import psutil
 import pytest
 
-from proxy.launchers import observe
+from proxy.launchers import observe, process_group
 from proxy.system import linux_sockets
 from tests.support.yard import budget, linux_only, needs, until
 
@@ -102,3 +102,22 @@ def test_a_request_that_the_kernel_refuses_is_no_empty_answer(monkeypatch):
     monkeypatch.setattr(socket, "IPPROTO_TCP", socket.IPPROTO_ICMP)
     with pytest.raises(FileNotFoundError):
         linux_sockets.listening_on(1)
+
+
+async def test_a_group_searches_the_machine_only_now_and_then(monkeypatch):
+    now = Mock(return_value=0)
+    monkeypatch.setattr(process_group, "monotonic", now)
+    searches = spy_on(monkeypatch, psutil, "pids")
+    script = "(sleep 60 & echo $!); exec sleep 60"
+    output = bytearray()
+    group = process_group.ProcessGroup(process_group.spawn(["sh", "-c", script], {}), output.extend)
+    try:
+        await until(lambda: output)
+        assert [member.pid for member in group.known_members()] == [group.pid]
+        assert searches == []
+        now.return_value = 2
+        for _ in range(3):
+            assert {group.pid, int(output)} <= {member.pid for member in group.known_members()}
+        assert len(searches) == 1
+    finally:
+        await group.kill()
