@@ -402,7 +402,8 @@ class Scheduler(ABC):
                 if board.is_guess(model):
                     self._stop(model, WRONG_GUESS)
                 else:
-                    board.called_off.note(model, self.effects.now())
+                    if board.loading[model].has_lost_a_client:
+                        board.called_off.note(model, self.effects.now())
                     self._stop(model, ABANDONED)
 
     def _is_in_the_way(self, unwanted: str) -> bool:
@@ -489,7 +490,11 @@ class Scheduler(ABC):
 
     def _give_up(self, req: HandlerReq) -> None:
         self.board.queue.remove(req)
-        if req.model not in self.board.loading and req.priority > BACKGROUND and req.may_swap:
+        if req.priority <= BACKGROUND or not req.may_swap:
+            return
+        if swap := self.board.loading.get(req.model):
+            swap.has_lost_a_client |= not req.patient  # A preload is no client.
+        else:
             since = self.board.wanted_since(req.model, req.arrival, self.settings.max_hold)
             self.board.given_up[req.model] = GivenUp(since, self.effects.now())
 

@@ -109,7 +109,7 @@ class Board:
         swap = self.loading.get(model)
         if swap is None or not swap.is_cold or self.has_live_waiter(model):
             return False
-        return not self.called_off.is_spared(model, swap.began)
+        return not (swap.has_lost_a_client and self.called_off.is_spared(model, swap.began))
 
     def has_room_for(self, req: HandlerReq) -> bool:
         rooms = self.rooms.get(req.model)

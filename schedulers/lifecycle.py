@@ -131,13 +131,15 @@ _DRAINING = Phase.DRAINING, *_TO_DRAIN
 _MAY_COME_BACK = "swap", "ttl", WRONG_GUESS
 
 
-@dataclass(frozen=True)
+@dataclass
 class Swap:
     began: float
     awaited: set[str]
     """The models that it evicted and that have not stopped yet."""
     is_cold: bool = True
     """Its model has no process yet. Calling off a wake would throw a sleeping engine away."""
+    has_lost_a_client: bool = False
+    """A client who waited for this load has hung up, and may ask again."""
 
 
 class Transition(NamedTuple):

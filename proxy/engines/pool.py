@@ -20,7 +20,7 @@ class Pool:
     def __init__(
         self, spec: ModelSpec, services: EngineServices, on_change: Callable[[str], None]
     ) -> None:
-        """`on_change` hears of each engine that becomes ready, or of why one died."""
+        """`on_change` hears of each engine that becomes ready or fails to wake, or why one died."""
         self.spec = spec
         self.ready: list[Instance] = []
         self.cold_start: float | None = None
@@ -105,6 +105,7 @@ class Pool:
             if await sleeper.wake():
                 return sleeper
             await self._remove(sleeper)
+            self._on_change("")
         began = monotonic()
         instance = self._instances[index] = Instance(self.spec, index, self._services, self._died)
         await instance.start(self._sites[index])

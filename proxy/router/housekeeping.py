@@ -12,6 +12,7 @@ from proxy.engines.prefetch import prefetch
 from proxy.errors import Failure
 from proxy.router.router import Router
 from proxy.system import system
+from proxy.tasks import cancel
 from schedulers.queue import rank
 
 log = logging.getLogger("swapyard")
@@ -94,4 +95,16 @@ async def return_to_favourites(router: Router) -> None:
         due = hook.preload and since != handled and monotonic() - since >= hook.after
         if due and not router.board.open_requests:
             handled = since
-            await preload(router, hook.preload)
+            if router.board.last_unload < router.last_arrival:
+                await _preload_until_a_client_comes(router, hook.preload)
+
+
+async def _preload_until_a_client_comes(router: Router, names: Iterable[str]) -> None:
+    """Once this has left the queue, nobody waits for its load, which therefore gives way."""
+    last_arrival = router.last_arrival
+    loading = asyncio.create_task(preload(router, names))
+    try:
+        while not loading.done() and router.last_arrival == last_arrival:
+            await asyncio.wait([loading], timeout=_TICK / 4)
+    finally:
+        await cancel(loading)

@@ -32,6 +32,8 @@ class Router:
         self.memory = memory
         self.last_activity = monotonic()
         """When a client last used a model."""
+        self.last_arrival = self.last_activity
+        """When a client last asked for a model."""
         self._positions_taken = 0.0
         self._checker = Checker(memory, self._on_checked)
         self.board.checks.start = self._start_check
@@ -69,7 +71,7 @@ class Router:
         req.answer, req.granted = None, 0.0
         decision = self._supervisor.scheduler.on_request(req)
         if req.kind is not PRELOAD and decision is not _REJECT:
-            self.last_activity = req.arrival
+            self.last_activity = self.last_arrival = req.arrival
         if decision is _QUEUE and req.model in self.board.checks.under_way:
             self._undecided[req.model] += 1
         else:

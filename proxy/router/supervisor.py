@@ -249,6 +249,10 @@ class Supervisor:
             which = f"an instance of {model.id}" if model.pool.ready else model.id
             log.error("%s crashed: %s", which, death)
             self._metrics.engine_deaths[model.id] += 1
+        swap = self.scheduler.board.loading.get(model.id)
+        if swap and not (swap.is_cold or model.pool.ready or death):
+            swap.is_cold = True  # Its wake has failed, so it now starts from nothing.
+            self.scheduler.on_timer()
         if model.state in (READY, SLEEPING):
             if not model.pool.ready:
                 self.stop(model.id, "crash")

@@ -52,3 +52,16 @@ def test_a_wake_is_not_called_off():
     world.leave(world.ask("a"))
     world.ask("c")
     assert "a" in world.swaps
+
+
+def test_a_load_for_a_job_gives_way_however_often_it_has_done_so():
+    world = World()
+    world.ask("a", priority=BACKGROUND)
+    for count in range(1, 5):
+        assert "a" in world.swaps
+        person = world.ask("b")
+        assert world.stops.count(("a", "abandoned")) == count
+        world.stopped("a")
+        world.loaded("b")
+        world.finish(person)
+        world.stopped("b")
