@@ -71,7 +71,7 @@ class JsonBody(Body, gc=False):
         return await offload.run(json_text.edited, self.data, [*edits, naming])
 
     async def tokens(self) -> int:
-        size = await offload.run(prompts.size_of, self.data)
+        size = await offload.run_on_values(prompts.size_of, self.data)
         return int(size.prompt + (size.answer or 0))
 
     async def conversation(self) -> prompts.Conversation | None:

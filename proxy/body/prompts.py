@@ -15,6 +15,7 @@ from schedulers.contract import Size
 _PREFIX = 1024
 _IMAGE_TOKENS = 2048
 _ENDLESS = 2**31
+_NO_WORDS = re.compile(rb"[a-z]{16,}|(?: [a-z]{1,2}\b){3,}")
 _INLINE_MEDIA = re.compile(rb'"(?:data:[\w/.+-]+;base64,)?[A-Za-z0-9+/]{4096,}+=*"')
 
 
@@ -58,11 +59,12 @@ def conversation_of(body: bytes) -> Conversation | None:
     return Conversation(zlib.crc32(start), continues=len(start) == _PREFIX) if start else None
 
 
-def size_of(body: bytes) -> Size:
+def size_of(body: bytes, *, cautious: bool = False) -> Size:
     """An estimate of its prompt, which errs high, and the longest answer that it asks for.
 
     Only lower-case words are trusted to share tokens. JSON's own punctuation stands in for the
-    chat template.
+    chat template. With `cautious`, letters that spell no words count double, as in a gene's
+    sequence, and a tenth is added for languages that a vocabulary serves badly.
     """
     answer = None
     with suppress(ValueError, RecursionError):
@@ -72,6 +74,9 @@ def size_of(body: bytes) -> Size:
     text, images = _INLINE_MEDIA.subn(b"", body)
     dense = text.translate(None, f"{string.ascii_lowercase} ".encode())
     prompt = math.ceil((len(text) - len(dense)) / 3) + len(dense) + images * _IMAGE_TOKENS
+    if cautious:
+        odd_letters = len(text) - len(_NO_WORDS.sub(b"", text))
+        prompt = math.ceil((prompt + odd_letters / 3) * 1.1)
     return Size(prompt, answer)
 
 

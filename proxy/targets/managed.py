@@ -174,5 +174,5 @@ def _posts_to(outbound: Outbound, endings: tuple[str, ...]) -> bool:
 async def _size_of(outbound: Outbound) -> Size:
     if len(outbound.body) > offload.BIG:  # Reading it would take a process of its own.
         return _WHOLE_CONTEXT
-    size = await offload.run(size_of, outbound.body)
+    size = await offload.run_on_values(size_of, outbound.body, cautious=True)
     return size if _posts_to(outbound, GENERATES) else Size(size.prompt, 0)

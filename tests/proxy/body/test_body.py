@@ -5,6 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from proxy.body import Edit, JsonBody, form, json_text, offload
+from proxy.body.prompts import size_of
 from proxy.errors import Failure
 
 
@@ -145,3 +146,9 @@ async def test_a_body_gives_the_same_answers_wherever_the_work_runs(padding):
     assert await body.conversation() == await JsonBody(b'{"prompt_cache_key": "k"}').conversation()
     inputs = await body.inputs(2)
     assert inputs.body_for(inputs.items[:1]).endswith(b'"input": ["\\ud83d"]}')
+
+
+@pytest.mark.parametrize(("text", "tokens"), [("gattacacgt" * 200, 1060), ("a h c " * 333, 991)])
+def test_room_is_reserved_for_letters_that_spell_no_words(text, tokens):
+    """`tokens` is what SmolLM2 makes of so many random letters."""
+    assert size_of(json.dumps({"prompt": text}).encode(), cautious=True).prompt > tokens
