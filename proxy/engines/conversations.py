@@ -101,7 +101,7 @@ class Conversations:
         if not self._slots.count or self._failures >= _MOST_FAILURES:
             yield False
             return
-        prefix = _NO_PREFIX if is_a_line else await offload.run(prefix_of, body)
+        prefix = _NO_PREFIX if is_a_line else await offload.run_on_values(prefix_of, body)
         request = (target, body) if prefix.marks and len(body) <= _LONGEST_BODY_KEPT else None
         async with self._one_at_a_time:
             if 0 < self._sleeps_after < monotonic() - self._last_used and not self._under_way:
@@ -136,7 +136,8 @@ class Conversations:
                 await self._cache.remove(*self._superseded)
 
     async def _save_all(self, timeout: float) -> None:
-        if _unsaved(self._in_slots) or self._missed:
+        has_unsaved = _unsaved(self._in_slots) or self._missed
+        if has_unsaved and await self._cache.disk_answers(self._model, timeout):
             async with self._cache.forgiving(self._model, "save", timeout), self._one_at_a_time:
                 if not await self._slots.is_asleep():
                     await self._save([], await self._idle_slots(), growth=1)
@@ -171,6 +172,8 @@ class Conversations:
     async def _make_way(self, turn: _Turn, earlier: list[_Turn]) -> bool:
         others = [other for other in (*self._in_slots, *self._under_way) if other not in earlier]
         if not (_unsaved(others) or self._file_for(turn.prefix, earlier)):
+            return False
+        if not await self._cache.disk_answers(self._model):
             return False
         idle: list[Slot] = []
         failures = self._failures + 1

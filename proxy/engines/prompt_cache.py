@@ -5,7 +5,7 @@ import logging
 import tempfile
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 
 from proxy import disk
@@ -33,11 +33,20 @@ class PromptCache:
         return tempfile.mkdtemp(prefix="swapyard")
 
     async def folder_for(self, spec: ModelSpec, index: int) -> Path | None:
-        async with self.forgiving(spec.id, "make the folder for", None):
+        if not await self.disk_answers(spec.id, disk.TO_SPIN_UP):
+            return None
+        async with self.forgiving(spec.id, "make the folder for", disk.TO_SPIN_UP):
             folder = await disk.run(prompt_files.prepare, self._root, spec, index)
             self.saved[spec.id] = await disk.run(prompt_files.saved_beside, folder)
             return folder
         return None
+
+    async def disk_answers(self, model: str, patience: float = disk.PATIENCE) -> bool:
+        """Whether its disk is there. Once one caller has waited in vain, the next need not."""
+        async with self.forgiving(model, "reach the disk of", None):
+            await disk.shared(self._root, partial(prompt_files.touch_disk, self._root), patience)
+            return True
+        return False
 
     def earlier_turns(self, model: str, prefix: Prefix) -> list[Saved]:
         return [saved for saved in self.saved[model] if saved.prefix.goes_on_in(prefix)]

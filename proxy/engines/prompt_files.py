@@ -52,6 +52,13 @@ def prepare(root: Path, spec: ModelSpec, index: int) -> Path:
     return current / str(index)
 
 
+def touch_disk(root: Path) -> None:
+    """Return once the disk has answered. A network share never answers its usage from a cache."""
+    with suppress(OSError):
+        root.stat()
+        shutil.disk_usage(root)
+
+
 def saved_beside(folder: Path) -> list[Saved]:
     """Of all the model's instances."""
     notes = ((file, _note_on(file)) for file in folder.parent.glob("*/*.bin"))

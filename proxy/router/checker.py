@@ -50,10 +50,13 @@ class Checker:
         self._on_checked(spec.id, refusal)
 
     async def _check_files(self, spec: ModelSpec) -> Refusal | None:
-        """A disk that has to spin up gets as long as the load itself would."""
+        """A disk that has to spin up gets as long as the load itself would.
+
+        After that, and until the disk answers, each further check fails at once.
+        """
+        look = partial(why_it_cannot_start, spec)
         try:
-            async with asyncio.timeout(spec.start_timeout or None):
-                cause = await disk.shared(("check", spec.key), partial(why_it_cannot_start, spec))
+            cause = await disk.shared(("check", spec.key), look, spec.start_timeout or None)
         except TimeoutError:
             cause = f"its files cannot be read in {spec.start_timeout:g}s (healthCheckTimeout)"
             return self._refusal(spec, f"{cause}; is their disk there?", is_permanent=False)

@@ -78,6 +78,13 @@ def describe(model: ModelSpec) -> Described:
     return disk.or_else(("describe", model.key), partial(_describe, model), Described())
 
 
+def describe_all(models: Collection[ModelSpec]) -> dict[str, Described]:
+    """Describe models side by side, by id, so that their slow disks do not add up."""
+    work = {("describe", model.key): partial(_describe, model) for model in models}
+    found = disk.each(work, disk.PATIENCE)
+    return {model.id: found.get(("describe", model.key), Described()) for model in models}
+
+
 def _describe(model: ModelSpec) -> Described:
     with suppress(OSError, IndexError):
         file, size = named_paths(model)[0], sum(weight_files(model).values())

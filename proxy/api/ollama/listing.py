@@ -23,7 +23,7 @@ from proxy.gateway.names import likely_target, with_tag
 from proxy.memory.needs import on_gpus
 from proxy.web.context import Context, json_response
 from proxy.weights import gguf
-from proxy.weights.files import Described, describe
+from proxy.weights.files import Described, describe, describe_all
 
 Json = dict[str, Any]
 _STARTED = time.time()
@@ -42,7 +42,7 @@ class _Model(NamedTuple):
 async def tags(context: Context) -> web.Response:
     await context.services.capabilities.settle()
     models = [_model(context, name) for name in sorted(catalog(context))]
-    return json_response({"models": await disk.run(lambda: [*map(_listed, models)])})
+    return json_response({"models": await disk.run(_all_listed, models)})
 
 
 async def ps(context: Context) -> web.Response:
@@ -90,6 +90,11 @@ def _described_as(context: Context, name: str, spec: ModelSpec | None) -> _Model
 
 
 # These block
+
+
+def _all_listed(models: list[_Model]) -> list[Json]:
+    files = describe_all([model.spec for model in models if model.spec])
+    return [_listed(model, files[model.spec.id] if model.spec else None) for model in models]
 
 
 def _listed(model: _Model, files: Described | None = None) -> Json:

@@ -130,3 +130,16 @@ async def test_a_burst_spills_over_from_one_cold_model_to_the_next(yard, setting
     latch.open()
     answers = [response.json()["model"] for response in await asyncio.gather(*burst)]
     assert sorted(answers) == ["a", "a", "b", "b"]
+
+
+async def test_a_disk_that_is_known_to_hang_is_not_waited_for_again(yard, share):
+    models = {"far": yard.fake("far", "--model", share.weights, healthCheckTimeout=2)}
+    await yard.start(models=models, routing=fifo(queueTimeout=1.5))
+    await yard.http.get("/v1/models")
+    share.hang()
+    assert "queueTimeout" in (await yard.ask("far")).text
+    await until(lambda: not yard.app.router.board.checks.under_way)
+    assert "its files cannot be read" in (await yard.ask("far")).text
+    share.heal()
+    await until(lambda: not disk._under_way)
+    await yard.echo("far")
