@@ -15,7 +15,8 @@ from schedulers.contract import Size
 _PREFIX = 1024
 _IMAGE_TOKENS = 2048
 _ENDLESS = 2**31
-_NO_WORDS = re.compile(rb"[a-z]{16,}|(?: [a-z]{1,2}\b){3,}")
+_SAMPLES, _SAMPLE_BYTES = 16, 1024
+_NO_WORDS = re.compile(rb"[a-z]{16,}|[acgtu]{8,}|(?: [a-z]{1,2}\b){3,}")
 _INLINE_MEDIA = re.compile(rb'"(?:data:[\w/.+-]+;base64,)?[A-Za-z0-9+/]{4096,}+=*"')
 
 
@@ -75,9 +76,16 @@ def size_of(body: bytes, *, cautious: bool = False) -> Size:
     dense = text.translate(None, f"{string.ascii_lowercase} ".encode())
     prompt = math.ceil((len(text) - len(dense)) / 3) + len(dense) + images * _IMAGE_TOKENS
     if cautious:
-        odd_letters = len(text) - len(_NO_WORDS.sub(b"", text))
+        odd_letters = len(text) * _share_of_no_words(text)
         prompt = math.ceil((prompt + odd_letters / 3) * 1.1)
     return Size(prompt, answer)
+
+
+def _share_of_no_words(text: bytes) -> float:
+    """Judge by samples, since a search of all of a long text would stall the event loop."""
+    step = max(len(text) // _SAMPLES, _SAMPLE_BYTES)
+    sample = b"".join(text[start : start + _SAMPLE_BYTES] for start in range(0, len(text), step))
+    return sum(map(len, _NO_WORDS.findall(sample))) / (len(sample) or 1)
 
 
 def _longest_answer(fields: dict[str, Any]) -> float | None:

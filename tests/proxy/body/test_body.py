@@ -148,7 +148,10 @@ async def test_a_body_gives_the_same_answers_wherever_the_work_runs(padding):
     assert inputs.body_for(inputs.items[:1]).endswith(b'"input": ["\\ud83d"]}')
 
 
-@pytest.mark.parametrize(("text", "tokens"), [("gattacacgt" * 200, 1060), ("a h c " * 333, 991)])
+@pytest.mark.parametrize(
+    ("text", "tokens"),
+    [("gattacacgt" * 200, 1060), ("a h c " * 333, 991), ("gattacacgt " * 150, 786)],
+)
 def test_room_is_reserved_for_letters_that_spell_no_words(text, tokens):
     """`tokens` is what SmolLM2 makes of so many random letters."""
     assert size_of(json.dumps({"prompt": text}).encode(), cautious=True).prompt > tokens
