@@ -17,9 +17,9 @@ import click
 from benchmarks import rig
 from benchmarks.results import Results
 from proxy.config.writing import as_yaml
-from proxy.replay.runs import Worth, knowing_the_future, least_recently_used, outcome_of
-from proxy.replay.trace import Arrival
-from proxy.simulator import Simulation
+from proxy.router.replay.runs import Worth, knowing_the_future, least_recently_used, outcome_of
+from proxy.router.replay.trace import Arrival
+from proxy.router.simulator import Simulation
 from schedulers import AdaptiveScheduler, FifoScheduler, Settings
 from swappers import BudgetSwapper, GroupSwapper
 

@@ -11,7 +11,7 @@ import click
 
 from benchmarks import rig
 from benchmarks.results import Results, median_ratio, shuffled
-from proxy.system import system
+from proxy.machine.system import system
 
 CONNECTIONS, PROCESSES = 8000, 2000
 ROUNDS, SWAPS = 5, 10

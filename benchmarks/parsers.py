@@ -10,20 +10,20 @@ from unittest.mock import patch
 
 from benchmarks import rig
 from benchmarks.results import Results
-from proxy.api.ollama import requests
-from proxy.api.ollama.answers import Translation
-from proxy.body import form
-from proxy.hardware import amd, reading
-from proxy.loading import load_text
+from proxy.app.loading import load_text
+from proxy.engines.relay.events import EventReader
+from proxy.gateway.body import form
+from proxy.machine.hardware import amd, reading
+from proxy.machine.system import command_lines
 from proxy.memory import llama_log
-from proxy.relay.events import EventReader
-from proxy.replay.trace import from_csv
-from proxy.system import command_lines
-from proxy.weights import gguf
-from proxy.weights.hub.choosing import files_for
-from proxy.weights.hub.client import HubFile, Reference
-from proxy.weights.stores import ollama
-from proxy.weights.stores.found import Inspector
+from proxy.models import gguf
+from proxy.models.hub.choosing import files_for
+from proxy.models.hub.client import HubFile, Reference
+from proxy.models.stores import ollama
+from proxy.models.stores.found import Inspector
+from proxy.router.replay.trace import from_csv
+from proxy.server.api.ollama import requests
+from proxy.server.api.ollama.answers import Translation
 
 Work = Callable[[], object]
 

@@ -15,7 +15,7 @@ from benchmarks import parsers, rig
 from benchmarks.loads import LOADS
 from benchmarks.relay_cost import load_with_wrk
 from benchmarks.results import Results, median_ratio, shuffled
-from proxy.system import system
+from proxy.machine.system import system
 
 Cost = tuple[float, str]
 """CPU seconds, and what else was seen."""

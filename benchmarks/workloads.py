@@ -13,7 +13,7 @@ from typing import Any
 import click
 
 from benchmarks.results import Results, percentile
-from proxy.simulator import Simulation
+from proxy.router.simulator import Simulation
 from schedulers import AdaptiveScheduler, FifoScheduler, Scheduler, Settings
 from swappers import GroupSwapper
 

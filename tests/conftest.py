@@ -10,7 +10,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from proxy.cli.demo_model import fetch_model
-from proxy.system import system
+from proxy.machine.system import system
 from tests.support.stores import Home
 from tests.support.tools import Tools
 from tests.support.yard import Yard

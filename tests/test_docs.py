@@ -10,10 +10,10 @@ import jsonschema
 import pytest
 import yaml
 
-from proxy.api.routes import ROUTES
 from proxy.config.export import json_schema
-from proxy.system import system
-from proxy.web.route_table import ANY, Access
+from proxy.machine.system import system
+from proxy.server.api.routes import ROUTES
+from proxy.server.http.route_table import ANY, Access
 from tests.support import plugins
 from tests.support.configs import loaded
 from tests.support.fake_nvml import FakeNvml

@@ -9,7 +9,7 @@ import pytest
 
 from proxy.engines.instance import Instance
 from proxy.engines.pool import Pool
-from proxy.relay.upstream import Upstream
+from proxy.engines.relay.upstream import Upstream
 from tests.support.yard import CHAT, fifo, until
 
 MEGABYTE = "x " * 500_000

@@ -12,8 +12,8 @@ import psutil
 import pytest
 from aiohttp import web
 
-from proxy.system import system
-from proxy.web import protocol
+from proxy.machine.system import system
+from proxy.server.http import protocol
 from tests.support.jobs import ended, strict_client, submit
 from tests.support.yard import CHAT, SWAPYARD, fifo, linux_only, until
 

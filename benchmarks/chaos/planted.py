@@ -56,7 +56,7 @@ def _for_ever(*_: object) -> Any:
 
 
 async def _refuse(*_: object) -> None:
-    raise resolve_name("proxy.errors.Failure")(502, "engine_error", "for no reason")
+    raise resolve_name("proxy.core.errors.Failure")(502, "engine_error", "for no reason")
 
 
 async def _on_the_loop(real: Any, key: object, work: Callable[[], object], *_: object) -> object:
@@ -84,16 +84,22 @@ def _stray_child() -> object:
     return subprocess.Popen([sys.executable, "-IS", "-c", "input()"], stdin=subprocess.PIPE)
 
 
-_RECORD, _SEND = "proxy.gateway.recorder:Recorder.add", "proxy.targets.managed:ManagedTarget.send"
+_RECORD, _SEND = (
+    "proxy.gateway.recorder:Recorder.add",
+    "proxy.gateway.targets.managed:ManagedTarget.send",
+)
 _SWAP = "schedulers.base:Scheduler.swap"
 BUGS = {
     "swapped-vectors": Bug(
         clients.WRONG,
-        "proxy.embeddings.vectors:Vectors.split",
+        "proxy.gateway.embeddings.vectors:Vectors.split",
         lambda real, *args: real(*args)[::-1],
     ),
     "foreign-prompt": Bug(
-        clients.WRONG, "proxy.api.ollama.requests._content", lambda *_: "not its own", every=100
+        clients.WRONG,
+        "proxy.server.api.ollama.requests._content",
+        lambda *_: "not its own",
+        every=100,
     ),
     "lost-request": Bug(clients.HUNG, _SEND, _for_ever, every=1000),
     "open-scope": Bug(clients.LET_IN, "proxy.config.schema:ApiKey.may_use", lambda *_: True),
@@ -102,7 +108,9 @@ BUGS = {
     "no-health-watch": Bug(
         checks.UNHEALED, "proxy.engines.liveness:HealthWatch.until_useless", _for_ever
     ),
-    "waits-for-a-reader": Bug(checks.UNHEALED, "proxy.web.client_sink:ClientSink.drain", _for_ever),
+    "waits-for-a-reader": Bug(
+        checks.UNHEALED, "proxy.server.http.client_sink:ClientSink.drain", _for_ever
+    ),
     "one-favourite": Bug(checks.FAVOURITE, "proxy.gateway.gateway:Gateway.forward", _only_the_peer),
     "evicts-nothing": Bug(
         checks.BREACHES,
@@ -113,7 +121,7 @@ BUGS = {
     "never-evicts": Bug(checks.SWAPS, "swappers:GroupSwapper.eviction_for", lambda *_: []),
     "blamed-line": Bug(checks.BAD_LINES, "proxy.batches.attempt:Attempt.run", _blame_the_line, 40),
     "no-guess": Bug(checks.GUESSES, "schedulers.guessing:Guesser.consider", lambda *_: None),
-    "disk-on-the-loop": Bug(checks.UNHEALED, "proxy.disk.shared", _on_the_loop),
+    "disk-on-the-loop": Bug(checks.UNHEALED, "proxy.machine.disk.shared", _on_the_loop),
     "loads-run-on": Bug(checks.CALLED_OFF, "schedulers.board:Board.is_unwanted", lambda *_: False),
     "kept-child": Bug(checks.LEAKS["processes"], _RECORD, _also(_stray_child), 2000),
     "kept-file": Bug(checks.LEAKS["descriptors"], _RECORD, _also(partial(os.dup, 1)), 2000),

@@ -12,9 +12,9 @@ import msgspec
 
 from proxy.batches import formats
 from proxy.batches.service import BatchService
-from proxy.body import JsonBody
-from proxy.errors import Blame, Failure
-from proxy.relay.messages import Collector
+from proxy.core.errors import Blame, Failure
+from proxy.engines.relay.messages import Collector
+from proxy.gateway.body import JsonBody
 from proxy.router import Kind, Request
 from proxy.store.lines import Result
 

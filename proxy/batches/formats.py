@@ -8,9 +8,9 @@ import msgspec
 from msgspec import Raw
 from msgspec.structs import astuple
 
-from proxy.body import json_text
-from proxy.relay.messages import Collector
-from proxy.relay.usage import Tokens
+from proxy.core import json_text
+from proxy.engines.relay.messages import Collector
+from proxy.engines.relay.usage import Tokens
 from proxy.store.lines import Result
 
 ID_FORMAT = 1

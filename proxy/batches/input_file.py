@@ -8,10 +8,10 @@ import msgspec
 from msgspec import Raw
 
 from proxy.batches.formats import extra_fields, line_id
-from proxy.body import json_text
-from proxy.body.body import envelope_of
 from proxy.config.encoding import encoding_of
-from proxy.errors import Failure
+from proxy.core import json_text
+from proxy.core.errors import Failure
+from proxy.gateway.body.body import envelope_of
 from proxy.store.lines import NewLine
 
 MAX_FILE_BYTES = 512 * 2**20

@@ -5,10 +5,10 @@ import time
 from functools import partial
 from sqlite3 import Row
 
-from proxy import disk
 from proxy.batches import formats
 from proxy.batches.service import BatchService
 from proxy.batches.validator import Validator
+from proxy.machine import disk
 from proxy.store import files, jobs, lines
 from proxy.store.database import StoreError
 

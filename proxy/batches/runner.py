@@ -7,16 +7,16 @@ from collections import defaultdict
 from contextlib import suppress
 from sqlite3 import Row
 
-from proxy import disk
 from proxy.batches import formats
 from proxy.batches.attempt import Attempt, Evidence
 from proxy.batches.service import BatchService
-from proxy.clock import monotonic
-from proxy.errors import Failure
+from proxy.core.clock import monotonic
+from proxy.core.errors import Failure
+from proxy.core.tasks import cancel, finish
+from proxy.machine import disk
 from proxy.store import jobs, lines
 from proxy.store.database import StoreError
 from proxy.store.lines import Group, Result
-from proxy.tasks import cancel, finish
 
 log = logging.getLogger("swapyard")
 

@@ -9,7 +9,7 @@ from sqlite3 import Row
 
 from proxy.batches.workers import Workers
 from proxy.config.schema import ApiKey
-from proxy.errors import Blame, Failure
+from proxy.core.errors import Blame, Failure
 from proxy.gateway.gateway import Gateway
 from proxy.store import owners
 from proxy.store.database import Database, StoreError, StoreFull

@@ -7,8 +7,8 @@ from sqlite3 import Row
 
 from proxy.batches.input_file import BadLine, Fault, LineSplitter, parse_line
 from proxy.batches.service import BatchService
-from proxy.body import JsonBody
-from proxy.errors import Failure
+from proxy.core.errors import Failure
+from proxy.gateway.body import JsonBody
 from proxy.gateway.names import likely_target
 from proxy.gateway.selectors import Choice
 from proxy.store import files, jobs, lines

@@ -10,7 +10,7 @@ import secrets
 import threading
 from pathlib import Path
 
-from proxy.system import system
+from proxy.machine.system import system
 
 
 class Workers:

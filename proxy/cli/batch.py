@@ -9,12 +9,12 @@ from urllib.parse import quote
 
 import click
 
-from proxy.app import App
+from proxy.app.listen import Listen
+from proxy.app.wiring import App
 from proxy.cli.batch_jobs import Jobs
 from proxy.cli.client import Client, server_options
 from proxy.cli.running import config_to_serve, own_key, run_server
 from proxy.config import Files
-from proxy.listen import Listen
 
 
 @click.group()

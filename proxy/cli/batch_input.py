@@ -12,7 +12,7 @@ import msgspec
 from msgspec import Raw
 
 from proxy.batches.input_file import BadLine, LineSplitter, fields_of
-from proxy.body import json_text
+from proxy.core import json_text
 
 CHAT = "/v1/chat/completions"
 _MOST_FAULTS = 20

@@ -12,10 +12,10 @@ import click
 from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress
 
-from proxy.body import json_text
 from proxy.cli.batch_input import prepare, requests_in, text_of
 from proxy.cli.client import Client, Unreachable
-from proxy.system import system
+from proxy.core import json_text
+from proxy.machine.system import system
 
 Job = dict[str, Any]
 

@@ -8,15 +8,15 @@ from typing import Any
 import click
 import httpx
 
-from proxy.app import App
+from proxy.app.listen import Listen
+from proxy.app.wiring import App
 from proxy.cli.demo_model import fetch_model
 from proxy.cli.options import flag, parse_address
 from proxy.cli.running import config_to_serve, forever, run_server
-from proxy.clock import monotonic
 from proxy.config.loader import Text
 from proxy.config.writing import as_yaml, quoted
-from proxy.listen import Listen
-from proxy.weights.stores.entries import NO_ENGINE, llama_command
+from proxy.core.clock import monotonic
+from proxy.models.stores.entries import NO_ENGINE, llama_command
 
 _QUESTIONS = [
     ("chat-a", "Who wrote Romeo and Juliet?"),

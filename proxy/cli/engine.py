@@ -9,7 +9,7 @@ from typing import Any
 
 import click
 
-from proxy.system import system
+from proxy.machine.system import system
 
 _FILE = click.Path(exists=True, dir_okay=False)
 _CACHE_TYPES = click.Choice(

@@ -14,8 +14,8 @@ from proxy.cli.options import (
 )
 from proxy.config import presets
 from proxy.config.writing import as_yaml, quoted
-from proxy.weights.stores.entries import NO_ENGINE, entries_for_vllm, llama_command
-from proxy.weights.stores.search import engine_for, search
+from proxy.models.stores.entries import NO_ENGINE, entries_for_vllm, llama_command
+from proxy.models.stores.search import engine_for, search
 
 
 @click.command()

@@ -5,13 +5,13 @@ from typing import Any
 
 import click
 
+from proxy.app.loading import load_text
 from proxy.cli.options import config_errors_end_the_command, config_options, source_of
 from proxy.cli.plan import listen_option, planner_for, size_all
 from proxy.cli.tables import print_json
 from proxy.config import Config, ConfigError, Source
 from proxy.config.export import json_schema, resolved_json
 from proxy.config.problems import no_such_model
-from proxy.loading import load_text
 from proxy.memory.asking import Asker, Freshness
 from proxy.memory.planner import Planner
 from proxy.router.policy import build_swapper

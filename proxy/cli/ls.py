@@ -4,8 +4,6 @@ from typing import Any
 
 import click
 
-from proxy.capabilities import from_files
-from proxy.capabilities.abilities import as_written
 from proxy.cli.options import (
     config_options,
     config_with_found_models,
@@ -14,9 +12,11 @@ from proxy.cli.options import (
 )
 from proxy.cli.tables import print_json, print_table
 from proxy.config import ModelSpec
-from proxy.weights.files import describe
-from proxy.weights.fitting import Room, room_in
-from proxy.weights.index import index
+from proxy.models.capabilities import from_files
+from proxy.models.capabilities.abilities import as_written
+from proxy.models.files import describe
+from proxy.models.fitting import Room, room_in
+from proxy.models.index import index
 from swappers.budget import amount_text
 
 

@@ -8,10 +8,10 @@ from typing import Any, TypeVar
 
 import click
 
+from proxy.app.loading import with_found_models
 from proxy.config import Config, ConfigError, Files, Source, presets
 from proxy.config.fields import address
 from proxy.config.loader import Text
-from proxy.loading import with_found_models
 
 _F = TypeVar("_F", bound=Callable[..., Any])
 

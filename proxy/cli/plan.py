@@ -8,6 +8,8 @@ from typing import Any
 
 import click
 
+from proxy.app.listen import Listen
+from proxy.app.loading import load_for_a_plan
 from proxy.cli.options import (
     config_errors_end_the_command,
     config_options,
@@ -17,8 +19,6 @@ from proxy.cli.options import (
 )
 from proxy.cli.tables import print_json, print_table
 from proxy.config import Config
-from proxy.listen import Listen
-from proxy.loading import load_for_a_plan
 from proxy.memory.asking import Asker, Freshness, NoAnswer
 from proxy.memory.overview import overview
 from proxy.memory.planner import Planner

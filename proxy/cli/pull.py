@@ -7,11 +7,11 @@ from rich import progress as rich
 from rich.console import Console
 
 from proxy.cli.options import config_with_found_models, found_in
-from proxy.clock import monotonic
 from proxy.config.writing import quoted
-from proxy.weights.files import named_paths
-from proxy.weights.hub import pull as hub
-from proxy.weights.hub.client import PullError, Reference
+from proxy.core.clock import monotonic
+from proxy.models.files import named_paths
+from proxy.models.hub import pull as hub
+from proxy.models.hub.client import PullError, Reference
 from swappers.budget import amount_text
 
 _LINE_EVERY = 2.0

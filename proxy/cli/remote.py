@@ -14,7 +14,7 @@ from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 
 from proxy.cli.client import Client, server_options
 from proxy.cli.tables import print_table
-from proxy.clock import monotonic
+from proxy.core.clock import monotonic
 from swappers.budget import amount_text
 
 

@@ -8,6 +8,8 @@ from typing import Any
 
 import click
 
+from proxy.app.listen import Listen
+from proxy.app.loading import load_for_a_plan, load_text
 from proxy.cli.options import (
     config_errors_end_the_command,
     config_options,
@@ -16,12 +18,10 @@ from proxy.cli.options import (
 )
 from proxy.cli.plan import listen_option, planner_for, size_all
 from proxy.cli.tables import print_json, print_table
-from proxy.listen import Listen
-from proxy.loading import load_for_a_plan, load_text
 from proxy.memory.asking import Asker
 from proxy.memory.planner import Planner
-from proxy.replay import runs
-from proxy.replay.trace import from_csv, from_store
+from proxy.router.replay import runs
+from proxy.router.replay.trace import from_csv, from_store
 
 _USUAL_LOAD_TIME = 10.0
 

@@ -16,11 +16,11 @@ from click.core import ParameterSource
 
 from proxy.cli.client import Client, Refused, Unreachable, server_options
 from proxy.cli.options import config_options, source_of
-from proxy.clock import monotonic
 from proxy.config.encoding import encoding_of
-from proxy.relay.events import EventReader
-from proxy.relay.usage import complaint_in
-from proxy.system import system
+from proxy.core.clock import monotonic
+from proxy.engines.relay.events import EventReader
+from proxy.engines.relay.usage import complaint_in
+from proxy.machine.system import system
 
 _TIME_TO_NOTICE_A_NEW_FILE = 3.0
 _HUBS_HOST = re.compile(r"^(https?://)?(hf|huggingface)\.co/")

@@ -12,16 +12,16 @@ from typing import Any
 
 import click
 
-from proxy.app import App, CannotListen
+from proxy.app.listen import Listen
+from proxy.app.loading import load
+from proxy.app.wiring import App, CannotListen
 from proxy.cli.options import config_errors_end_the_command, nothing_found
 from proxy.config import Config, Source
 from proxy.config.loader import Text
-from proxy.listen import Listen
-from proxy.loading import load
+from proxy.core.tasks import cancel, first_of
+from proxy.machine.system import system
+from proxy.models.stores.entries import NO_ENGINE, llama_command
 from proxy.store.database import StoreError
-from proxy.system import system
-from proxy.tasks import cancel, first_of
-from proxy.weights.stores.entries import NO_ENGINE, llama_command
 
 log = logging.getLogger("swapyard")
 

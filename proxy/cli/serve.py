@@ -5,6 +5,7 @@ from typing import Any
 
 import click
 
+from proxy.app.listen import Listen
 from proxy.cli.inspect import checked_config
 from proxy.cli.options import (
     config_errors_end_the_command,
@@ -17,7 +18,6 @@ from proxy.cli.options import (
 from proxy.cli.running import config_to_serve, run_server
 from proxy.config import Source
 from proxy.config.schema import OLLAMAS_ADDRESS
-from proxy.listen import Listen
 
 _FILE = click.Path(exists=True, dir_okay=False)
 

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Mapping, Sequence
 
-from proxy.system import command_lines, system
+from proxy.machine.system import command_lines, system
 
 MACRO = re.compile(r"\$\{((?:env\.)?[a-zA-Z0-9_-]+)\}")
 

@@ -19,7 +19,7 @@ from pydantic.alias_generators import to_camel
 from proxy.config.commands import MACRO
 from proxy.config.problems import Report
 from proxy.config.tree import Table, typed
-from proxy.errors import suggestion
+from proxy.core.errors import suggestion
 
 _SECONDS = {"": 1, "ms": 0.001, "s": 1, "m": 60, "h": 3600, "d": 86400}
 _BYTES = {"": 1, "b": 1} | {

@@ -19,8 +19,8 @@ from proxy.config.schema import Settings
 from proxy.config.time_formats import LAYOUTS
 from proxy.config.tree import Place, Table, planted
 from proxy.config.validation import validate
-from proxy.errors import suggestion
-from proxy.system import system
+from proxy.core.errors import suggestion
+from proxy.machine.system import system
 
 
 class Source(Protocol):

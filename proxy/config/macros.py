@@ -8,7 +8,7 @@ from typing import Any
 from proxy.config.commands import MACRO, without_comments
 from proxy.config.problems import ConfigError, Report
 from proxy.config.tree import Bare, Items, KeyPath, Table, typed
-from proxy.errors import suggestion
+from proxy.core.errors import suggestion
 
 MAX_DEPTH = 64
 MAX_CHARACTERS = 8 * 2**20

@@ -7,7 +7,7 @@ from proxy.config.problems import Report, no_such_model
 from proxy.config.resolved import ModelSpec
 from proxy.config.schema import Selector, Settings
 from proxy.config.tree import KeyPath
-from proxy.errors import suggestion
+from proxy.core.errors import suggestion
 
 
 def local_names(

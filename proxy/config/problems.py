@@ -4,7 +4,7 @@ from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
 
 from proxy.config.tree import KeyPath, Place, Table, descend
-from proxy.errors import suggestion
+from proxy.core.errors import suggestion
 
 _SHORTEST_SECRET = 6
 

@@ -15,7 +15,7 @@ from proxy.config.model_schema import ModelSettings, Peer
 from proxy.config.origins import Origins
 from proxy.config.problems import Problem, redacted
 from proxy.config.schema import Settings
-from proxy.system import system
+from proxy.machine.system import system
 from swappers import Group
 from swappers.budget import Memory
 from swappers.expressions import Expression
@@ -119,7 +119,7 @@ class OwnSwapper:
 
 @dataclass(frozen=True)
 class Budget:
-    """As typed, until `proxy.loading` has looked at the machine and the models' files."""
+    """As typed, until `proxy.app.loading` has looked at the machine and the models' files."""
 
     devices: Memory
     pinned: frozenset[str]

@@ -17,7 +17,7 @@ from proxy.config.routing_schema import (
 )
 from proxy.config.schema import Settings
 from proxy.config.tree import KeyPath, typed
-from proxy.errors import suggestion
+from proxy.core.errors import suggestion
 from schedulers import AdaptiveScheduler, FifoScheduler, Scheduler
 from swappers import Group, Swapper
 from swappers.expressions import Expression, ExpressionError, parse_sets

@@ -4,7 +4,7 @@ from typing import Any
 
 import yaml
 
-from proxy.system import command_lines, system
+from proxy.machine.system import command_lines, system
 
 
 def quoted(*words: object) -> str:

@@ -3,8 +3,8 @@
 from collections import OrderedDict
 from collections.abc import Sequence
 
-from proxy.body.prompts import Conversation
 from proxy.engines.instance import Instance
+from proxy.engines.prompts import Conversation
 
 _REMEMBERED = 4096
 _CLEARLY_BUSIER = 2

@@ -6,11 +6,11 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from proxy import disk
 from proxy.config import ModelSpec
-from proxy.hardware.reading import text_of
-from proxy.relay.messages import Outbound, RelayError, StillLoading
-from proxy.relay.upstream import Upstream
+from proxy.engines.relay.messages import Outbound, RelayError, StillLoading
+from proxy.engines.relay.upstream import Upstream
+from proxy.machine import disk
+from proxy.machine.hardware.reading import text_of
 
 _KEY_IN_A_SCRIPT = re.compile(r"""--api[-_]key[= ]+["']?([^\s"'$]+)""")
 

@@ -2,10 +2,10 @@
 
 import asyncio
 
-from proxy.clock import monotonic
+from proxy.core.clock import monotonic
 from proxy.engines.instance import Instance
 from proxy.engines.readiness import NO_ENDPOINT, Complaint, probe
-from proxy.relay.recording import RecordingSink
+from proxy.engines.relay.recording import RecordingSink
 
 _LOOKS = 4
 _AT_WORK = 0.05

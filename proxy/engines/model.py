@@ -5,14 +5,14 @@ import math
 from collections.abc import Callable, Sequence
 from functools import partial
 
-from proxy.body.prompts import Conversation
-from proxy.clock import monotonic
 from proxy.config import ModelSpec
+from proxy.core.clock import monotonic
 from proxy.engines.balancer import Balancer
 from proxy.engines.instance import EngineServices, Instance
+from proxy.engines.launchers.base import LaunchSite
 from proxy.engines.pool import Pool
-from proxy.launchers.base import LaunchSite
-from proxy.relay.recording import RecordingSink
+from proxy.engines.prompts import Conversation
+from proxy.engines.relay.recording import RecordingSink
 from schedulers import BACKGROUND, HandlerReq, ModelState
 from schedulers.lifecycle import Lifecycle
 

@@ -4,12 +4,12 @@ import asyncio
 import logging
 from collections.abc import Callable, Sequence
 
-from proxy.clock import monotonic
 from proxy.config import ModelSpec
+from proxy.core.clock import monotonic
+from proxy.core.tasks import Tasks, cancel, first_of
 from proxy.engines.instance import EngineServices, Instance
+from proxy.engines.launchers.base import LaunchSite
 from proxy.engines.liveness import HealthWatch
-from proxy.launchers.base import LaunchSite
-from proxy.tasks import Tasks, cancel, first_of
 
 log = logging.getLogger("swapyard")
 

@@ -5,10 +5,10 @@ from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
-from proxy import disk
 from proxy.config import ModelSpec
-from proxy.hardware.memory import free_ram
-from proxy.weights.files import weight_files_in_time
+from proxy.machine import disk
+from proxy.machine.hardware.memory import free_ram
+from proxy.models.files import weight_files_in_time
 
 _STEP = 16 * 2**20
 _SHARE_OF_FREE_RAM = 0.8

@@ -5,10 +5,10 @@ import math
 import re
 from typing import NamedTuple
 
-from proxy.clock import monotonic
-from proxy.launchers.base import Process, StartError
-from proxy.relay.messages import Outbound, RelayError, StillLoading
-from proxy.relay.upstream import Upstream
+from proxy.core.clock import monotonic
+from proxy.engines.launchers.base import Process, StartError
+from proxy.engines.relay.messages import Outbound, RelayError, StillLoading
+from proxy.engines.relay.upstream import Upstream
 
 NO_ENDPOINT = ("none", "")
 HEALTH_IF_ANY = "/health (if it has one)"

@@ -4,7 +4,7 @@ import re
 from typing import Any
 
 from proxy.config.engine_command import EngineCommand
-from proxy.hardware.reading import number
+from proxy.machine.hardware.reading import number
 from schedulers.room import Room
 
 SERVER_HEADER = b"llama.cpp"

@@ -4,12 +4,13 @@ from urllib.parse import quote, unquote_plus
 
 import msgspec
 
-from proxy.body import Edit, JsonBody, offload
-from proxy.body.prompts import with_system_prompt
 from proxy.config.model_schema import Filters
-from proxy.relay.messages import Outbound
+from proxy.engines.prompts import with_system_prompt
+from proxy.engines.relay.messages import Outbound
+from proxy.gateway.body import Edit, JsonBody
+from proxy.gateway.targets import Target
+from proxy.machine import offload
 from proxy.router import Request
-from proxy.targets import Target
 
 _CHAT = "/chat/completions"
 

@@ -5,21 +5,21 @@ from collections.abc import Awaitable, Callable, Iterable
 
 from msgspec.structs import replace
 
-from proxy.body.inputs import Inputs
-from proxy.clock import monotonic
 from proxy.config import Config
-from proxy.embeddings import spreading
-from proxy.embeddings.merger import Mergers
-from proxy.errors import Blame, Failure, without_frames
+from proxy.core.clock import monotonic
+from proxy.core.errors import Blame, Failure, without_frames
+from proxy.engines.relay.messages import Collector
+from proxy.engines.relay.websocket import Tunnel
+from proxy.gateway.body.inputs import Inputs
+from proxy.gateway.embeddings import spreading
+from proxy.gateway.embeddings.merger import Mergers
 from proxy.gateway.filters import Binding
 from proxy.gateway.names import Names, not_allowed
 from proxy.gateway.open_requests import OpenRequests, cancellation
 from proxy.gateway.recorder import Recorder
 from proxy.gateway.selectors import Choice
-from proxy.relay.messages import Collector
-from proxy.relay.websocket import Tunnel
+from proxy.gateway.targets import Targets
 from proxy.router import Kind, Request, Router
-from proxy.targets import Targets
 from proxy.telemetry.activity import Activity
 from proxy.telemetry.metrics import Metrics
 

@@ -8,10 +8,10 @@ from collections.abc import Iterator
 
 from proxy.config import Config
 from proxy.config.schema import ApiKey
-from proxy.errors import Blame, Failure, model_not_found, unknown_model
+from proxy.core.errors import Blame, Failure, model_not_found, unknown_model
 from proxy.gateway.filters import Binding, edits_for
 from proxy.gateway.selectors import Choice
-from proxy.targets import Target, Targets
+from proxy.gateway.targets import Target, Targets
 
 _OLLAMAS_PREFIXES = re.compile(
     r"^(https?://)?((hf|huggingface)\.co/|(registry\.ollama\.ai/)?(library/)?)", re.IGNORECASE

@@ -8,11 +8,11 @@ from collections.abc import Callable, Sequence
 from copy import copy
 
 from proxy.config.schema import ApiKey
-from proxy.errors import Blame, Failure
+from proxy.core.errors import Blame, Failure
+from proxy.gateway.targets import Target
 from proxy.router import Kind, Request
 from proxy.router.effects import failure_for
 from proxy.router.request import PASSIVE
-from proxy.targets import Target
 from schedulers.base import SHUTTING_DOWN
 
 

@@ -7,15 +7,15 @@ from collections import Counter, defaultdict
 from collections.abc import Sequence
 from operator import attrgetter
 
-from proxy.clock import monotonic
 from proxy.config.schema import Settings
-from proxy.relay.messages import Collector
-from proxy.relay.recording import CLIENT_LEFT
-from proxy.relay.usage import Tokens, complaint_in, timings_in, tokens_in
+from proxy.core.clock import monotonic
+from proxy.engines.relay.messages import Collector
+from proxy.engines.relay.recording import CLIENT_LEFT
+from proxy.engines.relay.usage import Tokens, complaint_in, timings_in, tokens_in
+from proxy.gateway.captures import Captures
 from proxy.router.request import NO_BODY, PASSIVE, Request
 from proxy.store.activity import Entry
 from proxy.telemetry.activity import Activity
-from proxy.telemetry.captures import Captures
 from proxy.telemetry.metrics import Metrics
 from schedulers import BACKGROUND
 

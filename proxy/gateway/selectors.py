@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from proxy.config.schema import ApiKey, Selector
 from proxy.gateway.filters import Binding
-from proxy.targets import Target
+from proxy.gateway.targets import Target
 from schedulers import ModelState
 
 _COLDNESS = {ModelState.READY: 0, ModelState.STARTING: 1}

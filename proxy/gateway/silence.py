@@ -2,8 +2,8 @@
 
 import asyncio
 
-from proxy.clock import monotonic
-from proxy.errors import Failure
+from proxy.core.clock import monotonic
+from proxy.core.errors import Failure
 from proxy.gateway.gateway import Gateway
 from proxy.router import Kind, Request
 

@@ -9,9 +9,9 @@ from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 from typing import Any
 
-from proxy.caches import cache_folder, recall, remember
 from proxy.config.engine_command import EngineCommand
-from proxy.system import system
+from proxy.machine.caches import cache_folder, recall, remember
+from proxy.machine.system import system
 
 _MOST_ANSWERS = 4096
 _SHORT_SCRIPT = 2**16

@@ -15,19 +15,19 @@ from typing import Any, Self
 
 import psutil
 
-from proxy.clock import monotonic
 from proxy.config import ModelSpec
 from proxy.config.commands import fill, without
 from proxy.config.engine_command import EngineCommand, Kind, engine_command, program_name
-from proxy.launchers.base import LaunchSite
-from proxy.launchers.watchdog import Watchdog
+from proxy.core.clock import monotonic
+from proxy.engines.launchers.base import LaunchSite
+from proxy.engines.launchers.watchdog import Watchdog
+from proxy.machine.system import ProcessTree
 from proxy.memory import llama_log
 from proxy.memory.answers import Question, program_of, script_of
 from proxy.memory.llama_log import Device, DryRun
 from proxy.memory.visibility import HIDING, IN_OUR_ORDER, TENSOR_SPLIT
-from proxy.system import ProcessTree
-from proxy.weights.files import weight_files
-from proxy.weights.gguf import parts_of
+from proxy.models.files import weight_files
+from proxy.models.gguf import parts_of
 
 TIMEOUT = 30.0
 _TIME_FOR_AN_ANSWER = 0.1

@@ -10,11 +10,11 @@ from proxy.config.engine_command import Kind
 from proxy.config.model_schema import ANY_DEVICE
 from proxy.config.problems import Report
 from proxy.config.resolved import Budget, ModelSpec
-from proxy.hardware.memory import RAM, UNSEEN
+from proxy.machine.hardware.memory import RAM, UNSEEN
 from proxy.memory.asking import Asker, Freshness, as_launched
 from proxy.memory.machine import Machine, survey
 from proxy.memory.visibility import visible
-from proxy.weights.files import sizes_of_weights
+from proxy.models.files import sizes_of_weights
 from swappers.budget import Memory, amount_text
 
 

@@ -5,7 +5,7 @@ from collections import Counter
 
 import msgspec
 
-from proxy.hardware.reading import MIB
+from proxy.machine.hardware.reading import MIB
 
 END_OF_A_DRY_RUN = re.compile(
     r"projected to use|fitting params to free memory took|load_tensors: |listening on http"

@@ -4,10 +4,10 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
-from proxy.hardware import memory, reading
-from proxy.hardware.gpus import read_gpus
-from proxy.hardware.memory import RAM, Level
-from proxy.hardware.reading import AMD, APPLE, INTEL, NVIDIA, TOTAL, USED, Gpu
+from proxy.machine.hardware import memory, reading
+from proxy.machine.hardware.gpus import read_gpus
+from proxy.machine.hardware.memory import RAM, Level
+from proxy.machine.hardware.reading import AMD, APPLE, INTEL, NVIDIA, TOTAL, USED, Gpu
 from proxy.memory.llama_log import Device
 
 RPC = "rpc"

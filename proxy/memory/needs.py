@@ -7,8 +7,8 @@ from math import prod
 
 from proxy.config import ModelSpec
 from proxy.config.engine_command import EngineCommand, Kind
-from proxy.hardware.memory import ENOUGH_OF_THE_WEIGHTS, RAM, UNSEEN, accounts_for
-from proxy.hardware.reading import number
+from proxy.machine.hardware.memory import ENOUGH_OF_THE_WEIGHTS, RAM, UNSEEN, accounts_for
+from proxy.machine.hardware.reading import number
 from proxy.memory.budget import SizedBudget
 from proxy.memory.sizing import Sizing
 from swappers.budget import Memory

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from proxy.hardware.memory import UNSEEN
+from proxy.machine.hardware.memory import UNSEEN
 from proxy.memory.needs import Source, is_memory
 from proxy.memory.planner import Planner
 from swappers import Resident

@@ -11,8 +11,8 @@ from itertools import chain, combinations, combinations_with_replacement, islice
 
 from proxy.config import ModelSpec
 from proxy.config.commands import without
-from proxy.hardware.memory import RAM
-from proxy.launchers.base import LaunchSite
+from proxy.engines.launchers.base import LaunchSite
+from proxy.machine.hardware.memory import RAM
 from proxy.memory.budget import SizedBudget
 from proxy.memory.visibility import (
     IN_OUR_ORDER,

@@ -5,9 +5,9 @@ from collections.abc import Collection, Mapping, Sequence
 from itertools import combinations, cycle, islice
 
 from proxy.config import Config, ModelSpec
-from proxy.hardware.memory import RAM, UNSEEN
-from proxy.launchers.base import LaunchSite
-from proxy.launchers.ray.messages import Node
+from proxy.engines.launchers.base import LaunchSite
+from proxy.engines.launchers.ray.messages import Node
+from proxy.machine.hardware.memory import RAM, UNSEEN
 from proxy.memory.budget import SizedBudget
 from proxy.memory.needs import CONNECTION, Need, Source, claim_of_vllm, is_memory, need_of, on_gpus
 from proxy.memory.placement import launch_site, overflow, placement_at, placements

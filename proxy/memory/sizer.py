@@ -5,13 +5,13 @@ import logging
 from collections import Counter
 from collections.abc import Callable
 
-from proxy import disk
 from proxy.config import ModelSpec
+from proxy.core.tasks import Tasks, finish
+from proxy.machine import disk
 from proxy.memory.asking import TIMEOUT, Asker, NoAnswer
 from proxy.memory.budget import SizedBudget
 from proxy.memory.planner import Planner
 from proxy.memory.sizing import Sizing, size
-from proxy.tasks import Tasks, finish
 
 log = logging.getLogger("swapyard")
 

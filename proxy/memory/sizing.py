@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 from proxy.config import ModelSpec
 from proxy.config.engine_command import EngineCommand
-from proxy.hardware.memory import RAM, UNSEEN
+from proxy.machine.hardware.memory import RAM, UNSEEN
 from proxy.memory.asking import Asker, as_launched
 from proxy.memory.budget import SizedBudget
 from proxy.memory.placement import launch_site

@@ -7,20 +7,20 @@ from collections.abc import AsyncIterator, Collection
 from contextlib import asynccontextmanager, suppress
 from dataclasses import replace
 
-from proxy import disk
-from proxy.clock import monotonic
 from proxy.config import Config
+from proxy.core.clock import monotonic
 from proxy.engines.model import READY, SLEEPING, STARTING, Model
-from proxy.hardware import memory
-from proxy.hardware.memory import RAM, UNSEEN, accounts_for
+from proxy.machine import disk
+from proxy.machine.hardware import memory
+from proxy.machine.hardware.memory import RAM, UNSEEN, accounts_for
 from proxy.memory.budget import used_as_engines_see_it
 from proxy.memory.needs import is_memory, on_gpus
 from proxy.memory.planner import Planner
 from proxy.memory.sizer import Sizer
 from proxy.memory.troubles import layers_left_out, why_it_is_slow, why_it_runs_alone
+from proxy.models.files import weight_files_in_time
 from proxy.store import measurements
 from proxy.store.database import Database, StoreError
-from proxy.weights.files import weight_files_in_time
 from swappers.budget import Memory, Placement, amount_text
 
 log = logging.getLogger("swapyard")

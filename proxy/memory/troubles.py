@@ -1,8 +1,8 @@
 """What the operator should hear about a model's memory. Each text follows the model's name."""
 
 from proxy.engines.model import Model
-from proxy.hardware.memory import RAM
-from proxy.hardware.reading import MIB, number
+from proxy.machine.hardware.memory import RAM
+from proxy.machine.hardware.reading import MIB, number
 from proxy.memory.machine import FIT_MARGIN
 from proxy.memory.needs import Need, Source, on_gpus
 from proxy.memory.planner import Planner

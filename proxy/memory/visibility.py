@@ -4,7 +4,7 @@ import re
 from collections.abc import Mapping, Sequence
 
 from proxy.config.engine_command import EngineCommand
-from proxy.hardware.reading import AMD, INTEL, NVIDIA
+from proxy.machine.hardware.reading import AMD, INTEL, NVIDIA
 from proxy.memory.machine import RPC, VENDORS, Machine
 
 CUDA, HIP, ROCR = "CUDA_VISIBLE_DEVICES", "HIP_VISIBLE_DEVICES", "ROCR_VISIBLE_DEVICES"

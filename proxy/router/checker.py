@@ -6,11 +6,11 @@ from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 
-from proxy import disk
 from proxy.config import ModelSpec
+from proxy.core.tasks import Tasks
+from proxy.machine import disk
 from proxy.memory.tracker import MemoryTracker
-from proxy.tasks import Tasks
-from proxy.weights.checks import why_it_cannot_start
+from proxy.models.checks import why_it_cannot_start
 from schedulers import Refusal, RefusalKind
 
 log = logging.getLogger("swapyard")

@@ -4,8 +4,8 @@ import asyncio
 from collections.abc import Collection
 from dataclasses import replace
 
-from proxy.clock import monotonic
-from proxy.errors import Blame, Failure, model_not_found
+from proxy.core.clock import monotonic
+from proxy.core.errors import Blame, Failure, model_not_found
 from proxy.router.request import Request
 from proxy.router.supervisor import Supervisor
 from schedulers import BACKGROUND, HandlerReq, ModelState, Refusal, RefusalKind

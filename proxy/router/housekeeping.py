@@ -6,13 +6,13 @@ import logging
 from collections.abc import Iterable
 from functools import partial
 
-from proxy.clock import monotonic
+from proxy.core.clock import monotonic
+from proxy.core.errors import Failure
+from proxy.core.tasks import cancel
 from proxy.engines.model import READY, SLEEPING
 from proxy.engines.prefetch import prefetch
-from proxy.errors import Failure
+from proxy.machine.system import system
 from proxy.router.router import Router
-from proxy.system import system
-from proxy.tasks import cancel
 from schedulers.queue import rank
 
 log = logging.getLogger("swapyard")

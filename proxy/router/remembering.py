@@ -5,7 +5,7 @@ import json
 import time
 from contextlib import suppress
 
-from proxy.clock import monotonic
+from proxy.core.clock import monotonic
 from proxy.router.router import Router
 from proxy.store import learnt
 from proxy.store.database import Database, StoreError

@@ -5,14 +5,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import Enum, auto
 
-from proxy.body import Body
-from proxy.body.prompts import Conversation
-from proxy.clock import monotonic
 from proxy.config.schema import ApiKey
+from proxy.core.clock import monotonic
+from proxy.core.errors import Failure
 from proxy.engines.instance import Instance
-from proxy.errors import Failure
-from proxy.relay.messages import Header, Outbound, Sink
-from proxy.relay.recording import RecordingSink
+from proxy.engines.prompts import Conversation
+from proxy.engines.relay.messages import Header, Outbound, Sink
+from proxy.engines.relay.recording import RecordingSink
+from proxy.gateway.body import Body
 from schedulers import BACKGROUND, HandlerReq, Refusal
 
 NO_BODY = Body()

@@ -5,8 +5,8 @@ from collections import Counter
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
 
-from proxy.clock import monotonic
 from proxy.config import Config
+from proxy.core.clock import monotonic
 from proxy.engines.instance import EngineServices, Instance
 from proxy.engines.model import STOPPED, Model
 from proxy.memory.tracker import MemoryTracker

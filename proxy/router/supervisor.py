@@ -7,16 +7,16 @@ from functools import partial
 
 from yarl import URL
 
-from proxy.clock import monotonic
 from proxy.config import Config, ModelSpec
 from proxy.config.commands import fill
+from proxy.core.clock import monotonic
+from proxy.core.tasks import Tasks, finish
 from proxy.engines.instance import EngineServices
+from proxy.engines.launchers.base import Exited, StartError
+from proxy.engines.launchers.ports import may_clash
 from proxy.engines.model import READY, SLEEPING, STARTING, STOPPED, STOPPING, Model
-from proxy.hardware.memory import RAM
-from proxy.launchers.base import Exited, StartError
-from proxy.launchers.ports import may_clash
+from proxy.machine.hardware.memory import RAM
 from proxy.memory.tracker import MemoryTracker
-from proxy.tasks import Tasks, finish
 from proxy.telemetry import transitions
 from schedulers import Scheduler
 from schedulers.lifecycle import Event, Lifecycle, Phase, Transition

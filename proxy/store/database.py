@@ -9,9 +9,9 @@ from contextlib import closing, suppress
 from pathlib import Path
 from typing import Concatenate, ParamSpec, TypeVar
 
-from proxy.caches import make_private_folder
+from proxy.machine.caches import make_private_folder
+from proxy.machine.system import system
 from proxy.store.migrations import NewerSchemaError, migrate
-from proxy.system import system
 
 _P = ParamSpec("_P")
 _T = TypeVar("_T")

@@ -14,9 +14,9 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.registry import Collector
 
 from proxy.config.schema import Performance
-from proxy.hardware import memory
-from proxy.hardware.gpus import read_gpus
-from proxy.hardware.reading import Gpu
+from proxy.machine.hardware import memory
+from proxy.machine.hardware.gpus import read_gpus
+from proxy.machine.hardware.reading import Gpu
 
 log = logging.getLogger("swapyard")
 

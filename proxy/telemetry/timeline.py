@@ -4,7 +4,7 @@ from collections import defaultdict, deque
 from itertools import pairwise
 from typing import NamedTuple
 
-from proxy.clock import monotonic
+from proxy.core.clock import monotonic
 
 KEPT_SECONDS = 3600
 _MOST_MARKS = 4000

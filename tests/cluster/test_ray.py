@@ -85,9 +85,10 @@ async def test_every_way_to_a_model_on_ray_has_the_same_outcome(cluster, yard, o
 
 
 def test_rays_private_call_still_tells_what_each_node_has_free(cluster):
-    """If this fails after an upgrade of Ray, mend proxy/launchers/ray/survey.py."""
+    """If this fails after an upgrade of Ray, mend proxy/engines/launchers/ray/survey.py."""
     code = (
-        "import ray, sys; from proxy.launchers.ray.survey import read_nodes; ray.init(sys.argv[1]);"
+        "from proxy.engines.launchers.ray.survey import read_nodes;"
+        "import ray, sys; ray.init(sys.argv[1]);"
         "print(sorted(node.free.get('at-127.0.0.2', 0) for node in read_nodes().nodes.values()))"
     )
     result = subprocess.run(

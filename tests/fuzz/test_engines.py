@@ -13,22 +13,22 @@ import pytest
 from hypothesis import example
 from hypothesis import strategies as st
 
-from proxy.api.ollama import vectors
-from proxy.api.ollama.answers import Translation
-from proxy.api.ollama.exchange import raise_for_refusal
-from proxy.capabilities import Abilities, from_engine
-from proxy.embeddings.vectors import parse_vectors, send_joined
+from proxy.core.errors import Failure
 from proxy.engines.control import ControlError
 from proxy.engines.instance import Instance
+from proxy.engines.llama_cpp.slots import Slots
+from proxy.engines.relay.events import EventReader
+from proxy.engines.relay.messages import Broken, Collector, Head
+from proxy.engines.relay.still_loading import says_it_is_loading
 from proxy.engines.room import room_of
-from proxy.engines.slots import Slots
-from proxy.errors import Failure
+from proxy.gateway.embeddings.vectors import parse_vectors, send_joined
 from proxy.gateway.recorder import Recorder
 from proxy.memory import llama_log
-from proxy.relay.events import EventReader
-from proxy.relay.messages import Broken, Collector, Head
-from proxy.relay.still_loading import says_it_is_loading
+from proxy.models.capabilities import Abilities, from_engine
 from proxy.router import Kind, Request
+from proxy.server.api.ollama import vectors
+from proxy.server.api.ollama.answers import Translation
+from proxy.server.api.ollama.exchange import raise_for_refusal
 from proxy.store import activity
 from proxy.store.migrations import migrate
 from proxy.telemetry.activity import Activity

@@ -12,20 +12,20 @@ import pytest
 from hypothesis import example
 from hypothesis import strategies as st
 
-from proxy.capabilities import Abilities, from_files
 from proxy.config import ConfigError
 from proxy.config.writing import as_yaml, quoted
-from proxy.hardware import amd, apple, memory, nvidia, reading
-from proxy.hardware.gpus import read_gpus
-from proxy.replay import trace
-from proxy.system import command_lines
-from proxy.weights import gguf, safetensors
-from proxy.weights.fitting import Room
-from proxy.weights.hub.choosing import files_for
-from proxy.weights.hub.client import HubFile, PullError, Reference
-from proxy.weights.stores import ollama, places
-from proxy.weights.stores.found import Found, Inspector
-from proxy.weights.summary import Summary, summarise
+from proxy.machine.hardware import amd, apple, memory, nvidia, reading
+from proxy.machine.hardware.gpus import read_gpus
+from proxy.machine.system import command_lines
+from proxy.models import gguf, safetensors
+from proxy.models.capabilities import Abilities, from_files
+from proxy.models.fitting import Room
+from proxy.models.hub.choosing import files_for
+from proxy.models.hub.client import HubFile, PullError, Reference
+from proxy.models.stores import ollama, places
+from proxy.models.stores.found import Found, Inspector
+from proxy.models.summary import Summary, summarise
+from proxy.router.replay import trace
 from tests.support.configs import TWO_MODELS, loaded
 from tests.support.fuzzing import damaged, fuzz, json_like, twisted
 from tests.support.ggufs import write_gguf

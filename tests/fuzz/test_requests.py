@@ -10,14 +10,16 @@ import msgspec
 from hypothesis import example
 from hypothesis import strategies as st
 
-from proxy.api.ollama import chats, requests, vectors
 from proxy.batches.input_file import BadLine, LineSplitter, parse_line
-from proxy.body import Edit, form, json_text, prompts
-from proxy.body.body import envelope_of
-from proxy.body.inputs import Inputs, layout_of
-from proxy.body.prefix import prefix_of
 from proxy.cli import batch_input
-from proxy.errors import Failure
+from proxy.core import json_text
+from proxy.core.errors import Failure
+from proxy.engines import prompts
+from proxy.engines.prefix import prefix_of
+from proxy.gateway.body import Edit, form
+from proxy.gateway.body.body import envelope_of
+from proxy.gateway.body.inputs import Inputs, layout_of
+from proxy.server.api.ollama import chats, requests, vectors
 from tests.support.fuzzing import damaged, fuzz, json_like
 
 CHAT = {

@@ -13,9 +13,9 @@ from prometheus_client.parser import text_string_to_metric_families
 
 import schedulers
 import swappers
-from proxy.api.ollama.routes import ROUTES as OLLAMA_ROUTES
-from proxy.api.routes import ROUTES
 from proxy.cli.main import swapyard as command
+from proxy.server.api.ollama.routes import ROUTES as OLLAMA_ROUTES
+from proxy.server.api.routes import ROUTES
 from tests.promises.setting import SLOT_ENGINE
 from tests.support.fake_nvml import FakeNvml
 from tests.support.ggufs import write_gguf

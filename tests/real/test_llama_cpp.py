@@ -13,7 +13,7 @@ import openai
 import psutil
 import pytest
 
-from proxy.body.prompts import size_of
+from proxy.engines.prompts import size_of
 from tests.support.jobs import ended, line, results, strict_client, submit
 from tests.support.real import embedder, llama, user
 from tests.support.yard import budget, not_under_wine, posix_only, swapyard, until

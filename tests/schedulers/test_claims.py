@@ -4,7 +4,7 @@ from functools import partial
 
 import pytest
 
-from proxy.simulator import Simulation
+from proxy.router.simulator import Simulation
 from schedulers import BACKGROUND, AdaptiveScheduler, FifoScheduler, Settings
 from swappers import BudgetSwapper
 from tests.support.world import World

@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from proxy.simulator import Simulation
+from proxy.router.simulator import Simulation
 from schedulers import BACKGROUND, AdaptiveScheduler, ModelState, Settings
 from schedulers.learnt import Learnt
 from swappers import BudgetSwapper, Group, GroupSwapper

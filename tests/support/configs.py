@@ -2,8 +2,8 @@ from textwrap import dedent
 
 import pytest
 
+from proxy.app.loading import load_text
 from proxy.config import ConfigError
-from proxy.loading import load_text
 
 ONE_MODEL = "models: {a: {cmd: 'run ${PORT}'}}\n"
 TWO_MODELS = "models: {a: {cmd: 'run ${PORT}', aliases: [x]}, b: {cmd: 'run ${PORT}'}}\n"

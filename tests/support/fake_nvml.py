@@ -2,7 +2,7 @@
 
 import pynvml
 
-from proxy.hardware import nvidia
+from proxy.machine.hardware import nvidia
 
 GIB = 2**30
 

@@ -4,7 +4,7 @@ import math
 from dataclasses import replace
 from types import SimpleNamespace
 
-from proxy.simulator import SimulatedEffects
+from proxy.router.simulator import SimulatedEffects
 from schedulers import FifoScheduler, HandlerReq, ModelState, Settings
 from schedulers.lifecycle import Event, Phase
 from schedulers.room import Room

@@ -19,13 +19,13 @@ import psutil
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
-from proxy.app import App
+from proxy.app.listen import Listen
+from proxy.app.loading import load
+from proxy.app.wiring import App
 from proxy.config import Files
 from proxy.config.commands import split
 from proxy.config.writing import as_yaml
-from proxy.listen import Listen
-from proxy.loading import load
-from proxy.system import system
+from proxy.machine.system import system
 from schedulers import ModelState
 
 FAKE_ENGINE = Path(__file__).with_name("fake_engine.py")

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 from proxy.config.commands import MACRO, split
 from proxy.config.engine_command import container_command
-from proxy.system import command_lines
+from proxy.machine.system import command_lines
 
 WORDS = st.lists(st.text(st.sampled_from(" \t\\\"'${}a%&^é"), max_size=8), max_size=5)
 

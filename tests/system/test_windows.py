@@ -7,8 +7,8 @@ import threading
 
 import pytest
 
-from proxy.caches import make_private_folder
-from proxy.system import ProcessTree, system
+from proxy.machine.caches import make_private_folder
+from proxy.machine.system import ProcessTree, system
 from tests.support.configs import ONE_MODEL, errors
 from tests.support.yard import FAKE_ENGINE, alive, swapyard, windows_only
 

@@ -9,8 +9,8 @@ from pathlib import Path
 import pytest
 from huggingface_hub import HfApi, hf_hub_download, try_to_load_from_cache
 
-from proxy.weights.hub.client import PullError, Reference
-from proxy.weights.hub.pull import pull
+from proxy.models.hub.client import PullError, Reference
+from proxy.models.hub.pull import pull
 from tests.support.hub import Hub
 from tests.support.yard import SWAPYARD, swapyard, until
 

@@ -4,8 +4,8 @@ import subprocess
 
 import pytest
 
+from proxy.app.loading import load
 from proxy.config import Files
-from proxy.loading import load
 from tests.support.ggufs import write_gguf
 from tests.support.yard import SWAPYARD, swapyard
 

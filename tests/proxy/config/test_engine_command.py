@@ -1,7 +1,7 @@
 import pytest
 
 from proxy.config.engine_command import container_command, with_label
-from proxy.system.command_lines import split
+from proxy.machine.system.command_lines import split
 from tests.support.configs import warnings
 
 

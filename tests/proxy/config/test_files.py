@@ -4,10 +4,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from proxy.app.loading import load, load_text
 from proxy.config import ConfigError, Files
 from proxy.config.export import resolved_json
 from proxy.config.writing import as_yaml
-from proxy.loading import load, load_text
 from tests.support.configs import ONE_MODEL, errors, loaded
 
 CLEAN = """\

@@ -5,7 +5,7 @@ import socket
 
 import pytest
 
-from proxy.hardware import memory
+from proxy.machine.hardware import memory
 from tests.support.ggufs import write_gguf
 from tests.support.yard import Yard, alive, linux_only, posix_only, sees_who_listens, until
 

@@ -3,7 +3,7 @@ import asyncio
 import pytest
 
 from proxy.engines import prefetch
-from proxy.hardware import memory
+from proxy.machine.hardware import memory
 from tests.support.fake_nvml import GIB, FakeNvml
 from tests.support.ggufs import write_gguf
 from tests.support.yard import alive, budget, posix_only, until

@@ -4,7 +4,7 @@ import asyncio
 
 import pytest
 
-from proxy import disk
+from proxy.machine import disk
 from proxy.router import checker
 from tests.support.disk import Share
 from tests.support.tools import llama_needing

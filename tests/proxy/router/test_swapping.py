@@ -5,7 +5,7 @@ import httpx
 import psutil
 import pytest
 
-from proxy.clock import monotonic
+from proxy.core.clock import monotonic
 from proxy.router import Kind, Request
 from tests.support.yard import CHAT, alive, fifo, linux_only, posix_only, side_by_side, until
 

@@ -14,7 +14,7 @@ import sys
 import platformdirs.macos
 import psutil
 
-from proxy.system import posix
+from proxy.machine.system import posix
 
 posix.IS_LINUX = posix.CAN_FORK = False
 platformdirs.PlatformDirs = platformdirs.macos.MacOS

@@ -1,0 +1,1 @@
+"""Builds the parts and joins them, completes a config, and reads it again."""

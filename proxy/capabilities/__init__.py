@@ -1,6 +1,0 @@
-"""What each model can do: from its command and files, then its engine, then what the user wrote."""
-
-from proxy.capabilities.abilities import Abilities
-from proxy.capabilities.registry import Capabilities
-
-__all__ = ["Abilities", "Capabilities"]

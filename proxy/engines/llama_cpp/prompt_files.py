@@ -1,0 +1,115 @@
+"""The prompt cache on disk. Every call blocks.
+
+    <root>/<model's hash>/<fingerprint>/<instance>/<name>.bin    llama.cpp's own file
+                                                   <name>.json   which conversation it holds
+
+A file whose name is a slot's number, with no note beside it, is from an earlier layout.
+"""
+
+import hashlib
+import secrets
+import shutil
+import time
+from contextlib import suppress
+from pathlib import Path
+from typing import NamedTuple
+
+import msgspec
+
+from proxy.config import ModelSpec
+from proxy.engines.prefix import Prefix
+from proxy.machine.caches import make_private_folder
+from proxy.machine.system import system
+from proxy.models.fingerprint import cache_identity
+
+_STILL_FRESH = 3600.0
+_OLD_LAYOUT_KEPT = 30 * 86400
+_MOST_FILES = 1024
+
+
+class Saved(NamedTuple):
+    file: Path
+    prefix: Prefix
+    tokens: int
+
+
+class _Note(msgspec.Struct):
+    prefix: Prefix
+    tokens: int
+
+
+def prepare(root: Path, spec: ModelSpec, index: int) -> Path:
+    """An instance's folder. What was saved under another command or other weights is dropped."""
+    name, mark = cache_identity(spec)
+    home = root / hashlib.sha256(name.encode()).hexdigest()[:16]
+    current = home / mark
+    for folder in (root, home, current, current / str(index)):
+        make_private_folder(folder)
+    for stale in set(home.iterdir()) - {current}:
+        shutil.rmtree(stale, ignore_errors=True)
+    for unfinished in (current / str(index)).glob("*.part"):
+        unfinished.unlink()
+    return current / str(index)
+
+
+def touch_disk(root: Path) -> None:
+    """Return once the disk has answered. A network share never answers its usage from a cache."""
+    with suppress(OSError):
+        root.stat()
+        shutil.disk_usage(root)
+
+
+def saved_beside(folder: Path) -> list[Saved]:
+    """Of all the model's instances."""
+    notes = ((file, _note_on(file)) for file in folder.parent.glob("*/*.bin"))
+    return [Saved(file, note.prefix, note.tokens) for file, note in notes if note]
+
+
+def by_slot(folder: Path) -> list[Path]:
+    """Those of the earlier layout. Each costs every load some time, so none is kept for ever."""
+    files = sorted(file for file in folder.glob("*.bin") if file.stem.isdecimal())
+    for file in files:
+        if file.stat().st_mtime < time.time() - _OLD_LAYOUT_KEPT:
+            file.unlink()
+    return [file for file in files if file.exists()]
+
+
+def keep(draft: Path, folder: Path, prefix: Prefix, tokens: int) -> Saved:
+    """It gets its name only when it is whole."""
+    file = folder / f"c{secrets.token_hex(8)}.bin"
+    with suppress(PermissionError):  # A container may have written it as root.
+        system.make_private(draft)
+    whole = shutil.move(draft, file.with_suffix(".part"))
+    file.with_suffix(".json").write_bytes(msgspec.json.encode(_Note(prefix, tokens)))
+    system.replace(Path(whole), file)
+    return Saved(file, prefix, tokens)
+
+
+def remove(*files: Path) -> None:
+    for file in files:
+        file.with_suffix(".json").unlink(missing_ok=True)
+        with suppress(PermissionError):  # An engine on Windows is reading it. A trim will take it.
+            file.unlink(missing_ok=True)
+
+
+def trim(root: Path, room: int) -> set[Path]:
+    """Keeps the long and the recent, so that errands displace no chat. Returns those that went."""
+    files, gone = [], set()
+    for file in root.glob("*/*/*/*.bin"):
+        with suppress(FileNotFoundError):
+            status = file.stat()
+            age = max(time.time() - status.st_mtime, 0)
+            files.append((status.st_size / (1 + age / _STILL_FRESH) ** 2, status.st_size, file))
+    for count, (_, size, file) in enumerate(sorted(files, reverse=True)):
+        if size > room or count >= _MOST_FILES:
+            gone.add(file)
+        else:
+            room -= size
+    remove(*gone)
+    return gone
+
+
+def _note_on(file: Path) -> _Note | None:
+    with suppress(OSError, msgspec.DecodeError):
+        return msgspec.json.decode(file.with_suffix(".json").read_bytes(), type=_Note)
+    return None

@@ -1,0 +1,111 @@
+"""What routing needs to know about a prompt. Read only for models and selectors that ask."""
+
+import math
+import re
+import string
+import zlib
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+import msgspec
+
+from proxy.core import json_text
+from schedulers.contract import Size
+
+_PREFIX = 1024
+_IMAGE_TOKENS = 2048
+_ENDLESS = 2**31
+_SAMPLES, _SAMPLE_BYTES = 16, 1024
+_NO_WORDS = re.compile(rb"[a-z]{16,}|[acgtu]{8,}|(?: [a-z]{1,2}\b){3,}")
+_INLINE_MEDIA = re.compile(rb'"(?:data:[\w/.+-]+;base64,)?[A-Za-z0-9+/]{4096,}+=*"')
+
+
+class _Prompt(msgspec.Struct):
+    messages: list[msgspec.Raw] = []
+    input: msgspec.Raw = msgspec.Raw()
+    prompt: msgspec.Raw = msgspec.Raw()
+    prompt_cache_key: str | None = None
+
+
+class _Message(msgspec.Struct):
+    role: str = ""
+
+
+class Conversation(NamedTuple):
+    key: int
+    continues: bool
+    """It has history, so its engine's prompt cache is worth a short wait."""
+
+
+_PROMPT, _ANYTHING = msgspec.json.Decoder(_Prompt), msgspec.json.Decoder[Any]()
+ANSWER_LIMITS = ("max_tokens", "max_completion_tokens", "max_output_tokens", "n_predict")
+
+
+def conversation_of(body: bytes) -> Conversation | None:
+    """A conversation is known by its beginning: all up to the user's first message."""
+    try:
+        request = json_text.decode(body, _PROMPT)
+        if request.prompt_cache_key:
+            return Conversation(zlib.crc32(request.prompt_cache_key.encode()), continues=True)
+        messages = request.messages
+        if bytes(memoryview(request.input)[:1]) == b"[":
+            messages = msgspec.json.decode(request.input, type=list[msgspec.Raw])
+        for count, message in enumerate(messages[:8], 1):
+            if msgspec.json.decode(message, type=_Message).role == "user":
+                opening = b"".join(memoryview(m)[:_PREFIX] for m in messages[:count])
+                return Conversation(zlib.crc32(opening), continues=len(messages) > count)
+    except (ValueError, RecursionError):
+        return None
+    start = bytes(memoryview(request.prompt)[:_PREFIX])
+    return Conversation(zlib.crc32(start), continues=len(start) == _PREFIX) if start else None
+
+
+def size_of(body: bytes, *, cautious: bool = False) -> Size:
+    """An estimate of its prompt, which errs high, and the longest answer that it asks for.
+
+    Only lower-case words are trusted to share tokens. JSON's own punctuation stands in for the
+    chat template. With `cautious`, letters that spell no words count double, as in a gene's
+    sequence, and a tenth is added for languages that a vocabulary serves badly.
+    """
+    answer = None
+    with suppress(ValueError, RecursionError):
+        fields = json_text.decode(body, _ANYTHING)
+        answer = _longest_answer(fields) if isinstance(fields, dict) else None
+        body = msgspec.json.encode(fields)  # Undoes \\u escapes.
+    text, images = _INLINE_MEDIA.subn(b"", body)
+    dense = text.translate(None, f"{string.ascii_lowercase} ".encode())
+    prompt = math.ceil((len(text) - len(dense)) / 3) + len(dense) + images * _IMAGE_TOKENS
+    if cautious:
+        odd_letters = len(text) * _share_of_no_words(text)
+        prompt = math.ceil((prompt + odd_letters / 3) * 1.1)
+    return Size(prompt, answer)
+
+
+def _share_of_no_words(text: bytes) -> float:
+    """Judge by samples, since a search of all of a long text would stall the event loop."""
+    step = max(len(text) // _SAMPLES, _SAMPLE_BYTES)
+    sample = b"".join(text[start : start + _SAMPLE_BYTES] for start in range(0, len(text), step))
+    return sum(map(len, _NO_WORDS.findall(sample))) / (len(sample) or 1)
+
+
+def _longest_answer(fields: dict[str, Any]) -> float | None:
+    limits = (fields.get(name) for name in ANSWER_LIMITS)
+    given = [limit for limit in limits if isinstance(limit, int | float) and limit >= 0]
+    if given:
+        return min(max(given), _ENDLESS)
+    return _ENDLESS if fields.get("ignore_eos") is True else None
+
+
+def with_system_prompt(body: bytes, prompt: str) -> bytes:
+    """Unless its messages begin with one, or are not as they should be."""
+    messages = bytes(json_text.fields(body).get("messages", b""))
+    first = next(json_text.spans(messages), None) if messages.startswith(b"[") else None
+    if not first or messages[first.start] != ord("{"):
+        return body
+    role = json_text.fields(messages[first.start : first.end]).get("role", b"")
+    if bytes(role) in (b'"system"', b'"developer"'):
+        return body
+    opening = msgspec.json.encode({"role": "system", "content": prompt})
+    return json_text.edited(
+        body, [json_text.Edit(["messages"], b"[%b,%b" % (opening, messages[1:]))]
+    )

@@ -1,0 +1,93 @@
+"""An answer, observed on its way to the real sink."""
+
+import re
+from itertools import takewhile
+
+from proxy.core.clock import monotonic
+from proxy.engines.relay.messages import Head, Sink
+from proxy.engines.relay.usage import Tokens, tokens_in
+
+LONGEST_CAPTURE = 2**20
+CLIENT_LEFT = 499
+_ENDS = 16 * 1024
+"""How much of each end of an answer is searched for usage."""
+_NO_HEAD = Head(0, [])
+_ONLY_COMMENTS = re.compile(rb"(?::[^\r\n]*+|[\r\n])*+")
+_ERROR_EVENT = re.compile(rb'"error" ?: ?[{"]')
+_FINAL_EVENTS = (b"[DONE]", b"message_stop")
+
+
+class RecordingSink:
+    sink: Sink
+    """Whoever sends the request sets this first."""
+    waits_for_client = False
+    _trimmed = 0
+
+    def __init__(self) -> None:
+        self.head = _NO_HEAD
+        self.status = 0
+        """What the client got, or 0 so far."""
+        self.first_byte = 0.0
+        self.captured: bytearray | None = None
+        self.beginning: bytes | None = None
+        self.tail: list[bytes] = []
+        self._tail_size = 0
+
+    def start(self, head: Head) -> None:
+        self.head, self.status = head, head.status
+        self.sink.start(head)
+
+    def write(self, data: bytes) -> bool:
+        if not self.first_byte:
+            self.first_byte = monotonic()
+        if self.captured is not None and len(self.captured) <= LONGEST_CAPTURE:
+            self.captured += data
+        self.tail.append(data)
+        self._tail_size += len(data)
+        if self._tail_size > 4 * _ENDS:
+            self._trim()
+        return self.sink.write(data)
+
+    async def drain(self) -> None:
+        self.waits_for_client = True
+        try:
+            await self.sink.drain()
+        finally:
+            self.waits_for_client = False
+
+    @property
+    def progress(self) -> int:
+        """A figure that grows with the answer, but not with an engine's own pings."""
+        pings = (
+            takewhile(_ONLY_COMMENTS.fullmatch, reversed(self.tail))
+            if self.head.is_event_stream
+            else ()
+        )
+        return self._trimmed + self._tail_size - sum(map(len, pings))
+
+    @property
+    def is_an_error(self) -> bool:
+        """A stream has begun with 200, whatever goes wrong in it."""
+        if self.head.is_event_stream:
+            return bool(_ERROR_EVENT.search(b"".join(self.tail[-3:])))
+        return self.status >= 500
+
+    def client_left(self) -> None:
+        """Many clients hang up on the last event, without waiting for the stream's end."""
+        ending = b"".join(self.tail[-2:])[-64:]
+        if not any(event in ending for event in _FINAL_EVENTS):
+            self.status = CLIENT_LEFT
+
+    @property
+    def end(self) -> bytes:
+        return b"".join(self.tail)
+
+    def tokens(self) -> Tokens:
+        end = self.end
+        return tokens_in(self.beginning or end, end)
+
+    def _trim(self) -> None:
+        if self.beginning is None:
+            self.beginning = b"".join(piece[:_ENDS] for piece in self.tail)[:_ENDS]
+        self.tail = [b"".join([piece[-_ENDS:] for piece in self.tail])[-_ENDS:]]
+        self._trimmed, self._tail_size = self._trimmed + self._tail_size - _ENDS, _ENDS

@@ -1,0 +1,178 @@
+"""A model whose engines swapyard starts, on this machine or on Ray."""
+
+import math
+from collections import Counter
+from collections.abc import AsyncIterator, Awaitable
+from contextlib import asynccontextmanager, suppress
+
+from proxy.core.errors import Failure, not_loaded
+from proxy.engines.instance import Instance
+from proxy.engines.launchers.base import StartError
+from proxy.engines.llama_cpp.conversations import Conversations
+from proxy.engines.model import READY, Model
+from proxy.engines.prompts import size_of
+from proxy.engines.relay.messages import Outbound, RelayError, Sink, StillLoading, Unreachable
+from proxy.engines.relay.websocket import Tunnel
+from proxy.engines.room import GENERATES, TAKES_A_SLOT
+from proxy.gateway.targets.base import Target
+from proxy.gateway.targets.second_chance import CrowdedOut, SecondChance
+from proxy.machine import offload
+from proxy.router import Request, Router
+from proxy.router.request import PASSIVE
+from schedulers import ModelState
+from schedulers.backoff import Backoff
+from schedulers.contract import Size
+
+_ATTEMPTS = 3
+_WHOLE_CONTEXT = Size(math.inf, math.inf)
+
+
+class ManagedTarget(Target):
+    def __init__(self, model: Model, router: Router, loads: Counter[str]) -> None:
+        super().__init__(loads)
+        settings = model.spec.settings
+        self.id, self.batching = model.id, settings.batching
+        self.instances, self.slots = settings.instances, settings.slots
+        self.priority = router.config.priorities.get(model.id, 0)
+        self.stream_idle = settings.timeouts.stream_idle
+        self._model = model
+        self._router = router
+
+    @property
+    def state(self) -> ModelState:
+        return self._model.state
+
+    @property
+    def backoff(self) -> Backoff | None:
+        return self._router.board.backoff.get(self.id)
+
+    @property
+    def ready_instances(self) -> int:
+        return len(self._model.pool.ready)
+
+    @property
+    def is_kept_out(self) -> bool:
+        return self._router.is_kept_from(self.id)
+
+    @property
+    def is_wanted(self) -> bool:
+        return self._router.is_wanted(self.id)
+
+    async def send(self, request: Request, outbound: Outbound) -> None:
+        if request.kind is PASSIVE:
+            return await self._send_if_ready(request, outbound)
+        request.size = _WHOLE_CONTEXT if _posts_to(outbound, TAKES_A_SLOT) else None
+        spare = None
+        if self.instances > 1 or (request.size and self._model.may_share_context):
+            await self._read_for_the_scheduler(request, outbound)
+            spare = SecondChance(request.response, has_other_instances=self.instances > 1)
+        sink, attempts_left = spare or request.response, _ATTEMPTS
+        while True:
+            instance = await self._router.acquire(request)
+            if spare:
+                spare.begin(instance.room, is_alone=request.size is _WHOLE_CONTEXT)
+            try:
+                try:
+                    await _send_to(instance, request, outbound, sink)
+                except StillLoading:
+                    await self._send_once_loaded(instance, outbound, sink)
+                if instance.note_answer(request.response, infers=outbound.method == "POST"):
+                    self._model.fruitless_runs = 0
+                return None
+            except RelayError as error:
+                instance.note_failure(error)
+                if isinstance(error, CrowdedOut):
+                    request.size = _WHOLE_CONTEXT
+                # An engine that could not be reached never saw the request.
+                may_retry = isinstance(error, Unreachable) or (spare and spare.take(error))
+                if not may_retry or not (attempts_left := attempts_left - 1):
+                    raise self.failure_for(error) from None
+            finally:
+                self._router.release(request)
+
+    @asynccontextmanager
+    async def tunnel(self, request: Request, outbound: Outbound) -> AsyncIterator[Tunnel]:
+        passive = request.kind is PASSIVE
+        instance = self._ready_instance() if passive else await self._router.acquire(request)
+        try:
+            upstream = instance.upstream
+            yield Tunnel(upstream.url_for(outbound.target), outbound, upstream.closed)
+        except RelayError as error:
+            raise self.failure_for(error) from None
+        finally:
+            if not passive:
+                self._router.release(request)
+
+    def drain(self) -> None:
+        if not self._router.board.closed:
+            self._router.scheduler.on_shutdown()
+
+    async def stop(self) -> None:
+        await self._router.unload([self.id])
+
+    async def _read_for_the_scheduler(self, request: Request, outbound: Outbound) -> None:
+        """Its size decides when it may run, and its conversation on which instance."""
+        if request.size and self._model.may_share_context:
+            request.size = await _size_of(outbound)
+        if self.instances > 1:
+            request.conversation = await request.body.conversation()
+
+    async def _send_once_loaded(self, instance: Instance, outbound: Outbound, sink: Sink) -> None:
+        """Its `checkEndpoint` said that it was ready too early."""
+        try:
+            while True:
+                await instance.wait_out_loading()
+                with suppress(StillLoading):
+                    return await instance.upstream.send(outbound, sink)
+        except StartError as error:
+            raise Failure(502, "start_failed", f'"{self.id}" failed to start: {error}') from None
+
+    async def _send_if_ready(self, request: Request, outbound: Outbound) -> None:
+        try:
+            await self._ready_instance().upstream.send(outbound, request.response)
+        except StillLoading:
+            raise not_loaded(self.id) from None
+        except RelayError as error:
+            raise self.failure_for(error) from None
+
+    def _ready_instance(self) -> Instance:
+        if self.state is not READY:
+            raise not_loaded(self.id)
+        return min(self._model.pool.ready, key=lambda ready: ready.index)
+
+
+def _send_to(
+    instance: Instance, request: Request, outbound: Outbound, sink: Sink
+) -> Awaitable[None]:
+    if instance.just_restored and outbound.method == "POST":
+        request.follows_restore = True
+        instance.just_restored = False
+    conversations = instance.conversations
+    if conversations and instance.spec.settings.prompt_cache and _posts_to(outbound, GENERATES):
+        return _send_as_a_turn(conversations, instance, request, outbound, sink)
+    return instance.upstream.send(outbound, sink)
+
+
+async def _send_as_a_turn(
+    conversations: Conversations,
+    instance: Instance,
+    request: Request,
+    outbound: Outbound,
+    sink: Sink,
+) -> None:
+    async with conversations.turn(
+        outbound.target, outbound.body, request.response, is_a_line=request.is_background
+    ) as is_restored:
+        request.follows_restore |= is_restored
+        await instance.upstream.send(outbound, sink)
+
+
+def _posts_to(outbound: Outbound, endings: tuple[str, ...]) -> bool:
+    return outbound.method == "POST" and outbound.target.partition("?")[0].endswith(endings)
+
+
+async def _size_of(outbound: Outbound) -> Size:
+    if len(outbound.body) > offload.BIG:  # Reading it would take a process of its own.
+        return _WHOLE_CONTEXT
+    size = await offload.run_on_values(size_of, outbound.body, cautious=True)
+    return size if _posts_to(outbound, GENERATES) else Size(size.prompt, 0)

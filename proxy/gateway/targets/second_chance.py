@@ -1,0 +1,63 @@
+"""Sending a request again, if it failed before its client had seen any of the answer."""
+
+from proxy.engines.relay.messages import Broken, Head, RelayError, Sink, Unanswered
+from proxy.engines.room import OUT_OF_CONTEXT
+from schedulers.room import Room
+
+
+class CrowdedOut(RelayError):
+    """The engine dropped it, because the requests that shared a context had filled that."""
+
+
+class SecondChance:
+    """A sink that lets a later attempt go on with a stream that an earlier one has opened."""
+
+    def __init__(self, sink: Sink, *, has_other_instances: bool) -> None:
+        self._shared_room: Room | None = None
+        """Set for an attempt that may share its engine's context with others."""
+        self._sink = sink
+        self._may_outlive_an_instance = has_other_instances
+        self._has_written = False
+        self._stream_is_open = False
+        self._error_head: Head | None = None
+
+    def begin(self, room: Room, *, is_alone: bool) -> None:
+        """Before each attempt."""
+        self._shared_room = room if room.shared_context and not is_alone else None
+
+    def take(self, error: RelayError) -> bool:
+        """Whether to try again. After a death that is once, as the request may have caused it."""
+        if isinstance(error, CrowdedOut):
+            return True
+        is_a_death = isinstance(error, Unanswered | Broken)
+        may_retry = is_a_death and self._may_outlive_an_instance and not self._has_written
+        self._may_outlive_an_instance = False
+        return may_retry
+
+    def start(self, head: Head) -> None:
+        self._error_head = None
+        if self._shared_room and head.status == 500 and head.length:
+            self._error_head = head  # Its body, which comes in one piece, tells the cause.
+        else:
+            self._pass_on(head)
+
+    def write(self, data: bytes) -> bool:
+        if self._shared_room and OUT_OF_CONTEXT.search(data):
+            self._shared_room.has_overflowed = True
+            if not self._has_written:
+                raise CrowdedOut("its context was full")
+        if self._error_head:
+            self._pass_on(self._error_head)
+            self._error_head = None
+        self._has_written = True
+        return self._sink.write(data)
+
+    async def drain(self) -> None:
+        await self._sink.drain()
+
+    def _pass_on(self, head: Head) -> None:
+        if not self._stream_is_open:
+            self._stream_is_open = head.is_event_stream
+            self._sink.start(head)
+        elif head.status != 200 or not head.is_event_stream:
+            raise Broken(f"it was sent again, and then answered {head.status}")

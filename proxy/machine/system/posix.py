@@ -1,0 +1,167 @@
+"""Linux, macOS and their like."""
+
+from __future__ import annotations
+
+import errno
+import os
+import signal
+import sys
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+assert sys.platform != "win32"
+
+import fcntl
+import resource
+
+if TYPE_CHECKING:
+    import socket
+    from asyncio import AbstractEventLoop
+
+COMMAND_DIALECT = "posix"
+WHY_NO_RAY = ""
+HOME_VARIABLE, END_OF_INPUT = "HOME", "Ctrl-D"
+IS_LINUX = sys.platform == "linux"
+CAN_FORK = IS_LINUX
+"""macOS's own libraries crash in a forked child."""
+APART: dict[str, Any] = {"start_new_session": True}
+"""For `Popen`: a Ctrl-C that is meant for swapyard does not reach the child."""
+_FILE_LIMITS = (65536, 24576, 10240)
+"""macOS says that there is no hard limit, and refuses all above one of its own."""
+
+
+# The server
+
+
+def new_event_loop() -> AbstractEventLoop:
+    import uvloop
+
+    return uvloop.new_event_loop()
+
+
+def handle_signals(
+    loop: AbstractEventLoop, stop: Callable[[], None], reload: Callable[[], None]
+) -> None:
+    for number in (signal.SIGTERM, signal.SIGINT):
+        loop.add_signal_handler(number, stop)
+    loop.add_signal_handler(signal.SIGHUP, reload)
+
+
+def allow_many_connections() -> None:
+    """Each stream takes two descriptors. The usual soft limit is 1024, and 256 on macOS."""
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    for limit in _FILE_LIMITS if soft != resource.RLIM_INFINITY else ():
+        wanted = limit if hard == resource.RLIM_INFINITY else min(hard, limit)
+        with suppress(ValueError, OSError):
+            resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, wanted), hard))
+            return
+
+
+def give_free_memory_back() -> None:
+    """glibc keeps what threads have freed, which looks like a slow leak. Blocks."""
+    import ctypes
+
+    with suppress(AttributeError):
+        ctypes.CDLL(None).malloc_trim(0)
+
+
+def is_root() -> bool:
+    return os.geteuid() == 0
+
+
+def variable_named(name: str) -> str:
+    return name
+
+
+# Ports
+
+
+def bind_as_a_server(probe: socket.socket, address: str, port: int) -> None:
+    """Closed connections that linger are no obstacle to one."""
+    import socket
+
+    probe.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+    probe.bind((address, port))
+
+
+def is_in_use(error: OSError) -> bool:
+    return error.errno == errno.EADDRINUSE
+
+
+def wildcards_clash() -> bool:
+    """Whether a listener on every address keeps others from binding a single one."""
+    return IS_LINUX
+
+
+def name_of_a_claim(address: str, port: int) -> str | None:
+    """An abstract socket's, where there are such."""
+    return f"\0swapyard {address} {port}" if IS_LINUX else None
+
+
+def sockets_listening_on(port: int) -> dict[int, str] | None:
+    """The address of each, by its inode. None where the system cannot list just those. Blocks."""
+    from proxy.machine.system import linux_sockets
+
+    if IS_LINUX:
+        with suppress(OSError):  # A sandbox may have no netlink.
+            return linux_sockets.listening_on(port)
+    return None
+
+
+# Files
+
+
+def hold(path: Path) -> int:
+    """Makes a file that shows that this process lives, for as long as its descriptor is open."""
+    # Locked before it has its name, or another process could take it for a dead one's.
+    draft = path.with_name(f".{path.name}")
+    descriptor = os.open(draft, os.O_CREAT | os.O_RDWR, 0o600)
+    fcntl.flock(descriptor, fcntl.LOCK_EX)
+    draft.rename(path)
+    return descriptor
+
+
+def remove_unless_held(path: Path) -> bool:
+    """Whether it is gone."""
+    with suppress(FileNotFoundError), path.open() as file:
+        try:
+            fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
+        except BlockingIOError:
+            return False
+        path.unlink()
+    return True
+
+
+def make_private(path: Path) -> None:
+    path.chmod(0o700 if path.is_dir() else 0o600)
+
+
+def replace(draft: Path, file: Path) -> None:
+    draft.replace(file)
+
+
+def find_program(name: str, path: str | None = None) -> str | None:
+    import shutil
+
+    return shutil.which(name, path=path)
+
+
+# Our helpers: the watchdog and the embedded engine
+
+
+def outlast_signals(*, detach: bool) -> None:
+    if detach and os.fork():
+        os._exit(0)
+    for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
+        signal.signal(number, lambda *_: None)  # Not SIG_IGN, which cmdStop would inherit.
+
+
+def end_on_signals() -> None:
+    """As a container's process 1 it has no default action, and while it loads no Python runs."""
+    import ctypes
+
+    libc = ctypes.CDLL(None)
+    for number in (signal.SIGINT, signal.SIGTERM):
+        libc.signal(number, ctypes.cast(libc["_exit"], ctypes.c_void_p))

@@ -1,0 +1,1 @@
+"""What clients talk to: HTTP itself, the routes and the dashboard."""

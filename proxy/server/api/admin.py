@@ -1,0 +1,101 @@
+"""Routes that show and change what is loaded."""
+
+from importlib.metadata import version
+
+from aiohttp import web
+from prometheus_client import CONTENT_TYPE_LATEST
+
+from proxy.config import ConfigError
+from proxy.core.errors import Failure, bad_request
+from proxy.engines.model import Model
+from proxy.gateway.body import Body
+from proxy.gateway.names import likely_target, not_allowed, targets_of
+from proxy.router import Kind, Request
+from proxy.server.http.context import Context, json_response
+
+VERSION = version("swapyard")
+
+
+async def health(context: Context) -> web.Response:
+    return web.Response(text="OK")
+
+
+async def get_version(context: Context) -> web.Response:
+    return json_response({"version": VERSION, "commit": "unknown", "build_date": "unknown"})
+
+
+async def metrics(context: Context) -> web.Response:
+    text = await context.services.metrics.exposition()
+    return web.Response(body=text, headers={"Content-Type": CONTENT_TYPE_LATEST})
+
+
+async def running(context: Context) -> web.Response:
+    active = context.services.router.active
+    return json_response({"running": [_running(active[model]) for model in sorted(active)]})
+
+
+def _running(model: Model) -> dict[str, object]:
+    spec, settings = model.spec, model.spec.settings
+    instance = next(iter(model.pool.instances), None)
+    shown = instance.filled if instance and instance.macros else spec.with_port
+    return {
+        "model": model.id,
+        "state": model.state,
+        "cmd": shown((instance.spec if instance else spec).shown_cmd),
+        "proxy": spec.redact(shown(settings.proxy)),
+        "ttl": spec.shown_ttl,
+        "name": settings.name,
+        "description": settings.description,
+    }
+
+
+async def reload(context: Context) -> web.Response:
+    try:
+        config = await context.services.reload()
+    except ConfigError as error:
+        raise Failure(400, "invalid_config", f"nothing was changed:\n{error}") from None
+    return json_response({"msg": "ok", "warnings": [problem.text for problem in config.warnings]})
+
+
+async def load(context: Context) -> web.Response:
+    await context.services.gateway.load(request_to_load(context, context.params["model"]))
+    return json_response({"msg": "ok"})
+
+
+def request_to_load(context: Context, name: str) -> Request:
+    model = _managed_behind(context, name)[0]
+    if context.key and not context.key.may_use(model):
+        raise not_allowed(model)
+    return context.new_request(Kind.EXPLICIT, model, "/", (), Body())
+
+
+async def unload_all(context: Context) -> web.Response:
+    router = context.services.router
+    await router.unload(router.active, drain=context.flag("drain"))
+    return web.Response(text="OK") if context.route == "/unload" else json_response({"msg": "ok"})
+
+
+async def unload_one(context: Context) -> web.Response:
+    await unload_named(context, context.params["model"])
+    return web.Response(text="OK")
+
+
+async def unload_named(context: Context, name: str) -> None:
+    models = _managed_behind(context, name)
+    await context.services.router.unload(models, drain=context.flag("drain"))
+
+
+def _managed_behind(context: Context, name: str) -> list[str]:
+    """Of a selector's, the likeliest leads. A model's own name in a path overrides any pin.
+
+    A name in the list of models never gets 404, at which some tools unload everything instead.
+    """
+    router, names = context.services.router, context.services.gateway.names
+    is_own_name = name in router.config.ids or name in router.active  # A removed one may drain.
+    if is_own_name and (context.params or not names.knows(name)):
+        return [router.config.ids.get(name, name)]
+    meaning = names.find(name)
+    targets = [likely_target(meaning, name), *targets_of(meaning)]
+    if not (models := [t.id for t in dict.fromkeys(targets) if t.id in router.config.models]):
+        raise bad_request(f'"{name}" runs on a peer, which loads and unloads it by itself', "model")
+    return models

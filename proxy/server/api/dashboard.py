@@ -1,0 +1,109 @@
+"""The dashboard's files, and the API behind it."""
+
+import asyncio
+import itertools
+from collections.abc import AsyncIterator
+from importlib.resources import files
+from pathlib import PurePath
+
+import msgspec
+from aiohttp import web
+
+from proxy.core.errors import Failure
+from proxy.server.api.snapshot import state_of, timeline_of
+from proxy.server.http.client_sink import stream_to_client
+from proxy.server.http.context import Context, json_response
+from proxy.telemetry.timeline import KEPT_SECONDS
+
+EVENT_HEADERS = {"Content-Type": "text/event-stream", "Cache-Control": "no-store"}
+_INTERVAL = 0.5
+_TYPES = {
+    ".html": "text/html",
+    ".css": "text/css",
+    ".js": "text/javascript",
+    ".svg": "image/svg+xml",
+}
+_ASSETS = {
+    file.name: file.read_bytes()
+    for file in files("proxy.server.ui").iterdir()
+    if PurePath(file.name).suffix in _TYPES
+}
+_PAGE_HEADERS = {
+    "Content-Security-Policy": (
+        "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; "
+        "connect-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'; "
+        "require-trusted-types-for 'script'"
+    ),
+    "X-Content-Type-Options": "nosniff",
+    "Referrer-Policy": "same-origin",
+    "Cache-Control": "no-cache",
+}
+
+
+async def to_dashboard(context: Context) -> web.Response:
+    return web.Response(status=302, headers={"Location": f"{context.prefix}/ui"})
+
+
+async def asset(context: Context) -> web.Response:
+    """Anyone may have these. The page asks for a key before it shows anything."""
+    name = context.params.get("file", "index.html")
+    # The page finds its files by relative links, so it has just one address.
+    if name not in _ASSETS or context.params.get("file") == "index.html":
+        return await to_dashboard(context)  # Bookmarks of llama-swap's pages end up here.
+    kind = _TYPES[PurePath(name).suffix]
+    return web.Response(
+        body=_ASSETS[name], content_type=kind, charset="utf-8", headers=_PAGE_HEADERS
+    )
+
+
+async def state(context: Context) -> web.Response:
+    return json_response(state_of(context.services))
+
+
+async def timeline(context: Context) -> web.Response:
+    return json_response(timeline_of(context.services, _seconds(context)))
+
+
+async def events(context: Context) -> web.StreamResponse:
+    return await stream_to_client(context, EVENT_HEADERS, _events(context, _seconds(context)))
+
+
+async def _events(context: Context, seconds: int) -> AsyncIterator[bytes]:
+    for tick in itertools.count():
+        yield b"event: state\ndata: %b\n\n" % msgspec.json.encode(state_of(context.services))
+        if tick % 2 == 0:
+            yield b"event: timeline\ndata: %b\n\n" % msgspec.json.encode(
+                timeline_of(context.services, seconds)
+            )
+        await asyncio.sleep(_INTERVAL)
+
+
+async def activity(context: Context) -> web.Response:
+    recorder = context.services.gateway.recorder
+    recorder.flush()
+    entries = context.services.activity.newest(context.number("limit", 100, 10_000))
+    shown = [
+        msgspec.structs.asdict(e) | {"captured": recorder.captures.get(e.id) is not None}
+        for e in entries
+    ]
+    return json_response({"data": shown})
+
+
+async def capture(context: Context) -> web.Response:
+    return web.Response(body=captured(context, context.id_in_path), content_type="application/json")
+
+
+def captured(context: Context, request_id: int) -> bytes:
+    if found := context.services.gateway.recorder.captures.get(request_id):
+        return found
+    raise Failure(404, "not_captured", "this request's bodies are not kept; see captureBuffer")
+
+
+async def cancel(context: Context) -> web.Response:
+    if context.services.gateway.open_requests.cancel(context.id_in_path):
+        return json_response({"msg": "ok"})
+    raise Failure(404, "request_not_found", "no open request has this id; it may have ended")
+
+
+def _seconds(context: Context) -> int:
+    return context.number("seconds", 900, KEPT_SECONDS)

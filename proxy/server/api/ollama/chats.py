@@ -1,0 +1,103 @@
+"""A request to /api/chat or /api/generate, from its bytes to those for the engine.
+
+These functions may run in another process, so all but the bytes is small. Nothing here does I/O.
+"""
+
+from collections.abc import Collection, Sequence
+from typing import NamedTuple
+
+import msgspec
+
+from proxy.server.api.ollama import requests
+from proxy.server.api.ollama.requests import Generation, Message, Named
+
+CHAT = "/v1/chat/completions"
+COMPLETION = "/v1/completions"
+INFILL = "/infill"
+_LONGEST_BEGUN_ANSWER = 2**20
+
+
+class Summary(NamedTuple):
+    """All that the server's process learns of a request."""
+
+    named: Named
+    is_chat: bool
+    is_empty: bool
+    """It only loads or unloads its model."""
+    is_raw: bool
+    has_suffix: bool
+    begun: str
+    """An answer that the client has begun."""
+    top_logprobs: int
+
+    def path(self, *, is_llama_cpp: bool) -> str:
+        if self.is_chat or not (self.is_raw or self.has_suffix):
+            return CHAT
+        if self.has_suffix and is_llama_cpp:
+            return INFILL
+        return COMPLETION
+
+
+def summary_of(body: bytes, *, is_chat: bool) -> Summary:
+    """Raises `Failure`."""
+    asked = requests.parse(body, Generation)
+    messages = _messages_of(asked, is_chat=is_chat)
+    return Summary(
+        named=asked.without_the_rest(),
+        is_chat=is_chat,
+        is_empty=not messages,
+        is_raw=bool(asked.raw or asked.template),
+        has_suffix=bool(asked.suffix),
+        begun=_begun_answer(messages),
+        top_logprobs=asked.top_logprobs or 0,
+    )
+
+
+def for_the_engine(
+    body: bytes,
+    *,
+    is_chat: bool,
+    path: str,
+    model: str,
+    defaults: Collection[str] = (),
+    shares: Sequence[float] = (),
+) -> bytes | None:
+    """The chat is shortened to each of `shares` in turn. None if it cannot get that short.
+
+    `defaults` are the keys of the model's `setParams`. Raises `Failure`.
+    """
+    asked = requests.parse(body, Generation)
+    if not is_chat:
+        requests.check_template(asked)
+    messages = _messages_of(asked, is_chat=is_chat)
+    for share in shares:
+        fewer = requests.without_the_oldest(messages, share)
+        if not fewer:
+            return None
+        messages = fewer
+    if path == CHAT:
+        fields = requests.as_chat(asked, messages)
+    elif path == INFILL:
+        fields = requests.as_infill(asked)
+    else:
+        fields = requests.as_completion(asked)
+    lifted = requests.lifted_defaults(asked, defaults)
+    return msgspec.json.encode({"model": model, **lifted, **fields})
+
+
+def _messages_of(asked: Generation, *, is_chat: bool) -> list[Message]:
+    if is_chat:
+        return asked.messages or []
+    if not (asked.prompt or asked.images):
+        return []
+    question = Message("user", asked.prompt, images=asked.images)
+    if asked.system:
+        return [Message("system", asked.system), question]
+    return [question]
+
+
+def _begun_answer(messages: list[Message]) -> str:
+    if not messages or messages[-1].role != "assistant":
+        return ""
+    begun = messages[-1].content or ""
+    return begun if len(begun) <= _LONGEST_BEGUN_ANSWER else ""

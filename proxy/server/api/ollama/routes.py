@@ -1,0 +1,57 @@
+"""Every route of that listener, and who may call it."""
+
+from aiohttp import web
+
+from proxy.core.errors import Failure
+from proxy.server.api import routes
+from proxy.server.api.ollama import embedding, generating, listing, pulling
+from proxy.server.http import errors
+from proxy.server.http.context import Context, json_response
+from proxy.server.http.route_table import ANY, Access, Route
+
+API_VERSION = "0.13.3"
+"""Clients switch features on by this, so it is Ollama's number and not ours."""
+_OLLAMAS_STATUS = {502: 500, 504: 500}
+
+
+async def greet(context: Context) -> web.Response:
+    return web.Response(text="Ollama is running")
+
+
+async def version(context: Context) -> web.Response:
+    return json_response({"version": API_VERSION})
+
+
+async def not_served(context: Context) -> web.Response:
+    message = (
+        f"this is swapyard, which does not serve Ollama's {context.request.path[:100]}; "
+        "its models come from its config and from the files that it finds"
+    )
+    raise Failure(501, "not_served", message)
+
+
+def error_response(error: Failure, request: web.BaseRequest) -> web.Response:
+    response = errors.error_response(error, request)
+    if not request.path.startswith("/v1/"):
+        response.body = json_response({"error": error.message}).body
+        is_full = error.code == "queue_full"
+        response.set_status(503 if is_full else _OLLAMAS_STATUS.get(error.status, error.status))
+    return response
+
+
+_READING = {"/api/version": version, "/api/tags": listing.tags, "/api/ps": listing.ps}
+ROUTES = [
+    *(Route(method, "/", greet, Access.PUBLIC) for method in ("GET", "HEAD")),
+    *(Route(m, *route, Access.INFERENCE) for route in _READING.items() for m in ("GET", "HEAD")),
+    Route("POST", "/api/show", listing.show, Access.INFERENCE),
+    Route("POST", "/api/chat", generating.chat, Access.INFERENCE),
+    Route("POST", "/api/generate", generating.generate, Access.INFERENCE),
+    Route("POST", "/api/embed", embedding.embed, Access.INFERENCE),
+    Route("POST", "/api/embeddings", embedding.embed_one, Access.INFERENCE),
+    Route("POST", "/api/pull", pulling.pull, Access.ADMIN),
+    *(
+        Route(ANY, f"/api/{name}", not_served, Access.PUBLIC)
+        for name in ("create", "copy", "push", "delete", "blobs/{id}")
+    ),
+    *(route for route in routes.ROUTES if route.path.startswith("/v1/")),
+]

@@ -1,0 +1,88 @@
+"""Ollama's embedding requests and their answers, from bytes to bytes.
+
+These functions may run in another process, so all but the bytes is small. Nothing here does I/O.
+"""
+
+import math
+from typing import NamedTuple
+
+import msgspec
+
+from proxy.core.errors import bad_request
+from proxy.server.api.ollama.requests import Embedding, Named, parse
+
+
+class Summary(NamedTuple):
+    """All that the server's process learns of a request."""
+
+    named: Named
+    inputs: int
+    dimensions: int | None
+
+
+class _Request(msgspec.Struct, omit_defaults=True):
+    model: str
+    input: list[str]
+    embd_normalize: int | None = None
+    """With -1, llama.cpp leaves a vector as it is."""
+
+
+class _Item(msgspec.Struct):
+    embedding: msgspec.Raw
+    index: int = 0
+
+
+class _Answer(msgspec.Struct):
+    data: list[_Item]
+
+
+def summary_of(body: bytes, *, is_old_form: bool) -> Summary:
+    """Raises `Failure`."""
+    asked = parse(body, Embedding)
+    dimensions = None if is_old_form else asked.dimensions
+    if (dimensions or 0) < 0:
+        raise bad_request("dimensions cannot be negative", "dimensions")
+    inputs = _inputs_of(asked, is_old_form=is_old_form)
+    return Summary(asked.without_the_rest(), len(inputs), dimensions or None)
+
+
+def for_the_engine(body: bytes, *, is_old_form: bool, model: str, is_llama_cpp: bool) -> bytes:
+    request = _Request(model, _inputs_of(parse(body, Embedding), is_old_form=is_old_form))
+    if is_old_form and is_llama_cpp:
+        request.embd_normalize = -1
+    return msgspec.json.encode(request)
+
+
+def with_some_inputs(engine_body: bytes, *, which: slice) -> bytes:
+    request = msgspec.json.decode(engine_body, type=_Request)
+    request.input = request.input[which]
+    return msgspec.json.encode(request)
+
+
+def with_shorter_inputs(engine_body: bytes, *, share: float) -> bytes:
+    request = msgspec.json.decode(engine_body, type=_Request)
+    request.input = [text[: int(len(text) * share)] for text in request.input]
+    return msgspec.json.encode(request)
+
+
+def of_answer(answer: bytes, size: int | None, *, scales: bool) -> list[bytes]:
+    """Each vector as JSON. None at all if the answer is not as OpenAI's."""
+    try:
+        items = sorted(msgspec.json.decode(answer, type=_Answer).data, key=lambda item: item.index)
+        # One at a time, as a parser holds the interpreter's lock for as long as it runs.
+        vectors = (msgspec.json.decode(item.embedding, type=list[float])[:size] for item in items)
+        return [msgspec.json.encode(_of_unit_length(v) if scales else v) for v in vectors]
+    except (ValueError, RecursionError):
+        return []
+
+
+def _inputs_of(asked: Embedding, *, is_old_form: bool) -> list[str]:
+    given = asked.prompt if is_old_form else asked.input
+    if not given:
+        return []
+    return [given] if isinstance(given, str) else given
+
+
+def _of_unit_length(vector: list[float]) -> list[float]:
+    length = math.hypot(*vector) or 1
+    return [number / length for number in vector]

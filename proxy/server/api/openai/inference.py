@@ -1,0 +1,128 @@
+"""The routes that name a model and get its answer."""
+
+import re
+from collections.abc import Sequence
+
+from aiohttp import web
+
+from proxy.core.errors import Failure, bad_request
+from proxy.engines.relay.messages import HOP_BY_HOP, Header, without
+from proxy.gateway.body import Body, FormBody, JsonBody
+from proxy.router import Request
+from proxy.router.request import LIVE
+from proxy.server.api.openai.loading_state import LoadingState
+from proxy.server.http.bodies import read_body
+from proxy.server.http.client_sink import ClientSink
+from proxy.server.http.context import Context
+from proxy.server.http.heartbeat import Heartbeat
+
+_ALSO_WITHOUT_VERSION = (
+    "chat/completions",
+    "completions",
+    "responses",
+    "messages",
+    "messages/count_tokens",
+    "embeddings",
+    "rerank",
+    "reranking",
+)
+_FORWARDED_AS_THEY_ARE = (
+    *(f"/v1/{name}" for name in _ALSO_WITHOUT_VERSION),
+    "/v1/audio/speech",
+    "/v1/audio/voices",
+    "/v1/audio/transcriptions",
+    "/v1/images/generations",
+    "/v1/images/edits",
+    "/rerank",
+    "/reranking",
+    "/infill",
+    "/completion",
+    "/sdapi/v1/txt2img",
+    "/sdapi/v1/img2img",
+)
+POST_ROUTES = {
+    **{path: path for path in _FORWARDED_AS_THEY_ARE},
+    **{f"/v/{name}": f"/{name}" for name in _ALSO_WITHOUT_VERSION},
+    "/audioapi/v1/tasks/run": "/v1/tasks/run",
+}
+"""Our path, and the engine's."""
+GET_ROUTES = ("/v1/audio/voices", "/sdapi/v1/loras", "/props")
+EVENT_STREAMS = (
+    *("/completions", "/completion", "/infill", "/responses", "/messages"),
+    *("/transcriptions", "/images/generations", "/images/edits"),
+)
+"""The endings of paths on which `"stream": true` asks for events. For speech it asks for sound."""
+_SPEECH_AS_EVENTS = re.compile(rb'"stream_format"\s*:\s*"sse"')
+
+NOT_FORWARDED = HOP_BY_HOP | {b"host", b"content-encoding"}
+# An answer that is not compressed can have its tokens counted. And with a conversation's id,
+# llama.cpp would go on generating after its client has left, while we took it for idle.
+_NOT_FOR_INFERENCE = NOT_FORWARDED | {b"accept-encoding", b"x-conversation-id"}
+_NOT_FOR_JSON = _NOT_FOR_INFERENCE | {b"content-type"}
+_JSON_TYPE = (b"Content-Type", b"application/json")
+
+
+async def infer(context: Context) -> web.StreamResponse:
+    try:
+        headers, body = await read_message(context)
+        if not body.model and not context.config.settings.default_model:
+            raise bad_request('the request names no "model"; GET /v1/models lists them', "model")
+    except Failure as failure:
+        context.services.metrics.requests["", context.route, failure.status] += 1
+        raise
+    path = POST_ROUTES.get(context.route, context.route)
+    return await relay(context, context.new_request(LIVE, body.model or "", path, headers, body))
+
+
+async def relay(context: Context, request: Request) -> web.StreamResponse:
+    sink, config = ClientSink(context), context.config
+    request.response.sink = sink
+    try:
+        if config.heartbeat or config.sends_loading_state:
+            await _forward_with_heartbeat(context, request, sink)
+        else:
+            await context.services.gateway.forward(request)
+    except Failure as failure:
+        if not sink.started:
+            raise
+        return await sink.finish(failure)
+    return await sink.finish()
+
+
+async def _forward_with_heartbeat(context: Context, request: Request, sink: ClientSink) -> None:
+    path = context.request.path
+    streams = request.body.streams and path.endswith(EVENT_STREAMS)
+    streams |= path.endswith("/audio/speech") and bool(_SPEECH_AS_EVENTS.search(request.body.data))
+    heartbeat: Heartbeat
+    if (
+        streams
+        and context.config.sends_loading_state
+        and context.route.endswith("/chat/completions")
+    ):
+        heartbeat = LoadingState(context, request, sink)
+    else:
+        heartbeat = Heartbeat(sink, context.config.heartbeat, may_begin=streams)
+    request.response.sink = heartbeat
+    try:
+        await context.services.gateway.forward(request)
+    finally:
+        heartbeat.stop()
+    heartbeat.raise_for_refusal(request.model)
+
+
+async def read_message(context: Context) -> tuple[Sequence[Header], Body]:
+    """The headers for the engine, and the body with the model that the request names."""
+    http, data = context.request, await read_body(context)
+    content_type = http.headers.get("Content-Type", "")
+    if http.method == "GET":
+        body = Body(data, http.query.get("model", ""))
+    elif content_type[:19].lower() == "multipart/form-data":
+        body = await FormBody.read(data, content_type)
+    else:
+        return headers_for_json(context), await JsonBody.read(data)
+    return without(http.raw_headers, _NOT_FOR_INFERENCE), body
+
+
+def headers_for_json(context: Context) -> list[Header]:
+    """`curl -d` calls its JSON a form, and engines would believe it."""
+    return [*without(context.request.raw_headers, _NOT_FOR_JSON), _JSON_TYPE]

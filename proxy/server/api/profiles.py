@@ -1,0 +1,35 @@
+"""Listing profiles, and switching between them."""
+
+import logging
+
+import msgspec
+from aiohttp import web
+
+from proxy.core.errors import Failure, suggestion
+from proxy.server.http.bodies import read_json
+from proxy.server.http.context import Context, json_response
+
+log = logging.getLogger("swapyard")
+
+
+class _Choice(msgspec.Struct):
+    name: str | None
+
+
+async def list_profiles(context: Context) -> web.Response:
+    profiles = [
+        {"id": name, "description": profile.description, "pins": profile.pins}
+        for name, profile in sorted(context.config.settings.profiles.items())
+    ]
+    return json_response({"active": context.services.gateway.names.profile, "profiles": profiles})
+
+
+async def activate(context: Context) -> web.Response:
+    name = (await read_json(context, _Choice)).name or None
+    known = context.services.router.config.settings.profiles
+    if name and name not in known:
+        message = f'there is no profile "{name[:200]}"{suggestion(name, known)}'
+        raise Failure(404, "profile_not_found", message, param="name")
+    context.services.gateway.names.profile = name
+    log.info("active profile: %s", name or "none")
+    return json_response({"active": name})

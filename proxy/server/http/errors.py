@@ -1,0 +1,42 @@
+"""An error in the shape that the client's API gives it."""
+
+import math
+
+import msgspec
+from aiohttp import web
+
+from proxy.core.errors import Failure
+from proxy.server.http.context import json_response
+
+
+def error_response(error: Failure, request: web.BaseRequest) -> web.Response:
+    body = (
+        error.for_anthropic()
+        if _is_anthropic(request.path) or "anthropic-version" in request.headers
+        else error.for_openai()
+    )
+    response = json_response(body, error.status)
+    if error.retry_after is not None:
+        response.headers["Retry-After"] = str(max(1, math.ceil(error.retry_after)))
+    if error.status == 409 or error.code == "model_unloaded":
+        # The official clients would ask again by themselves, and so undo an operator's unload.
+        response.headers["x-should-retry"] = "false"
+    # The dashboard asks for the key itself, and wants no browser dialog over its own.
+    if error.status == 401 and "X-Swapyard-Dashboard" not in request.headers:
+        response.headers["WWW-Authenticate"] = 'Basic realm="swapyard"'
+    return response
+
+
+def error_event(error: Failure, path: str) -> bytes:
+    """For a stream that has begun. The blank line first ends any event that was left open."""
+    name, body = b"", error.for_openai()
+    if _is_anthropic(path):
+        name, body = b"event: error\n", error.for_anthropic()
+    elif path.endswith("/responses"):
+        name = b"event: error\n"
+        body |= {"type": "error", "code": error.code, "message": error.message, "param": None}
+    return b"\n\n%bdata: %b\n\n" % (name, msgspec.json.encode(body))
+
+
+def _is_anthropic(path: str) -> bool:
+    return path.endswith(("/messages", "/messages/count_tokens"))

@@ -1,6 +1,0 @@
-"""Where a request can go. A model here, a model on Ray and a peer's model are all a `Target`."""
-
-from proxy.targets.base import Target
-from proxy.targets.registry import Targets
-
-__all__ = ["Target", "Targets"]
