@@ -11,11 +11,11 @@ from unittest.mock import patch
 from benchmarks import rig
 from benchmarks.results import Results
 from proxy.app.loading import load_text
+from proxy.engines.llama_cpp import log as llama_log
 from proxy.engines.relay.events import EventReader
 from proxy.gateway.body import form
 from proxy.machine.hardware import amd, reading
 from proxy.machine.system import command_lines
-from proxy.memory import llama_log
 from proxy.models import gguf
 from proxy.models.hub.choosing import files_for
 from proxy.models.hub.client import HubFile, Reference

@@ -9,7 +9,7 @@ from proxy.config.compat import warn_if_it_seems_needed
 from proxy.config.loader import resolve
 from proxy.config.problems import Report, no_such_model
 from proxy.config.resolved import Budget, SwapperPlan
-from proxy.memory.asking import Asker, Freshness
+from proxy.engines.llama_cpp.dry_runs import Asker, Freshness
 from proxy.memory.budget import check_budget, size_budget
 from proxy.models.checks import warn_of_missing_paths
 from proxy.models.fingerprint import fingerprints

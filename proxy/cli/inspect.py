@@ -12,7 +12,7 @@ from proxy.cli.tables import print_json
 from proxy.config import Config, ConfigError, Source
 from proxy.config.export import json_schema, resolved_json
 from proxy.config.problems import no_such_model
-from proxy.memory.asking import Asker, Freshness
+from proxy.engines.llama_cpp.dry_runs import Asker, Freshness
 from proxy.memory.planner import Planner
 from proxy.router.policy import build_swapper
 from swappers import Resident

@@ -19,7 +19,7 @@ from proxy.cli.options import (
 )
 from proxy.cli.tables import print_json, print_table
 from proxy.config import Config
-from proxy.memory.asking import Asker, Freshness, NoAnswer
+from proxy.engines.llama_cpp.dry_runs import Asker, Freshness, NoAnswer
 from proxy.memory.overview import overview
 from proxy.memory.planner import Planner
 from proxy.memory.sizer import can_be_sized

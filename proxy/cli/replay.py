@@ -18,7 +18,7 @@ from proxy.cli.options import (
 )
 from proxy.cli.plan import listen_option, planner_for, size_all
 from proxy.cli.tables import print_json, print_table
-from proxy.memory.asking import Asker
+from proxy.engines.llama_cpp.dry_runs import Asker
 from proxy.memory.planner import Planner
 from proxy.router.replay import runs
 from proxy.router.replay.trace import from_csv, from_store

@@ -16,7 +16,7 @@ from pydantic import (
 )
 from pydantic.alias_generators import to_camel
 
-from proxy.config.commands import MACRO
+from proxy.backends.commands.words import MACRO
 from proxy.config.problems import Report
 from proxy.config.tree import Table, typed
 from proxy.core.errors import suggestion

@@ -5,7 +5,7 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from proxy.config.commands import MACRO, without_comments
+from proxy.backends.commands.words import MACRO, without_comments
 from proxy.config.problems import ConfigError, Report
 from proxy.config.tree import Bare, Items, KeyPath, Table, typed
 from proxy.core.errors import suggestion

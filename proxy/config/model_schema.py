@@ -4,7 +4,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, ConfigDict, Field, model_validator
 
-from proxy.config.engine_command import only_idles
+from proxy.backends.commands.command import only_idles
 from proxy.config.fields import (
     Count,
     Duration,

@@ -1,8 +1,8 @@
 """Each model's settings resolved against the global ones."""
 
-from proxy.config import commands
+from proxy.backends.commands import words as commands
+from proxy.backends.commands.command import Kind, engine_command, with_cache_folder
 from proxy.config.compat import conventions_for
-from proxy.config.engine_command import Kind, engine_command, with_cache_folder
 from proxy.config.findings import Findings
 from proxy.config.macros import Expander
 from proxy.config.model_schema import ANY_DEVICE, Filters, ModelSettings, Peer

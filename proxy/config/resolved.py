@@ -7,9 +7,9 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from proxy.config.commands import fill
+from proxy.backends.commands.command import EngineCommand, engine_command
+from proxy.backends.commands.words import fill
 from proxy.config.compat import Conventions
-from proxy.config.engine_command import EngineCommand, engine_command
 from proxy.config.findings import Findings, Provenance
 from proxy.config.model_schema import ModelSettings, Peer
 from proxy.config.origins import Origins

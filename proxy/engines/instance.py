@@ -8,9 +8,9 @@ from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
+from proxy.backends.commands.command import Kind
+from proxy.backends.commands.words import fill
 from proxy.config import ModelSpec
-from proxy.config.commands import fill
-from proxy.config.engine_command import Kind
 from proxy.config.model_schema import Sleep
 from proxy.core.tasks import cancel, finish, first_of
 from proxy.engines import sleep
@@ -26,12 +26,12 @@ from proxy.engines.launchers.base import (
 )
 from proxy.engines.llama_cpp.conversations import Conversations
 from proxy.engines.llama_cpp.prompt_cache import PromptCache
+from proxy.engines.llama_cpp.room import SERVER_HEADER, is_shared_by_its_log, room_of
 from proxy.engines.llama_cpp.slots import Slots
 from proxy.engines.readiness import HEALTH_IF_ANY, NO_ENDPOINT, Deadline, probe, wait_until_ready
 from proxy.engines.relay.messages import Broken, Closed, RelayError
 from proxy.engines.relay.recording import RecordingSink
 from proxy.engines.relay.upstream import Upstream
-from proxy.engines.room import SERVER_HEADER, is_shared_by_its_log, room_of
 from proxy.telemetry.logs import Logs
 from proxy.telemetry.metrics import Metrics
 from proxy.telemetry.timeline import Timeline

@@ -5,13 +5,13 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
-from proxy.config.commands import fill
-from proxy.config.engine_command import Kind
+from proxy.backends.commands.command import Kind
+from proxy.backends.commands.words import fill
 from proxy.config.model_schema import ANY_DEVICE
 from proxy.config.problems import Report
 from proxy.config.resolved import Budget, ModelSpec
+from proxy.engines.llama_cpp.dry_runs import Asker, Freshness, as_launched
 from proxy.machine.hardware.memory import RAM, UNSEEN
-from proxy.memory.asking import Asker, Freshness, as_launched
 from proxy.memory.machine import Machine, survey
 from proxy.memory.visibility import visible
 from proxy.models.files import sizes_of_weights

@@ -4,11 +4,11 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
+from proxy.engines.llama_cpp.log import Device
 from proxy.machine.hardware import memory, reading
 from proxy.machine.hardware.gpus import read_gpus
 from proxy.machine.hardware.memory import RAM, Level
 from proxy.machine.hardware.reading import AMD, APPLE, INTEL, NVIDIA, TOTAL, USED, Gpu
-from proxy.memory.llama_log import Device
 
 RPC = "rpc"
 VENDORS = {"CUDA": NVIDIA, "ROCm": AMD, "SYCL": INTEL, "MTL": APPLE, "Metal": APPLE, "RPC": RPC}

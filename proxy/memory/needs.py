@@ -5,8 +5,8 @@ from dataclasses import dataclass, field, replace
 from enum import StrEnum
 from math import prod
 
+from proxy.backends.commands.command import EngineCommand, Kind
 from proxy.config import ModelSpec
-from proxy.config.engine_command import EngineCommand, Kind
 from proxy.machine.hardware.memory import ENOUGH_OF_THE_WEIGHTS, RAM, UNSEEN, accounts_for
 from proxy.machine.hardware.reading import number
 from proxy.memory.budget import SizedBudget

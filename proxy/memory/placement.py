@@ -9,8 +9,8 @@ from collections import Counter
 from collections.abc import Iterator, Mapping
 from itertools import chain, combinations, combinations_with_replacement, islice
 
+from proxy.backends.commands.words import without
 from proxy.config import ModelSpec
-from proxy.config.commands import without
 from proxy.engines.launchers.base import LaunchSite
 from proxy.machine.hardware.memory import RAM
 from proxy.memory.budget import SizedBudget

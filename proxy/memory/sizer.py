@@ -7,8 +7,8 @@ from collections.abc import Callable
 
 from proxy.config import ModelSpec
 from proxy.core.tasks import Tasks, finish
+from proxy.engines.llama_cpp.dry_runs import TIMEOUT, Asker, NoAnswer
 from proxy.machine import disk
-from proxy.memory.asking import TIMEOUT, Asker, NoAnswer
 from proxy.memory.budget import SizedBudget
 from proxy.memory.planner import Planner
 from proxy.memory.sizing import Sizing, size

@@ -5,10 +5,10 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
+from proxy.backends.commands.command import EngineCommand
 from proxy.config import ModelSpec
-from proxy.config.engine_command import EngineCommand
+from proxy.engines.llama_cpp.dry_runs import Asker, as_launched
 from proxy.machine.hardware.memory import RAM, UNSEEN
-from proxy.memory.asking import Asker, as_launched
 from proxy.memory.budget import SizedBudget
 from proxy.memory.placement import launch_site
 from proxy.memory.visibility import visible

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Mapping, Sequence
 
-from proxy.config.engine_command import EngineCommand
+from proxy.backends.commands.command import EngineCommand
 from proxy.machine.hardware.reading import AMD, INTEL, NVIDIA
 from proxy.memory.machine import RPC, VENDORS, Machine
 

@@ -8,7 +8,7 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import NamedTuple
 
-from proxy.config.engine_command import Kind
+from proxy.backends.commands.command import Kind
 from proxy.config.problems import Report
 from proxy.config.resolved import ModelSpec
 from proxy.config.schema import Settings

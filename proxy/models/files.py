@@ -7,8 +7,8 @@ from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
+from proxy.backends.commands.command import EngineCommand, Kind
 from proxy.config import ModelSpec
-from proxy.config.engine_command import EngineCommand, Kind
 from proxy.machine import disk
 from proxy.models import filenames
 from proxy.models.gguf import parts_of

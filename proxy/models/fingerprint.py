@@ -10,7 +10,7 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path, PurePath
 
-from proxy.config.commands import option, without
+from proxy.backends.commands.words import option, without
 from proxy.config.resolved import Config, ModelSpec
 from proxy.machine import disk
 from proxy.machine.system import system

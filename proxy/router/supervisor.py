@@ -7,8 +7,8 @@ from functools import partial
 
 from yarl import URL
 
+from proxy.backends.commands.words import fill
 from proxy.config import Config, ModelSpec
-from proxy.config.commands import fill
 from proxy.core.clock import monotonic
 from proxy.core.tasks import Tasks, finish
 from proxy.engines.instance import EngineServices

@@ -16,14 +16,14 @@ from hypothesis import strategies as st
 from proxy.core.errors import Failure
 from proxy.engines.control import ControlError
 from proxy.engines.instance import Instance
+from proxy.engines.llama_cpp import log as llama_log
+from proxy.engines.llama_cpp.room import room_of
 from proxy.engines.llama_cpp.slots import Slots
 from proxy.engines.relay.events import EventReader
 from proxy.engines.relay.messages import Broken, Collector, Head
 from proxy.engines.relay.still_loading import says_it_is_loading
-from proxy.engines.room import room_of
 from proxy.gateway.embeddings.vectors import parse_vectors, send_joined
 from proxy.gateway.recorder import Recorder
-from proxy.memory import llama_log
 from proxy.models.capabilities import Abilities, from_engine
 from proxy.router import Kind, Request
 from proxy.server.api.ollama import vectors

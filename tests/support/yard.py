@@ -22,8 +22,8 @@ from prometheus_client.parser import text_string_to_metric_families
 from proxy.app.listen import Listen
 from proxy.app.loading import load
 from proxy.app.wiring import App
+from proxy.backends.commands.words import split
 from proxy.config import Files
-from proxy.config.commands import split
 from proxy.config.writing import as_yaml
 from proxy.machine.system import system
 from schedulers import ModelState

@@ -4,8 +4,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from proxy.config.commands import MACRO, split
-from proxy.config.engine_command import container_command
+from proxy.backends.commands.command import container_command
+from proxy.backends.commands.words import MACRO, split
 from proxy.machine.system import command_lines
 
 WORDS = st.lists(st.text(st.sampled_from(" \t\\\"'${}a%&^é"), max_size=8), max_size=5)

@@ -6,8 +6,8 @@ from dataclasses import replace
 
 from yarl import URL
 
-from proxy.config.commands import fill
-from proxy.config.engine_command import only_idles
+from proxy.backends.commands.command import only_idles
+from proxy.backends.commands.words import fill
 from proxy.config.writing import quoted
 from proxy.core.clock import monotonic
 from proxy.engines.launchers import observe

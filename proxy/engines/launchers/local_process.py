@@ -9,8 +9,8 @@ from functools import partial
 
 import psutil
 
-from proxy.config.commands import fill
-from proxy.config.engine_command import container_command, engine_command, with_label
+from proxy.backends.commands.command import container_command, engine_command, with_label
+from proxy.backends.commands.words import fill
 from proxy.core.clock import monotonic
 from proxy.core.tasks import finish
 from proxy.engines.launchers import observe, ports

@@ -9,11 +9,11 @@ from proxy.core.errors import Failure, not_loaded
 from proxy.engines.instance import Instance
 from proxy.engines.launchers.base import StartError
 from proxy.engines.llama_cpp.conversations import Conversations
+from proxy.engines.llama_cpp.room import GENERATES, TAKES_A_SLOT
 from proxy.engines.model import READY, Model
 from proxy.engines.prompts import size_of
 from proxy.engines.relay.messages import Outbound, RelayError, Sink, StillLoading, Unreachable
 from proxy.engines.relay.websocket import Tunnel
-from proxy.engines.room import GENERATES, TAKES_A_SLOT
 from proxy.gateway.targets.base import Target
 from proxy.gateway.targets.second_chance import CrowdedOut, SecondChance
 from proxy.machine import offload

@@ -1,7 +1,7 @@
 """Sending a request again, if it failed before its client had seen any of the answer."""
 
+from proxy.engines.llama_cpp.room import OUT_OF_CONTEXT
 from proxy.engines.relay.messages import Broken, Head, RelayError, Sink, Unanswered
-from proxy.engines.room import OUT_OF_CONTEXT
 from schedulers.room import Room
 
 

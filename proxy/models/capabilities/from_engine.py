@@ -3,8 +3,8 @@
 from contextlib import suppress
 from typing import Any
 
+from proxy.backends.abilities import Abilities, as_context, of_template
 from proxy.engines.control import Control, ControlError
-from proxy.models.capabilities.abilities import Abilities, as_context, of_template
 from proxy.models.summary import template_of
 
 _SENSES = {"vision": "image", "audio": "audio", "video": "video"}

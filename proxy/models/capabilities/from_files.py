@@ -6,10 +6,10 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from proxy.backends.abilities import Abilities, as_context, of_template
+from proxy.backends.commands.command import EngineCommand, Kind
 from proxy.config import ModelSpec
-from proxy.config.engine_command import EngineCommand, Kind
 from proxy.machine.hardware.reading import number, text_of
-from proxy.models.capabilities.abilities import Abilities, as_context, of_template
 from proxy.models.files import PROJECTOR, weights_named
 from proxy.models.index import summary_if_any
 from proxy.models.summary import Summary, template_of

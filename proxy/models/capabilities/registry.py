@@ -7,13 +7,13 @@ from functools import partial
 
 import msgspec
 
+from proxy.backends.abilities import Abilities, as_written
 from proxy.config import Config, ModelSpec
 from proxy.core.clock import monotonic
 from proxy.core.tasks import Tasks
 from proxy.engines.instance import Instance
 from proxy.machine import disk
 from proxy.models.capabilities import from_engine, from_files
-from proxy.models.capabilities.abilities import Abilities, as_written
 from proxy.models.index import index
 from proxy.store import capabilities as stored
 from proxy.store.database import Database, StoreError

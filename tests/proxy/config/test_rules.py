@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from proxy.config import commands
+from proxy.backends.commands import words as commands
 from tests.support.configs import ONE_MODEL, TWO_MODELS, errors, loaded, warnings
 from tests.support.yard import posix_only
 

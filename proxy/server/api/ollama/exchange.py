@@ -5,8 +5,8 @@ import math
 import re
 from typing import TypeVar
 
+from proxy.backends.commands.command import Kind as EngineKind
 from proxy.config import ModelSpec
-from proxy.config.engine_command import Kind as EngineKind
 from proxy.core.clock import monotonic
 from proxy.core.errors import Failure
 from proxy.engines.model import READY

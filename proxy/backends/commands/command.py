@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from enum import Enum, auto
 from pathlib import PurePosixPath
 
-from proxy.config.commands import MACRO, option, plain_flag, split
+from proxy.backends.commands.words import MACRO, option, plain_flag, split
 
 _RUNTIMES = ("docker", "podman", "nerdctl")
 _SHELLS = ("sh", "bash", "dash", "zsh")

@@ -6,7 +6,7 @@ import os
 
 import pytest
 
-from proxy.memory import llama_log
+from proxy.engines.llama_cpp import log as llama_log
 from tests.support.fake_nvml import GIB, FakeNvml
 from tests.support.ggufs import write_gguf
 from tests.support.tools import llama_needing

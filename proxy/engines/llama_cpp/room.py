@@ -3,7 +3,7 @@
 import re
 from typing import Any
 
-from proxy.config.engine_command import EngineCommand
+from proxy.backends.commands.command import EngineCommand
 from proxy.machine.hardware.reading import number
 from schedulers.room import Room
 

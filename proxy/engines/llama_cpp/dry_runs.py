@@ -15,16 +15,16 @@ from typing import Any, Self
 
 import psutil
 
+from proxy.backends.commands.command import EngineCommand, Kind, engine_command, program_name
+from proxy.backends.commands.words import fill, without
 from proxy.config import ModelSpec
-from proxy.config.commands import fill, without
-from proxy.config.engine_command import EngineCommand, Kind, engine_command, program_name
 from proxy.core.clock import monotonic
 from proxy.engines.launchers.base import LaunchSite
 from proxy.engines.launchers.watchdog import Watchdog
+from proxy.engines.llama_cpp import log as llama_log
+from proxy.engines.llama_cpp.log import Device, DryRun
+from proxy.engines.llama_cpp.output_cache import Question, program_of, script_of
 from proxy.machine.system import ProcessTree
-from proxy.memory import llama_log
-from proxy.memory.answers import Question, program_of, script_of
-from proxy.memory.llama_log import Device, DryRun
 from proxy.memory.visibility import HIDING, IN_OUR_ORDER, TENSOR_SPLIT
 from proxy.models.files import weight_files
 from proxy.models.gguf import parts_of

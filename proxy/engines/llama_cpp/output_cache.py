@@ -9,7 +9,7 @@ from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 from typing import Any
 
-from proxy.config.engine_command import EngineCommand
+from proxy.backends.commands.command import EngineCommand
 from proxy.machine.caches import cache_folder, recall, remember
 from proxy.machine.system import system
 
