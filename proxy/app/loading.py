@@ -9,10 +9,10 @@ from proxy.config.compat import warn_if_it_seems_needed
 from proxy.config.loader import resolve
 from proxy.config.problems import Report, no_such_model
 from proxy.config.resolved import Budget, SwapperPlan
-from proxy.engines.llama_cpp.dry_runs import Asker, Freshness
+from proxy.engines.llama_cpp.dry_runs import DryRunner, Freshness
 from proxy.memory.budget import check_budget, size_budget
 from proxy.models.checks import warn_of_missing_paths
-from proxy.models.fingerprint import fingerprints
+from proxy.models.fingerprint import fingerprints, old_fingerprints
 from proxy.models.stores.entries import NO_ENGINE, llama_command
 from proxy.models.stores.search import BRIEFLY, search
 
@@ -33,8 +33,8 @@ def load_text(
     config, report = with_found_models(texts, environ)
     plan = config.swapper_plan
     if isinstance(plan, Budget):
-        with Asker(freshness) as asker:
-            plan = size_budget(plan, config.models, asker)
+        with DryRunner(freshness) as dry_runner:
+            plan = size_budget(plan, config.models, dry_runner)
         check_budget(plan, config.models, report)
     if with_advice:
         warn_of_missing_paths(config.settings, config.models, report)
@@ -43,13 +43,13 @@ def load_text(
     return _completed(config, plan, report, earlier)
 
 
-def load_for_a_plan(source: Source, asker: Asker) -> Config:
+def load_for_a_plan(source: Source, dry_runner: DryRunner) -> Config:
     """With a budget whatever its swapper is, and with no error for a model that cannot fit."""
     config, report = with_found_models(source.read(), os.environ)
     report.raise_errors()
     plan = config.swapper_plan
     budget = plan if isinstance(plan, Budget) else Budget({}, frozenset())
-    return _completed(config, size_budget(budget, config.models, asker), report)
+    return _completed(config, size_budget(budget, config.models, dry_runner), report)
 
 
 def with_found_models(
@@ -78,9 +78,11 @@ def with_found_models(
 def _completed(
     config: Config, plan: SwapperPlan, report: Report, earlier: Config | None = None
 ) -> Config:
+    marks = fingerprints(config, earlier)
     return replace(
         config,
         swapper_plan=plan,
-        fingerprints=fingerprints(config, earlier),
+        fingerprints=marks,
+        old_fingerprints=old_fingerprints(config, marks),
         warnings=tuple(sorted(report.problems)),
     )

@@ -1,19 +1,20 @@
-"""What one source tells of a model."""
+"""What a model can do, as its command, its files or its engine tell."""
+
+import re
+from typing import Protocol
 
 import msgspec
 
-from proxy.config import ModelSpec
-from proxy.models.summary import Template
-
-_MOST_CONTEXT = 2**31
+_THINKING = re.compile(r"<think>|enable_thinking|reasoning_content|reasoning_effort|\[THINK\]")
 
 
 class Abilities(msgspec.Struct, frozen=True, omit_defaults=True):
-    """None: this source does not tell."""
+    """What one source tells of a model. A field is None where that source does not tell."""
 
     context: int | None = None
     """Tokens for one request."""
     inputs: list[str] | None = None
+    """Some of "text", "image", "audio" and "video", like `outputs`."""
     outputs: list[str] | None = None
     tools: bool | None = None
     reranker: bool | None = None
@@ -21,24 +22,24 @@ class Abilities(msgspec.Struct, frozen=True, omit_defaults=True):
     thinks: bool | None = None
 
     def __or__(self, better: "Abilities") -> "Abilities":
-        told = {k: v for k, v in msgspec.structs.asdict(better).items() if v is not None}
+        """Combine two sources. Where both tell, the one on the right wins."""
+        fields = msgspec.structs.asdict(better)
+        told = {name: value for name, value in fields.items() if value is not None}
         return msgspec.structs.replace(self, **told)
 
 
-def as_written(spec: ModelSpec) -> Abilities:
-    can = spec.settings.capabilities
-    return Abilities(
-        context=can.context or None,
-        inputs=[*can.inputs] or None,
-        outputs=[*can.outputs] or None,
-        tools=can.tools if "tools" in can.model_fields_set else None,
-        reranker=can.reranker if "reranker" in can.model_fields_set else None,
-    )
+class ModelFiles(Protocol):
+    """Reads the files that a command names, on behalf of a backend, which does no I/O itself."""
+
+    def abilities_in(self, name: str | None) -> Abilities:
+        """Tell what a GGUF file's header, or the config.json in a model's folder, says."""
+
+    def text_of(self, name: str) -> str:
+        """Read a small text file. One that cannot be read counts as empty."""
 
 
-def of_template(template: Template | None) -> Abilities:
-    return Abilities(tools=template.tools, thinks=template.thinks) if template else Abilities()
-
-
-def as_context(value: object) -> int | None:
-    return value if type(value) is int and 0 < value < _MOST_CONTEXT else None
+def abilities_of_template(template: str) -> Abilities:
+    """Tell from a chat template whether its model calls tools, and whether it thinks."""
+    if not template:
+        return Abilities()
+    return Abilities(tools="tools" in template, thinks=bool(_THINKING.search(template)))

@@ -10,6 +10,7 @@ import httpx
 
 from proxy.app.listen import Listen
 from proxy.app.wiring import App
+from proxy.backends.llama_cpp import demo_commands
 from proxy.cli.demo_model import fetch_model
 from proxy.cli.options import flag, parse_address
 from proxy.cli.running import config_to_serve, forever, run_server
@@ -42,14 +43,14 @@ def demo(listen: str | None, once: bool) -> None:
 
 
 def _settings(engine: list[str], weights: Path) -> dict[str, Any]:
-    command = f"{quoted(*engine, '--model', weights)} --host 127.0.0.1 --port ${{PORT}} -c 4096"
-    chat = {"cmd": f"{command} --slot-save-path ${{CACHE_DIR}}", "promptCache": True}
+    chat_command, embed_command = demo_commands(quoted(*engine), quoted(weights))
+    chat = {"cmd": chat_command, "promptCache": True}
     return {
         "logLevel": "warn",
         "models": {
             "chat-a": chat,
             "chat-b": chat,
-            "embed": {"cmd": f"{command} --embeddings --pooling mean"},
+            "embed": {"cmd": embed_command},
         },
         "groups": {
             "chat": {"members": ["chat-a", "chat-b"]},

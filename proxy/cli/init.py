@@ -6,6 +6,8 @@ from textwrap import indent
 
 import click
 
+from proxy.backends import vllm
+from proxy.backends.llama_cpp import CONTEXT_FLAG
 from proxy.cli.options import (
     config_with_found_models,
     context_option,
@@ -45,8 +47,8 @@ def init(folder: tuple[Path, ...], output: Path, ctx_size: int | None) -> None:
         text += as_yaml({"macros": {"llama": engine_for(config.settings)}}) + "\n"
     text += "models:\n"
     for models, note in (
-        (ggufs, "llama.cpp. A smaller --ctx-size lets more of them stay loaded together."),
-        (for_vllm, "vLLM takes most of a GPU unless --gpu-memory-utilization says less."),
+        (ggufs, f"llama.cpp. A smaller {CONTEXT_FLAG} lets more of them stay loaded together."),
+        (for_vllm, vllm.MEMORY_ADVICE),
     ):
         text += indent(f"# {note}\n{as_yaml(models)}\n", "  ") if models else ""
     _write_new(output, text + presets.ROUTING)

@@ -12,7 +12,7 @@ from proxy.cli.tables import print_json
 from proxy.config import Config, ConfigError, Source
 from proxy.config.export import json_schema, resolved_json
 from proxy.config.problems import no_such_model
-from proxy.engines.llama_cpp.dry_runs import Asker, Freshness
+from proxy.engines.llama_cpp.dry_runs import DryRunner, Freshness
 from proxy.memory.planner import Planner
 from proxy.router.policy import build_swapper
 from swappers import Resident
@@ -61,8 +61,8 @@ def explain(model: str, running: str, listen: str, **where: Any) -> None:
     residents = {_id_of(name, config): Resident() for name in names}
     selector = config.settings.selectors.get(model)
     wanted = selector.models if selector else [model]
-    with Asker() as asker:
-        size_all(planner, {*residents, *(config.ids.get(name, "") for name in wanted)}, asker)
+    with DryRunner() as dry_runner:
+        size_all(planner, {*residents, *(config.ids.get(name, "") for name in wanted)}, dry_runner)
     for name in wanted:
         if name in config.peer_models:
             click.echo(

@@ -4,7 +4,6 @@ from typing import Any
 
 import click
 
-from proxy.backends.abilities import as_written
 from proxy.cli.options import (
     config_options,
     config_with_found_models,
@@ -14,6 +13,7 @@ from proxy.cli.options import (
 from proxy.cli.tables import print_json, print_table
 from proxy.config import ModelSpec
 from proxy.models.capabilities import from_files
+from proxy.models.capabilities.from_files import as_written
 from proxy.models.files import describe
 from proxy.models.fitting import Room, room_in
 from proxy.models.index import index

@@ -19,7 +19,7 @@ from proxy.cli.options import (
 )
 from proxy.cli.tables import print_json, print_table
 from proxy.config import Config
-from proxy.engines.llama_cpp.dry_runs import Asker, Freshness, NoAnswer
+from proxy.engines.llama_cpp.dry_runs import DryRunner, Freshness, NoAnswer
 from proxy.memory.overview import overview
 from proxy.memory.planner import Planner
 from proxy.memory.sizer import can_be_sized
@@ -49,11 +49,11 @@ def plan(
     **where: Any,
 ) -> None:
     """Show the devices, what each model needs of them, and what fits together."""
-    with Asker(Freshness.NEW if fresh else Freshness.REMEMBERED) as asker:
+    with DryRunner(Freshness.NEW if fresh else Freshness.REMEMBERED) as dry_runner:
         with config_errors_end_the_command():
-            loaded = load_for_a_plan(source_of(file or config, **where), asker)
+            loaded = load_for_a_plan(source_of(file or config, **where), dry_runner)
         planner = planner_for(loaded, listen)
-        size_all(planner, loaded.models, asker)
+        size_all(planner, loaded.models, dry_runner)
     found = overview(planner)
     if as_json:
         print_json(found)
@@ -75,11 +75,11 @@ def planner_for(config: Config, listen: str) -> Planner:
     return planner
 
 
-def size_all(planner: Planner, models: Collection[str], asker: Asker) -> None:
+def size_all(planner: Planner, models: Collection[str], dry_runner: DryRunner) -> None:
     def size_one(model: str) -> None:
         spec = planner.specs[model]
         try:
-            planner.see_sizing(model, size(spec, planner.budget, asker))
+            planner.see_sizing(model, size(spec, planner.budget, dry_runner))
         except NoAnswer as error:
             cause = spec.redact(str(error))
             click.echo(f"warning: {model}: a dry run gave no figure: {cause}", err=True)

@@ -18,7 +18,7 @@ from proxy.cli.options import (
 )
 from proxy.cli.plan import listen_option, planner_for, size_all
 from proxy.cli.tables import print_json, print_table
-from proxy.engines.llama_cpp.dry_runs import Asker
+from proxy.engines.llama_cpp.dry_runs import DryRunner
 from proxy.memory.planner import Planner
 from proxy.router.replay import runs
 from proxy.router.replay.trace import from_csv, from_store
@@ -42,7 +42,7 @@ def replay(
     if load_time is not None and not 0 <= load_time < math.inf:
         raise click.BadParameter("expected seconds from 0", param_hint="--load-time")
     logging.disable()
-    with config_errors_end_the_command(), Asker() as asker:
+    with config_errors_end_the_command(), DryRunner() as dry_runner:
         source = source_of(**where)
         config = load_text(source.read())
         store = Listen(*parse_address(listen)).store_for(config)
@@ -51,8 +51,8 @@ def replay(
             hint = "" if trace else "; name the server with --listen, or give a CSV file"
             raise click.ClickException(f"{trace or store} has no requests for these models{hint}")
         models = {arrival.model for arrival in arrivals}
-        planner = planner_for(load_for_a_plan(source, asker), listen)
-        size_all(planner, models, asker)
+        planner = planner_for(load_for_a_plan(source, dry_runner), listen)
+        size_all(planner, models, dry_runner)
         setups = list(runs.setups(config, planner, models))
     load_times = _load_times(planner, models, load_time)
     outcomes = runs.run_all(setups, arrivals, config, load_times)

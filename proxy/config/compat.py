@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import PurePath
 
-from proxy.backends.commands.command import ends_by_idling
+from proxy.backends.commands.idling import ends_by_idling
 from proxy.config.problems import Report
 from proxy.config.schema import Settings
 from proxy.config.tree import KeyPath

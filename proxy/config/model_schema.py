@@ -2,9 +2,17 @@
 
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, BeforeValidator, ConfigDict, Field, model_validator
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    WithJsonSchema,
+    model_validator,
+)
 
-from proxy.backends.commands.command import only_idles
+from proxy.backends.commands.idling import only_idles
+from proxy.backends.registry import BACKENDS
 from proxy.config.fields import (
     Count,
     Duration,
@@ -16,9 +24,21 @@ from proxy.config.fields import (
     Ttl,
     Url,
 )
+from proxy.machine.system import system
 
 ANY_DEVICE = "any"
 Modality = Literal["text", "image", "audio", "video"]
+
+
+def _known_engine(name: str) -> str:
+    if name not in BACKENDS:
+        raise ValueError(f"expected one of {', '.join(BACKENDS)}")
+    return name
+
+
+EngineName = Annotated[
+    str, AfterValidator(_known_engine), WithJsonSchema({"type": "string", "enum": [*BACKENDS]})
+]
 
 
 def _assignment(text: str) -> str:
@@ -96,7 +116,7 @@ HttpCalls = list[
 
 class Sleep(Section):
     level: int | None = Field(None, ge=1, le=2)
-    """vLLM's: 1 keeps the weights in RAM, 2 drops them."""
+    """For vLLM and SGLang: 1 keeps the weights in RAM, 2 drops them."""
     sleep: HttpCalls = Field(default_factory=list)
     """For other engines: calls such as "POST /sleep"."""
     wake: HttpCalls = Field(default_factory=list)
@@ -166,6 +186,8 @@ class ModelSettings(Listed):
 
     cmd: str = ""
     """The engine's command. It runs without a shell and must stay in the foreground."""
+    engine: EngineName | None = None
+    """Which engine cmd runs, where its words do not show that, as with a script."""
     external: bool | None = None
     """Its server runs by itself, and cmd and cmdStop are optional hooks."""
     cmd_stop: str = ""
@@ -207,6 +229,12 @@ class ModelSettings(Listed):
     """Merge concurrent embedding requests into fewer engine calls."""
     prompt_cache: bool = False
     """Keep llama.cpp's conversations across swaps."""
+
+    @property
+    def variables(self) -> dict[str, str]:
+        """Its `env` by name."""
+        pairs = (entry.split("=", 1) for entry in self.env)
+        return {system.variable_named(name): value for name, value in pairs}
 
     @property
     def is_external(self) -> bool:

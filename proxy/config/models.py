@@ -1,7 +1,8 @@
 """Each model's settings resolved against the global ones."""
 
+from proxy.backends import backend_for
 from proxy.backends.commands import words as commands
-from proxy.backends.commands.command import Kind, engine_command, with_cache_folder
+from proxy.backends.llama_cpp import SAVE_CONVERSATIONS
 from proxy.config.compat import conventions_for
 from proxy.config.findings import Findings
 from proxy.config.macros import Expander
@@ -44,7 +45,6 @@ def _resolve(
         report.error(["startPort"], "leaves too few ports for these models")
     _check_forwarding(model, path, report)
     model, argv = _with_prompt_cache(model, argv, settings, path, report)
-    _check_features(model, path, report)
     if model.is_external:
         _check_external(model, path, report)
     if model.placement:
@@ -81,6 +81,8 @@ def _resolve(
         found=findings.provenance.get(model_id),
         is_absent=model_id in findings.absent,
     )
+    if spec.sleep_plan and spec.sleep_plan.warning:
+        report.warn([*path, "sleep"], spec.sleep_plan.warning)
     if not spec.is_external:
         _check_container(spec, path, report)
     return spec
@@ -95,16 +97,11 @@ def _with_prompt_cache(
     cached = model.model_copy(update={"prompt_cache": True})
     if "${CACHE_DIR}" in " ".join([*argv, *model.env]):
         return cached, argv
-    command = engine_command(argv, {})
-    has_prompts = not command.has("--embedding", "--embeddings", "--rerank", "--reranking")
-    if command.kind is Kind.LLAMA_CPP and has_prompts and not model.ray:
-        if command.has("--slot-save-path"):
-            return cached, argv
-        if extended := with_cache_folder(argv):
-            return cached, extended
+    backend = backend_for(argv, model.variables, model.engine)
+    if not model.ray and (extended := backend.with_prompt_cache(argv)):
+        return cached, tuple(extended)
     if is_its_own:
-        message = "does nothing until cmd has --slot-save-path ${CACHE_DIR}"
-        report.warn([*path, "promptCache"], message)
+        report.warn([*path, "promptCache"], f"does nothing until cmd has {SAVE_CONVERSATIONS}")
     return model, argv
 
 
@@ -160,14 +157,6 @@ def _check_needs_no_port(model: ModelSettings, path: KeyPath, report: Report) ->
     for key, text in texts.items():
         if "${PORT}" in text:
             report.error([*path, key], "uses ${PORT}, but cmd does not")
-
-
-def _check_features(model: ModelSettings, path: KeyPath, report: Report) -> None:
-    launch = " ".join([model.cmd, *model.env])
-    if model.sleep and model.sleep.level and "--enable-sleep-mode" not in launch.replace("_", "-"):
-        report.warn(
-            [*path, "sleep"], "vLLM frees no memory in its sleep without --enable-sleep-mode"
-        )
 
 
 def _check_external(model: ModelSettings, path: KeyPath, report: Report) -> None:

@@ -4,18 +4,19 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from pathlib import Path
 from typing import Any
 
-from proxy.backends.commands.command import EngineCommand, engine_command
+from proxy.backends import Backend, backend_for
+from proxy.backends.commands.command import Command
 from proxy.backends.commands.words import fill
+from proxy.backends.registry import sleep_plan_for
+from proxy.backends.sleep import Call, SleepPlan
 from proxy.config.compat import Conventions
 from proxy.config.findings import Findings, Provenance
 from proxy.config.model_schema import ModelSettings, Peer
 from proxy.config.origins import Origins
 from proxy.config.problems import Problem, redacted
 from proxy.config.schema import Settings
-from proxy.machine.system import system
 from swappers import Group
 from swappers.budget import Memory
 from swappers.expressions import Expression
@@ -55,7 +56,7 @@ class ModelSpec:
         """All that makes its process what it is. A change here needs a restart."""
         settings = self.settings
         where = settings.proxy, settings.instances, settings.placement
-        return self.argv, self.env, self.is_external, *where
+        return self.argv, self.env, settings.engine, self.is_external, *where
 
     @cached_property
     def key(self) -> str:
@@ -71,25 +72,34 @@ class ModelSpec:
     @cached_property
     def env(self) -> dict[str, str]:
         """What is added to our own environment."""
+        implied = self.sleep_plan.env if self.sleep_plan else {}
+        return {**implied, **self.settings.variables}
+
+    @cached_property
+    def backend(self) -> Backend:
+        """Its command, as its engine will read it."""
+        return backend_for(self.argv, self.settings.variables, self.settings.engine)
+
+    @property
+    def command(self) -> Command:
+        return self.backend.command
+
+    @cached_property
+    def sleep_plan(self) -> SleepPlan | None:
+        """The calls that its `sleep` stands for."""
         sleep = self.settings.sleep
-        implied = {"VLLM_SERVER_DEV_MODE": "1"} if sleep and sleep.level else {}  # Or no /sleep.
-        pairs = (entry.split("=", 1) for entry in self.settings.env)
-        return implied | {system.variable_named(name): value for name, value in pairs}
+        if sleep is None:
+            return None
+        if sleep.level:
+            return sleep_plan_for(self.backend, sleep.level)
+        return SleepPlan(
+            sleep=[Call(call.method, call.path, call.body) for call in sleep.sleep],
+            wake=[Call(call.method, call.path, call.body) for call in sleep.wake],
+        )
 
     @cached_property
     def has_cache_dir(self) -> bool:
         return any("${CACHE_DIR}" in text for text in (*self.argv, *self.settings.env))
-
-    @cached_property
-    def slot_folder(self) -> Path | None:
-        """Where llama.cpp saves its slots, if the user has chosen a folder for that."""
-        named = self.command.option("--slot-save-path")
-        found = named and "${" not in named and self.command.host_path(named)
-        return Path(found) if found else None
-
-    @cached_property
-    def command(self) -> EngineCommand:
-        return engine_command(self.argv, self.env)
 
     @property
     def shown_ttl(self) -> float:
@@ -146,6 +156,8 @@ class Config:
     """What it was made from."""
     findings: Findings
     fingerprints: Mapping[str, str] = field(default_factory=dict)
+    old_fingerprints: Mapping[str, str] = field(default_factory=dict)
+    """The marks that versions before 0.3.0 stored things under, where they differ."""
     warnings: tuple[Problem, ...] = ()
 
     @cached_property

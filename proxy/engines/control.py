@@ -1,18 +1,19 @@
 """swapyard's own calls to an engine."""
 
 import json
-import re
+from collections.abc import Sequence
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
 
+from proxy.backends import Abilities
+from proxy.backends.sleep import Call
 from proxy.config import ModelSpec
 from proxy.engines.relay.messages import Outbound, RelayError, StillLoading
 from proxy.engines.relay.upstream import Upstream
 from proxy.machine import disk
-from proxy.machine.hardware.reading import text_of
-
-_KEY_IN_A_SCRIPT = re.compile(r"""--api[-_]key[= ]+["']?([^\s"'$]+)""")
+from proxy.machine.files import text_of
 
 
 class ControlError(Exception):
@@ -38,6 +39,23 @@ class Control:
             raise ControlError(f"GET {path} gave no list")
         return answer
 
+    async def make_calls(self, calls: Sequence[Call]) -> None:
+        """Make each call in turn. Raises `ControlError` at the first that fails."""
+        for call in calls:
+            answer = await self.call(call.method, call.path, call.body)
+            if any(answer.get(name) != value for name, value in call.expects.items()):
+                raise ControlError(call.otherwise)
+
+    async def ask_abilities(self) -> Abilities | None:
+        """Ask the engine what its model can do. Gives None if no answer can be read."""
+        backend = self._spec.backend
+        model = self._spec.settings.use_model_name or self._spec.id
+        for path in backend.description_paths:
+            with suppress(ControlError, AttributeError, LookupError, TypeError):
+                if told := backend.abilities_told(path, await self.call("GET", path), model):
+                    return told
+        return None
+
     async def _call(self, method: str, path: str, body: object) -> object:
         data = (
             body if isinstance(body, bytes) else b"" if body is None else json.dumps(body).encode()
@@ -61,14 +79,13 @@ class Control:
 
 
 async def _key_of(spec: ModelSpec) -> str:
-    """The engine's own API key, by any of the ways in which llama.cpp and vLLM take one."""
-    command = spec.command
-    keys = command.option("--api-key", env="LLAMA_API_KEY") or command.env.get("VLLM_API_KEY")
-    file = command.option("--api-key-file", env="LLAMA_ARG_API_KEY_FILE")
-    file = file and command.host_path(file)
-    if not keys and (found := _KEY_IN_A_SCRIPT.search(" ".join(spec.argv))):
-        keys = found[1]
-    if file and not keys:
-        text = await disk.shared(("key", file), partial(text_of, Path(file)))
-        keys = ",".join(line for line in text.splitlines() if line[:1] not in "#")
-    return (keys or "").split(",")[0].strip()
+    """Find the engine's own API key, in its command or in the file that the command names."""
+    backend = spec.backend
+    if backend.api_key:
+        return backend.api_key
+    file = backend.api_key_file and spec.command.host_path(backend.api_key_file)
+    if not file:
+        return ""
+    text = await disk.shared(("key", file), partial(text_of, Path(file)))
+    keys = [line.strip() for line in text.splitlines() if line and not line.startswith("#")]
+    return keys[0] if keys else ""

@@ -2,19 +2,16 @@
 
 import asyncio
 import logging
-import re
 from collections.abc import Awaitable, Callable, Mapping
-from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-from proxy.backends.commands.command import Kind
+from proxy.backends import Abilities
 from proxy.backends.commands.words import fill
+from proxy.backends.sleep import SleepPlan
 from proxy.config import ModelSpec
-from proxy.config.model_schema import Sleep
 from proxy.core.tasks import cancel, finish, first_of
-from proxy.engines import sleep
-from proxy.engines.control import Control, ControlError, NotYetLoaded
+from proxy.engines.control import Control, ControlError
 from proxy.engines.launchers.base import (
     Exited,
     Launch,
@@ -26,7 +23,7 @@ from proxy.engines.launchers.base import (
 )
 from proxy.engines.llama_cpp.conversations import Conversations
 from proxy.engines.llama_cpp.prompt_cache import PromptCache
-from proxy.engines.llama_cpp.room import SERVER_HEADER, is_shared_by_its_log, room_of
+from proxy.engines.llama_cpp.server import LlamaServer
 from proxy.engines.llama_cpp.slots import Slots
 from proxy.engines.readiness import HEALTH_IF_ANY, NO_ENDPOINT, Deadline, probe, wait_until_ready
 from proxy.engines.relay.messages import Broken, Closed, RelayError
@@ -42,9 +39,7 @@ log = logging.getLogger("swapyard")
 _LAST_OUTPUT_BYTES = 2048
 _LONGEST_WAKE = 600
 _ASK_AGAIN = 0.1
-_TIME_TO_TELL_ITS_ROOM = 5.0
 _A_MOMENT = 0.05
-_OFFLOADED = re.compile(rb"offloaded (\d{1,9})/(\d{1,9}) layers")
 _MUST_STAY = (
     "the command must stay in the foreground for as long as its server runs"
     ' (for a container: "docker run" without -d, or "docker start -a")'
@@ -76,7 +71,7 @@ class Instance:
         self.spec = spec
         self.index = index
         self.ready = False
-        self.asleep: Sleep | None = None
+        self.asleep: SleepPlan | None = None
         """How it was put to sleep, which is how it must be woken."""
         self.responses: set[RecordingSink] = set()
         """Of the requests that it has."""
@@ -90,8 +85,7 @@ class Instance:
         """It has no limit unless the engine is llama.cpp."""
         self.gpus: tuple[str, ...] = ()
         """Those that were chosen for it."""
-        self.layers_left_out = self.layers_offloaded = 0
-        """How many it says that it left on the CPU, though its command did not ask for that."""
+        self.llama = LlamaServer(spec)
         self.process: Process | None = None
         self.macros: Mapping[str, str] = {}
         """What `${PORT}` and its like stood for. Empty until the process runs."""
@@ -100,7 +94,6 @@ class Instance:
         self._cache_dir: Path | None = None
         self._last_output = b""
         self._slots = 0
-        self._says_it_shares_context: bool | None = None
         self._fails_to_infer = False
         self._deadline = self._new_deadline()
         self._answers_at_deadline = 0
@@ -113,7 +106,8 @@ class Instance:
             await self._become_ready(await self._launch(site))
             await self._learn_its_room()
             if self._cache_dir and spec.settings.prompt_cache:
-                slots = Slots(self.control, spec.slot_folder or self._cache_dir, self._slots)
+                slot_folder = self.llama.own_slot_folder or self._cache_dir
+                slots = Slots(self.control, slot_folder, self._slots)
                 cache = self._services.prompt_cache
                 self.conversations = Conversations(spec, cache, slots, self._cache_dir)
                 self.just_restored = await self.conversations.open()
@@ -144,16 +138,14 @@ class Instance:
             await self.process.stop(StopOrder(spec.stop_argv, grace, spec.stop_patience, spares))
             self.process = None  # It refers back to this instance, and the two would stay.
 
-    async def sleep(self, how: Sleep) -> bool:
+    async def sleep(self, how: SleepPlan) -> bool:
         """After False, it is good only for `stop`."""
         self.ready = False
         if await self._is_sick():  # Its turns may be too short for `HealthWatch` to tell.
             log.warning(
                 "%s fails its requests and its health check, so it is stopped", self.spec.id
             )
-        elif await self._try(
-            "sleep", sleep.put_to_sleep(self.control, how), self.spec.stop_patience
-        ):
+        elif await self._try("sleep", self.control.make_calls(how.sleep), self.spec.stop_patience):
             self.asleep = how
         return self.asleep is not None
 
@@ -208,8 +200,11 @@ class Instance:
     @property
     def check_endpoint(self) -> str:
         settings = self.spec.settings
-        is_a_guess = self.spec.is_external and "check_endpoint" not in settings.model_fields_set
-        return HEALTH_IF_ANY if is_a_guess else self.filled(settings.check_endpoint)
+        if "check_endpoint" in settings.model_fields_set:
+            return self.filled(settings.check_endpoint)
+        if self.spec.is_external:
+            return HEALTH_IF_ANY
+        return self.spec.backend.health_path
 
     @property
     def in_flight(self) -> int:
@@ -234,16 +229,19 @@ class Instance:
     def control(self) -> Control:
         return Control(self.upstream, self.spec)
 
+    async def ask_abilities(self) -> Abilities | None:
+        return await self.control.ask_abilities()
+
     async def _launch(self, site: LaunchSite) -> Process:
         spec, macros = self.spec, {"INSTANCE": str(self.index), "HOST": "127.0.0.1"}
         macros |= {"GPUS": site.numbers} if spec.settings.placement else {}
         self.gpus = site.gpus
-        if spec.has_cache_dir or (spec.settings.prompt_cache and spec.slot_folder):
+        if spec.has_cache_dir or (spec.settings.prompt_cache and self.llama.own_slot_folder):
             cache = self._services.prompt_cache
             self._cache_dir = await cache.folder_for(spec, self.index)
             macros["CACHE_DIR"] = str(self._cache_dir or cache.stand_in_folder)
         port = spec.port and spec.port + self.index
-        itself = spec.command.kind is not Kind.OTHER and spec.command.words == spec.argv
+        itself = bool(spec.backend.program) and spec.command.words == spec.argv
         env, url = spec.env | dict(site.env), spec.settings.proxy
         launch = Launch(
             site.argv,
@@ -276,25 +274,14 @@ class Instance:
 
     async def _learn_its_room(self) -> None:
         """It is known before the engine counts as ready, or all who wait would go in at once."""
-        is_llama_cpp = self.spec.command.kind is Kind.LLAMA_CPP or self._cache_dir
-        if not (is_llama_cpp or self.upstream.server == SERVER_HEADER):
+        if not self.llama.is_llama_cpp(self.upstream.server):
             return
-        self.room = room_of(await self._props(), self.spec.command, self._says_it_shares_context)
+        self.room = await self.llama.ask_room(self.control, self.wait_out_loading)
         self._slots = self.room.slots
         self._limit_its_room()
         if self._slots:
             # Each connection holds one of its few threads, and in a burst it may start no more.
             self.upstream.max_idle = self._slots
-
-    async def _props(self) -> dict[str, object]:
-        """Its `checkEndpoint` may have said too early that it is ready."""
-        with suppress(ControlError, TimeoutError):
-            while True:
-                with suppress(NotYetLoaded):
-                    async with asyncio.timeout(_TIME_TO_TELL_ITS_ROOM):
-                        return await self.control.call("GET", "/props")
-                await self.wait_out_loading()
-        return {}
 
     def _limit_its_room(self) -> None:
         limit = self.spec.settings.concurrency_limit or self._slots
@@ -311,9 +298,9 @@ class Instance:
             ending = self.process.exited.result()
             raise Exited(f"it {ending}{f'; {_MUST_STAY}' * (ending == 'exited with code 0')}")
 
-    async def _wake(self, how: Sleep) -> None:
+    async def _wake(self, how: SleepPlan) -> None:
         assert self.process is not None
-        await sleep.wake(self.control, how)
+        await self.control.make_calls(how.wake)
         await self._become_ready(self.process)
 
     async def _try(self, step: str, work: Awaitable[None], timeout: float) -> bool:
@@ -332,9 +319,5 @@ class Instance:
         self._last_output = (self._last_output + data[-_LAST_OUTPUT_BYTES:])[-_LAST_OUTPUT_BYTES:]
         if not self.answers:
             self._deadline.see_output(data)
-            if (is_shared := is_shared_by_its_log(data)) is not None:
-                self._says_it_shares_context = is_shared
-            if (said := _OFFLOADED.search(data)) and self.spec.command.gpu_layers == "auto":
-                self.layers_offloaded = int(said[1])
-                self.layers_left_out = int(said[2]) - int(said[1])
+            self.llama.see_output(data)
         self._services.logs.engine_output(self.spec.id, data)

@@ -51,7 +51,7 @@ class Pool:
     async def sleep(self) -> None:
         """Those that cannot sleep are stopped."""
         await self._dismiss_keepers()
-        how = self.spec.settings.sleep
+        how = self.spec.sleep_plan
 
         async def put_down(instance: Instance) -> None:
             if not (how and instance.ready and await instance.sleep(how)):

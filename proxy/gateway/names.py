@@ -89,7 +89,7 @@ class Names:
                     return candidate
         repository, _, file = spelling.partition(":")
         for model in (m for m in self._config.models.values() if m.id.startswith(f"{repository}:")):
-            path = (model.command.option("--model") or "").replace("\\", "/")
+            path = (model.backend.weights or "").replace("\\", "/")
             if path.endswith((f"/{file}", f"/{file}.gguf")):
                 return model.id
         return name

@@ -5,12 +5,14 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
-from proxy.backends.commands.command import Kind
+from proxy.backends import backend_for
+from proxy.backends.commands.command import Command
 from proxy.backends.commands.words import fill
 from proxy.config.model_schema import ANY_DEVICE
 from proxy.config.problems import Report
 from proxy.config.resolved import Budget, ModelSpec
-from proxy.engines.llama_cpp.dry_runs import Asker, Freshness, as_launched
+from proxy.engines.launchers.base import LaunchSite
+from proxy.engines.llama_cpp.dry_runs import DryRunner, Freshness
 from proxy.machine.hardware.memory import RAM, UNSEEN
 from proxy.memory.machine import Machine, survey
 from proxy.memory.visibility import visible
@@ -81,9 +83,23 @@ class SizedBudget(Budget):
         return dict(need)
 
 
-def size_budget(budget: Budget, models: Mapping[str, ModelSpec], asker: Asker) -> SizedBudget:
+def as_launched(model: ModelSpec, instance: int, site: LaunchSite | None = None) -> Command:
+    """Give an instance's command with its macros filled in. Without a `site`, `${GPUS}` stays."""
+    macros = {"INSTANCE": instance, "PORT": 0, "HOST": "127.0.0.1", "CACHE_DIR": "/"}
+    if site:
+        macros["GPUS"] = site.numbers
+    else:
+        site = LaunchSite(model.argv)
+    argv = [fill(word, macros) for word in site.argv]
+    env = {name: fill(value, macros) for name, value in {**model.env, **site.env}.items()}
+    return backend_for(argv, env, model.settings.engine).command
+
+
+def size_budget(
+    budget: Budget, models: Mapping[str, ModelSpec], dry_runner: DryRunner
+) -> SizedBudget:
     """Blocks."""
-    listed = {model.id: asker.devices(model) for model in models.values()}
+    listed = {model.id: dry_runner.devices(model) for model in models.values()}
     machine = survey({model: found for model, found in listed.items() if found is not None})
     devices = budget.devices or {device: machine.usable(device) for device in machine.levels}
     weights = sizes_of_weights(models.values())
@@ -95,12 +111,14 @@ def used_as_engines_see_it(
 ) -> dict[str, float]:
     """For GPUs that no vendor's tool reads. Blocks."""
     machine, used = budget.machine, dict[str, float]()
-    with Asker(Freshness.NEW) as asker:
+    with DryRunner(Freshness.NEW) as dry_runner:
         for model, listed in machine.listings.items():
             ours = machine.identify(listed)
             has_no_rpc = not any(map(machine.is_rpc, ours.values()))  # A busy server would hang.
             if has_no_rpc and set(ours.values()) & set(gpus) - used.keys():
-                now = [d for d in asker.devices(models[model]) or () if ours.get(d.name) in gpus]
+                now = [
+                    d for d in dry_runner.devices(models[model]) or () if ours.get(d.name) in gpus
+                ]
                 used |= {ours[device.name]: device.total - device.free for device in now}
     return used
 
@@ -114,17 +132,14 @@ def check_budget(budget: SizedBudget, models: Mapping[str, ModelSpec], report: R
         pinned = [fixed[other] for other in budget.pinned & fixed.keys() - {model.id}]
         if model.settings.memory:
             _check_fit(budget, model, pinned, report)
-        elif model.command.is_elsewhere or (RAM not in budget.devices and _may_offload(model)):
+        elif model.command.is_elsewhere or (
+            RAM not in budget.devices and model.backend.can_offload
+        ):
             continue
         elif budget.weights[model.id] > (everything := sum(budget.devices.values())):
             sizes = f"{amount_text(budget.weights[model.id])} and the budget is "
             remedy = f"{amount_text(everything)} in all; if it needs less, say so with memory"
             report.error(["models", model.id], f"can never fit: its weights are {sizes}{remedy}")
-
-
-def _may_offload(model: ModelSpec) -> bool:
-    """llama.cpp can keep any part of the weights in RAM."""
-    return model.command.kind is Kind.LLAMA_CPP
 
 
 def _check_names(budget: SizedBudget, model: ModelSpec, report: Report) -> None:

@@ -4,19 +4,15 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
-from proxy.engines.llama_cpp.log import Device
+from proxy.backends.gpus import RPC, VENDORS, Device
+from proxy.backends.llama_cpp import DEFAULT_FIT_MARGIN
 from proxy.machine.hardware import memory, reading
 from proxy.machine.hardware.gpus import read_gpus
 from proxy.machine.hardware.memory import RAM, Level
-from proxy.machine.hardware.reading import AMD, APPLE, INTEL, NVIDIA, TOTAL, USED, Gpu
-
-RPC = "rpc"
-VENDORS = {"CUDA": NVIDIA, "ROCm": AMD, "SYCL": INTEL, "MTL": APPLE, "Metal": APPLE, "RPC": RPC}
-"""By llama.cpp's backend. Others, such as Vulkan, serve any vendor."""
+from proxy.machine.hardware.reading import TOTAL, USED, Gpu
+from proxy.machine.vendors import APPLE
 
 _ALIKE = 0.15
-FIT_MARGIN = 2**30
-"""With less than this left free, llama.cpp moves layers to the CPU."""
 
 
 @dataclass(frozen=True)
@@ -31,7 +27,7 @@ class Machine:
         total = self.levels[device].total
         if device == RAM:
             return max(min(0.9 * total, 0.98 * total - others_hold, self._shared_limit()), 1)
-        return max(min(0.95 * total, total - others_hold - min(FIT_MARGIN, total / 4)), 1)
+        return max(min(0.95 * total, total - others_hold - min(DEFAULT_FIT_MARGIN, total / 4)), 1)
 
     def gpu(self, device: str) -> Gpu | None:
         return next((gpu for n, gpu in enumerate(self.gpus) if f"gpu{n}" == device), None)
@@ -66,8 +62,8 @@ def survey(listings: Mapping[str, Sequence[Device]]) -> Machine:
 
 
 def _as_gpu(device: Device) -> Gpu:
-    vendor = VENDORS.get(device.backend, device.backend.lower())
-    number = int(device.name.removeprefix(device.backend) or 0)
+    vendor = VENDORS.get(device.api, device.api.lower())
+    number = int(device.name.removeprefix(device.api) or 0)
     is_shared = vendor == APPLE or (
         vendor != RPC and reading.is_built_into_a_cpu(device.description)
     )
@@ -81,7 +77,7 @@ def _identify(
     """Names and sizes decide before order does, as CUDA's own order puts the fastest first."""
     found: dict[str, int] = {}
     for device in devices:
-        taken = {n for name, n in found.items() if name.startswith(device.backend)}
+        taken = {n for name, n in found.items() if name.startswith(device.api)}
         expected = likely[_as_gpu(device).number :][:1]
         options = [
             (

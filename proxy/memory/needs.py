@@ -3,28 +3,22 @@
 from collections import Counter
 from dataclasses import dataclass, field, replace
 from enum import StrEnum
-from math import prod
 
-from proxy.backends.commands.command import EngineCommand, Kind
 from proxy.config import ModelSpec
 from proxy.machine.hardware.memory import ENOUGH_OF_THE_WEIGHTS, RAM, UNSEEN, accounts_for
-from proxy.machine.hardware.reading import number
 from proxy.memory.budget import SizedBudget
 from proxy.memory.sizing import Sizing
 from swappers.budget import Memory
 
 CONNECTION = "'s connection"
 """Of an RPC server, which takes one client at a time."""
-_WORKING_SHARE, _WORKING_BYTES = 0.05, 256 * 2**20
 _WORTH_COUNTING = 2**30
-_VLLM_SHARE = 0.92
-_PARALLEL = [(f"-{kind[0]}p", f"--{kind}-parallel-size") for kind in ("tensor", "pipeline", "data")]
 
 
 class Source(StrEnum):
     DECLARED = "declared"
     DRY_RUN = "dry run"
-    VLLM = "vllm flags"
+    FLAGS = "flags"
     MEASURED = "measured"
     WEIGHTS = "weights"
     RAY = "ray"
@@ -53,15 +47,16 @@ def need_of(
     model: ModelSpec, budget: SizedBudget, sizing: Sizing | None, measured: Memory | None
 ) -> Need:
     weights = budget.weights.get(model.id, 0) * model.settings.instances
-    width, share = _vllm_flags(model.command)
+    width = model.backend.gpu_count
+    share = model.backend.gpu_share
     reading = _if_it_accounts(measured, weights, budget)
     if model.settings.memory:
         need = Need(Source.DECLARED, budget.declared(model))
     elif sizing:
         need = _raised(Need(Source.DRY_RUN, sizing.memory, sizing), reading)
-    elif share and (claim := _vllm_claim(model, budget, width or 1, share)):
+    elif share and (claim := _claim_by_flags(model, budget, width or 1, share)):
         in_ram = {RAM: reading[RAM]} if reading and RAM in reading else {}
-        need = Need(Source.VLLM, in_ram | claim, share=share)
+        need = Need(Source.FLAGS, in_ram | claim, share=share)
     elif reading:
         scale = max(weights / sum(reading.values()), 1)
         need = Need(Source.MEASURED, {device: n * scale for device, n in reading.items()})
@@ -88,7 +83,7 @@ def is_memory(device: str) -> bool:
     return device != UNSEEN and not device.endswith(CONNECTION)
 
 
-def claim_of_vllm(budget: SizedBudget, device: str, share: float) -> float:
+def claim_by_share(budget: SizedBudget, device: str, share: float) -> float:
     """It takes its share of the whole card, of which the budget may have a little less."""
     level, size = budget.machine.levels.get(device), budget.devices[device]
     return min(share * (level.total if level else size), size)
@@ -121,24 +116,17 @@ def _raised(need: Need, reading: Memory | None) -> Need:
 
 
 def _for_its_weights(model: ModelSpec, budget: SizedBudget) -> dict[str, float]:
-    size = budget.weights[model.id] * (1 + _WORKING_SHARE) + _WORKING_BYTES
+    size = model.backend.estimate(budget.weights[model.id])
     need: Counter[str] = Counter()
     for instance in range(model.settings.instances):
-        gpus = [] if model.command.gpu_layers == "0" else budget.gpus_of(model, instance)
-        need.update(budget.spread(size, budget.gpus if gpus is None else gpus))
+        gpus = budget.gpus_of(model, instance) if model.backend.uses_gpu else []
+        if gpus is None:
+            gpus = budget.gpus
+        need.update(budget.spread(size, gpus[: model.backend.gpu_count]))
     return dict(need)
 
 
-def _vllm_flags(command: EngineCommand) -> tuple[int | None, float | None]:
-    """On how many GPUs it runs, and what share of each it takes."""
-    if command.kind is not Kind.VLLM:
-        return None, None
-    width = prod(max(int(number(command.option(*flags)) or 1), 1) for flags in _PARALLEL)
-    share = number(command.option("--gpu-memory-utilization")) or _VLLM_SHARE
-    return width, None if command.has("--kv-cache-memory-bytes") else share
-
-
-def _vllm_claim(
+def _claim_by_flags(
     model: ModelSpec, budget: SizedBudget, width: int, share: float
 ) -> dict[str, float]:
     is_shared = any(gpu.is_shared for gpu in budget.machine.gpus) and RAM in budget.devices
@@ -146,5 +134,5 @@ def _vllm_claim(
     for instance in range(model.settings.instances):
         gpus = budget.gpus_of(model, instance)
         for gpu in (budget.gpus or [RAM] * is_shared if gpus is None else gpus)[:width]:
-            need.update({gpu: claim_of_vllm(budget, gpu, share) if gpu in budget.devices else 1})
+            need.update({gpu: claim_by_share(budget, gpu, share) if gpu in budget.devices else 1})
     return dict(need)

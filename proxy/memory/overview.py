@@ -2,11 +2,19 @@
 
 from typing import Any
 
+from proxy.config import ModelSpec
 from proxy.machine.hardware.memory import UNSEEN
 from proxy.memory.needs import Source, is_memory
 from proxy.memory.planner import Planner
 from swappers import Resident
 from swappers.budget import Memory
+
+
+def _name_of_source(source: Source, spec: ModelSpec) -> str:
+    """Say where a model's figure comes from, as in "dry run" or "vllm flags"."""
+    if source is Source.FLAGS:
+        return f"{spec.backend.name} {source}"
+    return source
 
 
 def overview(planner: Planner) -> dict[str, Any]:
@@ -27,7 +35,7 @@ def overview(planner: Planner) -> dict[str, Any]:
         others = (other for other in fitting if other != model and model in fitting)
         models[model] = {
             "memory": {device: round(n) for device, n in memory.items() if n and is_memory(device)},
-            "source": need.source,
+            "source": _name_of_source(need.source, planner.specs[model]),
             "fits": model in fitting if model in known else None,
             "fits_beside": [other for other in others if swapper.fits(other, beside)],
             "one_at_a_time": UNSEEN in need.memory,

@@ -6,21 +6,16 @@ and `launch_site` tells each engine's launch what that means.
 
 import re
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import chain, combinations, combinations_with_replacement, islice
 
-from proxy.backends.commands.words import without
+from proxy.backends.gpus import CUDA, IN_BUS_ORDER, RPC, VENDORS
 from proxy.config import ModelSpec
 from proxy.engines.launchers.base import LaunchSite
 from proxy.machine.hardware.memory import RAM
 from proxy.memory.budget import SizedBudget
-from proxy.memory.visibility import (
-    IN_OUR_ORDER,
-    SERVERS,
-    TENSOR_SPLIT,
-    numbers_of,
-    variables_for,
-)
+from proxy.memory.machine import Machine
+from proxy.memory.visibility import numbers_of, variables_for
 from swappers.budget import Memory, Placement, Site
 
 _MOST_WAYS = 128
@@ -55,20 +50,37 @@ def _spreads(sites: list[Site], instances: int) -> Iterator[tuple[Site, ...]]:
 
 
 def launch_site(model: ModelSpec, shares: Memory, budget: SizedBudget) -> LaunchSite:
-    """For one engine of a model with `placement: auto`. `shares` has its part of each GPU."""
-    gpus, command = [gpu for gpu in shares if gpu != RAM], model.command
+    """Say how to start one engine of a model with `placement: auto` on the GPUs in `shares`."""
+    gpus = [gpu for gpu in shares if gpu != RAM]
     if not gpus:
-        return LaunchSite(model.argv, numbers="0")  # The one GPU, if any, shares RAM.
+        return LaunchSite(model.argv, numbers="0")  # The one GPU, if there is any, shares RAM.
     numbers = numbers_of(gpus, budget.gpus)
-    env = variables_for(gpus, numbers, model.id, command.env, budget.machine)
     # Where the command picks by our number, hiding GPUs would make that number wrong.
-    picks = command.option("-dev", "--device", "-mg", "--main-gpu") or ""
-    if "${GPUS}" in picks and model.id in budget.machine.listings:
-        return LaunchSite(model.argv, IN_OUR_ORDER, tuple(gpus), numbers)
-    if len(gpus) > 1 and all(shares.values()) and not command.option(env=TENSOR_SPLIT):
-        whole = sum(shares[gpu] for gpu in gpus)
-        env[TENSOR_SPLIT] = ",".join(f"{shares[gpu] / whole:.4f}" for gpu in gpus)
-    argv = tuple(without(model.argv, "--rpc")) if SERVERS in env else model.argv
-    for name, value in () if command.is_elsewhere else env.items():  # As in "env NAME=0,1 ...".
-        argv = tuple(re.sub(rf"(?<!\S){name}=[\w,.:-]*(?!\S)", f"{name}={value}", w) for w in argv)
-    return LaunchSite(argv, env, tuple(gpus), numbers)
+    if "${GPUS}" in model.backend.device_flags_text and model.id in budget.machine.listings:
+        return LaunchSite(model.argv, IN_BUS_ORDER, tuple(gpus), numbers)
+    argv, env = _kept_to(model, gpus, numbers, budget.machine)
+    if len(gpus) > 1 and all(shares.values()):
+        env |= model.backend.split_variables([shares[gpu] for gpu in gpus])
+    if not model.command.is_elsewhere:
+        # A command such as "env NAME=0,1 ..." would set its own value over ours.
+        for name, value in env.items():
+            assignment = re.compile(rf"(?<!\S){name}=[\w,.:-]*(?!\S)")
+            argv = [assignment.sub(f"{name}={value}", word) for word in argv]
+    return LaunchSite(tuple(argv), env, tuple(gpus), numbers)
+
+
+def _kept_to(
+    model: ModelSpec, gpus: Sequence[str], numbers: str, machine: Machine
+) -> tuple[Sequence[str], dict[str, str]]:
+    """Give the command and the variables with which an engine uses only `gpus`."""
+    listed = machine.listings.get(model.id, ())
+    our_names = machine.identify(listed)
+    by_our_name = {our_names.get(device.name): device for device in reversed(listed)}
+    chosen = [by_our_name[gpu] for gpu in gpus if gpu in by_our_name]
+    if chosen and VENDORS.get(chosen[0].api) == RPC:
+        argv, env = model.backend.keep_to(chosen, listed, model.argv)
+        return argv, env | {CUDA: numbers}
+    if any(device.api not in VENDORS for device in chosen):
+        # Vulkan has an order of its own, which only the engine knows.
+        return model.backend.keep_to(chosen, listed, model.argv)
+    return model.argv, variables_for(gpus, numbers, model.command.env, machine)

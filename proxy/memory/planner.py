@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
 from itertools import combinations, cycle, islice
 
 from proxy.config import Config, ModelSpec
@@ -9,7 +10,7 @@ from proxy.engines.launchers.base import LaunchSite
 from proxy.engines.launchers.ray.messages import Node
 from proxy.machine.hardware.memory import RAM, UNSEEN
 from proxy.memory.budget import SizedBudget
-from proxy.memory.needs import CONNECTION, Need, Source, claim_of_vllm, is_memory, need_of, on_gpus
+from proxy.memory.needs import CONNECTION, Need, Source, claim_by_share, is_memory, need_of, on_gpus
 from proxy.memory.placement import launch_site, overflow, placement_at, placements
 from proxy.memory.sizing import Sizing
 from proxy.store.measurements import Measured
@@ -33,6 +34,7 @@ class Planner:
         """The budget, less what other programs hold."""
         self._cluster: dict[str, float] = {}
         self._fingerprints: Mapping[str, str] = {}
+        self.old_fingerprints: Mapping[str, str] = {}
         self._measured: dict[str, Measured] = {}
         self._needs: dict[str, Need] = {}
         self._ways: dict[str, Sequence[Memory]] = {}
@@ -55,6 +57,7 @@ class Planner:
             and config.models[model].process == self.specs[model].process
         }
         self.budget, self.specs, self._fingerprints = budget, config.models, config.fingerprints
+        self.old_fingerprints = config.old_fingerprints
         if budget.devices != before.devices or budget.is_detected != before.is_detected:
             self.room.clear()
             self.room.update(
@@ -85,6 +88,8 @@ class Planner:
         self._forget(model)
 
     def see_measured(self, model: str, record: Measured) -> None:
+        if record.fingerprint == self.old_fingerprints.get(model):
+            record = replace(record, fingerprint=self._fingerprints[model])
         self._measured[model] = record
         self._forget(model)
 
@@ -194,8 +199,7 @@ class Planner:
         count, room = spec.settings.instances, self._room_beside_pinned(spec.id)
         groups = self.budget.by_vendor(self.budget.choices_for(spec))
         widest = max(map(len, groups))
-        is_single = spec.command.option("-sm", "--split-mode") == "none"
-        width = 1 if is_single else need.width
+        width = need.width
         if need.source is Source.UNKNOWN:
             width = width or (widest if count == 1 else 1)
         sites: dict[Site, Memory] = {}
@@ -227,7 +231,7 @@ class Planner:
         if need.share:
             # A card whose share would not hold the weights counts as too small.
             least = self.budget.weights.get(model, 0) / len(site)
-            claims = {gpu: claim_of_vllm(self.budget, gpu, need.share) for gpu in site}
+            claims = {gpu: claim_by_share(self.budget, gpu, need.share) for gpu in site}
             return in_ram | {g: n if n >= least else room[g] + least - n for g, n in claims.items()}
         sizing, size = need.sizing, need.on_gpus / count
         if need.width:

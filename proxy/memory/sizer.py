@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 from proxy.config import ModelSpec
 from proxy.core.tasks import Tasks, finish
-from proxy.engines.llama_cpp.dry_runs import TIMEOUT, Asker, NoAnswer
+from proxy.engines.llama_cpp.dry_runs import TIMEOUT, DryRunner, NoAnswer
 from proxy.machine import disk
 from proxy.memory.budget import SizedBudget
 from proxy.memory.planner import Planner
@@ -30,7 +30,7 @@ def can_be_sized(planner: Planner, model: str) -> bool:
 class Sizer:
     def __init__(self, planner: Planner) -> None:
         self._planner = planner
-        self._asker = Asker()
+        self._dry_runner = DryRunner()
         self._pending: list[str] = []
         self._failures: Counter[str] = Counter()
         self._has_work = asyncio.Event()
@@ -70,7 +70,7 @@ class Sizer:
                     await asyncio.wait([self._begin(waiting[0])], timeout=TIMEOUT)
         finally:
             await self._tasks.close()
-            await asyncio.to_thread(self._asker.close)
+            await asyncio.to_thread(self._dry_runner.close)
 
     def _begin(self, model: str) -> asyncio.Task[None]:
         if model not in self._under_way:
@@ -98,7 +98,7 @@ class Sizer:
 
     async def _ask(self, spec: ModelSpec, budget: SizedBudget) -> Sizing | None:
         try:
-            return await disk.run(size, spec, budget, self._asker)
+            return await disk.run(size, spec, budget, self._dry_runner)
         except NoAnswer as error:
             if not self._failures[spec.id]:
                 log.warning("%s: a dry run gave no figure: %s", spec.id, spec.redact(str(error)))

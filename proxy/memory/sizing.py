@@ -1,15 +1,14 @@
 """A llama.cpp model's dry runs, put in terms of our devices. Blocks."""
 
-import os
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from proxy.backends.commands.command import EngineCommand
+from proxy.backends.commands.command import Command
 from proxy.config import ModelSpec
-from proxy.engines.llama_cpp.dry_runs import Asker, as_launched
+from proxy.engines.llama_cpp.dry_runs import DryRunner
 from proxy.machine.hardware.memory import RAM, UNSEEN
-from proxy.memory.budget import SizedBudget
+from proxy.memory.budget import SizedBudget, as_launched
 from proxy.memory.placement import launch_site
 from proxy.memory.visibility import visible
 from swappers.budget import Memory
@@ -27,11 +26,11 @@ class Sizing:
     """Of one instance on all the GPUs that it may be given, if it fits on none alone."""
 
 
-def size(model: ModelSpec, budget: SizedBudget, asker: Asker) -> Sizing:
+def size(model: ModelSpec, budget: SizedBudget, dry_runner: DryRunner) -> Sizing:
     """Raises `NoAnswer`."""
     count = model.settings.instances
     if not (model.settings.placement and (choices := budget.choices_for(model))):
-        runs = [_run(model, as_launched(model, n), budget, asker) for n in range(count)]
+        runs = [_run(model, as_launched(model, n), budget, dry_runner) for n in range(count)]
         total: Counter[str] = Counter()
         for run in runs:
             total.update(run.memory)
@@ -39,7 +38,7 @@ def size(model: ModelSpec, budget: SizedBudget, asker: Asker) -> Sizing:
 
     def run_on(gpus: Sequence[str]) -> Sizing:
         site = launch_site(model, budget.spread(1, gpus), budget)
-        return _run(model, as_launched(model, 0, site), budget, asker)
+        return _run(model, as_launched(model, 0, site), budget, dry_runner)
 
     largest = max(choices, key=budget.devices.__getitem__)
     alone, together = run_on([largest]), max(budget.by_vendor(choices), key=len)
@@ -51,21 +50,17 @@ def size(model: ModelSpec, budget: SizedBudget, asker: Asker) -> Sizing:
     )
 
 
-def _run(model: ModelSpec, command: EngineCommand, budget: SizedBudget, asker: Asker) -> Sizing:
+def _run(model: ModelSpec, command: Command, budget: SizedBudget, dry_runner: DryRunner) -> Sizing:
     machine = budget.machine
     listed = machine.listings[model.id]
-    run = asker.dry_run(model, command, [(device.description, device.total) for device in listed])
-    alike = [d for d in listed if d.backend in {device.backend for device in run.devices}]
+    run = dry_runner.footprint(
+        model, command, [(device.description, device.total) for device in listed]
+    )
+    alike = [d for d in listed if d.api in {device.api for device in run.devices}]
     likely = visible(command, machine) or list(machine.identify(alike).values())
     ours = machine.identify(run.devices, likely)
     memory: Counter[str] = Counter({RAM: run.host})
     places = [budget.device_for(ours[d.name]) if d.name in ours else UNSEEN for d in run.devices]
     for device, place in zip(run.devices, places, strict=True):
         memory.update({place: run.memory[device.name]})
-    if projector := command.option("-mm", "--mmproj", env="LLAMA_ARG_MMPROJ"):
-        on_the_cpu = command.has("--no-mmproj-offload") or not places
-        amount = run.projector or (os.path.getsize(projector) if os.path.isfile(projector) else 0)
-        memory.update({RAM if on_the_cpu else places[0]: amount})
-    has_fixed_context = command.option("-c", "--ctx-size", env="LLAMA_ARG_CTX_SIZE") is not None
-    least = sum(run.memory.values()) - (0 if has_fixed_context else run.context)
-    return Sizing({device: n for device, n in memory.items() if n}, least, run.working)
+    return Sizing({device: n for device, n in memory.items() if n}, run.least, run.working)

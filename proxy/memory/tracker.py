@@ -56,6 +56,9 @@ class MemoryTracker:
             with suppress(StoreError):
                 for model, record in (await self._store.read(measurements.load_all)).items():
                     self.planner.see_measured(model, record)
+                    if record.fingerprint == self.planner.old_fingerprints.get(model):
+                        self._unsaved.add(model)  # It now has the mark that follows all its files.
+            await self.save()
 
     async def save(self) -> None:
         while self._store and self._unsaved:
@@ -92,9 +95,10 @@ class MemoryTracker:
         return self.planner.measured(model).load_time
 
     async def has_room_for_sleep(self, model: Model) -> bool:
-        """vLLM's level 1 moves the weights into RAM, where they may not fit."""
+        """Whether the weights fit into RAM, if its sleep moves them there."""
         settings = model.pool.spec.settings
-        if not settings.sleep or settings.sleep.level != 1 or settings.ray:
+        plan = model.pool.spec.sleep_plan
+        if not (plan and plan.moves_weights_to_ram) or settings.ray:
             return True
         files = await disk.run(weight_files_in_time, model.pool.spec)
         needed = sum(files.values()) * settings.instances or on_gpus(self._held_awake(model))

@@ -3,35 +3,31 @@
 import re
 from collections.abc import Mapping, Sequence
 
-from proxy.backends.commands.command import EngineCommand
-from proxy.machine.hardware.reading import AMD, INTEL, NVIDIA
-from proxy.memory.machine import RPC, VENDORS, Machine
-
-CUDA, HIP, ROCR = "CUDA_VISIBLE_DEVICES", "HIP_VISIBLE_DEVICES", "ROCR_VISIBLE_DEVICES"
-LEVEL_ZERO, VULKAN = "ZE_AFFINITY_MASK", "GGML_VK_VISIBLE_DEVICES"
-TENSOR_SPLIT, SERVERS, DEVICES = "LLAMA_ARG_TENSOR_SPLIT", "LLAMA_ARG_RPC", "LLAMA_ARG_DEVICE"
-HIDING = {
-    ROCR: (AMD,),
-    HIP: (AMD,),
-    CUDA: (NVIDIA, AMD),
-    LEVEL_ZERO: (INTEL,),
-    "ONEAPI_DEVICE_SELECTOR": (INTEL,),
-    VULKAN: ("vulkan", NVIDIA, AMD, INTEL),
-}
-"""Each variable, and whose GPUs it counts: those of the first vendor that has any here."""
-IN_OUR_ORDER = {"CUDA_DEVICE_ORDER": "PCI_BUS_ID", "ZE_ENABLE_PCI_ID_DEVICE_ORDER": "1"}
+from proxy.backends.commands.command import Command
+from proxy.backends.gpus import (
+    CUDA,
+    HIP,
+    IN_BUS_ORDER,
+    LEVEL_ZERO,
+    ROCR,
+    RPC,
+    VISIBILITY_VARIABLES,
+    VULKAN,
+)
+from proxy.machine.vendors import AMD, INTEL, NVIDIA
+from proxy.memory.machine import Machine
 
 _PASSED_TO_A_CONTAINER = re.compile(r"""(?:device|/gpu)=([^"'\s]+)""")
 
 
-def visible(command: EngineCommand, machine: Machine) -> list[str] | None:
+def visible(command: Command, machine: Machine) -> list[str] | None:
     """The GPUs that a command is kept to, in its order. None if it says nothing that we know."""
     options = command.container.values("--gpus", "--device") if command.container else []
     passed = ",".join(_PASSED_TO_A_CONTAINER.findall(" ".join(options)))
     passed = passed or (command.env.get("NVIDIA_VISIBLE_DEVICES", "") if command.container else "")
     settings = {**command.env, **({CUDA: passed} if passed not in ("", "all") else {})}
     knows_a_vendor = any(gpu.vendor != RPC for gpu in machine.gpus)
-    for variable, vendors in HIDING.items():
+    for variable, vendors in VISIBILITY_VARIABLES.items():
         pools = ([n for n, gpu in enumerate(machine.gpus) if gpu.vendor == v] for v in vendors)
         pool = next(filter(None, pools), None)
         if variable not in settings or (knows_a_vendor and not pool):
@@ -68,27 +64,16 @@ def numbers_of(gpus: Sequence[str], among: Sequence[str]) -> str:
 
 
 def variables_for(
-    chosen: Sequence[str], numbers: str, model: str, env: Mapping[str, str], machine: Machine
+    chosen: Sequence[str], numbers: str, env: Mapping[str, str], machine: Machine
 ) -> dict[str, str]:
-    """These keep an engine to `chosen`, which are GPUs of one vendor."""
+    """Give the vendor's variables that keep an engine to `chosen`, which are GPUs of one vendor."""
     gpus = [gpu for name in chosen if (gpu := machine.gpu(name))]
-    if len(gpus) < len(chosen) or not gpus:  # Only declared, so they may be any vendor's.
-        return IN_OUR_ORDER | dict.fromkeys((CUDA, HIP, LEVEL_ZERO, VULKAN), numbers)
-    listing = machine.listings.get(model, ())
-    ours = machine.identify(listing)
-    its = [next((d for d in listing if ours.get(d.name) == name), None) for name in chosen]
-    vendor, own = gpus[0].vendor, ",".join(str(gpu.number) for gpu in gpus)
-    if vendor == RPC:
-        # A server takes one client at a time, so the others are left out. That renumbers them.
-        servers = list(dict.fromkeys(gpu.name for gpu in gpus))
-        left = [d for server in servers for d in listing if d.description == server]
-        names = ",".join(f"RPC{left.index(device)}" for device in its if device)
-        return {SERVERS: ",".join(servers), CUDA: numbers} | ({DEVICES: names} if names else {})
-    if any(device and device.backend not in VENDORS for device in its):
-        # Vulkan has an order of its own, which only the engine knows.
-        return {DEVICES: ",".join(device.name for device in its if device)}
-    if vendor == AMD and ROCR in env:  # HIP counts within what this one leaves.
+    if len(gpus) < len(chosen) or not gpus:  # They are only declared, so they may be any vendor's.
+        return IN_BUS_ORDER | dict.fromkeys((CUDA, HIP, LEVEL_ZERO, VULKAN), numbers)
+    vendor = gpus[0].vendor
+    vendors_numbers = ",".join(str(gpu.number) for gpu in gpus)
+    if vendor == AMD and ROCR in env:  # HIP counts within what this variable leaves.
         within = ",".join(map(str, range(len(gpus))))
-        return {ROCR: own, HIP: within, CUDA: within}
+        return {ROCR: vendors_numbers, HIP: within, CUDA: within}
     variables = {NVIDIA: (CUDA,), AMD: (HIP, CUDA), INTEL: (LEVEL_ZERO,)}.get(vendor, (VULKAN,))
-    return IN_OUR_ORDER | dict.fromkeys(variables, own)
+    return IN_BUS_ORDER | dict.fromkeys(variables, vendors_numbers)

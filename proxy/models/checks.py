@@ -1,14 +1,12 @@
 """Programs and files that a config names, and that this machine lacks or has only in part."""
 
 import os
-import re
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from importlib.util import find_spec
 from pathlib import Path
 from typing import NamedTuple
 
-from proxy.backends.commands.command import Kind
 from proxy.config.problems import Report
 from proxy.config.resolved import ModelSpec
 from proxy.config.schema import Settings
@@ -16,15 +14,6 @@ from proxy.machine.system import system
 from proxy.models import safetensors
 from proxy.models.files import files_at, named_paths
 from proxy.models.index import index
-
-_OTHER_FILES = (
-    "--lora",
-    "--control-vector",
-    "--chat-template-file",
-    "--grammar-file",
-    "--api-key-file",
-)
-_DOWNLOADS = ("-hf", "-hfr", "--hf-repo", "-mu", "--model-url", "-dr", "--docker-repo")
 
 
 class Fault(NamedTuple):
@@ -56,24 +45,19 @@ def _faults(model: ModelSpec) -> Iterator[Fault]:
         yield Fault("the config refers to it, but no such model was found", True)
     if not model.argv or model.settings.ray or model.is_absent:
         return
-    command = model.command
+    backend = model.backend
     yield from _faults_of_programs(model)
     if model.is_external:  # A hook's words may name files on another machine.
         return
-    if command.kind is Kind.LLAMA_CPP and not command.is_elsewhere:
-        for flag in _OTHER_FILES:
-            name = command.option(flag)
-            if name and not re.search(r"\$\{|,", name) and not os.path.exists(name):
+    if backend.program and not model.command.is_elsewhere:
+        for flag, name in backend.small_files.items():
+            if "${" not in name and not os.path.exists(model.command.host_path(name) or name):
                 yield Fault(f'the file "{name}" for {flag} does not exist; check the path', True)
-    if command.has(*_DOWNLOADS) or command.env.keys() & {
-        "LLAMA_ARG_HF_REPO",
-        "LLAMA_ARG_MODEL_URL",
-    }:
+    if backend.downloads_weights:
         return
     for path in named_paths(model):
-        # Anything else may be the name of a model on a hub.
         is_path = path.anchor or str(path).startswith((".", "~")) or path.suffix.lower() == ".gguf"
-        if is_path or command.kind is Kind.LLAMA_CPP or os.path.lexists(path):
+        if is_path or not backend.takes_hub_names or os.path.lexists(path):
             files = safetensors.shards_in(path) or files_at(path)
             yield from filter(None, (_fault_of(file, model) for file in files))
 
@@ -98,7 +82,7 @@ def _is_a_placeholder(file: Path) -> bool:
 
 
 def _fault_of(file: Path, model: ModelSpec) -> Fault | None:
-    is_known = model.command.kind is not Kind.OTHER
+    is_known = bool(model.backend.program)
     is_script = model.argv[0].lower().endswith(("sh", ".cmd", ".bat"))
     try:
         status = file.stat()

@@ -7,7 +7,7 @@ from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
-from proxy.backends.commands.command import EngineCommand, Kind
+from proxy.backends import Backend
 from proxy.config import ModelSpec
 from proxy.machine import disk
 from proxy.models import filenames
@@ -15,32 +15,20 @@ from proxy.models.gguf import parts_of
 from proxy.models.index import summary_if_any
 from proxy.models.summary import Summary
 
-PROJECTOR = ("-mm", "--mmproj"), "LLAMA_ARG_MMPROJ"
-_COMPANIONS = [
-    PROJECTOR,
-    (("-md", "--model-draft", "--spec-draft-model"), "LLAMA_ARG_SPEC_DRAFT_MODEL"),
-]
-
-
-def weights_named(command: EngineCommand) -> str | None:
-    """The model's file or folder as the command names it."""
-    # Python's own -m is a module, so only a GGUF file counts after it.
-    short, words = command.option("-m", env="LLAMA_ARG_MODEL") or "", command.words
-    is_file = short.lower().endswith(".gguf") or "/" in short or "\\" in short
-    is_file |= command.kind is Kind.LLAMA_CPP and "engine" not in words[:5]
-    served = words[words.index("serve") + 1 :][:1] if "serve" in words else ()
-    named = command.option("--model", "--model-path") or (short if is_file else None)
-    return named or next((word for word in served if not word.startswith("-")), None)
-
 
 def named_paths(model: ModelSpec) -> list[Path]:
-    """Its weights, then its projector and its draft model, where this machine can see them."""
-    command = model.command
-    names = [weights_named(command), *(command.option(*f, env=env) for f, env in _COMPANIONS)]
-    if model.settings.ray or not names[0]:
+    """List its weights and then their companions, where this machine can see them."""
+    if model.settings.ray:
         return []
-    paths = (command.host_path(name) for name in names if name and "${" not in name)
-    return [Path(path) for path in paths if path]
+    return paths_of(model.backend)
+
+
+def paths_of(backend: Backend) -> list[Path]:
+    """Find on this machine the weights that one command names, and then their companions."""
+    if not backend.weights:
+        return []
+    names = [name for name in (backend.weights, *backend.companions) if "${" not in name]
+    return [Path(path) for name in names if (path := backend.command.host_path(name))]
 
 
 def files_at(path: Path) -> list[Path]:

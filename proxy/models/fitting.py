@@ -7,15 +7,15 @@ from collections.abc import Mapping
 from functools import cache
 from typing import NamedTuple
 
+from proxy.backends.llama_cpp import LlamaCpp
 from proxy.machine.hardware import memory
 from proxy.machine.hardware.gpus import read_gpus
 from proxy.machine.hardware.memory import RAM
-from proxy.machine.hardware.reading import APPLE
+from proxy.machine.vendors import APPLE
 from proxy.models.summary import Summary
 
 _LEAST_CONTEXT = 4096
 _SHARE_OF_RAM, _SHARE_OF_A_GPU = 0.9, 0.9
-_WORKING_SHARE, _WORKING_BYTES = 0.02, 512 * 2**20
 
 
 class Room(NamedTuple):
@@ -57,4 +57,4 @@ def _of_this_machine() -> Room:
 
 
 def _need(summary: Summary, size: int, context: int) -> float:
-    return size * (1 + _WORKING_SHARE) + _WORKING_BYTES + summary.cache_per_token * context
+    return LlamaCpp.estimate(size) + summary.cache_per_token * context

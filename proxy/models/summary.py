@@ -1,11 +1,11 @@
 """What swapyard wants to know of a GGUF file, small enough to keep for every file."""
 
-import re
 from contextlib import suppress
 from typing import Any
 
 import msgspec
 
+from proxy.backends.abilities import abilities_of_template
 from proxy.models.gguf import Head
 
 _POOLS_BY_RANK = 4
@@ -13,7 +13,6 @@ _BYTES_IN_THE_CACHE = 2
 _ONE_FULL_LAYER_IN = {"gemma2": 2, "gemma3": 6, "gemma3n": 5, "gpt-oss": 2, "cohere2": 4}
 _OF_A_LONG_CONTEXT = 1 / 8
 """What a sliding window keeps."""
-_THINKING = re.compile(r"<think>|enable_thinking|reasoning_content|reasoning_effort|\[THINK\]")
 _NAMES_OF_FILE_TYPES = """
     F32 F16 Q4_0 Q4_1 - - - Q8_0 Q5_0 Q5_1 Q2_K Q3_K_S Q3_K_M Q3_K_L Q4_K_S Q4_K_M Q5_K_S Q5_K_M
     Q6_K IQ2_XXS IQ2_XS Q2_K_S IQ3_XS IQ3_XXS IQ1_S IQ4_NL IQ3_S IQ3_M IQ2_S IQ2_M IQ4_XS IQ1_M
@@ -50,8 +49,11 @@ class Summary(msgspec.Struct, frozen=True, omit_defaults=True):
     """For images or sound, which llama.cpp expects in a file of its own."""
 
 
-def template_of(text: str) -> Template | None:
-    return Template("tools" in text, bool(_THINKING.search(text))) if text else None
+def _template_of(text: str) -> Template | None:
+    if not text:
+        return None
+    can = abilities_of_template(text)
+    return Template(tools=bool(can.tools), thinks=bool(can.thinks))
 
 
 def summarise(head: Head) -> Summary:
@@ -76,7 +78,7 @@ def summarise(head: Head) -> Summary:
         or (is_bert and "cls" in head.tensor_groups),
         senses=tuple(sense for sense, key in encoders.items() if own.get(key)),
         is_partial=head.stops_at_vocabulary,
-        template=template_of(str(own.get("tokenizer.chat_template", ""))),
+        template=_template_of(str(own.get("tokenizer.chat_template", ""))),
         least_size=head.least_size and min(max(head.least_size, 0), 2**62),
         parameters=min(head.parameters, 2**62),
         has_first_layer="blk.0" in head.tensor_groups,

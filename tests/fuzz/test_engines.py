@@ -13,8 +13,10 @@ import pytest
 from hypothesis import example
 from hypothesis import strategies as st
 
+from proxy.backends import Abilities
+from proxy.backends.gpus import Device
 from proxy.core.errors import Failure
-from proxy.engines.control import ControlError
+from proxy.engines.control import Control, ControlError
 from proxy.engines.instance import Instance
 from proxy.engines.llama_cpp import log as llama_log
 from proxy.engines.llama_cpp.room import room_of
@@ -24,7 +26,6 @@ from proxy.engines.relay.messages import Broken, Collector, Head
 from proxy.engines.relay.still_loading import says_it_is_loading
 from proxy.gateway.embeddings.vectors import parse_vectors, send_joined
 from proxy.gateway.recorder import Recorder
-from proxy.models.capabilities import Abilities, from_engine
 from proxy.router import Kind, Request
 from proxy.server.api.ollama import vectors
 from proxy.server.api.ollama.answers import Translation
@@ -33,7 +34,7 @@ from proxy.store import activity
 from proxy.store.migrations import migrate
 from proxy.telemetry.activity import Activity
 from proxy.telemetry.metrics import Metrics
-from tests.support.configs import loaded
+from tests.support.configs import ONE_MODEL, loaded
 from tests.support.fuzzing import damaged, fuzz, json_like, twisted
 
 CALL = {"index": 0, "id": "1", "function": {"name": "f", "arguments": '{"a": 1}'}}
@@ -158,7 +159,7 @@ def test_whatever_a_starting_engine_prints_reaches_the_log(output):
     instance = Instance(spec, 0, services := Mock(), on_death=None)
     instance._output(output)
     services.logs.engine_output.assert_called_once_with("a", output)
-    assert 0 <= instance.layers_offloaded < 10**9
+    assert 0 <= instance.llama.layers_offloaded < 10**9
 
 
 PROPS = {
@@ -175,7 +176,9 @@ LISTED = {"data": [{"id": "a", "max_model_len": 4096, "parent": None}]}
 
 @fuzz(twisted(PROPS, LISTED))
 def test_what_an_engine_tells_of_itself_is_ignored_or_has_its_types(told):
-    found = asyncio.run(from_engine.ask(Answering(told), "a"))
+    control = Control(None, loaded(ONE_MODEL).models["a"])
+    control.call = Answering(told).call
+    found = asyncio.run(control.ask_abilities())
     assert msgspec.json.decode(msgspec.json.encode(found), type=Abilities | None) == found
 
 
@@ -216,5 +219,5 @@ projected to use so much
 def test_a_log_gives_no_sizes_or_sizes_that_can_be_kept(log):
     text = log.decode(errors="replace")
     for found in llama_log.listed_devices(text), llama_log.dry_run(text):
-        kind = list[llama_log.Device] | llama_log.DryRun | None
+        kind = list[Device] | llama_log.DryRun | None
         assert msgspec.json.decode(msgspec.json.encode(found), type=kind) == found

@@ -12,13 +12,14 @@ import pytest
 from hypothesis import example
 from hypothesis import strategies as st
 
+from proxy.backends import Abilities
 from proxy.config import ConfigError
 from proxy.config.writing import as_yaml, quoted
 from proxy.machine.hardware import amd, apple, memory, nvidia, reading
 from proxy.machine.hardware.gpus import read_gpus
 from proxy.machine.system import command_lines
 from proxy.models import gguf, safetensors
-from proxy.models.capabilities import Abilities, from_files
+from proxy.models.capabilities import from_files
 from proxy.models.fitting import Room
 from proxy.models.hub.choosing import files_for
 from proxy.models.hub.client import HubFile, PullError, Reference

@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from proxy.backends.commands.command import container_command
+from proxy.backends.commands.containers import container_command
 from proxy.backends.commands.words import MACRO, split
 from proxy.machine.system import command_lines
 

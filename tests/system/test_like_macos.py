@@ -6,7 +6,8 @@ from pathlib import Path
 import psutil
 import pytest
 
-from proxy.machine.hardware.reading import APPLE, TOTAL, Gpu
+from proxy.machine.hardware.reading import TOTAL, Gpu
+from proxy.machine.vendors import APPLE
 from proxy.models import fitting
 from tests.support.real import llama, user
 from tests.support.yard import alive, budget, linux_only, until

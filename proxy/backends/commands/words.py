@@ -1,4 +1,4 @@
-"""A `cmd` as typed, to the arguments of a process."""
+"""From a `cmd` as it was typed to the words of a process, and the flags among those words."""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -9,15 +9,18 @@ MACRO = re.compile(r"\$\{((?:env\.)?[a-zA-Z0-9_-]+)\}")
 
 
 def without_comments(command: str) -> str:
-    return "\n".join(line for line in command.split("\n") if not line.lstrip().startswith("#"))
+    lines = [line for line in command.split("\n") if not line.lstrip().startswith("#")]
+    return "\n".join(lines)
 
 
 def split(command: str, dialect: str = system.COMMAND_DIALECT) -> list[str]:
-    """Raises `ValueError` for a quote that is never closed."""
-    lines = without_comments(command).split("\n")
-    text = "".join(
-        f"{line.strip()[:-1]} " if line.rstrip().endswith("\\") else f"{line}\n" for line in lines
-    )
+    """Split a command into its words. Raises `ValueError` for a quote that is never closed."""
+    text = ""
+    for line in without_comments(command).split("\n"):
+        if line.rstrip().endswith("\\"):
+            text += line.strip().removesuffix("\\") + " "
+        else:
+            text += line + "\n"
     return command_lines.split(text, dialect)
 
 
@@ -26,30 +29,50 @@ def fill(text: str, values: Mapping[str, object]) -> str:
     return MACRO.sub(lambda macro: str(values.get(macro[1], macro[0])), text)
 
 
-def option(argv: Sequence[str], *flags: str) -> str | None:
-    """The last value given for one of `flags`, as `--flag value` or `--flag=value`."""
+def option(words: Sequence[str], *flags: str) -> str | None:
+    """Find the last value given for one of `flags`, as `--flag value` or `--flag=value`."""
     value = None
-    for index, argument in enumerate(argv):
-        if argument[:1] != "-":
+    for index, word in enumerate(words):
+        if not word.startswith("-"):
             continue
-        flag, equals, attached = argument.partition("=")
-        if plain_flag(flag) in flags:
-            value = attached if equals else next(iter(argv[index + 1 : index + 2]), None)
+        flag, equals, attached = word.partition("=")
+        if plain_flag(flag) not in flags:
+            continue
+        if equals:
+            value = attached
+        elif index + 1 < len(words):
+            value = words[index + 1]
+        else:
+            value = None
     return value
 
 
-def without(argv: Sequence[str], *flags: str, switches: Sequence[str] = ()) -> list[str]:
-    """Less each of `flags` with its value, and each of `switches`."""
-    kept, words = [], iter(argv)
-    for word in words:
+def without(words: Sequence[str], *flags: str, switches: Sequence[str] = ()) -> list[str]:
+    """Leave out each of `flags` with its value, and each of `switches`, which have no value."""
+    kept = []
+    remaining = iter(words)
+    for word in remaining:
         flag, equals, _ = word.partition("=")
         if plain_flag(flag) in flags:
-            _ = equals or next(words, None)
+            if not equals:
+                next(remaining, None)  # The next word is its value.
         elif plain_flag(word) not in switches:
             kept.append(word)
     return kept
 
 
 def plain_flag(word: str) -> str:
-    """llama.cpp and vLLM take `_` for `-` in a long flag."""
-    return word.replace("_", "-") if word.startswith("--") else word
+    """Spell a long flag with `-`, since engines take `_` in its place too."""
+    if word.startswith("--"):
+        return word.replace("_", "-")
+    return word
+
+
+def assignments(words: Sequence[str]) -> dict[str, str]:
+    """Collect the words of the form NAME=value."""
+    return dict(word.split("=", 1) for word in words if re.match(r"\w+=", word))
+
+
+def program_name(program: str) -> str:
+    """Give a program's name in lower case, without its folder and without an ending like .exe."""
+    return re.sub(r"(?s).*[/\\]|\.(exe|cmd|bat)$", "", program.lower())

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from yarl import URL
 
-from proxy.backends.commands.command import only_idles
+from proxy.backends.commands.idling import only_idles
 from proxy.backends.commands.words import fill
 from proxy.config.writing import quoted
 from proxy.core.clock import monotonic

@@ -9,7 +9,8 @@ from functools import partial
 
 import psutil
 
-from proxy.backends.commands.command import container_command, engine_command, with_label
+from proxy.backends.commands.command import unwrap
+from proxy.backends.commands.containers import container_command, with_label
 from proxy.backends.commands.words import fill
 from proxy.core.clock import monotonic
 from proxy.core.tasks import finish
@@ -95,7 +96,7 @@ class LocalProcess:
         """A client that only waits for a server elsewhere tells nothing of that one's memory."""
         processes, port = self._processes(), self._port.number if self._port else 0
         if self._weights is None:
-            is_there = self._container or not engine_command(self._launch.argv, {}).is_elsewhere
+            is_there = self._container or not unwrap(self._launch.argv, {}).is_elsewhere
             is_server = self._container or not port or observe.may_listen(processes, port)
             if not (processes and is_there and is_server):
                 return {}

@@ -10,6 +10,7 @@ from pathlib import Path
 
 import psutil
 
+from proxy.backends import backend_for
 from proxy.machine.system import system
 
 LAUNCH_VARIABLE = "SWAPYARD_LAUNCH"
@@ -108,7 +109,7 @@ def weights_in_use(processes: Iterable[psutil.Process]) -> float:
     for process in processes:
         with suppress(OSError, psutil.Error):
             words = [word.rpartition("=")[2] for word in process.cmdline()[1:]]
-            if "--rpc" in words or process.environ().get("LLAMA_ARG_RPC"):
+            if backend_for(process.cmdline(), process.environ()).uses_remote_devices:
                 return math.inf
             for word in filter(lambda word: os.sep in word or word.endswith(".gguf"), words):
                 with suppress(OSError, ValueError):

@@ -16,6 +16,7 @@ from pathlib import Path
 
 from proxy.config import ModelSpec
 from proxy.core.clock import monotonic
+from proxy.core.numbers import number
 from proxy.core.tasks import Tasks
 from proxy.engines.control import ControlError
 from proxy.engines.llama_cpp import prompt_files
@@ -25,7 +26,6 @@ from proxy.engines.llama_cpp.slots import Slot, Slots
 from proxy.engines.prefix import Prefix, prefix_of
 from proxy.engines.relay.recording import RecordingSink
 from proxy.machine import disk, offload
-from proxy.machine.hardware.reading import number
 
 _LEAST_TOKENS = 128
 _GROWTH_WORTH_SAVING = 1.05
@@ -60,7 +60,7 @@ class _Turn:
 class Conversations:
     def __init__(self, spec: ModelSpec, cache: PromptCache, slots: Slots, folder: Path) -> None:
         self._model, self._cache, self._slots, self._folder = spec.id, cache, slots, folder
-        self._sleeps_after = max(number(spec.command.option("--sleep-idle-seconds")) or 0, 0)
+        self._sleeps_after = max(number(spec.backend.option("--sleep-idle-seconds")) or 0, 0)
         self._last_used = monotonic()
         self._napping = Tasks()
         self._in_slots: list[_Turn] = []

@@ -3,11 +3,13 @@
 A dry run is the model's own server, killed once it has printed its plan and before it loads.
 """
 
+import os
 import re
 import threading
-from collections.abc import Mapping, Sequence
+from collections import Counter
+from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from enum import Enum, auto
 from pathlib import Path
 from time import sleep
@@ -15,62 +17,78 @@ from typing import Any, Self
 
 import psutil
 
-from proxy.backends.commands.command import EngineCommand, Kind, engine_command, program_name
-from proxy.backends.commands.words import fill, without
+from proxy.backends.commands.command import Command
+from proxy.backends.commands.words import without
+from proxy.backends.commands.wrappers import script_runs_elsewhere
+from proxy.backends.gpus import IN_BUS_ORDER, VISIBILITY_VARIABLES, Device
+from proxy.backends.llama_cpp import RPC_VARIABLE, TENSOR_SPLIT_VARIABLE, LlamaCpp
 from proxy.config import ModelSpec
 from proxy.core.clock import monotonic
-from proxy.engines.launchers.base import LaunchSite
+from proxy.core.numbers import MIB
 from proxy.engines.launchers.watchdog import Watchdog
 from proxy.engines.llama_cpp import log as llama_log
-from proxy.engines.llama_cpp.log import Device, DryRun
-from proxy.engines.llama_cpp.output_cache import Question, program_of, script_of
+from proxy.engines.llama_cpp.log import DryRun
+from proxy.engines.llama_cpp.output_cache import Question, program_of
+from proxy.machine.files import script_of
 from proxy.machine.system import ProcessTree
-from proxy.memory.visibility import HIDING, IN_OUR_ORDER, TENSOR_SPLIT
 from proxy.models.files import weight_files
 from proxy.models.gguf import parts_of
 
 TIMEOUT = 30.0
-_TIME_FOR_AN_ANSWER = 0.1
+_TIME_FOR_AN_RPC_ANSWER = 0.1
 _LONGEST_LOG = 2**20
-_IDLE = 0.8
-_BUSY = 0.02
-"""The share of a device in use, above which the layers would be split unusually."""
-
-_GOES_ELSEWHERE = re.compile(
-    r"\b(docker|podman|nerdctl|ssh|kubectl|distrobox|toolbox|systemctl|wsl)(\.exe)?\s"
-)
-_NAMES_A_DRAFT = (
-    "-md",
-    "--model-draft",
-    "--spec-draft-model",
-    "--spec-draft-hf",
-    "-hfd",
-    "-hfrd",
-    "--hf-repo-draft",
-)
-_NAMES_A_MODEL = ("-m", "--model", "-hf", "-hfr", "--hf-repo", "-mu", "--model-url", "-dr")
+_FREE_WHEN_IDLE = 0.8
+"""A device with less than this share free was in use when it was listed."""
+_SKEWING_USE = 0.02
+"""With more than this share of a device in use, the layers would be split unusually."""
 
 # These would move or silence the log, write a file, or take a running engine's port.
-_NOT_FOR_A_DRY_RUN = (
+_DROPPED_FLAGS = (
     *("--host", "--port", "--slot-save-path", "--log-file", "--log-prompts-dir", "--log-colors"),
     *("-lv", "--verbosity", "--log-verbosity", "-fit", "--fit", "-a", "--alias"),
 )
-_NOR_THESE = ("-v", "--verbose", "--log-verbose", "--log-disable", "--log-jsonl", "--offline")
-_NOR_THESE_VARIABLES = ("LLAMA_ARG_LOG", "LLAMA_LOG", "LLAMA_ARG_HOST", "LLAMA_ARG_PORT")
-_FOR_A_DRY_RUN = ("--host", "127.0.0.1", "--port", "0", "-lv", "4", "--fit", "on", "--offline")
+_DROPPED_SWITCHES = (
+    "-v",
+    "--verbose",
+    "--log-verbose",
+    "--log-disable",
+    "--log-jsonl",
+    "--offline",
+)
+_DROPPED_VARIABLES = ("LLAMA_ARG_LOG", "LLAMA_LOG", "LLAMA_ARG_HOST", "LLAMA_ARG_PORT")
+_ADDED_FLAGS = ("--host", "127.0.0.1", "--port", "0", "-lv", "4", "--fit", "on", "--offline")
+_DRAFT_DOWNLOAD_FLAGS = ("--spec-draft-hf", "-hfd", "-hfrd", "--hf-repo-draft")
 
 
 class Freshness(Enum):
+    """Whether an answer may come from the cache, and whether an engine may be run for it."""
+
     REMEMBERED_ONLY = auto()
     REMEMBERED = auto()
     NEW = auto()
 
 
 class NoAnswer(Exception):
-    pass
+    """The engine gave no figures, for the reason in the message."""
 
 
-class Asker:
+@dataclass(frozen=True)
+class Footprint:
+    """The bytes that one engine will take, its projector included."""
+
+    devices: list[Device]
+    memory: Mapping[str, float]
+    """By the names of `devices`."""
+    host: float
+    least: float
+    """What the model takes of the devices at least, unless some of it lands on the CPU."""
+    working: float
+    """What a further device would need for computing."""
+
+
+class DryRunner:
+    """Runs llama.cpp briefly to learn its devices and a model's needs, and caches what it says."""
+
     def __init__(self, freshness: Freshness = Freshness.REMEMBERED) -> None:
         self._freshness = freshness
         self._watchdog = Watchdog(detached=False)
@@ -84,78 +102,94 @@ class Asker:
         self.close()
 
     def close(self) -> None:
-        """Also ends a question that another thread is asking."""
+        """Stop the watchdog, and end any run that another thread is waiting for."""
         self._closed.set()
         self._watchdog.close()
 
     def devices(self, model: ModelSpec) -> list[Device] | None:
-        """All that its engine could use, were none hidden. None unless that is llama.cpp."""
+        """List all GPUs that its engine could use. Gives None unless that is llama.cpp."""
         command = model.command
-        if command.kind is not Kind.LLAMA_CPP or command.is_elsewhere or model.settings.ray:
+        if model.backend.name != LlamaCpp.name or command.is_elsewhere or model.settings.ray:
             return None
-        program = command.words[: command.words.index("engine") + 1 if _is_ours(command) else 1]
-        rpc = command.option("--rpc")
-        words = (*program, *(("--rpc", rpc) if rpc else ()), "--list-devices")
-        if (key := repr((words, _for_a_list(command.own_env)))) not in self._listings:
-            listing = replace(command, words=words, env=_for_a_list(command.env) | IN_OUR_ORDER)
-            self._listings[key] = self._list(listing) if _may_be_asked(command) else None
+        flags = LlamaCpp(command)
+        words = flags.program or command.words[:1]
+        if servers := flags.option("--rpc"):
+            words += ("--rpc", servers)
+        words += ("--list-devices",)
+        key = repr((words, _env_for_a_listing(command.own_env)))
+        if key not in self._listings:
+            env = _env_for_a_listing(command.env) | IN_BUS_ORDER
+            listing = replace(command, words=words, env=env)
+            self._listings[key] = self._list(listing) if _is_safe_to_run(flags) else None
         return self._listings[key]
 
-    def dry_run(self, model: ModelSpec, command: EngineCommand, devices: object) -> DryRun:
-        """`command` is the model's, as one of its engines would get it. Raises `NoAnswer`."""
-        if command.has("--models-dir", "--models-preset") and not command.has(*_NAMES_A_MODEL):
-            raise NoAnswer("it is a router, with no model of its own")
-        words = without(command.words, *_NOT_FOR_A_DRY_RUN, switches=_NOR_THESE)
-        if command.option("-sm", "--split-mode") == "tensor":  # It makes no plan for that.
-            words = without(words, "-sm", "--split-mode")
-        env = {k: v for k, v in command.env.items() if not k.startswith(_NOR_THESE_VARIABLES)}
-        command = replace(command, words=(*words, *_FOR_A_DRY_RUN), env=env)
-        named = (parts_of(Path(word)) for word in words if word.lower().endswith(".gguf"))
-        files = [*weight_files(model), *(part for parts in named for part in parts)]
-        question = Question(command, files, devices)
-        if (answer := self._recall(question, DryRun)) is None:
-            answer = self._dry_run(command)
-            is_skewed = any(d.free < d.total * (1 - _BUSY) for d in answer.devices)
-            if is_skewed and len(answer.devices) > 1 and not _has_its_own_split(command):
-                split = ",".join(str(device.total // 2**20) for device in answer.devices)
-                answer = self._dry_run(replace(command, env={**env, TENSOR_SPLIT: split}))
-            question.remember(answer)
-        assert isinstance(answer, DryRun)
-        return answer
+    def footprint(self, model: ModelSpec, command: Command, devices: object) -> Footprint:
+        """Find what one of a model's engines will take, if it is started with `command`.
 
-    def _list(self, command: EngineCommand) -> list[Device] | None:
+        A cached answer holds for as long as `devices` is the same. Raises `NoAnswer`.
+        """
+        flags = LlamaCpp(command)
+        has_a_model = flags.weights or flags.downloads_weights
+        if flags.has("--models-dir", "--models-preset") and not has_a_model:
+            raise NoAnswer("it is a router, with no model of its own")
+        dry_command = _for_a_dry_run(flags)
+        mentioned = [Path(word) for word in dry_command.words if word.lower().endswith(".gguf")]
+        files = [*weight_files(model), *(part for file in mentioned for part in parts_of(file))]
+        question = Question(dry_command, files, devices)
+        run = self._recall(question, DryRun)
+        if run is None:
+            run = self._dry_run_as_if_idle(dry_command)
+            question.remember(run)
+        return _footprint_of(run, flags)
+
+    def _list(self, command: Command) -> list[Device] | None:
+        """Get the engine's list of devices, from the cache if none of them was in use then."""
         question = Question(command, (), psutil.boot_time() // 60)
-        answer: list[Device] | None = self._recall(question, list[Device])
+        devices: list[Device] | None = self._recall(question, list[Device])
         # What another program held then, it may have given up by now.
-        is_stale = any(device.free < _IDLE * device.total for device in answer or ())
-        if answer is None or is_stale:
+        is_stale = any(device.free < _FREE_WHEN_IDLE * device.total for device in devices or ())
+        if devices is None or is_stale:
             with suppress(NoAnswer):
-                answer = llama_log.listed_devices(self._output(command.words, command.env))
-            if answer is not None:
-                question.remember(answer)
-        return answer
+                devices = llama_log.listed_devices(self._output(command))
+            if devices is not None:
+                question.remember(devices)
+        return devices
 
     def _recall(self, question: Question, kind: object) -> Any:
-        return None if self._freshness is Freshness.NEW else question.recall(kind)
+        """Get the cached answer of that type, or None if there is none or a new one is wanted."""
+        if self._freshness is Freshness.NEW:
+            return None
+        return question.recall(kind)
 
-    def _dry_run(self, command: EngineCommand) -> DryRun:
-        text = self._output(command.words, command.env)
-        drafts = "draft-mtp" in (command.option("--spec-type", env="LLAMA_ARG_SPEC_TYPE") or "")
-        by_itself = drafts and not command.option(*_NAMES_A_DRAFT, env="LLAMA_ARG_SPEC_DRAFT_MODEL")
-        if not (answer := llama_log.dry_run(text, drafts_for_itself=by_itself)):
-            lines = text.strip().splitlines() or ["it printed nothing"]
-            errors = [
-                line for line in lines if re.search(r"error|fail|assert", line, re.IGNORECASE)
-            ]
-            raise NoAnswer((errors or lines[-1:])[0][-300:].strip())
-        return answer
+    def _dry_run_as_if_idle(self, command: Command) -> DryRun:
+        """Make a dry run, with the layers split as if all the devices were empty."""
+        run = self._dry_run(command)
+        is_skewed = any(device.free < device.total * (1 - _SKEWING_USE) for device in run.devices)
+        own_split = LlamaCpp(command).option("-ts", "--tensor-split", env=TENSOR_SPLIT_VARIABLE)
+        if is_skewed and len(run.devices) > 1 and own_split is None:
+            split = ",".join(str(device.total // MIB) for device in run.devices)
+            return self._dry_run(
+                replace(command, env={**command.env, TENSOR_SPLIT_VARIABLE: split})
+            )
+        return run
 
-    def _output(self, argv: Sequence[str], env: Mapping[str, str]) -> str:
+    def _dry_run(self, command: Command) -> DryRun:
+        """Run the command until it has printed its plan, and read that. Raises `NoAnswer`."""
+        text = self._output(command)
+        if run := llama_log.dry_run(text, drafts_for_itself=_drafts_for_itself(LlamaCpp(command))):
+            return run
+        lines = text.strip().splitlines() or ["it printed nothing"]
+        errors = [line for line in lines if re.search(r"error|fail|assert", line, re.IGNORECASE)]
+        cause = errors[0] if errors else lines[-1]
+        raise NoAnswer(cause[-300:].strip())
+
+    def _output(self, command: Command) -> str:
+        """Start the command, collect what it prints before it would load, and kill it."""
         if self._freshness is Freshness.REMEMBERED_ONLY or self._closed.is_set():
             raise NoAnswer("it was not asked")
-        self._watchdog.start()  # Or, were we killed, it would go on to load and serve.
+        self._watchdog.start()  # Were we killed without one, the engine would go on to serve.
         try:
-            tree = ProcessTree(argv, env)
+            tree = ProcessTree(command.words, command.env)
         except (OSError, ValueError) as error:
             raise NoAnswer(str(error)) from None
         try:
@@ -163,7 +197,7 @@ class Asker:
             text = self._read(tree)
             if "RPC0" in text and tree.leader.poll() is None:
                 tree.pause()  # An RPC server dies if its client does so while it answers.
-                sleep(_TIME_FOR_AN_ANSWER)
+                sleep(_TIME_FOR_AN_RPC_ANSWER)
             return text
         finally:
             tree.close()
@@ -171,44 +205,72 @@ class Asker:
             self._watchdog.forget(tree.pid)
 
     def _read(self, tree: ProcessTree) -> str:
-        text, deadline = "", monotonic() + TIMEOUT
+        """Read a process's output until its plan is complete or it ends. Raises `NoAnswer`."""
+        text = ""
+        deadline = monotonic() + TIMEOUT
         while len(text) < _LONGEST_LOG and not llama_log.END_OF_A_DRY_RUN.search(text):
             if monotonic() > deadline or self._closed.is_set():
                 raise NoAnswer(f"it did not answer within {TIMEOUT:g}s")
-            if (data := tree.read(patience=0.1)) == b"":
+            data = tree.read(patience=0.1)
+            if data == b"":
                 break
-            text += (data or b"").decode(errors="replace").replace("\r", "")
+            if data:
+                text += data.decode(errors="replace").replace("\r", "")
         return text
 
 
-def as_launched(model: ModelSpec, instance: int, site: LaunchSite | None = None) -> EngineCommand:
-    """With its macros filled in. Without a `site`, `${GPUS}` stays as it is."""
-    macros = {"INSTANCE": instance, "PORT": 0, "HOST": "127.0.0.1", "CACHE_DIR": "/"}
-    macros |= {"GPUS": site.numbers} if site else {}
-    site = site or LaunchSite(model.argv)
-    env = {name: fill(value, macros) for name, value in {**model.env, **site.env}.items()}
-    return engine_command([fill(word, macros) for word in site.argv], env)
+def _for_a_dry_run(flags: LlamaCpp) -> Command:
+    """Change a model's command so that it prints its plan, and disturbs no running engine."""
+    words = without(flags.command.words, *_DROPPED_FLAGS, switches=_DROPPED_SWITCHES)
+    if flags.split_mode == "tensor":  # llama.cpp makes no plan for that mode.
+        words = without(words, "-sm", "--split-mode")
+    env = {
+        name: value
+        for name, value in flags.command.env.items()
+        if not name.startswith(_DROPPED_VARIABLES)
+    }
+    return replace(flags.command, words=(*words, *_ADDED_FLAGS), env=env)
 
 
-def _for_a_list(env: Mapping[str, str]) -> dict[str, str]:
+def _footprint_of(run: DryRun, flags: LlamaCpp) -> Footprint:
+    """Complete a dry run's figures with what only the flags tell, such as the projector's place."""
+    memory = Counter(run.memory)
+    host = run.host
+    if flags.projector:
+        size = run.projector or 0
+        if not size and os.path.isfile(flags.projector):
+            size = os.path.getsize(flags.projector)
+        if run.devices and not flags.has("--no-mmproj-offload"):
+            memory.update({run.devices[0].name: size})
+        else:
+            host += size
+    least = sum(run.memory.values())
+    if flags.context_asked is None:  # Then llama.cpp shortens the context before it moves layers.
+        least -= run.context
+    return Footprint(run.devices, memory, host, least, run.working)
+
+
+def _drafts_for_itself(flags: LlamaCpp) -> bool:
+    """Whether it drafts tokens with a head of its own model, and so needs no second one."""
+    has_a_draft_model = flags.draft_model or flags.has(*_DRAFT_DOWNLOAD_FLAGS)
+    kinds = flags.option("--spec-type", env="LLAMA_ARG_SPEC_TYPE") or ""
+    return "draft-mtp" in kinds and not has_a_draft_model
+
+
+def _env_for_a_listing(env: Mapping[str, str]) -> dict[str, str]:
+    """Leave out the variables that hide a GPU or stand for flags, except that for RPC servers."""
     return {
         name: value
         for name, value in env.items()
-        if name == "LLAMA_ARG_RPC" or not (name in HIDING or name.startswith("LLAMA_ARG_"))
+        if name == RPC_VARIABLE
+        or not (name in VISIBILITY_VARIABLES or name.startswith("LLAMA_ARG_"))
     }
 
 
-def _may_be_asked(command: EngineCommand) -> bool:
-    program = program_of(command)
-    # A script of a like name, such as llama-server-restart, may do anything.
-    is_plain = _is_ours(command) or program_name(command.words[0]) == "llama-server"
-    script = script_of(program) if program else ""
-    return program is not None and (not script or (is_plain and not _GOES_ELSEWHERE.search(script)))
-
-
-def _is_ours(command: EngineCommand) -> bool:
-    return "engine" in command.words[:5] and "llama-server" not in program_name(command.words[0])
-
-
-def _has_its_own_split(command: EngineCommand) -> bool:
-    return command.option("-ts", "--tensor-split", env=TENSOR_SPLIT) is not None
+def _is_safe_to_run(flags: LlamaCpp) -> bool:
+    """Whether its program is a binary, or a script that seems only to call one here."""
+    program = program_of(flags.command)
+    if program is None:
+        return False
+    script = script_of(program)
+    return not script or (flags.has_its_usual_name and not script_runs_elsewhere(script))

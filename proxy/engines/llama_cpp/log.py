@@ -5,7 +5,8 @@ from collections import Counter
 
 import msgspec
 
-from proxy.machine.hardware.reading import MIB
+from proxy.backends.gpus import Device
+from proxy.core.numbers import MIB
 
 END_OF_A_DRY_RUN = re.compile(
     r"projected to use|fitting params to free memory took|load_tensors: |listening on http"
@@ -18,18 +19,6 @@ _ON_A_DEVICE = re.compile(
 )
 _IN_A_BUFFER = re.compile(r"\| +- (\S+) +\| +(\d{1,9}) = +(\d{1,9}) \+ +\d+ \+ +\d+ +\|")
 _PROJECTOR = re.compile(r"worst-case memory usage of mmproj is (\d{1,9}(?:\.\d+)?) MiB")
-
-
-class Device(msgspec.Struct, frozen=True):
-    name: str
-    """As `--device` takes it: "CUDA0"."""
-    description: str
-    total: int
-    free: int
-
-    @property
-    def backend(self) -> str:
-        return self.name.rstrip("0123456789")
 
 
 class DryRun(msgspec.Struct):
@@ -53,7 +42,7 @@ def listed_devices(text: str) -> list[Device] | None:
     found = (
         Device(n, about, int(a) * MIB, int(b) * MIB) for n, about, a, b in _LISTED.findall(text)
     )
-    return [device for device in found if device.backend != "BLAS"]
+    return [device for device in found if device.api != "BLAS"]
 
 
 def dry_run(text: str, *, drafts_for_itself: bool = False) -> DryRun | None:

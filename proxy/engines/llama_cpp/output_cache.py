@@ -9,18 +9,18 @@ from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 from typing import Any
 
-from proxy.backends.commands.command import EngineCommand
+from proxy.backends.commands.command import Command
 from proxy.machine.caches import cache_folder, recall, remember
+from proxy.machine.files import script_of
 from proxy.machine.system import system
 
 _MOST_ANSWERS = 4096
-_SHORT_SCRIPT = 2**16
 _SERVERS_PATH = re.compile(r"(?<![\w./+])/[\w./+-]*llama[\w./+-]*server\b")
 _HEARD_BY_THE_ENGINE = re.compile(r"(LLAMA|GGML|MTMD|CUDA|HIP|HSA|ROCR|ZES?|ONEAPI|VK|LD|DYLD)_")
 
 
 class Question:
-    def __init__(self, command: EngineCommand, files: Iterable[Path], *more: object) -> None:
+    def __init__(self, command: Command, files: Iterable[Path], *more: object) -> None:
         """Its answer may depend on `files` and `more`, besides the command and its engine."""
         env = sorted(
             (name, value)
@@ -42,21 +42,12 @@ class Question:
                 min(files, key=os.path.getmtime).unlink()
 
 
-def program_of(command: EngineCommand) -> Path | None:
+def program_of(command: Command) -> Path | None:
     found = system.find_program(command.words[0], path=command.env.get("PATH"))
     return Path(found).resolve() if found else None
 
 
-def script_of(program: Path) -> str:
-    """Empty for a binary."""
-    with suppress(OSError), program.open("rb") as file:
-        text = file.read(_SHORT_SCRIPT)
-        if text.startswith(b"#!") or program.suffix.lower() in (".cmd", ".bat"):
-            return text.decode(errors="replace")
-    return ""
-
-
-def _parts_of_the_engine(command: EngineCommand) -> Iterator[Path]:
+def _parts_of_the_engine(command: Command) -> Iterator[Path]:
     """llama-server is a small program beside its libraries, and often behind a script."""
     if program := program_of(command):
         named = map(Path, _SERVERS_PATH.findall(script_of(program)))

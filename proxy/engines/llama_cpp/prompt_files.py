@@ -7,24 +7,29 @@ A file whose name is a slot's number, with no note beside it, is from an earlier
 """
 
 import hashlib
+import os
 import secrets
 import shutil
 import time
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
 import msgspec
 
+from proxy.backends.commands.words import without
+from proxy.backends.llama_cpp import CONTEXT_FLAG
 from proxy.config import ModelSpec
 from proxy.engines.prefix import Prefix
 from proxy.machine.caches import make_private_folder
 from proxy.machine.system import system
-from proxy.models.fingerprint import cache_identity
+from proxy.models.fingerprint import fingerprint, marked_files, old_fingerprint
 
 _STILL_FRESH = 3600.0
 _OLD_LAYOUT_KEPT = 30 * 86400
 _MOST_FILES = 1024
+_CONTEXT_IN_A_MARK = 8192
 
 
 class Saved(NamedTuple):
@@ -40,9 +45,11 @@ class _Note(msgspec.Struct):
 
 def prepare(root: Path, spec: ModelSpec, index: int) -> Path:
     """An instance's folder. What was saved under another command or other weights is dropped."""
-    name, mark = cache_identity(spec)
+    name, marked_spec = cache_identity(spec)
     home = root / hashlib.sha256(name.encode()).hexdigest()[:16]
-    current = home / mark
+    current = home / fingerprint(marked_spec)
+    if not current.exists():
+        _take_over(home / old_fingerprint(marked_spec), current, marked_files(spec))
     for folder in (root, home, current, current / str(index)):
         make_private_folder(folder)
     for stale in set(home.iterdir()) - {current}:
@@ -57,6 +64,28 @@ def touch_disk(root: Path) -> None:
     with suppress(OSError):
         root.stat()
         shutil.disk_usage(root)
+
+
+def cache_identity(spec: ModelSpec) -> tuple[str, ModelSpec]:
+    """Give the name that a model's conversations go by, and the model as their mark sees it.
+
+    A found model's stay valid whatever it is called and however large its context has grown.
+    """
+    if not spec.found:
+        return spec.id, spec
+    argv = without(spec.argv, "--alias")
+    index = len(argv) - argv[::-1].index(CONTEXT_FLAG)
+    argv[index] = str(min(int(argv[index]), _CONTEXT_IN_A_MARK))
+    return spec.found.cache_name, replace(spec, argv=tuple(argv))
+
+
+def _take_over(old: Path, current: Path, weights: list[Path]) -> None:
+    """Keep the folder of a version before 0.3.0, unless the weights are newer than all in it."""
+    last_saved = max(map(os.path.getmtime, old.glob("*/*.bin")), default=None)
+    last_changed = max(map(os.path.getmtime, filter(os.path.exists, weights)), default=0)
+    if last_saved is not None and last_changed <= last_saved:
+        with suppress(FileNotFoundError):  # Another instance of the model was quicker.
+            old.rename(current)
 
 
 def saved_beside(folder: Path) -> list[Saved]:

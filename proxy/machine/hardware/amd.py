@@ -7,17 +7,11 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from proxy.core.numbers import number
+from proxy.machine.files import text_of
 from proxy.machine.hardware import reading
-from proxy.machine.hardware.reading import (
-    AMD,
-    TOTAL,
-    USED,
-    Gpu,
-    ask_for_json,
-    number,
-    readings,
-    text_of,
-)
+from proxy.machine.hardware.reading import TOTAL, USED, Gpu, ask_for_json, readings
+from proxy.machine.vendors import AMD
 
 CLASSES, NODES = Path("/sys/class"), Path("/dev/dri")
 _SMALLEST_CARD = 2**30

@@ -2,7 +2,9 @@
 
 import re
 
-from proxy.machine.hardware.reading import APPLE, BUSY, MIB, TOTAL, USED, Gpu, ask, number, readings
+from proxy.core.numbers import MIB, number
+from proxy.machine.hardware.reading import BUSY, TOTAL, USED, Gpu, ask, readings
+from proxy.machine.vendors import APPLE
 
 _SMALL_MAC = 36 * 2**30
 

@@ -5,7 +5,8 @@ from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
 from typing import NamedTuple
 
-from proxy.machine.hardware.reading import number, text_of
+from proxy.core.numbers import number
+from proxy.machine.files import text_of
 
 OWN = Path("/proc/self")
 _LIMITS = ("memory.max", "memory.high", "memory.limit_in_bytes")

@@ -3,17 +3,10 @@
 from collections.abc import Mapping
 from typing import Any
 
+from proxy.core.numbers import MIB, number
 from proxy.machine.hardware import reading
-from proxy.machine.hardware.reading import (
-    INTEL,
-    MIB,
-    TOTAL,
-    USED,
-    Gpu,
-    ask_for_json,
-    number,
-    readings,
-)
+from proxy.machine.hardware.reading import TOTAL, USED, Gpu, ask_for_json, readings
+from proxy.machine.vendors import INTEL
 
 _STATS = {
     "XPUM_STATS_MEMORY_USED": (USED, MIB),

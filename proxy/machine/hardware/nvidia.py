@@ -7,8 +7,10 @@ from typing import Any
 
 import pynvml
 
+from proxy.core.numbers import MIB, number
 from proxy.machine.hardware import reading
-from proxy.machine.hardware.reading import MIB, NVIDIA, TOTAL, USED, Gpu, ask, number, readings
+from proxy.machine.hardware.reading import TOTAL, USED, Gpu, ask, readings
+from proxy.machine.vendors import NVIDIA
 
 _COLUMNS = {
     "memory.total": (TOTAL, MIB),

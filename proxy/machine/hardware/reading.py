@@ -1,21 +1,17 @@
 """What every vendor's reader gives, and the helpers that they share."""
 
 import json
-import math
 import os
 import re
 import subprocess
 from collections.abc import Mapping
 from contextlib import closing, suppress
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 from proxy.core.clock import monotonic
 from proxy.machine.system import ProcessTree, system
 
-MIB = 2**20
-NVIDIA, AMD, INTEL, APPLE = "nvidia", "amd", "intel", "apple"
 TOTAL, USED = "memory_total_bytes", "memory_used_bytes"
 BUSY, POWER, FAN = "util_percent", "power_draw_watts", "fan_speed_percent"
 HEAT, MEMORY_HEAT = "temperature_celsius", "vram_temperature_celsius"
@@ -69,20 +65,6 @@ def readings(found: Mapping[str, float | None]) -> dict[str, float]:
 def is_built_into_a_cpu(name: str) -> bool:
     """For where nothing but its name is told."""
     return bool(_BUILT_INTO_A_CPU.search(name)) and not _A_CARD_OF_INTELS.search(name)
-
-
-def number(value: object, unit: float = 1) -> float | None:
-    """None for "N/A" and its like."""
-    with suppress(ValueError):
-        if math.isfinite(amount := float(str(value))):
-            return amount * unit
-    return None
-
-
-def text_of(file: Path) -> str:
-    with suppress(OSError, ValueError), file.open("rb") as opened:
-        return opened.read(_LONGEST_TEXT).decode("utf-8-sig", errors="replace").strip()
-    return ""
 
 
 def ask(tool: str, *arguments: str) -> str:

@@ -1,6 +1,5 @@
 """What each model can do: from its command and files, then its engine, then what the user wrote."""
 
-from proxy.backends.abilities import Abilities
 from proxy.models.capabilities.registry import Capabilities
 
-__all__ = ["Abilities", "Capabilities"]
+__all__ = ["Capabilities"]

@@ -11,7 +11,7 @@ from urllib.parse import quote
 import httpx
 import msgspec
 
-from proxy.machine.hardware.reading import text_of
+from proxy.machine.files import text_of
 from proxy.models.stores.places import from_environment, hub_home
 
 _T = TypeVar("_T")

@@ -10,7 +10,7 @@ from pathlib import Path, PurePath
 from typing import NamedTuple
 
 from proxy.config.findings import Skipped
-from proxy.machine.hardware.reading import text_of
+from proxy.machine.files import text_of
 from proxy.models import filenames
 from proxy.models.stores.found import Found, Inspector, Unfit, size_of
 from proxy.models.stores.places import FOLDER, LM_STUDIO, Store

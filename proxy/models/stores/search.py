@@ -4,13 +4,14 @@ import os
 from collections.abc import Collection, Iterator
 from pathlib import Path
 
+from proxy.backends.llama_cpp import ADDRESS, INSTALLED_PROGRAMS
 from proxy.config.findings import Findings, Provenance, Skipped
 from proxy.config.schema import Settings
 from proxy.config.writing import quoted
 from proxy.models.fitting import room_in
 from proxy.models.index import index
 from proxy.models.stores import folders, ollama
-from proxy.models.stores.entries import ADDRESS, LONGEST_INPUT, entry_for, llama_command
+from proxy.models.stores.entries import LONGEST_INPUT, entry_for, llama_command
 from proxy.models.stores.found import Found, Inspector
 from proxy.models.stores.naming import named
 from proxy.models.stores.places import FOLDER, OLLAMA, Store, stores_of
@@ -22,9 +23,8 @@ BRIEFLY = 0.4
 
 def engine_for(settings: Settings) -> str:
     """With no engine at all, a request says that llama-server is missing."""
-    return (
-        f"{settings.discover.cmd.strip() or quoted(*llama_command() or ['llama-server'])} {ADDRESS}"
-    )
+    program = settings.discover.cmd.strip() or quoted(*llama_command() or INSTALLED_PROGRAMS[0])
+    return f"{program} {ADDRESS}"
 
 
 def search(

@@ -4,11 +4,11 @@ import math
 from heapq import nsmallest
 from typing import Any
 
+from proxy.backends import Abilities
 from proxy.core.clock import monotonic
 from proxy.engines.instance import Instance
 from proxy.engines.model import READY, SLEEPING, STOPPED, Model
 from proxy.machine.hardware.memory import Level
-from proxy.models.capabilities import Abilities
 from proxy.router import Kind, Request, Router
 from proxy.server.http.context import Services
 from proxy.telemetry.timeline import share_lost

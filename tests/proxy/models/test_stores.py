@@ -14,13 +14,15 @@ from proxy.cli.options import config_with_found_models, found_in
 from proxy.config import Files
 from proxy.config.loader import Text
 from proxy.config.writing import as_yaml
+from proxy.engines.llama_cpp.prompt_files import cache_identity
 from proxy.models import gguf
-from proxy.models.fingerprint import cache_identity, fingerprint
+from proxy.models.fingerprint import fingerprint
 from proxy.models.fitting import Room
+from proxy.models.stores.entries import llama_command
 from proxy.models.summary import Summary, summarise
 from tests.support.configs import loaded
 from tests.support.ggufs import write_gguf
-from tests.support.yard import swapyard, until
+from tests.support.yard import posix_only, swapyard, until
 
 GIB = 2**30
 
@@ -171,7 +173,28 @@ def test_a_folders_earlier_ids_and_saved_conversations_still_hold(home):
     engine = model.shown_cmd.partition(" --model")[0]
     released = f"{engine} --model {file} --ctx-size 8192 --slot-save-path ${{CACHE_DIR}}"
     before = loaded(as_yaml({"models": {"m": {"cmd": released, "promptCache": True}}}))
-    assert cache_identity(model) == ("m-Q4_0", fingerprint(before.models["m"]))
+    name, marked = cache_identity(model)
+    assert (name, fingerprint(marked)) == ("m-Q4_0", fingerprint(before.models["m"]))
+
+
+@posix_only
+@pytest.mark.parametrize(
+    ("programs", "expected"),
+    [
+        ({"llama": "\0"}, ["llama", "serve"]),
+        ({"llama": "\0", "llama-server": "\0"}, ["llama-server"]),
+        (
+            {"llama": "#!/usr/bin/python\nfrom llama_stack.cli.llama import main"},
+            ["proxy", "engine"],
+        ),
+    ],
+)
+def test_llama_cpp_is_found_on_the_path_by_either_name(tmp_path, monkeypatch, programs, expected):
+    for name, text in programs.items():
+        (tmp_path / name).write_text(text)
+        (tmp_path / name).chmod(0o755)
+    monkeypatch.setenv("PATH", str(tmp_path))
+    assert llama_command()[-2:] == expected
 
 
 def test_found_models_get_what_init_writes(home):

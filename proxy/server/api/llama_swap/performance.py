@@ -5,8 +5,9 @@ from collections.abc import Sequence
 
 from aiohttp import web
 
+from proxy.core.numbers import MIB
 from proxy.machine.hardware import reading
-from proxy.machine.hardware.reading import MIB, Gpu
+from proxy.machine.hardware.reading import Gpu
 from proxy.server.api.llama_swap import times
 from proxy.server.http.context import Context, json_response
 from proxy.telemetry.host import Sample

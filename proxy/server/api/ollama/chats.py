@@ -30,10 +30,10 @@ class Summary(NamedTuple):
     """An answer that the client has begun."""
     top_logprobs: int
 
-    def path(self, *, is_llama_cpp: bool) -> str:
+    def path(self, *, has_infill: bool) -> str:
         if self.is_chat or not (self.is_raw or self.has_suffix):
             return CHAT
-        if self.has_suffix and is_llama_cpp:
+        if self.has_suffix and has_infill:
             return INFILL
         return COMPLETION
 

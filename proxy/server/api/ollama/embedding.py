@@ -59,7 +59,7 @@ class _Embedder:
             self._body,
             is_old_form=self._is_old_form,
             model=exchange.name,
-            is_llama_cpp=exchange.is_llama_cpp,
+            raw_fields=exchange.backend.raw_embedding_fields,
         )
         return await self._cut_to_fit(body, self._summary.inputs, _MOST_TRIES)
 

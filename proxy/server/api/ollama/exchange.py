@@ -5,7 +5,7 @@ import math
 import re
 from typing import TypeVar
 
-from proxy.backends.commands.command import Kind as EngineKind
+from proxy.backends import Abilities, Backend
 from proxy.config import ModelSpec
 from proxy.core.clock import monotonic
 from proxy.core.errors import Failure
@@ -16,7 +16,6 @@ from proxy.gateway.body import JsonBody
 from proxy.gateway.filters import Binding
 from proxy.gateway.names import likely_target, targets_of
 from proxy.machine import offload
-from proxy.models.capabilities import Abilities
 from proxy.router import Kind, Request
 from proxy.server.api.ollama.requests import Named, parse
 from proxy.server.api.openai.inference import headers_for_json
@@ -74,9 +73,10 @@ class Exchange:
         return self._context.services.router.config.models.get(target.id)
 
     @property
-    def is_llama_cpp(self) -> bool:
+    def backend(self) -> type[Backend]:
+        """The kind of engine that is likely to answer. Of a peer's, nothing special is assumed."""
         spec = self.spec
-        return spec is not None and spec.command.kind is EngineKind.LLAMA_CPP
+        return type(spec.backend) if spec else Backend
 
     @property
     def can(self) -> Abilities:

@@ -90,7 +90,7 @@ class _Generating:
         shares: list[float] = []
         complaint = ""
         while True:
-            path = self._summary.path(is_llama_cpp=self._exchange.is_llama_cpp)
+            path = self._summary.path(has_infill=self._exchange.backend.has_infill)
             body = await self._for_the_engine(path, shares)
             if body is None:
                 raise TooLong(complaint)

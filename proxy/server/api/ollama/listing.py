@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 from aiohttp import web
 
+from proxy.backends import Abilities
 from proxy.config import ModelSpec
 from proxy.core.clock import monotonic
 from proxy.engines.model import READY, STARTING
@@ -18,7 +19,6 @@ from proxy.gateway.names import likely_target, with_tag
 from proxy.machine import disk
 from proxy.memory.needs import on_gpus
 from proxy.models import gguf
-from proxy.models.capabilities import Abilities
 from proxy.models.files import Described, describe, describe_all
 from proxy.server.api.ollama.exchange import Exchange, read
 from proxy.server.api.ollama.requests import Named

@@ -4,6 +4,7 @@ These functions may run in another process, so all but the bytes is small. Nothi
 """
 
 import math
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import msgspec
@@ -18,13 +19,6 @@ class Summary(NamedTuple):
     named: Named
     inputs: int
     dimensions: int | None
-
-
-class _Request(msgspec.Struct, omit_defaults=True):
-    model: str
-    input: list[str]
-    embd_normalize: int | None = None
-    """With -1, llama.cpp leaves a vector as it is."""
 
 
 class _Item(msgspec.Struct):
@@ -46,22 +40,26 @@ def summary_of(body: bytes, *, is_old_form: bool) -> Summary:
     return Summary(asked.without_the_rest(), len(inputs), dimensions or None)
 
 
-def for_the_engine(body: bytes, *, is_old_form: bool, model: str, is_llama_cpp: bool) -> bytes:
-    request = _Request(model, _inputs_of(parse(body, Embedding), is_old_form=is_old_form))
-    if is_old_form and is_llama_cpp:
-        request.embd_normalize = -1
+def for_the_engine(
+    body: bytes, *, is_old_form: bool, model: str, raw_fields: Mapping[str, object]
+) -> bytes:
+    """Translate an embedding request. Ollama's old route gives vectors that are not normalised."""
+    inputs = _inputs_of(parse(body, Embedding), is_old_form=is_old_form)
+    request: dict[str, object] = {"model": model, "input": inputs}
+    if is_old_form:
+        request.update(raw_fields)
     return msgspec.json.encode(request)
 
 
 def with_some_inputs(engine_body: bytes, *, which: slice) -> bytes:
-    request = msgspec.json.decode(engine_body, type=_Request)
-    request.input = request.input[which]
+    request = msgspec.json.decode(engine_body)
+    request["input"] = request["input"][which]
     return msgspec.json.encode(request)
 
 
 def with_shorter_inputs(engine_body: bytes, *, share: float) -> bytes:
-    request = msgspec.json.decode(engine_body, type=_Request)
-    request.input = [text[: int(len(text) * share)] for text in request.input]
+    request = msgspec.json.decode(engine_body)
+    request["input"] = [text[: int(len(text) * share)] for text in request["input"]]
     return msgspec.json.encode(request)
 
 

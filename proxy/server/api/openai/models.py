@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 from aiohttp import web
 
+from proxy.backends import Abilities
 from proxy.config.model_schema import Listed
 from proxy.core.errors import unknown_model
-from proxy.models.capabilities import Abilities
 from proxy.server.http.context import Context, json_response
 from schedulers import ModelState
 

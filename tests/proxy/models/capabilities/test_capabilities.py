@@ -2,7 +2,8 @@ import json
 
 import pytest
 
-from proxy.models.capabilities import Abilities, from_files
+from proxy.backends import Abilities
+from proxy.models.capabilities import from_files
 from tests.support.configs import loaded
 from tests.support.ggufs import write_gguf
 
@@ -52,7 +53,7 @@ def test_files_tell_of_tools_senses_and_embedding(tmp_path):
     assert read(f"llama-server -m {bert}").embeds
     assert read(f"llama-server -m {bert} --reranking").reranker
     assert read("llama-server -hf org/repo", "LLAMA_ARG_CTX_SIZE=512").context == 512
-    assert read("whisper-server -m /m/ggml.bin -c 5") == Abilities()
+    assert read("other-server -m /m/ggml.bin -c 5") == Abilities()
 
 
 def test_vllms_flags_and_folder_tell_its_context(tmp_path):

@@ -1,6 +1,6 @@
 import pytest
 
-from proxy.backends.commands.command import container_command, with_label
+from proxy.backends.commands.containers import container_command, with_label
 from proxy.machine.system.command_lines import split
 from tests.support.configs import warnings
 

@@ -1,0 +1,73 @@
+"""SGLang's server. This was read from the source of SGLang 1.0.1, and has not been run."""
+
+from math import prod
+
+from proxy.backends.abilities import Abilities, ModelFiles
+from proxy.backends.base import Backend
+from proxy.backends.sleep import Call, SleepPlan
+from proxy.core.numbers import number, positive_count
+
+_USUAL_GPU_SHARE = 0.9
+"""Unless it is told a fraction, SGLang takes all of a GPU but a few gigabytes."""
+_TENSOR_PARALLEL = ("--tp", "--tp-size", "--tensor-parallel-size")
+_PIPELINE_PARALLEL = ("--pp-size", "--pipeline-parallel-size")
+_DATA_PARALLEL = ("--dp", "--dp-size", "--data-parallel-size")
+
+
+class Sglang(Backend):
+    """SGLang takes a fixed share of each of its GPUs, and can sleep."""
+
+    name = "sglang"
+    programs = ("sglang serve", "sglang.launch_server")
+    companion_flags = ("--speculative-draft-model-path", "--speculative-draft-model")
+    takes_hub_names = True
+
+    @property
+    def weights(self) -> str | None:
+        return self.option("--model-path", "--model") or self.first_positional
+
+    def abilities(self, files: ModelFiles) -> Abilities:
+        folder = files.abilities_in(self.weights)
+        context = positive_count(int(number(self.option("--context-length")) or 0))
+        found = Abilities(context or folder.context, inputs=["text", *(folder.inputs or [])])
+        if self.has("--is-embedding"):
+            return found | Abilities(embeds=True)
+        return found | Abilities(
+            outputs=["text"],
+            tools=self.has("--tool-call-parser"),
+            thinks=self.has("--reasoning-parser"),
+        )
+
+    @property
+    def api_key(self) -> str | None:
+        """Once it has an admin key, its routes for sleep take no other."""
+        return self.option("--admin-api-key", env="SGLANG_ADMIN_API_KEY") or super().api_key
+
+    @property
+    def gpu_count(self) -> int:
+        kinds = [_TENSOR_PARALLEL, _PIPELINE_PARALLEL]
+        if not self.has("--enable-dp-attention"):  # With that flag, the replicas share their GPUs.
+            kinds.append(_DATA_PARALLEL)
+        return prod(max(int(number(self.option(*flags)) or 1), 1) for flags in kinds)
+
+    @property
+    def gpu_share(self) -> float:
+        return number(self.option("--mem-fraction-static")) or _USUAL_GPU_SHARE
+
+    def sleep_plan(self, level: int) -> SleepPlan:
+        has_backup = self.command.mentions("--enable-weights-cpu-backup")
+        wake = [Call("POST", "/resume_memory_occupation", {})]
+        # Without a copy in RAM, it wakes with empty weights and answers nonsense.
+        # A script may hide that flag from us, and then the level is all that we know.
+        if not has_backup and (self.program or level == 2):
+            wake.append(Call("POST", "/update_weights_from_disk", {"model_path": self.weights}))
+        needed = ["--enable-memory-saver"]
+        if level == 1:
+            needed.append("--enable-weights-cpu-backup")
+        missing = " and ".join(flag for flag in needed if not self.command.mentions(flag))
+        return SleepPlan(
+            sleep=[Call("POST", "/release_memory_occupation", {})],
+            wake=wake,
+            moves_weights_to_ram=has_backup or level == 1,
+            warning=missing and f"SGLang needs {missing} for level {level}",
+        )

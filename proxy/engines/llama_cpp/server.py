@@ -1,0 +1,68 @@
+"""What only llama.cpp tells of itself while it starts: its room, and where its layers went."""
+
+import asyncio
+import re
+from collections.abc import Awaitable, Callable
+from contextlib import suppress
+from pathlib import Path
+
+from proxy.backends.llama_cpp import LlamaCpp
+from proxy.config import ModelSpec
+from proxy.engines.control import Control, ControlError, NotYetLoaded
+from proxy.engines.llama_cpp.room import room_of
+from schedulers.room import Room
+
+_SERVER_HEADER = b"llama.cpp"
+_TIME_TO_TELL_ITS_ROOM = 5.0
+_SAYS_IF_SHARED = re.compile(rb"kv_unified = '(true|false)'")
+_OFFLOADED = re.compile(rb"offloaded (\d{1,9})/(\d{1,9}) layers")
+
+
+class LlamaServer:
+    """Listens to one engine's start in case it is llama.cpp, which a script may hide.
+
+    Of any other engine it learns nothing.
+    """
+
+    def __init__(self, spec: ModelSpec) -> None:
+        self.layers_offloaded = 0
+        self.layers_left_out = 0
+        """How many it says that it left on the CPU, though its command did not ask for that."""
+        self._spec = spec
+        self._flags = LlamaCpp(spec.command)
+        self._says_it_shares_context: bool | None = None
+
+    @property
+    def own_slot_folder(self) -> Path | None:
+        """Where it saves its slots, if the user has chosen a folder for that."""
+        name = self._flags.prompt_cache_folder
+        if not name or "${" in name:
+            return None
+        found = self._spec.command.host_path(name)
+        return Path(found) if found else None
+
+    def see_output(self, data: bytes) -> None:
+        if said := _SAYS_IF_SHARED.search(data):
+            self._says_it_shares_context = said[1] == b"true"
+        if (said := _OFFLOADED.search(data)) and self._flags.gpu_layers == "auto":
+            self.layers_offloaded = int(said[1])
+            self.layers_left_out = int(said[2]) - self.layers_offloaded
+
+    def is_llama_cpp(self, server_header: bytes | None) -> bool:
+        """Whether its config or the Server header of its answers shows that it is llama.cpp."""
+        is_named = self._spec.backend.name == LlamaCpp.name
+        saves_slots = self._spec.has_cache_dir or self._spec.settings.prompt_cache
+        return is_named or saves_slots or server_header == _SERVER_HEADER
+
+    async def ask_room(self, control: Control, wait: Callable[[], Awaitable[None]]) -> Room:
+        """Ask for its slots and its context. `wait` is called while it says that it still loads."""
+        props: dict[str, object] = {}
+        with suppress(ControlError, TimeoutError):
+            while True:
+                try:
+                    async with asyncio.timeout(_TIME_TO_TELL_ITS_ROOM):
+                        props = await control.call("GET", "/props")
+                    break
+                except NotYetLoaded:
+                    await wait()
+        return room_of(props, self._flags, self._says_it_shares_context)

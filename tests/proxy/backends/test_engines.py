@@ -1,0 +1,130 @@
+"""What swapyard makes of SGLang, MLX, whisper.cpp and stable-diffusion.cpp. None of them is run."""
+
+import json
+
+import pytest
+
+from proxy.backends import Abilities
+from proxy.config.writing import as_yaml, quoted
+from proxy.core.numbers import GIB
+from proxy.memory.overview import overview
+from proxy.memory.planner import Planner
+from proxy.models.capabilities import from_files
+from tests.support.configs import loaded
+from tests.support.yard import budget
+
+
+def sparse(file, gibibytes):
+    with file.open("wb") as opened:
+        opened.truncate(int(gibibytes * GIB))
+    return file
+
+
+def config(**models):
+    routing = budget(ram="64GiB", gpu0="24GiB", gpu1="8GiB")
+    return loaded(as_yaml({"models": models, "routing": routing}))
+
+
+def entry(*words, **settings):
+    return {"cmd": quoted(*words) + " --port ${PORT}", **settings}
+
+
+def plan(**models):
+    planner = Planner()
+    planner.configure(config(**models))
+    return overview(planner)["models"]
+
+
+def abilities(*words):
+    return from_files.read(config(a=entry(*words)).models["a"])
+
+
+@pytest.fixture
+def folder(tmp_path):
+    (tmp_path / "config.json").write_text(json.dumps({"max_position_embeddings": 40960}))
+    sparse(tmp_path / "model.safetensors", 0.25)
+    return tmp_path
+
+
+def test_speech_and_image_models_have_a_size_and_share_a_gpu(tmp_path):
+    speech = entry("whisper-server", "-m", sparse(tmp_path / "ggml.bin", 0.25))
+    parts = ["--diffusion-model", sparse(tmp_path / "d.sft", 0.25)]
+    parts += [
+        "--clip_l",
+        sparse(tmp_path / "c.sft", 0.125),
+        "--vae",
+        sparse(tmp_path / "v.sft", 0.125),
+    ]
+    found = plan(speech=speech, image=entry("sd-server", *parts))
+    assert found["speech"]["memory"] == {"gpu0": 0.5625 * GIB}
+    assert found["image"]["memory"] == {"gpu0": 2.5 * GIB}
+    assert found["speech"]["fits_beside"] == ["image"]
+
+
+def test_speech_on_the_cpu_counts_in_ram(tmp_path):
+    speech = entry("whisper-server", "--no-gpu", "-m", sparse(tmp_path / "ggml.bin", 0.25))
+    assert list(plan(a=speech)["a"]["memory"]) == ["ram"]
+
+
+def test_speech_and_image_models_have_abilities():
+    assert abilities("whisper-server") == Abilities(inputs=["audio"], outputs=["text"], tools=False)
+    assert abilities("sd-server").outputs == ["image"]
+
+
+def test_sglang_claims_its_fraction_of_each_of_its_gpus():
+    found = plan(a=entry("sglang", "serve", "o/m", "--mem-fraction-static", 0.5, "--tp", 2))["a"]
+    assert found["memory"] == {"gpu0": 12 * GIB, "gpu1": 4 * GIB}
+    assert found["source"] == "sglang flags"
+
+
+def test_sglangs_abilities_come_from_its_flags_and_its_folder(folder):
+    found = abilities("sglang", "serve", folder, "--tool-call-parser", "qwen")
+    assert (found.context, found.tools, found.thinks) == (40960, True, False)
+    found = abilities("sglang", "serve", folder, "--is-embedding", "--context-length", 512)
+    assert (found.context, found.embeds) == (512, True)
+
+
+@pytest.mark.parametrize(
+    ("level", "flags", "reloads", "warning"),
+    [
+        (1, ["--enable-memory-saver", "--enable-weights-cpu-backup"], False, ""),
+        (
+            1,
+            ["--enable-memory-saver"],
+            True,
+            "SGLang needs --enable-weights-cpu-backup for level 1",
+        ),
+        (2, ["--enable-memory-saver"], True, ""),
+        (2, [], True, "SGLang needs --enable-memory-saver for level 2"),
+    ],
+)
+def test_sglang_never_wakes_without_its_weights(level, flags, reloads, warning):
+    spec = config(a=entry("sglang", "serve", "o/m", *flags, sleep={"level": level})).models["a"]
+    calls = [(call.path, call.body) for call in (*spec.sleep_plan.sleep, *spec.sleep_plan.wake)]
+    expected = [("/release_memory_occupation", {}), ("/resume_memory_occupation", {})]
+    if reloads:
+        expected.append(("/update_weights_from_disk", {"model_path": "o/m"}))
+    assert (calls, spec.sleep_plan.warning, spec.env) == (expected, warning, {})
+
+
+@pytest.mark.parametrize(
+    ("file", "text"),
+    [
+        ("chat_template.jinja", "{% if tools %}"),
+        ("tokenizer_config.json", '{"chat_template": "{% if tools %}"}'),
+    ],
+)
+def test_mlx_has_the_size_and_the_abilities_of_its_folder(folder, file, text):
+    (folder / file).write_text(text)
+    found = abilities("mlx_lm.server", "--model", folder)
+    assert (found.context, found.tools) == (40960, True)
+    assert plan(a=entry("mlx_lm.server", "--model", folder))["a"]["source"] == "weights"
+
+
+async def test_an_engine_without_a_health_route_is_probed_where_it_answers(yard):
+    tells = json.dumps({"/v1/models": {"data": []}})
+    model = yard.fake("a", "--health-lies", "--tells", tells, engine="sd.cpp")
+    await yard.start(models={"a": model})
+    await yard.echo("a")
+    (instance,) = yard.app.router.models["a"].pool.ready
+    assert instance.check_endpoint == "/v1/models"
