@@ -15,7 +15,8 @@ from proxy.batches.service import BatchService
 from proxy.core.errors import Blame, Failure
 from proxy.engines.relay.messages import Collector
 from proxy.gateway.body import JsonBody
-from proxy.router import Kind, Request
+from proxy.gateway.request import Request
+from proxy.router import Kind
 from proxy.store.lines import Result
 
 FIRST_RETRY = 1.0

@@ -78,12 +78,15 @@ def out_of_memory() -> Failure:
 def unknown_model(name: str, known: Iterable[str]) -> Failure:
     name = name[:_LONGEST_NAME]
     hint = suggestion(name, known, most=3) or "; GET /v1/models lists them"
-    return model_not_found(f'there is no model "{name}"{hint}')
+    return ModelNotFound(f'there is no model "{name}"{hint}')
 
 
-def model_not_found(cause: str, blame: Blame = Blame.PERMANENT) -> Failure:
+class ModelNotFound(Failure):
     """By its first words, tools tell this 404 from one that an engine gave."""
-    return Failure(404, "model_not_found", f"model not found: {cause}", blame, param="model")
+
+    def __init__(self, cause: str, blame: Blame = Blame.PERMANENT) -> None:
+        super().__init__(404, "model_not_found", f"model not found: {cause}", blame, param="model")
+        self.cause = cause
 
 
 def not_loaded(model: str) -> Failure:

@@ -11,7 +11,7 @@ from proxy.engines.balancer import Balancer
 from proxy.engines.instance import EngineServices, Instance
 from proxy.engines.launchers.base import LaunchSite
 from proxy.engines.pool import Pool
-from proxy.engines.prompts import Conversation
+from proxy.engines.prefix import Prefix
 from proxy.engines.relay.recording import RecordingSink
 from schedulers import BACKGROUND, HandlerReq, ModelState
 from schedulers.lifecycle import Lifecycle
@@ -122,7 +122,7 @@ class Model:
         self,
         req: HandlerReq,
         response: RecordingSink,
-        conversation: Conversation | None,
+        prefix: Prefix | None,
         avoid: Instance | None,
     ) -> Instance:
         instance = self.pool.ready[0]
@@ -130,7 +130,7 @@ class Model:
             limit = self.spec.settings.concurrency_limit or math.inf
             with_room = [i for i in self.pool.ready if i.room.fits(req)] or self.pool.ready
             others = [i for i in with_room if i is not avoid and i.in_flight < limit]
-            instance = self._balancer.choose(others or with_room, limit, conversation)
+            instance = self._balancer.choose(others or with_room, limit, prefix)
         instance.room.enter(req)
         instance.responses.add(response)
         instance.last_lent = monotonic()

@@ -11,6 +11,7 @@ from proxy.core.json_text import decode
 
 _LEAST_STEP, _FINENESS = 64, 50
 _MOST_REWRITTEN = 8192
+_OPENING_OF_PLAIN_TEXT = 1024
 _NO_PART_OF_THE_TEXT = ("cache_control", "type")
 
 
@@ -19,6 +20,10 @@ class Prefix(msgspec.Struct, frozen=True):
     turns: int
     opening: int = 0
     """A checksum of the user's first message."""
+    conversation: int | None = None
+    """A checksum that stays the same through a conversation's turns, if the prompt shows one."""
+    has_history: bool = False
+    """Whether an engine may hold earlier turns of it, which is worth a short wait."""
 
     @property
     def size(self) -> int:
@@ -48,28 +53,67 @@ class _Prompt(msgspec.Struct):
     input_extra: Any = None
     input_prefix: Any = None
     prompt: Any = None
+    prompt_cache_key: Any = None
+    """The client's own name for the conversation, which is no part of the text."""
 
 
 _PROMPT = msgspec.json.Decoder(_Prompt)
 
 
 def prefix_of(body: bytes) -> Prefix:
+    """Read a request's prompt. One that cannot be read shares nothing with any other."""
     try:
         prompt = decode(body, _PROMPT)
-        text = memoryview(
-            "\0".join(_texts(msgspec.structs.astuple(prompt))).encode(errors="replace")
-        )
+        *parts, _ = msgspec.structs.astuple(prompt)
+        text = _joined(parts, "\0")
     except (ValueError, RecursionError):
         return Prefix((), 0)
-    marks, mark, start = [], 0, 0
-    while (end := _next_cut(start)) <= len(text):
-        marks.append(mark := zlib.crc32(text[start:end], mark))
-        start = end
     turns = prompt.messages or prompt.input
-    turns = turns if isinstance(turns, list) else []
-    first = next((t for t in turns if isinstance(t, dict) and t.get("role") == "user"), None)
-    opening = zlib.crc32("".join(_texts(first)).encode(errors="replace"))
-    return Prefix(tuple(marks), len(turns), opening)
+    if not isinstance(turns, list):
+        turns = []
+    opening_turns = _up_to_the_users_first(turns)
+    opening = zlib.crc32(_joined(opening_turns[-1:], ""))
+    conversation, has_history = _conversation_of(prompt, turns, opening_turns)
+    return Prefix(_marks_of(text), len(turns), opening, conversation, has_history)
+
+
+def _conversation_of(
+    prompt: _Prompt, turns: list[Any], opening_turns: list[Any]
+) -> tuple[int | None, bool]:
+    """Give a checksum for the prompt's conversation, and whether that has had earlier turns."""
+    if prompt.prompt_cache_key and isinstance(prompt.prompt_cache_key, str):
+        return zlib.crc32(_joined(prompt.prompt_cache_key, "")), True
+    if opening_turns:
+        return zlib.crc32(_joined(opening_turns, "\0")), len(turns) > len(opening_turns)
+    if text := _joined(prompt.prompt, "\0"):
+        return zlib.crc32(text[:_OPENING_OF_PLAIN_TEXT]), len(text) >= _OPENING_OF_PLAIN_TEXT
+    return None, False
+
+
+def _up_to_the_users_first(turns: list[Any]) -> list[Any]:
+    """List the messages up to and including the user's first, or none if the user has none."""
+    for count, turn in enumerate(turns, 1):
+        if isinstance(turn, dict) and turn.get("role") == "user":
+            return turns[:count]
+    return []
+
+
+def _marks_of(text: bytes) -> tuple[int, ...]:
+    """Give the checksums of ever longer beginnings of `text`."""
+    view = memoryview(text)
+    marks = []
+    mark = 0
+    start = 0
+    while (end := _next_cut(start)) <= len(text):
+        mark = zlib.crc32(view[start:end], mark)
+        marks.append(mark)
+        start = end
+    return tuple(marks)
+
+
+def _joined(value: Any, separator: str) -> bytes:
+    """Join all the text in a JSON value."""
+    return separator.join(_texts(value)).encode(errors="replace")
 
 
 def _texts(value: Any) -> Iterator[str]:

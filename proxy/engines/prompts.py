@@ -3,16 +3,14 @@
 import math
 import re
 import string
-import zlib
 from contextlib import suppress
-from typing import Any, NamedTuple
+from typing import Any
 
 import msgspec
 
 from proxy.core import json_text
 from schedulers.contract import Size
 
-_PREFIX = 1024
 _IMAGE_TOKENS = 2048
 _ENDLESS = 2**31
 _SAMPLES, _SAMPLE_BYTES = 16, 1024
@@ -20,44 +18,8 @@ _NO_WORDS = re.compile(rb"[a-z]{16,}|[acgtu]{8,}|(?: [a-z]{1,2}\b){3,}")
 _INLINE_MEDIA = re.compile(rb'"(?:data:[\w/.+-]+;base64,)?[A-Za-z0-9+/]{4096,}+=*"')
 
 
-class _Prompt(msgspec.Struct):
-    messages: list[msgspec.Raw] = []
-    input: msgspec.Raw = msgspec.Raw()
-    prompt: msgspec.Raw = msgspec.Raw()
-    prompt_cache_key: str | None = None
-
-
-class _Message(msgspec.Struct):
-    role: str = ""
-
-
-class Conversation(NamedTuple):
-    key: int
-    continues: bool
-    """It has history, so its engine's prompt cache is worth a short wait."""
-
-
-_PROMPT, _ANYTHING = msgspec.json.Decoder(_Prompt), msgspec.json.Decoder[Any]()
+_ANYTHING = msgspec.json.Decoder[Any]()
 ANSWER_LIMITS = ("max_tokens", "max_completion_tokens", "max_output_tokens", "n_predict")
-
-
-def conversation_of(body: bytes) -> Conversation | None:
-    """A conversation is known by its beginning: all up to the user's first message."""
-    try:
-        request = json_text.decode(body, _PROMPT)
-        if request.prompt_cache_key:
-            return Conversation(zlib.crc32(request.prompt_cache_key.encode()), continues=True)
-        messages = request.messages
-        if bytes(memoryview(request.input)[:1]) == b"[":
-            messages = msgspec.json.decode(request.input, type=list[msgspec.Raw])
-        for count, message in enumerate(messages[:8], 1):
-            if msgspec.json.decode(message, type=_Message).role == "user":
-                opening = b"".join(memoryview(m)[:_PREFIX] for m in messages[:count])
-                return Conversation(zlib.crc32(opening), continues=len(messages) > count)
-    except (ValueError, RecursionError):
-        return None
-    start = bytes(memoryview(request.prompt)[:_PREFIX])
-    return Conversation(zlib.crc32(start), continues=len(start) == _PREFIX) if start else None
 
 
 def size_of(body: bytes, *, cautious: bool = False) -> Size:

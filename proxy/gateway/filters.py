@@ -8,9 +8,9 @@ from proxy.config.model_schema import Filters
 from proxy.engines.prompts import with_system_prompt
 from proxy.engines.relay.messages import Outbound
 from proxy.gateway.body import Edit, JsonBody
+from proxy.gateway.request import Request
 from proxy.gateway.targets import Target
 from proxy.machine import offload
-from proxy.router import Request
 
 _CHAT = "/chat/completions"
 

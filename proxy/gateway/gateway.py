@@ -17,9 +17,10 @@ from proxy.gateway.filters import Binding
 from proxy.gateway.names import Names, not_allowed
 from proxy.gateway.open_requests import OpenRequests, cancellation
 from proxy.gateway.recorder import Recorder
+from proxy.gateway.request import Request
 from proxy.gateway.selectors import Choice
 from proxy.gateway.targets import Targets
-from proxy.router import Kind, Request, Router
+from proxy.router import Kind, Router
 from proxy.telemetry.activity import Activity
 from proxy.telemetry.metrics import Metrics
 

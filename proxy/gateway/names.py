@@ -8,7 +8,7 @@ from collections.abc import Iterator
 
 from proxy.config import Config
 from proxy.config.schema import ApiKey
-from proxy.core.errors import Blame, Failure, model_not_found, unknown_model
+from proxy.core.errors import Blame, Failure, ModelNotFound, unknown_model
 from proxy.gateway.filters import Binding, edits_for
 from proxy.gateway.selectors import Choice
 from proxy.gateway.targets import Target, Targets
@@ -60,7 +60,7 @@ class Names:
         pins = settings.profiles[profile].pins if profile and profile in settings.profiles else {}
         if (pinned := pins.get(name, name)) or not name:
             return pinned or ""
-        raise model_not_found(f'"{name}" is switched off in the profile "{profile}"')
+        raise ModelNotFound(f'"{name}" is switched off in the profile "{profile}"')
 
     def meaning(self, name: str, key: ApiKey | None) -> Binding | Choice:
         """Like `find`, whatever the profile."""
@@ -75,7 +75,7 @@ class Names:
         """Raises `Failure` for a model that was found, and cannot be served."""
         for skipped in self._config.findings.skipped if not (key and key.is_scoped) else ():
             if with_tag(skipped.name).casefold() == with_tag(name).casefold():
-                raise model_not_found(f'"{name}" is not served: {skipped.reason}')
+                raise ModelNotFound(f'"{name}" is not served: {skipped.reason}')
 
     def from_ollamas(self, name: str) -> str:
         """Ollama ignores case, takes no tag for `latest`, and puts the hub's host before a name."""
@@ -102,7 +102,7 @@ class Names:
         if key and not key.may_use(model):
             raise not_allowed(model)
         if model not in self.bindings:
-            raise model_not_found(f'"{model}" is not in the config', Blame.AWAY)
+            raise ModelNotFound(f'"{model}" is not in the config', Blame.AWAY)
         return self.bindings[model]
 
     def likely_target(self, name: str) -> Target:

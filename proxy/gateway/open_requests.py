@@ -9,10 +9,11 @@ from copy import copy
 
 from proxy.config.schema import ApiKey
 from proxy.core.errors import Blame, Failure
+from proxy.gateway.request import Request
 from proxy.gateway.targets import Target
-from proxy.router import Kind, Request
+from proxy.router import Kind
 from proxy.router.effects import failure_for
-from proxy.router.request import PASSIVE
+from proxy.router.ticket import PASSIVE
 from schedulers.base import SHUTTING_DOWN
 
 

@@ -13,7 +13,8 @@ from proxy.engines.relay.messages import Collector
 from proxy.engines.relay.recording import CLIENT_LEFT
 from proxy.engines.relay.usage import Tokens, complaint_in, timings_in, tokens_in
 from proxy.gateway.captures import Captures
-from proxy.router.request import NO_BODY, PASSIVE, Request
+from proxy.gateway.request import NO_BODY, Request
+from proxy.router.ticket import PASSIVE
 from proxy.store.activity import Entry
 from proxy.telemetry.activity import Activity
 from proxy.telemetry.metrics import Metrics

@@ -5,7 +5,8 @@ import asyncio
 from proxy.core.clock import monotonic
 from proxy.core.errors import Failure
 from proxy.gateway.gateway import Gateway
-from proxy.router import Kind, Request
+from proxy.gateway.request import Request
+from proxy.router import Kind
 
 DEFAULT_LIMIT = 600.0
 _FOR_A_PROMPT = 3

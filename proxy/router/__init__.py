@@ -1,6 +1,6 @@
 """Where the scheduler's decisions meet the engines."""
 
-from proxy.router.request import Kind, Request
 from proxy.router.router import Router
+from proxy.router.ticket import Kind, Ticket
 
-__all__ = ["Kind", "Request", "Router"]
+__all__ = ["Kind", "Router", "Ticket"]

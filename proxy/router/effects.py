@@ -5,9 +5,9 @@ from collections.abc import Collection
 from dataclasses import replace
 
 from proxy.core.clock import monotonic
-from proxy.core.errors import Blame, Failure, model_not_found
-from proxy.router.request import Request
+from proxy.core.errors import Blame, Failure, ModelNotFound
 from proxy.router.supervisor import Supervisor
+from proxy.router.ticket import Ticket
 from schedulers import BACKGROUND, HandlerReq, ModelState, Refusal, RefusalKind
 from swappers import Running
 
@@ -26,7 +26,7 @@ _FAILURES_UNTIL_HOPELESS = 5
 def failure_for(refusal: Refusal) -> Failure:
     kind = refusal.kind
     if kind is RefusalKind.UNKNOWN_MODEL:
-        return model_not_found(refusal.message)
+        return ModelNotFound(refusal.message)
     blame = Blame.PERMANENT if refusal.is_permanent else Blame.AWAY
     status = _STATUS.get(kind, 503)
     return Failure(status, str(kind), refusal.message, blame, retry_after=refusal.retry_after)
@@ -69,11 +69,11 @@ class LiveEffects:
         self._supervisor.stop(model, reason)
 
     def grant_serve(self, req: HandlerReq) -> bool:
-        assert isinstance(req, Request)
+        assert isinstance(req, Ticket)
         if req.answer and req.answer.done():
             return False
         model = self._supervisor.models[req.model]
-        req.lent = model.lend(req, req.response, req.conversation, avoid=req.instance)
+        req.lent = model.lend(req, req.response, req.prefix, avoid=req.instance)
         req.instance = req.lent
         model.last_served_a_job = req.priority <= BACKGROUND
         if req.answer:
@@ -83,7 +83,7 @@ class LiveEffects:
         return True
 
     def grant_error(self, req: HandlerReq, refusal: Refusal) -> None:
-        assert isinstance(req, Request)
+        assert isinstance(req, Ticket)
         if refusal.kind in _OF_A_BROKEN_MODEL and self._is_hopeless(req.model):
             refusal = replace(refusal, is_permanent=True)
         # An exception here would refer to the request that holds it, and keep its body in memory.

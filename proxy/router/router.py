@@ -13,8 +13,8 @@ from proxy.memory.tracker import MemoryTracker
 from proxy.router.checker import Checker
 from proxy.router.effects import LiveEffects, failure_for
 from proxy.router.policy import build_scheduler, build_swapper
-from proxy.router.request import PRELOAD, Request
 from proxy.router.supervisor import Supervisor
+from proxy.router.ticket import PRELOAD, Ticket
 from proxy.telemetry.metrics import ModelReading
 from schedulers import BACKGROUND, Board, Decision, Refusal, Scheduler
 from schedulers.caps import over_a_cap
@@ -66,7 +66,7 @@ class Router:
         self._metrics.expect(config.models)
         self.scheduler.on_reload(*self._supervisor.configure(config))
 
-    async def acquire(self, req: Request) -> Instance:
+    async def acquire(self, req: Ticket) -> Instance:
         """Wait until `req` may use an engine, which no swap then evicts until `release`."""
         req.answer, req.granted = None, 0.0
         decision = self._supervisor.scheduler.on_request(req)
@@ -91,7 +91,7 @@ class Router:
             raise failure_for(outcome)
         return outcome
 
-    def release(self, req: Request) -> None:
+    def release(self, req: Ticket) -> None:
         assert req.lent is not None
         model = self._supervisor.models[req.model]
         model.take_back(req.lent, req, req.response)
@@ -103,7 +103,7 @@ class Router:
         self._supervisor.scheduler.on_serve_done(req)
 
     @contextmanager
-    def reserved(self, req: Request, models: Collection[str]) -> Iterator[None]:
+    def reserved(self, req: Ticket, models: Collection[str]) -> Iterator[None]:
         """The scheduler's caps, for a request that does not itself pass through its queue."""
         if req.exempt:
             yield
@@ -122,14 +122,15 @@ class Router:
             self.scheduler.waiting()
             self._positions_taken = monotonic()
 
-    async def load(self, req: Request) -> None:
+    async def load(self, req: Ticket) -> None:
         """Returns once its model is ready."""
         await self.acquire(req)
         self.release(req)
 
     async def preload(self, model: str) -> None:
-        req = Request(PRELOAD, model)
-        req.aim_at(model, self.config.priorities.get(model, 0))
+        req = Ticket(PRELOAD)
+        req.model = model
+        req.priority = self.config.priorities.get(model, 0)
         await self.load(req)
 
     def is_kept_from(self, model: str) -> bool:

@@ -26,7 +26,8 @@ from proxy.engines.relay.messages import Broken, Collector, Head
 from proxy.engines.relay.still_loading import says_it_is_loading
 from proxy.gateway.embeddings.vectors import parse_vectors, send_joined
 from proxy.gateway.recorder import Recorder
-from proxy.router import Kind, Request
+from proxy.gateway.request import Request
+from proxy.router import Kind
 from proxy.server.api.ollama import vectors
 from proxy.server.api.ollama.answers import Translation
 from proxy.server.api.ollama.exchange import raise_for_refusal

@@ -68,7 +68,6 @@ def test_a_body_that_is_taken_can_be_read_for_routing(body):
         return
     assert prompts.size_of(body).prompt > 0
     assert prefix_of(body).size >= 0
-    prompts.conversation_of(body)
     assert is_taken(prompts.with_system_prompt(body, "Be brief."))
     if layout := layout_of(body, 100):
         inputs = Inputs(body, layout)

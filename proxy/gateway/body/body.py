@@ -10,6 +10,7 @@ from proxy.core import json_text
 from proxy.core.errors import bad_request
 from proxy.core.json_text import Edit
 from proxy.engines import prompts
+from proxy.engines.prefix import Prefix, prefix_of
 from proxy.gateway.body import form
 from proxy.gateway.body.inputs import Inputs, layout_of
 from proxy.machine import offload
@@ -37,7 +38,7 @@ class Body(msgspec.Struct, gc=False):
         """An estimate of the prompt and its answer, which errs high."""
         return len(self.data)
 
-    async def conversation(self) -> prompts.Conversation | None:
+    async def prefix(self) -> Prefix | None:
         return None
 
     async def inputs(self, most: int) -> Inputs | None:
@@ -77,8 +78,8 @@ class JsonBody(Body, gc=False):
         size = await offload.run_on_values(prompts.size_of, self.data)
         return int(size.prompt + (size.answer or 0))
 
-    async def conversation(self) -> prompts.Conversation | None:
-        return await offload.run(prompts.conversation_of, self.data)
+    async def prefix(self) -> Prefix | None:
+        return await offload.run_on_values(prefix_of, self.data)
 
     async def inputs(self, most: int) -> Inputs | None:
         layout = await offload.run(layout_of, self.data, most)

@@ -19,8 +19,8 @@ from proxy.gateway.body import Body
 from proxy.gateway.body.inputs import Inputs
 from proxy.gateway.embeddings.batcher import Batcher, Order, Part
 from proxy.gateway.embeddings.vectors import Vectors, send_joined, vectors_in, weight_of
+from proxy.gateway.request import Request
 from proxy.gateway.targets import Target
-from proxy.router import Request
 from proxy.telemetry.metrics import Metrics
 
 log = logging.getLogger("swapyard")

@@ -10,8 +10,8 @@ from proxy.core.tasks import cancel
 from proxy.engines.relay.messages import Collector
 from proxy.gateway.body.inputs import Inputs
 from proxy.gateway.embeddings.vectors import Vectors, send_joined, vectors_in
+from proxy.gateway.request import Request
 from proxy.gateway.targets import Target
-from proxy.router import Request
 
 MOST_INPUTS = 16384
 _PIECES_AT_ONCE = 8

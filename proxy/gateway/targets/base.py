@@ -10,7 +10,7 @@ from proxy.core.clock import monotonic
 from proxy.core.errors import Blame, Failure
 from proxy.engines.relay.messages import Closed, Outbound, RelayError, TimedOut, Unreachable
 from proxy.engines.relay.websocket import Tunnel
-from proxy.router import Request
+from proxy.gateway.request import Request
 from schedulers import ModelState, RefusalKind
 from schedulers.backoff import Backoff
 

@@ -14,11 +14,12 @@ from proxy.engines.model import READY, Model
 from proxy.engines.prompts import size_of
 from proxy.engines.relay.messages import Outbound, RelayError, Sink, StillLoading, Unreachable
 from proxy.engines.relay.websocket import Tunnel
+from proxy.gateway.request import Request
 from proxy.gateway.targets.base import Target
 from proxy.gateway.targets.second_chance import CrowdedOut, SecondChance
 from proxy.machine import offload
-from proxy.router import Request, Router
-from proxy.router.request import PASSIVE
+from proxy.router import Router
+from proxy.router.ticket import PASSIVE
 from schedulers import ModelState
 from schedulers.backoff import Backoff
 from schedulers.contract import Size
@@ -115,7 +116,7 @@ class ManagedTarget(Target):
         if request.size and self._model.may_share_context:
             request.size = await _size_of(outbound)
         if self.instances > 1:
-            request.conversation = await request.body.conversation()
+            request.prefix = await request.body.prefix()
 
     async def _send_once_loaded(self, instance: Instance, outbound: Outbound, sink: Sink) -> None:
         """Its `checkEndpoint` said that it was ready too early."""

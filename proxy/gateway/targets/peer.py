@@ -22,8 +22,9 @@ from proxy.engines.relay.messages import (
 )
 from proxy.engines.relay.remote import Remote
 from proxy.engines.relay.websocket import Tunnel
+from proxy.gateway.request import Request
 from proxy.gateway.targets.base import Target
-from proxy.router import Request, Router
+from proxy.router import Router
 from proxy.router.effects import failure_for
 from schedulers import ModelState, Refusal, RefusalKind
 from schedulers.backoff import Backoff, next_backoff

@@ -10,7 +10,8 @@ from proxy.core.errors import Failure, bad_request
 from proxy.engines.model import Model
 from proxy.gateway.body import Body
 from proxy.gateway.names import likely_target, not_allowed, targets_of
-from proxy.router import Kind, Request
+from proxy.gateway.request import Request
+from proxy.router import Kind
 from proxy.server.http.context import Context, json_response
 
 VERSION = version("swapyard")

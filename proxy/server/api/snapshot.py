@@ -8,8 +8,9 @@ from proxy.backends import Abilities
 from proxy.core.clock import monotonic
 from proxy.engines.instance import Instance
 from proxy.engines.model import READY, SLEEPING, STOPPED, Model
+from proxy.gateway.request import Request
 from proxy.machine.hardware.memory import Level
-from proxy.router import Kind, Request, Router
+from proxy.router import Kind, Router
 from proxy.server.http.context import Services
 from proxy.telemetry.timeline import share_lost
 

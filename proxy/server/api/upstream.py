@@ -10,7 +10,8 @@ from proxy.core.errors import Failure, bad_request, not_loaded, unknown_model
 from proxy.engines.relay.messages import without
 from proxy.engines.relay.websocket import Tunnel, bridge
 from proxy.gateway.body import Body, JsonBody
-from proxy.router import Kind, Request
+from proxy.gateway.request import Request
+from proxy.router import Kind
 from proxy.server.api.openai.inference import (
     EVENT_STREAMS,
     GET_ROUTES,

@@ -18,8 +18,9 @@ from proxy.engines.relay.messages import Header
 from proxy.engines.relay.recording import RecordingSink
 from proxy.gateway.body import Body
 from proxy.gateway.gateway import Gateway
+from proxy.gateway.request import Request
 from proxy.models.capabilities import Capabilities
-from proxy.router import Kind, Request, Router
+from proxy.router import Kind, Router
 from proxy.telemetry.activity import Activity
 from proxy.telemetry.host import HostMonitor
 from proxy.telemetry.logs import Logs

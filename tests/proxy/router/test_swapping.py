@@ -6,7 +6,8 @@ import psutil
 import pytest
 
 from proxy.core.clock import monotonic
-from proxy.router import Kind, Request
+from proxy.gateway.request import Request
+from proxy.router import Kind
 from tests.support.yard import CHAT, alive, fifo, linux_only, posix_only, side_by_side, until
 
 

@@ -19,7 +19,8 @@ from proxy.core.clock import monotonic
 from proxy.core.errors import bad_request
 from proxy.engines.model import READY, SLEEPING, STOPPED
 from proxy.gateway.recorder import is_activity
-from proxy.router import Kind, Request
+from proxy.gateway.request import Request
+from proxy.router import Kind
 from proxy.server.api import dashboard
 from proxy.server.api.llama_swap import times
 from proxy.server.api.openai.models import capability_flags

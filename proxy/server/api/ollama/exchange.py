@@ -8,15 +8,16 @@ from typing import TypeVar
 from proxy.backends import Abilities, Backend
 from proxy.config import ModelSpec
 from proxy.core.clock import monotonic
-from proxy.core.errors import Failure
+from proxy.core.errors import Failure, ModelNotFound
 from proxy.engines.model import READY
 from proxy.engines.relay.messages import Collector, Sink
 from proxy.engines.relay.usage import complaint_in
 from proxy.gateway.body import JsonBody
 from proxy.gateway.filters import Binding
 from proxy.gateway.names import likely_target, targets_of
+from proxy.gateway.request import Request
 from proxy.machine import offload
-from proxy.router import Kind, Request
+from proxy.router import Kind
 from proxy.server.api.ollama.requests import Named, parse
 from proxy.server.api.openai.inference import headers_for_json
 from proxy.server.http.bodies import read_body
@@ -60,10 +61,9 @@ class Exchange:
             self._meaning = context.services.gateway.names.find(self.name, context.key)
         except Failure as failure:
             context.services.metrics.requests["", context.route, failure.status] += 1
-            if failure.code == "model_not_found":  # Clients look for these words.
-                failure.message = (
-                    f"model '{asked.wanted[:200]}' not found: {failure.message.partition(': ')[2]}"
-                )
+            if isinstance(failure, ModelNotFound):  # Ollama's clients look for these words.
+                message = f"model '{asked.wanted[:200]}' not found: {failure.cause}"
+                raise Failure(failure.status, failure.code, message, failure.blame) from None
             raise
 
     @property

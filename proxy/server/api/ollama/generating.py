@@ -13,8 +13,8 @@ from proxy.core.errors import Failure, bad_request
 from proxy.engines.relay.events import EventReader
 from proxy.engines.relay.messages import Broken, Collector, Head
 from proxy.engines.relay.usage import timings_in
+from proxy.gateway.request import Request
 from proxy.machine import offload
-from proxy.router import Request
 from proxy.server.api.ollama import chats
 from proxy.server.api.ollama.answers import Json, Translation
 from proxy.server.api.ollama.exchange import Exchange, TooLong, nanoseconds, raise_for_refusal

@@ -8,8 +8,8 @@ from aiohttp import web
 from proxy.core.errors import Failure, bad_request
 from proxy.engines.relay.messages import HOP_BY_HOP, Header, without
 from proxy.gateway.body import Body, FormBody, JsonBody
-from proxy.router import Request
-from proxy.router.request import LIVE
+from proxy.gateway.request import Request
+from proxy.router.ticket import LIVE
 from proxy.server.api.openai.loading_state import LoadingState
 from proxy.server.http.bodies import read_body
 from proxy.server.http.client_sink import ClientSink

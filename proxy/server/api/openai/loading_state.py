@@ -8,7 +8,7 @@ import msgspec
 
 from proxy.core.clock import monotonic
 from proxy.engines.relay.messages import Head
-from proxy.router import Request
+from proxy.gateway.request import Request
 from proxy.server.http.client_sink import ClientSink
 from proxy.server.http.context import Context
 from proxy.server.http.heartbeat import Heartbeat

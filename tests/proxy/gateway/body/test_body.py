@@ -145,7 +145,8 @@ async def test_a_body_gives_the_same_answers_wherever_the_work_runs(padding):
     body = await JsonBody.read(data := data % (b"A" * padding))
     assert await body.edited("b", []) == data.replace(b'"a"', b'"b"')
     assert 5000 < await body.tokens() < 8000
-    assert await body.conversation() == await JsonBody(b'{"prompt_cache_key": "k"}').conversation()
+    named_alike = await JsonBody(b'{"prompt_cache_key": "k"}').prefix()
+    assert (await body.prefix()).conversation == named_alike.conversation
     inputs = await body.inputs(2)
     assert inputs.body_for(inputs.items[:1]).endswith(b'"input": ["\\ud83d"]}')
 
