@@ -35,7 +35,7 @@ from proxy.router import Router, housekeeping
 from proxy.router.remembering import Notebook
 from proxy.server.api.ollama import routes as ollama
 from proxy.server.api.routes import ROUTES
-from proxy.server.http.context import Services
+from proxy.server.api.services import ApiServices
 from proxy.server.http.errors import error_response
 from proxy.server.http.server import build_runner, end_revoked_streams
 from proxy.store.database import Database, StoreError
@@ -92,7 +92,7 @@ class App:
         self._notebook = Notebook(self.router, self.store)
         self.gateway = Gateway(self.router, metrics, self._activity)
         self._batches = BatchService(self.store, self.gateway)
-        self._services = Services(
+        self._services = ApiServices(
             router=self.router,
             gateway=self.gateway,
             metrics=metrics,

@@ -9,7 +9,6 @@ from typing import Any
 import msgspec
 from aiohttp import web
 
-from proxy.batches.service import BatchService
 from proxy.config import Config
 from proxy.config.schema import ApiKey
 from proxy.core.errors import bad_request
@@ -42,7 +41,6 @@ class Services:
     host: HostMonitor
     timeline: Timeline
     activity: Activity
-    batches: BatchService
     capabilities: Capabilities
     background: Tasks
     """For work that goes on after its request has been answered."""

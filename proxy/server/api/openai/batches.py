@@ -15,6 +15,7 @@ from proxy.core.errors import Failure, bad_request
 from proxy.machine import disk
 from proxy.server.api.openai import stored
 from proxy.server.api.openai.files import find_file
+from proxy.server.api.services import batch_service
 from proxy.server.http.bodies import read_json
 from proxy.server.http.context import Context, json_response
 from proxy.store import jobs
@@ -44,7 +45,7 @@ def _shown(context: Context, job: Row) -> dict[str, Any]:
     prompt, completion = job["prompt_tokens"], job["completion_tokens"]
     return {name: job[name] for name in _AS_STORED} | {
         "object": "batch",
-        "paused": context.services.batches.why_paused(job),
+        "paused": batch_service(context).why_paused(job),
         "metadata": json.loads(job["metadata"]),
         "errors": job["errors"] and {"object": "list", "data": json.loads(job["errors"])},
         "request_counts": {
@@ -63,7 +64,7 @@ def _shown(context: Context, job: Row) -> dict[str, Any]:
 
 
 async def create(context: Context) -> web.Response:
-    order, batches = await read_json(context, _Order), context.services.batches
+    order, batches = await read_json(context, _Order), batch_service(context)
     if order.endpoint not in ENDPOINTS:
         raise bad_request(f"endpoint must be one of {', '.join(ENDPOINTS)}", "endpoint")
     metadata = order.metadata or {}
@@ -76,7 +77,7 @@ async def create(context: Context) -> web.Response:
         raise bad_request('the input file must have the purpose "batch"', "input_file_id")
     expiry = order.output_expires_after
     facts = msgspec.structs.asdict(order) | {
-        "owner": await context.services.batches.owner_of(context.key),
+        "owner": await batch_service(context).owner_of(context.key),
         "server": batches.server,
         "checker": batches.workers.me,  # Another server on this store may not know its models.
         "window": _window(order.completion_window),
@@ -98,7 +99,7 @@ def _window(text: str) -> int:
 
 async def list_batches(context: Context) -> web.Response:
     page = stored.page_asked(context, 20, 100)
-    rows = await context.services.batches.store.read(
+    rows = await batch_service(context).store.read(
         jobs.listed, await stored.visible_owner(context), page
     )
     return stored.page_response(rows, page, partial(_shown, context))
@@ -109,7 +110,7 @@ async def get_batch(context: Context) -> web.Response:
 
 
 async def cancel(context: Context) -> web.Response:
-    batches = context.services.batches
+    batches = batch_service(context)
     await batches.store.write(jobs.move, (await _find(context))["seq"], "cancelling")
     job = await _find(context)
     if job["status"] not in ("cancelling", "cancelled"):
@@ -119,7 +120,7 @@ async def cancel(context: Context) -> web.Response:
 
 
 async def _find(context: Context) -> Row:
-    job_id, store = context.params["id"], context.services.batches.store
+    job_id, store = context.params["id"], batch_service(context).store
     if job := await store.read(jobs.get, job_id, await stored.visible_owner(context)):
         return job
     raise stored.not_found("batch", job_id)

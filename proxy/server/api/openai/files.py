@@ -12,6 +12,7 @@ from aiohttp.http_exceptions import HttpProcessingError
 from proxy.batches import input_file
 from proxy.core.errors import Failure, bad_request
 from proxy.server.api.openai import stored
+from proxy.server.api.services import batch_service
 from proxy.server.http.bodies import Reading
 from proxy.server.http.client_sink import stream_to_client
 from proxy.server.http.context import Context, json_response
@@ -29,13 +30,13 @@ def _shown(file: Row) -> dict[str, Any]:
 
 
 async def upload(context: Context) -> web.Response:
-    request, store = context.request, context.services.batches.store
+    request, store = context.request, batch_service(context).store
     if (request.content_length or 0) > input_file.MAX_FILE_BYTES + _MOST_FIELDS * _LONGEST_FIELD:
         raise _too_large()
     if request.content_type != "multipart/form-data":
         raise bad_request('expected a multipart form with "file" and "purpose"')
     reading = await Reading.begin(context)
-    file_id = await store.write(files.begin, await context.services.batches.owner_of(context.key))
+    file_id = await store.write(files.begin, await batch_service(context).owner_of(context.key))
     try:
         facts = await _receive_form(context, reading, file_id)
         return json_response(_shown(await store.write(files.publish, file_id, facts)))
@@ -82,7 +83,7 @@ async def _receive_file(
         size, newlines = size + len(data), newlines + data.count(b"\n")
         if size > input_file.MAX_FILE_BYTES or newlines > input_file.MAX_LINES:
             raise _too_large()
-        await context.services.batches.store.grow(files.add_chunk, file_id, number, bytes(data))
+        await batch_service(context).store.grow(files.add_chunk, file_id, number, bytes(data))
     return size
 
 
@@ -101,7 +102,7 @@ def _too_large() -> Failure:
 
 async def list_files(context: Context) -> web.Response:
     page, purpose = stored.page_asked(context, 10_000, 10_000), context.request.query.get("purpose")
-    rows = await context.services.batches.store.read(
+    rows = await batch_service(context).store.read(
         files.listed, await stored.visible_owner(context), purpose, page
     )
     return stored.page_response(rows, page, _shown)
@@ -113,19 +114,19 @@ async def get_file(context: Context) -> web.Response:
 
 async def delete_file(context: Context) -> web.Response:
     file = await find_file(context, context.params["id"])
-    await context.services.batches.store.write(files.delete, file["id"])
-    context.services.batches.for_manager.set()
+    await batch_service(context).store.write(files.delete, file["id"])
+    batch_service(context).for_manager.set()
     return json_response({"id": file["id"], "object": "file", "deleted": True})
 
 
 async def get_content(context: Context) -> web.StreamResponse:
     file = await find_file(context, context.params["id"])
-    pieces = _content(context.services.batches.store, file)
+    pieces = _content(batch_service(context).store, file)
     return await stream_to_client(context, _DOWNLOAD, pieces, file["bytes"])
 
 
 async def find_file(context: Context, file_id: str, param: str = "id") -> Row:
-    if file := await context.services.batches.store.read(
+    if file := await batch_service(context).store.read(
         files.get, file_id, await stored.visible_owner(context)
     ):
         return file

@@ -7,6 +7,7 @@ from typing import Any
 from aiohttp import web
 
 from proxy.core.errors import Failure, bad_request
+from proxy.server.api.services import batch_service
 from proxy.server.http.context import Context, json_response
 from proxy.store.paging import Page
 
@@ -15,7 +16,7 @@ _LONGEST_LIFETIME = 10 * 365 * 86400
 
 async def visible_owner(context: Context) -> str | None:
     """Whose things this key may see. None: everyone's."""
-    return None if context.is_admin else await context.services.batches.owner_of(context.key)
+    return None if context.is_admin else await batch_service(context).owner_of(context.key)
 
 
 def not_found(kind: str, its_id: str, param: str = "id") -> Failure:

@@ -1,0 +1,16 @@
+"""The services that only routes need, added to those that HTTP itself knows."""
+
+from dataclasses import dataclass
+
+from proxy.batches.service import BatchService
+from proxy.server.http.context import Context, Services
+
+
+@dataclass(frozen=True, kw_only=True)
+class ApiServices(Services):
+    batches: BatchService
+
+
+def batch_service(context: Context) -> BatchService:
+    assert isinstance(context.services, ApiServices)
+    return context.services.batches
