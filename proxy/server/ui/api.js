@@ -11,7 +11,9 @@ export const key = {
 export async function call(method, path, { body, signal } = {}) {
   const headers = { "X-Swapyard-Dashboard": "1" };
   // A header holds bytes, so a key goes as its UTF-8.
-  if (key.get()) headers["x-api-key"] = String.fromCharCode(...new TextEncoder().encode(key.get()));
+  if (key.get()) {
+    headers["x-api-key"] = String.fromCharCode(...new TextEncoder().encode(key.get()));
+  }
   // Relative, so that it works under any prefix of a reverse proxy.
   const response = await fetch(`.${path}`, {
     method,
@@ -19,7 +21,9 @@ export async function call(method, path, { body, signal } = {}) {
     signal,
     body: body && JSON.stringify(body),
   });
-  if (response.ok) return response;
+  if (response.ok) {
+    return response;
+  }
   const { error } = await response.json().catch(() => ({}));
   throw Object.assign(new Error(error?.message ?? `HTTP ${response.status}`), {
     status: response.status,
@@ -29,7 +33,9 @@ export async function call(method, path, { body, signal } = {}) {
 
 export async function* pieces(response) {
   const reader = response.body.pipeThrough(new TextDecoderStream()).getReader();
-  for (let read = await reader.read(); !read.done; read = await reader.read()) yield read.value;
+  for (let read = await reader.read(); !read.done; read = await reader.read()) {
+    yield read.value;
+  }
 }
 
 export async function* events(response) {
@@ -39,8 +45,11 @@ export async function* events(response) {
     const lines = (rest + piece).split(/\r?\n/);
     rest = lines.pop();
     for (const line of lines) {
-      if (line.startsWith("event:")) name = line.slice(6).trim();
-      else if (/^data: ?\{/.test(line)) yield [name, JSON.parse(line.slice(5))];
+      if (line.startsWith("event:")) {
+        name = line.slice(6).trim();
+      } else if (/^data: ?\{/.test(line)) {
+        yield [name, JSON.parse(line.slice(5))];
+      }
     }
   }
 }

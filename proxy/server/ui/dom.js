@@ -8,8 +8,14 @@ export function h(tag, attributes = {}, ...children) {
   const element = SVG.has(tag)
     ? document.createElementNS("http://www.w3.org/2000/svg", tag)
     : document.createElement(tag);
-  for (const [name, value] of Object.entries(attributes)) element.setAttribute(name, value);
-  for (const child of children.flat()) if (child || child === 0) element.append(child);
+  for (const [name, value] of Object.entries(attributes)) {
+    element.setAttribute(name, value);
+  }
+  for (const child of children.flat()) {
+    if (child || child === 0) {
+      element.append(child);
+    }
+  }
   return element;
 }
 
@@ -22,22 +28,32 @@ export function show(parent, wanted) {
     const old = spare.get(keyOf(node))?.shift();
     return old ? update(old, node) : node;
   });
-  for (const unused of spare.values()) unused.forEach((node) => node.remove());
+  for (const unused of [...spare.values()].flat()) {
+    unused.remove();
+  }
   nodes.forEach((node, index) => {
-    if (parent.childNodes[index] !== node)
+    if (parent.childNodes[index] !== node) {
       parent.insertBefore(node, parent.childNodes[index] ?? null);
+    }
   });
 }
 
 function update(old, node) {
-  if (old.isEqualNode(node)) return old;
+  if (old.isEqualNode(node)) {
+    return old;
+  }
   if (old.nodeType === Node.TEXT_NODE) {
     old.data = node.data;
     return old;
   }
-  for (const name of old.getAttributeNames())
-    if (!node.hasAttribute(name)) old.removeAttribute(name);
-  for (const { name, value } of node.attributes) old.setAttribute(name, value);
+  for (const name of old.getAttributeNames()) {
+    if (!node.hasAttribute(name)) {
+      old.removeAttribute(name);
+    }
+  }
+  for (const { name, value } of node.attributes) {
+    old.setAttribute(name, value);
+  }
   show(old, [...node.childNodes]);
   return old;
 }
@@ -59,5 +75,7 @@ export function searchIn(field) {
 export function following(pane, change) {
   const atEnd = pane.scrollHeight - pane.scrollTop - pane.clientHeight < 40;
   change();
-  if (atEnd) pane.scrollTop = pane.scrollHeight;
+  if (atEnd) {
+    pane.scrollTop = pane.scrollHeight;
+  }
 }

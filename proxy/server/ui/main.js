@@ -6,6 +6,7 @@ import "./playground.js";
 import * as views from "./views.js";
 
 const LOG_CHARACTERS = 100_000;
+// biome-ignore lint/suspicious/noControlCharactersInRegex: A colour begins with an escape.
 const TERMINAL_COLOURS = /\x1b\[[0-9;]*m/g;
 
 let lastState = { models: [] };
@@ -19,12 +20,15 @@ let stopLog = () => {};
 function notify(error) {
   Object.assign(byId("notice"), { textContent: error.message, hidden: false });
   clearTimeout(noticeTimer);
-  noticeTimer = setTimeout(() => (byId("notice").hidden = true), 8000);
+  noticeTimer = setTimeout(() => {
+    byId("notice").hidden = true;
+  }, 8000);
 }
 
 function showConnection(text, tone) {
-  if (byId("connection").textContent !== text)
+  if (byId("connection").textContent !== text) {
     Object.assign(byId("connection"), { textContent: text, className: `pill ${tone}` });
+  }
 }
 
 function showState(state) {
@@ -32,7 +36,9 @@ function showState(state) {
   byId("policy").textContent = `${state.scheduler} scheduler · ${state.swapper} swapper`;
   byId("profile-choice").hidden = !state.profiles.length;
   showOptions(byId("profile"), [["", "none"], ...state.profiles.map((name) => [name, name])]);
-  if (document.activeElement !== byId("profile")) byId("profile").value = state.profile ?? "";
+  if (document.activeElement !== byId("profile")) {
+    byId("profile").value = state.profile ?? "";
+  }
   showOptions(byId("log-source"), [["proxy", "swapyard"], ["", "everything"], ...names]);
   const isFirst = !byId("chat-model").length;
   showOptions(
@@ -40,7 +46,9 @@ function showState(state) {
     state.models.filter((model) => model.chats).map(({ id }) => [id, id]),
   );
   const loaded = state.models.find((model) => model.chats && model.state === "ready");
-  if (isFirst && loaded) byId("chat-model").value = loaded.id;
+  if (isFirst && loaded) {
+    byId("chat-model").value = loaded.id;
+  }
   show(byId("figures"), views.figures(state, timeline));
   show(byId("devices"), views.devices(state));
   byId("devices").hidden = !state.memory.length;
@@ -48,7 +56,9 @@ function showState(state) {
   showModels();
   show(byId("queue"), views.queue(state));
   show(byId("in-flight"), views.inFlight(state));
-  if (state.finished !== finished) refreshActivity().catch(notify);
+  if (state.finished !== finished) {
+    refreshActivity().catch(notify);
+  }
   finished = state.finished;
 }
 
@@ -58,9 +68,8 @@ function showModels() {
 
 async function refreshActivity() {
   const isFiltered = byId("activity-search").value || byId("errors-only").checked;
-  const entries = (
-    await (await call("GET", `/api/activity?limit=${isFiltered ? 1000 : 100}`)).json()
-  ).data;
+  const response = await call("GET", `/api/activity?limit=${isFiltered ? 1000 : 100}`);
+  const { data: entries } = await response.json();
   show(
     byId("activity"),
     views.activity(entries, searchIn("activity-search"), byId("errors-only").checked),
@@ -82,8 +91,12 @@ async function readEvents(signal) {
   showSignedIn(true);
   showConnection("live", "ready");
   for await (const [name, data] of events(response)) {
-    if (name === "state") showState(data);
-    else show(byId("timeline"), views.lanes((timeline = data)));
+    if (name === "state") {
+      showState(data);
+    } else {
+      timeline = data;
+      show(byId("timeline"), views.lanes(timeline));
+    }
   }
 }
 
@@ -106,17 +119,26 @@ function showSignedIn(signedIn) {
 }
 
 function onStreamError(error) {
-  if (error.status !== 401 && error.status !== 403) return showConnection("reconnecting", "failed");
+  if (error.status !== 401 && error.status !== 403) {
+    return showConnection("reconnecting", "failed");
+  }
   disconnect();
   showSignedIn(false);
   showConnection("signed out", "stopped");
   // No key would help where the site or the host is refused.
   const wantsKey = error.status === 401 || error.code === "not_admin";
-  for (const part of byId("sign-in").children)
+  for (const part of byId("sign-in").children) {
     part.hidden = !wantsKey && part.id !== "sign-in-error";
-  byId("sign-in-error").textContent =
-    error.status === 403 ? error.message : key.get() ? "That key is not valid." : "";
+  }
+  byId("sign-in-error").textContent = whySignInFailed(error);
   byId("key").focus();
+}
+
+function whySignInFailed(error) {
+  if (error.status === 403) {
+    return error.message;
+  }
+  return key.get() ? "That key is not valid." : "";
 }
 
 function disconnect() {
@@ -127,7 +149,9 @@ function disconnect() {
 function connect() {
   disconnect();
   // A browser has six connections for each server, so a tab that is out of sight gives its two up.
-  if (document.hidden) return;
+  if (document.hidden) {
+    return;
+  }
   stopEvents = keepRunning(readEvents, onStreamError);
   stopLog = keepRunning(readLog, () => {});
 }
@@ -149,14 +173,19 @@ const on = (id, type, listener) => byId(id).addEventListener(type, listener);
 
 document.addEventListener("click", ({ target }) => {
   const { post, capture } = target.dataset ?? {};
-  if (post) call("POST", post).catch(notify);
-  if (capture) showCapture(capture).catch(notify);
+  if (post) {
+    call("POST", post).catch(notify);
+  }
+  if (capture) {
+    showCapture(capture).catch(notify);
+  }
 });
 document.addEventListener("visibilitychange", connect);
 on("model-search", "input", showModels);
 on("log-search", "input", showLog);
-for (const filter of ["activity-search", "errors-only"])
+for (const filter of ["activity-search", "errors-only"]) {
   on(filter, "input", () => refreshActivity().catch(notify));
+}
 on("window", "change", connect);
 on("log-source", "change", connect);
 on("profile", "change", ({ target }) =>

@@ -9,14 +9,17 @@ let messages = [];
 let answering = null;
 
 async function send(text) {
-  const [thinking, answer] = [h("p", { class: "quiet" }, "…"), h("div", { class: "answer" })];
+  const thinking = h("p", { class: "quiet" }, "…");
+  const answer = h("div", { class: "answer" });
   const bubble = h("div", {}, thinking, answer);
   const system = byId("system-prompt").value.trim();
   const history = messages;
   const question = { role: "user", content: text };
   pane.append(h("div", { class: "user" }, text), bubble);
   pane.scrollTop = pane.scrollHeight;
-  let [reasoning, content, isDue] = ["", "", false];
+  let reasoning = "";
+  let content = "";
+  let isDue = false;
   const draw = () =>
     following(pane, () => {
       isDue = false;
@@ -32,12 +35,16 @@ async function send(text) {
     };
     const response = await call("POST", "/v1/chat/completions", { body, signal: answering.signal });
     for await (const [, chunk] of events(response)) {
-      if (chunk.error) throw new Error(chunk.error.message);
+      if (chunk.error) {
+        throw new Error(chunk.error.message);
+      }
       const delta = chunk.choices?.[0]?.delta ?? {};
       reasoning += delta.reasoning_content ?? delta.reasoning ?? "";
       content += delta.content ?? "";
       // The whole answer is laid out anew each time, so not for every token.
-      if (!isDue) setTimeout(draw, 50 + content.length / 200);
+      if (!isDue) {
+        setTimeout(draw, 50 + content.length / 200);
+      }
       isDue = true;
     }
   } catch (error) {
@@ -49,13 +56,17 @@ async function send(text) {
     );
   }
   draw();
-  if (content) history.push(question, { role: "assistant", content });
+  if (content) {
+    history.push(question, { role: "assistant", content });
+  }
 }
 
 byId("chat-form").addEventListener("submit", async (event) => {
   event.preventDefault();
   const text = byId("message").value.trim();
-  if (answering || !text) return answering?.abort();
+  if (answering || !text) {
+    return answering?.abort();
+  }
   byId("message").value = "";
   answering = new AbortController();
   byId("send").textContent = "Stop";
@@ -65,9 +76,13 @@ byId("chat-form").addEventListener("submit", async (event) => {
 });
 
 byId("message").addEventListener("keydown", (event) => {
-  if (event.key !== "Enter" || event.shiftKey || event.isComposing) return;
+  if (event.key !== "Enter" || event.shiftKey || event.isComposing) {
+    return;
+  }
   event.preventDefault();
-  if (!answering) byId("chat-form").requestSubmit();
+  if (!answering) {
+    byId("chat-form").requestSubmit();
+  }
 });
 
 byId("chat-clear").addEventListener("click", () => {

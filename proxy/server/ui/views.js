@@ -3,9 +3,15 @@
 import { h } from "./dom.js";
 
 function duration(seconds) {
-  if (seconds === null) return "–";
-  if (seconds < 1) return `${Math.round(seconds * 1000)} ms`;
-  if (seconds < 60) return `${seconds.toFixed(seconds < 10 ? 1 : 0)} s`;
+  if (seconds === null) {
+    return "–";
+  }
+  if (seconds < 1) {
+    return `${Math.round(seconds * 1000)} ms`;
+  }
+  if (seconds < 60) {
+    return `${seconds.toFixed(seconds < 10 ? 1 : 0)} s`;
+  }
   const minutes = Math.floor(seconds / 60);
   const rest = Math.floor(seconds % 60);
   return minutes >= 60
@@ -75,7 +81,9 @@ export function devices({ memory, models }) {
       .filter(([, bytes]) => bytes);
     // Mapped weights are a model's, though the system does not count them as used.
     const ours = parts.reduce((sum, [, bytes]) => sum + bytes, 0);
-    if (used > ours) parts.push(["other programs", used - ours, "others"]);
+    if (used > ours) {
+      parts.push(["other programs", used - ours, "others"]);
+    }
     let start = 0;
     const blocks = parts.map(([name, bytes, tone]) => {
       const place = { x: percent(start / total), width: percent(bytes / total), height: "100%" };
