@@ -1,7 +1,7 @@
 openapi: 3.1.0
 info:
   title: swapyard administration
-  version: 0.1.0
+  version: 0.3.0
   description: With apiKeys, every route here needs an admin key. Times are in seconds and sizes in bytes.
 security: [{}, {bearer: []}, {header: []}, {basic: []}]
 

@@ -26,6 +26,29 @@ _WORKER = int(os.environ.get("PYTEST_XDIST_WORKER", "gw0")[2:])
 _PORTS = itertools.cycle(range(12000 + 2500 * _WORKER, 13000 + 2500 * _WORKER, 20))
 
 
+_STARTS_AN_ENGINE = {"yard", "weights", "tools", "home", "only_loopback"}
+_SLOW_FOLDERS = {"cluster", "deploy", "promises", "real", "system"}
+
+
+def pytest_addoption(parser):
+    parser.addoption("--quick", action="store_true", help="only tests that need no engine or model")
+
+
+def pytest_ignore_collect(collection_path, config):
+    """Importing these folders alone takes seconds."""
+    is_slow = collection_path.parent.name == "tests" and collection_path.name in _SLOW_FOLDERS
+    return True if is_slow and config.getoption("quick") else None
+
+
+def pytest_collection_modifyitems(config, items):
+    if config.getoption("quick"):
+        items[:] = [item for item in items if _is_quick(item)]
+
+
+def _is_quick(item):
+    return not (_STARTS_AN_ENGINE & set(item.fixturenames) or item.get_closest_marker("slow"))
+
+
 def pytest_asyncio_loop_factories(config, item):
     return {"loop": system.new_event_loop}
 
