@@ -3,4 +3,4 @@
 import time
 
 monotonic = time.perf_counter
-"""On Windows before Python 3.13, `time.monotonic` moves only every 16 ms."""
+"""This stands in for `time.monotonic`, which has 16 ms steps on Windows before Python 3.13."""

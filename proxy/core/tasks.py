@@ -19,22 +19,25 @@ class Tasks:
         self._tasks: set[asyncio.Task[Any]] = set()
 
     def spawn(self, work: Coroutine[Any, Any, T]) -> asyncio.Task[T]:
+        """Run `work` in the background, until it ends or `close` is called."""
         task = asyncio.create_task(work)
         self._tasks.add(task)
-        task.add_done_callback(self._finished)
+        task.add_done_callback(self._on_task_done)
         return task
 
     async def wait(self, timeout: float) -> None:
-        """For those that run now."""
+        """Wait up to `timeout` seconds for the tasks that are running now to end."""
         if self._tasks:
             await asyncio.wait(self._tasks, timeout=timeout)
 
     async def close(self) -> None:
         await cancel(*self._tasks)
 
-    def _finished(self, task: asyncio.Task[Any]) -> None:
+    def _on_task_done(self, task: asyncio.Task[Any]) -> None:
         self._tasks.discard(task)
-        if not task.cancelled() and (error := task.exception()):
+        if task.cancelled():
+            return
+        if error := task.exception():
             log.error("%s failed", task.get_coro(), exc_info=error)
 
 
@@ -45,7 +48,9 @@ async def cancel(*tasks: asyncio.Task[Any]) -> None:
     await finish(*tasks)
     for task in tasks:
         if not task.cancelled():
-            task.exception()  # It failed first, and whoever cares can still ask it.
+            # It may have failed first. This keeps asyncio from logging an unread error, and
+            # whoever cares can still ask the task for it.
+            task.exception()
 
 
 async def finish(*tasks: asyncio.Future[Any]) -> None:
@@ -55,4 +60,5 @@ async def finish(*tasks: asyncio.Future[Any]) -> None:
 
 
 async def first_of(*tasks: asyncio.Future[Any]) -> None:
+    """Wait until any one of the tasks has ended, and leave the others running."""
     await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
