@@ -1,4 +1,7 @@
-"""A config, completed with what this machine has and what the models' files hold. Blocks."""
+"""Loading a config, and completing it with what this machine has and what the models' files hold.
+
+Every call blocks.
+"""
 
 import os
 from collections.abc import Mapping
@@ -18,7 +21,10 @@ from proxy.models.stores.search import BRIEFLY, search
 
 
 def load(source: Source) -> Config:
-    """For a server's start. Raises `ConfigError` with every problem that it can find."""
+    """Load the config that a server starts with, trusting no cached dry run.
+
+    Raises `ConfigError` with every problem that it can find.
+    """
     return load_text(source.read(), freshness=Freshness.NEW)
 
 
@@ -30,6 +36,11 @@ def load_text(
     freshness: Freshness = Freshness.REMEMBERED,
     earlier: Config | None = None,
 ) -> Config:
+    """Load a config from the texts of its files, and size its memory budget if it has one.
+
+    `with_advice` adds the warnings of `swapyard check`. In a reload, `earlier` is the config that
+    is being replaced. Raises `ConfigError`.
+    """
     config, report = with_found_models(texts, environ)
     plan = config.swapper_plan
     if isinstance(plan, Budget):
@@ -44,33 +55,41 @@ def load_text(
 
 
 def load_for_a_plan(source: Source, dry_runner: DryRunner) -> Config:
-    """With a budget whatever its swapper is, and with no error for a model that cannot fit."""
+    """Load a config with a memory budget, whatever its swapper is.
+
+    A model that cannot fit is no error here.
+    """
     config, report = with_found_models(source.read(), os.environ)
     report.raise_errors()
-    plan = config.swapper_plan
-    budget = plan if isinstance(plan, Budget) else Budget({}, frozenset())
+    budget = config.swapper_plan
+    if not isinstance(budget, Budget):
+        budget = Budget({}, frozenset())
     return _completed(config, size_budget(budget, config.models, dry_runner), report)
 
 
 def with_found_models(
     texts: Mapping[str, str], environ: Mapping[str, str], patience: float = BRIEFLY
 ) -> tuple[Config, Report]:
-    """The first reading tells where to look. Its errors may only be for lack of what is there."""
+    """Resolve a config with the models that its `discover` key finds, and report its problems."""
+    # The first pass tells where to look. Its errors may only be for lack of the models there.
     config, report = resolve(texts, environ)
-    wanted = config.settings.discover
-    if not wanted.is_on:
+    discover = config.settings.discover
+    if not discover.is_on:
         return config, report
+
     findings = search(config.settings, config.own_names, patience)
     config, report = resolve(texts, environ, findings)
-    while absent := sorted(report.unknown_models - {*findings.absent}):
+    # The files of a model that the config refers to may yet come, so it only gets a warning.
+    while absent := sorted(report.unknown_models - set(findings.absent)):
         findings.absent += absent
         config, report = resolve(texts, environ, findings)
+
     for name in findings.absent:
         report.warn(["discover"], no_such_model(name, config.ids.keys() - findings.absent))
-    for index, folder in enumerate(wanted.folders):
+    for index, folder in enumerate(discover.folders):
         if not os.path.isdir(os.path.expanduser(folder)):
             report.warn(["discover", "folders", index], f"{folder} is not a folder")
-    if config.findings.entries and not (wanted.cmd or llama_command()):
+    if config.findings.entries and not (discover.cmd or llama_command()):
         report.warn(["discover"], NO_ENGINE)
     return config, report
 
@@ -78,11 +97,12 @@ def with_found_models(
 def _completed(
     config: Config, plan: SwapperPlan, report: Report, earlier: Config | None = None
 ) -> Config:
-    marks = fingerprints(config, earlier)
+    """Copy a config, adding its swapper's plan, its models' fingerprints and its warnings."""
+    new_fingerprints = fingerprints(config, earlier)
     return replace(
         config,
         swapper_plan=plan,
-        fingerprints=marks,
-        old_fingerprints=old_fingerprints(config, marks),
+        fingerprints=new_fingerprints,
+        old_fingerprints=old_fingerprints(config, new_fingerprints),
         warnings=tuple(sorted(report.problems)),
     )

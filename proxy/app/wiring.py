@@ -9,7 +9,7 @@ from dataclasses import replace
 from aiohttp import web
 
 from proxy.app.listen import Listen
-from proxy.app.reload import Reloader, tell_of
+from proxy.app.reload import Reloader, log_findings
 from proxy.batches.manager import JobManager
 from proxy.batches.runner import LineRunner
 from proxy.batches.service import BatchService
@@ -54,11 +54,11 @@ _BACKLOG = 4096
 
 
 class CannotListen(Exception):
-    pass
+    """A port could not be opened. The message is meant for the user."""
 
 
 class App:
-    """A running swapyard, as an async context manager."""
+    """One swapyard server with all its parts. It serves while it is entered with `async with`."""
 
     url: str
     ollama_url: str | None = None
@@ -67,28 +67,34 @@ class App:
         self, source: Source, config: Config, listen: Listen, *, watch: bool = False
     ) -> None:
         self.hurry = asyncio.Event()
-        """Set to end a shutdown's wait for running requests."""
+        """Setting this ends a shutdown's wait for running requests."""
         self._listen = listen
         self._watch = watch
-        self._tasks, self._needed_to_the_end = Tasks(), Tasks()
+        self._tasks = Tasks()
+        self._cluster_tasks = Tasks()
+        """A shutdown ends these only after the engines, which are stopped through them."""
         self._first_settings = config.settings
         self._reloader = Reloader(source, config, self._configure)
 
         self.store = Database(listen.store_for(config))
-        self.logs, metrics, timeline = Logs(is_silent=listen.is_private), Metrics(), Timeline()
-        self._host, self._activity = HostMonitor(metrics.registry), Activity(self.store)
+        self.logs = Logs(is_silent=listen.is_private)
+        metrics = Metrics()
+        timeline = Timeline()
+        self._host = HostMonitor(metrics.registry)
+        self._activity = Activity(self.store)
 
         self._launcher = LocalLauncher()
         prompt_cache = PromptCache(cache_folder() / "prompts" / listen.name, metrics)
-        memory, self._cluster = MemoryTracker(self.store), None
+        memory = MemoryTracker(self.store)
+        self._cluster: RayLauncher | None = None
         if ray := config.settings.cluster.ray:
-            self._cluster = RayLauncher(ray.address, self._launcher, self._cluster_changed)
-        for_engines = EngineServices(
+            self._cluster = RayLauncher(ray.address, self._launcher, self._on_cluster_change)
+        engine_services = EngineServices(
             self._cluster or self._launcher, self.logs, metrics, timeline, prompt_cache
         )
-        self.router = Router(for_engines, memory)
+        self.router = Router(engine_services, memory)
         self._capabilities = Capabilities(self.store)
-        self.router.board.lifecycle.observers.append(self._ask_a_new_engine)
+        self.router.board.lifecycle.observers.append(self._learn_capabilities_when_ready)
         self._notebook = Notebook(self.router, self.store)
         self.gateway = Gateway(self.router, metrics, self._activity)
         self._batches = BatchService(self.store, self.gateway)
@@ -107,14 +113,16 @@ class App:
             look_for_models=self._reloader.look_for_models,
         )
         self._runner = build_runner(ROUTES, self._services, error_response)
-        as_ollama = replace(self._services, takes_ollamas_names=True)
-        self._ollama_runner = build_runner(ollama.ROUTES, as_ollama, ollama.error_response)
+        ollama_services = replace(self._services, takes_ollamas_names=True)
+        self._ollama_runner = build_runner(ollama.ROUTES, ollama_services, ollama.error_response)
         self._configure(config)
 
     def reload_soon(self) -> None:
+        """Reload the config in the background."""
         self._tasks.spawn(self._reloader.reload_or_log())
 
     async def __aenter__(self) -> "App":
+        """Open the store and the ports, and start the background work."""
         try:
             await self._open_store()
             await self._host.sample()
@@ -122,14 +130,19 @@ class App:
         except BaseException:
             await self.__aexit__()
             raise
-        router, spawn = self.router, self._tasks.spawn
-        tell_of(router.config.findings)
+        log_findings(self.router.config.findings)
         if self.ollama_url:
             log.info("Ollama's API is at %s", self.ollama_url)
-        log.info(
-            "listening on %s (models: %d); the dashboard is at /ui", self.url, len(router.models)
-        )
+        model_count = len(self.router.models)
+        log.info("listening on %s (models: %d); the dashboard is at /ui", self.url, model_count)
         self._warn_if_exposed()
+        self._start_background_tasks()
+        return self
+
+    def _start_background_tasks(self) -> None:
+        """Start the loops that run beside the requests. A private server runs no hook or job."""
+        router = self.router
+        spawn = self._tasks.spawn
         spawn(self._host.run())
         spawn(self._reloader.watch_model_files())
         spawn(end_silent_answers(self.gateway))
@@ -147,12 +160,12 @@ class App:
             spawn(JobManager(self._batches).run())
             spawn(LineRunner(self._batches).run())
         if self._cluster:
-            self._needed_to_the_end.spawn(self._cluster.link.run())
+            self._cluster_tasks.spawn(self._cluster.link.run())
         if self._watch:
             spawn(self._reloader.watch())
-        return self
 
     async def __aexit__(self, *_: object) -> None:
+        """Stop listening, let running requests end, stop the engines, and save what is unsaved."""
         for site in self._runner.sites | self._ollama_runner.sites:
             await site.stop()
         await self._tasks.close()
@@ -161,7 +174,7 @@ class App:
         await self._capabilities.close()
         await asyncio.gather(self._runner.cleanup(), self._ollama_runner.cleanup())
         await self.gateway.close()
-        await self._needed_to_the_end.close()
+        await self._cluster_tasks.close()
         await self._launcher.close()
         await self.router.memory.save()
         await self._notebook.save()
@@ -171,14 +184,16 @@ class App:
         self.logs.close()
 
     def _configure(self, config: Config) -> None:
+        """Hand a config to every part, at the start and at each reload. Raises `ConfigError`."""
         if config.settings.cluster != self._first_settings.cluster:
             raise fatal(Place("cluster"), "changes only with a restart")
-        self.router.configure(config)  # Next, as only this can still fail.
+        # The router goes first, since it is the only part that can refuse a config.
+        self.router.configure(config)
         self.gateway.configure(config)
         self._capabilities.configure(config)
         end_revoked_streams([*ROUTES, *ollama.ROUTES], self._services)
         self.store.max_size = config.settings.store.max_size
-        self._batches.for_manager.set()
+        self._batches.for_manager.set()  # This wakes the manager of batch jobs.
         self.logs.configure(config.settings)
         self._host.settings = config.settings.performance
         if config.settings.store.path != self._first_settings.store.path:
@@ -189,12 +204,15 @@ class App:
             log.warning("%s", warning.text)
         self._warn_if_exposed()
 
-    def _ask_a_new_engine(self, transition: Transition) -> None:
-        if transition.new_state is ModelState.READY:
-            for instance in self.router.models[transition.model].pool.ready[:1]:
-                self._capabilities.see_ready(instance)
+    def _learn_capabilities_when_ready(self, transition: Transition) -> None:
+        """If a model has just become ready, have one of its engines asked what it can do."""
+        if transition.new_state is not ModelState.READY:
+            return
+        if instances := self.router.models[transition.model].pool.ready:
+            self._capabilities.see_ready(instances[0])
 
-    def _cluster_changed(self, nodes: Mapping[str, Node]) -> None:
+    def _on_cluster_change(self, nodes: Mapping[str, Node]) -> None:
+        """Tell the memory planner and the router which nodes the Ray cluster has now."""
         self.router.memory.planner.see_nodes(nodes)
         self.router.cluster_changed()
 
@@ -205,6 +223,7 @@ class App:
             log.warning("listening beyond loopback with no apiKeys: anyone there may do everything")
 
     async def _open_store(self) -> None:
+        """Open the database, and let each part read what it saved in an earlier run."""
         try:
             await self.store.open()
         except NewerSchemaError as error:
@@ -220,23 +239,36 @@ class App:
         await self._activity.open()
 
     async def _open_ports(self) -> None:
+        """Listen on the main address, and on the one for Ollama's API if there is one."""
         listen = self._listen
-        self.url = await _open(self._runner, listen, "see --listen")
+        self.url = await _start_listening(self._runner, listen, "see --listen")
         self._batches.server = listen.label or self.url
-        if wanted := self._first_settings.ollama if listen.ollama is None else listen.ollama:
+
+        ollama_address = listen.ollama
+        if ollama_address is None:
+            ollama_address = self._first_settings.ollama
+        if ollama_address:
             advice = "Ollama is probably running, so stop it or choose another port for --ollama"
-            self.ollama_url = await _open(self._ollama_runner, Listen(*address(wanted)), advice)
+            ollama_listen = Listen(*address(ollama_address))
+            self.ollama_url = await _start_listening(self._ollama_runner, ollama_listen, advice)
 
 
-async def _open(runner: web.ServerRunner, listen: Listen, if_in_use: str) -> str:
-    """Returns its URL."""
-    host, port, tls = listen.host, listen.port, listen.tls
+async def _start_listening(runner: web.ServerRunner, listen: Listen, advice_if_in_use: str) -> str:
+    """Serve a runner's routes at an address, and return its URL. Raises `CannotListen`."""
     await runner.setup()
     try:
-        await web.TCPSite(runner, host, port, ssl_context=tls, backlog=_BACKLOG).start()
+        site = web.TCPSite(
+            runner, listen.host, listen.port, ssl_context=listen.tls, backlog=_BACKLOG
+        )
+        await site.start()
     except OSError as error:
-        cause = cause_of(error)
-        advice = f"; {if_in_use}" * system.is_in_use(error)
-        raise CannotListen(f"cannot listen on {host or ''}:{port}: {cause}{advice}") from None
-    host = f"[{host}]" if host and ":" in host else host or "localhost"
-    return f"{'https' if tls else 'http'}://{host}:{runner.addresses[0][1]}"
+        message = f"cannot listen on {listen.host or ''}:{listen.port}: {cause_of(error)}"
+        if system.is_in_use(error):
+            message += f"; {advice_if_in_use}"
+        raise CannotListen(message) from None
+    scheme = "https" if listen.tls else "http"
+    host = listen.host or "localhost"
+    if ":" in host:
+        host = f"[{host}]"
+    bound_port = runner.addresses[0][1]
+    return f"{scheme}://{host}:{bound_port}"
