@@ -1,4 +1,4 @@
-"""swapyard batch run"""
+"""`swapyard batch run`, `list` and `cancel`: the commands for offline jobs."""
 
 import asyncio
 import hashlib
@@ -11,15 +11,15 @@ import click
 
 from proxy.app.listen import Listen
 from proxy.app.wiring import App
-from proxy.cli.batch_jobs import Jobs
+from proxy.cli.batch_jobs import BatchRun
 from proxy.cli.client import Client, server_options
-from proxy.cli.running import config_to_serve, own_key, run_server
+from proxy.cli.running import config_to_serve, most_privileged_key, run_server
 from proxy.config import Files
 
 
 @click.group()
 def batch() -> None:
-    """Offline jobs."""
+    """Run, list and cancel offline jobs."""
 
 
 @batch.command()
@@ -56,21 +56,21 @@ def run(
             "must be another file, in a folder that you can write", param_hint="-o"
         )
 
-    def work(client: Client) -> None:
-        jobs = Jobs(client, file, models, window, outlast_restarts=config is None)
-        jobs.run(again=again)
+    def run_and_download(client: Client) -> None:
+        batch_run = BatchRun(client, file, models, window, outlast_restarts=config is None)
+        batch_run.run(again=again)
         if retry_failed:
-            jobs.retry_failed()
-        done, failed = jobs.download(output)
+            batch_run.retry_failed()
+        done, failed = batch_run.download(output)
         click.echo(f"{output}: {done} done, {failed} failed")
         if failed:
             raise click.ClickException("their lines say why; --retry-failed runs them again")
 
     if config:
-        _with_own_server(config, api_key, work)
+        _with_own_server(config, api_key, run_and_download)
         return
     try:
-        work(Client(url, api_key))
+        run_and_download(Client(url, api_key))
     except KeyboardInterrupt:
         hint = 'this command attaches to it again, and "swapyard batch cancel ID" ends it'
         raise click.ClickException(f"interrupted, but the job goes on: {hint}") from None
@@ -82,8 +82,10 @@ def list_jobs(url: str, api_key: str | None) -> None:
     """Show the latest jobs."""
     for job in Client(url, api_key).call("GET", "/v1/batches")["data"]:
         counts = "{completed} done and {failed} failed of {total}".format(**job["request_counts"])
-        paused = f"; paused: {job['paused']}" if job.get("paused") else ""
-        click.echo(f"{job['id']}  {job['status']:<11}  {counts}{paused}")
+        line = f"{job['id']}  {job['status']:<11}  {counts}"
+        if job.get("paused"):
+            line += f"; paused: {job['paused']}"
+        click.echo(line)
 
 
 @batch.command()
@@ -96,16 +98,19 @@ def cancel(job_id: str, url: str, api_key: str | None) -> None:
 
 
 def _with_own_server(config: Path, api_key: str | None, work: Callable[[Client], None]) -> None:
+    """Serve a config for as long as `work` runs. Raises `click.Abort` if a signal ends it first."""
     finished = False
 
-    async def beside(app: App) -> None:
+    async def work_in_a_thread(app: App) -> None:
         nonlocal finished
-        await asyncio.to_thread(work, Client(app.url, api_key or own_key(app.router.config)))
+        client = Client(app.url, api_key or most_privileged_key(app.router.config))
+        await asyncio.to_thread(work, client)
         finished = True
 
-    # Its port is any free one, so its store goes by the config instead.
-    label = f"batch-{hashlib.sha256(bytes(config.resolve())).hexdigest()[:12]}"
-    source, listen = Files(config), Listen("127.0.0.1", 0, label=label, ollama="")
-    run_server(source, config_to_serve(source), listen, beside)
+    # The server's port is any free one, so its store is named after the config's path instead.
+    digest = hashlib.sha256(bytes(config.resolve())).hexdigest()
+    source = Files(config)
+    listen = Listen("127.0.0.1", 0, label=f"batch-{digest[:12]}", ollama="")
+    run_server(source, config_to_serve(source), listen, work_in_a_thread)
     if not finished:
         raise click.Abort

@@ -16,42 +16,54 @@ from proxy.core import json_text
 
 CHAT = "/v1/chat/completions"
 _MOST_FAULTS = 20
-_PARAMETERS = """
+_READ_SIZE = 2**20
+_BODY_PARAMETERS = """
     max_tokens max_completion_tokens temperature top_p top_k min_p seed stop n response_format
     presence_penalty frequency_penalty repeat_penalty repetition_penalty logit_bias logprobs
     top_logprobs tools tool_choice reasoning_effort chat_template_kwargs grammar json_schema
 """.split()  # noqa: SIM905
+"""These fields of a plain line are copied into the body of its request."""
 
 
-class _Plain(msgspec.Struct):
+class _PlainLine(msgspec.Struct):
+    """The fields of a plain line that make up its conversation."""
+
     system: str | None = None
     messages: list[Raw] | None = None
     prompt: str | None = None
 
 
-_PLAIN = msgspec.json.Decoder(_Plain)
+_PLAIN_LINE = msgspec.json.Decoder(_PlainLine)
 
 
 @dataclass
 class Prepared:
+    """What `prepare` learnt about the batch input that it wrote."""
+
     endpoint: str = ""
     digest: str = ""
     sources: list[int] = field(default_factory=list)
-    """For each request, the user's line that it came from."""
+    """For each request, this has the number of the user's line that it came from."""
 
 
 def prepare(
     path: Path, models: Sequence[str], into: IO[bytes], only: Container[str] | None = None
 ) -> Prepared:
-    """With `only`, just the requests that have those custom ids."""
-    prepared, digest = Prepared(), hashlib.sha256()
+    """Write the requests of the user's file as a batch input, one on each line.
+
+    With `only`, it writes just the requests that have those custom ids.
+    """
+    prepared = Prepared()
+    digest = hashlib.sha256()
     for number, request in requests_in(path, models):
-        if only is None or text_of(request, "custom_id") in only:
-            line = msgspec.json.encode(request) + b"\n"
-            into.write(line)
-            digest.update(line)
-            prepared.sources.append(number)
-            prepared.endpoint = prepared.endpoint or text_of(request, "url")
+        if only is not None and text_of(request, "custom_id") not in only:
+            continue
+        line = msgspec.json.encode(request) + b"\n"
+        into.write(line)
+        digest.update(line)
+        prepared.sources.append(number)
+        if not prepared.endpoint:
+            prepared.endpoint = text_of(request, "url")
     if not prepared.sources:
         raise click.ClickException(f"{path} holds no request")
     prepared.digest = digest.hexdigest()
@@ -59,72 +71,101 @@ def prepare(
 
 
 def requests_in(path: Path, models: Sequence[str]) -> Iterator[tuple[int, dict[str, Raw]]]:
-    splitter, faults = LineSplitter(), list[BadLine]()
+    """Yield each request of the user's file, with the number of the line that it came from.
+
+    Bad lines are collected, and raised together as one `ClickException` at the end.
+    """
+    splitter = LineSplitter()
+    faults: list[BadLine] = []
     with path.open("rb") as file:
-        data = b"."
-        while data and len(faults) < _MOST_FAULTS:
-            data = file.read(2**20)
+        while len(faults) < _MOST_FAULTS:
+            data = file.read(_READ_SIZE)
             try:
-                numbered = splitter.feed(data)
+                numbered_lines = splitter.feed(data)
             except BadLine as bad:
                 faults.append(bad)
                 break
-            for number, text in numbered:
+            for number, text in numbered_lines:
                 try:
-                    requests = _requests(number, fields_of(number, text), models)
+                    requests = _requests_for_line(number, fields_of(number, text), models)
                 except BadLine as bad:
                     faults.append(bad)
-                else:
-                    yield from ((number, request) for request in requests)
+                    continue
+                for request in requests:
+                    yield number, request
+            if not data:  # The splitter gives up the last line only once it is fed nothing.
+                break
     if faults:
         lines = [f"{path}:{bad.fault.line}: {bad.fault.message}" for bad in faults[:_MOST_FAULTS]]
         raise click.ClickException("\n".join(["nothing was run", *lines]))
 
 
 def text_of(fields: dict[str, Raw], name: str) -> str:
-    """A string's value, or any other value's JSON."""
+    """Read a field as text: a string's value, any other value's JSON, or "" if it is missing."""
     raw = bytes(fields.get(name, b'""'))
     text = json.loads(raw) if raw.startswith(b'"') else raw.decode()
     return text.encode(errors="replace").decode()
 
 
-def _requests(number: int, fields: dict[str, Raw], models: Sequence[str]) -> list[dict[str, Raw]]:
+def _requests_for_line(
+    number: int, fields: dict[str, Raw], models: Sequence[str]
+) -> list[dict[str, Raw]]:
+    """Turn a plain line into a chat request for each model, or pass on a line that has a body."""
     if "body" in fields:
         if models:
             raise BadLine(number, "invalid", "--model is for plain lines, and this one has a body")
         return [fields]
     if "prompt" not in fields and "messages" not in fields:
         raise BadLine(number, "invalid", 'expected "prompt", "messages", or a request with "body"')
-    if not models and "model" not in fields:
-        raise BadLine(
-            number, "invalid", 'a plain line needs a model: give --model or a "model" field'
-        )
-    if models and (own := text_of(fields, "model")) not in ("", "null", *models):
-        message = f'this line is for "{own[:100]}"; leave out --model, or the line\'s "model"'
-        raise BadLine(number, "invalid", message)
-    body: dict[str, Any] = {name: fields[name] for name in _PARAMETERS if name in fields}
+    _check_model(number, fields, models)
+
+    body: dict[str, Any] = {name: fields[name] for name in _BODY_PARAMETERS if name in fields}
     body["messages"] = _messages(number, fields)
-    stem = text_of(fields, "custom_id") or str(number)
+    line_id = text_of(fields, "custom_id") or str(number)
     requests = []
     for model in dict.fromkeys(models) or [text_of(fields, "model")]:
-        custom_id = f"{stem}:{model}" if len(models) > 1 else stem
-        ours = {"custom_id": custom_id, "method": "POST", "url": CHAT, "model": model}
-        ours_raw = {**ours, "body": {"model": model, **body}}
-        requests.append(fields | {k: Raw(msgspec.json.encode(v)) for k, v in ours_raw.items()})
+        custom_id = f"{line_id}:{model}" if len(models) > 1 else line_id
+        added = {
+            "custom_id": custom_id,
+            "method": "POST",
+            "url": CHAT,
+            "model": model,
+            "body": {"model": model, **body},
+        }
+        encoded = {name: Raw(msgspec.json.encode(value)) for name, value in added.items()}
+        requests.append(fields | encoded)
     return requests
 
 
+def _check_model(number: int, fields: dict[str, Raw], models: Sequence[str]) -> None:
+    """Raise `BadLine` if a plain line has no model, or names one that `--model` does not."""
+    if models:
+        own_model = text_of(fields, "model")
+        if own_model not in ("", "null", *models):
+            advice = 'leave out --model, or the line\'s "model"'
+            raise BadLine(number, "invalid", f'this line is for "{own_model[:100]}"; {advice}')
+    elif "model" not in fields:
+        message = 'a plain line needs a model: give --model or a "model" field'
+        raise BadLine(number, "invalid", message)
+
+
 def _messages(number: int, fields: dict[str, Raw]) -> list[object]:
-    """All that the line has, in the order of a conversation."""
+    """Build a conversation from a plain line's "system", "messages" and "prompt", in that order."""
     try:
-        line = json_text.decode(msgspec.json.encode(fields), _PLAIN)
+        line = json_text.decode(msgspec.json.encode(fields), _PLAIN_LINE)
     except (ValueError, RecursionError) as error:
         raise BadLine(number, "invalid", str(error)) from None
-    if line.messages and not bytes(fields["messages"]).startswith(b"["):  # NaN reads as a list.
+    # The decoder lets NaN through, since its stand-in is a list.
+    if line.messages and not bytes(fields["messages"]).startswith(b"["):
         raise BadLine(number, "invalid", '"messages" must be a list')
     if not (line.prompt or line.messages):
         raise BadLine(number, "invalid", 'the "prompt" is empty')
-    system = [{"role": "system", "content": fields["system"]}] if line.system else []
-    messages = map(Raw, json_text.items(bytes(fields["messages"]))) if line.messages else []
-    prompt = [{"role": "user", "content": fields["prompt"]}] if line.prompt else []
-    return [*system, *messages, *prompt]
+
+    messages: list[object] = []
+    if line.system:
+        messages.append({"role": "system", "content": fields["system"]})
+    if line.messages:
+        messages += map(Raw, json_text.items(bytes(fields["messages"])))
+    if line.prompt:
+        messages.append({"role": "user", "content": fields["prompt"]})
+    return messages

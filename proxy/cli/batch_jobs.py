@@ -18,14 +18,21 @@ from proxy.core import json_text
 from proxy.machine.system import system
 
 Job = dict[str, Any]
+_Results = Iterator[tuple[str, bytes]]
+"""The lines of a file of results, each after its custom id."""
 
 _ENDED = ("completed", "failed", "expired", "cancelled")
-_POLL = 0.3
-_MARK = "swapyard_run"
-"""Of a first job, the digest of its input; of a retry, the first job's id."""
+_POLL_INTERVAL = 0.3
+_TAG_KEY = "swapyard_run"
+"""A job's tag is in its metadata, under this key.
+
+A first job is tagged with the digest of its input, and a retry with the first job's id.
+"""
 
 
-class Jobs:
+class BatchRun:
+    """Runs one file on a server, as a first job and any retries, and merges their results."""
+
     def __init__(
         self,
         client: Client,
@@ -45,21 +52,26 @@ class Jobs:
             self._prepared = prepare(file, models, nowhere)
 
     def run(self, *, again: bool) -> None:
-        earlier = [] if again else self._find_earlier()
-        self._jobs = [
-            self._wait_for(job) for job in earlier or [self._submit(self._prepared.digest)]
-        ]
+        """Attach to this file's earlier jobs, or else submit a new one, and wait for the end."""
+        jobs = [] if again else self._find_earlier_jobs()
+        if not jobs:
+            jobs = [self._submit(tag=self._prepared.digest)]
+        self._jobs = [self._wait_for(job) for job in jobs]
 
     def retry_failed(self) -> None:
-        if failed := {custom_id for custom_id, _ in self._lines(self._jobs[-1]["error_file_id"])}:
-            self._jobs.append(self._wait_for(self._submit(self._jobs[0]["id"], only=failed)))
+        """Run the lines that failed in the latest job as a further job, and wait for its end."""
+        errors = self._results_in(self._jobs[-1]["error_file_id"])
+        failed_ids = {custom_id for custom_id, _ in errors}
+        if failed_ids:
+            retry = self._submit(tag=self._jobs[0]["id"], only=failed_ids)
+            self._jobs.append(self._wait_for(retry))
 
     def download(self, output: Path) -> tuple[int, int]:
-        """Returns how many are done, and how many failed."""
+        """Write all results to `output`, and return how many are done and how many failed."""
         partial = output.with_name(f".{output.name}.part")
         try:
             with partial.open("wb") as out:
-                out.writelines(self._in_input_order())
+                out.writelines(self._results_in_input_order())
             system.replace(partial, output)
         except OSError as error:
             raise click.ClickException(f"cannot write {output}: {error.strerror}") from None
@@ -68,57 +80,62 @@ class Jobs:
         failed = self._jobs[-1]["request_counts"]["failed"]
         return len(self._prepared.sources) - failed, failed
 
-    def _find_earlier(self) -> list[Job]:
-        newer: list[Job] = []
-        page: Job = {"has_more": True, "last_id": ""}
-        while page["has_more"]:
-            page = self._client.call(
-                "GET", "/v1/batches", params={"limit": 100, "after": page["last_id"]}
-            )
+    def _find_earlier_jobs(self) -> list[Job]:
+        """Find the latest job that had the same input, followed by its retries, oldest first."""
+        newer_jobs: list[Job] = []
+        last_id = ""
+        while True:
+            page = self._client.call("GET", "/v1/batches", params={"limit": 100, "after": last_id})
             for job in filter(_got_under_way, page["data"]):
-                if _mark(job) == self._prepared.digest:
-                    click.echo(_attaching(job), err=True)
-                    return [job, *(retry for retry in reversed(newer) if _mark(retry) == job["id"])]
-                newer.append(job)
-        return []
+                if _tag_of(job) == self._prepared.digest:
+                    click.echo(_attachment_notice(job), err=True)
+                    retries = [newer for newer in newer_jobs if _tag_of(newer) == job["id"]]
+                    return [job, *reversed(retries)]
+                newer_jobs.append(job)
+            if not page["has_more"]:
+                return []
+            last_id = page["last_id"]
 
-    def _submit(self, mark: str, only: Container[str] | None = None) -> Job:
+    def _submit(self, tag: str, only: Container[str] | None = None) -> Job:
+        """Upload the requests, or `only` those with these custom ids, and start a job for them."""
         with tempfile.TemporaryFile() as upload:
             prepare(self._file, self._models, upload, only)
             upload.flush()
-            form = {
-                "purpose": "batch",
-                "expires_after[seconds]": "3600",
-            }  # A job keeps its own copy.
+            # The upload may expire soon, since a job keeps its own copy.
+            form = {"purpose": "batch", "expires_after[seconds]": "3600"}
             files = {"file": (self._file.name, upload)}
             stored = self._client.call("POST", "/v1/files", data=form, files=files)
-        order = {"input_file_id": stored["id"], "endpoint": self._prepared.endpoint}
-        order |= {"completion_window": self._window, "metadata": {_MARK: mark}}
-        job: Job = self._client.call("POST", "/v1/batches", json=order)
+        body = {
+            "input_file_id": stored["id"],
+            "endpoint": self._prepared.endpoint,
+            "completion_window": self._window,
+            "metadata": {_TAG_KEY: tag},
+        }
+        job: Job = self._client.call("POST", "/v1/batches", json=body)
         click.echo(f"Started {job['id']}", err=True)
         return job
 
     def _wait_for(self, job: Job) -> Job:
-        columns = *Progress.get_default_columns(), MofNCompleteColumn()
-        with Progress(
-            *columns, console=Console(stderr=True), speed_estimate_period=300
-        ) as progress:
-            bar = progress.add_task("", total=None, completed=_finished(job))
-            reason = None
+        """Show a job's progress until it ends, and return its last state. Raises if it failed."""
+        columns = [*Progress.get_default_columns(), MofNCompleteColumn()]
+        console = Console(stderr=True)
+        with Progress(*columns, console=console, speed_estimate_period=300) as progress:
+            bar = progress.add_task("", total=None, completed=_finished_count(job))
+            last_pause_reason = None
             while True:
-                total = job["request_counts"]["total"] or None
-                if job.get("paused") not in (None, reason):
-                    progress.console.print(f"Paused: {job['paused']}", markup=False, soft_wrap=True)
-                reason = job.get("paused")
+                pause_reason = job.get("paused")
+                if pause_reason not in (None, last_pause_reason):
+                    console.print(f"Paused: {pause_reason}", markup=False, soft_wrap=True)
+                last_pause_reason = pause_reason
                 progress.update(
                     bar,
-                    description="paused" if reason else job["status"],
-                    completed=_finished(job),
-                    total=total,
+                    description="paused" if pause_reason else job["status"],
+                    completed=_finished_count(job),
+                    total=job["request_counts"]["total"] or None,
                 )
                 if job["status"] in _ENDED:
                     break
-                time.sleep(_POLL)
+                time.sleep(_POLL_INTERVAL)
                 try:
                     job = self._client.call("GET", f"/v1/batches/{job['id']}")
                 except Unreachable:
@@ -126,38 +143,55 @@ class Jobs:
                         raise
                     job["status"] = "waiting for the server"
         if job["status"] == "failed":
-            raise click.ClickException(
-                "\n".join(["nothing was run", *map(self._located, job["errors"]["data"])])
-            )
+            faults = [self._describe_fault(fault) for fault in job["errors"]["data"]]
+            raise click.ClickException("\n".join(["nothing was run", *faults]))
         return job
 
-    def _located(self, fault: dict[str, Any]) -> str:
-        """The server counts the lines that we sent, and the user those of their file."""
-        sources = self._prepared.sources
+    def _describe_fault(self, fault: dict[str, Any]) -> str:
+        """Word a fault that the server found in the input, with the user's own line numbers."""
         message = re.sub(
-            r"(?<=also on line )\d+$", lambda n: str(sources[int(n[0]) - 1]), fault["message"]
+            r"(?<=also on line )\d+$",
+            lambda match: str(self._line_in_file(int(match[0]))),
+            fault["message"],
         )
-        return f"{self._file}:{sources[fault['line'] - 1]}: {message}" if fault["line"] else message
+        if not fault["line"]:
+            return message
+        return f"{self._file}:{self._line_in_file(fault['line'])}: {message}"
 
-    def _in_input_order(self) -> Iterator[bytes]:
-        """Each file is in that order already, so they merge without being held in memory."""
-        file_ids = [*(job["output_file_id"] for job in self._jobs), self._jobs[-1]["error_file_id"]]
-        heads: dict[str, tuple[bytes, Iterator[tuple[str, bytes]]]] = {}
+    def _line_in_file(self, uploaded_line: int) -> int:
+        """Convert the number of an uploaded line to that of the user's line that it came from."""
+        return self._prepared.sources[uploaded_line - 1]
 
-        def advance(stream: Iterator[tuple[str, bytes]]) -> None:
-            if head := next(stream, None):
-                heads[head[0]] = head[1], stream
+    def _results_in_input_order(self) -> Iterator[bytes]:
+        """Merge every job's output and the latest job's errors into the order of the input.
+
+        Each file is in that order already, so they merge without being held in memory.
+        """
+        file_ids = [job["output_file_id"] for job in self._jobs]
+        file_ids.append(self._jobs[-1]["error_file_id"])
+        # This holds each file's next line and the rest of that file, by that line's custom id.
+        next_lines: dict[str, tuple[bytes, _Results]] = {}
+
+        def read_next_line(results: _Results) -> None:
+            if result := next(results, None):
+                custom_id, line = result
+                next_lines[custom_id] = (line, results)
 
         for file_id in file_ids:
-            advance(self._lines(file_id))
+            read_next_line(self._results_in(file_id))
         for number, request in requests_in(self._file, self._models):
-            if not (found := heads.pop(text_of(request, "custom_id"), None)):
+            custom_id = text_of(request, "custom_id")
+            if custom_id not in next_lines:
                 raise click.ClickException(f"the job has no result for line {number}; use --again")
-            yield found[0]
-            advance(found[1])
+            line, results = next_lines.pop(custom_id)
+            yield line
+            read_next_line(results)
 
-    def _lines(self, file_id: str | None) -> Iterator[tuple[str, bytes]]:
-        """By way of a file, since the server drops a reader that pauses for long."""
+    def _results_in(self, file_id: str | None) -> _Results:
+        """Download a file of results, and yield the custom id and the text of each line.
+
+        It goes through a temporary file, since the server drops a reader that pauses for long.
+        """
         if not file_id:
             return
         with tempfile.TemporaryFile() as copy:
@@ -168,20 +202,22 @@ class Jobs:
                 yield text_of(json_text.fields(line), "custom_id"), line
 
 
-def _attaching(job: Job) -> str:
+def _attachment_notice(job: Job) -> str:
+    """Word the notice that an earlier job is used in place of a new one."""
     if job["status"] not in _ENDED:
         return f"Attaching to {job['id']}"
     ended = time.strftime("%Y-%m-%d %H:%M", time.localtime(job[f"{job['status']}_at"]))
     return f"These are the results of {job['id']}, {job['status']} on {ended}; --again runs it anew"
 
 
-def _mark(job: Job) -> str | None:
-    return (job["metadata"] or {}).get(_MARK)
+def _tag_of(job: Job) -> str | None:
+    return (job["metadata"] or {}).get(_TAG_KEY)
 
 
 def _got_under_way(job: Job) -> bool:
+    """Whether a job has begun to run or still may, unlike one that ended before it could."""
     return bool(job["in_progress_at"]) or job["status"] == "validating"
 
 
-def _finished(job: Job) -> int:
+def _finished_count(job: Job) -> int:
     return int(job["request_counts"]["completed"] + job["request_counts"]["failed"])

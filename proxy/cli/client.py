@@ -11,44 +11,48 @@ _F = TypeVar("_F", bound=Callable[..., Any])
 
 
 class Unreachable(click.ClickException):
-    pass
+    """The server could not be reached, or the connection to it broke."""
 
 
 class Refused(click.ClickException):
+    """The server responded with an error. `code` is swapyard's code for it, or else empty."""
+
     def __init__(self, response: httpx.Response) -> None:
         response.read()
-        self.code, message = (
-            "",
-            f"{response.url} answered {response.status_code}; is that a swapyard?",
-        )
+        self.code = ""
+        message = f"{response.url} answered {response.status_code}; is that a swapyard?"
         with suppress(ValueError, KeyError, TypeError):
             error = response.json()["error"]
-            message, self.code = str(error["message"]), str(error["code"])
+            code = str(error["code"])
+            message = str(error["message"])
+            self.code = code  # Neither field counts unless both are there.
         if response.status_code == 401:
             message = "the server wants a valid key; give --api-key or set SWAPYARD_API_KEY"
         super().__init__(message)
 
 
 def server_options(command: _F) -> _F:
-    for option in (
-        click.option("--api-key", envvar="SWAPYARD_API_KEY", show_envvar=True),
-        click.option(
-            "--url", envvar="SWAPYARD_URL", show_envvar=True, default="http://127.0.0.1:8080"
-        ),
-    ):
-        command = option(command)
-    return command
+    """Add the options that say how to reach a running server: `--url` and `--api-key`."""
+    api_key_option = click.option("--api-key", envvar="SWAPYARD_API_KEY", show_envvar=True)
+    url_option = click.option(
+        "--url", envvar="SWAPYARD_URL", show_envvar=True, default="http://127.0.0.1:8080"
+    )
+    return url_option(api_key_option(command))
 
 
 class Client:
-    """Every failure becomes a `ClickException` that says what to do."""
+    """Calls a server's API. Every failure becomes a `ClickException` that says what to do."""
 
     def __init__(self, url: str, api_key: str | None) -> None:
-        self.url = (url if "://" in url else f"http://{url}").rstrip("/").removesuffix("/v1")
+        if "://" not in url:
+            url = f"http://{url}"
+        self.url = url.rstrip("/").removesuffix("/v1")
         api_key = (api_key or "").strip()
         if not api_key.isprintable():
             raise click.BadParameter("holds a control character", param_hint="--api-key")
-        headers = {b"Authorization": f"Bearer {api_key}".encode()} if api_key else {}
+        headers = {}
+        if api_key:
+            headers[b"Authorization"] = f"Bearer {api_key}".encode()
         try:
             is_local = httpx.URL(self.url).host in ("localhost", "127.0.0.1", "::1")
         except httpx.InvalidURL as error:
@@ -62,13 +66,16 @@ class Client:
         )
 
     def call(self, method: str, path: str, **options: Any) -> Any:
+        """Send a request, and return the response's JSON, or its text if it is not JSON."""
         with self.stream(method, path, **options) as response:
             response.read()
-        is_json = response.headers.get("Content-Type", "").startswith("application/json")
-        return response.json() if is_json else response.text
+        if response.headers.get("Content-Type", "").startswith("application/json"):
+            return response.json()
+        return response.text
 
     @contextmanager
     def stream(self, method: str, path: str, **options: Any) -> Iterator[httpx.Response]:
+        """Send a request, and give its response unread. Raises `Refused` or `Unreachable`."""
         try:
             with self._http.stream(method, path, **options) as response:
                 if not response.is_success:

@@ -1,4 +1,4 @@
-"""swapyard demo"""
+"""`swapyard demo`: serving one small model under three names, to show real swaps."""
 
 import json
 from functools import partial
@@ -13,7 +13,7 @@ from proxy.app.wiring import App
 from proxy.backends.llama_cpp import demo_commands
 from proxy.cli.demo_model import fetch_model
 from proxy.cli.options import flag, parse_address
-from proxy.cli.running import config_to_serve, forever, run_server
+from proxy.cli.running import config_to_serve, run_server, serve_forever
 from proxy.config.loader import Text
 from proxy.config.writing import as_yaml, quoted
 from proxy.core.clock import monotonic
@@ -35,14 +35,17 @@ All three share one small model's weights (SmolLM2-135M), so expect simple answe
 @click.option("--once", is_flag=True, help="Exit after showing the swaps.")
 def demo(listen: str | None, once: bool) -> None:
     """Fetch a small model and show swaps with real answers."""
-    address = Listen(*parse_address(listen or ("0" if once else "8080")))
-    if not (engine := llama_command()):
+    default_port = "0" if once else "8080"
+    address = Listen(*parse_address(listen or default_port))
+    engine = llama_command()
+    if not engine:
         raise click.ClickException(NO_ENGINE)
-    source = Text("demo", as_yaml(_settings(engine, fetch_model())))
-    run_server(source, config_to_serve(source), address, partial(_show, once=once))
+    source = Text("demo", as_yaml(_demo_config(engine, fetch_model())))
+    run_server(source, config_to_serve(source), address, partial(_show_swaps, once=once))
 
 
-def _settings(engine: list[str], weights: Path) -> dict[str, Any]:
+def _demo_config(engine: list[str], weights: Path) -> dict[str, Any]:
+    """Build a config with two chat models that evict each other, and one that stays loaded."""
     chat_command, embed_command = demo_commands(quoted(*engine), quoted(weights))
     chat = {"cmd": chat_command, "promptCache": True}
     return {
@@ -59,41 +62,50 @@ def _settings(engine: list[str], weights: Path) -> dict[str, Any]:
     }
 
 
-async def _show(app: App, *, once: bool) -> None:
+async def _show_swaps(app: App, *, once: bool) -> None:
+    """Send the demo's requests and print what happens. Then keep serving, unless `once` is set."""
     click.echo(_INTRODUCTION)
     async with httpx.AsyncClient(base_url=app.url, timeout=None, trust_env=False) as client:
-        answer, note = await _ask(app, client, "/v1/embeddings", {"model": "embed", "input": "Hi"})
-        _print("embed", "Hi", f"a vector of {len(answer['data'][0]['embedding'])} numbers", note)
+        body: dict[str, Any] = {"model": "embed", "input": "Hi"}
+        reply, note = await _timed_post(app, client, "/v1/embeddings", body)
+        vector = reply["data"][0]["embedding"]
+        _print_exchange("embed", "Hi", f"a vector of {len(vector)} numbers", note)
         for model, question in _QUESTIONS:
-            body = _chat(model, question) | {"max_tokens": 32, "temperature": 0}
-            answer, note = await _ask(app, client, "/v1/chat/completions", body)
-            _print(model, question, answer["choices"][0]["message"]["content"], note)
-    body_text = quoted(json.dumps(_chat("chat-b", "Hello!")))
-    click.echo("Without --once it keeps serving, for requests such as:" if once else "Try it:")
+            body = _chat_body(model, question) | {"max_tokens": 32, "temperature": 0}
+            reply, note = await _timed_post(app, client, "/v1/chat/completions", body)
+            _print_exchange(model, question, reply["choices"][0]["message"]["content"], note)
+
+    body_text = quoted(json.dumps(_chat_body("chat-b", "Hello!")))
+    if once:
+        click.echo("Without --once it keeps serving, for requests such as:")
+    else:
+        click.echo("Try it:")
     click.echo(f"  curl {app.url}/v1/chat/completions -d {body_text}")
     if not once:
         click.echo(f"The dashboard is at {app.url}/ui, and Ctrl-C stops it all.")
-        await forever(app)
+        await serve_forever(app)
 
 
-def _chat(model: str, question: str) -> dict[str, Any]:
+def _chat_body(model: str, question: str) -> dict[str, Any]:
     return {"model": model, "messages": [{"role": "user", "content": question}]}
 
 
-async def _ask(app: App, client: httpx.AsyncClient, path: str, body: Any) -> tuple[Any, str]:
-    before, began = set(app.router.active), monotonic()
+async def _timed_post(app: App, client: httpx.AsyncClient, path: str, body: Any) -> tuple[Any, str]:
+    """Post a request, and return its JSON reply with a note on its time and what it evicted."""
+    running_before = set(app.router.active)
+    began = monotonic()
     response = await client.post(path, json=body)
     if response.is_error:
         raise click.ClickException(response.json()["error"]["message"])
-    note = (
-        f"{monotonic() - began:.1f}s with the load; running: {', '.join(sorted(app.router.active))}"
-    )
-    if evicted := before - set(app.router.active):
+    seconds = monotonic() - began
+    running = set(app.router.active)
+    note = f"{seconds:.1f}s with the load; running: {', '.join(sorted(running))}"
+    if evicted := running_before - running:
         note += f"; evicted: {', '.join(evicted)}"
     return response.json(), note
 
 
-def _print(model: str, question: str, answer: str, note: str) -> None:
+def _print_exchange(model: str, question: str, answer: str, note: str) -> None:
     click.echo(f"{click.style(model, bold=True)} < {question}")
     click.echo(f"{click.style(model, bold=True)} > {' '.join(answer.split())}")
     click.secho(f"  {note}\n", dim=True)

@@ -1,14 +1,14 @@
-"""swapyard engine: llama.cpp's server from a wheel, behind llama-server's common flags."""
+"""`swapyard engine`: llama.cpp's server from a wheel, behind llama-server's common flags."""
 
 import os
 import re
 import time
 from collections.abc import Callable
-from functools import reduce
 from typing import Any
 
 import click
 
+from proxy.core.numbers import MIB
 from proxy.machine.system import system
 
 _FILE = click.Path(exists=True, dir_okay=False)
@@ -17,19 +17,23 @@ _CACHE_TYPES = click.Choice(
 )
 _GPU_LAYERS = {"auto": -1, "all": -2}
 _MOST_DEVICES = 128
-_EXPERTS = r"\.ffn_(gate_up|gate|up|down)_(ch)?exps=CPU"
+_EXPERTS_ON_CPU = r"\.ffn_(gate_up|gate|up|down)_(ch)?exps=CPU"
 
 
 def _gpu_layers(text: str) -> int:
-    return _GPU_LAYERS[text] if text in _GPU_LAYERS else int(text)
+    """Parse a number of layers, or a word for which llama.cpp has a special number."""
+    if text in _GPU_LAYERS:
+        return _GPU_LAYERS[text]
+    return int(text)
 
 
 def _shares(text: str) -> list[float]:
+    """Parse a tensor split such as "3,1", padded to llama.cpp's fixed number of devices."""
     shares = [float(share) for share in re.split("[,/]", text)]
     return shares + [0.0] * (_MOST_DEVICES - len(shares))
 
 
-# Flags, the field of llama.cpp's parameters that they set, its type, and what it is.
+# Each row has the flags, the field of llama.cpp's parameters that they set, its type and its help.
 _OPTIONS: list[tuple[str, str, Any, str]] = [
     ("-m --model", "model.path", _FILE, "The GGUF file."),
     ("-mm --mmproj", "mmproj.path", _FILE, "A multimodal projector."),
@@ -78,41 +82,40 @@ _OPTIONS: list[tuple[str, str, Any, str]] = [
     ("--repeat-penalty", "sampling.penalty_repeat", float, ""),
     ("-s --seed", "sampling.seed", click.IntRange(-1, 2**32 - 1), ""),
 ]
-_VARIABLES = {"api_keys": "LLAMA_API_KEY"} | {
-    field: f"LLAMA_ARG_{name}"
-    for field, name in {
-        "model.path": "MODEL",
-        "mmproj.path": "MMPROJ",
-        "hostnames": "HOST",
-        "port": "PORT",
-        "model_alias": "ALIAS",
-        "n_ctx": "CTX_SIZE",
-        "n_predict": "N_PREDICT",
-        "n_parallel": "N_PARALLEL",
-        "n_batch": "BATCH",
-        "n_ubatch": "UBATCH",
-        "cpuparams.n_threads": "THREADS",
-        "n_gpu_layers": "N_GPU_LAYERS",
-        "flash_attn_type": "FLASH_ATTN",
-        "cache_type_k": "CACHE_TYPE_K",
-        "cache_type_v": "CACHE_TYPE_V",
-        "embedding": "EMBEDDINGS",
-        "reranking": "RERANKING",
-        "pooling_type": "POOLING",
-        "swa_full": "SWA_FULL",
-        "device": "DEVICE",
-        "split_mode": "SPLIT_MODE",
-        "tensor_split": "TENSOR_SPLIT",
-        "main_gpu": "MAIN_GPU",
-        "tensor_buft_overrides": "OVERRIDE_TENSOR",
-        "cpu_moe": "CPU_MOE",
-        "n_cpu_moe": "N_CPU_MOE",
-        "fit_params": "FIT",
-    }.items()
+_ENV_VARIABLES = {
+    "api_keys": "LLAMA_API_KEY",
+    "model.path": "LLAMA_ARG_MODEL",
+    "mmproj.path": "LLAMA_ARG_MMPROJ",
+    "hostnames": "LLAMA_ARG_HOST",
+    "port": "LLAMA_ARG_PORT",
+    "model_alias": "LLAMA_ARG_ALIAS",
+    "n_ctx": "LLAMA_ARG_CTX_SIZE",
+    "n_predict": "LLAMA_ARG_N_PREDICT",
+    "n_parallel": "LLAMA_ARG_N_PARALLEL",
+    "n_batch": "LLAMA_ARG_BATCH",
+    "n_ubatch": "LLAMA_ARG_UBATCH",
+    "cpuparams.n_threads": "LLAMA_ARG_THREADS",
+    "n_gpu_layers": "LLAMA_ARG_N_GPU_LAYERS",
+    "flash_attn_type": "LLAMA_ARG_FLASH_ATTN",
+    "cache_type_k": "LLAMA_ARG_CACHE_TYPE_K",
+    "cache_type_v": "LLAMA_ARG_CACHE_TYPE_V",
+    "embedding": "LLAMA_ARG_EMBEDDINGS",
+    "reranking": "LLAMA_ARG_RERANKING",
+    "pooling_type": "LLAMA_ARG_POOLING",
+    "swa_full": "LLAMA_ARG_SWA_FULL",
+    "device": "LLAMA_ARG_DEVICE",
+    "split_mode": "LLAMA_ARG_SPLIT_MODE",
+    "tensor_split": "LLAMA_ARG_TENSOR_SPLIT",
+    "main_gpu": "LLAMA_ARG_MAIN_GPU",
+    "tensor_buft_overrides": "LLAMA_ARG_OVERRIDE_TENSOR",
+    "cpu_moe": "LLAMA_ARG_CPU_MOE",
+    "n_cpu_moe": "LLAMA_ARG_N_CPU_MOE",
+    "fit_params": "LLAMA_ARG_FIT",
 }
+"""The environment variable that can set each of these fields, as in llama-server."""
 
 
-def _llama() -> Any:
+def _import_xllamacpp() -> Any:
     try:
         import xllamacpp
     except ModuleNotFoundError:
@@ -124,62 +127,54 @@ def _llama() -> Any:
 
 
 def _list_devices(context: click.Context, _: click.Parameter, is_asked: bool) -> None:
-    if is_asked:
-        lines = [
-            f"  {d['name']}: {d['description']} "
-            f"({d['memory_total'] >> 20} MiB, {d['memory_free'] >> 20} MiB free)"
-            for d in _llama().get_device_info()
-            if d["name"] != "CPU"
-        ]
-        click.echo("\n".join(["Available devices:", *(lines or ["  (none)"])]))
-        context.exit()
+    """Handle `--list-devices`: print all devices but the CPU as llama-server does, and exit."""
+    if not is_asked:
+        return
+    lines = []
+    for device in _import_xllamacpp().get_device_info():
+        if device["name"] != "CPU":
+            memory = f"{device['memory_total'] // MIB} MiB, {device['memory_free'] // MIB} MiB free"
+            lines.append(f"  {device['name']}: {device['description']} ({memory})")
+    if not lines:
+        lines = ["  (none)"]
+    click.echo("\n".join(["Available devices:", *lines]))
+    context.exit()
 
 
-def _keeping_to(names: list[str], shares: list[float] | None) -> dict[str, Any]:
-    """The wheel cannot be given a list of devices, so the others get no share of the model."""
+def _free_memory_by_gpu() -> dict[str, int]:
+    """Find the free bytes of each discrete GPU, or failing those, of each integrated one."""
+    devices = _import_xllamacpp().get_device_info()
+    gpus = [device for device in devices if device["type"].name.endswith("_GPU")]
+    if not gpus:
+        gpus = [device for device in devices if device["type"].name.endswith("_IGPU")]
+    return {gpu["name"]: gpu["memory_free"] for gpu in gpus}
+
+
+def _fields_for_devices(names: list[str], shares: list[float] | None) -> dict[str, Any]:
+    """Choose the fields that keep the model to the devices that `--device` names.
+
+    The wheel cannot be given a list of devices, so the others get no share of the model.
+    """
     if names == ["none"]:
         return {"n_gpu_layers": 0}
-    listed = _llama().get_device_info()
-    kinds = ([d for d in listed if d["type"].name.endswith(kind)] for kind in ("_GPU", "_IGPU"))
-    free = {device["name"]: device["memory_free"] for device in next(filter(None, kinds), [])}
-    if unknown := [name for name in names if name not in free]:
-        raise click.ClickException(f'there is no device "{unknown[0]}"; see --list-devices')
+    free = _free_memory_by_gpu()
+    for name in names:
+        if name not in free:
+            raise click.ClickException(f'there is no device "{name}"; see --list-devices')
     if len(names) == 1:
         return {"split_mode": "none", "main_gpu": list(free).index(names[0])}
-    chosen = dict(zip(names, shares or [free[name] for name in names], strict=False))
-    return {"tensor_split": _shares(",".join(str(chosen.get(name, 0)) for name in free))}
+    if not shares:
+        shares = [free[name] for name in names]
+    share_by_name = dict(zip(names, shares, strict=False))
+    split = ",".join(str(share_by_name.get(name, 0)) for name in free)
+    return {"tensor_split": _shares(split)}
 
 
-def _run(**given: Any) -> None:
+def _serve(**options: Any) -> None:
+    """Start llama.cpp's server with the command's options, and serve until a signal comes."""
     system.end_on_signals()
-    xllamacpp = _llama()
-    values: dict[str, Any] = {"hostnames": "127.0.0.1", "port": 8080, "offline": True}
-    values |= {name.replace("__", "."): value for name, value in given.items() if value is not None}
-    if values.pop("reranking", False):
-        values |= {"embedding": True, "pooling_type": "rank"}
-    if "cpuparams.n_threads" in values:
-        values.setdefault("cpuparams_batch.n_threads", values["cpuparams.n_threads"])
-
-    if names := values.pop("device", None):
-        values |= _keeping_to(names.split(","), values.get("tensor_split"))
-    overrides = [values.pop("tensor_buft_overrides", ""), _EXPERTS * values.pop("cpu_moe", False)]
-    overrides += [rf"blk\.{layer}{_EXPERTS}" for layer in range(values.pop("n_cpu_moe", 0))]
-    if any(overrides):
-        values["tensor_buft_overrides"] = ",".join(filter(None, overrides))
-    if values.get("n_parallel", 1) < 1:
-        values |= {"n_parallel": 4, "kv_unified": True}
-    # Without these marks, defaults in the GGUF would override the flags.
-    values["sampling.user_sampling_config"] = sum(
-        xllamacpp.common_params_sampling_config[f"COMMON_PARAMS_SAMPLING_CONFIG_{name.upper()}"]
-        for name in ("temp", "top_k", "top_p", "min_p", "penalty_repeat")
-        if f"sampling.{name}" in values
-    )
-
-    params, converters = xllamacpp.CommonParams(), _converters(xllamacpp)
-    for path, value in values.items():
-        *parents, name = path.split(".")
-        converted = converters[path](value) if path in converters else value
-        setattr(reduce(getattr, parents, params), name, converted)
+    xllamacpp = _import_xllamacpp()
+    params = _common_params(xllamacpp, _fields_for(options))
     try:
         _server = xllamacpp.Server(params)  # It serves from its own threads while it is held.
     except RuntimeError as error:
@@ -189,41 +184,108 @@ def _run(**given: Any) -> None:
         time.sleep(3600)
 
 
-def _converters(llama: Any) -> dict[str, Callable[[str], Any]]:
-    def member(enum: Any, prefix: str) -> Callable[[str], Any]:
+def _fields_for(options: dict[str, Any]) -> dict[str, Any]:
+    """Turn the command's options into values for llama.cpp's parameters, by their dotted paths.
+
+    A flag that has no field of its own, such as `--rerank`, is spelt out in those that it implies.
+    """
+    fields: dict[str, Any] = {"hostnames": "127.0.0.1", "port": 8080, "offline": True}
+    for name, value in options.items():
+        if value is not None:
+            fields[name.replace("__", ".")] = value
+
+    if fields.pop("reranking", False):
+        fields |= {"embedding": True, "pooling_type": "rank"}
+    if "cpuparams.n_threads" in fields:
+        fields.setdefault("cpuparams_batch.n_threads", fields["cpuparams.n_threads"])
+    if names := fields.pop("device", None):
+        fields |= _fields_for_devices(names.split(","), fields.get("tensor_split"))
+    overrides = _tensor_overrides(
+        given=fields.pop("tensor_buft_overrides", ""),
+        cpu_moe=fields.pop("cpu_moe", False),
+        cpu_moe_layers=fields.pop("n_cpu_moe", 0),
+    )
+    if overrides:
+        fields["tensor_buft_overrides"] = ",".join(overrides)
+    if fields.get("n_parallel", 1) < 1:
+        fields |= {"n_parallel": 4, "kv_unified": True}
+    return fields
+
+
+def _tensor_overrides(given: str, cpu_moe: bool, cpu_moe_layers: int) -> list[str]:
+    """List the `given` tensor overrides, and then those that keep experts on the CPU."""
+    overrides = []
+    if given:
+        overrides.append(given)
+    if cpu_moe:
+        overrides.append(_EXPERTS_ON_CPU)
+    for layer in range(cpu_moe_layers):
+        overrides.append(rf"blk\.{layer}{_EXPERTS_ON_CPU}")
+    return overrides
+
+
+def _common_params(xllamacpp: Any, fields: dict[str, Any]) -> Any:
+    """Build the wheel's object of parameters from values by dotted path, such as "model.path"."""
+    params = xllamacpp.CommonParams()
+    converters = _converters(xllamacpp)
+    for path, value in fields.items():
+        if path in converters:
+            value = converters[path](value)
+        *parents, name = path.split(".")
+        owner = params
+        for parent in parents:
+            owner = getattr(owner, parent)
+        setattr(owner, name, value)
+    # Unless these bits mark a setting as the user's, a default in the GGUF overrides its flag.
+    params.sampling.user_sampling_config = sum(
+        xllamacpp.common_params_sampling_config[f"COMMON_PARAMS_SAMPLING_CONFIG_{name.upper()}"]
+        for name in ("temp", "top_k", "top_p", "min_p", "penalty_repeat")
+        if f"sampling.{name}" in fields
+    )
+    return params
+
+
+def _converters(xllamacpp: Any) -> dict[str, Callable[[str], Any]]:
+    """Give a converter for each field that the wheel wants in another form than its flag has."""
+
+    def enum_member(enum: Any, prefix: str) -> Callable[[str], Any]:
+        """Make a converter from a flag's value to the member of `enum` called PREFIX_VALUE."""
         spellings = {"on": "enabled", "off": "disabled"}
         return lambda name: enum[f"{prefix}_{spellings.get(name, name)}".upper()]
 
+    def lora_adapters(files: str) -> list[Any]:
+        return [xllamacpp.CommonAdapterLoraInfo(file, 1.0) for file in files.split(",")]
+
     return {
-        "lora_adapters": lambda files: [
-            llama.CommonAdapterLoraInfo(f, 1.0) for f in files.split(",")
-        ],
+        "lora_adapters": lora_adapters,
         "hostnames": lambda host: [host],
         "sampling.seed": lambda seed: int(seed) % 2**32,
         "model_alias": lambda names: set(names.split(",")),
         "api_keys": lambda keys: keys.split(","),
         "slot_save_path": lambda folder: os.path.join(folder, ""),
-        "split_mode": member(llama.llama_split_mode, "llama_split_mode"),
-        "pooling_type": member(llama.llama_pooling_type, "llama_pooling_type"),
-        "flash_attn_type": member(llama.llama_flash_attn_type, "llama_flash_attn_type"),
-        "cache_type_k": member(llama.ggml_type, "ggml_type"),
-        "cache_type_v": member(llama.ggml_type, "ggml_type"),
+        "split_mode": enum_member(xllamacpp.llama_split_mode, "llama_split_mode"),
+        "pooling_type": enum_member(xllamacpp.llama_pooling_type, "llama_pooling_type"),
+        "flash_attn_type": enum_member(xllamacpp.llama_flash_attn_type, "llama_flash_attn_type"),
+        "cache_type_k": enum_member(xllamacpp.ggml_type, "ggml_type"),
+        "cache_type_v": enum_member(xllamacpp.ggml_type, "ggml_type"),
     }
 
 
-def _option(flags: str, field: str, kind: Any, text: str) -> click.Option:
-    names = [*flags.split(), field.replace(".", "__")]
-    variable = _VARIABLES.get(field)
-    if kind is bool:
-        return click.Option(names, is_flag=True, default=None, envvar=variable, help=text)
+def _option(flags: str, field: str, value_type: Any, help_text: str) -> click.Option:
+    """Make the click option for one row of `_OPTIONS`."""
+    names = [*flags.split(), field.replace(".", "__")]  # click allows no dot in a name.
+    variable = _ENV_VARIABLES.get(field)
+    if value_type is bool:
+        return click.Option(names, is_flag=True, default=None, envvar=variable, help=help_text)
+    is_required = field == "model.path"
     return click.Option(
-        names, type=kind, required=field == "model.path", envvar=variable, help=text
+        names, type=value_type, required=is_required, envvar=variable, help=help_text
     )
 
 
 engine = click.Command(
     "engine",
-    callback=_run,
+    callback=_serve,
     context_settings={"token_normalize_func": lambda word: word.replace("_", "-")},
     params=[
         *(_option(*row) for row in _OPTIONS),

@@ -1,8 +1,9 @@
-"""swapyard init"""
+"""`swapyard init`: writing a first config for the models that are found."""
 
 import math
 from pathlib import Path
 from textwrap import indent
+from typing import Any
 
 import click
 
@@ -14,7 +15,7 @@ from proxy.cli.options import (
     found_in,
     nothing_found,
 )
-from proxy.config import presets
+from proxy.config import Config, presets
 from proxy.config.writing import as_yaml, quoted
 from proxy.models.stores.entries import NO_ENGINE, entries_for_vllm, llama_command
 from proxy.models.stores.search import engine_for, search
@@ -32,37 +33,53 @@ from proxy.models.stores.search import engine_for, search
 def init(folder: tuple[Path, ...], output: Path, ctx_size: int | None) -> None:
     """Write a config for the models on this machine, or for those under DIR."""
     config = config_with_found_models(found_in(folder, ctx_size), patience=math.inf)
-    ggufs = dict(sorted(search(config.settings, (), engine="${llama}").entries.items()))
-    for_vllm = {
-        f"{name}-vllm" if name in config.ids else name: entry
-        for each in folder
-        for name, entry in entries_for_vllm(each.absolute()).items()
-    }
-    if not ggufs and not for_vllm:
+    findings = search(config.settings, (), engine="${llama}")
+    llama_entries = dict(sorted(findings.entries.items()))
+    vllm_entries = _vllm_entries(folder, config)
+    if not llama_entries and not vllm_entries:
         raise nothing_found(config)
-
-    text = '# "swapyard check" tests this file, and docs/configuration.md describes its keys.\n\n'
-    text += f"{presets.TIMES}\n"
-    if ggufs:
-        text += as_yaml({"macros": {"llama": engine_for(config.settings)}}) + "\n"
-    text += "models:\n"
-    for models, note in (
-        (ggufs, f"llama.cpp. A smaller {CONTEXT_FLAG} lets more of them stay loaded together."),
-        (for_vllm, vllm.MEMORY_ADVICE),
-    ):
-        text += indent(f"# {note}\n{as_yaml(models)}\n", "  ") if models else ""
-    _write_new(output, text + presets.ROUTING)
+    _write_new(output, _config_text(config, llama_entries, vllm_entries))
 
     for remark in config.findings.remarks():
-        if not (for_vllm and "vLLM" in remark):
+        # The search skips models that need vLLM, but the new config has entries for them.
+        if not (vllm_entries and "vLLM" in remark):
             click.echo(remark, err=True)
-    click.echo(f"Wrote {output} (models: {len(ggufs) + len(for_vllm)}). Serve it with:")
+    click.echo(f"Wrote {output} (models: {len(llama_entries) + len(vllm_entries)}). Serve it with:")
     click.echo(f"  swapyard --config {quoted(output)}")
-    if ggufs and not llama_command():
+    if llama_entries and not llama_command():
         click.echo(f"warning: {NO_ENGINE}", err=True)
 
 
+def _vllm_entries(folders: tuple[Path, ...], config: Config) -> dict[str, Any]:
+    """Make config entries for the folders' models that need vLLM, under names that are free."""
+    entries = {}
+    for folder in folders:
+        for name, entry in entries_for_vllm(folder.absolute()).items():
+            if name in config.ids:
+                name = f"{name}-vllm"
+            entries[name] = entry
+    return entries
+
+
+def _config_text(
+    config: Config, llama_entries: dict[str, Any], vllm_entries: dict[str, Any]
+) -> str:
+    """Lay out the new config file as YAML, with comments for its reader."""
+    text = '# "swapyard check" tests this file, and docs/configuration.md describes its keys.\n\n'
+    text += f"{presets.TIMES}\n"
+    if llama_entries:
+        text += as_yaml({"macros": {"llama": engine_for(config.settings)}}) + "\n"
+    text += "models:\n"
+    if llama_entries:
+        advice = f"llama.cpp. A smaller {CONTEXT_FLAG} lets more of them stay loaded together."
+        text += indent(f"# {advice}\n{as_yaml(llama_entries)}\n", "  ")
+    if vllm_entries:
+        text += indent(f"# {vllm.MEMORY_ADVICE}\n{as_yaml(vllm_entries)}\n", "  ")
+    return text + presets.ROUTING
+
+
 def _write_new(output: Path, text: str) -> None:
+    """Write a file that must not exist yet."""
     try:
         with output.open("x", encoding="utf-8") as file:
             file.write(text)

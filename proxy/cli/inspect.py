@@ -1,4 +1,4 @@
-"""swapyard check, explain and schema: they read a config, and load no model."""
+"""`swapyard check`, `explain` and `schema`: they read a config, and load no model."""
 
 from pathlib import Path
 from typing import Any
@@ -22,9 +22,9 @@ from swappers import Resident
 @click.argument("file", type=click.Path(path_type=Path), required=False)
 @config_options
 @click.option("--json", "as_json", is_flag=True, help="Print the resolved config.")
-def check(file: Path | None, config: Path | None, as_json: bool, **where: Any) -> None:
+def check(file: Path | None, config: Path | None, as_json: bool, **source_options: Any) -> None:
     """Report every error and warning in a config."""
-    source = source_of(file or config, **where)
+    source = source_of(file or config, **source_options)
     with config_errors_end_the_command():
         checked = checked_config(source)
     if as_json:
@@ -35,12 +35,16 @@ def check(file: Path | None, config: Path | None, as_json: bool, **where: Any) -
 
 
 def checked_config(source: Source) -> Config:
+    """Load a config and print its warnings, or raise `ConfigError`.
+
+    It runs an engine only if the config seems invalid without what that engine could tell.
+    """
     texts = source.read()
     try:
         checked = load_text(texts, with_advice=True, freshness=Freshness.REMEMBERED_ONLY)
     except ConfigError:  # The budget may only lack a device that an engine knows of.
         checked = load_text(texts, with_advice=True)
-    build_swapper(checked, Planner())
+    build_swapper(checked, Planner())  # Only this shows whether a plug-in takes its settings.
     for warning in checked.warnings:
         click.echo(warning, err=True)
     return checked
@@ -51,23 +55,23 @@ def checked_config(source: Source) -> Config:
 @click.option("--running", default="", metavar="A,B", help="The models that are loaded.")
 @config_options
 @listen_option
-def explain(model: str, running: str, listen: str, **where: Any) -> None:
+def explain(model: str, running: str, listen: str, **source_options: Any) -> None:
     """Say what a request for MODEL would evict, and by which rule."""
     with config_errors_end_the_command():
-        config = load_text(source_of(**where).read())
+        config = load_text(source_of(**source_options).read())
         planner = planner_for(config, listen)
         swapper = build_swapper(config, planner)
-    names = [name.strip() for name in running.split(",") if name.strip()]
-    residents = {_id_of(name, config): Resident() for name in names}
+    running_names = [name.strip() for name in running.split(",") if name.strip()]
+    residents = {_id_of(name, config): Resident() for name in running_names}
     selector = config.settings.selectors.get(model)
-    wanted = selector.models if selector else [model]
+    candidates = selector.models if selector else [model]
+    candidate_ids = [config.ids.get(name, "") for name in candidates]
     with DryRunner() as dry_runner:
-        size_all(planner, {*residents, *(config.ids.get(name, "") for name in wanted)}, dry_runner)
-    for name in wanted:
+        size_all(planner, {*residents, *candidate_ids}, dry_runner)
+    for name in candidates:
         if name in config.peer_models:
-            click.echo(
-                f'{name} runs on the peer "{config.peer_models[name][0]}" and evicts nothing'
-            )
+            peer = config.peer_models[name][0]
+            click.echo(f'{name} runs on the peer "{peer}" and evicts nothing')
             continue
         target = _id_of(name, config)
         evicted = sorted(swapper.eviction_for(target, residents))
@@ -75,12 +79,14 @@ def explain(model: str, running: str, listen: str, **where: Any) -> None:
         click.echo(f"To run {target}:")
         click.echo(f"  evict: {', '.join(evicted) or 'nothing'}")
         click.echo(f"  keep:  {', '.join(kept) or 'nothing'}")
-        if gpus := planner.budget.gpus_in(planner.swapper().place(target, residents)):
+        placement = planner.swapper().place(target, residents)
+        if gpus := planner.budget.gpus_in(placement):
             click.echo(f"  on:    {', '.join(gpus)}")
         click.echo(f"  rule:  {swapper.explain(target, residents)}")
 
 
 def _id_of(name: str, config: Config) -> str:
+    """Find the id of the model with this name or alias, or else end the command."""
     if name not in config.ids:
         raise click.ClickException(no_such_model(name, config.ids))
     return config.ids[name]

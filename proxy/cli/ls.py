@@ -1,5 +1,6 @@
-"""swapyard ls"""
+"""`swapyard ls`: listing the models of a config, and whether each fits."""
 
+import math
 from typing import Any
 
 import click
@@ -23,33 +24,44 @@ from swappers.budget import amount_text
 @click.command()
 @config_options
 @click.option("--json", "as_json", is_flag=True, help="Print JSON.")
-def ls(as_json: bool, **where: Any) -> None:
+def ls(as_json: bool, **source_options: Any) -> None:
     """List the models that would be served, and the files that would not."""
-    config = config_with_found_models(source_of(**where), patience=float("inf"))
+    config = config_with_found_models(source_of(**source_options), patience=math.inf)
     room = room_in(config.settings.routing.router.settings.budget.devices)
-    models = [_row(spec, room) for _, spec in sorted(config.models.items()) if not spec.is_absent]
+    specs = [spec for _, spec in sorted(config.models.items()) if not spec.is_absent]
+    models = [_model_facts(spec, room) for spec in specs]
     index().save()
     if as_json:
-        skipped = [skipped._asdict() for skipped in config.findings.skipped]
+        skipped = [file._asdict() for file in config.findings.skipped]
         print_json({"models": models, "skipped": skipped})
     elif not models and config.settings.discover.is_on:
         click.echo(nothing_found(config).message)
     else:
-        rows = [
-            list((row | {"size": row["size"] and amount_text(row["size"])}).values())
-            for row in models
-        ]
+        rows = [_table_row(model) for model in models]
         print_table(["NAME", "SIZE", "QUANT", "CONTEXT", "FITS", "FROM"], rows)
         click.echo("".join(f"\n{remark}" for remark in config.findings.remarks()))
 
 
-def _row(spec: ModelSpec, room: Room) -> dict[str, Any]:
-    files, context = describe(spec), (from_files.read(spec) | as_written(spec)).context
+def _model_facts(spec: ModelSpec, room: Room) -> dict[str, Any]:
+    """Gather what `swapyard ls` shows of one model, in the form that `--json` prints."""
+    files = describe(spec)
+    context = (from_files.read(spec) | as_written(spec)).context
+    fits = None
+    if files.size:
+        fits = room.verdict(files.summary, files.size, context or 0)
     return {
         "name": spec.id,
         "size": files.size or None,
         "quantisation": files.quantisation or None,
         "context": context,
-        "fits": room.verdict(files.summary, files.size, context or 0) if files.size else None,
+        "fits": fits,
         "from": spec.found.folder if spec.found else "the config",
     }
+
+
+def _table_row(facts: dict[str, Any]) -> list[object]:
+    """Lay out a model's facts as a row of the table, with a readable size."""
+    cells = dict(facts)
+    if facts["size"]:
+        cells["size"] = amount_text(facts["size"])
+    return list(cells.values())

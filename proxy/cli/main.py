@@ -18,23 +18,35 @@ _COMMANDS = {
     "plan": "plan:plan",
     "replay": "replay:replay",
     "schema": "inspect:schema",
-    **{name: f"remote:{name}" for name in ("ps", "load", "unload", "logs", "reload")},
+    "ps": "remote:ps",
+    "load": "remote:load",
+    "unload": "remote:unload",
+    "logs": "remote:logs",
+    "reload": "remote:reload",
     "batch": "batch:batch",
     "demo": "demo:demo",
     "engine": "engine:engine",
 }
-_HELP = ["-h", "-help", "--help"]
+"""Each command's module under `proxy.cli` and its name there, in the order of the help."""
+_HELP_FLAGS = ["-h", "-help", "--help"]
 
 
-class _Commands(click.Group):
+class _LazyGroup(click.Group):
+    """A group that imports each of its commands only when that command is wanted."""
+
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(_COMMANDS)
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
-        return resolve_name(f"proxy.cli.{_COMMANDS[cmd_name]}") if cmd_name in _COMMANDS else None
+        if cmd_name not in _COMMANDS:
+            return None
+        command: click.Command = resolve_name(f"proxy.cli.{_COMMANDS[cmd_name]}")
+        return command
 
 
-@click.group(cls=_Commands, context_settings={"help_option_names": _HELP, "show_default": True})
+@click.group(
+    cls=_LazyGroup, context_settings={"help_option_names": _HELP_FLAGS, "show_default": True}
+)
 def swapyard() -> None:
     """One OpenAI-compatible endpoint in front of more models than fit in memory.
 
@@ -49,16 +61,23 @@ def swapyard() -> None:
 
 
 def main() -> None:
+    """Run the command that the arguments name, or `serve` if they name none."""
     arguments = sys.argv[1:]
-    if not arguments or (arguments[0].startswith("-") and arguments[0] not in _HELP):
+    if not arguments or (arguments[0].startswith("-") and arguments[0] not in _HELP_FLAGS):
         arguments = ["serve", *arguments]
     for stream in sys.stdout, sys.stderr:
-        _write_any_text(stream)
+        _allow_any_text(stream)
     swapyard(arguments, prog_name="swapyard")
 
 
-def _write_any_text(stream: object) -> None:
-    """A pipe or a file gets UTF-8, where Windows would choose a code page that lacks most text."""
-    if isinstance(stream, io.TextIOWrapper):
-        is_chosen = stream.isatty() or "PYTHONIOENCODING" in os.environ
-        stream.reconfigure(encoding=None if is_chosen else "utf-8", errors="replace")
+def _allow_any_text(stream: object) -> None:
+    """Set up an output stream so that no character can make a write fail.
+
+    A pipe or a file gets UTF-8, where Windows would choose a code page that lacks most text.
+    """
+    if not isinstance(stream, io.TextIOWrapper):
+        return
+    if stream.isatty() or "PYTHONIOENCODING" in os.environ:
+        stream.reconfigure(errors="replace")
+    else:
+        stream.reconfigure(encoding="utf-8", errors="replace")

@@ -12,22 +12,23 @@ from proxy.app.loading import with_found_models
 from proxy.config import Config, ConfigError, Files, Source, presets
 from proxy.config.fields import address
 from proxy.config.loader import Text
+from proxy.models.stores.search import BRIEFLY
 
 _F = TypeVar("_F", bound=Callable[..., Any])
 
 
 def flag(name: str, *more: str, **settings: Any) -> Callable[[_F], _F]:
-    """An option that takes one dash or two, as llama-swap's do."""
+    """Declare an option that takes one dash or two, as llama-swap's do."""
     return click.option(f"--{name}", f"-{name}", *more, **settings)
 
 
 def switch(name: str, **settings: Any) -> Callable[[_F], _F]:
-    """Go's spelling, as in -watch-config=true, works too."""
+    """Declare an on/off option that also takes Go's spelling, as in -watch-config=true."""
     return flag(name, type=bool, is_flag=False, flag_value=True, **settings)
 
 
 def config_options(command: _F) -> _F:
-    """Their values are for `source_of`."""
+    """Add the options that say where the config is. Pass their values on to `source_of`."""
     path = click.Path(path_type=Path, readable=False)
     for option in (
         context_option,
@@ -64,6 +65,7 @@ def source_of(
     models: Sequence[Path] = (),
     ctx_size: int | None = None,
 ) -> Source:
+    """Choose the config: the given files or folders, else ./config.yaml, else the found models."""
     if not (config or config_dir or models) and os.path.lexists("config.yaml"):
         config = Path("config.yaml")
     if not (config or config_dir):
@@ -76,19 +78,29 @@ def source_of(
 
 
 def found_in(folders: Sequence[Path], context: int | None) -> Text:
-    """With no folders, in other programs' stores."""
+    """Make a config for the models in `folders`, or by default those in other programs' stores."""
     folders = [Path(os.path.expanduser(folder)) for folder in folders]  # cmd.exe leaves a ~.
     for folder in folders:
-        if not os.path.isdir(folder) or "${" in str(folder):
-            cause = "cannot have ${ in its name" if os.path.isdir(folder) else "is not a folder"
-            raise click.ClickException(f"{folder}: {cause}")
-    where = {"folders": list(map(str, folders))} if folders else {"stores": presets.STORES}
-    name = ", ".join(map(str, folders)) or "the models on this machine"
-    return presets.for_found_models(name, {**where, "context": context or 0})
+        if not os.path.isdir(folder):
+            raise click.ClickException(f"{folder}: is not a folder")
+        if "${" in str(folder):
+            raise click.ClickException(f"{folder}: cannot have ${{ in its name")
+    discover: dict[str, Any]
+    if folders:
+        paths = [str(folder) for folder in folders]
+        name = ", ".join(paths)
+        discover = {"folders": paths}
+    else:
+        name = "the models on this machine"
+        discover = {"stores": presets.STORES}
+    discover["context"] = context or 0
+    return presets.for_found_models(name, discover)
 
 
 def nothing_found(config: Config) -> click.ClickException:
-    findings, folders = config.findings, config.settings.discover.folders
+    """Make the error for a search that found no model, with where it looked and what to try."""
+    findings = config.findings
+    folders = config.settings.discover.folders
     if folders:
         lines = [f"{folder}: holds no .gguf model" for folder in folders]
     else:
@@ -104,6 +116,7 @@ def nothing_found(config: Config) -> click.ClickException:
 
 @contextmanager
 def config_errors_end_the_command() -> Iterator[None]:
+    """Print a `ConfigError` without a traceback, and exit with status 1."""
     try:
         yield
     except ConfigError as error:
@@ -111,15 +124,16 @@ def config_errors_end_the_command() -> Iterator[None]:
         raise SystemExit(1) from None
 
 
-def config_with_found_models(source: Source, **how: float) -> Config:
-    """No engine is asked anything."""
+def config_with_found_models(source: Source, patience: float = BRIEFLY) -> Config:
+    """Load a config with the models that it discovers, without running any engine."""
     with config_errors_end_the_command():
-        config, report = with_found_models(source.read(), os.environ, **how)
+        config, report = with_found_models(source.read(), os.environ, patience)
         report.raise_errors()
     return config
 
 
 def parse_address(text: str, option: str = "--listen") -> tuple[str | None, int]:
+    """Parse an option's HOST:PORT. A host of None means every interface."""
     try:
         return address(text)
     except ValueError as error:

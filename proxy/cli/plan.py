@@ -1,4 +1,4 @@
-"""swapyard plan"""
+"""`swapyard plan`: showing what each model needs of the devices, without loading any."""
 
 import os
 from collections.abc import Collection
@@ -29,7 +29,7 @@ from proxy.store import measurements
 from proxy.store.database import peek
 from swappers.budget import amount_text
 
-_MOST_AT_ONCE = 4
+_MOST_DRY_RUNS_AT_ONCE = 4
 
 listen_option = flag("listen", default="8080", help="The server whose measurements count.")
 
@@ -46,20 +46,22 @@ def plan(
     listen: str,
     fresh: bool,
     as_json: bool,
-    **where: Any,
+    **source_options: Any,
 ) -> None:
     """Show the devices, what each model needs of them, and what fits together."""
-    with DryRunner(Freshness.NEW if fresh else Freshness.REMEMBERED) as dry_runner:
+    freshness = Freshness.NEW if fresh else Freshness.REMEMBERED
+    with DryRunner(freshness) as dry_runner:
         with config_errors_end_the_command():
-            loaded = load_for_a_plan(source_of(file or config, **where), dry_runner)
+            loaded = load_for_a_plan(source_of(file or config, **source_options), dry_runner)
         planner = planner_for(loaded, listen)
         size_all(planner, loaded.models, dry_runner)
-    found = overview(planner)
+    report = overview(planner)
     if as_json:
-        print_json(found)
+        print_json(report)
         return
-    _print_devices(planner, found)
-    _print_models(planner, found)
+    _print_devices(planner, report)
+    _print_models(report)
+    _print_what_fits_together(planner, report)
     if loaded.swapper_name != "budget":
         click.echo(
             f'\nThis config evicts by "{loaded.swapper_name}", which takes no heed of memory.'
@@ -67,15 +69,19 @@ def plan(
 
 
 def planner_for(config: Config, listen: str) -> Planner:
+    """Make a memory planner for a config, with what the server at `listen` has measured."""
     planner = Planner()
     planner.configure(config)
     store = Listen(*parse_address(listen)).store_for(config)
-    for model, record in (peek(store, measurements.load_all) or {}).items():
+    records = peek(store, measurements.load_all) or {}
+    for model, record in records.items():
         planner.see_measured(model, record)
     return planner
 
 
 def size_all(planner: Planner, models: Collection[str], dry_runner: DryRunner) -> None:
+    """Tell the planner what a dry run says that each model needs, and warn where one fails."""
+
     def size_one(model: str) -> None:
         spec = planner.specs[model]
         try:
@@ -84,50 +90,72 @@ def size_all(planner: Planner, models: Collection[str], dry_runner: DryRunner) -
             cause = spec.redact(str(error))
             click.echo(f"warning: {model}: a dry run gave no figure: {cause}", err=True)
 
-    # On a GPU, each dry run takes some of the memory that the others are looking at.
-    at_once = 1 if planner.budget.machine.gpus else min(os.cpu_count() or 1, _MOST_AT_ONCE)
+    at_once = min(os.cpu_count() or 1, _MOST_DRY_RUNS_AT_ONCE)
+    if planner.budget.machine.gpus:
+        at_once = 1  # Each dry run takes some of the GPU memory that the others are looking at.
+    sizable = [model for model in models if can_be_sized(planner, model)]
     threads = ThreadPoolExecutor(at_once)
     try:
-        list(threads.map(size_one, [model for model in models if can_be_sized(planner, model)]))
+        list(threads.map(size_one, sizable))  # Taking the results waits, and raises any error.
     finally:
         threads.shutdown(wait=False, cancel_futures=True)
 
 
-def _print_devices(planner: Planner, found: dict[str, Any]) -> None:
-    machine, rows = planner.budget.machine, list[list[object]]()
-    sharing = ", ".join(gpu.name for gpu in machine.gpus if gpu.is_shared)
-    for device, budget in found["devices"].items():
-        gpu, level = machine.gpu(device), machine.levels.get(device)
-        about = gpu.name if gpu else sharing and device == "ram" and f"shared with {sharing}"
-        used, total = map(amount_text, level) if level else ("", "")
-        rows.append([device, amount_text(budget), total, used != "0" and used, about])
+def _print_devices(planner: Planner, report: dict[str, Any]) -> None:
+    """Print a table of each device's budget, its size, and how much of it is in use."""
+    machine = planner.budget.machine
+    gpus_sharing_ram = ", ".join(gpu.name for gpu in machine.gpus if gpu.is_shared)
+    rows: list[list[object]] = []
+    for device, budget in report["devices"].items():
+        total = ""
+        used = ""
+        if level := machine.levels.get(device):
+            total = amount_text(level.total)
+            if level.used:
+                used = amount_text(level.used)
+        remark = ""
+        if gpu := machine.gpu(device):
+            remark = gpu.name
+        elif device == "ram" and gpus_sharing_ram:
+            remark = f"shared with {gpus_sharing_ram}"
+        rows.append([device, amount_text(budget), total, used, remark])
     print_table(["DEVICE", "BUDGET", "SIZE", "IN USE", ""], rows)
 
 
-def _print_models(planner: Planner, found: dict[str, Any]) -> None:
-    models, devices = found["models"], dict.fromkeys(found["devices"])
-    devices |= {device: None for model in models.values() for device in model["memory"]}
-    rows: list[list[object]] = [
-        [
-            its_id,
-            *(d in model["memory"] and amount_text(model["memory"][d]) for d in devices),
-            model["source"],
-            _remark(model),
-        ]
-        for its_id, model in models.items()
-    ]
+def _print_models(report: dict[str, Any]) -> None:
+    """Print a table of what each model needs of each device, and where that figure comes from."""
+    devices = list(report["devices"])
+    for model in report["models"].values():
+        devices += [device for device in model["memory"] if device not in devices]
+    rows: list[list[object]] = []
+    for model_id, model in report["models"].items():
+        needs = {device: amount_text(amount) for device, amount in model["memory"].items()}
+        cells = [needs.get(device) for device in devices]
+        rows.append([model_id, *cells, model["source"], _remark_on_fit(model)])
     click.echo()
     print_table(["MODEL", *map(str.upper, devices), "FROM", ""], rows)
-    click.echo("\nThese fit together:" if found["together"] else "\nNo two fit together.")
-    for group in found["together"]:
+
+
+def _print_what_fits_together(planner: Planner, report: dict[str, Any]) -> None:
+    """Print the groups of models that fit together, and why one runs alone if any does."""
+    if report["together"]:
+        click.echo("\nThese fit together:")
+    else:
+        click.echo("\nNo two fit together.")
+    for group in report["together"]:
         click.echo(f"  {', '.join(group)}")
-    if unseen := [model for model in models if planner.need(model).is_unseen]:
-        click.echo(f"\n{unseen[0]} {why_it_runs_alone(planner.need(unseen[0]), planner)}")
+    for model in report["models"]:
+        need = planner.need(model)
+        if need.is_unseen:
+            click.echo(f"\n{model} {why_it_runs_alone(need, planner)}")
+            break
 
 
-def _remark(model: dict[str, Any]) -> str:
+def _remark_on_fit(model: dict[str, Any]) -> str:
     if model["source"] == "unknown":
         return "runs alone until it is measured"
     if model["fits"] is False:
         return "can never fit as it is"
-    return "runs one at a time with its like" if model["one_at_a_time"] else ""
+    if model["one_at_a_time"]:
+        return "runs one at a time with its like"
+    return ""

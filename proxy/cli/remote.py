@@ -1,4 +1,4 @@
-"""swapyard ps, load, unload, logs and reload: commands for a running server."""
+"""`swapyard ps`, `load`, `unload`, `logs` and `reload`: commands for a running server."""
 
 import json
 import threading
@@ -19,6 +19,8 @@ from swappers.budget import amount_text
 
 
 def remote_command(work: Callable[..., None]) -> click.Command:
+    """Make a command of a function that takes a `Client`. It gets --url, --api-key and --json."""
+
     @server_options
     @click.option("--json", "as_json", is_flag=True, help="Print JSON.")
     @wraps(work)
@@ -28,14 +30,20 @@ def remote_command(work: Callable[..., None]) -> click.Command:
     return click.command(work.__name__)(command)
 
 
-def _tell(as_json: bool, answer: Any, text: str) -> None:
-    click.echo(json.dumps(answer, indent=2) if as_json else text)
+def _print_result(as_json: bool, data: Any, text: str) -> None:
+    """Print `data` if JSON was asked for, and otherwise `text`."""
+    if as_json:
+        click.echo(json.dumps(data, indent=2))
+    else:
+        click.echo(text)
 
 
-def _seconds(seconds: float | None) -> str:
+def _duration_text(seconds: float | None) -> str:
     if seconds is None:
         return ""
-    return f"{seconds:.0f}s" if seconds < 120 else f"{seconds / 60:.0f}m"
+    if seconds < 120:
+        return f"{seconds:.0f}s"
+    return f"{seconds / 60:.0f}m"
 
 
 @remote_command
@@ -43,84 +51,100 @@ def _seconds(seconds: float | None) -> str:
 def ps(client: Client, everything: bool, as_json: bool) -> None:
     """Show what is loaded, who is using it, and who waits and why."""
     state = client.call("GET", "/api/state")
-    models = [m for m in state["models"] if everything or m["state"] != "stopped" or m["waiting"]]
+    models = state["models"]
+    if not everything:
+        models = [model for model in models if model["state"] != "stopped" or model["waiting"]]
     if as_json or not models:
-        _tell(as_json, state | {"models": models}, "Nothing is loaded; --all lists every model.")
+        text = "Nothing is loaded; --all lists every model."
+        _print_result(as_json, state | {"models": models}, text)
         return
+    print_table(
+        ["MODEL", "STATE", "RUNNING", "WAITING", "MEMORY", "UNLOADS IN", "NODE", "GPUS", "USED BY"],
+        [_model_row(model, state["in_flight"]) for model in models],
+    )
     for model in models:
-        model["state"] = (
-            "failed" if model["failure"] and model["state"] == "stopped" else model["state"]
-        )
-    rows = [
-        [
-            *(model[name] for name in ("id", "state", "in_flight", "waiting")),
-            ", ".join(
-                f"{amount_text(size)} {device}" for device, size in model["memory"].items() if size
-            ),
-            _seconds(model["unloads_in"]),
-            ", ".join(engine["node"] or "local" for engine in model["engines"] if engine["port"]),
-            " ".join(",".join(engine.get("gpus", ())) for engine in model["engines"]).strip(),
-            ", ".join(
-                sorted({r["client"] for r in state["in_flight"] if r["model"] == model["id"]})
-            ),
-        ]
-        for model in models
-    ]
-    headings = ["MODEL", "STATE", "RUNNING", "WAITING", "MEMORY", "UNLOADS IN", "NODE", "GPUS"]
-    print_table([*headings, "USED BY"], rows)
-    for model in filter(lambda model: model.get("warning"), models):
-        click.echo(f"warning: {model['id']} {model['warning']}")
+        if model.get("warning"):
+            click.echo(f"warning: {model['id']} {model['warning']}")
     if state["queue"]:
         click.echo()
-        rows = [
-            [r["position"], r["model"], r["client"], _seconds(r["age"]), r["reason"]]
-            for r in state["queue"]
-        ]
-        print_table(["#", "WAITS FOR", "CLIENT", "SINCE", "BECAUSE"], rows)
+        print_table(
+            ["#", "WAITS FOR", "CLIENT", "SINCE", "BECAUSE"],
+            [_queue_row(request) for request in state["queue"]],
+        )
+
+
+def _model_row(model: dict[str, Any], in_flight: list[dict[str, Any]]) -> list[object]:
+    """Lay out one model of /api/state as a row of the table that `ps` prints."""
+    state = model["state"]
+    if model["failure"] and state == "stopped":
+        state = "failed"
+    memory = [f"{amount_text(size)} {device}" for device, size in model["memory"].items() if size]
+    nodes = [engine["node"] or "local" for engine in model["engines"] if engine["port"]]
+    gpus = [",".join(engine.get("gpus", ())) for engine in model["engines"]]
+    clients = {request["client"] for request in in_flight if request["model"] == model["id"]}
+    return [
+        model["id"],
+        state,
+        model["in_flight"],
+        model["waiting"],
+        ", ".join(memory),
+        _duration_text(model["unloads_in"]),
+        ", ".join(nodes),
+        " ".join(gpus).strip(),
+        ", ".join(sorted(clients)),
+    ]
+
+
+def _queue_row(request: dict[str, Any]) -> list[object]:
+    """Lay out one waiting request as a row of the queue that `ps` prints."""
+    age = _duration_text(request["age"])
+    return [request["position"], request["model"], request["client"], age, request["reason"]]
 
 
 @remote_command
 @click.argument("model")
 def load(client: Client, model: str, as_json: bool) -> None:
     """Load MODEL and wait until it is ready."""
-    began, loading = monotonic(), Future[Any]()
+    began = monotonic()
+    loading: Future[Any] = Future()
 
-    def ask() -> None:
+    def request_the_load() -> None:
+        """Ask the server to load the model, and put the outcome into `loading`."""
         try:
             loading.set_result(client.call("POST", f"/api/models/load/{quote(model, safe='')}"))
         except click.ClickException as error:
             loading.set_exception(error)
 
-    threading.Thread(target=ask, daemon=True).start()  # A daemon, so that Ctrl-C need not wait.
+    # The thread is a daemon, so that Ctrl-C need not wait for it.
+    threading.Thread(target=request_the_load, daemon=True).start()
     columns = TextColumn("{task.description}", markup=False), BarColumn(), TimeElapsedColumn()
     with Progress(*columns, console=Console(stderr=True), disable=as_json) as progress:
         bar = progress.add_task(model, total=None)
         while not wait([loading], timeout=0.2).done:
-            models = client.call("GET", "/api/state")["models"]
-            if found := next((m for m in models if model in (m["id"], *m["aliases"])), None):
-                progress.update(bar, **_load_progress(found))
+            for listed in client.call("GET", "/api/state")["models"]:
+                if model == listed["id"] or model in listed["aliases"]:
+                    progress.update(bar, **_load_progress(listed))
+                    break
         loading.result()
         progress.update(bar, total=1, completed=1)
     seconds = monotonic() - began
-    _tell(
-        as_json,
-        {"model": model, "state": "ready", "seconds": seconds},
-        f"{model} is ready after {seconds:.1f}s",
-    )
+    result = {"model": model, "state": "ready", "seconds": seconds}
+    _print_result(as_json, result, f"{model} is ready after {seconds:.1f}s")
 
 
 def _load_progress(model: dict[str, Any]) -> dict[str, Any]:
+    """Choose the progress bar's text and position, from the state of a model that is to load."""
     if model["state"] == "ready":
         return {}
     if model["state"] != "starting":
         return {"description": f"{model['id']} waits for its turn"}
-    if not (usual := model["load_time"]):
+    last_load_time = model["load_time"]
+    if not last_load_time:
         return {"description": f"{model['id']} is loading for the first time"}
-    description = f"{model['id']} is loading; last time that took {usual:.1f}s"
     return {
-        "description": description,
-        "total": usual,
-        "completed": min(model["state_for"], usual * 0.98),
+        "description": f"{model['id']} is loading; last time that took {last_load_time:.1f}s",
+        "total": last_load_time,
+        "completed": min(model["state_for"], last_load_time * 0.98),
     }
 
 
@@ -129,9 +153,12 @@ def _load_progress(model: dict[str, Any]) -> dict[str, Any]:
 @click.option("--drain", is_flag=True, help="Let running requests finish first.")
 def unload(client: Client, model: str | None, drain: bool, as_json: bool) -> None:
     """Unload MODEL, or every model."""
-    path = "/api/models/unload" + ("" if model is None else f"/{quote(model, safe='')}")
+    path = "/api/models/unload"
+    if model is not None:
+        path += f"/{quote(model, safe='')}"
     client.call("POST", path, params={"drain": drain})
-    _tell(as_json, {"model": model, "state": "stopped"}, f"Unloaded {model or 'every model'}")
+    result = {"model": model, "state": "stopped"}
+    _print_result(as_json, result, f"Unloaded {model or 'every model'}")
 
 
 @remote_command
@@ -139,19 +166,17 @@ def unload(client: Client, model: str | None, drain: bool, as_json: bool) -> Non
 @click.option("-f", "--follow", is_flag=True, help="Keep printing new lines.")
 def logs(client: Client, source: str, follow: bool, as_json: bool) -> None:
     """Print the log: all of it, or that of SOURCE (proxy, upstream or a model)."""
-    with client.stream(
-        "GET", "/logs/stream" if follow else "/logs", params={"source": source}
-    ) as response:
+    path = "/logs/stream" if follow else "/logs"
+    with client.stream("GET", path, params={"source": source}) as response:
         for line in response.iter_lines():
-            click.echo(json.dumps({"line": line}) if as_json else line)
+            if as_json:
+                line = json.dumps({"line": line})
+            click.echo(line)
 
 
 @remote_command
 def reload(client: Client, as_json: bool) -> None:
     """Have the server read its config again."""
-    answer = client.call("POST", "/api/reload")
-    _tell(
-        as_json,
-        answer,
-        "\n".join([*(f"warning: {text}" for text in answer["warnings"]), "Reloaded"]),
-    )
+    result = client.call("POST", "/api/reload")
+    warnings = [f"warning: {text}" for text in result["warnings"]]
+    _print_result(as_json, result, "\n".join([*warnings, "Reloaded"]))

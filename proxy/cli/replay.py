@@ -1,4 +1,4 @@
-"""swapyard replay"""
+"""`swapyard replay`: comparing settings by running recorded requests through the simulator."""
 
 import logging
 import math
@@ -23,7 +23,7 @@ from proxy.memory.planner import Planner
 from proxy.router.replay import runs
 from proxy.router.replay.trace import from_csv, from_store
 
-_USUAL_LOAD_TIME = 10.0
+_DEFAULT_LOAD_TIME = 10.0
 
 
 @click.command()
@@ -33,7 +33,7 @@ _USUAL_LOAD_TIME = 10.0
 @click.option("--load-time", type=float, metavar="SECONDS", help="For models with none measured.")
 @click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 def replay(
-    trace: Path | None, listen: str, load_time: float | None, as_json: bool, **where: Any
+    trace: Path | None, listen: str, load_time: float | None, as_json: bool, **source_options: Any
 ) -> None:
     """Compare settings on the server's recorded requests, or on those in TRACE.
 
@@ -43,45 +43,59 @@ def replay(
         raise click.BadParameter("expected seconds from 0", param_hint="--load-time")
     logging.disable()
     with config_errors_end_the_command(), DryRunner() as dry_runner:
-        source = source_of(**where)
+        source = source_of(**source_options)
         config = load_text(source.read())
         store = Listen(*parse_address(listen)).store_for(config)
         arrivals = from_csv(trace, config) if trace else from_store(store, config)
         if not arrivals:
-            hint = "" if trace else "; name the server with --listen, or give a CSV file"
-            raise click.ClickException(f"{trace or store} has no requests for these models{hint}")
+            message = f"{trace or store} has no requests for these models"
+            if not trace:
+                message += "; name the server with --listen, or give a CSV file"
+            raise click.ClickException(message)
         models = {arrival.model for arrival in arrivals}
         planner = planner_for(load_for_a_plan(source, dry_runner), listen)
         size_all(planner, models, dry_runner)
         setups = list(runs.setups(config, planner, models))
     load_times = _load_times(planner, models, load_time)
     outcomes = runs.run_all(setups, arrivals, config, load_times)
+    results = zip(setups, outcomes, strict=True)
     if as_json:
-        found = {s.name: asdict(outcome) for s, outcome in zip(setups, outcomes, strict=True)}
-        print_json(found)
+        print_json({setup.name: asdict(outcome) for setup, outcome in results})
         return
-    span = _duration(arrivals[-1].time - arrivals[0].time)
+    span = _duration_text(arrivals[-1].time - arrivals[0].time)
     click.echo(f"{len(arrivals):,} requests for {len(models)} models, over {span}\n")
-    rows = [_row(setup, outcome) for setup, outcome in zip(setups, outcomes, strict=True)]
+    rows = [_table_row(setup, outcome) for setup, outcome in results]
     print_table(["", "LOADS", "TIME LOST", "MEAN WAIT", "P99", "WORST", "REFUSED"], rows)
 
 
-def _load_times(planner: Planner, models: set[str], given: float | None) -> dict[str, float]:
+def _load_times(planner: Planner, models: set[str], fallback: float | None) -> dict[str, float]:
+    """Find each model's load time: the measured one, else `fallback`, else a default.
+
+    It warns if the default is used.
+    """
     measured = {model: planner.measured(model).load_time for model in models}
-    if given is None and (unknown := sorted(m for m, seconds in measured.items() if not seconds)):
-        names = ", ".join(unknown[:3]) + ", ..." * (len(unknown) > 3)
-        note = f"{_USUAL_LOAD_TIME:g}s stands in, unless you give --load-time"
-        click.echo(f"warning: no load time was measured for {names}; {note}", err=True)
-    default = _USUAL_LOAD_TIME if given is None else given
-    return {model: seconds or default for model, seconds in measured.items()}
+    if fallback is None:
+        fallback = _DEFAULT_LOAD_TIME
+        unmeasured = sorted(model for model, seconds in measured.items() if not seconds)
+        if unmeasured:
+            names = ", ".join(unmeasured[:3])
+            if len(unmeasured) > 3:
+                names += ", ..."
+            note = f"{_DEFAULT_LOAD_TIME:g}s stands in, unless you give --load-time"
+            click.echo(f"warning: no load time was measured for {names}; {note}", err=True)
+    return {model: seconds or fallback for model, seconds in measured.items()}
 
 
-def _row(setup: runs.Setup, outcome: runs.Outcome) -> list[object]:
-    times = outcome.time_lost, outcome.mean_wait, outcome.p99_wait, outcome.worst_wait
-    return [setup.label, f"{outcome.loads:,}", *map(_duration, times), outcome.refused]
+def _table_row(setup: runs.Setup, outcome: runs.Outcome) -> list[object]:
+    times = [outcome.time_lost, outcome.mean_wait, outcome.p99_wait, outcome.worst_wait]
+    return [setup.label, f"{outcome.loads:,}", *map(_duration_text, times), outcome.refused]
 
 
-def _duration(seconds: float) -> str:
+def _duration_text(seconds: float) -> str:
+    if seconds < 10:
+        return f"{seconds:.2f}s"
     if seconds < 600:
-        return f"{seconds:.2f}s" if seconds < 10 else f"{seconds:.0f}s"
-    return f"{seconds / 60:.0f}m" if seconds < 3 * 3600 else f"{seconds / 3600:.1f}h"
+        return f"{seconds:.0f}s"
+    if seconds < 3 * 3600:
+        return f"{seconds / 60:.0f}m"
+    return f"{seconds / 3600:.1f}h"

@@ -1,4 +1,4 @@
-"""swapyard run"""
+"""`swapyard run`: chatting with a model in the terminal, or asking it one question."""
 
 import json
 import locale
@@ -23,7 +23,7 @@ from proxy.engines.relay.usage import complaint_in
 from proxy.machine.system import system
 
 _TIME_TO_NOTICE_A_NEW_FILE = 3.0
-_HUBS_HOST = re.compile(r"^(https?://)?(hf|huggingface)\.co/")
+_HUB_PREFIX = re.compile(r"^(https?://)?(hf|huggingface)\.co/")
 _CONTROL_CHARACTERS = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 _HELP = (
     f"/clear starts anew, /bye or {system.END_OF_INPUT} ends, "
@@ -45,38 +45,55 @@ def run(
     system: str | None,
     url: str,
     api_key: str | None,
-    **where: Any,
+    **source_options: Any,
 ) -> None:
     """Chat with MODEL, or answer PROMPT and what is piped in.
 
     It uses the server that is running, or else starts one of its own.
     """
-    piped = "" if sys.stdin.isatty() else _as_text(sys.stdin.buffer.read())
-    question = "\n\n".join(filter(None, [" ".join(prompt), piped.strip()]))
-    if not (question or sys.stdin.isatty()):
-        raise click.UsageError("give a PROMPT, or pipe one in")
-    opening = [{"role": "system", "content": system}] if system else []
+    question = _question_from(prompt)
+    opening = []
+    if system:
+        opening.append({"role": "system", "content": system})
     with ExitStack() as stack:
         client = Client(url, api_key)
-        is_named = (
-            click.get_current_context().get_parameter_source("url") is not ParameterSource.DEFAULT
-        )
-        if not is_named and (any(where.values()) or not _is_a_swapyard(client)):
-            own_server = import_module("proxy.cli.running").own_server  # It is slow to import.
-            client = Client(*stack.enter_context(own_server(source_of(**where), api_key)))
-            model = _as_listed(client, model, patience=0)
+        if _needs_own_server(client, source_options):
+            from proxy.cli.running import own_server  # It is slow to import.
+
+            own_url, own_key = stack.enter_context(own_server(source_of(**source_options), api_key))
+            client = Client(own_url, own_key)
+            model = _listed_name(client, model, patience=0)
         else:
-            model = _as_listed(client, model, _TIME_TO_NOTICE_A_NEW_FILE)
+            model = _listed_name(client, model, _TIME_TO_NOTICE_A_NEW_FILE)
         if question:
-            _answer(client, model, [*opening, {"role": "user", "content": question}])
+            _stream_reply(client, model, [*opening, {"role": "user", "content": question}])
         else:
             _chat(client, model, opening)
 
 
-def _as_text(data: bytes) -> str:
+def _question_from(prompt: tuple[str, ...]) -> str:
+    """Join the prompt's words and what is piped in. Only at a terminal may both be missing."""
+    typed = " ".join(prompt)
+    if sys.stdin.isatty():
+        return typed
+    piped = _decode(sys.stdin.buffer.read()).strip()
+    if not typed and not piped:
+        raise click.UsageError("give a PROMPT, or pipe one in")
+    return "\n\n".join(part for part in (typed, piped) if part)
+
+
+def _decode(data: bytes) -> str:
+    """Decode piped bytes in the Unicode encoding that they seem to have, or else the locale's."""
     with suppress(UnicodeError):
         return data.decode(encoding_of(data[:4]))
     return data.decode(locale.getencoding(), "replace")
+
+
+def _needs_own_server(client: Client, source_options: dict[str, Any]) -> bool:
+    """Whether no URL was given, and either a config was or no swapyard is at the default URL."""
+    if click.get_current_context().get_parameter_source("url") is not ParameterSource.DEFAULT:
+        return False
+    return any(source_options.values()) or not _is_a_swapyard(client)
 
 
 def _is_a_swapyard(client: Client) -> bool:
@@ -88,11 +105,14 @@ def _is_a_swapyard(client: Client) -> bool:
         return False
 
 
-def _as_listed(client: Client, model: str, patience: float) -> str:
-    """It may have been pulled a moment ago, and by a name with the hub's host before it."""
+def _listed_name(client: Client, model: str, patience: float) -> str:
+    """Find the name by which the server knows a model: as typed, or without the hub's host.
+
+    It keeps asking for `patience` seconds, since the model may have been pulled a moment ago.
+    """
     deadline = monotonic() + patience
     while True:
-        for name in dict.fromkeys([model, _HUBS_HOST.sub("", model)]):
+        for name in dict.fromkeys([model, _HUB_PREFIX.sub("", model)]):
             try:
                 client.call("GET", f"/v1/models/{quote(name, safe='')}")
                 return name
@@ -104,24 +124,27 @@ def _as_listed(client: Client, model: str, patience: float) -> str:
 
 
 def _chat(client: Client, model: str, opening: list[Message]) -> None:
+    """Hold a conversation in the terminal. A turn that fails or is interrupted is forgotten."""
     with suppress(ImportError):
         import_module("readline")  # It gives input() its editing keys.
     click.secho(_HELP, dim=True, err=True)
     messages = [*opening]
-    for text in _typed():
+    for text in _typed_messages():
         if text == "/clear":
             messages = [*opening]
             continue
-        asked = [*messages, {"role": "user", "content": text}]
+        question = {"role": "user", "content": text}
         try:
-            messages = [*asked, {"role": "assistant", "content": _answer(client, model, asked)}]
+            reply = _stream_reply(client, model, [*messages, question])
+            messages += [question, {"role": "assistant", "content": reply}]
         except KeyboardInterrupt:
             click.echo()
         except click.ClickException as error:
             error.show()
 
 
-def _typed() -> Iterator[str]:
+def _typed_messages() -> Iterator[str]:
+    """Yield each message that the user types, until they leave. Triple quotes span lines."""
     while True:
         try:
             text = input(">>> ").strip()
@@ -135,30 +158,38 @@ def _typed() -> Iterator[str]:
             return
         if text in ("/bye", "/exit", "/quit"):
             return
-        if text := text.strip().removeprefix('"""').removesuffix('"""').strip():
+        text = text.strip().removeprefix('"""').removesuffix('"""').strip()
+        if text:
             yield text
 
 
-def _answer(client: Client, model: str, messages: list[Message]) -> str:
-    """Its thoughts go to standard error, so that a pipe gets only the answer."""
-    body, pieces = {"model": model, "messages": messages, "stream": True}, []
+def _stream_reply(client: Client, model: str, messages: list[Message]) -> str:
+    """Print the model's reply as it arrives, and return all of it.
+
+    Its reasoning goes to standard error, so that a pipe gets only the reply.
+    """
+    body = {"model": model, "messages": messages, "stream": True}
+    pieces = []
     with client.stream("POST", "/v1/chat/completions", content=json.dumps(body)) as response:
         for delta in _deltas(response.iter_bytes()):
-            if thought := delta.get("reasoning_content") or delta.get("reasoning"):
-                click.secho(_CONTROL_CHARACTERS.sub("", thought), dim=True, nl=False, err=True)
+            if reasoning := delta.get("reasoning_content") or delta.get("reasoning"):
+                click.secho(_CONTROL_CHARACTERS.sub("", reasoning), dim=True, nl=False, err=True)
             if text := delta.get("content"):
                 pieces.append(text)
-                click.echo(
-                    _CONTROL_CHARACTERS.sub("", text) if sys.stdout.isatty() else text, nl=False
-                )
+                if sys.stdout.isatty():
+                    text = _CONTROL_CHARACTERS.sub("", text)
+                click.echo(text, nl=False)
     click.echo()
     return "".join(pieces)
 
 
-def _deltas(pieces: Iterator[bytes]) -> Iterator[dict[str, Any]]:
+def _deltas(chunks: Iterator[bytes]) -> Iterator[dict[str, Any]]:
+    """Yield each `delta` of a streamed chat completion, and raise any error in the stream."""
     reader = EventReader()
-    for data in (data for piece in pieces for data in reader.feed(piece)):
-        event = json.loads(data)
-        if "error" in event:
-            raise click.ClickException(complaint_in(data))
-        yield from (choice.get("delta") or {} for choice in event.get("choices") or ())
+    for chunk in chunks:
+        for data in reader.feed(chunk):
+            event = json.loads(data)
+            if "error" in event:
+                raise click.ClickException(complaint_in(data))
+            for choice in event.get("choices") or ():
+                yield choice.get("delta") or {}

@@ -26,14 +26,16 @@ from proxy.store.database import StoreError
 log = logging.getLogger("swapyard")
 
 
-async def forever(app: App) -> None:
+async def serve_forever(app: App) -> None:
+    """Never return, so that `run_server` goes on until a signal comes."""
     await asyncio.Event().wait()
 
 
 def config_to_serve(source: Source, *, may_be_empty: bool = False) -> Config:
+    """Load the config for a server, or end the command if there is nothing that it could serve."""
     with config_errors_end_the_command():
         config = load(source)
-    if isinstance(source, Text):
+    if isinstance(source, Text):  # swapyard made this config itself, for models that it found.
         if not (config.models or may_be_empty):
             raise nothing_found(config)
         if not llama_command():
@@ -45,27 +47,26 @@ def run_server(
     source: Source,
     config: Config,
     listen: Listen,
-    work: Callable[[App], Awaitable[None]] = forever,
+    work: Callable[[App], Awaitable[None]] = serve_forever,
     *,
     watch: bool = False,
 ) -> None:
     """Serve until `work` ends or a signal comes."""
     system.allow_many_connections()
-    sys.setswitchinterval(0.0005)  # The longest that a busy worker thread may hold up the loop.
+    sys.setswitchinterval(0.0005)  # A busy worker thread may hold up the loop for only this long.
     with config_errors_end_the_command():
-        _run(_serve(lambda: App(source, config, listen, watch=watch), work))
+        _run_in_new_loop(_serve(lambda: App(source, config, listen, watch=watch), work))
 
 
 @contextmanager
 def own_server(source: Source, api_key: str | None) -> Iterator[tuple[str, str | None]]:
-    """One for this command alone, in a thread. Gives its address, and a key for it."""
-    config, listen = (
-        config_to_serve(source),
-        Listen("127.0.0.1", 0, label="run", ollama="", is_private=True),
-    )
-    url, done = Future[str](), threading.Event()
+    """Run a private server in a thread for one command, and give its URL and a key for it."""
+    config = config_to_serve(source)
+    listen = Listen("127.0.0.1", 0, label="run", ollama="", is_private=True)
+    url: Future[str] = Future()
+    done = threading.Event()
 
-    async def serve() -> None:
+    async def serve_until_done() -> None:
         async with App(source, config, listen) as app:
             url.set_result(app.url)
             await asyncio.to_thread(done.wait)
@@ -73,26 +74,31 @@ def own_server(source: Source, api_key: str | None) -> Iterator[tuple[str, str |
 
     with ThreadPoolExecutor(1, "server") as thread:
         try:
-            serving = thread.submit(_run, serve())
+            serving = thread.submit(_run_in_new_loop, serve_until_done())
             wait([url, serving], return_when=FIRST_COMPLETED)  # type: ignore[arg-type]
             if not url.done():
                 raise click.ClickException(f"cannot start a server: {serving.exception()}")
-            yield url.result(), api_key or own_key(config)
+            yield url.result(), api_key or most_privileged_key(config)
         finally:
             done.set()
 
 
-def own_key(config: Config) -> str | None:
-    """The one that may do most."""
-    keys = sorted(config.settings.api_keys, key=lambda key: (key.is_scoped, not key.admin))
-    return keys[0].key if keys else None
+def most_privileged_key(config: Config) -> str | None:
+    """Pick the config's API key that may do most: an unscoped one, and of those an admin's."""
+    keys = config.settings.api_keys
+    if not keys:
+        return None
+    return min(keys, key=lambda key: (key.is_scoped, not key.admin)).key
 
 
 async def _serve(new_app: Callable[[], App], work: Callable[[App], Awaitable[None]]) -> None:
-    loop, app = asyncio.get_running_loop(), new_app()
+    """Start an app, run `work` beside it, and shut it down when that ends or a signal comes."""
+    loop = asyncio.get_running_loop()
+    app = new_app()
     signalled = loop.create_future()
 
     def on_signal() -> None:
+        """Begin the shutdown at the first signal, and cut running requests off at the next."""
         if signalled.done():
             app.hurry.set()
         else:
@@ -116,6 +122,6 @@ async def _serve(new_app: Callable[[], App], work: Callable[[App], Awaitable[Non
         await cancel(working)
 
 
-def _run(work: Coroutine[Any, Any, None]) -> None:
+def _run_in_new_loop(work: Coroutine[Any, Any, None]) -> None:
     with asyncio.Runner(loop_factory=system.new_event_loop) as runner:
         runner.run(work)

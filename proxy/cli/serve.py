@@ -1,4 +1,4 @@
-"""swapyard serve"""
+"""`swapyard serve`: running the server, which is also what happens with no command."""
 
 import ssl
 from typing import Any
@@ -44,24 +44,26 @@ def serve(
     tls_key_file: str | None,
     watch_config: bool | None,
     validate: bool | None,
-    **where: Any,
+    **source_options: Any,
 ) -> None:
     """Serve the models of a config, of folders, or that are on this machine."""
     tls = _tls(tls_cert_file, tls_key_file)
-    host, port = parse_address(listen or ("8443" if tls else "8080"))
+    default_port = "8443" if tls else "8080"
+    host, port = parse_address(listen or default_port)
     if ollama:
-        parse_address(ollama, "--ollama")
-    source = source_of(**where)
+        parse_address(ollama, "--ollama")  # This only checks it, before any slow work.
+    source = source_of(**source_options)
     if validate:
         _validate(source)
         return
-    # Ollama's apps can pull a first model.
-    config = config_to_serve(source, may_be_empty=bool(ollama) and not where["models"])
+    # Ollama's apps can pull a first model, so for them it may start with none.
+    may_be_empty = bool(ollama) and not source_options["models"]
+    config = config_to_serve(source, may_be_empty=may_be_empty)
     run_server(source, config, Listen(host, port, tls, ollama=ollama), watch=bool(watch_config))
 
 
 def _validate(source: Source) -> None:
-    """Its last line is llama-swap's, which scripts may look for."""
+    """Check a config, and end with the line that llama-swap prints, which scripts may look for."""
     with config_errors_end_the_command():
         config = checked_config(source)
     click.echo(
@@ -70,6 +72,7 @@ def _validate(source: Source) -> None:
 
 
 def _tls(certificate: str | None, key: str | None) -> ssl.SSLContext | None:
+    """Make the TLS context for a certificate file and its key file, or None if neither is given."""
     if not certificate and not key:
         return None
     if not certificate or not key:
