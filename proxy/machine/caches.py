@@ -1,4 +1,4 @@
-"""swapyard's own folders, and small files there of what could be found out again. Blocks."""
+"""swapyard's own folders, and small cache files in them. Calls that touch the disk block."""
 
 import os
 import secrets
@@ -13,28 +13,32 @@ from proxy.machine.system import system
 
 
 def cache_folder() -> Path:
-    return _named_by("XDG_CACHE_HOME") or user_cache_path("swapyard", appauthor=False)
+    return _folder_from_env("XDG_CACHE_HOME") or user_cache_path("swapyard", appauthor=False)
 
 
 def state_folder() -> Path:
-    return _named_by("XDG_STATE_HOME") or user_state_path("swapyard", appauthor=False)
+    return _folder_from_env("XDG_STATE_HOME") or user_state_path("swapyard", appauthor=False)
 
 
 def make_private_folder(folder: Path) -> None:
-    """Raises `OSError`. One that exists already stays as it is."""
+    """Make a folder that only this user can open, unless it exists. Raises `OSError`."""
     if not folder.is_dir():
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         system.make_private(folder)
 
 
 def recall(file: Path, kind: Any) -> Any:
+    """Read a JSON file as the type `kind`. Gives None if it is missing or damaged."""
     with suppress(OSError, ValueError, RecursionError):
         return msgspec.json.decode(file.read_bytes(), type=kind)
     return None
 
 
 def remember(file: Path, value: object) -> None:
-    """A reader finds the old file or the new one, and never half of it."""
+    """Write a value to a JSON file, and ignore a failure to.
+
+    A reader finds the old file or the new one, and never half of it.
+    """
     draft = file.with_suffix(f".{secrets.token_hex(4)}")
     with suppress(OSError, ValueError):
         make_private_folder(file.parent)
@@ -45,6 +49,12 @@ def remember(file: Path, value: object) -> None:
             draft.unlink(missing_ok=True)
 
 
-def _named_by(variable: str) -> Path | None:
-    """On every system, so that a service can be given folders of its own."""
-    return Path(folder, "swapyard") if (folder := os.environ.get(variable, "").strip()) else None
+def _folder_from_env(variable: str) -> Path | None:
+    """Give swapyard's folder within the one that a variable names, if that is set.
+
+    It is heeded on every system, so that a service can be given folders of its own.
+    """
+    parent = os.environ.get(variable, "").strip()
+    if not parent:
+        return None
+    return Path(parent, "swapyard")

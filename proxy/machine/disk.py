@@ -18,12 +18,14 @@ _T = TypeVar("_T")
 _K = TypeVar("_K", bound=Hashable)
 
 PATIENCE = 1.0
-"""Seconds for a look at a model's files, where swapyard can do without the answer."""
+"""A look at a model's files gets this many seconds, where swapyard can do without the result."""
 TO_SPIN_UP = 15.0
-"""Seconds for a look whose answer is kept, and so is worth waiting for a sleeping disk."""
+"""A look whose result is kept gets this many seconds, as it is worth waking a disk for."""
 
 
 class _Call(NamedTuple):
+    """Work that is running in its thread."""
+
     result: Future[Any]
     began: float
 
@@ -33,18 +35,19 @@ _lock = threading.Lock()
 
 
 async def run(work: Callable[_P, _T], *args: _P.args, **named: _P.kwargs) -> _T:
-    """Like `asyncio.to_thread`. It is for the caller to bound how many such calls it makes."""
-    call = _begin(object(), lambda: work(*args, **named))
+    """Run `work` in a new thread. It is for the caller to bound how many such calls it makes."""
+    call = _start_or_join(object(), lambda: work(*args, **named))
     result: _T = await asyncio.wrap_future(call.result)
     return result
 
 
 async def shared(key: Hashable, work: Callable[[], _T], patience: float | None = None) -> _T:
-    """Callers with the same `key` share one call, so a hung disk costs one thread however many ask.
+    """Run `work` in a new thread, or join the call with the same `key` that is under way.
 
-    Raises `TimeoutError` once that call has taken `patience`.
+    So a hung disk costs one thread, however many ask. Raises `TimeoutError` once that call has
+    taken `patience` seconds.
     """
-    call = _begin(key, work)
+    call = _start_or_join(key, work)
     time_left = _time_left(call, patience)
     if time_left == 0:  # Each wait would leave a callback with the hung call.
         raise TimeoutError
@@ -54,13 +57,13 @@ async def shared(key: Hashable, work: Callable[[], _T], patience: float | None =
 
 
 def or_else(key: Hashable, work: Callable[[], _T], default: _T) -> _T:
-    """Like `shared`, for code that runs in a thread. It gives `default` if the disk is slow."""
+    """Make a shared call from code that may block. Gives `default` if the disk is slow."""
     return each({key: work}, PATIENCE).get(key, default)
 
 
 def each(work: Mapping[_K, Callable[[], _T]], patience: float) -> dict[_K, _T]:
-    """Many shared calls side by side. Blocks, and leaves out those that take too long."""
-    calls = {key: _begin(key, its_work) for key, its_work in work.items()}
+    """Make many shared calls side by side. It blocks, and leaves out those that take too long."""
+    calls = {key: _start_or_join(key, function) for key, function in work.items()}
     results = {}
     for key, call in calls.items():
         with suppress(TimeoutError):
@@ -74,17 +77,19 @@ def _time_left(call: _Call, patience: float | None) -> float | None:
     return max(call.began + patience - monotonic(), 0)
 
 
-def _begin(key: Hashable, work: Callable[[], object]) -> _Call:
+def _start_or_join(key: Hashable, work: Callable[[], object]) -> _Call:
+    """Give the call that is under way for `key`, and start `work` as that if there is none."""
     with _lock:
         if key not in _under_way:
             result: Future[Any] = Future()
             result.set_running_or_notify_cancel()  # A caller that leaves must not cancel it.
-            threading.Thread(target=_work, args=(key, work, result), daemon=True).start()
+            threading.Thread(target=_run_call, args=(key, work, result), daemon=True).start()
             _under_way[key] = _Call(result, monotonic())
         return _under_way[key]
 
 
-def _work(key: Hashable, work: Callable[[], object], result: Future[Any]) -> None:
+def _run_call(key: Hashable, work: Callable[[], object], result: Future[Any]) -> None:
+    """Do the work in this thread, free its key, and only then hand over its value or error."""
     try:
         try:
             value = work()

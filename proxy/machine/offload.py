@@ -23,53 +23,61 @@ _SMALL = 32 * 1024
 BIG = 4 * 2**20
 """Up to this size, a parser takes a few milliseconds."""
 _PER_CONTAINER = 64
-"""Building an object or an array costs about as much as reading so many bytes of text."""
+"""Building an object or an array costs about as much as reading this many bytes of text."""
 
 _P = ParamSpec("_P")
 _T = TypeVar("_T")
-_AT_ONCE = ThreadPoolExecutor(2, "big-body")
-_CHILD = f"from {__name__} import work_for_parent; work_for_parent()"
-_RAW, _PICKLED = b"R", b"P"
+_CHILD_THREADS = ThreadPoolExecutor(2, "big-body")
+"""Each of these waits for one child process, which bounds how many of those run at once."""
+_CHILD_PROGRAM = f"from {__name__} import work_for_parent; work_for_parent()"
+# A child's output begins with one of these, which says how the rest is encoded.
+_RAW = b"R"
+_PICKLED = b"P"
 
 
 async def run(
     work: Callable[Concatenate[bytes, _P], _T], body: bytes, *args: _P.args, **named: _P.kwargs
 ) -> _T:
-    """`work(body, ...)`, which may raise `Failure`."""
-    return await _place(partial(_guarded, work, args, named), body, BIG)
+    """Call `work(body, ...)` where a body of that size stalls nothing. It may raise `Failure`."""
+    return await _run_by_size(partial(_call_or_refuse, work, args, named), body, BIG)
 
 
 async def run_on_vectors(
     work: Callable[Concatenate[bytes, _P], _T], body: bytes, *args: _P.args, **named: _P.kwargs
 ) -> _T:
-    """Like `run`, for an engine's answer, whose few long values a parser only skips."""
-    return await _place(partial(_guarded, work, args, named), body, 16 * BIG)
+    """Do as `run` does, for an engine's vectors, whose few long values a parser only skips."""
+    return await _run_by_size(partial(_call_or_refuse, work, args, named), body, 16 * BIG)
 
 
 async def run_on_values(
     work: Callable[Concatenate[bytes, _P], _T], body: bytes, *args: _P.args, **named: _P.kwargs
 ) -> _T:
-    """Like `run`, for work that builds every value of the JSON. Many small ones cost most."""
+    """Do as `run` does, for work that builds every JSON value. Many small values cost most."""
     most_in_a_thread = BIG
     if len(body) <= BIG:
         most_in_a_thread -= (body.count(b"{") + body.count(b"[")) * _PER_CONTAINER
-    return await _place(partial(_guarded, work, args, named), body, most_in_a_thread)
+    return await _run_by_size(partial(_call_or_refuse, work, args, named), body, most_in_a_thread)
 
 
-async def _place(job: Callable[[bytes], _T], body: bytes, most_in_a_thread: int) -> _T:
+async def _run_by_size(job: Callable[[bytes], _T], body: bytes, most_in_a_thread: int) -> _T:
+    """Run a job here if the body is small, in a thread if it is larger, or else in a child."""
     if len(body) <= _SMALL:
         return job(body)
     if len(body) <= most_in_a_thread:
         return await asyncio.to_thread(job, body)
-    order = pickle.dumps(job)
-    result = await asyncio.get_running_loop().run_in_executor(_AT_ONCE, _in_child, order, body)
+    pickled_job = pickle.dumps(job)
+    loop = asyncio.get_running_loop()
+    result = await loop.run_in_executor(_CHILD_THREADS, _run_in_child, pickled_job, body)
     if isinstance(result, Failure):
         raise result
     return result  # type: ignore[no-any-return]
 
 
-def _guarded(work: Callable[..., _T], args: Any, named: Any, body: bytes) -> _T:
-    """How deep a parser can go depends on the stack, so a body that was read may yet fail."""
+def _call_or_refuse(work: Callable[..., _T], args: Any, named: Any, body: bytes) -> _T:
+    """Call `work` on a body, and turn a parser's error into a refusal of the request.
+
+    How deep a parser can go depends on the stack, so a body that was read once may yet fail.
+    """
     try:
         return work(body, *args, **named)
     except RecursionError:
@@ -78,22 +86,29 @@ def _guarded(work: Callable[..., _T], args: Any, named: Any, body: bytes) -> _T:
         raise bad_request(f"the body is malformed: {error}") from None
 
 
-def _in_child(order: bytes, body: bytes) -> Any:
-    """Bodies go unpickled, since copying them would hold the lock too."""
-    command, pipe = [sys.executable, "-P", "-c", _CHILD], subprocess.PIPE
-    with subprocess.Popen(command, stdin=pipe, stdout=pipe, **system.APART) as child:
+def _run_in_child(pickled_job: bytes, body: bytes) -> Any:
+    """Run a job in a new Python process, and give its result or its `Failure`. It blocks.
+
+    Bodies go unpickled, since copying them would hold the interpreter's lock too.
+    """
+    command = [sys.executable, "-P", "-c", _CHILD_PROGRAM]
+    with subprocess.Popen(
+        command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, **system.APART
+    ) as child:
         assert child.stdin is not None
         assert child.stdout is not None
         with suppress(OSError), child.stdin:
-            child.stdin.writelines([order, body])
-        kind, result = os.read(child.stdout.fileno(), 1), child.stdout.read()
+            child.stdin.writelines([pickled_job, body])
+        encoding = os.read(child.stdout.fileno(), 1)
+        result = child.stdout.read()
     if child.returncode:
         # The system kills a process for its size, and msgspec crashes if its buffer cannot grow.
         return out_of_memory()
-    return result if kind == _RAW else pickle.loads(result)
+    return result if encoding == _RAW else pickle.loads(result)
 
 
 def work_for_parent() -> None:
+    """Be the child process: read a job and a body from stdin, and write the result to stdout."""
     job = pickle.load(sys.stdin.buffer)
     try:
         result = job(sys.stdin.buffer.read())
@@ -101,6 +116,7 @@ def work_for_parent() -> None:
         result = error
     except MemoryError:
         sys.exit(1)
-    sys.stdout.buffer.writelines(
-        [_RAW, result] if isinstance(result, bytes) else [_PICKLED, pickle.dumps(result)]
-    )
+    if isinstance(result, bytes):
+        sys.stdout.buffer.writelines([_RAW, result])
+    else:
+        sys.stdout.buffer.writelines([_PICKLED, pickle.dumps(result)])

@@ -9,36 +9,52 @@ from proxy.core.numbers import number
 from proxy.machine.files import text_of
 
 OWN = Path("/proc/self")
-_LIMITS = ("memory.max", "memory.high", "memory.limit_in_bytes")
+_LIMIT_FILES = ("memory.max", "memory.high", "memory.limit_in_bytes")
+_MEMBERSHIP = re.compile(r"^\d+:([^:]*):(.*)", re.MULTILINE)
+"""A line of the file `cgroup` has a list of controllers, and the path of our group under them."""
+_MOUNT = re.compile(r"^(?:\S+ ){3}(\S+) (\S+) .* - (cgroup2?) \S+ (\S+)", re.MULTILINE)
+"""A line of the file `mountinfo` has a root, a mount point, a file system and its options."""
 
 
 class Limit(NamedTuple):
     size: float
     used: float
-    """Not counting the page cache, which gives way."""
+    """This does not count the page cache, which gives way."""
 
 
 def limits() -> Iterator[Limit]:
-    """Of our own group and of each above it."""
-    for folder in _folders():
+    """Yield the memory limit of our own group and of each above it, where there is one."""
+    for folder in _group_folders():
         stats = dict(re.findall(r"(\w+) (\d+)", text_of(folder / "memory.stat")))
-        sizes = [number(text_of(folder / name)) for name in _LIMITS]
-        sizes.append(number(stats.get("hierarchical_memory_limit")))  # From above what we see.
-        if size := min(filter(None, sizes), default=None):
-            used = text_of(folder / "memory.current") or text_of(folder / "memory.usage_in_bytes")
-            cache = sum(
-                int(stats.get(f"total_{name}") or stats.get(name) or 0)
-                for name in ("active_file", "inactive_file")
-            )
-            yield Limit(size, max((number(used) or 0) - cache, 0))
+        sizes = [number(text_of(folder / name)) for name in _LIMIT_FILES]
+        # In v1, this tells of the limits of groups above those that we can see.
+        sizes.append(number(stats.get("hierarchical_memory_limit")))
+        known_sizes = [size for size in sizes if size]
+        if not known_sizes:
+            continue
+        used = text_of(folder / "memory.current") or text_of(folder / "memory.usage_in_bytes")
+        page_cache = sum(
+            int(stats.get(f"total_{name}") or stats.get(name) or 0)
+            for name in ("active_file", "inactive_file")
+        )
+        yield Limit(min(known_sizes), max((number(used) or 0) - page_cache, 0))
 
 
-def _folders() -> Iterator[Path]:
-    memberships = re.findall(r"^\d+:([^:]*):(.*)", text_of(OWN / "cgroup"), re.MULTILINE)
-    paths = {kind: PurePosixPath(path) for kinds, path in memberships for kind in kinds.split(",")}
-    mounts = r"^(?:\S+ ){3}(\S+) (\S+) .* - (cgroup2?) \S+ (\S+)"
-    for root, at, version, options in re.findall(mounts, text_of(OWN / "mountinfo"), re.MULTILINE):
-        kind = "" if version == "cgroup2" else "memory"
-        if (path := paths.get(kind)) and kind in ("", *options.split(",")):
-            inner = path.relative_to(root) if path.is_relative_to(root) else PurePosixPath()
-            yield from (Path(at, part) for part in (inner, *inner.parents))
+def _group_folders() -> Iterator[Path]:
+    """Yield the folder of the group that controls our memory, and those of the groups above it."""
+    group_by_controller = {}
+    for controllers, path in _MEMBERSHIP.findall(text_of(OWN / "cgroup")):
+        for controller in controllers.split(","):
+            group_by_controller[controller] = PurePosixPath(path)
+    for root, mount_point, file_system, options in _MOUNT.findall(text_of(OWN / "mountinfo")):
+        if file_system == "cgroup2":
+            group = group_by_controller.get("")  # v2 has one tree, which names no controller.
+        elif "memory" in options.split(","):
+            group = group_by_controller.get("memory")
+        else:
+            continue
+        if group is None:
+            continue
+        within_mount = group.relative_to(root) if group.is_relative_to(root) else PurePosixPath()
+        for folder in (within_mount, *within_mount.parents):
+            yield Path(mount_point, folder)

@@ -5,7 +5,7 @@ from typing import Any
 
 from proxy.core.numbers import MIB, number
 from proxy.machine.hardware import reading
-from proxy.machine.hardware.reading import TOTAL, USED, Gpu, ask_for_json, readings
+from proxy.machine.hardware.reading import TOTAL, USED, Gpu, ask_for_json, plausible_readings
 from proxy.machine.vendors import INTEL
 
 _STATS = {
@@ -15,23 +15,32 @@ _STATS = {
     "XPUM_STATS_GPU_CORE_TEMPERATURE": (reading.HEAT, 1),
     "XPUM_STATS_MEMORY_TEMPERATURE": (reading.MEMORY_HEAT, 1),
 }
+"""For each of xpu-smi's statistics, this has our name for it and its unit."""
+_INTEGRATED_GPU_ADDRESS = "0000:00:02.0"
 
 
 def read() -> list[Gpu]:
+    """List Intel's GPUs, without the virtual functions into which one may be divided."""
     listed = ask_for_json("xpu-smi", "discovery", "-j").get("device_list", [])
-    return [_gpu(card) for card in listed if card.get("device_function_type") != "virtual"]
+    return [_read_card(card) for card in listed if card.get("device_function_type") != "virtual"]
 
 
-def _gpu(card: Mapping[str, Any]) -> Gpu:
-    which = "-d", str(card["device_id"]), "-j"
-    card = {**card, **ask_for_json("xpu-smi", "discovery", *which)}
-    total, free = (number(card.get(f"memory_{kind}_size_byte")) for kind in ("physical", "free"))
-    found = {TOTAL: total, USED: total - free if total and free is not None else None}
-    for stat in ask_for_json("xpu-smi", "stats", *which).get("device_level", []):
+def _read_card(listed: Mapping[str, Any]) -> Gpu:
+    """Ask xpu-smi for the details and the statistics of a card that it has listed."""
+    card_flags = ("-d", str(listed["device_id"]), "-j")
+    card = {**listed, **ask_for_json("xpu-smi", "discovery", *card_flags)}
+    total = number(card.get("memory_physical_size_byte"))
+    free = number(card.get("memory_free_size_byte"))
+    raw = {TOTAL: total, USED: None}
+    if total and free is not None:
+        raw[USED] = total - free
+    for stat in ask_for_json("xpu-smi", "stats", *card_flags).get("device_level", []):
         if stat.get("metrics_type") in _STATS:
-            kind, unit = _STATS[stat["metrics_type"]]
-            found[kind] = number(stat.get("value"), unit)
-    name, uuid = card.get("device_name", ""), card.get("uuid", "")
-    # A card that it has no name for is "Intel(R) Graphics [0x...]" too.
-    is_shared = reading.is_built_into_a_cpu(name) and card.get("pci_bdf_address") == "0000:00:02.0"
-    return Gpu(INTEL, int(card["device_id"]), name, uuid, readings(found), is_shared)
+            key, unit = _STATS[stat["metrics_type"]]
+            raw[key] = number(stat.get("value"), unit)
+    name = card.get("device_name", "")
+    uuid = card.get("uuid", "")
+    # The name is not enough, as a card that xpu-smi does not know is "Intel(R) Graphics [0x...]".
+    is_at_the_cpu = card.get("pci_bdf_address") == _INTEGRATED_GPU_ADDRESS
+    is_shared = reading.is_built_into_a_cpu(name) and is_at_the_cpu
+    return Gpu(INTEL, int(card["device_id"]), name, uuid, plausible_readings(raw), is_shared)

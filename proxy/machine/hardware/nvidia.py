@@ -9,7 +9,7 @@ import pynvml
 
 from proxy.core.numbers import MIB, number
 from proxy.machine.hardware import reading
-from proxy.machine.hardware.reading import TOTAL, USED, Gpu, ask, readings
+from proxy.machine.hardware.reading import TOTAL, USED, Gpu, ask, plausible_readings
 from proxy.machine.vendors import NVIDIA
 
 _COLUMNS = {
@@ -20,10 +20,12 @@ _COLUMNS = {
     "fan.speed": (reading.FAN, 1),
     "power.draw": (reading.POWER, 1),
 }
+"""For each column that nvidia-smi is asked for, this has our name for it and its unit."""
 
 
 @cache
 def has_nvml() -> bool:
+    """Whether NVIDIA's management library works here. The first call initialises it."""
     try:
         pynvml.nvmlInit()
     except pynvml.NVMLError:
@@ -32,72 +34,87 @@ def has_nvml() -> bool:
 
 
 def read() -> list[Gpu]:
+    """List NVIDIA's GPUs."""
     if has_nvml():
         return [_from_nvml(index, handle) for index, handle in _handles()]
-    rows = _query("gpu", "uuid", "name", *_COLUMNS)
-    return [_from_row(index, *row) for index, row in enumerate(rows)]
+    rows = _query_smi("gpu", "uuid", "name", *_COLUMNS)
+    return [_from_smi_row(index, *row) for index, row in enumerate(rows)]
 
 
 def memory_by_process() -> dict[int, dict[int, float]]:
-    """For each GPU, bytes by pid."""
-    found: dict[int, dict[int, float]] = {}
+    """Give the bytes that each process holds, by the GPU's number and then by pid."""
+    by_gpu: dict[int, dict[int, float]] = {}
     if has_nvml():
         for index, handle in _handles():
-            users = _try(pynvml.nvmlDeviceGetComputeRunningProcesses, handle) or []
-            users += _try(pynvml.nvmlDeviceGetGraphicsRunningProcesses, handle) or []  # Vulkan.
-            found[index] = {user.pid: user.usedGpuMemory or 0 for user in users}
-    elif users := _query("compute-apps", "gpu_uuid", "pid", "used_memory"):
+            processes = _or_none(pynvml.nvmlDeviceGetComputeRunningProcesses, handle) or []
+            # An engine that uses Vulkan counts as a graphics process.
+            processes += _or_none(pynvml.nvmlDeviceGetGraphicsRunningProcesses, handle) or []
+            by_gpu[index] = {process.pid: process.usedGpuMemory or 0 for process in processes}
+    elif rows := _query_smi("compute-apps", "gpu_uuid", "pid", "used_memory"):
         for gpu in read():
-            own = (
-                row for row in users if row[0] == gpu.uuid and re.fullmatch("[0-9]{1,10}", row[1])
-            )
-            found[gpu.number] = {int(pid): max(number(used, MIB) or 0, 0) for _, pid, used in own}
-    return found
+            by_gpu[gpu.number] = {
+                int(pid): max(number(used, MIB) or 0, 0)
+                for uuid, pid, used in rows
+                if uuid == gpu.uuid and re.fullmatch("[0-9]{1,10}", pid)
+            }
+    return by_gpu
 
 
-def _query(what: str, *columns: str) -> list[list[str]]:
-    text = ask("nvidia-smi", f"--query-{what}={','.join(columns)}", "--format=csv,noheader,nounits")
+def _query_smi(table: str, *columns: str) -> list[list[str]]:
+    """Ask nvidia-smi for columns of one of its tables, and give the rows that have them all."""
+    query = f"--query-{table}={','.join(columns)}"
+    text = ask("nvidia-smi", query, "--format=csv,noheader,nounits")
     rows = ([cell.strip() for cell in line.split(",")] for line in text.splitlines())
     return [row for row in rows if len(row) == len(columns)]
 
 
-def _from_row(index: int, uuid: str, name: str, *cells: str) -> Gpu:
-    kinds = zip(_COLUMNS.values(), cells, strict=True)
-    found = readings({kind: number(cell, unit) for (kind, unit), cell in kinds})
-    is_shared = cells[0] in ("[N/A]", "[Not Supported]") or reading.is_built_into_a_cpu(name)
-    return Gpu(NVIDIA, index, name, uuid, found, is_shared)
+def _from_smi_row(index: int, uuid: str, name: str, *cells: str) -> Gpu:
+    """Read one GPU from a row of nvidia-smi's. The `cells` are those of `_COLUMNS`."""
+    raw = {}
+    for (key, unit), cell in zip(_COLUMNS.values(), cells, strict=True):
+        raw[key] = number(cell, unit)
+    has_no_memory_total = cells[0] in ("[N/A]", "[Not Supported]")
+    is_shared = has_no_memory_total or reading.is_built_into_a_cpu(name)
+    return Gpu(NVIDIA, index, name, uuid, plausible_readings(raw), is_shared)
 
 
 def _handles() -> Iterator[tuple[int, Any]]:
-    for index in range(_try(pynvml.nvmlDeviceGetCount) or 0):
-        if (handle := _try(pynvml.nvmlDeviceGetHandleByIndex, index)) is not None:
+    """Yield the number and NVML's handle of each GPU that can be opened."""
+    for index in range(_or_none(pynvml.nvmlDeviceGetCount) or 0):
+        if (handle := _or_none(pynvml.nvmlDeviceGetHandleByIndex, index)) is not None:
             yield index, handle
 
 
 def _from_nvml(index: int, handle: Any) -> Gpu:
-    use = _try(pynvml.nvmlDeviceGetUtilizationRates, handle)
-    found = {
-        reading.HEAT: _try(pynvml.nvmlDeviceGetTemperature, handle, pynvml.NVML_TEMPERATURE_GPU),
-        reading.FAN: _try(pynvml.nvmlDeviceGetFanSpeed, handle),
-        reading.POWER: number(_try(pynvml.nvmlDeviceGetPowerUsage, handle), 1e-3),
-        reading.BUSY: use and use.gpu,
+    """Read one GPU through NVML."""
+    utilisation = _or_none(pynvml.nvmlDeviceGetUtilizationRates, handle)
+    raw = {
+        reading.HEAT: _or_none(
+            pynvml.nvmlDeviceGetTemperature, handle, pynvml.NVML_TEMPERATURE_GPU
+        ),
+        reading.FAN: _or_none(pynvml.nvmlDeviceGetFanSpeed, handle),
+        reading.POWER: number(_or_none(pynvml.nvmlDeviceGetPowerUsage, handle), 1e-3),
+        reading.BUSY: utilisation.gpu if utilisation else None,
     }
-    fields = _try(pynvml.nvmlDeviceGetFieldValues, handle, [pynvml.NVML_FI_DEV_MEMORY_TEMP])
+    fields = _or_none(pynvml.nvmlDeviceGetFieldValues, handle, [pynvml.NVML_FI_DEV_MEMORY_TEMP])
     for field in fields or ():
         if field.nvmlReturn == pynvml.NVML_SUCCESS:
-            found[reading.MEMORY_HEAT] = field.value.uiVal
-    name = _try(pynvml.nvmlDeviceGetName, handle) or ""
+            raw[reading.MEMORY_HEAT] = field.value.uiVal
+    name = _or_none(pynvml.nvmlDeviceGetName, handle) or ""
     is_shared = reading.is_built_into_a_cpu(name)
     try:
         memory = pynvml.nvmlDeviceGetMemoryInfo(handle)
-        found |= {TOTAL: memory.total, USED: memory.used}
-    except pynvml.NVMLError as error:  # A MIG slice in a container says "no permission".
-        is_shared |= error.value == pynvml.NVML_ERROR_NOT_SUPPORTED
-    uuid = _try(pynvml.nvmlDeviceGetUUID, handle) or ""
-    return Gpu(NVIDIA, index, name, uuid, readings(found), is_shared)
+        raw |= {TOTAL: memory.total, USED: memory.used}
+    except pynvml.NVMLError as error:
+        # Not every error means that it has no memory: a container's MIG slice says "no permission".
+        if error.value == pynvml.NVML_ERROR_NOT_SUPPORTED:
+            is_shared = True
+    uuid = _or_none(pynvml.nvmlDeviceGetUUID, handle) or ""
+    return Gpu(NVIDIA, index, name, uuid, plausible_readings(raw), is_shared)
 
 
-def _try(call: Callable[..., Any], *arguments: Any) -> Any:
+def _or_none(call: Callable[..., Any], *arguments: Any) -> Any:
+    """Call a function of NVML, and give None if it fails."""
     try:
         return call(*arguments)
     except pynvml.NVMLError:

@@ -12,37 +12,46 @@ from typing import Any
 from proxy.core.clock import monotonic
 from proxy.machine.system import ProcessTree, system
 
-TOTAL, USED = "memory_total_bytes", "memory_used_bytes"
-BUSY, POWER, FAN = "util_percent", "power_draw_watts", "fan_speed_percent"
-HEAT, MEMORY_HEAT = "temperature_celsius", "vram_temperature_celsius"
+# These are the keys of `Gpu.readings`. Each is the ending of its metric's name.
+TOTAL = "memory_total_bytes"
+USED = "memory_used_bytes"
+BUSY = "util_percent"
+POWER = "power_draw_watts"
+FAN = "fan_speed_percent"
+HEAT = "temperature_celsius"
+MEMORY_HEAT = "vram_temperature_celsius"
 
 _TOOL_TIMEOUT = 10.0
-_MOST, _LONGEST_TEXT = 2**50, 2**20
+_LONGEST_OUTPUT = 2**20
+_LONGEST_LABEL = 200
+_IMPLAUSIBLY_LARGE = 2**50
 _BUILT_INTO_A_CPU = re.compile(
     r"^Apple|Intel.*\b(U?HD|Iris)\b|(Intel\(R\)|Arc\(TM\)|Radeon(\(TM\))?|Vega \d+) Graphics"
     r"|Arc\(TM\) 1\d0[VT]|Radeon \d{3}M|Radeon \d{4}S Graphics|GB10|Orin|Thor|Tegra|Mali|Adreno"
     r"|llvmpipe"
 )
 _A_CARD_OF_INTELS = re.compile(r"\((BMG|DG[12])|\[0x(e2|56)")
-"""A driver that has no name for it gives its chip, or its PCI id."""
+"""A driver that has no name for one of Intel's cards gives its chip, or its PCI id."""
 
 
 @dataclass(frozen=True)
 class Gpu:
+    """One GPU, as it was when it was read."""
+
     vendor: str
     number: int
-    """As its vendor's own variables count."""
+    """This is its number in its vendor's own variables, such as `CUDA_VISIBLE_DEVICES`."""
     name: str
     uuid: str
     readings: Mapping[str, float]
-    """By the ending of their metric's name. What a card cannot tell is left out."""
+    """Its figures, under keys such as `TOTAL`. What a card cannot tell is left out."""
     is_shared: bool = False
-    """It has no memory of its own, and `total` is the most that it may take of RAM."""
+    """Whether it has no memory of its own. Then `total` is the most that it may take of RAM."""
 
     def __post_init__(self) -> None:
-        """These become labels, whatever a tool has printed in their place."""
+        """Make the name and the UUID fit for metric labels, whatever a tool has printed."""
         for field, text in ("name", self.name), ("uuid", self.uuid):
-            clean = "".join(filter(str.isprintable, str(text or "")[:200]))
+            clean = "".join(filter(str.isprintable, str(text or "")[:_LONGEST_LABEL]))
             object.__setattr__(self, field, clean)
 
     @property
@@ -54,30 +63,45 @@ class Gpu:
         return self.readings.get(USED, 0)
 
 
-def readings(found: Mapping[str, float | None]) -> dict[str, float]:
-    """Less those that cannot be true, such as -1 or the largest number for "unknown"."""
-    known = {name: n for name, n in found.items() if n is not None and 0 <= n < _MOST}
+def plausible_readings(raw: Mapping[str, float | None]) -> dict[str, float]:
+    """Keep the readings that can be true, and add the percentage of memory that is in use.
+
+    For "unknown", tools give such values as -1 or the largest number.
+    """
+    known = {
+        name: value
+        for name, value in raw.items()
+        if value is not None and 0 <= value < _IMPLAUSIBLY_LARGE
+    }
     if known.get(TOTAL, 0) >= 1 and USED in known:
         known["memory_util_percent"] = 100 * known[USED] / known[TOTAL]
     return known
 
 
 def is_built_into_a_cpu(name: str) -> bool:
-    """For where nothing but its name is told."""
+    """Guess from its name alone whether a GPU is integrated, and so shares RAM."""
     return bool(_BUILT_INTO_A_CPU.search(name)) and not _A_CARD_OF_INTELS.search(name)
 
 
 def ask(tool: str, *arguments: str) -> str:
-    """Empty if the tool is missing, fails, hangs or never stops talking."""
-    if not (program := system.find_program(tool)):
+    """Run a vendor's tool and give its output.
+
+    That is empty if the tool is missing, fails, hangs or never stops printing.
+    """
+    program = system.find_program(tool)
+    if not program:
         return ""
     with suppress(OSError), closing(ProcessTree([program, *arguments], os.environ)) as tree:
-        text, deadline = b"", monotonic() + _TOOL_TIMEOUT
-        while monotonic() < deadline and len(text) <= _LONGEST_TEXT:
-            if (data := tree.read(patience=0.1)) == b"":
+        output = b""
+        deadline = monotonic() + _TOOL_TIMEOUT
+        while monotonic() < deadline and len(output) <= _LONGEST_OUTPUT:
+            data = tree.read(patience=0.1)
+            if data:
+                output += data
+            elif data == b"":
                 with suppress(subprocess.TimeoutExpired):
-                    return "" if tree.leader.wait(1) else text.decode(errors="replace")
-            text += data or b""
+                    exit_code = tree.leader.wait(1)
+                    return "" if exit_code else output.decode(errors="replace")
         tree.kill()
         with suppress(subprocess.TimeoutExpired):  # A driver that hangs may not let it die.
             tree.leader.wait(1)
@@ -85,8 +109,12 @@ def ask(tool: str, *arguments: str) -> str:
 
 
 def ask_for_json(tool: str, *arguments: str) -> dict[str, Any]:
-    """These tools print their warnings around it."""
+    """Run a vendor's tool and give the JSON object that it prints, or else an empty one.
+
+    These tools print their warnings around the object.
+    """
     text = ask(tool, *arguments)
     with suppress(ValueError, RecursionError):
-        return dict(json.JSONDecoder().raw_decode(text, text.index("{"))[0])
+        document, _ = json.JSONDecoder().raw_decode(text, text.index("{"))
+        return dict(document)
     return {}

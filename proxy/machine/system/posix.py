@@ -1,4 +1,4 @@
-"""Linux, macOS and their like."""
+"""The system's interface on Linux, macOS and their like. `windows.py` has the same names."""
 
 from __future__ import annotations
 
@@ -22,14 +22,16 @@ if TYPE_CHECKING:
 
 COMMAND_DIALECT = "posix"
 WHY_NO_RAY = ""
-HOME_VARIABLE, END_OF_INPUT = "HOME", "Ctrl-D"
+"""This is empty, as Ray works here."""
+HOME_VARIABLE = "HOME"
+END_OF_INPUT = "Ctrl-D"
 IS_LINUX = sys.platform == "linux"
 CAN_FORK = IS_LINUX
 """macOS's own libraries crash in a forked child."""
 APART: dict[str, Any] = {"start_new_session": True}
-"""For `Popen`: a Ctrl-C that is meant for swapyard does not reach the child."""
+"""With these arguments to `Popen`, a Ctrl-C meant for swapyard does not reach the child."""
 _FILE_LIMITS = (65536, 24576, 10240)
-"""macOS says that there is no hard limit, and refuses all above one of its own."""
+"""These are tried in turn. macOS claims to have no hard limit, yet refuses all above its own."""
 
 
 # The server
@@ -44,15 +46,21 @@ def new_event_loop() -> AbstractEventLoop:
 def handle_signals(
     loop: AbstractEventLoop, stop: Callable[[], None], reload: Callable[[], None]
 ) -> None:
+    """Have SIGTERM and SIGINT call `stop`, and SIGHUP call `reload`."""
     for number in (signal.SIGTERM, signal.SIGINT):
         loop.add_signal_handler(number, stop)
     loop.add_signal_handler(signal.SIGHUP, reload)
 
 
 def allow_many_connections() -> None:
-    """Each stream takes two descriptors. The usual soft limit is 1024, and 256 on macOS."""
+    """Raise the limit on open files, as far as the system allows.
+
+    Each stream takes two descriptors. The usual soft limit is 1024, and 256 on macOS.
+    """
     soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
-    for limit in _FILE_LIMITS if soft != resource.RLIM_INFINITY else ():
+    if soft == resource.RLIM_INFINITY:
+        return
+    for limit in _FILE_LIMITS:
         wanted = limit if hard == resource.RLIM_INFINITY else min(hard, limit)
         with suppress(ValueError, OSError):
             resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, wanted), hard))
@@ -60,7 +68,10 @@ def allow_many_connections() -> None:
 
 
 def give_free_memory_back() -> None:
-    """glibc keeps what threads have freed, which looks like a slow leak. Blocks."""
+    """Have glibc return freed memory to the system. It blocks.
+
+    Otherwise glibc keeps what threads have freed, which looks like a slow leak.
+    """
     import ctypes
 
     with suppress(AttributeError):
@@ -72,6 +83,7 @@ def is_root() -> bool:
 
 
 def variable_named(name: str) -> str:
+    """Give the one spelling of an environment variable's name. Here, case matters."""
     return name
 
 
@@ -79,7 +91,7 @@ def variable_named(name: str) -> str:
 
 
 def bind_as_a_server(probe: socket.socket, address: str, port: int) -> None:
-    """Closed connections that linger are no obstacle to one."""
+    """Bind a socket as a server would, so that closed connections which linger are no obstacle."""
     import socket
 
     probe.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
@@ -87,6 +99,7 @@ def bind_as_a_server(probe: socket.socket, address: str, port: int) -> None:
 
 
 def is_in_use(error: OSError) -> bool:
+    """Whether a failure to bind means that the port is taken."""
     return error.errno == errno.EADDRINUSE
 
 
@@ -96,12 +109,15 @@ def wildcards_clash() -> bool:
 
 
 def name_of_a_claim(address: str, port: int) -> str | None:
-    """An abstract socket's, where there are such."""
+    """Name the abstract socket whose holder has reserved a port. Only Linux has such sockets."""
     return f"\0swapyard {address} {port}" if IS_LINUX else None
 
 
 def sockets_listening_on(port: int) -> dict[int, str] | None:
-    """The address of each, by its inode. None where the system cannot list just those. Blocks."""
+    """Map the inode of each socket that listens on `port` to its address. It blocks.
+
+    Gives None where the system cannot list just those sockets.
+    """
     from proxy.machine.system import linux_sockets
 
     if IS_LINUX:
@@ -114,8 +130,8 @@ def sockets_listening_on(port: int) -> dict[int, str] | None:
 
 
 def hold(path: Path) -> int:
-    """Makes a file that shows that this process lives, for as long as its descriptor is open."""
-    # Locked before it has its name, or another process could take it for a dead one's.
+    """Make a file that shows that this process lives, while the returned descriptor is open."""
+    # It is locked before it has its name, or another process could take it for a dead one's.
     draft = path.with_name(f".{path.name}")
     descriptor = os.open(draft, os.O_CREAT | os.O_RDWR, 0o600)
     fcntl.flock(descriptor, fcntl.LOCK_EX)
@@ -124,7 +140,7 @@ def hold(path: Path) -> int:
 
 
 def remove_unless_held(path: Path) -> bool:
-    """Whether it is gone."""
+    """Delete a file that `hold` made, unless its process still lives. Says whether it is gone."""
     with suppress(FileNotFoundError), path.open() as file:
         try:
             fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
@@ -135,10 +151,12 @@ def remove_unless_held(path: Path) -> bool:
 
 
 def make_private(path: Path) -> None:
+    """Close a file or a folder to other users."""
     path.chmod(0o700 if path.is_dir() else 0o600)
 
 
 def replace(draft: Path, file: Path) -> None:
+    """Move a finished draft over `file`, in one step."""
     draft.replace(file)
 
 
@@ -152,14 +170,21 @@ def find_program(name: str, path: str | None = None) -> str | None:
 
 
 def outlast_signals(*, detach: bool) -> None:
+    """Make this process survive the signals that end swapyard.
+
+    With `detach`, it goes on in a fork, which is no longer swapyard's child.
+    """
     if detach and os.fork():
         os._exit(0)
     for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
-        signal.signal(number, lambda *_: None)  # Not SIG_IGN, which cmdStop would inherit.
+        signal.signal(number, lambda *_: None)  # SIG_IGN would be inherited by cmdStop.
 
 
 def end_on_signals() -> None:
-    """As a container's process 1 it has no default action, and while it loads no Python runs."""
+    """Make SIGINT and SIGTERM end this process at once, through a handler in C.
+
+    A container's process 1 has no default action for them, and while a model loads no Python runs.
+    """
     import ctypes
 
     libc = ctypes.CDLL(None)

@@ -21,10 +21,15 @@ _READ_SIZE = 64 * 1024
 
 
 class ProcessTree:
+    """Starts a command in a process group of its own, reads its output, and signals the group."""
+
     def __init__(
         self, argv: Sequence[str], env: Mapping[str, str], stdin: int = subprocess.DEVNULL
     ) -> None:
-        """Blocks. `env` is all of its environment. Raises `OSError` or `ValueError`."""
+        """Start the command, with `env` as all of its environment.
+
+        It blocks, and raises `OSError` or `ValueError`.
+        """
         self.leader = subprocess.Popen(
             argv,
             env=env,
@@ -34,15 +39,17 @@ class ProcessTree:
             start_new_session=True,
         )
         assert self.leader.stdout is not None
-        self.pid, self._output = self.leader.pid, self.leader.stdout
+        self.pid = self.leader.pid
+        self._output = self.leader.stdout
         self._gone = False
         os.set_blocking(self._output.fileno(), False)
 
     def exists(self) -> bool:
-        """Once it is gone its number may be anyone's, and is left be."""
+        """Whether any process of the group is left."""
         return self._signal(0)
 
     def pids(self, candidates: Sequence[int]) -> Iterator[int]:
+        """Yield those of `candidates` that are in the group."""
         for pid in candidates:
             with suppress(OSError):
                 if os.getpgid(pid) == self.pid:
@@ -61,13 +68,16 @@ class ProcessTree:
         self._signal(signal.SIGKILL)
 
     def close(self) -> None:
-        """Kills what is left, such as a worker that was forked while somebody looked."""
+        """Kill what is left, such as a worker that was forked just now, and close the output."""
         self.kill()
         self._gone = True
         self._output.close()
 
     def read(self, patience: float = 0) -> bytes | None:
-        """None if there is nothing yet, and empty at the end of its output."""
+        """Read some output, waiting at most `patience` seconds for it.
+
+        Gives None if there is nothing yet, and no bytes at the end of the output.
+        """
         if patience:
             poll = select.poll()  # select() cannot take the high descriptors of a busy server.
             poll.register(self._output, select.POLLIN)
@@ -77,36 +87,44 @@ class ProcessTree:
         return None
 
     def follow(self, loop: AbstractEventLoop, read: Callable[[], None]) -> Callable[[], object]:
-        """Has `read` called when there may be output, until what this returns is called."""
+        """Have `read` called when there may be output, until what this returns is called."""
         descriptor = self._output.fileno()
         loop.add_reader(descriptor, read)
         return lambda: loop.remove_reader(descriptor)
 
     @staticmethod
     def describe_exit(code: int) -> str:
+        """Put a return code into words that can follow the name of what has ended."""
         if code >= 0:
             return f"exited with code {code}"
         return f"was ended by signal {-code} ({signal.strsignal(-code)})"
 
     @staticmethod
     def birth_of(pid: int) -> str | None:
-        """What tells this process from a later one with the same pid, where the system says."""
+        """Give a process's start time, if /proc has it. A later one with its pid has another."""
         with suppress(OSError, IndexError), open(f"/proc/{pid}/stat", "rb") as stat:
-            return stat.read().rpartition(b")")[2].split()[19].decode()
+            fields_after_the_name = stat.read().rpartition(b")")[2].split()
+            return fields_after_the_name[19].decode()
         return None
 
     @classmethod
     def signal_orphans(cls, pid: int, birth: str | None, name: str = "") -> bool:
-        """For the watchdog. False once they are gone. A pid is not reused while its group lives."""
-        if birth is None or cls.birth_of(pid) in (None, birth):
-            with suppress(OSError):
-                os.killpg(pid, signal.Signals[name] if name else 0)
-                return True
+        """Send the signal `name` to a group that swapyard has left behind, for the watchdog.
+
+        With no `name` it only looks. Gives False once the group is gone.
+        """
+        # A pid is not reused while its group lives, so a new owner means that the group is gone.
+        if birth is not None and cls.birth_of(pid) not in (None, birth):
+            return False
+        number = signal.Signals[name] if name else 0
+        with suppress(OSError):
+            os.killpg(pid, number)
+            return True
         return False
 
     @staticmethod
     def kill_marked(marker: str) -> None:
-        """For the watchdog. Kills each process with `marker` in its environment, if /proc tells."""
+        """Kill each process that /proc shows with `marker` in its environment, for the watchdog."""
         for environment in Path("/proc").glob("[0-9]*/environ"):
             with suppress(OSError):
                 if marker.encode() in environment.read_bytes().split(b"\0"):
@@ -117,6 +135,10 @@ class ProcessTree:
         subprocess.Popen(argv, env=env)
 
     def _signal(self, number: int) -> bool:
+        """Send the group a signal, and say whether it still exists.
+
+        Once it is gone its number may be anyone's, so nothing more is sent.
+        """
         if not self._gone:
             try:
                 os.killpg(self.pid, number)

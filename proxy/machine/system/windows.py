@@ -1,4 +1,4 @@
-"""Windows."""
+"""The system's interface on Windows. `posix.py` has the same names."""
 
 from __future__ import annotations
 
@@ -24,13 +24,18 @@ COMMAND_DIALECT = "windows"
 WHY_NO_RAY = "is not supported on Windows; run swapyard on Linux, or name its servers as peers"
 CAN_FORK = False
 APART: dict[str, Any] = {"creationflags": subprocess.CREATE_NO_WINDOW}
-"""For `Popen`: the child gets a hidden console of its own, so no Ctrl-C of swapyard's."""
-HOME_VARIABLE, END_OF_INPUT = "USERPROFILE", "Ctrl-Z"
-# Full access for the system, administrators and the user, and nothing from the folder above.
+"""With these arguments to `Popen`, a child has its own hidden console, beyond our Ctrl-C."""
+HOME_VARIABLE = "USERPROFILE"
+END_OF_INPUT = "Ctrl-Z"
 _PRIVATE = "D:P(A;OICI;FA;;;SY)(A;OICI;FA;;;BA)(A;OICI;FA;;;{user})"
-_TOKEN_QUERY, _TOKEN_USER = 8, 1
+"""This gives full access to the system, administrators and the user, and inherits nothing."""
+_SDDL_REVISION = 1
+_TOKEN_QUERY = 8
+_TOKEN_USER = 1
 _PROTECTED_DACL = 0x80000004
-_TRIES, _PAUSE = 20, 0.05
+_REPLACE_TRIES = 20
+_REPLACE_PAUSE = 0.05
+_PROGRAM_ENDINGS = (".com", ".exe", ".bat", ".cmd")
 
 
 # The server
@@ -46,17 +51,17 @@ def new_event_loop() -> AbstractEventLoop:
 def handle_signals(
     loop: AbstractEventLoop, stop: Callable[[], None], reload: Callable[[], None]
 ) -> None:
-    """There is no signal for a reload."""
+    """Have Ctrl-C and Ctrl-Break call `stop`. Windows has no signal for a reload."""
     for number in (signal.SIGINT, signal.SIGBREAK):
         signal.signal(number, lambda *_: loop.call_soon_threadsafe(stop))
 
 
 def allow_many_connections() -> None:
-    """Sockets have no limit to raise."""
+    """Do nothing, as Windows has no limit on sockets to raise."""
 
 
 def give_free_memory_back() -> None:
-    """Its heap does that by itself."""
+    """Do nothing, as Windows's heap returns freed memory by itself."""
 
 
 def is_root() -> bool:
@@ -64,7 +69,7 @@ def is_root() -> bool:
 
 
 def variable_named(name: str) -> str:
-    """Path and PATH are one."""
+    """Give the one spelling of an environment variable's name. Here, Path and PATH are one."""
     return name.upper()
 
 
@@ -72,24 +77,30 @@ def variable_named(name: str) -> str:
 
 
 def bind_as_a_server(probe: socket.socket, address: str, port: int) -> None:
-    """With SO_REUSEADDR, Windows would let it take a port from another program."""
+    """Bind a socket as a server would. With SO_REUSEADDR, it could take another program's port."""
     probe.bind((address, port))
 
 
 def is_in_use(error: OSError) -> bool:
-    """Access is denied to a port that is held exclusively, or that Hyper-V has set aside."""
+    """Whether a failure to bind means that the port is taken.
+
+    Access is denied to a port that is held exclusively, or that Hyper-V has set aside.
+    """
     return error.errno in (errno.EADDRINUSE, errno.EACCES, errno.WSAEACCES)
 
 
 def wildcards_clash() -> bool:
+    """Whether a listener on every address keeps others from binding a single one."""
     return False
 
 
 def name_of_a_claim(address: str, port: int) -> str | None:
+    """Give None, as Windows has no abstract sockets with which to reserve a port."""
     return None
 
 
 def sockets_listening_on(port: int) -> dict[int, str] | None:
+    """Give None, as Windows cannot list just the sockets that listen on one port."""
     return None
 
 
@@ -97,11 +108,15 @@ def sockets_listening_on(port: int) -> dict[int, str] | None:
 
 
 def hold(path: Path) -> int:
-    """An open file cannot be deleted."""
+    """Make a file that shows that this process lives, while the returned descriptor is open.
+
+    That takes no lock, as an open file cannot be deleted.
+    """
     return os.open(path, os.O_CREAT | os.O_RDWR)
 
 
 def remove_unless_held(path: Path) -> bool:
+    """Delete a file that `hold` made, unless its process still lives. Says whether it is gone."""
     try:
         path.unlink(missing_ok=True)
     except PermissionError:
@@ -110,59 +125,86 @@ def remove_unless_held(path: Path) -> bool:
 
 
 def make_private(path: Path) -> None:
-    """A disk without access lists, such as a FAT one, stays as it is."""
-    advapi, descriptor = ctypes.WinDLL("advapi32"), ctypes.c_void_p()
+    """Close a file or a folder to other users.
+
+    On a disk without access lists, such as a FAT one, it stays as it is.
+    """
+    advapi = ctypes.WinDLL("advapi32")
+    user = _this_user()
+    if not user:
+        return
+    descriptor = ctypes.c_void_p()
     convert = advapi.ConvertStringSecurityDescriptorToSecurityDescriptorW
-    if (user := _this_user()) and convert(
-        _PRIVATE.format(user=user), 1, ctypes.byref(descriptor), None
-    ):
+    if convert(_PRIVATE.format(user=user), _SDDL_REVISION, ctypes.byref(descriptor), None):
         advapi.SetFileSecurityW(str(path), ctypes.c_uint32(_PROTECTED_DACL), descriptor)
         ctypes.WinDLL("kernel32").LocalFree(descriptor)
 
 
 def _this_user() -> str | None:
-    """Its SID. In an administrator's terminal, a new file's owner is not the user."""
-    advapi, kernel = ctypes.WinDLL("advapi32"), ctypes.WinDLL("kernel32")
-    token, text, this_process = ctypes.c_void_p(), ctypes.c_wchar_p(), ctypes.c_void_p(-1)
-    found, size = (ctypes.c_void_p * 32)(), ctypes.c_uint32()
+    """Give the SID of the user who runs this process.
+
+    A new file's owner would not do, as in an administrator's terminal that is not the user.
+    """
+    advapi = ctypes.WinDLL("advapi32")
+    kernel = ctypes.WinDLL("kernel32")
+    this_process = ctypes.c_void_p(-1)
+    token = ctypes.c_void_p()
+    token_user = (ctypes.c_void_p * 32)()  # This structure begins with a pointer to the SID.
+    size = ctypes.c_uint32()
+    text = ctypes.c_wchar_p()
     if advapi.OpenProcessToken(this_process, _TOKEN_QUERY, ctypes.byref(token)):
         advapi.GetTokenInformation(
-            token, _TOKEN_USER, found, ctypes.sizeof(found), ctypes.byref(size)
+            token, _TOKEN_USER, token_user, ctypes.sizeof(token_user), ctypes.byref(size)
         )
         kernel.CloseHandle(token)
-        advapi.ConvertSidToStringSidW(ctypes.c_void_p(found[0]), ctypes.byref(text))
+        advapi.ConvertSidToStringSidW(ctypes.c_void_p(token_user[0]), ctypes.byref(text))
     user = text.value
     kernel.LocalFree(text)
     return user
 
 
 def replace(draft: Path, file: Path) -> None:
-    """A reader or a virus scanner may have either open for a moment."""
-    for _ in range(_TRIES):
+    """Move a finished draft over `file`, in one step.
+
+    It tries for a while, as a reader or a virus scanner may have either open for a moment.
+    """
+    for _ in range(_REPLACE_TRIES):
         with suppress(PermissionError):
             draft.replace(file)
             return
-        time.sleep(_PAUSE)
+        time.sleep(_REPLACE_PAUSE)
     draft.replace(file)
 
 
 def find_program(name: str, path: str | None = None) -> str | None:
-    """`shutil.which` adds no ending to a name with a folder before Python 3.12."""
-    endings = os.environ.get("PATHEXT", ".com;.exe;.bat;.cmd").lower().split(";")
-    endings = [ending for ending in endings if ending in (".com", ".exe", ".bat", ".cmd")]
-    names = [name] * bool(os.path.splitext(name)[1]) + [name + ending for ending in endings]
-    on_the_path = (os.environ.get("PATH", "") if path is None else path).split(";")
-    folders = [""] if os.path.dirname(name) else [*filter(None, on_the_path), ""]
-    files = (os.path.join(folder.strip('"'), each) for folder in folders for each in names)
-    return next(map(os.path.abspath, filter(os.path.isfile, files)), None)
+    """Find a program's file on `path` or else PATH, and last in the current folder.
+
+    `shutil.which` would not do: before Python 3.12, it adds no ending to a name with a folder.
+    """
+    endings = os.environ.get("PATHEXT", ";".join(_PROGRAM_ENDINGS)).lower().split(";")
+    file_names = [name + ending for ending in endings if ending in _PROGRAM_ENDINGS]
+    if os.path.splitext(name)[1]:
+        file_names.insert(0, name)
+    if path is None:
+        path = os.environ.get("PATH", "")
+    folders = []
+    if not os.path.dirname(name):
+        folders = [folder.strip('"') for folder in path.split(";") if folder]
+    for folder in (*folders, ""):
+        for file_name in file_names:
+            file = os.path.join(folder, file_name)
+            if os.path.isfile(file):
+                return os.path.abspath(file)
+    return None
 
 
 # Our helpers: the watchdog and the embedded engine
 
 
 def outlast_signals(*, detach: bool) -> None:
-    """With a console of its own, it gets none."""
+    """Do nothing, as a process with a console of its own gets none of swapyard's signals."""
 
 
 def end_on_signals() -> None:
+    """Make Ctrl-C end this process at once, even while no Python runs."""
     signal.signal(signal.SIGINT, signal.SIG_DFL)
