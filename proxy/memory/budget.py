@@ -15,14 +15,17 @@ from proxy.engines.launchers.base import LaunchSite
 from proxy.engines.llama_cpp.dry_runs import DryRunner, Freshness
 from proxy.machine.hardware.memory import RAM, UNSEEN
 from proxy.memory.machine import Machine, survey
-from proxy.memory.visibility import visible
+from proxy.memory.visibility import visible_gpus
 from proxy.models.files import sizes_of_weights
 from swappers.budget import Memory, amount_text
 
 
 @dataclass(frozen=True)
 class SizedBudget(Budget):
+    """The bytes that models may use of each device, and the machine that has those devices."""
+
     is_detected: bool = False
+    """Whether the devices and their sizes come from the machine, as the config lists none."""
     machine: Machine = field(default_factory=Machine)
     weights: Mapping[str, float] = field(default_factory=dict)
     """The size of each model's files, where its command names them."""
@@ -32,55 +35,74 @@ class SizedBudget(Budget):
         return [device for device in self.devices if device != RAM]
 
     def device_for(self, name: str) -> str:
-        """Where memory on one of the machine's devices is counted."""
+        """Name the budget's device that counts the memory on the machine's device `name`."""
+        if name in self.devices:
+            return name
         gpu = self.machine.gpu(name)
-        if name in self.devices or name == RAM or (gpu and gpu.is_shared):
-            return name if name in self.devices else RAM
-        has_own_name = len(self.gpus) == 1 and not self.gpus[0].startswith("gpu")
-        return self.gpus[0] if has_own_name else UNSEEN
+        if name == RAM or (gpu and gpu.is_shared):
+            return RAM
+        # A budget's only GPU stands for any GPU, if the user has given it a name such as "vram".
+        if len(self.gpus) == 1 and not self.gpus[0].startswith("gpu"):
+            return self.gpus[0]
+        return UNSEEN
 
     def gpus_in(self, memory: Memory) -> list[str]:
+        """List the budget's GPUs of which `memory` takes anything."""
         return [gpu for gpu in self.gpus if memory.get(gpu)]
 
-    def gpus_of(self, model: ModelSpec, instance: int = 0) -> list[str] | None:
-        """Those that its command keeps it to. None if it does not."""
-        named = visible(as_launched(model, instance), self.machine)
-        return named and list(dict.fromkeys(map(self.device_for, named)))
+    def allowed_gpus(self, model: ModelSpec, instance: int = 0) -> list[str] | None:
+        """List the devices that an instance's command keeps it to, or give None if it does not."""
+        visible = visible_gpus(as_launched(model, instance), self.machine)
+        if visible is None:
+            return None
+        return list(dict.fromkeys(self.device_for(gpu) for gpu in visible))
 
-    def choices_for(self, model: ModelSpec) -> list[str]:
-        """For `placement: auto`."""
-        allowed, listing = self.gpus_of(model), self.machine.listings.get(model.id)
-        choices = [gpu for gpu in self.gpus if allowed is None or gpu in allowed]
-        if listing:
-            usable = set(map(self.device_for, self.machine.identify(listing).values()))
-            return [gpu for gpu in choices if gpu in usable]
-        return next(iter(self.by_vendor(choices)), [])
+    def candidate_gpus(self, model: ModelSpec) -> list[str]:
+        """List the GPUs among which `placement: auto` may choose for a model."""
+        allowed = self.allowed_gpus(model)
+        candidates = [gpu for gpu in self.gpus if allowed is None or gpu in allowed]
+        if listed := self.machine.listings.get(model.id):
+            usable = {self.device_for(gpu) for gpu in self.machine.identify(listed).values()}
+            return [gpu for gpu in candidates if gpu in usable]
+        if not candidates:
+            return []
+        # Nothing says which vendor its engine was built for, so the first is assumed.
+        return self.group_by_vendor(candidates)[0]
 
-    def by_vendor(self, gpus: Sequence[str]) -> list[list[str]]:
-        vendors = [found and found.vendor for found in map(self.machine.gpu, gpus)]
-        return [
-            [gpu for gpu, its in zip(gpus, vendors, strict=True) if its == vendor]
-            for vendor in dict.fromkeys(vendors)
-        ]
+    def group_by_vendor(self, gpus: Sequence[str]) -> list[list[str]]:
+        """Group GPUs by their vendors. Those that only the config knows form one group."""
+        groups: dict[str | None, list[str]] = {}
+        for name in gpus:
+            gpu = self.machine.gpu(name)
+            vendor = gpu.vendor if gpu else None
+            groups.setdefault(vendor, []).append(name)
+        return list(groups.values())
 
-    def spread(self, size: float, gpus: Sequence[str]) -> dict[str, float]:
-        """In proportion to their memory, as llama.cpp does. With no GPU, it is all in RAM."""
-        sizes = {gpu: self.devices.get(gpu, 1) for gpu in gpus or [RAM]}
-        return {gpu: size * its / sum(sizes.values()) for gpu, its in sizes.items()}
+    def spread(self, amount: float, gpus: Sequence[str]) -> dict[str, float]:
+        """Divide an amount between GPUs in proportion to their memory, as llama.cpp does.
 
-    def declared(self, model: ModelSpec) -> dict[str, float]:
-        """Its `memory`, for all its instances."""
-        need: Counter[str] = Counter()
+        With no GPU, all of it is in RAM.
+        """
+        sizes = {device: self.devices.get(device, 1) for device in gpus or [RAM]}
+        total = sum(sizes.values())
+        return {device: amount * size / total for device, size in sizes.items()}
+
+    def declared_memory(self, model: ModelSpec) -> dict[str, float]:
+        """Add up a model's `memory` setting over all its instances, by the budget's devices."""
+        total: Counter[str] = Counter()
         for instance in range(model.settings.instances):
-            for device, size in model.settings.memory.items():
+            for device, amount in model.settings.memory.items():
                 if device != ANY_DEVICE:
-                    need.update({self.device_for(fill(device, {"INSTANCE": instance})): size})
+                    name = fill(device, {"INSTANCE": instance})
+                    total.update({self.device_for(name): amount})
                 elif model.settings.placement:
-                    need.update(self.spread(size, self.choices_for(model)))
+                    total.update(self.spread(amount, self.candidate_gpus(model)))
                 else:
-                    gpus = self.gpus_of(model, instance)
-                    need.update(self.spread(size, self.gpus[:1] if gpus is None else gpus))
-        return dict(need)
+                    gpus = self.allowed_gpus(model, instance)
+                    if gpus is None:
+                        gpus = self.gpus[:1]
+                    total.update(self.spread(amount, gpus))
+        return dict(total)
 
 
 def as_launched(model: ModelSpec, instance: int, site: LaunchSite | None = None) -> Command:
@@ -98,76 +120,115 @@ def as_launched(model: ModelSpec, instance: int, site: LaunchSite | None = None)
 def size_budget(
     budget: Budget, models: Mapping[str, ModelSpec], dry_runner: DryRunner
 ) -> SizedBudget:
-    """Blocks."""
-    listed = {model.id: dry_runner.devices(model) for model in models.values()}
-    machine = survey({model: found for model, found in listed.items() if found is not None})
-    devices = budget.devices or {device: machine.usable(device) for device in machine.levels}
-    weights = sizes_of_weights(models.values())
-    return SizedBudget(devices, budget.pinned, not budget.devices, machine, weights)
+    """Complete a budget with this machine's devices and the size of each model. It blocks."""
+    listings = {}
+    for model in models.values():
+        listed = dry_runner.devices(model)
+        if listed is not None:
+            listings[model.id] = listed
+    machine = survey(listings)
+    return SizedBudget(
+        devices=budget.devices or {device: machine.usable(device) for device in machine.levels},
+        pinned=budget.pinned,
+        is_detected=not budget.devices,
+        machine=machine,
+        weights=sizes_of_weights(models.values()),
+    )
 
 
 def used_as_engines_see_it(
     budget: SizedBudget, models: Mapping[str, ModelSpec], gpus: Sequence[str]
 ) -> dict[str, float]:
-    """For GPUs that no vendor's tool reads. Blocks."""
-    machine, used = budget.machine, dict[str, float]()
+    """Ask engines how many bytes are in use on GPUs that no vendor's tool reads. It blocks."""
+    machine = budget.machine
+    used: dict[str, float] = {}
     with DryRunner(Freshness.NEW) as dry_runner:
         for model, listed in machine.listings.items():
-            ours = machine.identify(listed)
-            has_no_rpc = not any(map(machine.is_rpc, ours.values()))  # A busy server would hang.
-            if has_no_rpc and set(ours.values()) & set(gpus) - used.keys():
-                now = [
-                    d for d in dry_runner.devices(models[model]) or () if ours.get(d.name) in gpus
-                ]
-                used |= {ours[device.name]: device.total - device.free for device in now}
+            our_names = machine.identify(listed)
+            if any(machine.is_rpc(gpu) for gpu in our_names.values()):
+                continue  # Asking an RPC server that is busy would hang.
+            unread = set(gpus) - used.keys()
+            if unread.isdisjoint(our_names.values()):
+                continue
+            for device in dry_runner.devices(models[model]) or ():
+                if our_names.get(device.name) in gpus:
+                    used[our_names[device.name]] = device.total - device.free
     return used
 
 
 def check_budget(budget: SizedBudget, models: Mapping[str, ModelSpec], report: Report) -> None:
+    """Report each model that names a device which the budget lacks, or that can never fit."""
     local = [model for model in models.values() if not model.settings.ray]
-    fixed = {model.id: budget.declared(model) for model in local if not model.settings.placement}
-    # One large download must not keep all the other found models from being served.
-    for model in (model for model in local if not model.found):
-        _check_names(budget, model, report)
-        pinned = [fixed[other] for other in budget.pinned & fixed.keys() - {model.id}]
+    fixed_memory = {
+        model.id: budget.declared_memory(model) for model in local if not model.settings.placement
+    }
+    for model in local:
+        if model.found:
+            continue  # One large download must not keep the other found models from being served.
+        _check_device_names(budget, model, report)
         if model.settings.memory:
-            _check_fit(budget, model, pinned, report)
-        elif model.command.is_elsewhere or (
-            RAM not in budget.devices and model.backend.can_offload
-        ):
-            continue
-        elif budget.weights[model.id] > (everything := sum(budget.devices.values())):
-            sizes = f"{amount_text(budget.weights[model.id])} and the budget is "
-            remedy = f"{amount_text(everything)} in all; if it needs less, say so with memory"
-            report.error(["models", model.id], f"can never fit: its weights are {sizes}{remedy}")
+            other_pinned = budget.pinned & (fixed_memory.keys() - {model.id})
+            pinned_memory = [fixed_memory[other] for other in other_pinned]
+            _check_declared_memory_fits(budget, model, pinned_memory, report)
+        else:
+            _check_weights_fit(budget, model, report)
 
 
-def _check_names(budget: SizedBudget, model: ModelSpec, report: Report) -> None:
+def _check_device_names(budget: SizedBudget, model: ModelSpec, report: Report) -> None:
+    """Report each device in a model's `memory` that the budget cannot count."""
     for device in model.settings.memory.keys() - {ANY_DEVICE}:
-        for name in {fill(device, {"INSTANCE": n}) for n in range(model.settings.instances)}:
-            may_be_unseen = budget.is_detected and not budget.gpus and name.startswith("gpu")
-            is_shared = (gpu := budget.machine.gpu(name)) and gpu.is_shared
-            if name not in budget.devices and not may_be_unseen and not is_shared:
-                message = f'there is no device "{name}"; the budget has {", ".join(budget.devices)}'
-                report.error(["models", model.id, "memory", device], message)
+        names = {fill(device, {"INSTANCE": index}) for index in range(model.settings.instances)}
+        for name in names:
+            gpu = budget.machine.gpu(name)
+            shares_ram = gpu is not None and gpu.is_shared
+            may_be_undetected = budget.is_detected and not budget.gpus and name.startswith("gpu")
+            if name in budget.devices or shares_ram or may_be_undetected:
+                continue
+            message = f'there is no device "{name}"; the budget has {", ".join(budget.devices)}'
+            report.error(["models", model.id, "memory", device], message)
 
 
-def _check_fit(
-    budget: SizedBudget, model: ModelSpec, pinned: Sequence[Memory], report: Report
+def _check_declared_memory_fits(
+    budget: SizedBudget, model: ModelSpec, pinned_memory: Sequence[Memory], report: Report
 ) -> None:
-    need = budget.declared(model)
-    pools = [[device] for device in need if device in budget.devices]
-    if model.settings.placement and (choices := budget.choices_for(model)):
-        pools = [choices, *(pool for pool in pools if pool == [RAM])]
+    """Report a model whose `memory` is more than the pinned models leave of a device.
+
+    With `placement: auto`, all the GPUs that it may be given count as one pool.
+    """
+    declared = budget.declared_memory(model)
+    pools = [[device] for device in declared if device in budget.devices]
+    if model.settings.placement and (candidates := budget.candidate_gpus(model)):
+        ram_pools = [pool for pool in pools if pool == [RAM]]
+        pools = [candidates, *ram_pools]
     for pool in pools:
-        wanted, size, taken = (
-            sum(memory.get(device, 0) for memory in amounts for device in pool)
-            for amounts in ([need], [budget.devices], pinned)
-        )
+        wanted = _total_on(pool, declared)
+        size = _total_on(pool, budget.devices)
+        taken = _total_on(pool, *pinned_memory)
         if wanted + taken > size + 1:
-            beside = f", of which pinned models take {amount_text(taken)}" if taken else ""
-            report.error(
-                ["models", model.id, "memory"],
+            message = (
                 f"can never fit: it needs {amount_text(wanted)} of {'+'.join(pool)}, "
-                f"which has {amount_text(size)}{beside}",
+                f"which has {amount_text(size)}"
             )
+            if taken:
+                message += f", of which pinned models take {amount_text(taken)}"
+            report.error(["models", model.id, "memory"], message)
+
+
+def _check_weights_fit(budget: SizedBudget, model: ModelSpec, report: Report) -> None:
+    """Report a model whose weights alone are larger than all the budget's devices together."""
+    if model.command.is_elsewhere:
+        return
+    if RAM not in budget.devices and model.backend.can_offload:
+        return  # What does not fit goes into RAM, which this budget does not limit.
+    weights = budget.weights[model.id]
+    total = sum(budget.devices.values())
+    if weights > total:
+        report.error(
+            ["models", model.id],
+            f"can never fit: its weights are {amount_text(weights)} and the budget is "
+            f"{amount_text(total)} in all; if it needs less, say so with memory",
+        )
+
+
+def _total_on(devices: Sequence[str], *amounts: Memory) -> float:
+    return sum(memory.get(device, 0) for memory in amounts for device in devices)

@@ -12,48 +12,68 @@ from proxy.machine.hardware.memory import RAM, Level
 from proxy.machine.hardware.reading import TOTAL, USED, Gpu
 from proxy.machine.vendors import APPLE
 
-_ALIKE = 0.15
+_SIZE_TOLERANCE = 0.15
+"""An engine and a vendor's tool may differ by this share on the size of one GPU."""
 
 
 @dataclass(frozen=True)
 class Machine:
+    """The RAM and the GPUs that were found when the config was loaded."""
+
     gpus: Sequence[Gpu] = ()
+    """A GPU's index here gives our name for it, as in `gpu0`."""
     levels: Mapping[str, Level] = field(default_factory=dict)
-    """Of `ram`, and of each GPU whose own memory has a known size."""
+    """The used and total bytes of `ram`, and of each GPU whose own memory has a known size."""
     listings: Mapping[str, Sequence[Device]] = field(default_factory=dict)
     """For each model whose engine is known to be llama.cpp, the devices that it can use."""
 
     def usable(self, device: str, others_hold: float = 0) -> float:
+        """Give the bytes of a device that models may use, beside other programs and a margin."""
         total = self.levels[device].total
         if device == RAM:
-            return max(min(0.9 * total, 0.98 * total - others_hold, self._shared_limit()), 1)
-        return max(min(0.95 * total, total - others_hold - min(DEFAULT_FIT_MARGIN, total / 4)), 1)
+            usable = min(0.9 * total, 0.98 * total - others_hold, self._shared_gpu_limit())
+        else:
+            margin = min(DEFAULT_FIT_MARGIN, total / 4)
+            usable = min(0.95 * total, total - others_hold - margin)
+        return max(usable, 1)
 
     def gpu(self, device: str) -> Gpu | None:
-        return next((gpu for n, gpu in enumerate(self.gpus) if f"gpu{n}" == device), None)
+        """Find the GPU that has a name such as `gpu0`."""
+        for index, gpu in enumerate(self.gpus):
+            if device == f"gpu{index}":
+                return gpu
+        return None
 
     def is_rpc(self, device: str) -> bool:
-        return (gpu := self.gpu(device)) is not None and gpu.vendor == RPC
+        """Whether a device is the GPU of an RPC server, which may be on another machine."""
+        gpu = self.gpu(device)
+        return gpu is not None and gpu.vendor == RPC
 
     def identify(self, devices: Sequence[Device], likely: Sequence[str] = ()) -> dict[str, str]:
-        """Our name for each of an engine's devices. `likely` has them by the engine's numbers."""
-        return {name: f"gpu{n}" for name, n in _identify(devices, self.gpus, likely).items()}
+        """Map an engine's names for its devices to ours, as in `{"CUDA0": "gpu1"}`.
 
-    def _shared_limit(self) -> float:
-        """Where models run on a GPU that shares RAM, the pool is what that GPU may take."""
-        is_used = any(self.listings.values()) or any(gpu.vendor == APPLE for gpu in self.gpus)
-        if is_used and self.gpus and all(gpu.is_shared for gpu in self.gpus):
+        `likely` has the GPUs that the engine is expected to see, in the order of its own numbers.
+        """
+        indexes = _match_devices(devices, self.gpus, likely)
+        return {name: f"gpu{index}" for name, index in indexes.items()}
+
+    def _shared_gpu_limit(self) -> float:
+        """Give the most RAM that a GPU may take, if models run on GPUs that all share RAM."""
+        has_apples_gpu = any(gpu.vendor == APPLE for gpu in self.gpus)
+        models_use_a_gpu = any(self.listings.values()) or has_apples_gpu
+        if models_use_a_gpu and self.gpus and all(gpu.is_shared for gpu in self.gpus):
             return max(gpu.total or math.inf for gpu in self.gpus)
         return math.inf
 
 
 def survey(listings: Mapping[str, Sequence[Device]]) -> Machine:
-    """Blocks."""
+    """Read the machine's devices, and add what only the engines' `listings` show. It blocks."""
     gpus = read_gpus()
     for devices in sorted(listings.values(), key=len, reverse=True):
-        found = _identify(devices, gpus, ())
+        indexes = _match_devices(devices, gpus, ())
         for device in devices:
-            if (index := found.get(device.name)) is None:
+            index = indexes.get(device.name)
+            if index is None:
                 gpus.append(_as_gpu(device))
             elif not gpus[index].total or gpus[index].vendor == APPLE:
                 readings = {**gpus[index].readings, **_as_gpu(device).readings}
@@ -62,42 +82,45 @@ def survey(listings: Mapping[str, Sequence[Device]]) -> Machine:
 
 
 def _as_gpu(device: Device) -> Gpu:
+    """Describe a device that an engine has listed as a vendor's tool would."""
     vendor = VENDORS.get(device.api, device.api.lower())
     number = int(device.name.removeprefix(device.api) or 0)
-    is_shared = vendor == APPLE or (
-        vendor != RPC and reading.is_built_into_a_cpu(device.description)
-    )
+    is_integrated = vendor != RPC and reading.is_built_into_a_cpu(device.description)
+    is_shared = vendor == APPLE or is_integrated
     readings = {TOTAL: device.total, USED: max(device.total - device.free, 0)}
     return Gpu(vendor, number, device.description, "", readings, is_shared)
 
 
-def _identify(
+def _match_devices(
     devices: Sequence[Device], gpus: Sequence[Gpu], likely: Sequence[str]
 ) -> dict[str, int]:
-    """Names and sizes decide before order does, as CUDA's own order puts the fastest first."""
-    found: dict[str, int] = {}
+    """Find the index in `gpus` of each of an engine's devices, by the engine's name for it.
+
+    Names and sizes decide before order does, as CUDA's own order puts the fastest GPU first.
+    """
+    indexes: dict[str, int] = {}
     for device in devices:
-        taken = {n for name, n in found.items() if name.startswith(device.api)}
-        expected = likely[_as_gpu(device).number :][:1]
-        options = [
-            (
-                device.description not in gpu.name,
-                f"gpu{n}" not in expected,
-                f"gpu{n}" not in likely,
-                n,
-            )
-            for n, gpu in enumerate(gpus)
-            if n not in taken and _may_be(_as_gpu(device), gpu)
-        ]
-        if options:
-            found[device.name] = min(options)[-1]
-    return found
+        listed = _as_gpu(device)
+        # An engine may list one GPU once for each API, such as CUDA and Vulkan.
+        taken = {index for name, index in indexes.items() if name.startswith(device.api)}
+        expected = likely[listed.number] if listed.number < len(likely) else None
+        mismatches = {}
+        for index, gpu in enumerate(gpus):
+            if index not in taken and _may_be_the_same(listed, gpu):
+                has_another_name = device.description not in gpu.name
+                our_name = f"gpu{index}"
+                mismatches[index] = (has_another_name, our_name != expected, our_name not in likely)
+        if mismatches:
+            indexes[device.name] = min(mismatches, key=mismatches.__getitem__)
+    return indexes
 
 
-def _may_be(seen: Gpu, known: Gpu) -> bool:
-    if RPC in (seen.vendor, known.vendor):
-        return seen.name == known.name  # Its server's address.
-    if seen.vendor != known.vendor and {seen.vendor, known.vendor} <= set(VENDORS.values()):
+def _may_be_the_same(listed: Gpu, known: Gpu) -> bool:
+    """Whether a GPU that an engine has listed could be one that is known already."""
+    if RPC in (listed.vendor, known.vendor):
+        return listed.name == known.name  # An RPC device's name is its server's address.
+    vendors_are_known = {listed.vendor, known.vendor} <= set(VENDORS.values())
+    if vendors_are_known and listed.vendor != known.vendor:
         return False
-    is_alike = math.isclose(seen.total, known.total, rel_tol=_ALIKE)
-    return is_alike or not known.total or (seen.is_shared and known.is_shared)
+    sizes_agree = math.isclose(listed.total, known.total, rel_tol=_SIZE_TOLERANCE)
+    return sizes_agree or not known.total or (listed.is_shared and known.is_shared)

@@ -1,21 +1,30 @@
-"""What a model needs, from the best source that can account for it."""
+"""What a model needs, from the best source that can account for it.
+
+A need maps devices to bytes. It may also take one of two locks, which are counted like devices
+with room for one model: `UNSEEN`, for any device that cannot be read, and an RPC server's
+connection.
+"""
 
 from collections import Counter
 from dataclasses import dataclass, field, replace
 from enum import StrEnum
 
 from proxy.config import ModelSpec
+from proxy.core.numbers import GIB
 from proxy.machine.hardware.memory import ENOUGH_OF_THE_WEIGHTS, RAM, UNSEEN, accounts_for
 from proxy.memory.budget import SizedBudget
 from proxy.memory.sizing import Sizing
 from swappers.budget import Memory
 
-CONNECTION = "'s connection"
-"""Of an RPC server, which takes one client at a time."""
-_WORTH_COUNTING = 2**30
+_CONNECTION_SUFFIX = "'s connection"
+"""After an RPC server's device, this names its connection. It takes one client at a time."""
+_NEGLIGIBLE_BYTES = GIB
+"""A model that is on none of the budget's devices goes uncounted if it needs at most this."""
 
 
-class Source(StrEnum):
+class NeedSource(StrEnum):
+    """Where the figure for a model's need comes from."""
+
     DECLARED = "declared"
     DRY_RUN = "dry run"
     FLAGS = "flags"
@@ -27,69 +36,109 @@ class Source(StrEnum):
 
 @dataclass(frozen=True)
 class Need:
-    source: Source
+    """The memory that a model is expected to take, and what limits its choice of GPUs."""
+
+    source: NeedSource
     memory: Memory = field(default_factory=dict)
-    """Of all its instances. With `placement: auto`, other GPUs may be chosen than these."""
+    """The bytes of all its instances. With `placement: auto`, other GPUs may be chosen."""
     sizing: Sizing | None = None
-    width: int | None = None
+    """The result of its dry runs, if the figure rests on them."""
+    gpu_count: int | None = None
     """How many GPUs each instance runs on, if that is not ours to choose."""
-    share: float | None = None
-    """Of each of those GPUs, if it takes a share whatever their size."""
+    gpu_share: float | None = None
+    """The share that it takes of each of its GPUs, if it does so whatever their size."""
     is_unseen: bool = False
-    """It is known to use a device that the budget cannot count."""
+    """Whether it is known to use a device that the budget cannot count."""
 
     @property
     def on_gpus(self) -> float:
+        """The bytes that all its instances take of GPUs."""
         return on_gpus(self.memory)
 
 
 def need_of(
     model: ModelSpec, budget: SizedBudget, sizing: Sizing | None, measured: Memory | None
 ) -> Need:
+    """Work out a model's need from the first source that gives a figure.
+
+    Those are its `memory`, its dry run, its flags, what was `measured` of it, and its weights.
+    """
     weights = budget.weights.get(model.id, 0) * model.settings.instances
-    width = model.backend.gpu_count
-    share = model.backend.gpu_share
-    reading = _if_it_accounts(measured, weights, budget)
+    gpu_count = model.backend.gpu_count
+    gpu_share = model.backend.gpu_share
+    has_been_measured = measured is not None
+    trusted = _trusted_measurement(measured, weights, budget)
     if model.settings.memory:
-        need = Need(Source.DECLARED, budget.declared(model))
+        need = Need(NeedSource.DECLARED, budget.declared_memory(model))
     elif sizing:
-        need = _raised(Need(Source.DRY_RUN, sizing.memory, sizing), reading)
-    elif share and (claim := _claim_by_flags(model, budget, width or 1, share)):
-        in_ram = {RAM: reading[RAM]} if reading and RAM in reading else {}
-        need = Need(Source.FLAGS, in_ram | claim, share=share)
-    elif reading:
-        scale = max(weights / sum(reading.values()), 1)
-        need = Need(Source.MEASURED, {device: n * scale for device, n in reading.items()})
+        need = Need(NeedSource.DRY_RUN, sizing.memory, sizing)
+        if trusted:
+            need = _raised_to_measurement(need, trusted)
+    elif gpu_share and (memory := _memory_by_share(model, budget, gpu_count or 1, gpu_share)):
+        if trusted and RAM in trusted:
+            memory = {RAM: trusted[RAM]} | memory
+        need = Need(NeedSource.FLAGS, memory, gpu_share=gpu_share)
+    elif trusted:
+        scale = max(weights / sum(trusted.values()), 1)  # It needs at least its weights.
+        memory = {device: amount * scale for device, amount in trusted.items()}
+        need = Need(NeedSource.MEASURED, memory)
     elif weights:
-        memory = _for_its_weights(model, budget)
+        memory = _memory_by_weights(model, budget)
         if not budget.gpus and not any(gpu.is_shared for gpu in budget.machine.gpus):
             # Until it has been seen in RAM, it may be on a GPU that nobody has told us of.
-            return Need(Source.WEIGHTS, {**memory, UNSEEN: 1}, is_unseen=measured is not None)
-        need = Need(Source.WEIGHTS, memory)
+            return Need(NeedSource.WEIGHTS, {**memory, UNSEEN: 1}, is_unseen=has_been_measured)
+        need = Need(NeedSource.WEIGHTS, memory)
     else:
-        return Need(Source.UNKNOWN, width=width, is_unseen=measured is not None)
-    is_uncounted = not need.memory.keys() & budget.devices.keys()
-    if UNSEEN in need.memory or (is_uncounted and sum(need.memory.values()) > _WORTH_COUNTING):
+        return Need(NeedSource.UNKNOWN, gpu_count=gpu_count, is_unseen=has_been_measured)
+    if _escapes_the_budget(need.memory, budget):
         need = replace(need, memory={**need.memory, UNSEEN: 1}, is_unseen=True)
-    return replace(need, width=width)
+    return replace(need, gpu_count=gpu_count)
 
 
 def on_gpus(memory: Memory) -> float:
+    """Add up the bytes that are on GPUs."""
     return sum(amount for device, amount in memory.items() if device != RAM and is_memory(device))
 
 
 def is_memory(device: str) -> bool:
-    """The others have room for one model."""
-    return device != UNSEEN and not device.endswith(CONNECTION)
+    """Whether a device is counted in bytes, rather than as a lock that one model can hold."""
+    return device != UNSEEN and not device.endswith(_CONNECTION_SUFFIX)
 
 
-def claim_by_share(budget: SizedBudget, device: str, share: float) -> float:
-    """It takes its share of the whole card, of which the budget may have a little less."""
-    level, size = budget.machine.levels.get(device), budget.devices[device]
-    return min(share * (level.total if level else size), size)
+def ram_part(memory: Memory) -> dict[str, float]:
+    """Keep only the entry for RAM, if there is one."""
+    return {device: amount for device, amount in memory.items() if device == RAM}
 
 
-def _if_it_accounts(measured: Memory | None, weights: float, budget: SizedBudget) -> Memory | None:
+def with_connections(memory: Memory, budget: SizedBudget) -> Memory:
+    """Add the connection of each RPC server of which `memory` takes anything."""
+    servers = [gpu for gpu in budget.gpus_in(memory) if budget.machine.is_rpc(gpu)]
+    return {**memory, **{server + _CONNECTION_SUFFIX: 1 for server in servers}}
+
+
+def bytes_of_share(budget: SizedBudget, device: str, share: float) -> float:
+    """Give the bytes that an engine takes when it is told to take a share of a device.
+
+    That is a share of the whole card, of which the budget may have a little less.
+    """
+    budgeted = budget.devices[device]
+    level = budget.machine.levels.get(device)
+    total = level.total if level else budgeted
+    return min(share * total, budgeted)
+
+
+def _escapes_the_budget(memory: Memory, budget: SizedBudget) -> bool:
+    """Whether a model takes memory that the budget cannot count, and that is not negligible."""
+    if UNSEEN in memory:
+        return True
+    is_uncounted = memory.keys().isdisjoint(budget.devices)
+    return is_uncounted and sum(memory.values()) > _NEGLIGIBLE_BYTES
+
+
+def _trusted_measurement(
+    measured: Memory | None, weights: float, budget: SizedBudget
+) -> Memory | None:
+    """Put a measurement in terms of the budget's devices. Gives None if it may miss a part."""
     if not measured or not accounts_for(measured, weights):
         return None
     counted: Counter[str] = Counter()
@@ -97,42 +146,60 @@ def _if_it_accounts(measured: Memory | None, weights: float, budget: SizedBudget
         if amount or device in budget.devices:
             counted.update({budget.device_for(device): amount})
     # A device that could not be read must not pass for an empty one.
-    is_whole = budget.devices.keys() <= counted.keys() or on_gpus(counted) >= max(weights, 1)
-    return dict(counted) if is_whole else None
+    covers_every_device = budget.devices.keys() <= counted.keys()
+    if covers_every_device or on_gpus(counted) >= max(weights, 1):
+        return dict(counted)
+    return None
 
 
-def _raised(need: Need, reading: Memory | None) -> Need:
-    """A run may show more than the plan, such as the driver's share. Less means it was squeezed."""
-    if not reading:
-        return need
-    scale = max(on_gpus(reading) / need.on_gpus, 1) if need.on_gpus else 1
-    memory = {device: n * (1 if device == RAM else scale) for device, n in need.memory.items()}
-    if (
-        on_gpus(reading) >= need.on_gpus * ENOUGH_OF_THE_WEIGHTS
-    ):  # Or its RAM holds what was squeezed out.
-        memory[RAM] = max(memory.get(RAM, 0), reading.get(RAM, 0))
-    is_more = sum(memory.values()) > sum(need.memory.values())
-    return replace(need, source=Source.MEASURED, memory=memory) if is_more else need
+def _raised_to_measurement(planned: Need, measured: Memory) -> Need:
+    """Raise a dry run's figures to what a real run took, but never lower them.
+
+    A run may show more than the plan, such as the driver's share. Less means that it lacked room.
+    """
+    scale: float = 1
+    if planned.on_gpus:
+        scale = max(on_gpus(measured) / planned.on_gpus, 1)
+    memory = dict(planned.memory)
+    for device in memory.keys() - {RAM}:
+        memory[device] *= scale
+    # The RAM of a run that lacked room also holds what it could not put on the GPUs.
+    had_room = on_gpus(measured) >= planned.on_gpus * ENOUGH_OF_THE_WEIGHTS
+    if had_room:
+        memory[RAM] = max(memory.get(RAM, 0), measured.get(RAM, 0))
+    if sum(memory.values()) > sum(planned.memory.values()):
+        return replace(planned, source=NeedSource.MEASURED, memory=memory)
+    return planned
 
 
-def _for_its_weights(model: ModelSpec, budget: SizedBudget) -> dict[str, float]:
-    size = model.backend.estimate(budget.weights[model.id])
-    need: Counter[str] = Counter()
+def _memory_by_weights(model: ModelSpec, budget: SizedBudget) -> dict[str, float]:
+    """Estimate what all of a model's instances take, from the size of its weights alone."""
+    per_instance = model.backend.estimate(budget.weights[model.id])
+    total: Counter[str] = Counter()
     for instance in range(model.settings.instances):
-        gpus = budget.gpus_of(model, instance) if model.backend.uses_gpu else []
+        gpus = budget.allowed_gpus(model, instance) if model.backend.uses_gpu else []
         if gpus is None:
             gpus = budget.gpus
-        need.update(budget.spread(size, gpus[: model.backend.gpu_count]))
-    return dict(need)
+        total.update(budget.spread(per_instance, gpus[: model.backend.gpu_count]))
+    return dict(total)
 
 
-def _claim_by_flags(
-    model: ModelSpec, budget: SizedBudget, width: int, share: float
+def _memory_by_share(
+    model: ModelSpec, budget: SizedBudget, gpu_count: int, share: float
 ) -> dict[str, float]:
-    is_shared = any(gpu.is_shared for gpu in budget.machine.gpus) and RAM in budget.devices
-    need: Counter[str] = Counter()
+    """Add up what a model's instances take, if each takes a share of `gpu_count` GPUs."""
+    default_devices = budget.gpus
+    a_gpu_shares_ram = any(gpu.is_shared for gpu in budget.machine.gpus)
+    if not budget.gpus and a_gpu_shares_ram and RAM in budget.devices:
+        default_devices = [RAM]
+    total: Counter[str] = Counter()
     for instance in range(model.settings.instances):
-        gpus = budget.gpus_of(model, instance)
-        for gpu in (budget.gpus or [RAM] * is_shared if gpus is None else gpus)[:width]:
-            need.update({gpu: claim_by_share(budget, gpu, share) if gpu in budget.devices else 1})
-    return dict(need)
+        devices = budget.allowed_gpus(model, instance)
+        if devices is None:
+            devices = default_devices
+        for device in devices[:gpu_count]:
+            if device in budget.devices:
+                total.update({device: bytes_of_share(budget, device, share)})
+            else:
+                total.update({device: 1})  # Its size is unknown, so this only marks it as used.
+    return dict(total)

@@ -4,66 +4,105 @@ from typing import Any
 
 from proxy.config import ModelSpec
 from proxy.machine.hardware.memory import UNSEEN
-from proxy.memory.needs import Source, is_memory
+from proxy.memory.needs import NeedSource, is_memory
 from proxy.memory.planner import Planner
 from swappers import Resident
 from swappers.budget import Memory
 
+_WITHOUT_A_FIGURE = (NeedSource.UNKNOWN, NeedSource.RAY)
 
-def _name_of_source(source: Source, spec: ModelSpec) -> str:
+
+def overview(planner: Planner) -> dict[str, Any]:
+    """Build the JSON document that `swapyard plan` prints."""
+    swapper = planner.swapper(pinned=())
+    known = [
+        model for model in planner.specs if planner.need(model).source not in _WITHOUT_A_FIGURE
+    ]
+    pinned = _pinned_residents(planner, known)
+    fitting = [
+        model for model in known if _has_enough_gpus(planner, model) and swapper.fits(model, pinned)
+    ]
+    models = {}
+    for model, spec in planner.specs.items():
+        need = planner.need(model)
+        running = _with_loaded(planner, pinned, model)
+        entry: dict[str, Any] = {
+            "memory": {},
+            "source": _name_of_source(need.source, spec),
+            "fits": None,
+            "fits_beside": [],
+            "one_at_a_time": UNSEEN in need.memory,
+        }
+        if model in known:
+            entry["memory"] = _in_whole_bytes(running[model].memory)
+            entry["fits"] = model in fitting
+        if model in fitting:
+            entry["fits_beside"] = [
+                other for other in fitting if other != model and swapper.fits(other, running)
+            ]
+        models[model] = entry
+    return {
+        "devices": {device: round(planner.room[device]) for device in planner.budget.devices},
+        "models": models,
+        "together": _groups_that_fit(planner, pinned, fitting),
+    }
+
+
+def _name_of_source(source: NeedSource, spec: ModelSpec) -> str:
     """Say where a model's figure comes from, as in "dry run" or "vllm flags"."""
-    if source is Source.FLAGS:
+    if source is NeedSource.FLAGS:
         return f"{spec.backend.name} {source}"
     return source
 
 
-def overview(planner: Planner) -> dict[str, Any]:
-    budget, swapper = planner.budget, planner.swapper(pinned=())
-    known = [m for m in planner.specs if planner.need(m).source not in (Source.UNKNOWN, Source.RAY)]
-    pinned = _loaded(planner, {}, *(model for model in known if model in budget.pinned))
-    # Once a pinned model has been seen in RAM, it no longer keeps others like it out.
-    pinned = {
-        model: its if planner.need(model).is_unseen else Resident(memory={**its.memory, UNSEEN: 0})
-        for model, its in pinned.items()
-    }
-    has_its_gpus = (m for m in known if (planner.need(m).width or 1) <= max(len(budget.gpus), 1))
-    fitting = [model for model in has_its_gpus if swapper.fits(model, pinned)]
-    models = {}
-    for model in planner.specs:
-        need, beside = planner.need(model), _loaded(planner, pinned, model)
-        memory = beside[model].memory if model in known else {}
-        others = (other for other in fitting if other != model and model in fitting)
-        models[model] = {
-            "memory": {device: round(n) for device, n in memory.items() if n and is_memory(device)},
-            "source": _name_of_source(need.source, planner.specs[model]),
-            "fits": model in fitting if model in known else None,
-            "fits_beside": [other for other in others if swapper.fits(other, beside)],
-            "one_at_a_time": UNSEEN in need.memory,
-        }
+def _in_whole_bytes(memory: Memory) -> dict[str, int]:
+    """Round the amounts, and leave out those that are zero or are not counted in bytes."""
     return {
-        "devices": {device: round(planner.room[device]) for device in budget.devices},
-        "models": models,
-        "together": _groups(planner, pinned, fitting),
+        device: round(amount) for device, amount in memory.items() if amount and is_memory(device)
     }
 
 
-def _groups(planner: Planner, pinned: dict[str, Resident], models: list[str]) -> list[list[str]]:
-    """Each model, with as many others as can join it, the smallest first."""
-    swapper, groups = planner.swapper(pinned=()), list[list[str]]()
+def _has_enough_gpus(planner: Planner, model: str) -> bool:
+    """Whether the budget has as many GPUs as the model's command asks for. RAM can serve as one."""
+    wanted = planner.need(model).gpu_count or 1
+    return wanted <= max(len(planner.budget.gpus), 1)
+
+
+def _pinned_residents(planner: Planner, models: list[str]) -> dict[str, Resident]:
+    """Work out what the pinned ones among `models` will hold once they all run."""
+    running: dict[str, Resident] = {}
+    for model in models:
+        if model in planner.budget.pinned:
+            running = _with_loaded(planner, running, model)
+    # Once a pinned model has been seen in RAM, it no longer keeps others like it out.
+    for model, resident in running.items():
+        if not planner.need(model).is_unseen:
+            running[model] = Resident(memory={**resident.memory, UNSEEN: 0})
+    return running
+
+
+def _groups_that_fit(
+    planner: Planner, pinned: dict[str, Resident], models: list[str]
+) -> list[list[str]]:
+    """Find groups of models that can run at the same time.
+
+    Each begins with the largest model that is in no group yet, and others join it smallest first.
+    """
+    swapper = planner.swapper(pinned=())
     by_size = sorted(models, key=lambda model: sum(planner.need(model).memory.values()))
+    groups: list[list[str]] = []
     for first in reversed(by_size):
-        if not any(first in group for group in groups):
-            running = _loaded(planner, pinned, first)
-            for model in by_size:
-                running = (
-                    _loaded(planner, running, model) if swapper.fits(model, running) else running
-                )
-            groups.append(sorted(running))
+        if any(first in group for group in groups):
+            continue
+        running = _with_loaded(planner, pinned, first)
+        for model in by_size:
+            if swapper.fits(model, running):
+                running = _with_loaded(planner, running, model)
+        groups.append(sorted(running))
     return [group for group in groups if len(group) > 1]
 
 
-def _loaded(planner: Planner, running: dict[str, Resident], *models: str) -> dict[str, Resident]:
-    for model in models:
-        way: Memory = planner.swapper().place(model, running)
-        running = running | {model: Resident(memory=way)}
-    return running
+def _with_loaded(planner: Planner, running: dict[str, Resident], model: str) -> dict[str, Resident]:
+    """Give a copy of `running` in which `model` runs too, where the swapper would place it."""
+    placement = planner.swapper().place(model, running)
+    return running | {model: Resident(memory=placement)}

@@ -7,7 +7,7 @@ and `launch_site` tells each engine's launch what that means.
 import re
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
-from itertools import chain, combinations, combinations_with_replacement, islice
+from itertools import combinations, combinations_with_replacement, islice
 
 from proxy.backends.gpus import CUDA, IN_BUS_ORDER, RPC, VENDORS
 from proxy.config import ModelSpec
@@ -15,46 +15,72 @@ from proxy.engines.launchers.base import LaunchSite
 from proxy.machine.hardware.memory import RAM
 from proxy.memory.budget import SizedBudget
 from proxy.memory.machine import Machine
-from proxy.memory.visibility import numbers_of, variables_for
+from proxy.memory.visibility import gpu_numbers, variables_for
 from swappers.budget import Memory, Placement, Site
 
-_MOST_WAYS = 128
+_MOST_PLACEMENTS = 128
+_MOST_TRIES = 8 * _MOST_PLACEMENTS
+_ROUNDING_ERROR = 1e-6
 
 
-def placements(sites: Mapping[Site, Memory], instances: int, room: Memory) -> list[Placement]:
-    """Those that fit into `room`. `sites` has what one instance would take at each."""
-    able = [site for site, memory in sites.items() if overflow(memory, room) == 0]
-    tried = islice(_spreads(able, instances), 8 * _MOST_WAYS)
-    ways = (placement_at(sites, *spread) for spread in tried)
-    return list(islice((way for way in ways if overflow(way, room) == 0), _MOST_WAYS))
+def placements_that_fit(
+    memory_by_site: Mapping[Site, Memory], instances: int, room: Memory
+) -> list[Placement]:
+    """List placements of that many instances that fit into `room`. It stops once it has plenty.
+
+    `memory_by_site` has what one instance would take at each site.
+    """
+    sites = [site for site, memory in memory_by_site.items() if overflow(memory, room) == 0]
+    found = []
+    for chosen in islice(_distributions(sites, instances), _MOST_TRIES):
+        placement = placement_at(memory_by_site, chosen)
+        if overflow(placement, room) == 0:
+            found.append(placement)
+            if len(found) == _MOST_PLACEMENTS:
+                break
+    return found
 
 
-def placement_at(sites: Mapping[Site, Memory], *chosen: Site) -> Placement:
+def placement_at(memory_by_site: Mapping[Site, Memory], chosen: Sequence[Site]) -> Placement:
+    """Make the placement that has one instance at each of the `chosen` sites."""
     total: Counter[str] = Counter()
     for site in chosen:
-        total.update(sites[site])
+        total.update(memory_by_site[site])
     return Placement(total, chosen)
 
 
 def overflow(memory: Memory, room: Memory) -> float:
-    """RAM is left out, as no choice of GPUs changes it."""
-    excess = (n - room.get(device, 0) for device, n in memory.items() if device != RAM)
-    return sum(n for n in excess if n > 1e-6)
+    """Add up by how much `memory` exceeds `room` on each device.
+
+    RAM is left out, as no choice of GPUs changes it.
+    """
+    excesses = (amount - room.get(device, 0) for device, amount in memory.items() if device != RAM)
+    return sum(excess for excess in excesses if excess > _ROUNDING_ERROR)
 
 
-def _spreads(sites: list[Site], instances: int) -> Iterator[tuple[Site, ...]]:
-    """The even ones first, as the search ends before long."""
-    rounds, rest = divmod(instances, len(sites) or 1)
-    even = ((*sites * rounds, *more) for more in combinations(sites, rest) if sites)
-    return chain(even, combinations_with_replacement(sites, instances) if instances > 1 else ())
+def _distributions(sites: list[Site], instances: int) -> Iterator[tuple[Site, ...]]:
+    """Yield each choice of a site for every instance. Instances may share a site.
+
+    The even distributions come first, as the search ends before long.
+    """
+    if not sites:
+        return
+    per_site, remainder = divmod(instances, len(sites))
+    for extra_sites in combinations(sites, remainder):
+        yield tuple(sites) * per_site + extra_sites
+    if instances > 1:
+        yield from combinations_with_replacement(sites, instances)
 
 
 def launch_site(model: ModelSpec, shares: Memory, budget: SizedBudget) -> LaunchSite:
-    """Say how to start one engine of a model with `placement: auto` on the GPUs in `shares`."""
+    """Say how to start one engine of a model with `placement: auto` on the GPUs in `shares`.
+
+    The model is divided between them in those proportions. If any is zero, the engine decides.
+    """
     gpus = [gpu for gpu in shares if gpu != RAM]
     if not gpus:
         return LaunchSite(model.argv, numbers="0")  # The one GPU, if there is any, shares RAM.
-    numbers = numbers_of(gpus, budget.gpus)
+    numbers = gpu_numbers(gpus, budget.gpus)
     # Where the command picks by our number, hiding GPUs would make that number wrong.
     if "${GPUS}" in model.backend.device_flags_text and model.id in budget.machine.listings:
         return LaunchSite(model.argv, IN_BUS_ORDER, tuple(gpus), numbers)

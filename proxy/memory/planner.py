@@ -1,27 +1,45 @@
-"""What each model needs, and the ways in which it could be placed. It does no I/O."""
+"""What each model needs, and where it could be placed. It does no I/O.
+
+A placement maps devices to what all of a model's instances take of them. Where swapyard has chosen
+the GPUs or Ray's nodes, it is a `Placement`, which also has a site for each instance.
+"""
 
 from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
-from itertools import combinations, cycle, islice
 
 from proxy.config import Config, ModelSpec
 from proxy.engines.launchers.base import LaunchSite
 from proxy.engines.launchers.ray.messages import Node
-from proxy.machine.hardware.memory import RAM, UNSEEN
+from proxy.machine.hardware.memory import UNSEEN
 from proxy.memory.budget import SizedBudget
-from proxy.memory.needs import CONNECTION, Need, Source, claim_by_share, is_memory, need_of, on_gpus
-from proxy.memory.placement import launch_site, overflow, placement_at, placements
+from proxy.memory.gpu_placer import GpuPlacer
+from proxy.memory.needs import (
+    Need,
+    NeedSource,
+    is_memory,
+    need_of,
+    on_gpus,
+    ram_part,
+    with_connections,
+)
+from proxy.memory.placement import launch_site, overflow, placement_at, placements_that_fit
 from proxy.memory.sizing import Sizing
 from proxy.store.measurements import Measured
 from swappers import BudgetSwapper
 from swappers.budget import Memory, Placement, Site
 
 _NO_BUDGET = SizedBudget({}, frozenset())
-_MOST_SITES = 128
+_LEAST_ROOM = 1e-3
+"""A full device keeps this much room, as a model is divided in proportion to its GPUs' room."""
 
 
 class Planner:
+    """Holds all that is known of models and devices, and derives needs and placements from it.
+
+    The `see_` methods tell it what has changed, and drop the cached results that depend on that.
+    """
+
     def __init__(self) -> None:
         self.budget = _NO_BUDGET
         self.specs: Mapping[str, ModelSpec] = {}
@@ -31,225 +49,294 @@ class Planner:
         """What was set aside for each model that is not stopped. A sleeper wakes there."""
         # These two are changed in place, so that the swappers follow.
         self.room: dict[str, float] = {}
-        """The budget, less what other programs hold."""
-        self._cluster: dict[str, float] = {}
+        """The budget, less what other programs hold. It is empty if there is no budget."""
+        self._cluster_room: dict[str, float] = {}
         self._fingerprints: Mapping[str, str] = {}
         self.old_fingerprints: Mapping[str, str] = {}
+        """The fingerprints under which versions before 0.3.0 stored measurements."""
         self._measured: dict[str, Measured] = {}
-        self._needs: dict[str, Need] = {}
-        self._ways: dict[str, Sequence[Memory]] = {}
+        self._cached_needs: dict[str, Need] = {}
+        self._cached_placements: dict[str, Sequence[Memory]] = {}
 
     def swapper(self, pinned: Collection[str] | None = None) -> BudgetSwapper:
-        pinned = self.budget.pinned if pinned is None else pinned
-        return BudgetSwapper(self.room, self.ways, pinned, self._cluster)
+        """Make a swapper that follows this planner. By default, the budget says what is pinned."""
+        if pinned is None:
+            pinned = self.budget.pinned
+        return BudgetSwapper(self.room, self.ways, pinned, self._cluster_room)
 
     # What it is told
 
     def configure(self, config: Config) -> None:
-        plan, before = config.swapper_plan, self.budget
-        budget = plan if isinstance(plan, SizedBudget) else _NO_BUDGET
+        """Take on a new config, and keep the results of the dry runs that still hold under it."""
+        previous = self.budget
+        budget = _NO_BUDGET
+        if isinstance(config.swapper_plan, SizedBudget):
+            budget = config.swapper_plan
+        has_same_devices = budget.devices == previous.devices
         self.sizings = {
             model: sizing
             for model, sizing in self.sizings.items()
-            if budget.devices == before.devices
-            and model in config.models
-            and config.fingerprints[model] == self._fingerprints[model]
-            and config.models[model].process == self.specs[model].process
+            if has_same_devices and self._is_unchanged_in(config, model)
         }
-        self.budget, self.specs, self._fingerprints = budget, config.models, config.fingerprints
+        self.budget = budget
+        self.specs = config.models
+        self._fingerprints = config.fingerprints
         self.old_fingerprints = config.old_fingerprints
-        if budget.devices != before.devices or budget.is_detected != before.is_detected:
-            self.room.clear()
-            self.room.update(
-                self.with_connections({**budget.devices, UNSEEN: 1}) if budget.devices else {}
-            )
-            if not self.placed:
-                self.others_hold({d: level.used for d, level in budget.machine.levels.items()}, {})
-        self._needs.clear()
-        self._ways.clear()
+        if not has_same_devices or budget.is_detected != previous.is_detected:
+            self._reset_room()
+        self._cached_needs.clear()
+        self._cached_placements.clear()
 
-    def others_hold(self, amounts: Memory, ours: Memory) -> None:
-        """What our own models hold already is theirs, whatever else has come since."""
+    def see_other_programs(self, theirs: Memory, ours: Memory) -> None:
+        """Set the room of a detected budget to what other programs leave of each device.
+
+        What our own models hold already stays theirs, whatever else has come since.
+        """
         budget = self.budget
-        for device in amounts.keys() & budget.devices.keys() if budget.is_detected else ():
-            kept = min(ours.get(device, 0), budget.devices[device])
-            self.room[device] = max(budget.machine.usable(device, amounts[device]), kept)
-        self._ways.clear()
+        if budget.is_detected:
+            for device in theirs.keys() & budget.devices.keys():
+                kept = min(ours.get(device, 0), budget.devices[device])
+                self.room[device] = max(budget.machine.usable(device, theirs[device]), kept)
+        self._cached_placements.clear()
 
     def see_nodes(self, nodes: Mapping[str, Node]) -> None:
+        """Record which nodes Ray's cluster has now."""
         self.nodes = nodes
-        self._cluster.clear()
+        self._cluster_room.clear()
         for name, node in nodes.items():
-            self._cluster.update(_at_node(name, node.total))
-        self._ways.clear()
+            self._cluster_room.update(_as_devices_of(name, node.total))
+        self._cached_placements.clear()
 
     def see_sizing(self, model: str, sizing: Sizing) -> None:
+        """Record the result of a model's dry runs."""
         self.sizings[model] = sizing
-        self._forget(model)
+        self._drop_cached(model)
 
     def see_measured(self, model: str, record: Measured) -> None:
+        """Record what a model held when it ran, and bring an old fingerprint up to date."""
         if record.fingerprint == self.old_fingerprints.get(model):
             record = replace(record, fingerprint=self._fingerprints[model])
         self._measured[model] = record
-        self._forget(model)
+        self._drop_cached(model)
 
-    def see_placed(self, model: str, way: Memory | None) -> None:
+    def see_placed(self, model: str, placement: Memory | None) -> None:
+        """Record what has been set aside for a model. None gives it back."""
         self.placed.pop(model, None)
-        self.placed |= {} if way is None else {model: way}
+        if placement is not None:
+            self.placed[model] = placement
         if model in self.budget.pinned:
-            self._ways.clear()
+            self._cached_placements.clear()
 
     # What it is asked
 
     def measured(self, model: str) -> Measured:
-        """With the command and the weights that it has now."""
-        record, mark = self._measured.get(model), self._fingerprints.get(model, "")
-        return record if record and record.fingerprint == mark else Measured(mark)
+        """Give what was measured of a model. It is blank if the command or weights have changed."""
+        fingerprint = self._fingerprints.get(model, "")
+        record = self._measured.get(model)
+        if record and record.fingerprint == fingerprint:
+            return record
+        return Measured(fingerprint)
 
     def need(self, model: str) -> Need:
-        if model not in self._needs:
+        """Give the best figure that there is for what a model takes of this machine."""
+        if model not in self._cached_needs:
             spec = self.specs.get(model)
-            if spec and not spec.settings.ray and self.budget.devices:
-                known = self.sizings.get(model), self.measured(model).memory
-                self._needs[model] = need_of(spec, self.budget, *known)
-            else:
-                return Need(Source.RAY if spec and spec.settings.ray else Source.UNKNOWN)
-        return self._needs[model]
+            if spec and spec.settings.ray:
+                return Need(NeedSource.RAY)
+            if not spec or not self.budget.devices:
+                return Need(NeedSource.UNKNOWN)
+            sizing = self.sizings.get(model)
+            measured = self.measured(model).memory
+            self._cached_needs[model] = need_of(spec, self.budget, sizing, measured)
+        return self._cached_needs[model]
 
     def ways(self, model: str) -> Sequence[Memory]:
-        """None at all: nobody knows what it needs."""
+        """List the placements that a model could have. There are none if its need is unknown.
+
+        A model that has been given its sites has only that one placement.
+        """
         if self._sites_of(model):
             return [self.placed[model]]
-        if model not in self._ways:
-            self._ways[model] = self._find_ways(self.specs[model]) if model in self.specs else []
-        return self._ways[model]
+        if model not in self._cached_placements:
+            spec = self.specs.get(model)
+            self._cached_placements[model] = self._find_placements(spec) if spec else []
+        return self._cached_placements[model]
 
-    def with_connections(self, memory: Memory) -> Memory:
-        servers = filter(self.budget.machine.is_rpc, self.budget.gpus_in(memory))
-        return {**memory, **{gpu + CONNECTION: 1 for gpu in servers}}
+    def current_need_at(self, spec: ModelSpec, placement: Placement) -> Memory:
+        """Work out what a model needs by now at the sites where it was placed.
 
-    def at_its_sites(self, spec: ModelSpec, way: Placement) -> Memory:
-        """A measurement or a reload may have changed its need since it was placed."""
-        need, count = self.need(spec.id), spec.settings.instances
-        if need.source is Source.UNKNOWN or need.share:
-            return way
-        if UNSEEN in way:  # It was given everything, as its size was not known.
-            sites = {site: self._at_gpus(spec.id, site, count, self.room) for site in way.sites}
-            return placement_at(sites, *way.sites)
-        scale = need.on_gpus / (on_gpus(way) or 1)
-        scale = scale if need.source is Source.DECLARED else max(scale, 1)
-        scaled = {device: n * scale if is_memory(device) else n for device, n in way.items()}
-        return scaled | {device: n for device, n in need.memory.items() if device == RAM}
+        A measurement or a reload may have changed its need since then.
+        """
+        need = self.need(spec.id)
+        if need.source is NeedSource.UNKNOWN or need.gpu_share:
+            return placement
+        if UNSEEN in placement:  # It was given everything, as its size was not known.
+            placer = GpuPlacer(spec, need, self.budget, self.room)
+            memory_by_site = {site: placer.memory_at(site) for site in placement.sites}
+            return placement_at(memory_by_site, placement.sites)
+        scale = need.on_gpus / (on_gpus(placement) or 1)
+        if need.source is not NeedSource.DECLARED:
+            scale = max(scale, 1)  # Only the user's word can lower what was set aside.
+        scaled = dict(placement)
+        for device in placement:
+            if is_memory(device):
+                scaled[device] *= scale
+        return scaled | ram_part(need.memory)
 
     def is_shut_out(self, model: str) -> bool:
-        """Whether pinned models have taken the place where it sleeps."""
-        way = self.placed.get(model)
-        is_ours = isinstance(way, Placement) and self.budget.gpus_in(way) and UNSEEN not in way
-        return bool(way and is_ours and overflow(way, self._room_beside_pinned(model)))
+        """Whether pinned models have taken the room that a sleeping model needs to wake in."""
+        placement = self.placed.get(model)
+        if not isinstance(placement, Placement):
+            return False
+        if not self.budget.gpus_in(placement) or UNSEEN in placement:
+            return False
+        return overflow(placement, self._room_beside_pinned(model)) > 0
 
     def launch_sites(self, spec: ModelSpec) -> list[LaunchSite]:
-        """One for each instance."""
-        way, count = self.placed.get(spec.id), spec.settings.instances
-        sites = self._sites_of(spec.id)
+        """Say how to start each of a model's instances, so that it runs where it was placed."""
         if spec.settings.ray:
-            ids = [self.nodes[node].id if node in self.nodes else None for (node,) in sites]
-            return [LaunchSite(spec.argv, node=n) for n in [*ids, *[None] * count][:count]]
-        if not spec.settings.placement:
-            return [LaunchSite(spec.argv)] * count
-        assert way is not None
-        room, is_too_large = self._room_beside_pinned(spec.id), overflow(way, self.room) > 0
-        # A split of ours would keep llama.cpp from moving what does not fit to the CPU.
-        shares = [{gpu: 0 if is_too_large else room.get(gpu, 0) for gpu in site} for site in sites]
-        return [launch_site(spec, its, self.budget) for its in shares or [{}] * count]
+            return self._launch_sites_on_ray(spec)
+        if spec.settings.placement:
+            return self._launch_sites_on_gpus(spec)
+        return [LaunchSite(spec.argv)] * spec.settings.instances
 
     def held_in_cluster(self, spec: ModelSpec, nodes: Sequence[str | None]) -> Memory:
-        """`nodes` has where Ray has put each instance. Any other counts where it is to go."""
+        """Add up the resources that a model's instances have reserved on Ray's nodes.
+
+        `nodes` has where Ray has put each instance. One that has no node counts where it is to go.
+        """
         assert spec.settings.ray is not None
-        meant = [node for (node,) in self._sites_of(spec.id)] + [""] * len(nodes)
+        planned_nodes = [node for (node,) in self._sites_of(spec.id)]
         held: Counter[str] = Counter()
-        for node in filter(None, (real or meant[n] for n, real in enumerate(nodes))):
-            held.update(_at_node(node, spec.settings.ray.amounts))
+        for instance, node in enumerate(nodes):
+            if not node and instance < len(planned_nodes):
+                node = planned_nodes[instance]
+            if node:
+                held.update(_as_devices_of(node, spec.settings.ray.amounts))
         return held
 
-    def _sites_of(self, model: str) -> Sequence[Site]:
-        way = self.placed.get(model)
-        return way.sites if isinstance(way, Placement) else ()
+    # Keeping its state
 
-    def _forget(self, model: str) -> None:
-        self._needs.pop(model, None)
-        self._ways.pop(model, None)
-
-    def _find_ways(self, spec: ModelSpec) -> Sequence[Memory]:
-        count = spec.settings.instances
-        if ray := spec.settings.ray:
-            sites: Mapping[Site, Memory] = {(n,): _at_node(n, ray.amounts) for n in self.nodes}
-            # The others are started all the same, and wait for a node to join.
-            found = (placements(sites, some, self._cluster) for some in range(count, 0, -1))
-            return next(filter(None, found), [Placement({})])
-        need = self.need(spec.id)
-        is_ours_to_place = need.on_gpus or need.source is Source.UNKNOWN
-        if spec.settings.placement and is_ours_to_place and self.budget.choices_for(spec):
-            ways = self._ways_on_gpus(spec, need)
-            is_pinned = spec.id in self.budget.pinned
-            return [way for way in ways if is_pinned and self._leaves_room(spec.id, way)] or ways
-        return [self.with_connections(need.memory)] if need.memory else []
-
-    def _ways_on_gpus(self, spec: ModelSpec, need: Need) -> list[Placement]:
-        """On as few GPUs as will do. If none will, on as many as there are."""
-        count, room = spec.settings.instances, self._room_beside_pinned(spec.id)
-        groups = self.budget.by_vendor(self.budget.choices_for(spec))
-        widest = max(map(len, groups))
-        width = need.width
-        if need.source is Source.UNKNOWN:
-            width = width or (widest if count == 1 else 1)
-        sites: dict[Site, Memory] = {}
-        for n in [min(width, widest)] if width else range(1, widest + 1):
-            tried = (site for group in groups for site in combinations(group, n))
-            sites = {s: self._at_gpus(spec.id, s, count, room) for s in islice(tried, _MOST_SITES)}
-            if need.source is not Source.UNKNOWN and (found := placements(sites, count, room)):
-                return found
-        best = sorted(sites, key=lambda site: (overflow(sites[site], room), -room[site[0]]))
-        way = placement_at(sites, *islice(cycle(best), count))
-        return [Placement(self.room, way.sites) if need.source is Source.UNKNOWN else way]
-
-    def _leaves_room(self, pinned: str, way: Memory) -> bool:
-        """A pinned model never moves, so it keeps off a GPU that another is bound to."""
-        room = self._room_beside_pinned(pinned)
-        bound = (
-            self.need(m).memory for m, spec in self.specs.items() if not spec.settings.placement
+    def _is_unchanged_in(self, config: Config, model: str) -> bool:
+        """Whether a new config runs a model with the same files and in the same manner."""
+        return (
+            model in config.models
+            and config.fingerprints[model] == self._fingerprints[model]
+            and config.models[model].process == self.specs[model].process
         )
-        left = {device: size - way.get(device, 0) for device, size in room.items()}
-        return all(overflow(need, left) == 0 or overflow(need, room) > 0 for need in bound)
 
-    def _at_gpus(self, model: str, site: Site, count: int, room: Memory) -> Memory:
-        return self.with_connections(self._memory_at(model, site, count, room))
+    def _reset_room(self) -> None:
+        """Begin again from the whole budget, after its devices have changed."""
+        budget = self.budget
+        self.room.clear()
+        if budget.devices:
+            self.room.update(with_connections({**budget.devices, UNSEEN: 1}, budget))
+        if not self.placed:  # No model of ours runs, so other programs hold all that is in use.
+            used = {device: level.used for device, level in budget.machine.levels.items()}
+            self.see_other_programs(used, {})
 
-    def _memory_at(self, model: str, site: Site, count: int, room: Memory) -> Memory:
-        """What one instance would take there."""
-        need = self.need(model)
-        in_ram = {RAM: need.memory[RAM] / count} if RAM in need.memory else {}
-        if need.share:
-            # A card whose share would not hold the weights counts as too small.
-            least = self.budget.weights.get(model, 0) / len(site)
-            claims = {gpu: claim_by_share(self.budget, gpu, need.share) for gpu in site}
-            return in_ram | {g: n if n >= least else room[g] + least - n for g, n in claims.items()}
-        sizing, size = need.sizing, need.on_gpus / count
-        if need.width:
-            return in_ram | dict.fromkeys(site, size / len(site))
-        is_as_tried = all(room[gpu] >= 0.9 * self.budget.devices[gpu] for gpu in site)
-        if sizing and sizing.split and sizing.split.keys() - {RAM} == set(site) and is_as_tried:
-            return {**sizing.split, **in_ram}
-        size += (len(site) - 1) * (sizing.working if sizing else 0)
-        return in_ram | {gpu: size * room[gpu] / sum(room[g] for g in site) for gpu in site}
+    def _drop_cached(self, model: str) -> None:
+        self._cached_needs.pop(model, None)
+        self._cached_placements.pop(model, None)
+
+    def _sites_of(self, model: str) -> Sequence[Site]:
+        """Give the GPUs or the node of each of a model's instances, if swapyard has chosen any."""
+        placement = self.placed.get(model)
+        if isinstance(placement, Placement):
+            return placement.sites
+        return ()
 
     def _room_beside_pinned(self, model: str) -> Memory:
-        pinned = [self.placed[other] for other in self.budget.pinned & self.placed.keys() - {model}]
-        return {
-            device: max(size - sum(held.get(device, 0) for held in pinned), 1e-3)
-            for device, size in self.room.items()
+        """Give the room that `model` could have on each device, if all but the pinned ones went."""
+        other_pinned = self.budget.pinned & (self.placed.keys() - {model})
+        room = {}
+        for device, size in self.room.items():
+            taken = sum(self.placed[other].get(device, 0) for other in other_pinned)
+            room[device] = max(size - taken, _LEAST_ROOM)
+        return room
+
+    # Finding placements
+
+    def _find_placements(self, spec: ModelSpec) -> Sequence[Memory]:
+        """List a model's placements: on Ray, on GPUs of our choice, or where its command says."""
+        if spec.settings.ray:
+            return self._placements_on_ray(spec.settings.ray.amounts, spec.settings.instances)
+        need = self.need(spec.id)
+        may_use_a_gpu = need.on_gpus or need.source is NeedSource.UNKNOWN
+        if spec.settings.placement and may_use_a_gpu and self.budget.candidate_gpus(spec):
+            return self._placements_on_gpus(spec, need)
+        if need.memory:
+            return [with_connections(need.memory, self.budget)]
+        return []
+
+    def _placements_on_ray(self, resources: Memory, instances: int) -> list[Placement]:
+        """List the placements of as many instances as the cluster has room for.
+
+        The other instances are started all the same, and wait for a node to join.
+        """
+        memory_by_site: dict[Site, Memory] = {
+            (node,): _as_devices_of(node, resources) for node in self.nodes
         }
+        for count in range(instances, 0, -1):
+            if fitting := placements_that_fit(memory_by_site, count, self._cluster_room):
+                return fitting
+        return [Placement({})]
+
+    def _placements_on_gpus(self, spec: ModelSpec, need: Need) -> list[Placement]:
+        """List the placements of a model with `placement: auto` on this machine's GPUs."""
+        room = self._room_beside_pinned(spec.id)
+        placements = GpuPlacer(spec, need, self.budget, room).placements()
+        if need.source is NeedSource.UNKNOWN:  # It is given everything until it has been measured.
+            placements = [Placement(self.room, placement.sites) for placement in placements]
+        if spec.id not in self.budget.pinned:
+            return placements
+        # A pinned model never moves, so it keeps off a GPU that another is bound to, if it can.
+        harmless = [each for each in placements if not self._shuts_out_a_bound_model(each, room)]
+        return harmless or placements
+
+    def _shuts_out_a_bound_model(self, placement: Memory, room: Memory) -> bool:
+        """Whether a model without `placement: auto` fits in `room`, but not beside `placement`."""
+        room_left = {device: size - placement.get(device, 0) for device, size in room.items()}
+        for model, spec in self.specs.items():
+            if spec.settings.placement:
+                continue
+            needed = self.need(model).memory
+            if overflow(needed, room_left) > 0 and overflow(needed, room) == 0:
+                return True
+        return False
+
+    # Launching
+
+    def _launch_sites_on_ray(self, spec: ModelSpec) -> list[LaunchSite]:
+        """Name the node for each instance. Ray chooses for one that has none, or whose has left."""
+        sites = self._sites_of(spec.id)
+        launch_sites = []
+        for instance in range(spec.settings.instances):
+            node_id = None
+            if instance < len(sites):
+                (node,) = sites[instance]
+                if node in self.nodes:
+                    node_id = self.nodes[node].id
+            launch_sites.append(LaunchSite(spec.argv, node=node_id))
+        return launch_sites
+
+    def _launch_sites_on_gpus(self, spec: ModelSpec) -> list[LaunchSite]:
+        """Keep each instance to the GPUs of its site, divided between them by their room."""
+        placement = self.placed.get(spec.id)
+        assert placement is not None
+        sites = self._sites_of(spec.id) or [()] * spec.settings.instances
+        room = self._room_beside_pinned(spec.id)
+        is_too_large = overflow(placement, self.room) > 0
+        launch_sites = []
+        for site in sites:
+            shares = {gpu: room.get(gpu, 0) for gpu in site}
+            if is_too_large:
+                # A split of ours would keep llama.cpp from moving what does not fit to the CPU.
+                shares = dict.fromkeys(site, 0)
+            launch_sites.append(launch_site(spec, shares, self.budget))
+        return launch_sites
 
 
-def _at_node(node: str, amounts: Memory) -> dict[str, float]:
-    """Ray's resources are devices named `<node>/<resource>`."""
-    return {f"{node}/{kind}": amount for kind, amount in amounts.items()}
+def _as_devices_of(node: str, resources: Memory) -> dict[str, float]:
+    """Name Ray's resources as the devices of one node, in the form `<node>/<resource>`."""
+    return {f"{node}/{resource}": amount for resource, amount in resources.items()}

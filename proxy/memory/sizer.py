@@ -15,57 +15,69 @@ from proxy.memory.sizing import Sizing, size
 
 log = logging.getLogger("swapyard")
 
-_TRIES = 3
-_MOST_UNWANTED = 64
-"""Of a whole store of models, most are never asked for."""
-_POLL = 0.02
-_AT_ONCE = 2
-_LONGEST_TURN = 5.0
+_MOST_TRIES = 3
+_MOST_SIZED_AHEAD = 64
+"""If more models than this lack a size, each waits until it is asked for.
+
+Of a whole store of models, most never are.
+"""
+_POLL_SECONDS = 0.02
+_MOST_AT_ONCE = 2
+_LONGEST_TURN_SECONDS = 5.0
 
 
 def can_be_sized(planner: Planner, model: str) -> bool:
+    """Whether a model's engine can make a dry run, and no `memory` setting makes that needless."""
     return model in planner.budget.machine.listings and not planner.specs[model].settings.memory
 
 
 class Sizer:
+    """Makes the dry runs of the models that have no size yet, and tells the planner the results."""
+
     def __init__(self, planner: Planner) -> None:
         self._planner = planner
         self._dry_runner = DryRunner()
         self._pending: list[str] = []
+        """The models that are still to be sized. Only a new config replaces this list."""
         self._failures: Counter[str] = Counter()
         self._has_work = asyncio.Event()
         self._tasks = Tasks()
         self._under_way: dict[str, asyncio.Task[None]] = {}
-        self._places = asyncio.Semaphore(_AT_ONCE)
+        self._turns = asyncio.Semaphore(_MOST_AT_ONCE)
 
     def start_anew(self) -> None:
+        """Queue each model of the planner's new config that has no size, and forget failures."""
         planner = self._planner
-        unsized = (model for model in planner.specs if model not in planner.sizings)
+        unsized = [model for model in planner.specs if model not in planner.sizings]
         self._pending = [model for model in unsized if can_be_sized(planner, model)]
         self._failures.clear()
         self._has_work.set()
 
-    def try_again(self) -> None:
-        """A GPU may have been full, or the weights not yet downloaded."""
-        self._pending += [
-            m for m, n in self._failures.items() if n < _TRIES and m not in self._pending
-        ]
+    def retry_failures(self) -> None:
+        """Queue the failed dry runs again, as a GPU may have been full or the weights missing."""
+        for model, failures in self._failures.items():
+            if failures < _MOST_TRIES and model not in self._pending:
+                self._pending.append(model)
         self._has_work.set()
 
     async def wait_for(self, model: str) -> None:
-        """Begins its first dry run, unless that has begun, and returns when it is over."""
+        """Begin a model's first dry run, unless that has begun, and return when it is over."""
         while model in self._pending and model not in self._failures:
             await finish(self._begin(model))
 
     async def run(self, is_loading: Callable[[], bool]) -> None:
-        """A dry run takes a little of the GPU, so an unwanted one keeps out of a load's way."""
+        """Size the queued models one after another, until this task is cancelled.
+
+        A dry run takes a little of the GPU, so one that nobody waits for keeps out of a load's way.
+        """
         try:
-            while await self._has_work.wait():
+            while True:
+                await self._has_work.wait()
                 waiting = [model for model in self._pending if model not in self._under_way]
-                if not 0 < len(waiting) <= _MOST_UNWANTED:
+                if not waiting or len(waiting) > _MOST_SIZED_AHEAD:
                     self._has_work.clear()
                 elif is_loading():
-                    await asyncio.sleep(_POLL)
+                    await asyncio.sleep(_POLL_SECONDS)
                 else:
                     await asyncio.wait([self._begin(waiting[0])], timeout=TIMEOUT)
         finally:
@@ -73,30 +85,38 @@ class Sizer:
             await asyncio.to_thread(self._dry_runner.close)
 
     def _begin(self, model: str) -> asyncio.Task[None]:
+        """Give the task that sizes a model, and start one if there is none."""
         if model not in self._under_way:
-            self._under_way[model] = self._tasks.spawn(self._size(model))
+            self._under_way[model] = self._tasks.spawn(self._size_and_record(model))
         return self._under_way[model]
 
-    async def _size(self, model: str) -> None:
-        pending, sizing = self._pending, None
+    async def _size_and_record(self, model: str) -> None:
+        """Size a queued model, and record the outcome unless the config has changed meanwhile."""
+        pending = self._pending
+        sizing = None
         try:
-            if model in pending:  # Or a reload came before this task began.
-                sizing = await self._dry_run(self._planner.specs[model], self._planner.budget)
+            if model in pending:  # A reload may have come before this task began.
+                sizing = await self._size_in_turn(self._planner.specs[model], self._planner.budget)
         finally:
             del self._under_way[model]
             self._has_work.set()
-            if pending is self._pending and model in pending:
+            is_same_config = pending is self._pending
+            if is_same_config and model in pending:
                 pending.remove(model)
-                self._note(model, sizing)
+                self._record(model, sizing)
 
-    async def _dry_run(self, spec: ModelSpec, budget: SizedBudget) -> Sizing | None:
-        """One that takes long gives up its place, as its disk may have hung."""
-        async with self._places:
-            work = self._tasks.spawn(self._ask(spec, budget))
-            await asyncio.wait([work], timeout=_LONGEST_TURN)
-        return await work
+    async def _size_in_turn(self, spec: ModelSpec, budget: SizedBudget) -> Sizing | None:
+        """Size a model once few enough other dry runs are under way.
 
-    async def _ask(self, spec: ModelSpec, budget: SizedBudget) -> Sizing | None:
+        One that takes long gives up its turn and runs on, as its disk may have hung.
+        """
+        async with self._turns:
+            task = self._tasks.spawn(self._size_or_warn(spec, budget))
+            await asyncio.wait([task], timeout=_LONGEST_TURN_SECONDS)
+        return await task
+
+    async def _size_or_warn(self, spec: ModelSpec, budget: SizedBudget) -> Sizing | None:
+        """Size a model in a thread. A failure gives None, and only a model's first is logged."""
         try:
             return await disk.run(size, spec, budget, self._dry_runner)
         except NoAnswer as error:
@@ -104,7 +124,8 @@ class Sizer:
                 log.warning("%s: a dry run gave no figure: %s", spec.id, spec.redact(str(error)))
             return None
 
-    def _note(self, model: str, sizing: Sizing | None) -> None:
+    def _record(self, model: str, sizing: Sizing | None) -> None:
+        """Pass a model's size to the planner, or count a failure if there is none."""
         if sizing:
             self._failures.pop(model, None)
             self._planner.see_sizing(model, sizing)

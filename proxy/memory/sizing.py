@@ -1,4 +1,4 @@
-"""A llama.cpp model's dry runs, put in terms of our devices. Blocks."""
+"""A llama.cpp model's dry runs, put in terms of our devices. Every call blocks."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -10,57 +10,79 @@ from proxy.engines.llama_cpp.dry_runs import DryRunner
 from proxy.machine.hardware.memory import RAM, UNSEEN
 from proxy.memory.budget import SizedBudget, as_launched
 from proxy.memory.placement import launch_site
-from proxy.memory.visibility import visible
+from proxy.memory.visibility import visible_gpus
 from swappers.budget import Memory
 
 
 @dataclass(frozen=True)
 class Sizing:
+    """The bytes that a model will take, according to its dry runs."""
+
     memory: Memory
-    """Of all its instances. With `placement: auto`, as if each were on the largest GPU."""
-    least: float
+    """What all its instances take. With `placement: auto`, it is as if on the largest GPU."""
+    least_on_gpus: float
     """What one instance takes of the GPUs at least, unless some of it lands on the CPU."""
-    working: float
-    """What each further GPU adds."""
+    per_extra_gpu: float
+    """What each further GPU adds to an instance, for computing."""
     split: Memory | None = None
-    """Of one instance on all the GPUs that it may be given, if it fits on none alone."""
+    """What one instance takes of all the GPUs that it may be given, if it fits on none alone."""
 
 
 def size(model: ModelSpec, budget: SizedBudget, dry_runner: DryRunner) -> Sizing:
-    """Raises `NoAnswer`."""
-    count = model.settings.instances
-    if not (model.settings.placement and (choices := budget.choices_for(model))):
-        runs = [_run(model, as_launched(model, n), budget, dry_runner) for n in range(count)]
-        total: Counter[str] = Counter()
-        for run in runs:
-            total.update(run.memory)
-        return replace(runs[0], memory=dict(total))
+    """Find what a model will take by dry runs of its command. Raises `NoAnswer`."""
+    if model.settings.placement and (candidates := budget.candidate_gpus(model)):
+        return _size_for_placement(model, candidates, budget, dry_runner)
+    sizings = [
+        _size_command(model, as_launched(model, instance), budget, dry_runner)
+        for instance in range(model.settings.instances)
+    ]
+    total: Counter[str] = Counter()
+    for sizing in sizings:
+        total.update(sizing.memory)
+    return replace(sizings[0], memory=dict(total))
 
-    def run_on(gpus: Sequence[str]) -> Sizing:
+
+def _size_for_placement(
+    model: ModelSpec, candidates: Sequence[str], budget: SizedBudget, dry_runner: DryRunner
+) -> Sizing:
+    """Size a model on the largest of its candidate GPUs, and on several if that is too small."""
+
+    def size_on(gpus: Sequence[str]) -> Sizing:
         site = launch_site(model, budget.spread(1, gpus), budget)
-        return _run(model, as_launched(model, 0, site), budget, dry_runner)
+        return _size_command(model, as_launched(model, 0, site), budget, dry_runner)
 
-    largest = max(choices, key=budget.devices.__getitem__)
-    alone, together = run_on([largest]), max(budget.by_vendor(choices), key=len)
-    is_too_large = alone.memory.get(largest, 0) > budget.devices[largest] and len(together) > 1
-    return replace(
-        alone,
-        memory={device: count * amount for device, amount in alone.memory.items()},
-        split=run_on(together).memory if is_too_large else None,
-    )
+    largest = max(candidates, key=lambda gpu: budget.devices[gpu])
+    on_largest = size_on([largest])
+    widest_group = max(budget.group_by_vendor(candidates), key=len)
+    split = None
+    if on_largest.memory.get(largest, 0) > budget.devices[largest] and len(widest_group) > 1:
+        split = size_on(widest_group).memory
+    instances = model.settings.instances
+    memory = {device: instances * amount for device, amount in on_largest.memory.items()}
+    return replace(on_largest, memory=memory, split=split)
 
 
-def _run(model: ModelSpec, command: Command, budget: SizedBudget, dry_runner: DryRunner) -> Sizing:
+def _size_command(
+    model: ModelSpec, command: Command, budget: SizedBudget, dry_runner: DryRunner
+) -> Sizing:
+    """Make a dry run of one instance's command, and count its figures on the budget's devices."""
     machine = budget.machine
     listed = machine.listings[model.id]
-    run = dry_runner.footprint(
-        model, command, [(device.description, device.total) for device in listed]
-    )
-    alike = [d for d in listed if d.api in {device.api for device in run.devices}]
-    likely = visible(command, machine) or list(machine.identify(alike).values())
-    ours = machine.identify(run.devices, likely)
-    memory: Counter[str] = Counter({RAM: run.host})
-    places = [budget.device_for(ours[d.name]) if d.name in ours else UNSEEN for d in run.devices]
-    for device, place in zip(run.devices, places, strict=True):
-        memory.update({place: run.memory[device.name]})
-    return Sizing({device: n for device, n in memory.items() if n}, run.least, run.working)
+    hardware = [(device.description, device.total) for device in listed]
+    footprint = dry_runner.footprint(model, command, hardware)
+
+    likely = visible_gpus(command, machine)
+    if not likely:
+        apis = {device.api for device in footprint.devices}
+        with_same_api = [device for device in listed if device.api in apis]
+        likely = list(machine.identify(with_same_api).values())
+    our_names = machine.identify(footprint.devices, likely)
+
+    total: Counter[str] = Counter({RAM: footprint.host})
+    for device in footprint.devices:
+        counted_on = UNSEEN
+        if device.name in our_names:
+            counted_on = budget.device_for(our_names[device.name])
+        total.update({counted_on: footprint.memory[device.name]})
+    memory = {device: amount for device, amount in total.items() if amount}
+    return Sizing(memory, least_on_gpus=footprint.least, per_extra_gpu=footprint.working)

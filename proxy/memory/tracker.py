@@ -9,12 +9,13 @@ from dataclasses import replace
 
 from proxy.config import Config
 from proxy.core.clock import monotonic
+from proxy.core.numbers import MIB
 from proxy.engines.model import READY, SLEEPING, STARTING, Model
 from proxy.machine import disk
 from proxy.machine.hardware import memory
 from proxy.machine.hardware.memory import RAM, UNSEEN, accounts_for
 from proxy.memory.budget import used_as_engines_see_it
-from proxy.memory.needs import is_memory, on_gpus
+from proxy.memory.needs import is_memory, on_gpus, with_connections
 from proxy.memory.planner import Planner
 from proxy.memory.sizer import Sizer
 from proxy.memory.troubles import layers_left_out, why_it_is_slow, why_it_runs_alone
@@ -26,14 +27,19 @@ from swappers.budget import Memory, Placement, amount_text
 log = logging.getLogger("swapyard")
 
 _KEPT_BY_A_SLEEPER = 0.05
+"""Until it is measured, a sleeping model is taken to hold this share of what it held awake."""
 _RELEASED_ENOUGH = 0.9
-_ASK_AGAIN = 10.0
-_WORTH_SAVING = 1.02
-_NOISE = 256 * 2**20
+"""Memory counts as given back once this share of it is free."""
+_ASK_AGAIN_SECONDS = 10.0
+_POLL_SECONDS = 0.02
+_RISE_WORTH_SAVING = 1.02
+_NOISE = 256 * MIB
 """A device's level moves by this much for other reasons than a load."""
 
 
 class MemoryTracker:
+    """Measures models as they start, run, sleep and stop, and tells the planner and the store."""
+
     def __init__(self, store: Database | None = None) -> None:
         self.planner = Planner()
         self.sizer = Sizer(self.planner)
@@ -43,24 +49,31 @@ class MemoryTracker:
         """Why a running model is slower than it could be."""
         self._store = store
         self._peaks: dict[str, dict[str, float]] = {}
+        """The most that each model has held of each device since it started."""
         self._growth: dict[str, Memory] = {}
         """How much more the devices held after a load that had the machine to itself."""
         self._others_in_ram = 0.0
-        self._changes = 0
-        self._engines_asked = 0, 0.0
+        self._epoch = 0
+        """This rises at each start, sleep and stop. A reading that spans a rise is not trusted."""
+        self._engines_asked_in_epoch = 0
+        self._engines_asked_at = 0.0
         self._unsaved: set[str] = set()
-        self._said: set[str] = set()
+        self._logged_warnings: set[str] = set()
 
     async def open(self) -> None:
-        if self._store:
-            with suppress(StoreError):
-                for model, record in (await self._store.read(measurements.load_all)).items():
-                    self.planner.see_measured(model, record)
-                    if record.fingerprint == self.planner.old_fingerprints.get(model):
-                        self._unsaved.add(model)  # It now has the mark that follows all its files.
-            await self.save()
+        """Give the planner the measurements that the store has from earlier runs."""
+        if not self._store:
+            return
+        with suppress(StoreError):
+            records = await self._store.read(measurements.load_all)
+            for model, record in records.items():
+                self.planner.see_measured(model, record)
+                if record.fingerprint == self.planner.old_fingerprints.get(model):
+                    self._unsaved.add(model)  # Its new fingerprint follows all its files.
+        await self.save()
 
     async def save(self) -> None:
+        """Write the measurements that have changed to the store."""
         while self._store and self._unsaved:
             model = self._unsaved.pop()
             with suppress(StoreError):  # It can be measured again.
@@ -73,111 +86,102 @@ class MemoryTracker:
     # Questions
 
     def held(self, model: Model, *, asleep: bool) -> Memory:
-        spec = model.pool.spec
-        if spec.settings.ray:  # A sleeper keeps all that it has reserved.
-            nodes = {instance.index: instance.node for instance in model.pool.instances}
-            every = [nodes.get(index) for index in range(spec.settings.instances)]
-            stays = model.state in (STARTING, READY)
-            return self.planner.held_in_cluster(spec, every if stays else [*filter(None, every)])
+        """Give what counts against the budget for a model that is not stopped."""
+        if model.pool.spec.settings.ray:  # A sleeper on Ray keeps all that it has reserved.
+            return self._held_on_ray(model)
         if not asleep:
             return self._held_awake(model)
         awake = self._held_awake(model) or self.planner.budget.devices
-        guess = {d: amount * _KEPT_BY_A_SLEEPER for d, amount in awake.items() if is_memory(d)}
-        return {**guess, **self.holding.get(model.id, {})}
+        estimate = {
+            device: amount * _KEPT_BY_A_SLEEPER
+            for device, amount in awake.items()
+            if is_memory(device)
+        }
+        return {**estimate, **self.holding.get(model.id, {})}
 
     def gpus_of(self, model: Model) -> list[str]:
-        """Where it was seen to be, or else where it is counted."""
-        seen = [gpu for gpu, n in self.holding.get(model.id, {}).items() if on_gpus({gpu: n})]
+        """List the GPUs on which a model was measured, or else those on which it is counted."""
+        holding = self.holding.get(model.id, {})
+        measured = [device for device, amount in holding.items() if on_gpus({device: amount})]
         counted = self.planner.budget.gpus_in(self.planner.need(model.id).memory)
-        return seen or counted
+        return measured or counted
 
     def load_time(self, model: str) -> float | None:
+        """Give the seconds that a model took to load, if that was ever measured."""
         return self.planner.measured(model).load_time
 
     async def has_room_for_sleep(self, model: Model) -> bool:
-        """Whether the weights fit into RAM, if its sleep moves them there."""
-        settings = model.pool.spec.settings
-        plan = model.pool.spec.sleep_plan
-        if not (plan and plan.moves_weights_to_ram) or settings.ray:
+        """Whether the weights fit into RAM, if its sleep moves them there. It warns if not."""
+        spec = model.pool.spec
+        plan = spec.sleep_plan
+        if not (plan and plan.moves_weights_to_ram) or spec.settings.ray:
             return True
-        files = await disk.run(weight_files_in_time, model.pool.spec)
-        needed = sum(files.values()) * settings.instances or on_gpus(self._held_awake(model))
-        if needed > (free := await asyncio.to_thread(memory.free_ram)):
+        files = await disk.run(weight_files_in_time, spec)
+        weights = sum(files.values()) * spec.settings.instances
+        needed = weights or on_gpus(self._held_awake(model))
+        free = await asyncio.to_thread(memory.free_ram)
+        if needed > free:
             sizes = f"{amount_text(needed)} of RAM, and {amount_text(free)} are free"
             log.warning("%s is stopped, as its sleep could take %s", model.id, sizes)
         return needed <= free
 
+    def _held_on_ray(self, model: Model) -> Memory:
+        """Give what a model has reserved on Ray. While it starts or runs, all instances count."""
+        spec = model.pool.spec
+        node_by_index = {instance.index: instance.node for instance in model.pool.instances}
+        nodes = [node_by_index.get(index) for index in range(spec.settings.instances)]
+        if model.state not in (STARTING, READY):
+            nodes = [node for node in nodes if node]
+        return self.planner.held_in_cluster(spec, nodes)
+
     def _held_awake(self, model: Model) -> Memory:
+        """Give what is planned for a model, raised to its peak unless the user has declared it."""
         planner = self.planner
-        way, need = planner.placed.get(model.id, {}), planner.need(model.id)
+        placement = planner.placed.get(model.id, {})
+        need = planner.need(model.id)
         if model.outdated or model.id not in planner.specs:  # It is not what the config says.
-            held = way or planner.room
-        elif isinstance(way, Placement) and way.sites:
-            held = way if model.state is STARTING else planner.at_its_sites(model.spec, way)
+            planned = placement or planner.room
+        elif not (isinstance(placement, Placement) and placement.sites):
+            planned = with_connections(need.memory, planner.budget)
+        elif model.state is STARTING:
+            planned = placement
         else:
-            held = planner.with_connections(need.memory)
-        if not held or (model.spec.settings.memory and not model.outdated):
-            return held
-        peak = self._peaks.get(model.id, {})
-        return {**held, **{d: max(n, held.get(d, 0)) for d, n in peak.items() if d in planner.room}}
+            planned = planner.current_need_at(model.spec, placement)
+        if not planned or (model.spec.settings.memory and not model.outdated):
+            return planned
+        held = dict(planned)
+        for device, peak in self._peaks.get(model.id, {}).items():
+            if device in planner.room:
+                held[device] = max(peak, planned.get(device, 0))
+        return held
 
     # Measuring
 
     @asynccontextmanager
     async def around_start(self, model: Model) -> AsyncIterator[None]:
-        self._changes += 1
+        """Wrap a load or a wake, to measure the model after it and warn of any trouble."""
+        self._epoch += 1
+        epoch = self._epoch
+        settings = model.spec.settings
         # With several instances, the first is ready before the devices have filled.
-        changes, settings = self._changes, model.spec.settings
-        fresh = not (model.asleep or settings.ray) and settings.instances == 1
-        before = await asyncio.to_thread(memory.used) if self.planner.room else {}
+        growth_is_its_size = not (model.asleep or settings.ray) and settings.instances == 1
+        before = {}
+        if self.planner.room:
+            before = await asyncio.to_thread(memory.used)
         yield
-        if fresh and before and changes == self._changes:
+        if growth_is_its_size and before and epoch == self._epoch:
             after = await asyncio.to_thread(memory.used)
-            self._growth[model.id] = {d: max(after.get(d, 0) - before[d], 0) for d in before}
-        self._changes += 1
+            self._growth[model.id] = {
+                device: max(after.get(device, 0) - before[device], 0) for device in before
+            }
+        self._epoch += 1
         await self.measure(model)
-        self._warn_of(model)
-
-    async def measure(self, model: Model, *, always: bool = False) -> None:
-        """Without a budget it is only for show, and no swap should wait for it."""
-        if not (self.planner.room or always) or model.pool.spec.settings.ray:
-            return
-        instances, asleep = model.pool.instances, model.asleep
-        seen: Counter[str] = Counter()
-        for instance in instances:
-            seen.update(await instance.process.memory() if instance.process else {})
-        if model.pool.instances != instances or model.asleep != asleep:
-            return
-        held = self._with_growth(model, seen, {} if asleep else self._growth.get(model.id, {}))
-        self.holding[model.id] = {device: n for device, n in held.items() if device != UNSEEN}
-        if len(model.pool.ready) < model.pool.spec.settings.instances:
-            return
-        peak = self._peaks.setdefault(model.id, {})
-        peak |= {device: max(amount, peak.get(device, 0)) for device, amount in held.items()}
-        # It may yet grow to what it held last time, so until it stops the figure only rises.
-        known = self.planner.measured(model.id).memory or {}
-        if any(amount > known.get(device, -1) * _WORTH_SAVING for device, amount in peak.items()):
-            self._keep(model, {d: max(n, known.get(d, 0)) for d, n in peak.items()})
-
-    async def measure_others(self, models: Collection[Model]) -> None:
-        """What other programs hold is what is in use, less what is ours."""
-        changes, ours = self._changes, Counter[str]()
-        if not self.planner.budget.is_detected or any(model.work for model in models):
-            return
-        used = await asyncio.to_thread(memory.used)
-        used |= await self._ask_engines_for_the_rest(used)
-        for model in models:
-            ours.update(self.held(model, asleep=model.state is SLEEPING))
-        others = {device: max(amount - ours[device], 0) for device, amount in used.items()}
-        if models:  # Mapped weights are ours but not "in use", and would hide as much of theirs.
-            others[RAM] = max(others[RAM], min(self._others_in_ram, used[RAM]))
-        if changes == self._changes:
-            self._others_in_ram = others[RAM]
-            self.planner.others_hold(others, ours)
+        self._warn_of_troubles(model)
 
     @asynccontextmanager
     async def around_sleep(self, model: Model) -> AsyncIterator[None]:
-        self._changes += 1
+        """Wrap the call that puts a model to sleep, to measure the model before and after it."""
+        self._epoch += 1
         await self.measure(model)
         yield
         if model.asleep:
@@ -185,73 +189,159 @@ class MemoryTracker:
 
     @asynccontextmanager
     async def around_stop(self, model: Model) -> AsyncIterator[None]:
-        """Keeps what this run showed, and ends when the model's memory is really free."""
-        self._changes += 1
+        """Wrap a stop, to record what the run showed and then wait until its GPUs are free."""
+        self._epoch += 1
         if model.pool.ready and not model.in_flight:
             await self.measure(model)
         if model.load_time:
-            self._keep(model, self._peaks.get(model.id) or self.planner.measured(model.id).memory)
-        held = {d: n for d, n in self.holding.get(model.id, {}).items() if n and d != RAM}
-        if not (model.pool.ready or model.asleep):
-            held = {}  # It crashed, and its memory may be back already.
-        before = await asyncio.to_thread(memory.used) if held else {}
+            peak = self._peaks.get(model.id) or self.planner.measured(model.id).memory
+            self._record_measurement(model, peak)
+        to_release = {}
+        if model.pool.ready or model.asleep:  # If it has crashed, its memory may be back already.
+            holding = self.holding.get(model.id, {})
+            to_release = {gpu: amount for gpu, amount in holding.items() if amount and gpu != RAM}
+        before = {}
+        if to_release:
+            before = await asyncio.to_thread(memory.used)
         try:
             yield
-            marks = {gpu: before.get(gpu, 0) - n * _RELEASED_ENOUGH for gpu, n in held.items()}
-            await self._wait_for_release(model, marks)
+            target_levels = {
+                gpu: before.get(gpu, 0) - amount * _RELEASED_ENOUGH
+                for gpu, amount in to_release.items()
+            }
+            await self._wait_for_release(model, target_levels)
         finally:
-            for figures in (self._peaks, self._growth, self.holding, self.warnings):
-                figures.pop(model.id, None)
-            self.sizer.try_again()
+            for by_model in (self._peaks, self._growth, self.holding, self.warnings):
+                by_model.pop(model.id, None)
+            self.sizer.retry_failures()
 
-    async def _ask_engines_for_the_rest(self, used: Memory) -> Memory:
-        """That starts a program, so it is done after a swap, and for as long as room is short."""
-        budget, room = self.planner.budget, self.planner.room
+    async def measure(self, model: Model, *, always: bool = False) -> None:
+        """Measure what a model's processes hold now.
+
+        Without a budget that is only for show, and no swap should wait for it, so it then takes
+        `always`.
+        """
+        if not (self.planner.room or always) or model.pool.spec.settings.ray:
+            return
+        instances = model.pool.instances
+        was_asleep = model.asleep
+        in_processes: Counter[str] = Counter()
+        for instance in instances:
+            if instance.process:
+                in_processes.update(await instance.process.memory())
+        if model.pool.instances != instances or model.asleep != was_asleep:
+            return
+        growth = {} if was_asleep else self._growth.get(model.id, {})
+        held = self._with_growth(model, in_processes, growth)
+        self.holding[model.id] = {
+            device: amount for device, amount in held.items() if device != UNSEEN
+        }
+        if len(model.pool.ready) >= model.pool.spec.settings.instances:
+            self._raise_peak(model, held)
+
+    async def measure_others(self, models: Collection[Model]) -> None:
+        """Tell the planner what other programs hold: all that is in use, less what `models` do."""
+        if not self.planner.budget.is_detected or any(model.work for model in models):
+            return
+        epoch = self._epoch
+        used = await asyncio.to_thread(memory.used)
+        used |= await self._ask_engines_about_unread_gpus(used)
+        ours: Counter[str] = Counter()
+        for model in models:
+            ours.update(self.held(model, asleep=model.state is SLEEPING))
+        theirs = {device: max(amount - ours[device], 0) for device, amount in used.items()}
+        if models:  # Mapped weights are ours but not "in use", and would hide as much of theirs.
+            theirs[RAM] = max(theirs[RAM], min(self._others_in_ram, used[RAM]))
+        if epoch == self._epoch:
+            self._others_in_ram = theirs[RAM]
+            self.planner.see_other_programs(theirs, ours)
+
+    async def _ask_engines_about_unread_gpus(self, used: Memory) -> Memory:
+        """Ask engines what is in use on the GPUs that `used` lacks, if it is time to.
+
+        That starts a program, so it is done after a swap, and now and then while room is short.
+        """
+        budget = self.planner.budget
+        room = self.planner.room
         unread = [gpu for gpu in budget.gpus if gpu not in used and not budget.machine.is_rpc(gpu)]
         is_short = any(room[gpu] < _RELEASED_ENOUGH * budget.devices[gpu] for gpu in unread)
-        changes, when = self._engines_asked
-        is_due = changes != self._changes or (is_short and monotonic() > when + _ASK_AGAIN)
+        has_swapped = self._engines_asked_in_epoch != self._epoch
+        is_stale = monotonic() > self._engines_asked_at + _ASK_AGAIN_SECONDS
+        is_due = has_swapped or (is_short and is_stale)
         if not (unread and is_due):
             return {}
-        self._engines_asked = self._changes, monotonic()
+        self._engines_asked_in_epoch = self._epoch
+        self._engines_asked_at = monotonic()
         return await disk.run(used_as_engines_see_it, budget, self.planner.specs, unread)
 
-    def _with_growth(self, model: Model, seen: Memory, growth: Memory) -> dict[str, float]:
-        """Where its processes tell too little, how much the devices filled may tell the rest."""
-        budget, held = self.planner.budget, {**growth, **seen}
-        is_shared = any(gpu.is_shared for gpu in budget.machine.gpus)
-        if is_shared and not accounts_for(seen, budget.weights.get(model.id, 0)):
-            held[RAM] = seen.get(RAM, 0) + growth.get(RAM, 0)
-        if on_gpus(growth) > _NOISE or (growth.get(RAM, 0) > _NOISE and (is_shared or not seen)):
+    def _with_growth(self, model: Model, in_processes: Memory, growth: Memory) -> dict[str, float]:
+        """Complete what a model's processes show with how much the devices filled as it loaded.
+
+        The result has `UNSEEN` if part of the model may still be missing from it.
+        """
+        budget = self.planner.budget
+        held = {**growth, **in_processes}
+        a_gpu_shares_ram = any(gpu.is_shared for gpu in budget.machine.gpus)
+        if a_gpu_shares_ram and not accounts_for(in_processes, budget.weights.get(model.id, 0)):
+            held[RAM] = in_processes.get(RAM, 0) + growth.get(RAM, 0)
+        showed_on_gpus = on_gpus(growth) > _NOISE
+        showed_in_ram = growth.get(RAM, 0) > _NOISE and (a_gpu_shares_ram or not in_processes)
+        if showed_on_gpus or showed_in_ram:
             held.pop(UNSEEN, None)
-        elif not seen:
+        elif not in_processes:
             held[UNSEEN] = 1
         return held
 
-    def _warn_of(self, model: Model) -> None:
-        if slow := why_it_is_slow(model, self.planner, self.holding.get(model.id, {})):
-            self.warnings[model.id] = slow
-            log.warning("%s %s", model.id, slow)
+    def _raise_peak(self, model: Model, held: Memory) -> None:
+        """Raise a model's peak to what it holds now, and record it if it is a clear new high."""
+        peak = self._peaks.setdefault(model.id, {})
+        for device, amount in held.items():
+            peak[device] = max(amount, peak.get(device, 0))
+        recorded = self.planner.measured(model.id).memory or {}
+        is_a_new_high = any(
+            device not in recorded or amount > recorded[device] * _RISE_WORTH_SAVING
+            for device, amount in peak.items()
+        )
+        if is_a_new_high:
+            # It may yet grow to what it held last time, so until it stops the figure only rises.
+            raised = {
+                device: max(amount, recorded.get(device, 0)) for device, amount in peak.items()
+            }
+            self._record_measurement(model, raised)
+
+    def _record_measurement(self, model: Model, held: dict[str, float] | None) -> None:
+        """Tell the planner what a model held and how long it took to load, and mark it unsaved."""
+        if model.outdated or model.id not in self.planner.specs:
+            return
+        record = self.planner.measured(model.id)
+        if layers_left_out(model, self.planner):
+            held = record.memory  # A run that lacked room does not show the model's need.
+        record = replace(record, memory=held, load_time=model.load_time)
+        self.planner.see_measured(model.id, record)
+        self._unsaved.add(model.id)
+
+    def _warn_of_troubles(self, model: Model) -> None:
+        """Warn if a model runs partly on the CPU, and once for each cause if it must run alone."""
+        if why_slow := why_it_is_slow(model, self.planner, self.holding.get(model.id, {})):
+            self.warnings[model.id] = why_slow
+            log.warning("%s %s", model.id, why_slow)
         need = self.planner.need(model.id)
-        if need.is_unseen and (alone := why_it_runs_alone(need, self.planner)) not in self._said:
-            self._said.add(alone)
-            log.warning("%s %s", model.id, alone)
+        if need.is_unseen:
+            why_alone = why_it_runs_alone(need, self.planner)
+            if why_alone not in self._logged_warnings:
+                self._logged_warnings.add(why_alone)
+                log.warning("%s %s", model.id, why_alone)
 
-    async def _wait_for_release(self, model: Model, marks: Memory) -> None:
-        """A driver may free memory seconds after its process has gone."""
+    async def _wait_for_release(self, model: Model, target_levels: Memory) -> None:
+        """Wait until each GPU's use has fallen to its target, for at most `unloadTimeout`.
+
+        A driver may free memory seconds after its process has gone.
+        """
         deadline = monotonic() + model.spec.unload_timeout
-        while marks and monotonic() < deadline:
+        unmet = target_levels
+        while unmet and monotonic() < deadline:
             used = await asyncio.to_thread(memory.used)
-            marks = {gpu: mark for gpu, mark in marks.items() if used.get(gpu, 0) > max(mark, 0)}
-            await asyncio.sleep(0.02 if marks else 0)
-        if marks:
-            log.warning("%s has stopped, but %s is still not free", model.id, ", ".join(marks))
-
-    def _keep(self, model: Model, held: dict[str, float] | None) -> None:
-        if not model.outdated and model.id in self.planner.specs:
-            record = self.planner.measured(model.id)
-            if layers_left_out(model, self.planner):
-                held = record.memory  # A squeezed run is not its need.
-            record = replace(record, memory=held, load_time=model.load_time)
-            self.planner.see_measured(model.id, record)
-            self._unsaved.add(model.id)
+            unmet = {gpu: level for gpu, level in unmet.items() if used.get(gpu, 0) > max(level, 0)}
+            await asyncio.sleep(_POLL_SECONDS if unmet else 0)
+        if unmet:
+            log.warning("%s has stopped, but %s is still not free", model.id, ", ".join(unmet))
