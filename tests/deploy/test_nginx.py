@@ -12,8 +12,8 @@ import openai
 import psutil
 import pytest
 from playwright.async_api import expect
-from tests.proxy.api.test_upstream import SOCKETS
 
+from tests.proxy.server.api.test_upstream import SOCKETS
 from tests.support.browser import needs_chromium, row, watched_page
 from tests.support.real import llama, user
 from tests.support.yard import CHAT, needs, until

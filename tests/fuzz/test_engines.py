@@ -190,8 +190,8 @@ SLOTS = [{"id": n, "id_task": 7, "n_prompt_tokens": 200, "is_processing": False}
 @example([SLOTS[0] | {"id": None}])
 @example(PROPS | {"total_slots": float("inf")})
 async def test_slots_are_counted_in_whole_numbers_or_not_at_all(told):
-    command = loaded("models: {a: {cmd: 'llama-server --port ${PORT}'}}").models["a"].command
-    room = room_of(told if isinstance(told, dict) else {}, command, is_shared=None)
+    flags = loaded("models: {a: {cmd: 'llama-server --port ${PORT}'}}").models["a"].backend
+    room = room_of(told if isinstance(told, dict) else {}, flags, is_shared=None)
     assert 0 <= room.slots <= 256
     assert type(room.context) is type(room.shared_context) is int
     slots = Slots(Answering(told), Path("folder"), room.slots)
