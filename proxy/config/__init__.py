@@ -1,4 +1,4 @@
-"""From files that people typed to one checked, resolved `Config`. It opens no other file."""
+"""Turns the files that people typed into one checked, resolved `Config`. It opens no other file."""
 
 from proxy.config.loader import Files, Source
 from proxy.config.problems import ConfigError, Problem

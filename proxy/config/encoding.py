@@ -1,9 +1,9 @@
-"""Text files as editors on any system save them."""
+"""Telling the encoding of a text file, as editors on any system save it."""
 
 import codecs
 
 # UTF-32's little-endian mark begins with UTF-16's, so it is tried first.
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -12,10 +12,12 @@ _MARKS = (
 
 
 def encoding_of(start: bytes) -> str:
-    """The codec for a file with these first four bytes, whose first character is ASCII."""
-    for mark, name in _MARKS:
+    """Name the codec for a file with these first four bytes, whose first character is ASCII."""
+    for mark, name in _BYTE_ORDER_MARKS:
         if start.startswith(mark):
             return name
     if start[:1] == b"\0":
         return "utf-16-be"
-    return "utf-16-le" if start[1:2] == b"\0" else "utf-8-sig"
+    if start[1:2] == b"\0":
+        return "utf-16-le"
+    return "utf-8-sig"

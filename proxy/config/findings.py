@@ -7,38 +7,51 @@ from typing import Any, NamedTuple
 
 
 class Skipped(NamedTuple):
+    """Something that the search found and that is not served."""
+
     name: str
     reason: str
 
 
 class Provenance(NamedTuple):
+    """Where a found model came from, and what else the search learnt of it."""
+
     folder: str
     size: int
     cache_name: str
-    """Its prompt cache goes by this."""
+    """The model's prompt cache is kept under this name."""
     caveat: str
 
 
 @dataclass
 class Findings:
+    """The models that one search found, and what the user should hear about that search."""
+
     entries: dict[str, dict[str, Any]] = field(default_factory=dict)
-    """For `models`."""
+    """These are the found models' settings by id, as they would be typed under `models`."""
     provenance: dict[str, Provenance] = field(default_factory=dict)
     skipped: list[Skipped] = field(default_factory=list)
     folders: list[str] = field(default_factory=list)
     absent: list[str] = field(default_factory=list, compare=False)
-    """Names that the config refers to, and whose files may yet come. Their requests fail."""
+    """The config refers to these names, whose files may yet come. Their requests fail."""
 
     @property
-    def with_stand_ins(self) -> dict[str, dict[str, Any]]:
-        return self.entries | {
-            name: {"cmd": "absent ${PORT}", "unlisted": True} for name in self.absent
-        }
+    def entries_with_placeholders(self) -> dict[str, dict[str, Any]]:
+        """The entries, and an unlisted one for each absent name so that references to it hold."""
+        placeholders = {name: {"cmd": "absent ${PORT}", "unlisted": True} for name in self.absent}
+        return self.entries | placeholders
 
     def counts(self) -> Iterator[str]:
-        for folder, count in Counter(its.folder for its in self.provenance.values()).items():
-            yield f"found {count} model{'s' * (count > 1)} in {folder}"
+        """Yield a line for each folder that says how many models were found in it."""
+        per_folder = Counter(model.folder for model in self.provenance.values())
+        for folder, count in per_folder.items():
+            noun = "models" if count > 1 else "model"
+            yield f"found {count} {noun} in {folder}"
 
     def remarks(self) -> list[str]:
-        caveats = [f"{name}: {its.caveat}" for name, its in self.provenance.items() if its.caveat]
-        return [*(f"skipped {name}: {reason}" for name, reason in self.skipped), *caveats]
+        """Give a line for each thing that was skipped, and for each model that has a caveat."""
+        lines = [f"skipped {name}: {reason}" for name, reason in self.skipped]
+        for name, model in self.provenance.items():
+            if model.caveat:
+                lines.append(f"{name}: {model.caveat}")
+        return lines

@@ -8,7 +8,7 @@ from typing import Protocol
 from proxy.config import names, routing, yaml_reader
 from proxy.config.compat import conventions_for
 from proxy.config.findings import Findings
-from proxy.config.macros import Expander
+from proxy.config.macros import MacroExpander
 from proxy.config.merge import merged
 from proxy.config.model_schema import ModelSettings
 from proxy.config.models import resolve_models
@@ -17,19 +17,26 @@ from proxy.config.problems import ConfigError, Report, fatal
 from proxy.config.resolved import Config
 from proxy.config.schema import Settings
 from proxy.config.time_formats import LAYOUTS
-from proxy.config.tree import Place, Table, planted
+from proxy.config.tree import Place, Table, as_tree
 from proxy.config.validation import validate
 from proxy.core.errors import suggestion
 from proxy.machine.system import system
 
 
 class Source(Protocol):
+    """Where a config's text comes from, at the start and at each reload."""
+
     def read(self) -> dict[str, str]:
-        """YAML texts by name, in the order of merging. Blocks, and raises `ConfigError`."""
+        """Give the YAML texts by name, in the order of merging.
+
+        It blocks, and may raise `ConfigError`.
+        """
 
 
 @dataclass(frozen=True)
 class Files:
+    """A config on disk: one file, the YAML files of a folder, or both."""
+
     file: Path | None = None
     folder: Path | None = None
 
@@ -37,22 +44,29 @@ class Files:
         return str(self.file or self.folder)
 
     def read(self) -> dict[str, str]:
-        paths = [self.file] if self.file else []
+        """Give each file's text by its path: first `file`, and then those in `folder`."""
+        paths = []
+        if self.file:
+            paths.append(self.file)
         if self.folder:
-            try:
-                found = sorted(self.folder.iterdir())
-            except OSError as error:
-                raise fatal(Place(str(self.folder)), f"cannot be read: {error.strerror}") from None
-            paths += [
-                path
-                for path in found
-                if path.suffix in (".yml", ".yaml")
-                and not path.name.startswith(".")
-                and not (self.file and path.resolve() == self.file.resolve())
-            ]
+            paths += self._other_yaml_files(self.folder)
         if not paths:
             raise fatal(Place(str(self)), "holds no .yaml or .yml file")
         return {str(path): yaml_reader.read_text(path) for path in paths}
+
+    def _other_yaml_files(self, folder: Path) -> list[Path]:
+        """List a folder's YAML files in name order, without hidden ones and `file` itself."""
+        try:
+            paths = sorted(folder.iterdir())
+        except OSError as error:
+            raise fatal(Place(str(folder)), f"cannot be read: {error.strerror}") from None
+        return [
+            path
+            for path in paths
+            if path.suffix in (".yml", ".yaml")
+            and not path.name.startswith(".")
+            and not (self.file and path.resolve() == self.file.resolve())
+        ]
 
 
 @dataclass(frozen=True)
@@ -72,19 +86,26 @@ class Text:
 def resolve(
     texts: Mapping[str, str], environ: Mapping[str, str], findings: Findings | None = None
 ) -> tuple[Config, Report]:
-    """The config is fit for use only if the report has no error. Its warnings are still to come."""
-    report = Report(next(iter(texts)))
-    _read_tree(texts, report)
+    """Turn YAML texts, and any models that were found, into a config and a report of its problems.
+
+    The config is fit for use only if the report has no error. Its `warnings` are left empty, for
+    the caller to fill in after its own checks.
+    """
+    first_file = next(iter(texts))
+    report = Report(first_file)
+    _parse_and_merge(texts, report)
     if findings:
-        found = planted({"models": findings.with_stand_ins}, report.root.places["discover"])
-        report.root = merged(report.root, found, report)
-    macros = Expander(environ, report)
+        found = {"models": findings.entries_with_placeholders}
+        report.root = merged(report.root, as_tree(found, report.root.places["discover"]), report)
+    else:
+        findings = Findings()
+    macros = MacroExpander(environ, report)
     tree = macros.expand(Settings.known_keys(), ModelSettings.known_keys())
-    # Taken before validation drops a broken model, so that references to it raise no more errors.
+    # Validation drops a broken model. Its id is kept, so that references to it are no new errors.
     model_ids = list(tree["models"]) if isinstance(tree.get("models"), Table) else []
     settings = validate(tree, report)
 
-    models = resolve_models(settings, macros, report, findings or Findings())
+    models = resolve_models(settings, macros, report, findings)
     ids = names.local_names(model_ids, models, report)
     peer_models = names.peer_names(settings, ids)
     names.check_references(settings, ids, peer_models, report)
@@ -95,11 +116,8 @@ def resolve(
             report.warn(["models", model.id, "memory"], "is ignored, as the router is not budget")
     if "models" not in report.root and not tree.get("peers"):
         report.error(["models"], "the config defines no model")
-    if settings.cluster.ray and system.WHY_NO_RAY:
-        report.error(["cluster", "ray"], system.WHY_NO_RAY)
-    if settings.log_time_format and settings.log_time_format not in LAYOUTS:
-        hint = suggestion(settings.log_time_format, LAYOUTS)
-        report.warn(["logTimeFormat"], f"names no known layout, so lines carry no time{hint}")
+    _check_ray_runs_here(settings, report)
+    _check_log_time_format(settings, report)
     config = Config(
         settings=settings,
         models=models,
@@ -112,18 +130,31 @@ def resolve(
         conventions=conventions_for(settings),
         origins=origins_of(settings, report),
         texts=texts,
-        findings=findings or Findings(),
+        findings=findings,
     )
     return config, report
 
 
-def _read_tree(texts: Mapping[str, str], report: Report) -> None:
-    unreadable = False
+def _parse_and_merge(texts: Mapping[str, str], report: Report) -> None:
+    """Merge all texts into `report.root`. If any cannot be parsed, raise once all were tried."""
+    any_failed = False
     for file, text in texts.items():
         try:
-            report.root = merged(report.root, yaml_reader.parse(text, file, report), report)
+            tree = yaml_reader.parse(text, file, report)
+            report.root = merged(report.root, tree, report)
         except ConfigError as error:
             report.problems.update(error.problems)
-            unreadable = True
-    if unreadable:
+            any_failed = True
+    if any_failed:
         report.raise_errors()
+
+
+def _check_ray_runs_here(settings: Settings, report: Report) -> None:
+    if settings.cluster.ray and system.WHY_NO_RAY:
+        report.error(["cluster", "ray"], system.WHY_NO_RAY)
+
+
+def _check_log_time_format(settings: Settings, report: Report) -> None:
+    if settings.log_time_format and settings.log_time_format not in LAYOUTS:
+        hint = suggestion(settings.log_time_format, LAYOUTS)
+        report.warn(["logTimeFormat"], f"names no known layout, so lines carry no time{hint}")

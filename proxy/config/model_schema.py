@@ -1,4 +1,7 @@
-"""The settings of one model or peer."""
+"""The settings of one model or peer.
+
+The docstring of a field is its description in the JSON Schema, which users see in their editors.
+"""
 
 from typing import Annotated, Any, Literal, Self
 
@@ -27,61 +30,66 @@ from proxy.config.fields import (
 from proxy.machine.system import system
 
 ANY_DEVICE = "any"
+"""In a model's `memory`, this stands for whichever GPUs the model runs on."""
 Modality = Literal["text", "image", "audio", "video"]
 
 
-def _known_engine(name: str) -> str:
+def _check_engine_name(name: str) -> str:
     if name not in BACKENDS:
         raise ValueError(f"expected one of {', '.join(BACKENDS)}")
     return name
 
 
 EngineName = Annotated[
-    str, AfterValidator(_known_engine), WithJsonSchema({"type": "string", "enum": [*BACKENDS]})
+    str, AfterValidator(_check_engine_name), WithJsonSchema({"type": "string", "enum": [*BACKENDS]})
 ]
 
 
-def _assignment(text: str) -> str:
+def _check_env_entry(text: str) -> str:
     if text.find("=") < 1 or "\0" in text:
         raise ValueError("expected NAME=value")
     return text
 
 
 class Timeouts(Section):
-    """Zero means no limit."""
+    """Time limits on the connections to an engine or a peer. Zero means no limit."""
 
     connect: Duration = 30
     keepalive: Duration = 30
-    """How often TCP checks that a silent connection is still there."""
+    """TCP checks this often that a silent connection is still there."""
     response_header: Duration = 0
     tls_handshake: Duration = 10
     expect_continue: Duration = 1
-    """No effect: a body is always sent at once."""
+    """This has no effect, as a body is always sent at once."""
     idle_conn: Duration = 90
     stream_idle: Duration | None = None
-    """Silence inside an answer. Unset: 10 minutes, and only while another request waits."""
+    """A response may fall silent for so long. Unset, it is 10 minutes, and only if others wait."""
 
 
 class Filters(Section):
-    strip_params: str = ""
-    """Names to remove from the body, separated by commas. A dotted name is a path."""
-    old_strip_params: Annotated[str, Field(alias="strip_params")] = ""
-    """The older name of stripParams."""
-    set_params: FreeForm = Field(default_factory=dict)
-    """A name that ends in ? is set only where the request lacks it."""
-    set_params_by_id: dict[str, FreeForm] = Field(default_factory=dict, alias="setParamsByID")
-    """Parameters by the name requested. Each key becomes an alias."""
+    """Changes to a request's JSON body, which are made before it is forwarded."""
 
+    strip_params: str = ""
+    """Remove these names, separated by commas, from the body. A dotted name is a path."""
+    old_strip_params: Annotated[str, Field(alias="strip_params")] = ""
+    """This is the older name of stripParams."""
+    set_params: FreeForm = Field(default_factory=dict)
+    """Set these in the body. A name that ends in ? is set only where the request lacks it."""
+    set_params_by_id: dict[str, FreeForm] = Field(default_factory=dict, alias="setParamsByID")
+    """Set parameters according to the name requested. Each key becomes an alias."""
     system_prompt: str = ""
-    """Opens each chat completion that has none of its own."""
+    """This opens each chat completion that has none of its own."""
 
     @property
     def stripped(self) -> list[str]:
+        """The names to remove from the body, under either spelling of the setting."""
         names = (self.strip_params or self.old_strip_params).split(",")
         return [name.strip() for name in names if name.strip()]
 
 
 class Capabilities(Section):
+    """What /v1/models says that a model can do, over what swapyard finds out by itself."""
+
     inputs: list[Modality] = Field(default_factory=list, alias="in")
     outputs: list[Modality] = Field(default_factory=list, alias="out")
     tools: bool = False
@@ -97,12 +105,15 @@ class Compat(Section):
 
 
 class HttpCall(Section):
+    """A request that swapyard sends to an engine, to put it to sleep or to wake it."""
+
     method: Literal["GET", "POST", "PUT", "PATCH", "DELETE"] = "POST"
     path: str = Field(pattern=r"^/[!-~]*$")
     body: FreeForm | None = None
 
 
-def _short_call(value: Any) -> Any:
+def _expand_short_call(value: Any) -> Any:
+    """Turn text such as "POST /sleep", or a path alone, into the fields of an `HttpCall`."""
     if not isinstance(value, str):
         return value
     method, _, path = value.strip().rpartition(" ")
@@ -110,28 +121,32 @@ def _short_call(value: Any) -> Any:
 
 
 HttpCalls = list[
-    Annotated[HttpCall, BeforeValidator(_short_call, json_schema_input_type=str | HttpCall)]
+    Annotated[HttpCall, BeforeValidator(_expand_short_call, json_schema_input_type=str | HttpCall)]
 ]
 
 
 class Sleep(Section):
+    """How a model is put to sleep and woken: by a level that its engine knows, or by calls."""
+
     level: int | None = Field(None, ge=1, le=2)
-    """For vLLM and SGLang: 1 keeps the weights in RAM, 2 drops them."""
+    """With vLLM and SGLang, level 1 keeps the weights in RAM, and level 2 drops them."""
     sleep: HttpCalls = Field(default_factory=list)
-    """For other engines: calls such as "POST /sleep"."""
+    """Other engines are put to sleep by these calls, such as "POST /sleep"."""
     wake: HttpCalls = Field(default_factory=list)
     ttl: Duration = 0
-    """Stop it for good after so long asleep. 0: never."""
+    """Stop the engine for good after so long asleep. 0 means never."""
 
     @model_validator(mode="after")
-    def _one_way(self) -> Self:
-        if (self.sleep or self.wake) if self.level else not (self.sleep and self.wake):
+    def _check_level_or_calls(self) -> Self:
+        has_only_level = self.level and not self.sleep and not self.wake
+        has_only_calls = not self.level and self.sleep and self.wake
+        if not (has_only_level or has_only_calls):
             raise ValueError("expected either level, or both sleep and wake")
         return self
 
 
 class Batching(Section):
-    """Sizes count inputs."""
+    """How concurrent embedding requests are merged. The sizes count inputs."""
 
     max_size: PositiveCount = 32
     max_delay: Duration = 0.005
@@ -144,7 +159,7 @@ Amount = Annotated[float, Field(ge=0)]
 
 
 class RayNeeds(Section):
-    """What each of its instances reserves."""
+    """What each instance of a model reserves on the Ray cluster."""
 
     gpus: Amount = 0
     cpus: Amount = 0
@@ -153,12 +168,12 @@ class RayNeeds(Section):
 
     @property
     def amounts(self) -> dict[str, float]:
-        """By Ray's names."""
+        """The amounts that are not zero, by Ray's names for the resources."""
         named = {**self.resources, "GPU": self.gpus, "CPU": self.cpus, "memory": self.memory}
         return {name: amount for name, amount in named.items() if amount}
 
     @model_validator(mode="after")
-    def _as_ray_takes_them(self) -> Self:
+    def _check_ray_accepts_them(self) -> Self:
         if self.gpus > 1 and self.gpus % 1:
             raise ValueError("expected gpus to be whole, or less than one")
         if self.resources.keys() & {"GPU", "CPU", "memory"}:
@@ -166,8 +181,11 @@ class RayNeeds(Section):
         return self
 
 
-def _by_device(value: Any) -> Any:
-    return {ANY_DEVICE: value} if isinstance(value, str) else value
+def _expand_lone_size(value: Any) -> Any:
+    """Turn a `memory` that is a size alone into a mapping by device."""
+    if isinstance(value, str):
+        return {ANY_DEVICE: value}
+    return value
 
 
 class Listed(Section):
@@ -180,31 +198,33 @@ class Listed(Section):
 
 
 class ModelSettings(Listed):
+    """One entry of `models`, before the global defaults are applied to it."""
+
     model_config = ConfigDict(
         json_schema_extra={"anyOf": [{"required": ["cmd"]}, {"required": ["proxy"]}]}
     )
 
     cmd: str = ""
-    """The engine's command. It runs without a shell and must stay in the foreground."""
+    """This command starts the engine. It runs without a shell and must stay in the foreground."""
     engine: EngineName | None = None
-    """Which engine cmd runs, where its words do not show that, as with a script."""
+    """Name the engine that cmd runs, where its words do not show that, as with a script."""
     external: bool | None = None
-    """Its server runs by itself, and cmd and cmdStop are optional hooks."""
+    """The model's server runs by itself, and cmd and cmdStop are optional hooks."""
     cmd_stop: str = ""
-    """Run instead of sending SIGTERM. May use ${PID}."""
+    """This command is run instead of sending SIGTERM. It may use ${PID}."""
     proxy: Url = "http://localhost:${PORT}"
     check_endpoint: str = "/health"
-    """Answers 200 once the engine is ready. With "none", an open port is enough."""
-    env: list[Annotated[str, AfterValidator(_assignment)]] = Field(default_factory=list)
+    """This path answers 200 once the engine is ready. With "none", an open port is enough."""
+    env: list[Annotated[str, AfterValidator(_check_env_entry)]] = Field(default_factory=list)
     ttl: Ttl = -1
-    """Unload after this long without a request. 0: never. -1: globalTTL."""
+    """Unload after this long without a request. 0 means never, and -1 means globalTTL."""
     unload_timeout: Duration = 0
-    """0: the global one."""
+    """The stopping engine gets so long before SIGKILL. 0 means the global unloadTimeout."""
     health_check_timeout: Duration | None = None
-    """Its own limit for becoming ready, which holds even while it downloads."""
+    """The engine may take so long to become ready. This limit holds even while it downloads."""
     aliases: list[str] = Field(default_factory=list)
     use_model_name: str = ""
-    """The name that the engine is sent."""
+    """The engine is sent this as the model's name."""
     macros: Macros = Field(default_factory=dict)
     concurrency_limit: Count = 0
     on_limit: Literal["queue", "reject"] = "queue"
@@ -214,17 +234,18 @@ class ModelSettings(Listed):
     capabilities: Capabilities = Field(default_factory=Capabilities)
     filters: Filters = Field(default_factory=Filters)
     memory: Annotated[
-        dict[str, Size], BeforeValidator(_by_device, json_schema_input_type=Size | dict[str, Size])
+        dict[str, Size],
+        BeforeValidator(_expand_lone_size, json_schema_input_type=Size | dict[str, Size]),
     ] = Field(default_factory=dict)
-    """For the budget swapper: what it needs, by device. A size alone is for its GPUs."""
+    """Tell the budget swapper what the model needs, by device. A size alone is for its GPUs."""
     placement: Literal["auto"] | None = None
-    """Have the budget choose its GPUs at each load. They are in ${GPUS}."""
+    """Have the budget choose the model's GPUs at each load. They are in ${GPUS}."""
     sleep: Sleep | None = None
-    """Put it to sleep, rather than stop it, when it is evicted or expires."""
+    """Put the engine to sleep, rather than stop it, when it is evicted or expires."""
     instances: int = Field(1, ge=1, le=256)
-    """How many engines serve it. Each has its own ${PORT} and ${INSTANCE}."""
+    """So many engines serve the model. Each has its own ${PORT} and ${INSTANCE}."""
     ray: RayNeeds | None = None
-    """Run it on the Ray cluster, on a node that has these."""
+    """Run the model on the Ray cluster, on a node that has these resources."""
     batching: Batching | None = None
     """Merge concurrent embedding requests into fewer engine calls."""
     prompt_cache: bool = False
@@ -232,27 +253,30 @@ class ModelSettings(Listed):
 
     @property
     def variables(self) -> dict[str, str]:
-        """Its `env` by name."""
+        """The values of the variables in `env`, by name."""
         pairs = (entry.split("=", 1) for entry in self.env)
         return {system.variable_named(name): value for name, value in pairs}
 
     @property
     def is_external(self) -> bool:
+        """Whether its server runs by itself. By default it does if `cmd` is empty or only idles."""
         if self.external is None:
             return not self.cmd.strip() or only_idles(self.cmd)
         return self.external
 
     @property
     def slots(self) -> int:
-        """Requests at once over all its instances. 0: no limit."""
+        """How many requests may run at once over all its instances. 0 means no limit."""
         return self.concurrency_limit * self.instances
 
 
 class Peer(Section):
+    """Another server, to which the requests for some models are forwarded."""
+
     proxy: Url
     models: list[str] = Field(min_length=1)
     api_key: str = ""
     batching: Batching | None = None
-    """Merge concurrent embedding requests, for each of its models."""
+    """Merge concurrent embedding requests, for each of the peer's models."""
     timeouts: Timeouts = Field(default_factory=Timeouts)
     filters: Filters = Field(default_factory=Filters)

@@ -13,63 +13,95 @@ from proxy.core.errors import suggestion
 def local_names(
     model_ids: Collection[str], models: Mapping[str, ModelSpec], report: Report
 ) -> dict[str, str]:
+    """Map each model's id and aliases to its id, and report an alias that is already taken."""
     ids = {model_id: model_id for model_id in model_ids}
     for model in models.values():
         for alias in model.aliases:
-            if (owner := ids.setdefault(alias, model.id)) != model.id:
-                typed = model.settings.aliases
-                where: KeyPath = ["filters", "setParamsByID", alias]
-                where = ["aliases", typed.index(alias)] if alias in typed else where
+            owner = ids.setdefault(alias, model.id)
+            if owner != model.id:
                 message = f'"{alias}" already names the model "{owner}"'
-                report.error(["models", model.id, *where], message)
+                report.error(_alias_path(model, alias), message)
     return ids
 
 
+def _alias_path(model: ModelSpec, alias: str) -> KeyPath:
+    """Give the path of the setting that defines one of a model's aliases."""
+    if alias in model.settings.aliases:
+        return ["models", model.id, "aliases", model.settings.aliases.index(alias)]
+    return ["models", model.id, "filters", "setParamsByID", alias]
+
+
 def peer_names(settings: Settings, ids: Collection[str]) -> dict[str, tuple[str, str]]:
+    """Map each name that leads to a peer to that peer, and to the peer's own name for the model.
+
+    A model goes by `peer/model`, and also by its plain name if only one peer offers it. A local
+    name in `ids` hides either.
+    """
     offers = [(name, model) for name, peer in settings.peers.items() for model in set(peer.models)]
-    offered = Counter(model for _, model in offers)
-    names = {model: (peer, model) for peer, model in offers if offered[model] == 1}
-    names |= {f"{peer}/{model}": (peer, model) for peer, model in offers}
+    peer_counts = Counter(model for _, model in offers)
+    names = {model: (peer, model) for peer, model in offers if peer_counts[model] == 1}
+    for peer, model in offers:
+        names[f"{peer}/{model}"] = (peer, model)
     return {name: offer for name, offer in names.items() if name not in ids}
 
 
 def check_references(
-    settings: Settings, ids: Collection[str], peers: Collection[str], report: Report
+    settings: Settings, ids: Collection[str], peer_models: Collection[str], report: Report
 ) -> None:
-    models = {*ids, *peers}
+    """Report selectors, profiles, keys, hooks and a default model that name what does not exist."""
+    models = {*ids, *peer_models}
     _check_selectors(settings, models, report)
     names = {*models, *settings.selectors}
+    _check_profiles(settings, names, report)
+    _check_default_model(settings, names, report)
+    qualified_peer_models = [name for name in peer_models if "/" in name]
+    _check_api_keys(settings, {*settings.models, *qualified_peer_models}, report)
+    _check_hooks(settings, ids, report)
+
+
+def _check_profiles(settings: Settings, names: Collection[str], report: Report) -> None:
+    """Report each pin whose target is none of `names`."""
     for profile_id, profile in settings.profiles.items():
         for name, target in profile.pins.items():
             if target and target not in names:
-                report.no_model(["profiles", profile_id, "pins", name], target, names)
-    pinned = {name for profile in settings.profiles.values() for name in profile.pins}
-    if settings.default_model and settings.default_model not in names | pinned:
-        report.no_model(["defaultModel"], settings.default_model, names)
-    _check_keys(settings, {*settings.models, *(name for name in peers if "/" in name)}, report)
+                report.unknown_model(["profiles", profile_id, "pins", name], target, names)
+
+
+def _check_default_model(settings: Settings, names: Collection[str], report: Report) -> None:
+    """Report a default model that is none of `names`, and that no profile pins."""
+    default = settings.default_model
+    is_pinned = any(default in profile.pins for profile in settings.profiles.values())
+    if default and default not in names and not is_pinned:
+        report.unknown_model(["defaultModel"], default, names)
+
+
+def _check_hooks(settings: Settings, ids: Collection[str], report: Report) -> None:
+    """Report a starting profile, and models to preload, that do not exist."""
     hooks = settings.hooks
-    if (first := hooks.on_startup.profile) and first not in settings.profiles:
-        message = f'there is no profile "{first}"{suggestion(first, settings.profiles)}'
+    profile = hooks.on_startup.profile
+    if profile and profile not in settings.profiles:
+        message = f'there is no profile "{profile}"{suggestion(profile, settings.profiles)}'
         report.error(["hooks", "on_startup", "profile"], message)
-    for hook, preload in (
-        ("on_startup", hooks.on_startup.preload),
-        ("on_idle", hooks.on_idle.preload),
-    ):
+    preloads = {"on_startup": hooks.on_startup.preload, "on_idle": hooks.on_idle.preload}
+    for hook, preload in preloads.items():
         for index, name in enumerate(preload):
             if name not in ids:
                 report.warn(["hooks", hook, "preload", index], no_such_model(name, ids))
 
 
-def _check_keys(settings: Settings, models: Collection[str], report: Report) -> None:
-    first_use: dict[str, int] = {}
+def _check_api_keys(settings: Settings, models: Collection[str], report: Report) -> None:
+    """Warn of a key that is repeated, or that may use none of `models`."""
+    seen = set()
     for index, key in enumerate(settings.api_keys):
-        if first_use.setdefault(key.key, index) != index:
+        if key.key in seen:
             report.warn(["apiKeys", index], "repeats an earlier key, whose settings apply")
+        seen.add(key.key)
         if "models" in key.model_fields_set and not any(map(key.may_use, models)):
             report.warn(["apiKeys", index, "models"], "matches no model's id; aliases do not count")
 
 
 def _check_selectors(settings: Settings, models: Collection[str], report: Report) -> None:
+    """Report selectors that hide a model, or whose targets are not among `models`."""
     for name, selector in settings.selectors.items():
         if name in models:
             report.warn(["selectors", name], "hides the model of the same name")
@@ -79,10 +111,11 @@ def _check_selectors(settings: Settings, models: Collection[str], report: Report
             if target in settings.selectors:
                 report.error(path, f'"{target}" is a selector, and a target must be a model')
             elif target not in models:
-                report.no_model(path, target, models)
+                report.unknown_model(path, target, models)
 
 
 def _check_ranges(selector: Selector, path: KeyPath, report: Report) -> None:
+    """Report targets' ranges that the strategy ignores, that are mixed, or that leave a gap."""
     tokens = [target.tokens for target in selector.targets if target.tokens]
     inputs = [target.inputs for target in selector.targets if target.inputs]
     if selector.strategy != "fit":

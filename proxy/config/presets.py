@@ -25,4 +25,5 @@ routing:
 
 
 def for_found_models(name: str, discover: Mapping[str, Any]) -> Text:
+    """Make a config of these presets that serves the models which `discover` finds."""
     return Text(name, TIMES + ROUTING + as_yaml({"discover": dict(discover)}))

@@ -22,56 +22,71 @@ from swappers.budget import Memory
 from swappers.expressions import Expression
 
 HEARTBEAT = 15
+"""A silent stream gets a comment after so many seconds, if only `sendLoadingState` asks for it."""
 
 
 @dataclass(frozen=True)
 class ModelSpec:
-    """`argv`, `stop_argv` and some settings still hold `${PORT}`, which a start may change."""
+    """All that is needed to run one model, with the global defaults applied.
+
+    `argv`, `stop_argv` and some settings still hold `${PORT}`, since a start may change the port.
+    """
 
     id: str
     settings: ModelSettings
     argv: tuple[str, ...]
     stop_argv: tuple[str, ...]
     shown_cmd: str
+    """This is `cmd` with `${env.X}` left in, so that it shows no secret."""
     port: int | None
-    """The port that it prefers, if its command asks for one."""
+    """The model prefers this port. It is None unless its command asks for one."""
     aliases: tuple[str, ...]
     ttl: float
     unload_timeout: float
     stop_patience: float
-    """How long its `cmdStop`, or its falling asleep, may take."""
+    """Its `cmdStop`, or its falling asleep, may take so many seconds."""
     start_timeout: float
     frozen_timeout: float
     send_loading_state: bool
     secrets: Mapping[str, str]
-    """The environment variables that the config uses."""
+    """These are the environment variables that the config uses."""
     is_external: bool
     conventions: Conventions
     found: Provenance | None
-    """None for one that the config itself has."""
+    """This says where `discover` found the model. It is None for one that the config lists."""
     is_absent: bool
+    """Whether it only holds the place of a model that is referred to, and was not found."""
 
     @property
     def process(self) -> tuple[object, ...]:
-        """All that makes its process what it is. A change here needs a restart."""
+        """The settings that define its engine's process. A change in any needs a restart."""
         settings = self.settings
-        where = settings.proxy, settings.instances, settings.placement
-        return self.argv, self.env, settings.engine, self.is_external, *where
+        return (
+            self.argv,
+            self.env,
+            settings.engine,
+            self.is_external,
+            settings.proxy,
+            settings.instances,
+            settings.placement,
+        )
 
     @cached_property
     def key(self) -> str:
-        """The same for the same process of the same model, through any reload."""
+        """An identity that stays the same through reloads, until the id or `process` changes."""
         return repr((self.id, self.process))
 
     @property
     def shares_its_port(self) -> bool:
-        """Whether a server that is there already is taken for its own."""
-        may_share = self.conventions.shares_fixed_ports and not (self.port or self.settings.ray)
-        return self.is_external or may_share
+        """Whether a server that already listens on its port is taken for its engine."""
+        if self.is_external:
+            return True
+        has_fixed_local_port = not self.port and not self.settings.ray
+        return self.conventions.shares_fixed_ports and has_fixed_local_port
 
     @cached_property
     def env(self) -> dict[str, str]:
-        """What is added to our own environment."""
+        """The variables that its engine gets on top of swapyard's own environment."""
         implied = self.sleep_plan.env if self.sleep_plan else {}
         return {**implied, **self.settings.variables}
 
@@ -99,16 +114,20 @@ class ModelSpec:
 
     @cached_property
     def has_cache_dir(self) -> bool:
+        """Whether its command or its environment uses `${CACHE_DIR}`."""
         return any("${CACHE_DIR}" in text for text in (*self.argv, *self.settings.env))
 
     @property
     def shown_ttl(self) -> float:
-        """Whole where it can be, since llama-swap's clients read an integer."""
+        """The ttl, as an integer if it is whole, since llama-swap's clients read an integer."""
         return int(self.ttl) if self.ttl == int(self.ttl) else self.ttl
 
     def with_port(self, text: str) -> str:
-        """As its first instance would see it."""
-        return fill(text, {"INSTANCE": 0} | ({"PORT": self.port} if self.port else {}))
+        """Fill in `${PORT}` and `${INSTANCE}` as the model's first instance would see them."""
+        values = {"INSTANCE": 0}
+        if self.port:
+            values["PORT"] = self.port
+        return fill(text, values)
 
     def redact(self, text: str) -> str:
         """Hide values from the environment in text that an engine or the system wrote."""
@@ -117,19 +136,26 @@ class ModelSpec:
 
 @dataclass(frozen=True)
 class Matrix:
+    """The matrix swapper's settings, with each name resolved to a model's id."""
+
     sets: Mapping[str, Expression]
     evict_costs: Mapping[str, float]
 
 
 @dataclass(frozen=True)
 class OwnSwapper:
+    """A swapper class of the user's own, and its settings."""
+
     factory: Any
     settings: Mapping[str, Any]
 
 
 @dataclass(frozen=True)
 class Budget:
-    """As typed, until `proxy.app.loading` has looked at the machine and the models' files."""
+    """The budget swapper's settings.
+
+    They are as typed, until `proxy.app.loading` has looked at the machine and the models' files.
+    """
 
     devices: Memory
     pinned: frozenset[str]
@@ -140,12 +166,14 @@ SwapperPlan = list[Group] | Matrix | Budget | OwnSwapper
 
 @dataclass(frozen=True)
 class Config:
+    """One whole config, resolved. It never changes; a reload makes a new one."""
+
     settings: Settings
     models: Mapping[str, ModelSpec]
     ids: Mapping[str, str]
-    """The model behind each id and alias."""
+    """This maps each id and alias to the model's id."""
     peer_models: Mapping[str, tuple[str, str]]
-    """The peer, and its own name for the model, behind each name that leads to one."""
+    """This maps each name that leads to a peer to that peer, and to its own name for the model."""
     priorities: Mapping[str, int]
     scheduler_class: Any
     swapper_name: str
@@ -153,28 +181,33 @@ class Config:
     conventions: Conventions
     origins: Origins
     texts: Mapping[str, str]
-    """What it was made from."""
+    """The config was made from these YAML texts, which are keyed by file name."""
     findings: Findings
     fingerprints: Mapping[str, str] = field(default_factory=dict)
+    """This maps each model's id to a digest of its command and files."""
     old_fingerprints: Mapping[str, str] = field(default_factory=dict)
-    """The marks that versions before 0.3.0 stored things under, where they differ."""
+    """Versions before 0.3.0 stored things under these fingerprints, where they differ."""
     warnings: tuple[Problem, ...] = ()
 
     @cached_property
     def own_names(self) -> set[str]:
-        """Less those of found models."""
-        found = self.findings.with_stand_ins
+        """The ids, aliases and selectors that the user typed, without the names of found models."""
+        found = self.findings.entries_with_placeholders
         local = {name for name, model in self.ids.items() if model not in found}
         return local | self.settings.selectors.keys()
 
     @cached_property
     def heartbeat(self) -> float:
+        """The seconds between the comments that keep a silent stream alive, or 0 for none."""
         if self.settings.heartbeat is not None:
             return self.settings.heartbeat
-        return HEARTBEAT * self.sends_loading_state
+        if self.sends_loading_state:
+            return HEARTBEAT
+        return 0
 
     @cached_property
     def shortest_stream_idle(self) -> float:
+        """The shortest `timeouts.streamIdle` of any model or peer, or infinity if none has one."""
         owners: list[ModelSettings | Peer] = [model.settings for model in self.models.values()]
         owners += self.settings.peers.values()
         return min((owner.timeouts.stream_idle or math.inf for owner in owners), default=math.inf)

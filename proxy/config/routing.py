@@ -13,6 +13,7 @@ from proxy.config.routing_schema import (
     MatrixSettings,
     QueueSettings,
     SchedulerChoice,
+    SwapperChoice,
     SwapperSettings,
 )
 from proxy.config.schema import Settings
@@ -29,7 +30,7 @@ SWAPPERS = ("group", "matrix", "budget")
 def resolve_scheduler(
     choice: SchedulerChoice, ids: Mapping[str, str], report: Report
 ) -> tuple[Any, dict[str, int]]:
-    """The scheduler's class, and each model's priority."""
+    """Give the class of the chosen scheduler, and the priorities that it has by model id."""
     path = ["routing", "scheduler"]
     for name, settings in choice.settings.items():
         if name != choice.use:
@@ -42,85 +43,109 @@ def resolve_scheduler(
             priorities[ids[name]] = priority
         else:
             report.warn([*path, "settings", choice.use, "priority", name], no_such_model(name, ids))
-    built_in = SCHEDULERS.get(choice.use)
-    return built_in or _own_class(choice.use, Scheduler, SCHEDULERS, path, report), priorities
+    if choice.use in SCHEDULERS:
+        return SCHEDULERS[choice.use], priorities
+    return _import_class(choice.use, Scheduler, SCHEDULERS, path, report), priorities
 
 
 def resolve_swapper(
     settings: Settings, ids: Mapping[str, str], report: Report
 ) -> tuple[str, SwapperPlan]:
-    router, path = settings.routing.router, ["routing", "router"]
+    """Give the swapper's name and plan, from `routing.router` or from its older spellings."""
+    router = settings.routing.router
     if settings.groups and settings.matrix:
         report.error(["matrix"], 'cannot stand beside "groups"; keep one of them')
     if (settings.groups or settings.matrix) and router.model_fields_set:
         older = "groups" if settings.groups else "matrix"
         report.error([older], 'is the older spelling of "routing.router"; keep one of them')
     if settings.matrix:
-        return "matrix", _matrix(settings.matrix, ids, ["matrix"], report)
+        return "matrix", _resolve_matrix(settings.matrix, ids, ["matrix"], report)
     if settings.groups:
-        return "group", _groups(settings.groups, ids, ["groups"], report)
+        return "group", _resolve_groups(settings.groups, ids, ["groups"], report)
+    return router.use, _router_plan(router, ids, report)
 
-    chosen, extra = router.settings, dict(router.settings.model_extra or {})
-    own_settings = extra.pop(router.use, None) if router.use not in SWAPPERS else None
-    _warn_of_unknown(extra, SwapperSettings, [*path, "settings"], report)
-    if chosen.model_fields_set and not {router.use, f"{router.use}s"} & chosen.model_fields_set:
-        report.warn([*path, "settings"], f'are ignored, as none are for "{router.use}"; see "use"')
+
+def _router_plan(router: SwapperChoice, ids: Mapping[str, str], report: Report) -> SwapperPlan:
+    """Resolve the settings of the swapper that `routing.router` chooses, and warn of others."""
+    path = ["routing", "router"]
+    settings_path = [*path, "settings"]
+    settings = router.settings
+    extra = dict(settings.model_extra or {})
+    own_settings = None
+    if router.use not in SWAPPERS:
+        own_settings = extra.pop(router.use, None)
+    _warn_of_unknown(extra, SwapperSettings, settings_path, report)
+
+    typed_keys = settings.model_fields_set
+    plural = f"{router.use}s"  # The settings of "group" are under "groups".
+    if typed_keys and router.use not in typed_keys and plural not in typed_keys:
+        report.warn(settings_path, f'are ignored, as none are for "{router.use}"; see "use"')
+
     if router.use == "group":
-        return "group", _groups(chosen.groups, ids, [*path, "settings", "groups"], report)
+        return _resolve_groups(settings.groups, ids, [*settings_path, "groups"], report)
     if router.use == "matrix":
-        return "matrix", _matrix(chosen.matrix, ids, [*path, "settings", "matrix"], report)
+        return _resolve_matrix(settings.matrix, ids, [*settings_path, "matrix"], report)
     if router.use == "budget":
-        return "budget", _budget(chosen.budget, ids, [*path, "settings", "budget"], report)
-    factory = _own_class(router.use, Swapper, SWAPPERS, path, report)
-    return router.use, OwnSwapper(factory, typed(own_settings or {}))
+        return _resolve_budget(settings.budget, ids, [*settings_path, "budget"], report)
+    factory = _import_class(router.use, Swapper, SWAPPERS, path, report)
+    return OwnSwapper(factory, typed(own_settings or {}))
 
 
-def _groups(
+def _resolve_groups(
     groups: Mapping[str, GroupSettings], ids: Mapping[str, str], path: KeyPath, report: Report
 ) -> list[Group]:
-    homes: dict[str, str] = {}
+    """Resolve each group's members to ids, and report those that are unknown or in two groups."""
+    group_of_model: dict[str, str] = {}
     resolved = []
     for name, group in groups.items():
+        members = []
         for index, member in enumerate(group.members):
-            where: KeyPath = [*path, name, "members", index]
+            member_path: KeyPath = [*path, name, "members", index]
             if member not in ids:
-                report.warn(where, no_such_model(member, ids))
-            elif (home := homes.setdefault(ids[member], name)) != name:
-                report.error(where, f'"{member}" is already in the group "{home}"')
-        members = [ids[member] for member in group.members if member in ids]
+                report.warn(member_path, no_such_model(member, ids))
+                continue
+            members.append(ids[member])
+            first_group = group_of_model.setdefault(ids[member], name)
+            if first_group != name:
+                report.error(member_path, f'"{member}" is already in the group "{first_group}"')
         resolved.append(Group(name, members, group.swap, group.exclusive, group.persistent))
     return resolved
 
 
-def _budget(
+def _resolve_budget(
     budget: BudgetSettings, ids: Mapping[str, str], path: KeyPath, report: Report
 ) -> Budget:
+    """Resolve the pinned models to ids, and report those that are unknown."""
     for index, name in enumerate(budget.pinned):
         if name not in ids:
-            report.no_model([*path, "pinned", index], name, ids)
+            report.unknown_model([*path, "pinned", index], name, ids)
     return Budget(budget.devices, frozenset(ids[name] for name in budget.pinned if name in ids))
 
 
-def _matrix(
+def _resolve_matrix(
     matrix: MatrixSettings | None, ids: Mapping[str, str], path: KeyPath, report: Report
 ) -> Matrix:
+    """Resolve the names in a matrix's sets and costs to ids, and report those that are unknown."""
     if matrix is None:
         if not report.has_error(path) and not report.has_error([*path, "sets"]):
             report.error(path, "is required when the router is matrix")
         return Matrix({}, {})
-    names = {**ids, **{var: ids.get(model, model) for var, model in matrix.vars.items()}}
+    names = dict(ids)
     for var, model in matrix.vars.items():
+        names[var] = ids.get(model, model)
         if model not in ids:
-            report.no_model([*path, "vars", var], model, ids)
+            report.unknown_model([*path, "vars", var], model, ids)
     for name in matrix.evict_costs.keys() - names.keys():
-        report.no_model([*path, "evict_costs", name], name, names)
+        report.unknown_model([*path, "evict_costs", name], name, names)
     costs = {names.get(name, name): cost for name, cost in matrix.evict_costs.items()}
-    return Matrix(_sets(dict(matrix.sets), names, path, report), costs)
+    return Matrix(_parse_matrix_sets(dict(matrix.sets), names, path, report), costs)
 
 
-def _sets(
+def _parse_matrix_sets(
     sets: dict[str, str], names: Mapping[str, str], path: KeyPath, report: Report
 ) -> dict[str, Expression]:
+    """Parse a matrix's sets, and report an error for each bad one, which it replaces in `sets`."""
+
     def model_of(name: str) -> str:
         if name not in names:
             report.unknown_models.add(name)
@@ -131,15 +156,18 @@ def _sets(
         try:
             return parse_sets(sets, model_of)
         except ExpressionError as error:
-            if report.has_error(where := [*path, "sets", error.set_name]):
+            set_path = [*path, "sets", error.set_name]
+            if report.has_error(set_path):
                 return {}
-            report.error(where, str(error))
-            sets[error.set_name] = next(iter(names), "")  # A stand-in, to check the other sets.
+            report.error(set_path, str(error))
+            # Any model stands in for the bad set, so that the other sets can be checked.
+            sets[error.set_name] = next(iter(names), "")
 
 
-def _own_class(
+def _import_class(
     name: str, base: type, built_in: Collection[str], path: KeyPath, report: Report
 ) -> Any:
+    """Import the user's `package.module:Class`, and report it unless it implements `base`."""
     if ":" not in name:
         choices = f"{', '.join(built_in)} or package.module:Class"
         report.error(
@@ -151,7 +179,8 @@ def _own_class(
     except Exception as error:  # Importing the user's code may raise anything.
         report.error([*path, "use"], f"cannot import {name}: {error}")
         return None
-    if not (isinstance(found, type) and issubclass(found, base)) or inspect.isabstract(found):
+    is_subclass = isinstance(found, type) and issubclass(found, base)
+    if not is_subclass or inspect.isabstract(found):
         package = base.__module__.partition(".")[0]
         report.error([*path, "use"], f"{name} is no complete subclass of {package}.{base.__name__}")
     return found
@@ -163,5 +192,6 @@ def _warn_of_unknown(
     path: KeyPath,
     report: Report,
 ) -> None:
+    """Warn of each extra key of a section that admits such keys only for the user's own classes."""
     for key in extra or ():
         report.warn([*path, key], f"unknown key is ignored{suggestion(key, section.known_keys())}")

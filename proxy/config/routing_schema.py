@@ -1,4 +1,7 @@
-"""The settings that choose a scheduler and a swapper."""
+"""The settings that choose a scheduler and a swapper.
+
+The docstring of a field is its description in the JSON Schema, which users see in their editors.
+"""
 
 from typing import Annotated
 
@@ -8,6 +11,8 @@ from proxy.config.fields import Count, Duration, Priority, Section, Size
 
 
 class GroupSettings(Section):
+    """One group of models, for the group swapper."""
+
     members: list[str] = Field(default_factory=list)
     swap: bool = True
     """Members run one at a time."""
@@ -18,53 +23,60 @@ class GroupSettings(Section):
 
 
 class MatrixSettings(Section):
+    """Which models may run together, for the matrix swapper."""
+
     vars: dict[str, str] = Field(default_factory=dict)
-    """Short names for model ids."""
+    """These are short names for model ids."""
     evict_costs: dict[str, Annotated[float, Field(gt=0)]] = Field(
         default_factory=dict, alias="evict_costs"
     )
     sets: dict[str, str] = Field(min_length=1)
-    """Models that may run together, such as `a & (b | c) & +other_set`."""
+    """Each set names models that may run together, such as `a & (b | c) & +other_set`."""
 
 
 class BudgetSettings(Section):
+    """The memory that the budget swapper may fill."""
+
     devices: dict[str, Annotated[Size, Field(gt=0)]] = Field(default_factory=dict)
-    """ram, gpu0, gpu1, ... and what each may hold. Detected if not given."""
+    """Say what each of ram, gpu0, gpu1, ... may hold. They are detected if not given."""
     pinned: list[str] = Field(default_factory=list)
-    """Models that are never evicted."""
+    """These models are never evicted."""
 
 
 class QueueSettings(Section):
+    """The settings that every scheduler is given."""
+
     priority: dict[str, Priority] = Field(default_factory=dict)
-    """By model. Higher goes first."""
+    """Give models a priority, by name. A higher one goes first."""
     max_hold: Duration | None = None
-    """For how long a model admits new requests while another waits for its memory."""
+    """A model admits new requests for so long while another waits for its memory."""
     max_queue: Count = 1024
     queue_timeout: Duration = 0
     max_per_client: Count = 0
     load_ahead: bool = True
-    """For adaptive: load the likely next model while all is idle."""
+    """Let the adaptive scheduler load the likely next model while all is idle."""
 
 
 class OwnQueueSettings(QueueSettings):
-    """For a scheduler of the user's own, which gets the further keys as `settings.options`."""
+    """Settings with further keys, which a user's own scheduler gets as `settings.options`."""
 
     model_config = ConfigDict(extra="allow")
 
 
 class SchedulerChoice(Section):
     use: str = "fifo"
-    """fifo, adaptive, or package.module:Class."""
+    """Choose fifo, adaptive, or package.module:Class."""
     settings: dict[str, OwnQueueSettings] = Field(default_factory=dict)
-    """By the name in `use`."""
+    """Each scheduler's settings go under its name. Only those of the one in `use` apply."""
 
     @property
     def chosen(self) -> OwnQueueSettings:
+        """The settings of the scheduler that is in use."""
         return self.settings.get(self.use) or OwnQueueSettings()
 
 
 class SwapperSettings(Section):
-    """A swapper of the user's own finds its settings under its `package.module:Class`."""
+    """Each swapper's settings. Those of a user's own are under its `package.module:Class`."""
 
     model_config = ConfigDict(extra="allow")
 
@@ -75,7 +87,7 @@ class SwapperSettings(Section):
 
 class SwapperChoice(Section):
     use: str = "group"
-    """group, matrix, budget, or package.module:Class."""
+    """Choose group, matrix, budget, or package.module:Class."""
     settings: SwapperSettings = Field(default_factory=SwapperSettings)
 
 

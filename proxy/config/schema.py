@@ -1,4 +1,7 @@
-"""The top level of a config."""
+"""The settings at the top level of a config.
+
+The docstring of a field is its description in the JSON Schema, which users see in their editors.
+"""
 
 import re
 from collections.abc import Mapping
@@ -27,79 +30,97 @@ OLLAMAS_ADDRESS = "127.0.0.1:11434"
 HTTP_WORD = re.compile(r"[\w!#$%&'*+.^`|~-]+", re.ASCII)
 
 
-def _usable_key(key: str) -> str:
+def _check_api_key(key: str) -> str:
     if not key or any(character.isspace() for character in key):
         raise ValueError("a key cannot be empty or hold spaces")
     return key
 
 
 class ApiKey(Section):
+    """A secret that clients send, and what it lets them do."""
+
     strict_keys = True  # A misspelt restriction must not leave a key without it.
 
-    key: Annotated[str, AfterValidator(_usable_key)]
+    key: Annotated[str, AfterValidator(_check_api_key)]
     name: str = ""
-    """For metrics and the dashboard. The default is key-1, key-2, ..."""
+    """Metrics and the dashboard show this name. The default is key-1, key-2, ..."""
     models: list[str] = Field(["*"])
-    """Patterns for the model ids, or peer/model, that it may use."""
+    """The key may use each model whose id, or peer/model, matches one of these patterns."""
     admin: bool = False
     priority: Priority = 0
-    """Added to each model's."""
+    """This is added to each model's priority."""
     max_in_flight: Count = 0
 
     @property
     def own_name(self) -> str:
-        """Empty if it has only the default, which changes with its place in the list."""
-        return "" if re.fullmatch(r"key-\d+", self.name) else self.name
+        """The name that the user gave it. A default does not count, as it follows list order."""
+        if re.fullmatch(r"key-\d+", self.name):
+            return ""
+        return self.name
 
     @property
     def is_scoped(self) -> bool:
-        return "*" not in self._exact
+        """Whether it may use only some models."""
+        return "*" not in self._model_set
 
     def may_use(self, model: str) -> bool:
-        if model in self._exact:
+        if model in self._model_set:
             return True
-        return any(fnmatchcase(model, pattern) for pattern in self._wildcards)
+        return any(fnmatchcase(model, pattern) for pattern in self._wildcard_patterns)
 
     @cached_property
-    def _exact(self) -> frozenset[str]:
-        """A key may name thousands of models, and a listing asks about every model."""
+    def _model_set(self) -> frozenset[str]:
+        """`models` as a set, since a key may name thousands and a listing asks about each one."""
         return frozenset(self.models)
 
     @cached_property
-    def _wildcards(self) -> list[str]:
+    def _wildcard_patterns(self) -> list[str]:
         return [pattern for pattern in self.models if re.search(r"[*?\[]", pattern)]
 
 
-def _all_named(keys: list[ApiKey]) -> list[ApiKey]:
-    return [
-        key if key.name else key.model_copy(update={"name": f"key-{n}"})
-        for n, key in enumerate(keys, 1)
-    ]
+def _with_default_names(keys: list[ApiKey]) -> list[ApiKey]:
+    """Name each key that has no name after its position in the list."""
+    named = []
+    for number, key in enumerate(keys, 1):
+        if not key.name:
+            key = key.model_copy(update={"name": f"key-{number}"})
+        named.append(key)
+    return named
 
 
-def _plain_key(value: Any) -> Any:
-    return {"key": value, "admin": True} if isinstance(value, str) else value
+def _expand_plain_key(value: Any) -> Any:
+    """Turn a key that is given as text alone into the fields of an admin's `ApiKey`."""
+    if isinstance(value, str):
+        return {"key": value, "admin": True}
+    return value
 
 
-def _origin(text: str) -> str:
+_KeyOrText = Annotated[
+    ApiKey, BeforeValidator(_expand_plain_key, json_schema_input_type=str | ApiKey)
+]
+
+
+def _check_origin(text: str) -> str:
     if not re.fullmatch(r"\*|[a-zA-Z][\w+.-]*://[^\s/?#@]+/?", text, re.ASCII):
         raise ValueError("expected a site such as https://chat.example.com, without a path")
     return text
 
 
-def _http_word(text: str) -> str:
+def _check_http_word(text: str) -> str:
     if not HTTP_WORD.fullmatch(text):
         raise ValueError("expected the name of one header or method")
     return text
 
 
-HttpWords = list[Annotated[str, AfterValidator(_http_word)]]
+HttpWords = list[Annotated[str, AfterValidator(_check_http_word)]]
 
 
 class Cors(Section):
+    """Which other sites' pages may call the server, and what browsers are told to let them do."""
+
     strict_keys = True  # A misspelt restriction must not leave the server open to every site.
 
-    allowed_origins: list[Annotated[str, AfterValidator(_origin)]] | None = Field(
+    allowed_origins: list[Annotated[str, AfterValidator(_check_origin)]] | None = Field(
         None, min_length=1
     )
     """Only these sites' pages may call, and they may call every route."""
@@ -110,7 +131,7 @@ class Cors(Section):
     """The default is whichever a page asks for."""
     exposed_headers: HttpWords = Field(default_factory=list)
     max_age: Count = 0
-    """Seconds for which a browser may remember all this. 0: a day."""
+    """A browser may remember these rules for so many seconds. 0 means a day."""
 
 
 class Security(Section):
@@ -121,21 +142,26 @@ class Security(Section):
 
 class GlobalCompat(Section):
     llama_swap: bool | None = None
-    """Where the two clash, do as llama-swap does. Unset: only when run under its name."""
+    """Do as llama-swap does where the two clash. By default, do so only when run under its name."""
 
 
 LOG_STREAMS = ("proxy", "upstream", "http")
 
 
-def _log_streams(value: Any) -> Any:
+def _parse_log_streams(value: Any) -> Any:
+    """Check `logToStdout`, which is a list or text with commas, and give it as such text."""
     items = value if isinstance(value, list) else [value]
-    names = [name.strip() for item in items for name in str(item).lower().split(",")] or ["none"]
+    names = []
+    for item in items:
+        names += [name.strip() for name in str(item).lower().split(",")]
+    if not names:
+        return "none"
     if names not in (["both"], ["none"]) and not set(names) <= set(LOG_STREAMS):
         raise ValueError("expected none, both, or some of proxy, upstream and http")
     return ",".join(names)
 
 
-_TypedStreams = (
+_LogStreamsAsTyped = (
     Literal["proxy", "upstream", "http", "both", "none"]
     | Annotated[str, Field(pattern=r"^ *(proxy|upstream|http)( *, *(proxy|upstream|http))+ *$")]
     | list[Literal["proxy", "upstream", "http"]]
@@ -145,10 +171,12 @@ _TypedStreams = (
 class OnStartup(Section):
     preload: list[str] = Field(default_factory=list)
     profile: str = ""
-    """The profile that is active at the start."""
+    """This profile is active at the start."""
 
 
 class OnIdle(Section):
+    """The models to load once no request has come for a while."""
+
     after: Duration = 300
     preload: list[str] = Field(default_factory=list)
 
@@ -159,42 +187,49 @@ class Hooks(Section):
 
 
 class Profile(Section):
+    """A set of redirections from names to models, which can be switched on while serving."""
+
     description: str = ""
     pins: dict[str, str | None] = Field(default_factory=dict)
-    """What each name stands for while the profile is active. Empty: the name is off."""
+    """Say what each name stands for while the profile is active. An empty value turns it off."""
 
 
 class SelectorSettings(Section):
     spillover: PositiveCount = 1
 
 
-def _ordered(bounds: list[int]) -> list[int]:
+def _check_range(bounds: list[int]) -> list[int]:
     if len(bounds) != 2 or bounds[0] > bounds[1] or not bounds[1]:
         raise ValueError("expected [min, max], with the smaller first")
     return bounds
 
 
-Range = Annotated[list[Count], AfterValidator(_ordered)]
+Range = Annotated[list[Count], AfterValidator(_check_range)]
 
 
 class SelectorTarget(Section):
     model: str
     tokens: Range | None = None
-    """For strategy fit: [min, max] of the prompts that it takes."""
+    """With strategy fit, this target takes prompts of [min, max] tokens."""
     inputs: Range | None = None
-    """For strategy fit: [min, max] of the embedding inputs that it takes at once."""
+    """With strategy fit, this target takes [min, max] embedding inputs at once."""
 
 
-def _plain_target(value: Any) -> Any:
-    return {"model": value} if isinstance(value, str) else value
+def _expand_plain_target(value: Any) -> Any:
+    """Turn a target that is given as a name alone into the fields of a `SelectorTarget`."""
+    if isinstance(value, str):
+        return {"model": value}
+    return value
 
 
 class Selector(Listed):
+    """A name that stands for one of several models, which is chosen for each request."""
+
     strategy: Literal["pin", "warm", "spillover", "fit"]
     targets: list[
         Annotated[
             SelectorTarget,
-            BeforeValidator(_plain_target, json_schema_input_type=str | SelectorTarget),
+            BeforeValidator(_expand_plain_target, json_schema_input_type=str | SelectorTarget),
         ]
     ] = Field(min_length=1)
     settings: SelectorSettings = Field(default_factory=SelectorSettings)
@@ -205,8 +240,10 @@ class Selector(Listed):
 
 
 class Batches(Section):
+    """How the lines of offline jobs run."""
+
     concurrency: int = Field(4, ge=1, le=1024)
-    """Lines that run at once, for each instance of their model."""
+    """So many lines run at once, for each instance of their model."""
     max_attempts: PositiveCount = 4
     quiet_for: Duration = 30
     """A job evicts a model only after live requests have left it alone for so long."""
@@ -223,39 +260,47 @@ class Cluster(Section):
 class StoreSettings(Section):
     path: str = ""
     max_size: Size = 0
-    """Beyond this, uploads are refused and jobs pause. 0: no limit."""
+    """Beyond this size, uploads are refused and jobs pause. 0 means no limit."""
 
 
 class Discover(Section):
+    """Where to look for models that the config does not list, and how to run them."""
+
     folders: list[str] = Field(default_factory=list)
-    """Serve the GGUF files under these, as they come and go."""
+    """Serve the GGUF files under these folders, as they come and go."""
     stores: list[Literal["huggingface", "lmstudio", "ollama"]] = Field(default_factory=list)
-    """Likewise those that these programs have downloaded."""
+    """Serve the GGUF files that these programs have downloaded, as they come and go."""
     context: Count = 0
-    """For each of them. 0: as large as fits, up to 32768."""
+    """Each found model gets a context of this size. 0 means as large as fits, up to 32768."""
     cmd: str = ""
-    """llama.cpp's server with any flags for all of them, but no model, host or port."""
+    """Run found models with this llama.cpp command. Give any flags, but no model, host or port."""
 
     @property
     def is_on(self) -> bool:
         return bool(self.folders or self.stores)
 
 
-def _listener(value: Any) -> Any:
+def _parse_ollama_address(value: Any) -> Any:
+    """Turn the `ollama` setting, a boolean or an address, into an address. Empty means off."""
     text = str(value).lower()
     if text in ("true", "yes", "on"):
         return OLLAMAS_ADDRESS
-    return "" if text in ("false", "no", "off", "") else address(str(value)) and value
+    if text in ("false", "no", "off", ""):
+        return ""
+    address(str(value))  # This raises if it is no address.
+    return value
 
 
 class Performance(Section):
+    """Whether the host's gauges are read, and how often."""
+
     disabled: bool = False
     every: Duration = 5
 
 
 class ActivitySettings(Section):
     session_id: list[str] = Field(["X-Session-ID", "X-Litellm-Session-Id"], alias="session_id")
-    """Request headers that name a session."""
+    """These request headers name a session."""
 
 
 class Ui(Section):
@@ -264,58 +309,61 @@ class Ui(Section):
 
 class UpstreamSettings(Section):
     ignore_paths: list[Regex] = Field([r".*\.(js|json|css|png|gif|jpg|jpeg|ico|txt)$"])
-    """Paths under /upstream that never cause a load."""
+    """A path under /upstream that matches one of these never causes a load."""
 
 
 class Settings(Section):
+    """A whole config once it is validated, and before the names in it are resolved."""
+
     models: Mapping[str, ModelSettings] = Field(default_factory=dict)
     macros: Macros = Field(default_factory=dict)
     discover: Discover = Field(default_factory=Discover)
-    ollama: Annotated[str, BeforeValidator(_listener, json_schema_input_type=str | bool)] = ""
+    ollama: Annotated[
+        str, BeforeValidator(_parse_ollama_address, json_schema_input_type=str | bool)
+    ] = ""
     """Also speak Ollama's API: at HOST:PORT, or with true at 127.0.0.1:11434."""
     health_check_timeout: Duration = 120
-    """How long an engine may take to become ready. 0: no limit."""
+    """An engine may take so long to become ready. 0 means no limit."""
     start_port: int = Field(5800, ge=1, le=65535)
     global_ttl: Duration = Field(0, alias="globalTTL")
     unload_timeout: Duration = 10
-    """How long a stopping engine gets before SIGKILL."""
+    """A stopping engine gets so long before SIGKILL."""
     shutdown_timeout: Duration = 30
-    """How long running requests get after SIGTERM."""
+    """Running requests get so long to finish after SIGTERM."""
     frozen_timeout: Duration = 60
     """An engine that fails its health check and answers no request for so long is stopped."""
     heartbeat: Duration | None = None
-    """Keep a silent stream alive with a comment so often. Unset: 15s with sendLoadingState."""
+    """Keep a silent stream alive with a comment so often. Unset, sendLoadingState means 15s."""
     max_body_size: Size = 128 * 2**20
     max_buffered_bytes: Size = 2**30
-    """For all request bodies in memory together."""
+    """All request bodies in memory may take this much together."""
     client_stall_timeout: Duration = 60
-    """A client that neither reads nor sends for this long loses its request. 0: no limit."""
+    """A client that neither reads nor sends for so long loses its request. 0 means no limit."""
     max_sleeping: Count = 4
     """Beyond so many sleeping models, the longest asleep is stopped."""
     prompt_cache: bool = False
-    """The default for every model that is recognisably llama.cpp."""
+    """This is the default promptCache of every model that is recognisably llama.cpp."""
     prompt_cache_size: Size = 10 * 2**30
     prefetch: bool = True
     """Read a waiting model's weights into the page cache."""
     global_concurrency_limit: Count = 0
-    """Inference requests at once, waiting or running. More get 429. 0: no limit."""
+    """So many inference requests may wait or run at once, and more get 429. 0 means no limit."""
     default_model: str = ""
     compat: GlobalCompat = Field(default_factory=GlobalCompat)
-    api_keys: Annotated[
-        list[Annotated[ApiKey, BeforeValidator(_plain_key, json_schema_input_type=str | ApiKey)]],
-        AfterValidator(_all_named),
-    ] = Field(default_factory=list)
+    api_keys: Annotated[list[_KeyOrText], AfterValidator(_with_default_names)] = Field(
+        default_factory=list
+    )
     """A plain key may do everything."""
     allowed_hosts: list[str] = Field(default_factory=list)
-    """Without keys: public names by which a browser may reach the admin routes."""
+    """If there are no keys, a browser may reach the admin routes by these public names."""
     cors_origins: list[str] = Field(["*"])
-    """Sites whose pages may call the inference routes."""
+    """These sites' pages may call the inference routes."""
     security: Security = Field(default_factory=Security)
     routing: Routing = Field(default_factory=Routing)
     groups: dict[str, GroupSettings] = Field(default_factory=dict)
-    """The older spelling of routing.router.settings.groups."""
+    """This is the older spelling of routing.router.settings.groups."""
     matrix: MatrixSettings | None = None
-    """The older spelling of routing.router.settings.matrix."""
+    """This is the older spelling of routing.router.settings.matrix."""
     hooks: Hooks = Field(default_factory=Hooks)
     profiles: dict[str, Profile] = Field(default_factory=dict)
     selectors: dict[str, Selector] = Field(default_factory=dict)
@@ -326,12 +374,12 @@ class Settings(Section):
     log_level: Annotated[Literal["debug", "info", "warn", "warning", "error"], AnyCase] = "info"
     log_time_format: Annotated[str, AnyCase] = ""
     log_to_stdout: Annotated[
-        str, BeforeValidator(_log_streams, json_schema_input_type=_TypedStreams)
+        str, BeforeValidator(_parse_log_streams, json_schema_input_type=_LogStreamsAsTyped)
     ] = "proxy"
     metrics_max_in_memory: Count = 1000
-    """How many requests the activity list keeps."""
+    """The activity list keeps so many requests."""
     capture_buffer: Count = 0
-    """Megabytes of recent request and response bodies to keep in memory."""
+    """Keep so many megabytes of recent request and response bodies in memory."""
     cluster: Cluster = Field(default_factory=Cluster)
     batches: Batches = Field(default_factory=Batches)
     store: StoreSettings = Field(default_factory=StoreSettings)
@@ -340,4 +388,5 @@ class Settings(Section):
 
     @property
     def printed_logs(self) -> list[str]:
+        """The names in `logToStdout`, with "both" spelt out."""
         return self.log_to_stdout.replace("both", "proxy,upstream").split(",")

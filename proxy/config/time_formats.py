@@ -2,7 +2,7 @@
 
 from datetime import datetime
 
-# strftime's codes, with {day} (not padded), {hour} (of 12), {ms} and {zone} (Z or +01:00).
+# These use strftime's codes, and {day} (not padded), {hour} (of 12), {ms} and {zone} (Z or +01:00).
 LAYOUTS = {
     "ansic": "%a %b {day:2} %H:%M:%S %Y",
     "unixdate": "%a %b {day:2} %H:%M:%S %Z %Y",
@@ -26,6 +26,8 @@ LAYOUTS = {
 
 
 def format_time(moment: datetime, layout: str) -> str:
+    """Write a time in the Go layout of that name."""
     zone = moment.isoformat()[-6:].replace("+00:00", "Z")
-    hour, ms = moment.hour % 12 or 12, moment.microsecond // 1000
+    hour = moment.hour % 12 or 12
+    ms = moment.microsecond // 1000
     return moment.strftime(LAYOUTS[layout].format(day=moment.day, hour=hour, ms=ms, zone=zone))

@@ -5,15 +5,24 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 KeyPath = Sequence[str | int]
+"""The keys and list indexes that lead from the top of a config to one setting."""
 
 _INTEGER = re.compile(r"[-+]?\d{1,30}")
 _HEXADECIMAL = re.compile(r"0x[0-9a-fA-F]{1,30}")
 _FLOAT = re.compile(r"[-+]?(\.\d+|\d{1,30}(\.\d*)?)([eE][-+]?\d{1,2})?")
-_BOOLEANS = {"true": True, "True": True, "TRUE": True}
-_BOOLEANS |= {"false": False, "False": False, "FALSE": False}
+_BOOLEANS = {
+    "true": True,
+    "True": True,
+    "TRUE": True,
+    "false": False,
+    "False": False,
+    "FALSE": False,
+}
 
 
 class Place(NamedTuple):
+    """A file, and a line in it. Line 0 stands for the whole file."""
+
     file: str
     line: int = 0
 
@@ -21,11 +30,13 @@ class Place(NamedTuple):
         return f"{self.file}:{self.line}" if self.line else self.file
 
 
-class Bare(str):
+class Unquoted(str):
     """A scalar without quotes. It stays as typed until a setting asks for a number or boolean."""
 
 
 class Table(dict[str, Any]):
+    """A YAML mapping that knows where each of its keys was typed."""
+
     def __init__(self) -> None:
         self.places: dict[str, Place] = {}
 
@@ -35,6 +46,8 @@ class Table(dict[str, Any]):
 
 
 class Items(list[Any]):
+    """A YAML list that knows where each of its items was typed."""
+
     def __init__(self) -> None:
         self.places: list[Place] = []
 
@@ -44,40 +57,43 @@ class Items(list[Any]):
 
 
 def descend(root: Table, path: KeyPath) -> list[tuple[Any, Any]]:
-    """The (container, key) pairs along `path`, as far as it exists."""
+    """Follow `path` as far as it exists, and give the (container, key) pair of each step."""
     steps: list[tuple[Any, Any]] = []
     node: Any = root
     for key in path:
         in_table = isinstance(node, Table) and key in node
-        if not (in_table or (isinstance(node, Items) and key in range(len(node)))):
+        in_list = isinstance(node, Items) and key in range(len(node))
+        if not (in_table or in_list):
             break
         steps.append((node, key))
         node = node[key]
     return steps
 
 
-def planted(value: Any, place: Place) -> Any:
-    """Plain data as if it had been typed at `place`."""
+def as_tree(value: Any, place: Place) -> Any:
+    """Turn plain data into a tree, as if all of it had been typed at `place`."""
     if isinstance(value, dict):
         table = Table()
         for key, item in value.items():
-            table.put(key, planted(item, place), place)
+            table.put(key, as_tree(item, place), place)
         return table
     if isinstance(value, list):
         items = Items()
         for item in value:
-            items.put(planted(item, place), place)
+            items.put(as_tree(item, place), place)
         return items
-    return value if isinstance(value, str) else Bare(value)
+    if isinstance(value, str):
+        return value
+    return Unquoted(value)
 
 
 def typed(value: Any) -> Any:
-    """Plain data for free-form settings, with scalars read as YAML 1.2 reads them."""
+    """Turn a tree into plain data for a free-form setting, reading scalars as YAML 1.2 does."""
     if isinstance(value, dict):
         return {str(key): typed(item) for key, item in value.items()}
     if isinstance(value, list):
         return [typed(item) for item in value]
-    if not isinstance(value, Bare):
+    if not isinstance(value, Unquoted):
         return value
     if _INTEGER.fullmatch(value):
         return int(value)

@@ -8,7 +8,7 @@ from proxy.machine.system import command_lines, system
 
 
 def quoted(*words: object) -> str:
-    """Words for a `cmd` that stay as they are, even if they look like macros."""
+    """Join words into a `cmd` in which they stay as they are, even if they look like macros."""
     return command_lines.join(list(map(str, words)), system.COMMAND_DIALECT)
 
 

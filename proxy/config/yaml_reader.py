@@ -1,4 +1,4 @@
-"""YAML to a tree, within bounds.
+"""Reading YAML into a tree, with limits on its size and depth.
 
 The tree is built from the parser's events rather than by a stock loader, which would turn the id
 `3.10` into 3.1, let a repeated key pass, forget the lines, and recurse without limit.
@@ -13,7 +13,7 @@ import yaml
 
 from proxy.config.encoding import encoding_of
 from proxy.config.problems import Report, fatal
-from proxy.config.tree import Bare, Items, Place, Table
+from proxy.config.tree import Items, Place, Table, Unquoted
 
 MAX_FILE_BYTES = 4 * 2**20
 MAX_DEPTH = 64
@@ -31,6 +31,7 @@ _REVEAL = str.maketrans("\U0010fffc\U0010fffd", "{}")
 
 
 def read_text(path: Path) -> str:
+    """Read a config file of bounded size, in whichever encoding it has. Raises `ConfigError`."""
     place = Place(str(path))
     try:
         with path.open("rb") as file:
@@ -48,19 +49,28 @@ def read_text(path: Path) -> str:
 
 
 def parse(text: str, file: str, report: Report) -> Table:
+    """Parse one file's YAML into a tree.
+
+    It raises `ConfigError` if the text cannot be read at all, and reports lesser problems.
+    """
+    # Some Windows programs end a file with Ctrl-Z.
     text = re.sub(r"\r+\n?", "\n", text).rstrip("\x1a")
     events = yaml.parse(_MACRO.sub(_HIDDEN_MACRO, text), _LOADER)
     try:
-        documents = [node for node in _Builder(events, file, report) if node.value is not None]
+        builder = _TreeBuilder(events, file, report)
+        documents = [node for node in builder.documents() if node.value is not None]
     except yaml.MarkedYAMLError as error:
         raise _syntax_error(error, text, file) from None
     except yaml.YAMLError:
         bad = yaml.reader.Reader.NON_PRINTABLE.search(text)
-        place = Place(file, text.count("\n", 0, bad.start()) + 1 if bad else 0)
+        place = Place(file)
+        if bad:
+            place = Place(file, text.count("\n", 0, bad.start()) + 1)
         raise fatal(place, "holds a control character, which YAML does not allow") from None
     if not documents:
         return Table()
-    if not isinstance(root := documents[0].value, Table):
+    root = documents[0].value
+    if not isinstance(root, Table):
         raise fatal(documents[0].place, 'expected settings such as "models:" at the top level')
     for extra in documents[1:]:
         report.add(extra.place, 'all that follows a second "---" is ignored', is_error=False)
@@ -68,8 +78,11 @@ def parse(text: str, file: str, report: Report) -> Table:
 
 
 def _syntax_error(error: yaml.MarkedYAMLError, text: str, file: str) -> Exception:
+    """Turn the parser's error into a `ConfigError`, which names the cause if it is a common one."""
     lines = text.split("\n")
-    index = min(error.problem_mark.line if error.problem_mark else 0, len(lines) - 1)
+    index = 0
+    if error.problem_mark:
+        index = min(error.problem_mark.line, len(lines) - 1)
     message = f"invalid YAML: {error.problem}"
     if re.match(r" *\t", lines[index]):
         message = "a tab indents this line; YAML needs spaces"
@@ -86,71 +99,86 @@ def _syntax_error(error: yaml.MarkedYAMLError, text: str, file: str) -> Exceptio
 
 
 class _Node(NamedTuple):
+    """A value of the tree, with measures of it that count each alias as if it were expanded."""
+
     value: Any
     place: Place
     size: int = 1
-    """How many values it holds once aliases are expanded."""
+    """It holds so many values, itself included."""
     characters: int = 0
     height: int = 0
+    """It has so many levels of nesting."""
 
 
-class _Builder:
+class _TreeBuilder:
+    """Builds trees from one file's parser events, and stops at the limits on size and depth."""
+
     def __init__(self, events: Iterator[Any], file: str, report: Report) -> None:
         self._events = events
         self._file = file
         self._report = report
         self._anchors: dict[str, _Node] = {}
-        self._values = self._characters = 0
+        self._total_values = 0
+        self._total_characters = 0
 
-    def __iter__(self) -> Iterator[_Node]:
+    def documents(self) -> Iterator[_Node]:
+        """Yield the root of each YAML document in the file."""
         for event in self._events:
             if isinstance(event, yaml.NodeEvent):
-                yield self._node(event, 0)
+                yield self._read_node(event, 0)
 
-    def _node(self, event: Any, depth: int) -> _Node:
+    def _read_node(self, event: Any, depth: int) -> _Node:
+        """Build the alias, scalar or collection that begins with `event`."""
         place = Place(self._file, event.start_mark.line + 1)
         if isinstance(event, yaml.AliasEvent):
             if event.anchor not in self._anchors:
                 raise fatal(place, f"*{event.anchor} names no anchor that ends before it")
             node = self._anchors[event.anchor]._replace(place=place)
-            self._count(node, depth)
+            self._count_against_limits(node, depth)
             return node
         if isinstance(event, yaml.ScalarEvent):
             node = _Node(_scalar(event), place, characters=len(event.value))
-            self._count(node, depth)
+            self._count_against_limits(node, depth)
         else:
-            self._count(_Node(None, place), depth)
-            children = list(self._children(depth + 1))
-            is_table = isinstance(event, yaml.MappingStartEvent)
-            value = self._table(children) if is_table else _items(children)
-            size = 1 + sum(child.size for child in children)
-            characters = sum(child.characters for child in children)
-            height = 1 + max((child.height for child in children), default=0)
-            node = _Node(value, place, size, characters, height)
+            node = self._read_collection(event, place, depth)
         if event.anchor:
             self._anchors[event.anchor] = node
         return node
 
-    def _children(self, depth: int) -> Iterator[_Node]:
-        while not isinstance(event := next(self._events), yaml.CollectionEndEvent):
-            yield self._node(event, depth)
+    def _read_collection(self, start: Any, place: Place, depth: int) -> _Node:
+        """Build the mapping or list that `start` opens, from the events up to its end."""
+        self._count_against_limits(_Node(None, place), depth)  # Its children count themselves.
+        children = []
+        for event in self._events:
+            if isinstance(event, yaml.CollectionEndEvent):
+                break
+            children.append(self._read_node(event, depth + 1))
+        is_table = isinstance(start, yaml.MappingStartEvent)
+        value = self._table(children) if is_table else _items(children)
+        size = 1 + sum(child.size for child in children)
+        characters = sum(child.characters for child in children)
+        height = 1 + max((child.height for child in children), default=0)
+        return _Node(value, place, size, characters, height)
 
-    def _count(self, node: _Node, depth: int) -> None:
-        self._values += node.size
-        self._characters += node.characters
+    def _count_against_limits(self, node: _Node, depth: int) -> None:
+        """Add a node to the file's totals, and raise `ConfigError` if it is too big or too deep."""
+        self._total_values += node.size
+        self._total_characters += node.characters
         if depth + node.height > MAX_DEPTH:
             raise fatal(node.place, _TOO_DEEP)
-        if self._values > MAX_VALUES or self._characters > MAX_CHARACTERS:
+        if self._total_values > MAX_VALUES or self._total_characters > MAX_CHARACTERS:
             limits = f"{MAX_VALUES:,} values or 16 MB of text"
             raise fatal(node.place, f"holds more than {limits} once aliases are expanded")
 
     def _table(self, children: list[_Node]) -> Table:
-        table, inherited = Table(), []
+        """Pair alternating keys and values into a table, and fill its gaps from any `<<` key."""
+        table = Table()
+        inherited = []
         for key, node in zip(children[::2], children[1::2], strict=True):
             if not isinstance(key.value, str):
                 self._report.add(key.place, "a key must be a name; put it in quotes")
             elif key.value == "<<":
-                inherited += self._merged_tables(node)
+                inherited += self._tables_to_merge(node)
             elif key.value in table:
                 first = table.places[key.value].line
                 self._report.add(key.place, f'"{key.value}" is repeated (first on line {first})')
@@ -162,7 +190,8 @@ class _Builder:
                     table.put(name, value, parent.places[name])
         return table
 
-    def _merged_tables(self, node: _Node) -> list[Table]:
+    def _tables_to_merge(self, node: _Node) -> list[Table]:
+        """Give the mappings in the value of a `<<` key, or report that it holds something else."""
         parents = node.value if isinstance(node.value, Items) else [node.value]
         if all(isinstance(parent, Table) for parent in parents):
             return parents
@@ -178,7 +207,12 @@ def _items(children: list[_Node]) -> Items:
 
 
 def _scalar(event: yaml.ScalarEvent) -> str | None:
-    text = event.value if event.value.isascii() else event.value.translate(_REVEAL)
+    """Give a scalar's text with its macros' braces restored, or None if it is a YAML null."""
+    text: str = event.value
+    if not text.isascii():
+        text = text.translate(_REVEAL)
     if event.style or event.tag == "tag:yaml.org,2002:str":
         return text
-    return None if text in _NULLS else Bare(text)
+    if text in _NULLS:
+        return None
+    return Unquoted(text)
