@@ -1,7 +1,7 @@
-"""The latest requests, without their bodies."""
+"""The stored record of the latest requests, without their bodies."""
 
 import sqlite3
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from itertools import chain
 from math import nan
 
@@ -10,12 +10,14 @@ from msgspec.structs import astuple, fields
 
 
 class Entry(msgspec.Struct, gc=False):
+    """One finished request, as the activity list shows it."""
+
     id: int
     time: float
-    """When it ended, in Unix time."""
+    """The request ended at this Unix time."""
     model: str
     key: str
-    """The key's name."""
+    """This is the API key's name, and never the key itself."""
     session: str
     route: str
     status: int
@@ -33,49 +35,70 @@ class Entry(msgspec.Struct, gc=False):
     draft_tokens: int | None = None
     accepted_draft_tokens: int | None = None
     path: str = ""
-    """At the engine, where its route does not tell that."""
+    """This is the path that was asked of the engine, where the route does not tell that."""
     error: str = ""
-    """It may quote the request, so it is not saved."""
+    """The error's message may quote the request, so it is not saved."""
 
 
-_SAVED = Entry.__struct_fields__[:-1]
+_SAVED_FIELDS = Entry.__struct_fields__[:-1]
 _DEFAULTS = {field.name: field.default for field in fields(Entry)}
-_ROWS_AT_ONCE = (64, 8, 1)
-"""Few sizes, as preparing a statement costs more than running it."""
+_ROWS_PER_STATEMENT = (64, 8, 1)
+"""There are few sizes, as preparing a statement costs more than running it."""
 
 
 def latest(db: sqlite3.Connection, count: int) -> list[Entry]:
-    """Oldest first. `swapyard replay` may read a store that has yet to get the newer columns."""
+    """Load the last `count` entries, the oldest first. A count of -1 loads them all.
+
+    It names no columns, since `swapyard replay` may read a store that lacks the newer ones.
+    """
     rows = db.execute("SELECT * FROM swapyard_activity ORDER BY seq DESC LIMIT ?", [count])
-    return [Entry(*row[1 : len(_SAVED) + 1]) for row in rows][::-1]
+    entries = [Entry(*row[1 : len(_SAVED_FIELDS) + 1]) for row in rows]  # Column 0 is `seq`.
+    entries.reverse()
+    return entries
 
 
 def count_so_far(db: sqlite3.Connection) -> int:
+    """Count the entries that were saved, including the older ones that have since been dropped."""
     return int(db.execute("SELECT coalesce(max(seq), 0) FROM swapyard_activity").fetchone()[0])
 
 
 def add(db: sqlite3.Connection, entries: Sequence[Entry], keep: int) -> None:
-    """Many rows to a statement: each statement takes the interpreter's lock from the loop anew."""
-    if not (columns := dict(_columns(entries))):
+    """Save entries, and drop all but the last `keep`.
+
+    A statement inserts many rows, since each one takes the interpreter's lock from the event loop.
+    """
+    columns = _columns_to_save(entries)
+    if not columns:
         return
-    values, start = list(chain.from_iterable(zip(*columns.values(), strict=True))), 0
-    for count in _ROWS_AT_ONCE:
-        rows = ", ".join([f"({', '.join('?' * len(columns))})"] * count)
-        statement = f"INSERT INTO swapyard_activity ({', '.join(columns)}) VALUES {rows}"
-        while (end := start + count * len(columns)) <= len(values):
-            db.execute(statement, values[start:end])
-            start = end
+    rows = zip(*columns.values(), strict=True)
+    values = list(chain.from_iterable(rows))
+    names = ", ".join(columns)
+    one_row = "(" + ", ".join(["?"] * len(columns)) + ")"
+    start = 0
+    for row_count in _ROWS_PER_STATEMENT:
+        placeholders = ", ".join([one_row] * row_count)
+        statement = f"INSERT INTO swapyard_activity ({names}) VALUES {placeholders}"
+        value_count = row_count * len(columns)
+        while start + value_count <= len(values):
+            db.execute(statement, values[start : start + value_count])
+            start += value_count
     db.execute(
         "DELETE FROM swapyard_activity WHERE seq <= (SELECT max(seq) FROM swapyard_activity) - ?",
         [keep],
     )
 
 
-def _columns(entries: Sequence[Entry]) -> Iterator[tuple[str, Sequence[object]]]:
-    """Less those that hold only their default."""
-    for name, column in zip(_SAVED, zip(*map(astuple, entries), strict=True), strict=False):
-        if column[0] == _DEFAULTS[name] and column.count(column[0]) == len(column):
+def _columns_to_save(entries: Sequence[Entry]) -> dict[str, Sequence[object]]:
+    """Turn entries into columns by name, and leave out those that hold only their default."""
+    all_columns = zip(*map(astuple, entries), strict=True)
+    columns: dict[str, Sequence[object]] = {}
+    for name, column in zip(_SAVED_FIELDS, all_columns, strict=False):
+        first = column[0]
+        if first == _DEFAULTS[name] and column.count(first) == len(column):
             continue
-        # sqlite3 is slow to bind None, and SQLite stores NaN as NULL.
-        may_lack = column[0] is None
-        yield name, [nan if value is None else value for value in column] if may_lack else column
+        if first is None:
+            # sqlite3 is slow to bind None, and SQLite stores NaN as NULL.
+            columns[name] = [nan if value is None else value for value in column]
+        else:
+            columns[name] = column
+    return columns

@@ -7,17 +7,22 @@ from dataclasses import dataclass
 
 @dataclass
 class Measured:
+    """The bytes that a model took on each device, and the seconds that it took to load."""
+
     fingerprint: str
-    """Of the command and weights that it was measured with."""
+    """This identifies the command and the weights that it was measured with."""
     memory: dict[str, float] | None = None
     load_time: float | None = None
 
 
 def load_all(db: sqlite3.Connection) -> dict[str, Measured]:
     rows = db.execute("SELECT id, fingerprint, memory, load_time FROM swapyard_models")
-    return {model: Measured(mark, json.loads(memory), load) for model, mark, memory, load in rows}
+    return {
+        model: Measured(fingerprint, json.loads(memory), load_time)
+        for model, fingerprint, memory, load_time in rows
+    }
 
 
 def save(db: sqlite3.Connection, model: str, measured: Measured) -> None:
-    row = model, measured.fingerprint, json.dumps(measured.memory), measured.load_time
+    row = (model, measured.fingerprint, json.dumps(measured.memory), measured.load_time)
     db.execute("INSERT OR REPLACE INTO swapyard_models VALUES (?, ?, ?, ?)", row)

@@ -145,11 +145,14 @@ STEPS = [
 
 
 class NewerSchemaError(Exception):
-    pass
+    """The store was written by a newer swapyard, whose schema this one does not know."""
 
 
 def migrate(db: sqlite3.Connection) -> None:
-    """Runs inside a transaction, so a step happens whole or not at all."""
+    """Apply the steps that the store has not had yet.
+
+    Call it inside a transaction, so that a step happens whole or not at all.
+    """
     db.execute("CREATE TABLE IF NOT EXISTS swapyard_schema (version INTEGER NOT NULL)")
     (version,) = db.execute("SELECT coalesce(max(version), 0) FROM swapyard_schema").fetchone()
     if version > len(STEPS):

@@ -7,13 +7,20 @@ import sqlite3
 
 
 def find(db: sqlite3.Connection, digest: str, name: str) -> tuple[str, bool]:
-    """The owner, and whether it is on record like this. `name` is empty for a key without one."""
+    """Find a key's owner, and tell whether the record is up to date for this digest and name.
+
+    `name` is empty for a key without one. A new key of that sort owns itself, and needs no record.
+    """
     query = """SELECT owner, digest = :digest AND name = :name FROM swapyard_keys
         WHERE digest = :digest OR name = nullif(:name, '')
         ORDER BY digest = :digest DESC, rowid DESC"""
     row = db.execute(query, {"digest": digest, "name": name}).fetchone()
-    return (row[0], bool(row[1])) if row else (digest, not name)
+    if row is None:
+        return digest, not name
+    owner, is_on_record = row
+    return owner, bool(is_on_record)
 
 
 def record(db: sqlite3.Connection, digest: str, name: str, owner: str) -> None:
+    """Note that the key with this digest now has this name, and acts for `owner`."""
     db.execute("INSERT OR REPLACE INTO swapyard_keys VALUES (?, ?, ?)", [digest, name, owner])
