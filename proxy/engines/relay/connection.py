@@ -28,13 +28,15 @@ _WORTH_JOINING = 64 * 1024
 
 
 class Connection(asyncio.Protocol):
+    """Sends one request at a time to an engine, and parses each answer into a sink."""
+
     transport: asyncio.Transport
 
     def __init__(self, on_lost: Callable[["Connection"], None]) -> None:
         self.reusable = False
         self.idle_since = 0.0
         self.stream_ended_with_socket = False
-        """An event stream had no framing, so a crash would have looked like its end."""
+        """If this is set, an event stream had no framing, so a crash would look like its end."""
         self._on_lost = on_lost
         self._loop = asyncio.get_running_loop()
         self._pieces: list[bytes] = []
@@ -44,21 +46,28 @@ class Connection(asyncio.Protocol):
         self._reset(False)
 
     def _reset(self, bodiless: bool) -> None:
+        """Forget the last answer. The next is `bodiless` if it answers a HEAD request."""
         self._bodiless = bodiless
         self._head = Head(0, [])
         self._head_bytes = 0
-        self._framed = self._started = self._complete = False
+        self._framed = False
+        self._started = False
+        self._complete = False
         self._error: BaseException | None = None
         self.unavailable: Collector | None = None
         """A 500 or 503 is kept here, as it may only say that the engine is still loading."""
 
     async def exchange(self, head: bytes, body: bytes, sink: Sink, header_timeout: float) -> None:
+        """Send a request, and return once `sink` has its whole answer. Raises `RelayError`."""
         self._reset(head[:5] == b"HEAD ")
-        self._sink, self.reusable = sink, False
+        self._sink = sink
+        self.reusable = False
         self._wakeup = self._loop.create_future()
         # Requests that arrive together then leave together, which costs less CPU.
         self._loop.call_soon(self._write, head, body)
-        timer = self._loop.call_later(header_timeout, self._head_late) if header_timeout else None
+        timer = None
+        if header_timeout:
+            timer = self._loop.call_later(header_timeout, self._on_header_timeout)
         try:
             await self._wakeup
             while self._sink is not None:
@@ -91,6 +100,7 @@ class Connection(asyncio.Protocol):
             self.transport.writelines((head, body))
 
     async def _wait_for_room(self, sink: Sink) -> None:
+        """Wait for a full sink to drain, then read on until it is full again or the answer ends."""
         self._wakeup = self._loop.create_future()
         room = asyncio.create_task(sink.drain())
         try:
@@ -103,6 +113,7 @@ class Connection(asyncio.Protocol):
             await self._wakeup
 
     def _end(self) -> None:
+        """Mark the exchange as over, and wake the task that waits in it."""
         self._sink = None
         self._wake()
 
@@ -110,7 +121,7 @@ class Connection(asyncio.Protocol):
         if not self._wakeup.done():
             self._wakeup.set_result(None)
 
-    def _head_late(self) -> None:
+    def _on_header_timeout(self) -> None:
         if not self._started:
             self.fail(TimedOut("it began no answer within timeouts.responseHeader"))
 
@@ -122,7 +133,9 @@ class Connection(asyncio.Protocol):
         self._parser = httptools.HttpResponseParser(self)
 
     def data_received(self, data: bytes) -> None:
-        sink, pieces = self._sink, self._pieces
+        """Parse what has arrived and write its body to the sink. A full sink pauses reading."""
+        sink = self._sink
+        pieces = self._pieces
         if sink is None:
             self.fail(Broken("it spoke unasked"))
             return
@@ -132,7 +145,9 @@ class Connection(asyncio.Protocol):
                 if not self._start(sink, len(data)):
                     return
                 sink = self.unavailable or sink
-            has_room = sink.write(b"".join(pieces)) if pieces and not self._bodiless else True
+            has_room = True
+            if pieces and not self._bodiless:
+                has_room = sink.write(b"".join(pieces))
         except (httptools.HttpParserError, httptools.HttpParserUpgrade) as error:
             self.fail(Broken(f"its answer is not valid HTTP ({error})"))
             return
@@ -150,17 +165,21 @@ class Connection(asyncio.Protocol):
             self._wake()
 
     def _start(self, sink: Sink, received: int) -> bool:
+        """Give the sink the answer's head if that is whole by now, and say whether it is."""
         self._head_bytes += received
         if self._head.status:
             self._started = True
             if self._head.status in (500, 503):
-                sink = self._sink = self.unavailable = Collector(_LONGEST_ERROR)
+                sink = Collector(_LONGEST_ERROR)
+                self._sink = sink
+                self.unavailable = sink
             sink.start(self._head)
         elif self._head_bytes > _MAX_HEAD_BYTES:
             raise Broken("its headers never end")
         return self._started
 
     def connection_lost(self, exc: Exception | None) -> None:
+        """Fail the exchange under way, unless its answer is one that ends with the socket."""
         self._on_lost(self)
         del self._parser
         if self._sink is not None and self._started and not self._framed and exc is None:
@@ -178,22 +197,25 @@ class Connection(asyncio.Protocol):
             raise Broken("it answered twice")
 
     def on_header(self, name: bytes, value: bytes) -> None:
-        head, lowered = self._head, name.lower()
+        """Keep a header that is to be relayed, and learn the answer's type and framing."""
+        head = self._head
+        lowered = name.lower()
         if head.status:
-            return  # A trailer.
+            return  # This is a trailer.
         if lowered not in NOT_RELAYED:
             head.headers.append((name, value))
             if lowered == b"content-type":
                 head.content_type = value
                 head.is_event_stream = value[:17].lower() == b"text/event-stream"
         elif lowered == b"content-length":
-            head.length, self._framed = int(value), True
+            head.length = int(value)
+            self._framed = True
         elif lowered == b"transfer-encoding":
             self._framed = True
 
     def on_headers_complete(self) -> None:
         status = self._parser.get_status_code()
-        if status < 200:
+        if status < 200:  # The real answer follows an informational one.
             self._head = Head(0, [])
         else:
             self._head.status = status

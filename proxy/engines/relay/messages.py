@@ -22,37 +22,42 @@ HOP_BY_HOP = frozenset(
         b"upgrade",
     ]
 )
-"""Headers about one connection and its framing. Each side of the relay writes its own."""
+"""These headers are about one connection and its framing. Each side of the relay writes its own."""
 NOT_RELAYED = HOP_BY_HOP | {
     b"access-control-allow-origin",
     b"access-control-allow-credentials",
     b"access-control-expose-headers",
     b"x-accel-buffering",
 }
-"""Of an answer's headers. swapyard decides on these itself."""
+"""These headers of an engine's answer are dropped, as swapyard decides on them itself."""
 CREDENTIALS = frozenset([b"authorization", b"x-api-key", b"cookie"])
 
 
 def header_block(headers: Iterable[Header]) -> bytes:
-    """With the blank line that ends it."""
+    """Write headers as HTTP does, with the blank line that ends them."""
     return b"\r\n".join([*map(b": ".join, headers), b"\r\n"])
 
 
 def without(headers: Iterable[Header], names: frozenset[bytes]) -> list[Header]:
+    """Leave out the headers with these names, which must be in lower case."""
     return [header for header in headers if header[0].lower() not in names]
 
 
 class Outbound(msgspec.Struct):
+    """A request as it goes to an engine or a peer."""
+
     method: str
     target: str
-    """Path and query, already percent-encoded."""
+    """This holds the path and the query, already percent-encoded."""
     headers: Sequence[Header] = ()
     body: bytes = b""
     host: str | None = None
-    """For the Host header, in place of the engine's own address."""
+    """If given, this goes into the Host header in place of the engine's own address."""
 
 
 class Head(msgspec.Struct):
+    """The status and the headers of an answer."""
+
     status: int
     headers: list[Header]
     length: int | None = None
@@ -66,7 +71,7 @@ class Sink(Protocol):
     def start(self, head: Head) -> None: ...
 
     def write(self, data: bytes) -> bool:
-        """False asks the relay to read no more until `drain` returns."""
+        """Take a piece of the body. False asks the relay to read no more until `drain` returns."""
 
     async def drain(self) -> None: ...
 
@@ -92,6 +97,7 @@ class Collector:
         return
 
     async def replay(self, sink: Sink) -> None:
+        """Write the collected answer to another sink, in one piece."""
         length = len(self.body) or self.head.length
         sink.start(replace(self.head, length=length, is_event_stream=False))
         if self.body and not sink.write(bytes(self.body)):
@@ -115,11 +121,11 @@ class Broken(RelayError):
 
 
 class StillLoading(RelayError):
-    """It answered 503, and said that this is why."""
+    """The engine answered with an error which says that it is still loading."""
 
 
 class TimedOut(RelayError):
-    pass
+    """The answer did not begin in time."""
 
 
 class Closed(RelayError):

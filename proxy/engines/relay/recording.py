@@ -10,7 +10,7 @@ from proxy.engines.relay.usage import Tokens, tokens_in
 LONGEST_CAPTURE = 2**20
 CLIENT_LEFT = 499
 _ENDS = 16 * 1024
-"""How much of each end of an answer is searched for usage."""
+"""So many bytes at each end of an answer are searched for usage."""
 _NO_HEAD = Head(0, [])
 _ONLY_COMMENTS = re.compile(rb"(?::[^\r\n]*+|[\r\n])*+")
 _ERROR_EVENT = re.compile(rb'"error" ?: ?[{"]')
@@ -18,6 +18,8 @@ _FINAL_EVENTS = (b"[DONE]", b"message_stop")
 
 
 class RecordingSink:
+    """Passes an answer on, and keeps its status, its timing and its two ends for later reading."""
+
     sink: Sink
     """Whoever sends the request sets this first."""
     waits_for_client = False
@@ -26,7 +28,7 @@ class RecordingSink:
     def __init__(self) -> None:
         self.head = _NO_HEAD
         self.status = 0
-        """What the client got, or 0 so far."""
+        """This is the status that the client got, or 0 while it has none."""
         self.first_byte = 0.0
         self.captured: bytearray | None = None
         self.beginning: bytes | None = None
@@ -34,10 +36,12 @@ class RecordingSink:
         self._tail_size = 0
 
     def start(self, head: Head) -> None:
-        self.head, self.status = head, head.status
+        self.head = head
+        self.status = head.status
         self.sink.start(head)
 
     def write(self, data: bytes) -> bool:
+        """Pass a piece on, and keep it in the tail and in any capture."""
         if not self.first_byte:
             self.first_byte = monotonic()
         if self.captured is not None and len(self.captured) <= LONGEST_CAPTURE:
@@ -58,36 +62,42 @@ class RecordingSink:
     @property
     def progress(self) -> int:
         """A figure that grows with the answer, but not with an engine's own pings."""
-        pings = (
-            takewhile(_ONLY_COMMENTS.fullmatch, reversed(self.tail))
-            if self.head.is_event_stream
-            else ()
-        )
-        return self._trimmed + self._tail_size - sum(map(len, pings))
+        size = self._trimmed + self._tail_size
+        if self.head.is_event_stream:
+            pings = takewhile(_ONLY_COMMENTS.fullmatch, reversed(self.tail))
+            size -= sum(map(len, pings))
+        return size
 
     @property
     def is_an_error(self) -> bool:
-        """A stream has begun with 200, whatever goes wrong in it."""
+        """Whether the engine failed. A stream has status 200 even then, so its last events tell."""
         if self.head.is_event_stream:
             return bool(_ERROR_EVENT.search(b"".join(self.tail[-3:])))
         return self.status >= 500
 
     def client_left(self) -> None:
-        """Many clients hang up on the last event, without waiting for the stream's end."""
+        """Record that the client hung up, unless it already had the stream's final event.
+
+        Many clients hang up on that event, without waiting for the stream's end.
+        """
         ending = b"".join(self.tail[-2:])[-64:]
         if not any(event in ending for event in _FINAL_EVENTS):
             self.status = CLIENT_LEFT
 
     @property
     def end(self) -> bytes:
+        """The last bytes of the answer so far, which for a short one are all of it."""
         return b"".join(self.tail)
 
     def tokens(self) -> Tokens:
+        """Read the counts of tokens that the answer reports."""
         end = self.end
         return tokens_in(self.beginning or end, end)
 
     def _trim(self) -> None:
+        """Cut the tail down to its last bytes, after keeping the answer's beginning."""
         if self.beginning is None:
             self.beginning = b"".join(piece[:_ENDS] for piece in self.tail)[:_ENDS]
         self.tail = [b"".join([piece[-_ENDS:] for piece in self.tail])[-_ENDS:]]
-        self._trimmed, self._tail_size = self._trimmed + self._tail_size - _ENDS, _ENDS
+        self._trimmed += self._tail_size - _ENDS
+        self._tail_size = _ENDS

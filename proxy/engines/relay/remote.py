@@ -30,7 +30,7 @@ _NEVER_PROXIED = ("localhost", "127.0.0.1", "::1")
 
 
 def client_session(timeouts: Timeouts) -> aiohttp.ClientSession:
-    """One that adds nothing of its own and remembers nothing between clients."""
+    """Make a session that adds nothing of its own and remembers nothing between clients."""
 
     def open_socket(address: Any) -> socket.socket:
         sock = socket.socket(*address[:3])
@@ -43,12 +43,14 @@ def client_session(timeouts: Timeouts) -> aiohttp.ClientSession:
 
     tracing = aiohttp.TraceConfig()
     tracing.on_connection_reuseconn.append(note_reuse)
-    connect = timeouts.connect and timeouts.connect + timeouts.tls_handshake
+    connect_timeout = None
+    if timeouts.connect:
+        connect_timeout = timeouts.connect + timeouts.tls_handshake
     return aiohttp.ClientSession(
         connector=aiohttp.TCPConnector(
             limit=0, keepalive_timeout=timeouts.idle_conn or 3600, socket_factory=open_socket
         ),
-        timeout=aiohttp.ClientTimeout(total=None, connect=connect or None),
+        timeout=aiohttp.ClientTimeout(total=None, connect=connect_timeout),
         cookie_jar=aiohttp.DummyCookieJar(),
         skip_auto_headers=["Accept", "Accept-Encoding", "Content-Type", "User-Agent"],
         auto_decompress=False,
@@ -61,10 +63,12 @@ def as_text(headers: Iterable[Header]) -> list[tuple[str, str]]:
 
 
 class Remote:
+    """Relays requests to one server on another machine."""
+
     def __init__(self, url: str, timeouts: Timeouts) -> None:
         base = URL(url)
         self._base = str(base.with_query(None)).rstrip("/")
-        self._login = bool(base.user)
+        self._has_login = bool(base.user)
         self._header_timeout = timeouts.response_header or None
         self._timeouts = timeouts
         self._session: aiohttp.ClientSession | None = None
@@ -75,30 +79,38 @@ class Remote:
         return URL(self._base + target, encoded=True)
 
     async def close(self) -> None:
-        """Until the next request."""
-        session, self._session = self._session, None
+        """Close its connections. The next request opens new ones."""
+        session = self._session
+        self._session = None
         if session:
             await session.close()
 
     async def send(self, request: Outbound, sink: Sink, check: Callable[[Head], None]) -> None:
-        """Raises `RelayError` unless the sink got the whole answer, which `check` may refuse."""
-        async with await self._ask(request) as response:
+        """Relay one request. Raises `RelayError` unless the sink got the whole answer.
+
+        `check` sees the answer's head first, and may refuse it by raising.
+        """
+        async with await self._get_response(request) as response:
             headers = without(response.raw_headers, NOT_RELAYED)
             is_stream = response.content_type == "text/event-stream"
-            kind = response.headers.get("Content-Type", "").encode(errors="replace")
-            check(head := Head(response.status, headers, response.content_length, is_stream, kind))
+            content_type = response.headers.get("Content-Type", "").encode(errors="replace")
+            head = Head(response.status, headers, response.content_length, is_stream, content_type)
+            check(head)
             sink.start(head)
             while data := await _read(response):
                 if not sink.write(data):
                     await sink.drain()
 
-    async def _request(self, request: Outbound) -> aiohttp.ClientResponse:
-        """aiohttp does not send a POST again when the peer has just closed a pooled connection."""
-        headers = without(request.headers, frozenset([b"authorization"] if self._login else []))
+    async def _request_with_retries(self, request: Outbound) -> aiohttp.ClientResponse:
+        """Send a request, and again if the peer had just closed the pooled connection that it took.
+
+        aiohttp does not do that itself for a POST.
+        """
+        headers = without(request.headers, frozenset([b"authorization"] if self._has_login else []))
         self._session = self._session or client_session(self._timeouts)
         tries_left = _MOST_STALE_CONNECTIONS
         while True:
-            noted: dict[str, bool] = {}
+            trace: dict[str, bool] = {}
             try:
                 return await self._session.request(
                     request.method,
@@ -107,18 +119,19 @@ class Remote:
                     data=io.BytesIO(request.body) if request.body else None,
                     allow_redirects=False,
                     proxy=self._proxy,
-                    trace_request_ctx=noted,
+                    trace_request_ctx=trace,
                 )
             except (aiohttp.ServerDisconnectedError, aiohttp.ClientOSError) as error:
                 began = not isinstance(getattr(error, "message", ""), str)  # Then it holds a head.
-                if began or not noted.get("reused") or not tries_left:
+                if began or not trace.get("reused") or not tries_left:
                     raise
                 tries_left -= 1
 
-    async def _ask(self, request: Outbound) -> aiohttp.ClientResponse:
+    async def _get_response(self, request: Outbound) -> aiohttp.ClientResponse:
+        """Send a request and wait for its answer's head. Any failure becomes a `RelayError`."""
         try:
             async with asyncio.timeout(self._header_timeout):
-                return await self._request(request)
+                return await self._request_with_retries(request)
         except (aiohttp.ClientConnectorError, aiohttp.ConnectionTimeoutError) as error:
             cause = getattr(error, "strerror", None) or "timed out"
             raise Unreachable(f"cannot connect: {cause}") from error
@@ -129,6 +142,7 @@ class Remote:
 
 
 async def _read(response: aiohttp.ClientResponse) -> bytes:
+    """Read the next piece of a body, or b"" at its end. Raises `Broken` if it is cut off."""
     try:
         return await response.content.readany()
     except aiohttp.ClientError as error:

@@ -17,8 +17,14 @@ _IT_FAILED = re.compile(rb"error (while |in )?loading|fail|could not|cannot|unab
 
 
 def says_it_is_loading(answer: Collector, *, has_served: bool) -> bool:
-    """For a 500 or a 503. Once an engine has served, only the plainest words count."""
-    text, is_503 = answer.body[:1024], answer.head.status == 503
+    """Whether a 500 or a 503 says that the engine is still loading.
+
+    Once an engine has served, only the plainest words count, and only in a 503.
+    """
+    text = answer.body[:1024]
+    is_503 = answer.head.status == 503
     if _IT_FAILED.search(text) or (has_served and not is_503):
         return False
-    return bool(_PLAINLY.search(text) or (is_503 and not has_served and _PERHAPS.search(text)))
+    if _PLAINLY.search(text):
+        return True
+    return is_503 and not has_served and bool(_PERHAPS.search(text))

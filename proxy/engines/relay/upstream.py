@@ -38,26 +38,31 @@ _LOOPBACK = ["127.0.0.1", "::1"]
 
 
 def addresses_of(host: str) -> list[str]:
-    """An engine may listen on either family, whichever one the system would name first."""
+    """List the addresses to try for a host, which for this machine are both loopback addresses.
+
+    An engine may listen on either family, whichever one the system would name first.
+    """
     return [*_LOOPBACK] if host in ("localhost", "0.0.0.0", "::") else [host]
 
 
 class Upstream:
+    """Relays requests to one engine, over connections that it keeps open between them."""
+
     def __init__(self, url: str, timeouts: Timeouts) -> None:
         self.url = URL(url)
         self.timeouts = timeouts
         self._addresses = addresses_of(self.url.raw_host or "")
         self._prefix = self.url.raw_path.rstrip("/")
         self._authority = self.url.host_port_subcomponent
-        self._login = ""
+        self._login_header = ""
         if self.url.user:
             login = b64encode(f"{self.url.user}:{self.url.password or ''}".encode()).decode()
-            self._login = f"Authorization: Basic {login}\r\n"
+            self._login_header = f"Authorization: Basic {login}\r\n"
         self._connections: set[Connection] = set()
         self._idle: dict[Connection, None] = {}
         self.max_idle = _MAX_IDLE
         self.server = b""
-        """The Server header of the last answer that swapyard fetched for itself."""
+        """This is the Server header of the last answer that swapyard fetched for itself."""
         self.has_served = False
         self._has_connected = False
         self._closed_with: RelayError | None = None
@@ -92,6 +97,7 @@ class Upstream:
                 raise Closed(*self._closed_with.args)
 
     async def fetch(self, request: Outbound) -> Collector:
+        """Make a request of swapyard's own, and collect its whole answer. Raises `RelayError`."""
         answer = Collector(_MAX_FETCHED_BYTES)
         await self.send(request, answer)
         headers = {name.lower(): value for name, value in answer.head.headers}
@@ -110,13 +116,14 @@ class Upstream:
 
     @property
     def address(self) -> str | None:
-        """The one that has taken a connection."""
+        """The engine's address that has taken a connection, or None while none has."""
         return self._addresses[0] if self._has_connected else None
 
     def url_for(self, target: str) -> URL:
-        """For other clients. It holds the address that is known to work."""
+        """Give a target's URL for another HTTP client, with the address that is known to work."""
         origin = self.url.origin()
-        origin = origin if self.url.scheme == "https" else origin.with_host(self._addresses[0])
+        if self.url.scheme != "https":
+            origin = origin.with_host(self._addresses[0])
         return URL(f"{origin}{self._prefix}{target}", encoded=True)
 
     def close(self, error: RelayError) -> None:
@@ -128,6 +135,7 @@ class Upstream:
             connection.fail(type(error)(*error.args))
 
     def _put_back(self, connection: Connection) -> None:
+        """Keep a connection for the next request if it can be reused, and otherwise hang up."""
         if connection.reusable and len(self._idle) < self.max_idle:
             connection.idle_since = monotonic()
             self._idle[connection] = None
@@ -135,15 +143,17 @@ class Upstream:
             connection.transport.abort()  # This is how an engine learns that a client left.
 
     def _serialize(self, request: Outbound) -> bytes:
+        """Write a request's first line and its headers."""
         head = (
             f"{request.method} {self._prefix}{request.target} HTTP/1.1\r\n"
-            f"Host: {request.host or self._authority}\r\n{self._login}"
+            f"Host: {request.host or self._authority}\r\n{self._login_header}"
         )
         if request.body or request.method not in ("GET", "HEAD"):
             head += f"Content-Length: {len(request.body)}\r\n"
         return head.encode("utf-8", "surrogateescape") + header_block(request.headers)
 
     def _take_idle(self) -> Connection | None:
+        """Take the idle connection that was used last, and close any expired ones on the way."""
         while self._idle:
             connection, _ = self._idle.popitem()
             expired = 0 < self.timeouts.idle_conn < monotonic() - connection.idle_since
@@ -153,18 +163,20 @@ class Upstream:
         return None
 
     async def _connect(self) -> Connection:
+        """Connect to the first address that accepts, and keep to that one. Raises `RelayError`."""
         failure: OSError | None = None
         for address in self._addresses:
-            self._check_open()
+            self._raise_if_closed()
             try:
                 connection = await self._open(address)
             except OSError as error:
                 failure = failure or without_frames(error)
                 continue
-            self._addresses, self._has_connected = [address], True
+            self._addresses = [address]
+            self._has_connected = True
             if self._closed_with or connection.transport.is_closing():
                 connection.transport.abort()
-                self._check_open()
+                self._raise_if_closed()
                 raise Unanswered("it closed the connection at once")
             self._connections.add(connection)
             return connection
@@ -173,6 +185,7 @@ class Upstream:
         raise Unreachable(f"cannot connect to {self._authority}: {cause}") from failure
 
     async def _open(self, address: str) -> Connection:
+        """Open one connection to `address`, with TLS if the URL asks for it. Raises `OSError`."""
         tls: dict[str, Any] = {}
         if self.url.scheme == "https":
             tls["ssl"] = await asyncio.to_thread(_tls_context)
@@ -187,7 +200,7 @@ class Upstream:
             keep_alive(transport.get_extra_info("socket"), self.timeouts.keepalive)
         return connection
 
-    def _check_open(self) -> None:
+    def _raise_if_closed(self) -> None:
         if isinstance(self._closed_with, Closed):
             raise Closed(*self._closed_with.args)
         if self._closed_with:
@@ -199,7 +212,10 @@ class Upstream:
 
 
 def refuse_if_connected_to_itself(transport: asyncio.WriteTransport) -> None:
-    """While nobody listens on a port, the system may choose that port for our own end as well."""
+    """Raise `ConnectionRefusedError` if a connection's two ends are the same socket.
+
+    While nobody listens on a port, the system may choose that port for our own end as well.
+    """
     own_end = transport.get_extra_info("sockname")
     if own_end and own_end == transport.get_extra_info("peername"):
         reset(transport)  # A plain close would keep the engine from that port for a minute.

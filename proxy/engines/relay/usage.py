@@ -20,8 +20,10 @@ _Count = Annotated[int, msgspec.Meta(ge=0, le=2**48)]
 
 
 class Tokens(msgspec.Struct, frozen=True, gc=False):
+    """The tokens that one request has used."""
+
     prompt: int = 0
-    """All of the prompt, cached or not."""
+    """This counts all of the prompt, cached or not."""
     completion: int = 0
     cached: int = 0
 
@@ -31,6 +33,8 @@ class _Details(msgspec.Struct):
 
 
 class _Usage(msgspec.Struct):
+    """An answer's `usage`, with the fields of OpenAI's APIs and of Anthropic's."""
+
     prompt_tokens: int | None = None
     completion_tokens: int | None = None
     prompt_tokens_details: _Details | None = None
@@ -41,18 +45,23 @@ class _Usage(msgspec.Struct):
     cache_creation_input_tokens: int | None = None
 
     def tokens(self) -> Tokens:
+        """Bring the counts of any of those APIs into one form."""
         details = self.prompt_tokens_details or self.input_tokens_details
         # Anthropic's input_tokens leaves out what its cache held; OpenAI's includes it.
-        read, written = self.cache_read_input_tokens or 0, self.cache_creation_input_tokens or 0
+        read = self.cache_read_input_tokens or 0
+        written = self.cache_creation_input_tokens or 0
+        cached = read
+        if details and details.cached_tokens:
+            cached = details.cached_tokens
         return Tokens(
             (self.prompt_tokens or self.input_tokens or 0) + read + written,
             self.completion_tokens or self.output_tokens or 0,
-            (details and details.cached_tokens) or read,
+            cached,
         )
 
 
 class Timings(msgspec.Struct):
-    """llama.cpp's own, which is all that a stream has without `include_usage`."""
+    """llama.cpp's own figures, which are all that a stream has without `include_usage`."""
 
     prompt_n: int = 0
     predicted_n: int = 0
@@ -71,7 +80,7 @@ _TIMINGS = msgspec.json.Decoder(Timings)
 
 
 def tokens_in(start: bytes, end: bytes) -> Tokens:
-    """The two may overlap, or be the same."""
+    """Read the counts of tokens from an answer's two ends, which may overlap or be the same."""
     usage = _find(end, b'"usage"', _USAGE)
     tokens = usage.tokens() if usage else Tokens()
     if not tokens.prompt:
@@ -82,7 +91,7 @@ def tokens_in(start: bytes, end: bytes) -> Tokens:
         elif timings := timings_in(end):
             prompt = timings.prompt_n + max(timings.cache_n, 0)
             tokens = Tokens(prompt, timings.predicted_n, timings.cache_n)
-    if (tokens.prompt | tokens.completion | tokens.cached) >> 48:  # Negative, or absurd.
+    if (tokens.prompt | tokens.completion | tokens.cached) >> 48:  # One is negative or absurd.
         return Tokens(*(count if 0 < count < 2**48 else 0 for count in astuple(tokens)))
     return tokens
 
@@ -92,7 +101,7 @@ def timings_in(end: bytes) -> Timings | None:
 
 
 def complaint_in(body: bytes) -> str:
-    """The message of an error, in any of the shapes that engines give it."""
+    """Find an error's message in any of the shapes that engines give it, or give the whole body."""
     found = _MESSAGE.search(body)
     with suppress(ValueError):
         text: bytes = json.loads(found[1]).encode(errors="replace") if found else body
@@ -103,12 +112,15 @@ def complaint_in(body: bytes) -> str:
 def _find(
     data: bytes, key: bytes, decoder: msgspec.json.Decoder[_T], *, first: bool = False
 ) -> _T | None:
-    at, tries = data.find(key) if first else data.rfind(key), _MOST_TRIES
+    """Decode the last object under `key` that `decoder` accepts, or with `first` the first."""
+    at = data.find(key) if first else data.rfind(key)
+    tries = _MOST_TRIES
     while at >= 0 and tries:
         if found := _OBJECT.match(data, at + len(key)):
             try:
                 return decoder.decode(found[1])
             except (ValueError, RecursionError):
                 pass
-        at, tries = data.find(key, at + 1) if first else data.rfind(key, 0, at), tries - 1
+        at = data.find(key, at + 1) if first else data.rfind(key, 0, at)
+        tries -= 1
     return None

@@ -19,46 +19,37 @@ Socket = web.WebSocketResponse | aiohttp.ClientWebSocketResponse
 
 
 class Tunnel(NamedTuple):
+    """Where to open an engine's WebSocket, and with which headers."""
+
     url: URL
     request: Outbound
     closed: asyncio.Event
-    """Set when the engine is about to stop."""
+    """This is set when the engine is about to stop."""
 
 
 async def bridge(
     request: web.BaseRequest, tunnel: Tunnel, max_message: int, patience: float
 ) -> web.StreamResponse:
-    """Returns when either side has closed. Raises `RelayError` if the engine cannot be joined."""
-    headers = [h for h in tunnel.request.headers if not h[0].lower().startswith(b"sec-websocket")]
-    host = [("Host", tunnel.request.host)] if tunnel.request.host else []
+    """Pass messages between a client and an engine, until either side has closed.
+
+    Raises `RelayError` if the engine cannot be joined.
+    """
     offered = request.headers.get("Sec-WebSocket-Protocol", "").replace(",", " ").split()
     async with client_session(Timeouts()) as session:
-        try:
-            engine = await session.ws_connect(
-                tunnel.url,
-                headers=as_text(headers) + host,
-                protocols=offered,
-                max_msg_size=max_message,
-            )
-        except aiohttp.WSServerHandshakeError as refusal:
-            status = refusal.status if refusal.status >= 400 else 502
-            raise Failure(status, "engine_error", "the engine refused the WebSocket") from None
-        except (aiohttp.ClientError, TimeoutError) as error:
-            raise Unanswered(f"its WebSocket failed ({type(error).__name__})") from error
+        engine = await _connect(session, tunnel, offered, max_message)
         chosen = [engine.protocol] if engine.protocol else []
         client = web.WebSocketResponse(protocols=chosen, max_msg_size=max_message, compress=False)
         await client.prepare(request)
         pumps = [
             asyncio.create_task(_pump(client, engine, patience)),
             asyncio.create_task(_pump(engine, client, patience)),
-            asyncio.create_task(tunnel.closed.wait()),
+            asyncio.create_task(_until_engine_stops(tunnel)),
         ]
         try:
             await first_of(*pumps)
         finally:
             await cancel(*pumps)
-        ended = next(pump.result() for pump in pumps if not pump.cancelled())
-        code, reason = ended if isinstance(ended, tuple) else (WSCloseCode.GOING_AWAY, "")
+        code, reason = next(pump.result() for pump in pumps if not pump.cancelled())
         with suppress(TimeoutError):
             async with asyncio.timeout(_CLOSE_TIMEOUT):
                 await asyncio.gather(
@@ -67,8 +58,36 @@ async def bridge(
     return client
 
 
+async def _connect(
+    session: aiohttp.ClientSession, tunnel: Tunnel, protocols: list[str], max_message: int
+) -> aiohttp.ClientWebSocketResponse:
+    """Open the engine's WebSocket, with the client's headers less those of its own handshake."""
+    headers = as_text(
+        (name, value)
+        for name, value in tunnel.request.headers
+        if not name.lower().startswith(b"sec-websocket")
+    )
+    if tunnel.request.host:
+        headers.append(("Host", tunnel.request.host))
+    try:
+        return await session.ws_connect(
+            tunnel.url, headers=headers, protocols=protocols, max_msg_size=max_message
+        )
+    except aiohttp.WSServerHandshakeError as refusal:
+        status = refusal.status if refusal.status >= 400 else 502
+        raise Failure(status, "engine_error", "the engine refused the WebSocket") from None
+    except (aiohttp.ClientError, TimeoutError) as error:
+        raise Unanswered(f"its WebSocket failed ({type(error).__name__})") from error
+
+
+async def _until_engine_stops(tunnel: Tunnel) -> tuple[int, str]:
+    """Wait until the engine is about to stop, and give the code and reason with which to close."""
+    await tunnel.closed.wait()
+    return WSCloseCode.GOING_AWAY, ""
+
+
 async def _pump(source: Socket, target: Socket, patience: float) -> tuple[int, str]:
-    """Returns the code and reason with which to close."""
+    """Copy messages one way until that ends, and give the code and reason with which to close."""
     with suppress(ConnectionError, TimeoutError):
         while (message := await source.receive()).type in (WSMsgType.TEXT, WSMsgType.BINARY):
             async with asyncio.timeout(patience or None):
