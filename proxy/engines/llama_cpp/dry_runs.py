@@ -28,7 +28,7 @@ from proxy.core.numbers import MIB
 from proxy.engines.launchers.watchdog import Watchdog
 from proxy.engines.llama_cpp import log as llama_log
 from proxy.engines.llama_cpp.log import DryRun
-from proxy.engines.llama_cpp.output_cache import Question, program_of
+from proxy.engines.llama_cpp.output_cache import CacheEntry, program_of
 from proxy.machine.files import script_of
 from proxy.machine.system import ProcessTree
 from proxy.models.files import weight_files
@@ -135,31 +135,31 @@ class DryRunner:
         dry_command = _for_a_dry_run(flags)
         mentioned = [Path(word) for word in dry_command.words if word.lower().endswith(".gguf")]
         files = [*weight_files(model), *(part for file in mentioned for part in parts_of(file))]
-        question = Question(dry_command, files, devices)
-        run = self._recall(question, DryRun)
+        entry = CacheEntry(dry_command, files, devices)
+        run = self._recall(entry, DryRun)
         if run is None:
             run = self._dry_run_as_if_idle(dry_command)
-            question.remember(run)
+            entry.remember(run)
         return _footprint_of(run, flags)
 
     def _list(self, command: Command) -> list[Device] | None:
         """Get the engine's list of devices, from the cache if none of them was in use then."""
-        question = Question(command, (), psutil.boot_time() // 60)
-        devices: list[Device] | None = self._recall(question, list[Device])
+        entry = CacheEntry(command, (), psutil.boot_time() // 60)
+        devices: list[Device] | None = self._recall(entry, list[Device])
         # What another program held then, it may have given up by now.
         is_stale = any(device.free < _FREE_WHEN_IDLE * device.total for device in devices or ())
         if devices is None or is_stale:
             with suppress(NoAnswer):
                 devices = llama_log.listed_devices(self._output(command))
             if devices is not None:
-                question.remember(devices)
+                entry.remember(devices)
         return devices
 
-    def _recall(self, question: Question, kind: object) -> Any:
+    def _recall(self, entry: CacheEntry, result_type: object) -> Any:
         """Get the cached answer of that type, or None if there is none or a new one is wanted."""
         if self._freshness is Freshness.NEW:
             return None
-        return question.recall(kind)
+        return entry.recall(result_type)
 
     def _dry_run_as_if_idle(self, command: Command) -> DryRun:
         """Make a dry run, with the layers split as if all the devices were empty."""

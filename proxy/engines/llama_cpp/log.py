@@ -1,7 +1,6 @@
 """What llama.cpp prints about devices and memory."""
 
 import re
-from collections import Counter
 
 import msgspec
 
@@ -26,51 +25,64 @@ class DryRun(msgspec.Struct):
 
     devices: list[Device]
     memory: dict[str, float]
-    """By the devices' names."""
+    """This gives the bytes on each device, by the device's name."""
     host: float
     context: float
-    """The part on the devices that a shorter context would make smaller."""
+    """This is the part on the devices that a shorter context would make smaller."""
     working: float
-    """The most that one device needs for computing. A further device would need it again."""
+    """This is the most that one device needs for computing. A further one would need it again."""
     projector: float | None
 
 
 def listed_devices(text: str) -> list[Device] | None:
-    """From `--list-devices`. None if this is no llama.cpp."""
+    """Read the output of `--list-devices`. Gives None if it is not llama.cpp's."""
     if "Available devices" not in text:
         return None
-    found = (
-        Device(n, about, int(a) * MIB, int(b) * MIB) for n, about, a, b in _LISTED.findall(text)
-    )
-    return [device for device in found if device.api != "BLAS"]
+    devices = [
+        Device(name, description, int(total) * MIB, int(free) * MIB)
+        for name, description, total, free in _LISTED.findall(text)
+    ]
+    return [device for device in devices if device.api != "BLAS"]
 
 
 def dry_run(text: str, *, drafts_for_itself: bool = False) -> DryRun | None:
-    """From the log at verbosity 4, whose first tables are of the flags as they were given.
+    """Read a model's needs from a log at verbosity 4. Gives None if the log has no whole plan.
 
-    A model that drafts for itself has its weights in both tables, and holds them once.
+    The log's first tables are of the flags as they were given. A model that drafts for itself has
+    its weights in both its own table and the draft's, and holds them once.
     """
-    text, *rest = END_OF_A_DRY_RUN.split(text, 1)
-    main, _, draft = text.partition("for the extra model")
+    plan, *rest = END_OF_A_DRY_RUN.split(text, 1)
+    main, _, draft = plan.partition("for the extra model")
     if "memory breakdown" not in main or not rest:
         return None
+    run = DryRun(devices=[], memory={}, host=0, context=0, working=0, projector=None)
     # A second table corrects the first, where slots have a cache each and no size was given.
-    tables = [(main.rpartition("memory breakdown")[2], False), (draft, drafts_for_itself)]
-    devices: dict[str, Device] = {}
-    memory: Counter[str] = Counter()
-    host = context = working = 0
-    for table, shares_weights in tables:
-        for name, about, *numbers in _ON_A_DEVICE.findall(table):
-            total, free, own, weights, cache, compute = (int(n) * MIB for n in numbers)
-            devices.setdefault(name, Device(name, about, total, free))
-            memory[name] += own - weights * shares_weights
-            context, working = context + cache, max(working, compute)
-        for buffer, *numbers in _IN_A_BUFFER.findall(table):
-            own, weights = (int(n) * MIB for n in numbers)
-            # Rows that are split lie in a buffer named for their main device: "CUDA0_Split".
-            if (name := buffer.partition("_")[0]) in devices and "Host" not in buffer:
-                memory[name] += own - weights * shares_weights
-            else:
-                host += own - weights * shares_weights
-    projector = float(found[1]) * MIB if (found := _PROJECTOR.search(text)) else None
-    return DryRun(list(devices.values()), dict(memory), host, context, working, projector)
+    _add_table(run, main.rpartition("memory breakdown")[2], shares_weights=False)
+    _add_table(run, draft, shares_weights=drafts_for_itself)
+    if found := _PROJECTOR.search(plan):
+        run.projector = float(found[1]) * MIB
+    return run
+
+
+def _add_table(run: DryRun, table: str, *, shares_weights: bool) -> None:
+    """Add one table of memory to `run`. With `shares_weights`, its weights are counted already."""
+    for name, description, *numbers in _ON_A_DEVICE.findall(table):
+        total, free, size, weights, cache, compute = (int(number) * MIB for number in numbers)
+        if shares_weights:
+            size -= weights
+        if name not in run.memory:
+            run.devices.append(Device(name, description, total, free))
+            run.memory[name] = 0
+        run.memory[name] += size
+        run.context += cache
+        run.working = max(run.working, compute)
+    for buffer, *numbers in _IN_A_BUFFER.findall(table):
+        size, weights = (int(number) * MIB for number in numbers)
+        if shares_weights:
+            size -= weights
+        # Rows that are split lie in a buffer named for their main device: "CUDA0_Split".
+        name = buffer.partition("_")[0]
+        if name in run.memory and "Host" not in buffer:
+            run.memory[name] += size
+        else:
+            run.host += size

@@ -3,7 +3,7 @@
     <root>/<model's hash>/<fingerprint>/<instance>/<name>.bin    llama.cpp's own file
                                                    <name>.json   which conversation it holds
 
-A file whose name is a slot's number, with no note beside it, is from an earlier layout.
+A file whose name is a slot's number, with no note beside it, is from the old layout.
 """
 
 import hashlib
@@ -29,22 +29,26 @@ from proxy.models.fingerprint import fingerprint, marked_files, old_fingerprint
 _STILL_FRESH = 3600.0
 _OLD_LAYOUT_KEPT = 30 * 86400
 _MOST_FILES = 1024
-_CONTEXT_IN_A_MARK = 8192
+_MOST_CONTEXT_IN_A_FINGERPRINT = 8192
 
 
 class Saved(NamedTuple):
+    """One conversation's file, with the prompt and the number of tokens that it holds."""
+
     file: Path
     prefix: Prefix
     tokens: int
 
 
 class _Note(msgspec.Struct):
+    """The content of the JSON file that lies beside each of llama.cpp's."""
+
     prefix: Prefix
     tokens: int
 
 
 def prepare(root: Path, spec: ModelSpec, index: int) -> Path:
-    """An instance's folder. What was saved under another command or other weights is dropped."""
+    """Make an instance's folder, and drop what was saved under another command or other weights."""
     name, marked_spec = cache_identity(spec)
     home = root / hashlib.sha256(name.encode()).hexdigest()[:16]
     current = home / fingerprint(marked_spec)
@@ -67,15 +71,15 @@ def touch_disk(root: Path) -> None:
 
 
 def cache_identity(spec: ModelSpec) -> tuple[str, ModelSpec]:
-    """Give the name that a model's conversations go by, and the model as their mark sees it.
+    """Give the name that a model's conversations go by, and the spec to take its fingerprint of.
 
-    A found model's stay valid whatever it is called and however large its context has grown.
+    A found model's conversations stay valid whatever it is called and however its context grows.
     """
     if not spec.found:
         return spec.id, spec
     argv = without(spec.argv, "--alias")
     index = len(argv) - argv[::-1].index(CONTEXT_FLAG)
-    argv[index] = str(min(int(argv[index]), _CONTEXT_IN_A_MARK))
+    argv[index] = str(min(int(argv[index]), _MOST_CONTEXT_IN_A_FINGERPRINT))
     return spec.found.cache_name, replace(spec, argv=tuple(argv))
 
 
@@ -88,14 +92,17 @@ def _take_over(old: Path, current: Path, weights: list[Path]) -> None:
             old.rename(current)
 
 
-def saved_beside(folder: Path) -> list[Saved]:
-    """Of all the model's instances."""
-    notes = ((file, _note_on(file)) for file in folder.parent.glob("*/*.bin"))
-    return [Saved(file, note.prefix, note.tokens) for file, note in notes if note]
+def saved_by_any_instance(folder: Path) -> list[Saved]:
+    """List the conversations in one instance's folder, and in those of the model's others."""
+    saved = []
+    for file in folder.parent.glob("*/*.bin"):
+        if note := _note_on(file):
+            saved.append(Saved(file, note.prefix, note.tokens))
+    return saved
 
 
-def by_slot(folder: Path) -> list[Path]:
-    """Those of the earlier layout. Each costs every load some time, so none is kept for ever."""
+def old_layout_files(folder: Path) -> list[Path]:
+    """List the files that are named for a slot, and delete the stale: each slows every load."""
     files = sorted(file for file in folder.glob("*.bin") if file.stem.isdecimal())
     for file in files:
         if file.stat().st_mtime < time.time() - _OLD_LAYOUT_KEPT:
@@ -104,7 +111,7 @@ def by_slot(folder: Path) -> list[Path]:
 
 
 def keep(draft: Path, folder: Path, prefix: Prefix, tokens: int) -> Saved:
-    """It gets its name only when it is whole."""
+    """Move a draft into `folder` and write its note. It gets its name only when it is whole."""
     file = folder / f"c{secrets.token_hex(8)}.bin"
     with suppress(PermissionError):  # A container may have written it as root.
         system.make_private(draft)
@@ -115,6 +122,7 @@ def keep(draft: Path, folder: Path, prefix: Prefix, tokens: int) -> Saved:
 
 
 def remove(*files: Path) -> None:
+    """Delete conversations' files, with their notes."""
     for file in files:
         file.with_suffix(".json").unlink(missing_ok=True)
         with suppress(PermissionError):  # An engine on Windows is reading it. A trim will take it.
@@ -122,14 +130,19 @@ def remove(*files: Path) -> None:
 
 
 def trim(root: Path, room: int) -> set[Path]:
-    """Keeps the long and the recent, so that errands displace no chat. Returns those that went."""
-    files, gone = [], set()
+    """Delete conversations until the rest fit into `room` bytes, and give those that went.
+
+    The long and the recent are kept, so that many small requests displace no chat.
+    """
+    ranked = []
     for file in root.glob("*/*/*/*.bin"):
         with suppress(FileNotFoundError):
             status = file.stat()
             age = max(time.time() - status.st_mtime, 0)
-            files.append((status.st_size / (1 + age / _STILL_FRESH) ** 2, status.st_size, file))
-    for count, (_, size, file) in enumerate(sorted(files, reverse=True)):
+            worth = status.st_size / (1 + age / _STILL_FRESH) ** 2
+            ranked.append((worth, status.st_size, file))
+    gone = set()
+    for count, (_, size, file) in enumerate(sorted(ranked, reverse=True)):
         if size > room or count >= _MOST_FILES:
             gone.add(file)
         else:

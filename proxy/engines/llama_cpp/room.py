@@ -11,7 +11,7 @@ OUT_OF_CONTEXT = re.compile(rb'"message": ?"Context size has been exceeded')
 """With this, llama.cpp ends every running request once they have filled their shared context."""
 GENERATES = ("/completions", "/completion", "/infill", "/responses", "/messages")
 TAKES_A_SLOT = (*GENERATES, "/embeddings", "/embedding", "/rerank", "/reranking", "/transcriptions")
-"""These two hold the endings of paths."""
+"""`GENERATES` and `TAKES_A_SLOT` hold the endings of requests' paths."""
 
 _AUTOMATIC_SLOTS = 4
 _MOST_SLOTS = 256

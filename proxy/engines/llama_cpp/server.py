@@ -27,7 +27,7 @@ class LlamaServer:
     def __init__(self, spec: ModelSpec) -> None:
         self.layers_offloaded = 0
         self.layers_left_out = 0
-        """How many it says that it left on the CPU, though its command did not ask for that."""
+        """It says that it left so many on the CPU, though its command did not ask for that."""
         self._spec = spec
         self._flags = LlamaCpp(spec.command)
         self._says_it_shares_context: bool | None = None
@@ -42,11 +42,12 @@ class LlamaServer:
         return Path(found) if found else None
 
     def see_output(self, data: bytes) -> None:
-        if said := _SAYS_IF_SHARED.search(data):
-            self._says_it_shares_context = said[1] == b"true"
-        if (said := _OFFLOADED.search(data)) and self._flags.gpu_layers == "auto":
-            self.layers_offloaded = int(said[1])
-            self.layers_left_out = int(said[2]) - self.layers_offloaded
+        """Learn from the engine's log whether its slots share a context, and where layers went."""
+        if found := _SAYS_IF_SHARED.search(data):
+            self._says_it_shares_context = found[1] == b"true"
+        if (found := _OFFLOADED.search(data)) and self._flags.gpu_layers == "auto":
+            self.layers_offloaded = int(found[1])
+            self.layers_left_out = int(found[2]) - self.layers_offloaded
 
     def is_llama_cpp(self, server_header: bytes | None) -> bool:
         """Whether its config or the Server header of its answers shows that it is llama.cpp."""

@@ -18,51 +18,53 @@ _ONE_TOKEN = [*(Edit([limit], b"1") for limit in ANSWER_LIMITS), Edit(["stream"]
 
 
 class Slot(NamedTuple):
+    """An idle slot, as the engine lists it."""
+
     id: int
     task: int = -1
-    """The last that it ran. Later ones have higher numbers."""
+    """This is the number of the last task that it ran. Later tasks have higher numbers."""
     tokens: int | None = None
-    """Older servers, and those with `--no-slots`, do not tell."""
+    """Older servers, and those with `--no-slots`, do not tell how many tokens it holds."""
 
 
 class Slots:
-    def __init__(self, control: Control, door: Path, count: int) -> None:
-        """`door` is the folder that the engine reads and writes."""
+    """Calls one engine's /slots routes. A call that fails raises `ControlError`."""
+
+    def __init__(self, control: Control, slot_save_path: Path, count: int) -> None:
+        """`slot_save_path` is the folder that the engine reads and writes."""
         self.count = count
         self._control = control
-        self._door = door
+        self._slot_save_path = slot_save_path
         self.can_list = True
-        """Whether it could when last asked."""
+        """This says whether the engine listed its slots when it was last asked."""
 
     async def is_asleep(self) -> bool:
-        """Under `--sleep-idle-seconds`. Any other call would wake it."""
+        """Whether the engine sleeps under `--sleep-idle-seconds`. Any other call would wake it."""
         props = await self._control.call("GET", "/props")
         return bool(props.get("is_sleeping"))
 
     async def idle(self) -> list[Slot]:
-        """The most recently used first."""
+        """List the idle slots, the last used first. If the engine will not say, list them all."""
         with suppress(ControlError, LookupError, TypeError, ValueError):
-            slots = [
-                convert((its["id"], its.get("id_task", -1), its.get("n_prompt_tokens")), Slot)
-                for its in await self._control.call_for_list("/slots")
-                if not its["is_processing"]
-            ]
+            entries = await self._control.call_for_list("/slots")
+            slots = [_slot_of(entry) for entry in entries if not entry["is_processing"]]
             self.can_list = True
             return sorted(slots, key=lambda slot: -slot.task)
         self.can_list = False
-        return [Slot(its_id) for its_id in range(self.count)]
+        return [Slot(slot_id) for slot_id in range(self.count)]
 
     async def save(self, slot: int) -> tuple[Path, int]:
-        """A draft, which the caller must move or remove, and its tokens."""
-        draft = self._door / f"swapyard-{os.getpid()}-{id(self):x}.part"
+        """Save a slot to a draft, and give that and its tokens. The caller moves or removes it."""
+        draft = self._slot_save_path / f"swapyard-{os.getpid()}-{id(self):x}.part"
         answer = await self._act("save", slot, draft)
-        return draft, _count(answer.get("n_saved", 0))
+        return draft, _token_count(answer.get("n_saved", 0))
 
     async def restore(self, slot: int, file: Path) -> int:
-        """Returns its tokens."""
-        if file.parent == self._door:
-            return _count((await self._act("restore", slot, file)).get("n_restored", 0))
-        link = self._door / f"swapyard-{secrets.token_hex(8)}.part"
+        """Load a file into a slot, and give its tokens. A file elsewhere is linked in for that."""
+        if file.parent == self._slot_save_path:
+            answer = await self._act("restore", slot, file)
+            return _token_count(answer.get("n_restored", 0))
+        link = self._slot_save_path / f"swapyard-{secrets.token_hex(8)}.part"
         try:
             await disk.run(_link, file, link)
             return await self.restore(slot, link)
@@ -70,7 +72,7 @@ class Slots:
             await disk.run(link.unlink, missing_ok=True)
 
     async def bring_back(self, target: str, body: bytes) -> None:
-        """Asked for one token of it, the engine moves a conversation from its RAM into a slot."""
+        """Move a conversation from the engine's RAM into a slot, by asking for one token of it."""
         await self._control.call("POST", target, await offload.run(edited, body, _ONE_TOKEN))
 
     async def _act(self, action: str, slot: int, file: Path) -> dict[str, Any]:
@@ -78,14 +80,20 @@ class Slots:
         return await self._control.call("POST", path, {"filename": file.name})
 
 
-def _count(told: object) -> int:
-    if type(told) is int and 0 <= told < 2**31:
-        return told
-    raise ControlError(f"the engine gave {told!r:.50} for a number")
+def _slot_of(entry: dict[str, Any]) -> Slot:
+    """Read one entry of the engine's list of slots, and check the types of its fields."""
+    return convert((entry["id"], entry.get("id_task", -1), entry.get("n_prompt_tokens")), Slot)
+
+
+def _token_count(value: object) -> int:
+    """Check that a value from the engine is a number of tokens. Raises `ControlError`."""
+    if type(value) is int and 0 <= value < 2**31:
+        return value
+    raise ControlError(f"the engine gave {value!r:.50} for a number")
 
 
 def _link(file: Path, link: Path) -> None:
-    """A hard link works inside a container too."""
+    """Make `file` appear at `link`. A hard link is tried first, as it works inside a container."""
     for make in link.hardlink_to, link.symlink_to:
         with suppress(OSError):
             make(file)
