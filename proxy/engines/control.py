@@ -17,7 +17,7 @@ from proxy.machine.files import text_of
 
 
 class ControlError(Exception):
-    pass
+    """One of swapyard's own calls to an engine has failed."""
 
 
 class NotYetLoaded(ControlError):
@@ -25,17 +25,21 @@ class NotYetLoaded(ControlError):
 
 
 class Control:
+    """Calls one engine's JSON routes, with that engine's API key."""
+
     def __init__(self, upstream: Upstream, spec: ModelSpec) -> None:
         self._upstream = upstream
         self._spec = spec
 
     async def call(self, method: str, path: str, body: object = None) -> dict[str, Any]:
-        """Its answer, if that is a JSON object. Raises `ControlError` unless the status is 2xx."""
+        """Give the engine's JSON object, or else {}. Raises `ControlError` unless it is a 2xx."""
         answer = await self._call(method, path, body)
         return answer if isinstance(answer, dict) else {}
 
     async def call_for_list(self, path: str) -> list[Any]:
-        if not isinstance(answer := await self._call("GET", path, None), list):
+        """GET a JSON list. Raises `ControlError` if anything else comes."""
+        answer = await self._call("GET", path, None)
+        if not isinstance(answer, list):
             raise ControlError(f"GET {path} gave no list")
         return answer
 
@@ -52,14 +56,19 @@ class Control:
         model = self._spec.settings.use_model_name or self._spec.id
         for path in backend.description_paths:
             with suppress(ControlError, AttributeError, LookupError, TypeError):
-                if told := backend.abilities_told(path, await self.call("GET", path), model):
-                    return told
+                description = await self.call("GET", path)
+                if abilities := backend.abilities_told(path, description, model):
+                    return abilities
         return None
 
     async def _call(self, method: str, path: str, body: object) -> object:
-        data = (
-            body if isinstance(body, bytes) else b"" if body is None else json.dumps(body).encode()
-        )
+        """Send one request, and give its answer's JSON, or None if the answer is not JSON."""
+        if body is None:
+            data = b""
+        elif isinstance(body, bytes):
+            data = body
+        else:
+            data = json.dumps(body).encode()
         headers = [(b"Content-Type", b"application/json"), (b"User-Agent", b"swapyard")]
         if key := await _key_of(self._spec):
             headers.append((b"Authorization", f"Bearer {key}".encode(errors="replace")))
@@ -83,7 +92,9 @@ async def _key_of(spec: ModelSpec) -> str:
     backend = spec.backend
     if backend.api_key:
         return backend.api_key
-    file = backend.api_key_file and spec.command.host_path(backend.api_key_file)
+    if not backend.api_key_file:
+        return ""
+    file = spec.command.host_path(backend.api_key_file)
     if not file:
         return ""
     text = await disk.shared(("key", file), partial(text_of, Path(file)))

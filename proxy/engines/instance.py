@@ -14,6 +14,7 @@ from proxy.core.tasks import cancel, finish, first_of
 from proxy.engines.control import Control, ControlError
 from proxy.engines.launchers.base import (
     Exited,
+    ExitStatus,
     Launch,
     Launcher,
     LaunchSite,
@@ -38,9 +39,9 @@ log = logging.getLogger("swapyard")
 
 _LAST_OUTPUT_BYTES = 2048
 _LONGEST_WAKE = 600
-_ASK_AGAIN = 0.1
-_A_MOMENT = 0.05
-_MUST_STAY = (
+_RETRY_DELAY = 0.1
+_GRACE_BEFORE_A_KILL = 0.05
+_FOREGROUND_HINT = (
     "the command must stay in the foreground for as long as its server runs"
     ' (for a container: "docker run" without -d, or "docker start -a")'
 )
@@ -58,8 +59,10 @@ class EngineServices:
 
 
 class Instance:
+    """One run of one engine, which it starts, puts to sleep, wakes and stops."""
+
     upstream: Upstream
-    """There once `macros` is."""
+    """This exists only once the process runs, which `macros` shows."""
 
     def __init__(
         self,
@@ -72,23 +75,23 @@ class Instance:
         self.index = index
         self.ready = False
         self.asleep: SleepPlan | None = None
-        """How it was put to sleep, which is how it must be woken."""
+        """While it sleeps, this is the plan that put it to sleep and that must wake it."""
         self.responses: set[RecordingSink] = set()
-        """Of the requests that it has."""
+        """These are the responses to its requests under way."""
         self.answers = 0
-        """Whole ones, its own errors aside."""
+        """This counts the whole answers that it has given, apart from its own errors."""
         self.last_lent = 0.0
         self.died = asyncio.Event()
         self.just_restored = False
         self.conversations: Conversations | None = None
         self.room = Room()
-        """It has no limit unless the engine is llama.cpp."""
+        """Its room for requests has no limit unless the engine is llama.cpp."""
         self.gpus: tuple[str, ...] = ()
-        """Those that were chosen for it."""
+        """These are the GPUs that were chosen for it."""
         self.llama = LlamaServer(spec)
         self.process: Process | None = None
         self.macros: Mapping[str, str] = {}
-        """What `${PORT}` and its like stood for. Empty until the process runs."""
+        """This holds what `${PORT}` and its like stood for. It is empty until the process runs."""
         self._services = services
         self._on_death = on_death
         self._cache_dir: Path | None = None
@@ -100,18 +103,21 @@ class Instance:
         self._stopping: asyncio.Task[None] | None = None
 
     async def start(self, site: LaunchSite) -> None:
-        """Raises `StartError`. Whatever happens, `stop` must follow."""
+        """Launch the engine and wait until it is ready.
+
+        Raises `StartError`. Whatever happens, `stop` must follow.
+        """
         spec = self.spec
         try:
             await self._become_ready(await self._launch(site))
-            await self._learn_its_room()
+            await self._learn_room()
             if self._cache_dir and spec.settings.prompt_cache:
                 slot_folder = self.llama.own_slot_folder or self._cache_dir
                 slots = Slots(self.control, slot_folder, self._slots)
                 cache = self._services.prompt_cache
                 self.conversations = Conversations(spec, cache, slots, self._cache_dir)
                 self.just_restored = await self.conversations.open()
-            self._check_alive()
+            self._raise_if_exited()
         except StartError as error:
             output = self._last_output.decode(errors="replace").strip()
             message = f"{error}. Its last output:\n{output}" if output else str(error)
@@ -119,86 +125,102 @@ class Instance:
         self.ready = True
 
     async def stop(self, *, kill: bool = False) -> None:
-        """Once begun it goes on, and any number of callers may wait for it."""
-        self._stopping = self._stopping or asyncio.create_task(self._stop(kill=kill))
+        """Stop the engine. Once begun this goes on, and any number of callers may wait for it."""
+        if self._stopping is None:
+            self._stopping = asyncio.create_task(self._stop(kill=kill))
         await finish(self._stopping)
         self._stopping.result()
 
     async def _stop(self, *, kill: bool) -> None:
-        spec, worth_saving = self.spec, self.ready and self.spec.settings.prompt_cache
-        self.ready, self.asleep = False, None
+        """Save the engine's conversations, hang up on it, and end its process."""
+        spec = self.spec
+        worth_saving = self.ready and spec.settings.prompt_cache
+        self.ready = False
+        self.asleep = None
         if self.conversations:
             await self.conversations.close(spec.unload_timeout if worth_saving else 0)
         if self.macros:
             # llama.cpp and vLLM put off SIGTERM for as long as a request is open.
             self.upstream.close(Closed("it was unloaded"))
         if self.process:
-            grace = _A_MOMENT if kill else spec.unload_timeout
+            grace = _GRACE_BEFORE_A_KILL if kill else spec.unload_timeout
             spares = spec.conventions.spares_children and not spec.settings.ray
             await self.process.stop(StopOrder(spec.stop_argv, grace, spec.stop_patience, spares))
             self.process = None  # It refers back to this instance, and the two would stay.
 
-    async def sleep(self, how: SleepPlan) -> bool:
-        """After False, it is good only for `stop`."""
+    async def sleep(self, plan: SleepPlan) -> bool:
+        """Put the engine to sleep, and say whether that worked. If not, `stop` must follow."""
         self.ready = False
-        if await self._is_sick():  # Its turns may be too short for `HealthWatch` to tell.
+        if await self._is_unhealthy():  # It may never be awake long enough for `HealthWatch`.
             log.warning(
                 "%s fails its requests and its health check, so it is stopped", self.spec.id
             )
-        elif await self._try("sleep", self.control.make_calls(how.sleep), self.spec.stop_patience):
-            self.asleep = how
+        elif await self._attempt(
+            "sleep", self.control.make_calls(plan.sleep), self.spec.stop_patience
+        ):
+            self.asleep = plan
         return self.asleep is not None
 
-    async def _is_sick(self) -> bool:
-        may_be = self._fails_to_infer and self.check_endpoint not in NO_ENDPOINT
-        return may_be and bool(await probe(self.upstream, self.check_endpoint))
+    async def _is_unhealthy(self) -> bool:
+        """Whether its last inference failed, and its health check fails too."""
+        if not self._fails_to_infer or self.check_endpoint in NO_ENDPOINT:
+            return False
+        return await probe(self.upstream, self.check_endpoint) is not None
 
     async def wake(self) -> bool:
-        """After False, it is good only for `stop`."""
-        how, self.asleep = self.asleep, None
-        if how:
+        """Wake the engine, and say whether it is ready. If not, `stop` must follow."""
+        plan = self.asleep
+        self.asleep = None
+        if plan:
             timeout = self.spec.start_timeout or _LONGEST_WAKE
-            self.ready = await self._try("wake", self._wake(how), timeout)
+            self.ready = await self._attempt("wake", self._wake(plan), timeout)
         return self.ready
 
     def reconfigure(self, spec: ModelSpec) -> None:
-        """For settings that leave the process as it is."""
+        """Take on new settings that leave the process as it is."""
         self.spec = spec
-        self._limit_its_room()
+        self._limit_room()
         if self.macros:
             self.upstream.timeouts = spec.settings.timeouts
 
     def note_failure(self, error: RelayError) -> None:
+        """Take the engine for dead if a request failed because its port refused the connection."""
         # A wrapper script can outlive its server, and then nothing else would tell.
         if isinstance(error.__cause__, ConnectionRefusedError):
             self.give_up(str(error))
 
     def note_answer(self, response: RecordingSink, *, infers: bool) -> bool:
-        """Whether it counts. Once inference fails, a page that still works shows nothing."""
+        """Record a whole answer, and say whether it shows that the engine works.
+
+        Once inference fails, a page that still works shows nothing.
+        """
         if response.is_an_error:
-            self._fails_to_infer |= infers
+            if infers:
+                self._fails_to_infer = True
             return False
         if infers:
-            self._fails_to_infer, self.upstream.has_served = False, True
+            self._fails_to_infer = False
+            self.upstream.has_served = True
         elif self._fails_to_infer:
             return False
         self.answers += 1
         return True
 
     async def wait_out_loading(self) -> None:
-        """It says that it is still loading. Raises `StartError` if that goes on too long."""
+        """Pause for an engine that says it is loading. Raises `StartError` past its deadline."""
         if self.process is None:
             raise StartError("it was unloaded")
         if self.answers != self._answers_at_deadline:
-            self._deadline, self._answers_at_deadline = self._new_deadline(), self.answers
+            self._renew_deadline()
         if await self._deadline.has_passed(self.process):
             cause = f"it still says that it is loading after {self._deadline.timeout:g}s"
             self.give_up(cause)
             raise StartError(f"{cause} (healthCheckTimeout)")
-        await asyncio.sleep(_ASK_AGAIN)
+        await asyncio.sleep(_RETRY_DELAY)
 
     @property
     def check_endpoint(self) -> str:
+        """The path of its health check, which may also be `HEALTH_IF_ANY` or in `NO_ENDPOINT`."""
         settings = self.spec.settings
         if "check_endpoint" in settings.model_fields_set:
             return self.filled(settings.check_endpoint)
@@ -215,12 +237,14 @@ class Instance:
         return self.process.node if self.process else None
 
     def filled(self, text: str) -> str:
+        """Replace `${PORT}` and its like in a text with what they stand for in this run."""
         return fill(text, self.macros)
 
     def give_up(self, cause: str) -> None:
         """Take a running engine for dead."""
         if self.ready or self.asleep:
-            self.ready, self.asleep = False, None
+            self.ready = False
+            self.asleep = None
             self.upstream.close(Broken(cause))
             self.died.set()
             self._on_death(self, cause)
@@ -233,35 +257,43 @@ class Instance:
         return await self.control.ask_abilities()
 
     async def _launch(self, site: LaunchSite) -> Process:
-        spec, macros = self.spec, {"INSTANCE": str(self.index), "HOST": "127.0.0.1"}
-        macros |= {"GPUS": site.numbers} if spec.settings.placement else {}
+        """Start the engine's process, and make the pool of connections to it."""
+        spec = self.spec
         self.gpus = site.gpus
+        macros = {"INSTANCE": str(self.index), "HOST": "127.0.0.1"}
+        if spec.settings.placement:
+            macros["GPUS"] = site.numbers
         if spec.has_cache_dir or (spec.settings.prompt_cache and self.llama.own_slot_folder):
             cache = self._services.prompt_cache
             self._cache_dir = await cache.folder_for(spec, self.index)
             macros["CACHE_DIR"] = str(self._cache_dir or cache.stand_in_folder)
-        port = spec.port and spec.port + self.index
-        itself = bool(spec.backend.program) and spec.command.words == spec.argv
-        env, url = spec.env | dict(site.env), spec.settings.proxy
+        port = spec.port
+        if port:
+            port += self.index
         launch = Launch(
-            site.argv,
-            env,
-            url,
-            port,
-            macros,
-            spec.stop_argv,
-            itself,
-            site.node,
-            spec.shares_its_port,
+            argv=site.argv,
+            env=spec.env | dict(site.env),
+            url=spec.settings.proxy,
+            port=port,
+            macros=macros,
+            stop_argv=spec.stop_argv,
+            serves_itself=bool(spec.backend.program) and spec.command.words == spec.argv,
+            node=site.node,
+            shares_its_port=spec.shares_its_port,
         )
-        process = self.process = self._services.launcher.prepare(spec, launch, self._output)
-        process.exited.add_done_callback(lambda exited: self.give_up(f"it {exited.result()}"))
+        process = self._services.launcher.prepare(spec, launch, self._output)
+        self.process = process
+        process.exited.add_done_callback(self._on_exit)
         self.macros = await process.start()
         self.upstream = Upstream(self.filled(spec.settings.proxy), spec.settings.timeouts)
         return process
 
+    def _on_exit(self, exited: asyncio.Future[ExitStatus]) -> None:
+        self.give_up(f"it {exited.result().description}")
+
     async def _become_ready(self, process: Process) -> None:
-        self._deadline, self._answers_at_deadline = self._new_deadline(), self.answers
+        """Wait until the engine passes its health check. Raises `StartError` if it never does."""
+        self._renew_deadline()
         probing = asyncio.create_task(
             wait_until_ready(self.upstream, self.check_endpoint, process, self._deadline)
         )
@@ -269,45 +301,55 @@ class Instance:
             await first_of(probing, process.exited)
         finally:
             await cancel(probing)
-        self._check_alive()
+        self._raise_if_exited()
         probing.result()
 
-    async def _learn_its_room(self) -> None:
-        """It is known before the engine counts as ready, or all who wait would go in at once."""
+    async def _learn_room(self) -> None:
+        """Ask a llama.cpp engine for its slots and its context.
+
+        They must be known before it counts as ready, or all who wait would go in at once.
+        """
         if not self.llama.is_llama_cpp(self.upstream.server):
             return
         self.room = await self.llama.ask_room(self.control, self.wait_out_loading)
         self._slots = self.room.slots
-        self._limit_its_room()
+        self._limit_room()
         if self._slots:
             # Each connection holds one of its few threads, and in a burst it may start no more.
             self.upstream.max_idle = self._slots
 
-    def _limit_its_room(self) -> None:
+    def _limit_room(self) -> None:
+        """Use no more of the engine's slots than the model's `concurrencyLimit`."""
         limit = self.spec.settings.concurrency_limit or self._slots
         self.room.slots = min(self._slots, limit)
 
     def _new_deadline(self) -> Deadline:
-        is_its_own = self.spec.settings.health_check_timeout is not None
-        return Deadline(
-            self.spec.start_timeout, is_firm=is_its_own, has_no_command=not self.spec.argv
-        )
+        """Make a deadline for becoming ready, which is firm if the model sets its own time-out."""
+        is_firm = self.spec.settings.health_check_timeout is not None
+        return Deadline(self.spec.start_timeout, is_firm=is_firm, has_no_command=not self.spec.argv)
 
-    def _check_alive(self) -> None:
+    def _renew_deadline(self) -> None:
+        self._deadline = self._new_deadline()
+        self._answers_at_deadline = self.answers
+
+    def _raise_if_exited(self) -> None:
         if self.process and self.process.exited.done():
-            ending = self.process.exited.result()
-            raise Exited(f"it {ending}{f'; {_MUST_STAY}' * (ending == 'exited with code 0')}")
+            status = self.process.exited.result()
+            if status.code == 0:
+                raise Exited(f"it {status.description}; {_FOREGROUND_HINT}")
+            raise Exited(f"it {status.description}")
 
-    async def _wake(self, how: SleepPlan) -> None:
+    async def _wake(self, plan: SleepPlan) -> None:
         assert self.process is not None
-        await self.control.make_calls(how.wake)
+        await self.control.make_calls(plan.wake)
         await self._become_ready(self.process)
 
-    async def _try(self, step: str, work: Awaitable[None], timeout: float) -> bool:
+    async def _attempt(self, step: str, work: Awaitable[None], timeout: float) -> bool:
+        """Run a sleep or a wake, and say whether it worked. A failure is logged and counted."""
         try:
             async with asyncio.timeout(timeout):
                 await work
-            self._check_alive()
+            self._raise_if_exited()
         except (ControlError, StartError, TimeoutError) as error:
             self._services.metrics.sleep_failures[self.spec.id, step] += 1
             cause = self.spec.redact(str(error)) or f"no answer in {timeout:g}s"
@@ -316,6 +358,7 @@ class Instance:
         return True
 
     def _output(self, data: bytes) -> None:
+        """Log what the engine printed, and read it for news of its start until it has served."""
         self._last_output = (self._last_output + data[-_LAST_OUTPUT_BYTES:])[-_LAST_OUTPUT_BYTES:]
         if not self.answers:
             self._deadline.see_output(data)

@@ -16,13 +16,18 @@ from proxy.engines.relay.recording import RecordingSink
 from schedulers import BACKGROUND, HandlerReq, ModelState
 from schedulers.lifecycle import Lifecycle
 
-STOPPED, STARTING, READY = ModelState.STOPPED, ModelState.STARTING, ModelState.READY
-STOPPING, SLEEPING = ModelState.STOPPING, ModelState.SLEEPING
+STOPPED = ModelState.STOPPED
+STARTING = ModelState.STARTING
+READY = ModelState.READY
+STOPPING = ModelState.STOPPING
+SLEEPING = ModelState.SLEEPING
 
-_A_NEW_VISIT = 300.0
+_PAUSE_THAT_ENDS_A_VISIT = 300.0
 
 
 class Model:
+    """Lends one model's engines to requests, and keeps the times and counts of its use."""
+
     def __init__(
         self,
         spec: ModelSpec,
@@ -30,31 +35,39 @@ class Model:
         lifecycle: Lifecycle,
         on_change: Callable[["Model", str], None],
     ) -> None:
-        """`on_change` hears of each engine that becomes ready, or of why one died."""
+        """`on_change` hears why an engine died, or "" if one became ready or failed to wake."""
         self.id = spec.id
         self.spec = spec
         self.work: asyncio.Task[None] | None = None
-        """The swap to it, or the stop, that is under way."""
+        """This is the swap to the model, or its stop, while one is under way."""
         self.run_ended = asyncio.Event()
-        """Set when its present run ends, even if another begins in the same instant."""
-        self.state_since = self.last_used = monotonic()
+        """This is set when its present run ends, even if another begins in the same instant."""
+        self.state_since = monotonic()
+        self.last_used = self.state_since
         self.last_wanted = self.last_used
-        """Like `last_used`, but a job's lines do not count."""
+        """This is like `last_used`, but a batch job's lines do not count."""
         self.in_flight = 0
         self.may_share_context = True
-        """Whether a request's size may matter. That is known only once its engine has run."""
+        """While this holds, a request's size may matter. Only a run of its engine can tell."""
         self.fruitless_runs = 0
-        """Crashes since its last whole answer."""
+        """This counts its crashes since its last whole answer."""
         self.last_served_a_job = False
         self.load_time: float | None = None
-        """Of its last start from nothing."""
+        """Its last start from nothing took so many seconds."""
         self.wake_time: float | None = None
         self.keep_alive: float | None = None
-        """A client's `ttl`, for as long as it stays ready."""
-        self._new_pool = partial(Pool, services=services, on_change=partial(on_change, self))
+        """This is a client's own `ttl`, which holds for as long as the model stays ready."""
+        self._new_pool = partial(
+            Pool,
+            services=services,
+            on_change=partial(on_change, self, ""),
+            on_death=partial(on_change, self),
+        )
         self.pool = self._new_pool(spec)
         self._started = False
-        self._last_live, self._longest_pause = -math.inf, 0.0
+        self._last_live = -math.inf
+        """The last live request, which is one that is no job's line, ended at this time."""
+        self._longest_pause = 0.0
         self._balancer = Balancer()
         self._timeline = services.timeline
         self._lifecycle = lifecycle
@@ -69,6 +82,7 @@ class Model:
 
     @property
     def capacity(self) -> float:
+        """The number of requests that its ready engines may have at once."""
         return self.spec.settings.concurrency_limit * len(self.pool.ready) or math.inf
 
     @property
@@ -81,8 +95,10 @@ class Model:
         return any(instance.asleep for instance in self.pool.instances)
 
     def reconfigure(self, spec: ModelSpec) -> None:
+        """Take on new settings. Running engines get them only if their process would be alike."""
         if spec.process != self.spec.process:
-            self.load_time = self.wake_time = None
+            self.load_time = None
+            self.wake_time = None
             self.may_share_context = True
         self.spec = spec
         if not self._started or self.pool.spec.process == spec.process:
@@ -91,16 +107,21 @@ class Model:
                 instance.reconfigure(spec)
 
     def note_new_state(self) -> None:
-        self.state_since, self.keep_alive = monotonic(), None
+        """Restart the model's clocks after a change of state, and end its run if it stopped."""
+        self.state_since = monotonic()
+        self.keep_alive = None
         if self.state is READY:
-            self.last_used = self.last_wanted = self.state_since
+            self.last_used = self.state_since
+            self.last_wanted = self.state_since
         elif self.state is STOPPED:
             self.run_ended.set()
             self.run_ended = asyncio.Event()
 
     async def start(self, sites: Sequence[LaunchSite]) -> None:
         """Wake it if it sleeps, else start it. Raises `StartError`, and then `stop` must follow."""
-        began, self._started, self.pool.cold_start = monotonic(), True, None
+        began = monotonic()
+        self._started = True
+        self.pool.cold_start = None
         await self.pool.start(sites)
         self.may_share_context = any(instance.room.shared_context for instance in self.pool.ready)
         if self.pool.cold_start is None:
@@ -109,14 +130,16 @@ class Model:
             self.load_time = self.pool.cold_start
 
     async def sleep(self) -> None:
-        """Unless it is then `asleep`, `stop` must follow."""
+        """Put its engines to sleep. Unless it is then `asleep`, `stop` must follow."""
         await self.pool.sleep()
 
     async def stop(self, *, kill: bool = False) -> None:
+        """Stop its engines, and make a new pool with the present settings for its next start."""
         try:
             await self.pool.stop(kill=kill)
         finally:
-            self.pool, self._started = self._new_pool(self.spec), False
+            self.pool = self._new_pool(self.spec)
+            self._started = False
 
     def lend(
         self,
@@ -125,6 +148,7 @@ class Model:
         prefix: Prefix | None,
         avoid: Instance | None,
     ) -> Instance:
+        """Give a request a ready engine, if possible not `avoid`. `take_back` must follow."""
         instance = self.pool.ready[0]
         if len(self.pool.ready) > 1:
             limit = self.spec.settings.concurrency_limit or math.inf
@@ -140,21 +164,27 @@ class Model:
         return instance
 
     def reserved_for(self, quiet: float) -> float:
-        """A person who paused for long between two messages may well do so again."""
-        return (
-            max(self._last_live + max(quiet, 2 * self._longest_pause) - monotonic(), 0)
-            if quiet
-            else 0
-        )
+        """Give the seconds for which the model is still kept for its last live client.
+
+        That is `quiet` after the client's last request, or more: a person who paused for long
+        between two messages may well do so again.
+        """
+        if not quiet:
+            return 0
+        reserved_until = self._last_live + max(quiet, 2 * self._longest_pause)
+        return max(reserved_until - monotonic(), 0)
 
     def saw_live_request(self, arrival: float) -> None:
-        pause, self._last_live = arrival - self._last_live, self.last_used
-        if pause > 0:
-            self._longest_pause = (
-                max(pause, self._longest_pause * 0.75) if pause < _A_NEW_VISIT else 0
-            )
+        """Learn how long its clients pause, from a live request that has just ended."""
+        pause = arrival - self._last_live
+        self._last_live = self.last_used
+        if pause >= _PAUSE_THAT_ENDS_A_VISIT:
+            self._longest_pause = 0
+        elif pause > 0:
+            self._longest_pause = max(pause, self._longest_pause * 0.75)
 
     def take_back(self, instance: Instance, req: HandlerReq, response: RecordingSink) -> None:
+        """Note that a request is done with the engine that `lend` gave it."""
         instance.room.leave(req)
         instance.responses.remove(response)
         self.in_flight -= 1

@@ -16,18 +16,21 @@ _LONGEST_STEP = 10.0
 
 
 async def prefetch(spec: ModelSpec, running: list[ModelSpec], wanted: Callable[[], object]) -> None:
+    """Read a model's weights for as long as `wanted` says so, if they fit into free RAM."""
     with suppress(OSError):
         buffer = bytearray(_STEP)
         for path in await disk.run(_files_that_fit, spec, running):
             offset = 0
             while wanted():
                 step = partial(_read, path, offset, buffer)
-                if not (count := await disk.shared(("prefetch", path), step, _LONGEST_STEP)):
+                count = await disk.shared(("prefetch", path), step, _LONGEST_STEP)
+                if not count:
                     break
                 offset += count
 
 
 def _files_that_fit(spec: ModelSpec, running: Iterable[ModelSpec]) -> list[Path]:
+    """List a model's weights, or nothing if they do not fit beside those of the running models."""
     files = weight_files_in_time(spec)
     # Running engines map their weights, which the system counts as free and we must not push out.
     mapped: dict[Path, int] = {}
@@ -38,6 +41,7 @@ def _files_that_fit(spec: ModelSpec, running: Iterable[ModelSpec]) -> list[Path]
 
 
 def _read(path: Path, offset: int, buffer: bytearray) -> int:
+    """Read one piece of a file into `buffer`, and give its size."""
     with path.open("rb", buffering=0) as file:
         file.seek(offset)
         return file.readinto(buffer) or 0

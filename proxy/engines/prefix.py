@@ -9,41 +9,51 @@ import msgspec
 
 from proxy.core.json_text import decode
 
-_LEAST_STEP, _FINENESS = 64, 50
+_LEAST_STEP = 64
+_FINENESS = 50
 _MOST_REWRITTEN = 8192
 _OPENING_OF_PLAIN_TEXT = 1024
 _NO_PART_OF_THE_TEXT = ("cache_control", "type")
 
 
 class Prefix(msgspec.Struct, frozen=True):
+    """Stands for a prompt, to tell how much of its beginning another prompt shares."""
+
     marks: tuple[int, ...]
+    """These are the checksums of ever longer beginnings of its text."""
     turns: int
     opening: int = 0
-    """A checksum of the user's first message."""
+    """This is a checksum of the user's first message."""
     conversation: int | None = None
-    """A checksum that stays the same through a conversation's turns, if the prompt shows one."""
+    """This checksum stays the same through a conversation's turns, if the prompt shows one."""
     has_history: bool = False
     """Whether an engine may hold earlier turns of it, which is worth a short wait."""
 
     @property
     def size(self) -> int:
+        """The number of bytes of text that its marks cover."""
         return _length_of(len(self.marks))
 
     def shared_with(self, other: "Prefix") -> int:
-        """In bytes."""
-        pairs = enumerate(zip(self.marks, other.marks, strict=False))
-        whole = min(len(self.marks), len(other.marks))
-        return _length_of(next((n for n, (ours, theirs) in pairs if ours != theirs), whole))
+        """Give the number of bytes with which both prompts are known to begin."""
+        for count, (ours, theirs) in enumerate(zip(self.marks, other.marks, strict=False)):
+            if ours != theirs:
+                return _length_of(count)
+        return _length_of(min(len(self.marks), len(other.marks)))
 
     def goes_on_in(self, later: "Prefix") -> bool:
-        """Front ends rewrite the end of an earlier turn, as when they drop what they retrieved."""
-        lost, size = self.size - self.shared_with(later), self.size
+        """Whether `later` is a later turn of the same conversation, or begins with all of this.
+
+        Front ends rewrite the end of an earlier turn, as when they drop what they retrieved.
+        """
+        size = self.size
+        lost = size - self.shared_with(later)
         is_later = later.turns > self.turns and later.opening == self.opening
         return not lost or (is_later and lost <= min(size / 4, _MOST_REWRITTEN))
 
 
 class _Prompt(msgspec.Struct):
-    """In the order in which templates put them."""
+    """The fields of a request that make up its prompt, in the order in which templates put them."""
 
     system: Any = None
     instructions: Any = None
@@ -54,7 +64,7 @@ class _Prompt(msgspec.Struct):
     input_prefix: Any = None
     prompt: Any = None
     prompt_cache_key: Any = None
-    """The client's own name for the conversation, which is no part of the text."""
+    """This is the client's own name for the conversation, which is no part of the text."""
 
 
 _PROMPT = msgspec.json.Decoder(_Prompt)
@@ -117,7 +127,10 @@ def _joined(value: Any, separator: str) -> bytes:
 
 
 def _texts(value: Any) -> Iterator[str]:
-    """A client may send the same message as a string in one turn and as parts in the next."""
+    """Yield all the text in a JSON value, whatever its shape.
+
+    A client may send the same message as a string in one turn and as parts in the next.
+    """
     if isinstance(value, dict):
         value = [item for name, item in sorted(value.items()) if name not in _NO_PART_OF_THE_TEXT]
     if isinstance(value, list | tuple):
@@ -128,11 +141,13 @@ def _texts(value: Any) -> Iterator[str]:
 
 
 def _next_cut(start: int) -> int:
+    """Give the end of the piece of text that begins at `start`. Later pieces are longer."""
     return start + max(_LEAST_STEP, start // _FINENESS)
 
 
 @cache
 def _length_of(marks: int) -> int:
+    """Give the number of bytes that so many marks cover."""
     length = 0
     for _ in range(marks):
         length = _next_cut(length)

@@ -13,7 +13,8 @@ from schedulers.contract import Size
 
 _IMAGE_TOKENS = 2048
 _ENDLESS = 2**31
-_SAMPLES, _SAMPLE_BYTES = 16, 1024
+_SAMPLES = 16
+_SAMPLE_BYTES = 1024
 _NO_WORDS = re.compile(rb"[a-z]{16,}|[acgtu]{8,}|(?: [a-z]{1,2}\b){3,}")
 _INLINE_MEDIA = re.compile(rb'"(?:data:[\w/.+-]+;base64,)?[A-Za-z0-9+/]{4096,}+=*"')
 
@@ -23,7 +24,7 @@ ANSWER_LIMITS = ("max_tokens", "max_completion_tokens", "max_output_tokens", "n_
 
 
 def size_of(body: bytes, *, cautious: bool = False) -> Size:
-    """An estimate of its prompt, which errs high, and the longest answer that it asks for.
+    """Estimate a request's tokens: its prompt, erring high, and the longest answer it asks for.
 
     Only lower-case words are trusted to share tokens. JSON's own punctuation stands in for the
     chat template. With `cautious`, letters that spell no words count double, as in a gene's
@@ -32,7 +33,8 @@ def size_of(body: bytes, *, cautious: bool = False) -> Size:
     answer = None
     with suppress(ValueError, RecursionError):
         fields = json_text.decode(body, _ANYTHING)
-        answer = _longest_answer(fields) if isinstance(fields, dict) else None
+        if isinstance(fields, dict):
+            answer = _longest_answer(fields)
         body = msgspec.json.encode(fields)  # Undoes \\u escapes.
     text, images = _INLINE_MEDIA.subn(b"", body)
     dense = text.translate(None, f"{string.ascii_lowercase} ".encode())
@@ -44,13 +46,17 @@ def size_of(body: bytes, *, cautious: bool = False) -> Size:
 
 
 def _share_of_no_words(text: bytes) -> float:
-    """Judge by samples, since a search of all of a long text would stall the event loop."""
+    """Estimate the share of a text that is letters which spell no words.
+
+    It goes by samples, since a search of all of a long text would stall the event loop.
+    """
     step = max(len(text) // _SAMPLES, _SAMPLE_BYTES)
     sample = b"".join(text[start : start + _SAMPLE_BYTES] for start in range(0, len(text), step))
     return sum(map(len, _NO_WORDS.findall(sample))) / (len(sample) or 1)
 
 
 def _longest_answer(fields: dict[str, Any]) -> float | None:
+    """Give the most tokens that a request allows its answer, or None if it does not say."""
     limits = (fields.get(name) for name in ANSWER_LIMITS)
     given = [limit for limit in limits if isinstance(limit, int | float) and limit >= 0]
     if given:
@@ -59,15 +65,16 @@ def _longest_answer(fields: dict[str, Any]) -> float | None:
 
 
 def with_system_prompt(body: bytes, prompt: str) -> bytes:
-    """Unless its messages begin with one, or are not as they should be."""
+    """Put a system message before a request's others, unless it has one or they are malformed."""
     messages = bytes(json_text.fields(body).get("messages", b""))
-    first = next(json_text.spans(messages), None) if messages.startswith(b"[") else None
+    if not messages.startswith(b"["):
+        return body
+    first = next(json_text.spans(messages), None)
     if not first or messages[first.start] != ord("{"):
         return body
     role = json_text.fields(messages[first.start : first.end]).get("role", b"")
     if bytes(role) in (b'"system"', b'"developer"'):
         return body
     opening = msgspec.json.encode({"role": "system", "content": prompt})
-    return json_text.edited(
-        body, [json_text.Edit(["messages"], b"[%b,%b" % (opening, messages[1:]))]
-    )
+    edit = json_text.Edit(["messages"], b"[%b,%b" % (opening, messages[1:]))
+    return json_text.edited(body, [edit])

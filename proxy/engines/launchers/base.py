@@ -15,7 +15,17 @@ class StartError(Exception):
 
 
 class Exited(StartError):
-    """Its command ended before it was ready."""
+    """An engine's command ended before the engine was ready."""
+
+
+@dataclass(frozen=True)
+class ExitStatus:
+    """How a process ended."""
+
+    code: int | None
+    """This is None if the process was lost without one, as with its Ray node."""
+    description: str
+    """This reads on from "it", as "exited with code 1" does."""
 
 
 @dataclass(frozen=True)
@@ -26,9 +36,9 @@ class LaunchSite:
     env: Mapping[str, str] = field(default_factory=dict)
     gpus: tuple[str, ...] = ()
     numbers: str = ""
-    """For `${GPUS}`."""
+    """These are the GPUs' numbers, as `${GPUS}` gives them."""
     node: str | None = None
-    """Ray's id of it."""
+    """This is Ray's id of the chosen node."""
 
 
 @dataclass(frozen=True)
@@ -39,59 +49,66 @@ class Launch:
     env: Mapping[str, str]
     url: str
     port: int | None
-    """The port to try first. None: the command has a fixed one."""
+    """This is the port to try first, or None if the command has a fixed one."""
     macros: Mapping[str, str]
     stop_argv: tuple[str, ...]
-    """How to stop it should swapyard be killed."""
+    """This command stops it should swapyard be killed."""
     serves_itself: bool = False
     """The program is known to listen itself, rather than have another do so."""
     node: str | None = None
-    """Ray's id of the node that has room for it."""
+    """This is Ray's id of the node that has room for it."""
     shares_its_port: bool = False
-    """Whatever answers there is taken for its server."""
+    """Whatever answers on its port is taken for its server."""
 
 
 @dataclass(frozen=True)
 class StopOrder:
+    """How to stop a process, and how long that may take."""
+
     argv: tuple[str, ...]
-    """Its `cmdStop`, if any."""
+    """This is its `cmdStop`, if it has one."""
     timeout: float
-    """How long it gets once it has been asked to stop."""
+    """It gets so many seconds once it has been asked to stop."""
     patience: float
-    """How long the asking may take. If that is no more than `timeout`, the two share it."""
+    """The asking may take so many seconds. If that is no more than `timeout`, the two share it."""
     spares_children: bool = False
     """Once `argv` has succeeded and the command's own process has gone, the rest live on."""
 
     @property
     def longest(self) -> float:
+        """The most seconds that the whole stop can take."""
         return 2 * self.timeout + self.patience
 
 
 class Process(Protocol):
-    exited: asyncio.Future[str]
-    """Completes with how it ended, as in "exited with code 1"."""
+    """One engine's command with all its workers, wherever it runs."""
+
+    exited: asyncio.Future[ExitStatus]
 
     node: str | None
-    """Where it runs, once that is known and if it is not this machine."""
+    """This names where it runs, once that is known and if it is not this machine."""
 
     async def start(self) -> Mapping[str, str]:
-        """Returns the macros that it ran with, or raises `StartError`. `stop` must follow."""
+        """Run it and give the macros that it used, or raise `StartError`. `stop` must follow."""
 
     async def memory(self) -> Mapping[str, float]:
-        """What it and its workers hold, on the devices where that can be seen."""
+        """Measure what it and its workers hold, on the devices where that can be seen."""
 
     async def cpu_seconds(self, port: int) -> float | None:
-        """Of it and its workers. None unless one of them is seen to be the server on `port`."""
+        """Give its and its workers' CPU time, or None unless one is seen to serve on `port`."""
 
     async def downloaded(self) -> int:
-        """A figure that changes while it writes weights to a file."""
+        """Give a figure that changes while it writes weights to a file."""
 
     async def stranger_on(self, address: str, port: int) -> str | None:
-        """Who listens there, if that is known to be another program."""
+        """Name the program that listens there, if that is known to be another one."""
 
     async def stop(self, order: StopOrder) -> None:
-        """Returns once it, all of its workers and its container are gone."""
+        """Stop it, and return once it, all of its workers and its container are gone."""
 
 
 class Launcher(Protocol):
-    def prepare(self, spec: ModelSpec, launch: Launch, on_output: OnOutput) -> Process: ...
+    """A place where engines can run."""
+
+    def prepare(self, spec: ModelSpec, launch: Launch, on_output: OnOutput) -> Process:
+        """Make a process that does not run until it is started."""

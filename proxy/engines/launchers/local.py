@@ -6,19 +6,21 @@ from proxy.config import ModelSpec
 from proxy.engines.launchers.base import Launch, OnOutput
 from proxy.engines.launchers.external import ExternalProcess
 from proxy.engines.launchers.local_process import LocalProcess
-from proxy.engines.launchers.spared import Spared
+from proxy.engines.launchers.survivors import Survivors
 from proxy.engines.launchers.watchdog import Watchdog
 
 
 class LocalLauncher:
+    """Runs engines as processes of this machine, under one watchdog."""
+
     def __init__(self, *, detach_watchdog: bool = False) -> None:
         self.watchdog = Watchdog(detached=detach_watchdog)
-        self.spared = Spared(self.watchdog)
+        self.survivors = Survivors(self.watchdog)
 
     def prepare(self, spec: ModelSpec, launch: Launch, on_output: OnOutput) -> LocalProcess:
-        kind = ExternalProcess if spec.is_external else LocalProcess
-        return kind(spec.id, launch, on_output, self.watchdog, self.spared)
+        process_class = ExternalProcess if spec.is_external else LocalProcess
+        return process_class(spec.id, launch, on_output, self.watchdog, self.survivors)
 
     async def close(self) -> None:
-        await self.spared.close()
+        await self.survivors.close()
         await asyncio.to_thread(self.watchdog.close)

@@ -16,8 +16,8 @@ from proxy.machine.system import system
 LAUNCH_VARIABLE = "SWAPYARD_LAUNCH"
 """Every process of one launch inherits this, even if it leaves its group and its parent."""
 
-_UNTOLD = 0
-"""The pid of a socket's owner, where the system does not keep track of that."""
+_UNKNOWN_OWNER = 0
+"""This stands for the pid of a socket's owner, where the system does not keep track of that."""
 # These wait while something else serves, or pass a port on to it.
 _GO_BETWEENS = re.compile(
     r"(com\.)?docker.*|podman.*|nerdctl|conmon|containerd.*|rootless.*|slirp4netns|pasta.*|gvproxy"
@@ -41,17 +41,23 @@ def with_descendants(roots: Iterable[psutil.Process]) -> list[psutil.Process]:
 
 
 def in_container(pid: int, container_id: str) -> list[psutil.Process]:
-    """None of them, if the runtime's pids are another machine's."""
+    """List the processes of the container led by `pid`, or none if that is another machine's."""
     with suppress(OSError, psutil.Error):
-        is_there = container_id[:12] in Path(f"/proc/{pid}/cgroup").read_text()
-        if is_there or container_id[:12] in " ".join(
-            psutil.Process(psutil.Process(pid).ppid()).cmdline()
-        ):
+        if _runs_in_container(pid, container_id[:12]):
             return with_descendants([psutil.Process(pid)])
     return []
 
 
+def _runs_in_container(pid: int, short_id: str) -> bool:
+    """Whether a process's cgroup, or its parent's command line, names the container."""
+    if short_id in Path(f"/proc/{pid}/cgroup").read_text():
+        return True
+    parent = psutil.Process(psutil.Process(pid).ppid())
+    return short_id in " ".join(parent.cmdline())
+
+
 def cpu_seconds(processes: Iterable[psutil.Process]) -> float:
+    """Add up the processes' user and system time."""
     total = 0.0
     for process in processes:
         with suppress(OSError, psutil.Error):
@@ -60,6 +66,7 @@ def cpu_seconds(processes: Iterable[psutil.Process]) -> float:
 
 
 def listens(processes: Iterable[psutil.Process], port: int) -> bool:
+    """Whether one of the processes is seen to listen on `port`."""
     if (sockets := system.sockets_listening_on(port)) is not None:
         return bool(_holders(sockets, (process.pid for process in processes)))
     for process in processes:
@@ -70,11 +77,12 @@ def listens(processes: Iterable[psutil.Process], port: int) -> bool:
 
 
 def may_listen(processes: Iterable[psutil.Process], port: int) -> bool:
+    """Whether one of the processes listens on `port`, or a socket of unknown owner does."""
     if listens(processes, port):
         return True
     if system.sockets_listening_on(port) is not None:  # Such a system knows every socket's owner.
         return False
-    return _UNTOLD in _listeners("127.0.0.1", port, ())
+    return _UNKNOWN_OWNER in _listeners("127.0.0.1", port, ())
 
 
 def only_idle(processes: Collection[psutil.Process]) -> bool:
@@ -88,22 +96,24 @@ def only_idle(processes: Collection[psutil.Process]) -> bool:
 
 
 def downloaded(processes: Iterable[psutil.Process]) -> int:
-    """Blocks count too, as a downloader may give a file its full size first."""
+    """Give a figure that grows with the weight files which the processes have open.
+
+    Blocks count beside bytes, as a downloader may give a file its full size first.
+    """
     total = 0
     for process in processes:
         for name, path in _open_files(process):
             with suppress(OSError):
                 status = os.stat(path)
-                total += (status.st_size + getattr(status, "st_blocks", 0)) * bool(
-                    _WEIGHTS.search(name)
-                )
+                if _WEIGHTS.search(name):
+                    total += status.st_size + getattr(status, "st_blocks", 0)
     return total
 
 
 def weights_in_use(processes: Iterable[psutil.Process]) -> float:
-    """The size of the model files in their command lines, which a script may have hidden from us.
+    """Add up the model files in the processes' command lines, which a script may hide from us.
 
-    Infinite for a client of llama.cpp's RPC servers, which keeps its weights there.
+    The sum is infinite for a client of llama.cpp's RPC servers, which keeps its weights there.
     """
     sizes: dict[tuple[int, int], int] = {}
     for process in processes:
@@ -111,35 +121,54 @@ def weights_in_use(processes: Iterable[psutil.Process]) -> float:
             words = [word.rpartition("=")[2] for word in process.cmdline()[1:]]
             if backend_for(process.cmdline(), process.environ()).uses_remote_devices:
                 return math.inf
-            for word in filter(lambda word: os.sep in word or word.endswith(".gguf"), words):
+            for word in words:
                 with suppress(OSError, ValueError):
-                    path = _as_it_sees(process, word)
-                    files = [path] if word.endswith(".gguf") else path.glob("*.safetensors")
-                    sizes |= {(s.st_dev, s.st_ino): s.st_size for s in map(os.stat, files)}
+                    sizes |= _weights_named_by(process, word)
     return sum(sizes.values())
+
+
+def _weights_named_by(process: psutil.Process, word: str) -> dict[tuple[int, int], int]:
+    """Give the sizes of the weight files that one argument names, by their device and inode."""
+    if word.endswith(".gguf"):
+        files = [_path_as_seen_by(process, word)]
+    elif os.sep in word:
+        files = list(_path_as_seen_by(process, word).glob("*.safetensors"))
+    else:
+        return {}
+    return {(status.st_dev, status.st_ino): status.st_size for status in map(os.stat, files)}
 
 
 def stranger_on(
     address: str, port: int, ours: Collection[psutil.Process], launch: str, *, serves_itself: bool
 ) -> str | None:
-    """With `serves_itself`, only one of `ours` or a runtime's port forwarder may listen."""
+    """Name a program that listens on the port and has nothing to do with our launch, if any does.
+
+    With `serves_itself`, only one of `ours` or a runtime's port forwarder may listen.
+    """
     own_pids = {process.pid for process in ours}
     listeners = _listeners(address, port, own_pids)
-    own_pids.add(_UNTOLD)
-    others = [pid for pid in listeners if pid not in own_pids and not _is_of(pid, launch)]
+    own_pids.add(_UNKNOWN_OWNER)
+    others = [
+        pid for pid in listeners if pid not in own_pids and not _belongs_to_launch(pid, launch)
+    ]
     if not others:
         return None
     if len(others) == len(listeners):  # None of ours listens, so it may have had another do so.
         if not serves_itself and any(map(_only_waits, ours)):
             return None
         others = [pid for pid in others if not _may_serve_for_us(pid, serves_itself)]
-    return next(
-        (f"{_name(pid)} (pid {pid})" if pid else "another user's program" for pid in others), None
-    )
+    if not others:
+        return None
+    if pid := others[0]:
+        return f"{_program_name(pid)} (pid {pid})"
+    return "another user's program"
 
 
 def _descendants(root: psutil.Process) -> list[psutil.Process]:
-    """psutil reads the parent of every process on the machine, so it is the last resort."""
+    """List all that descend from a process, through /proc where that lists children.
+
+    psutil reads the parent of every process on the machine, so it is the last resort.
+    """
     if not os.path.exists("/proc/thread-self/children"):
         return root.children(recursive=True)
     found: dict[int, psutil.Process] = {}
@@ -153,7 +182,7 @@ def _descendants(root: psutil.Process) -> list[psutil.Process]:
 
 
 def _children(pid: int) -> set[int]:
-    """Linux lists a child under the thread that started it."""
+    """List a process's children, which Linux files under the thread that started each."""
     children: set[int] = set()
     with suppress(OSError):
         for thread in os.listdir(f"/proc/{pid}/task"):
@@ -162,14 +191,19 @@ def _children(pid: int) -> set[int]:
     return children
 
 
-def _as_it_sees(process: psutil.Process, name: str) -> Path:
-    """By way of /proc where there is one, since it may be in a container."""
-    if os.path.isdir(own := f"/proc/{process.pid}"):
-        return Path(f"{own}/{'root' if name.startswith('/') else 'cwd'}/{name}")
-    return Path(name if os.path.isabs(name) else os.path.join(process.cwd(), name))
+def _path_as_seen_by(process: psutil.Process, name: str) -> Path:
+    """Find the file that a process means by `name`, through /proc in case it is in a container."""
+    proc_folder = f"/proc/{process.pid}"
+    if os.path.isdir(proc_folder):
+        start = "root" if name.startswith("/") else "cwd"
+        return Path(f"{proc_folder}/{start}/{name}")
+    if os.path.isabs(name):
+        return Path(name)
+    return Path(os.path.join(process.cwd(), name))
 
 
 def _only_waits(process: psutil.Process) -> bool:
+    """Whether a process is of a sort that only waits while something else serves."""
     with suppress(OSError, psutil.Error):
         line = " ".join(process.cmdline())
         return bool(_GO_BETWEENS.fullmatch(process.name()) or _WAITS_FOR_EVER.search(line))
@@ -177,21 +211,26 @@ def _only_waits(process: psutil.Process) -> bool:
 
 
 def _may_serve_for_us(pid: int | None, serves_itself: bool) -> bool:
+    """Whether a listener that is not our process could be there at our command's request."""
     if pid is None:
         return not serves_itself
-    if _GO_BETWEENS.fullmatch(_name(pid)):
+    if _GO_BETWEENS.fullmatch(_program_name(pid)):
         return True
-    with suppress(OSError):  # A container or a service, which a script may have asked for.
-        groups = (Path(f"/proc/{which}/cgroup").read_text() for which in (pid, "self"))
-        theirs, mine = (
-            set(re.findall(r"[\w@.-]+\.service$|[0-9a-f]{64}", g, re.MULTILINE)) for g in groups
-        )
-        return not serves_itself and bool(theirs - mine)
+    with suppress(OSError):  # A script may have asked for a container or a service.
+        theirs = _services_and_containers(pid)
+        ours = _services_and_containers("self")
+        return not serves_itself and bool(theirs - ours)
     return False
 
 
+def _services_and_containers(pid: int | str) -> set[str]:
+    """Name the systemd services and the containers in which a process runs."""
+    cgroups = Path(f"/proc/{pid}/cgroup").read_text()
+    return set(re.findall(r"[\w@.-]+\.service$|[0-9a-f]{64}", cgroups, re.MULTILINE))
+
+
 def _listeners(address: str, port: int, own_pids: Collection[int]) -> list[int | None]:
-    """Those that could take a connection to `address`. None: one that we may not look into."""
+    """List the pids that could take a connection to `address`, with None for any hidden from us."""
     wanted = ipaddress.ip_address(address)
     listening = [(ipaddress.ip_address(ip), pid) for ip, pid in _listening_on(port, own_pids)]
     exact = [pid for ip, pid in listening if ip == wanted]
@@ -200,7 +239,7 @@ def _listeners(address: str, port: int, own_pids: Collection[int]) -> list[int |
 
 
 def _listening_on(port: int, own_pids: Collection[int]) -> list[tuple[str, int | None]]:
-    """Each socket's address and owner. Other programs are searched only if it is not ours."""
+    """List each listening socket's address and owner. Our own processes are searched first."""
     if (sockets := system.sockets_listening_on(port)) is not None:
         holders = _holders(sockets, own_pids)
         if strange := sockets.keys() - holders.keys():
@@ -217,7 +256,7 @@ def _listening_on(port: int, own_pids: Collection[int]) -> list[tuple[str, int |
 
 
 def _holders(inodes: Iterable[int], pids: Iterable[int]) -> dict[int, int]:
-    """For each of these sockets, the first of `pids` that has it open."""
+    """Find, for each of these sockets, the first of `pids` that has it open."""
     missing = {f"socket:[{inode}]": inode for inode in inodes}
     holders = {}
     for pid in pids:
@@ -231,20 +270,20 @@ def _holders(inodes: Iterable[int], pids: Iterable[int]) -> dict[int, int]:
     return holders
 
 
-def _is_of(pid: int | None, launch: str) -> bool:
+def _belongs_to_launch(pid: int | None, launch: str) -> bool:
     with suppress(OSError, psutil.Error):
         return pid is not None and psutil.Process(pid).environ().get(LAUNCH_VARIABLE) == launch
     return False
 
 
-def _name(pid: int) -> str:
+def _program_name(pid: int) -> str:
     with suppress(OSError, psutil.Error):
         return psutil.Process(pid).name()
     return "a program"
 
 
 def _open_files(process: psutil.Process) -> Iterator[tuple[str, str]]:
-    """Each file's name, and a path to it that also works for a file inside a container."""
+    """Yield each open file's name, and a path to it that also works for one inside a container."""
     with suppress(OSError, psutil.Error):
         if os.path.isdir(f"/proc/{process.pid}/fd"):
             yield from _descriptors(process.pid)
@@ -253,7 +292,7 @@ def _open_files(process: psutil.Process) -> Iterator[tuple[str, str]]:
 
 
 def _descriptors(pid: int) -> Iterator[tuple[str, str]]:
-    """What each one leads to, and its own path in /proc."""
+    """Yield what each of a process's descriptors leads to, and its own path in /proc."""
     with suppress(OSError), os.scandir(f"/proc/{pid}/fd") as entries:
         for entry in entries:
             with suppress(OSError):

@@ -16,12 +16,14 @@ from proxy.machine.system import system
 _SPARE_OFFSET = 1000
 RELEASE_WAIT = 1.0
 _POLL = 0.05
-_LOOPBACK, _WILDCARDS = "127.0.0.1", ("0.0.0.0", "::")
+_LOOPBACK = "127.0.0.1"
+_WILDCARDS = ("0.0.0.0", "::")
 
 
 class Port:
-    """An engine may bind its port only after minutes, and no other swapyard must take it meanwhile.
+    """A TCP port that is claimed for one engine.
 
+    An engine may bind its port only after minutes, and no other swapyard must take it meanwhile.
     So we hold a socket that is named for it, which the system frees however we end. Where
     there are no abstract sockets, that is the UDP port of the same number.
     """
@@ -32,11 +34,11 @@ class Port:
         self._claim: socket.socket | None = None
 
     def claim(self) -> bool:
+        """Reserve the port against other swapyards. Gives False if it is in use or claimed."""
         if not self.is_free():
             return False
-        address = next(
-            (a for a in self._addresses if a != "::1" and not _is_wildcard(a)), _LOOPBACK
-        )
+        specific = [one for one in self._addresses if one != "::1" and not _is_wildcard(one)]
+        address = specific[0] if specific else _LOOPBACK
         try:
             name = system.name_of_a_claim(address, self.number)
             family = socket.AddressFamily["AF_UNIX"] if name else _family(address)
@@ -52,12 +54,15 @@ class Port:
             self._claim.close()
 
     def is_free(self) -> bool:
-        addresses = {*self._addresses, *(() if system.wildcards_clash() else _WILDCARDS)}
-        errors = (_bind(address, self.number) for address in addresses)
+        """Whether a server could bind the port now, on each of its addresses."""
+        addresses = set(self._addresses)
+        if not system.wildcards_clash():
+            addresses.update(_WILDCARDS)
+        errors = (_bind_error(address, self.number) for address in addresses)
         return not any(error and system.is_in_use(error) for error in errors)
 
     async def falls_silent(self, timeout: float) -> bool:
-        """Whether nothing accepts connections there, by then."""
+        """Wait until nothing accepts connections on the port, and say if that came in time."""
         with suppress(TimeoutError):
             async with asyncio.timeout(timeout):
                 while not self.is_free() and await self._accepts():
@@ -66,7 +71,10 @@ class Port:
         return False
 
     async def _accepts(self) -> bool:
-        """Closed connections can keep a port from being bound for a minute."""
+        """Whether something accepts a connection on the port.
+
+        A failed bind does not show that, as closed connections can block a port for a minute.
+        """
         for address in filterfalse(_is_wildcard, self._addresses):
             with suppress(OSError):
                 _, writer = await asyncio.open_connection(address, self.number)
@@ -77,18 +85,24 @@ class Port:
 
 
 def take_any(preferred: int) -> Port:
+    """Claim the preferred port, or else a spare one. Raises `StartError` if all are in use."""
     # Spares lie well apart, so that one clash does not move every later model too.
     spares = range(min(preferred + _SPARE_OFFSET, 60000), 65536)
     for number in chain([preferred], spares[:_SPARE_OFFSET]):
-        if (port := Port(number, [*_WILDCARDS, _LOOPBACK, "::1"])).claim():
+        port = Port(number, [*_WILDCARDS, _LOOPBACK, "::1"])
+        if port.claim():
             return port
     raise StartError(f"port {preferred} is in use, and so is every spare one")
 
 
 async def take_fixed(url: str, *, may_be_in_use: bool) -> Port | None:
-    """None if it is on another machine, or in use and may be. Raises `StartError`."""
+    """Claim the port of a URL, or raise `StartError`.
+
+    Gives None if the port is on another machine, or if it is in use and `may_be_in_use`.
+    """
     target = URL(url)
-    if not (addresses := await asyncio.to_thread(local_addresses, target.host or "")):
+    addresses = await asyncio.to_thread(local_addresses, target.host or "")
+    if not addresses:
         return None
     port = Port(target.port or 0, addresses)
     # A container runtime may free the last engine's port a moment after its command ends.
@@ -105,12 +119,12 @@ async def take_fixed(url: str, *, may_be_in_use: bool) -> Port | None:
 
 
 def local_addresses(host: str) -> list[str]:
-    """Those of this machine that `host` stands for. Blocks."""
+    """List the addresses of this machine that `host` stands for. This blocks."""
     found = set()
     for name in addresses_of(host):
         with suppress(OSError, UnicodeError):
             found |= {str(entry[4][0]) for entry in socket.getaddrinfo(name, 0)}
-    return sorted(address for address in found if not _bind(address, 0))
+    return sorted(address for address in found if not _bind_error(address, 0))
 
 
 def may_clash(one: URL, other: URL) -> bool:
@@ -122,8 +136,8 @@ def may_clash(one: URL, other: URL) -> bool:
     return one.port == other.port
 
 
-def _bind(address: str, port: int) -> OSError | None:
-    """Why that fails, if it does."""
+def _bind_error(address: str, port: int) -> OSError | None:
+    """Try to bind a port as a server would, and give the error if that fails."""
     try:
         with socket.socket(_family(address)) as probe:
             system.bind_as_a_server(probe, address, port)

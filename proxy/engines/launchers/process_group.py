@@ -21,31 +21,38 @@ _SEARCH_INTERVAL = 1.0
 def spawn(
     argv: Sequence[str], env: Mapping[str, str], stdin: int = subprocess.DEVNULL
 ) -> ProcessTree:
-    """Blocks. asyncio's own subprocesses would wait on a pipe that any worker can keep open."""
+    """Start a command, with `env` on top of our own variables. This blocks.
+
+    asyncio's own subprocesses would wait on a pipe that any worker can keep open.
+    """
     return ProcessTree(argv, {**os.environ, **env}, stdin)
 
 
 class ProcessGroup:
+    """Passes on a running command's output, and tells when it and all its workers have ended."""
+
     def __init__(self, tree: ProcessTree, on_output: OnOutput) -> None:
-        self.tree, self.pid = tree, tree.pid
+        self.tree = tree
+        self.pid = tree.pid
         self._loop = asyncio.get_running_loop()
         self.exit_code: asyncio.Future[int] = self._loop.create_future()
         self._on_output = on_output
-        self._unfollow, self._is_following = tree.follow(self._loop, self._read), True
+        self._unfollow = tree.follow(self._loop, self._read)
+        self._is_following = True
         self._known_pids = [tree.pid]
         self._next_search = monotonic() + _SEARCH_INTERVAL
         threading.Thread(target=self._wait_for_its_leader, daemon=True).start()
 
     def members(self) -> list[psutil.Process]:
-        """Blocks, and looks at every process of the machine."""
+        """List its living processes. This blocks, and looks at every process of the machine."""
         self._known_pids = list(self.tree.pids(psutil.pids()))
         self._next_search = monotonic() + _SEARCH_INTERVAL
         return self._alive(self._known_pids)
 
     def known_members(self) -> list[psutil.Process]:
-        """Blocks. While the leader lives, it searches the machine at most once a second.
+        """List its processes, with at most one search a second while the leader lives.
 
-        The caller can find newer members cheaply among the descendants of these.
+        This blocks. The caller can find newer members cheaply among the descendants of these.
         """
         if self.exit_code.done() or monotonic() > self._next_search:
             return self.members()
@@ -55,7 +62,7 @@ class ProcessGroup:
         return self.tree.exists() and len(await asyncio.to_thread(self.members)) > 0
 
     async def wait(self, timeout: float | None) -> bool:
-        """Whether the whole group ended in time."""
+        """Wait for the whole group to end, and say whether it did so in time."""
         with suppress(TimeoutError):
             async with asyncio.timeout(timeout):
                 await finish(self.exit_code)
@@ -71,7 +78,10 @@ class ProcessGroup:
         await self.wait(None)
 
     def _alive(self, pids: Sequence[int]) -> list[psutil.Process]:
-        """Zombies are left out: they hold nothing, and nobody may be there to reap them."""
+        """List those of `pids` that are living members of the group.
+
+        Zombies are left out: they hold nothing, and nobody may be there to reap them.
+        """
         alive = []
         for pid in self.tree.pids(pids):
             with suppress(OSError, psutil.Error):
@@ -81,6 +91,7 @@ class ProcessGroup:
         return alive
 
     def _wait_for_its_leader(self) -> None:
+        """Block a thread until the command's own process exits, and then tell the loop."""
         code = self.tree.leader.wait()
         with suppress(RuntimeError):  # The loop has closed.
             self._loop.call_soon_threadsafe(self._exited, code)
@@ -91,11 +102,14 @@ class ProcessGroup:
         self.exit_code.set_result(code)
 
     def _read(self) -> None:
-        if self._is_following and (data := self.tree.read()) is not None:
-            if data:
-                self._on_output(data)
-            else:
-                self._stop_reading()
+        """Pass on any output that is waiting, and stop reading at its end."""
+        if not self._is_following:
+            return
+        data = self.tree.read()
+        if data:
+            self._on_output(data)
+        elif data is not None:
+            self._stop_reading()
 
     def _stop_reading(self) -> None:
         if self._is_following:

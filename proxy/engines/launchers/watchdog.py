@@ -13,34 +13,35 @@ from proxy.machine.system import ProcessTree, system
 
 
 class Watchdog:
+    """Tells a separate process which engines run, so that it can stop them if we are killed."""
+
     def __init__(self, *, detached: bool) -> None:
-        """Detached, it is no child of ours, and is not replaced if somebody kills it."""
+        """A `detached` watchdog is no child of ours, and is not replaced if somebody kills it."""
         self._detached = detached
         self._lock = threading.Lock()
         self._process: subprocess.Popen[bytes] | None = None
         self._lines: dict[int | str, bytes] = {}
+        """These messages still hold, and are sent again to a new watchdog."""
 
     def start(self) -> None:
-        """Start it, or start it again if somebody killed it."""
+        """Start the watchdog, or start it again if somebody killed it."""
         with self._lock:
-            if self._process is None or (self._process.poll() is not None and not self._detached):
-                self._close()
-                self._process = subprocess.Popen(
-                    [
-                        sys.executable,
-                        "-I",
-                        "-S",
-                        watchdog_main.__file__,
-                        *["--detach"] * self._detached,
-                    ],
-                    stdin=subprocess.PIPE,
-                    stdout=subprocess.DEVNULL,
-                    stderr=subprocess.DEVNULL,
-                    **system.APART,
-                )
-                if self._detached:
-                    self._process.wait()
-                self._send(b"".join(self._lines.values()))
+            if self._process and (self._process.poll() is None or self._detached):
+                return
+            self._close()
+            argv = [sys.executable, "-I", "-S", watchdog_main.__file__]
+            if self._detached:
+                argv.append("--detach")
+            self._process = subprocess.Popen(
+                argv,
+                stdin=subprocess.PIPE,
+                stdout=subprocess.DEVNULL,
+                stderr=subprocess.DEVNULL,
+                **system.APART,
+            )
+            if self._detached:
+                self._process.wait()
+            self._send(b"".join(self._lines.values()))
 
     def watch(
         self,
@@ -51,17 +52,23 @@ class Watchdog:
         *,
         needs_pid: bool = False,
     ) -> None:
-        engine: dict[str, object] = {
+        """Have a process group and its container stopped, should we be killed before `forget`.
+
+        With `needs_pid`, `stop_argv` names the pid, and so is run only while the group lives.
+        """
+        engine = {
             "pid": pid,
             "birth": ProcessTree.birth_of(pid),
             "stop": stop_argv,
             "env": env,
+            "container": container,
+            "needs_pid": needs_pid,
         }
-        self._remember(pid, engine | {"container": container, "needs_pid": needs_pid})
+        self._remember(pid, engine)
 
     @contextmanager
     def expecting(self, marker: str) -> Iterator[None]:
-        """For the moment between a spawn and `watch`. `marker` is in the new environment."""
+        """Cover the moment between a spawn and `watch`, by a `marker` in the new environment."""
         self._remember(marker, {"pid": marker, "stop": [], "marker": marker})
         try:
             yield
@@ -69,11 +76,12 @@ class Watchdog:
             self.forget(marker)
 
     def keep_hook(self, name: str, stop_argv: Sequence[str], env: Mapping[str, str]) -> None:
-        """For a server that is no process of ours. `forget` takes its name."""
+        """Have `stop_argv` run for a server that is not our process. `forget` takes its `name`."""
         self.start()
         self._remember(name, {"pid": name, "stop": stop_argv, "env": env})
 
     def forget(self, pid: int | str) -> None:
+        """Tell the watchdog that a group, a marker or a hook needs no more watching."""
         with self._lock:
             self._lines.pop(pid, None)
             self._send(_line({"pid": pid, "gone": True}))
@@ -88,6 +96,7 @@ class Watchdog:
             self._send(self._lines[key])
 
     def _close(self) -> None:
+        """End the watchdog's input, and wait until it has stopped what was left and exited."""
         if self._process is not None:
             self._process.communicate()
             self._process = None

@@ -19,17 +19,24 @@ if __name__ == "__main__":
 from proxy.engines.launchers.containers import Container
 from proxy.machine.system import ProcessTree, system
 
-GRACE, PATIENCE = 3.0, 60.0
+GRACE = 3.0
+PATIENCE = 60.0
 _TIME_TO_EXEC = 0.2
 
 
 def signal_group(engine: dict[str, Any], name: str = "") -> bool:
-    """False once the group is gone, and for a server that never was our process."""
+    """Send the named signal, if any, to an engine's group, and say whether the group is there.
+
+    A server that never was our process has no group.
+    """
     return "birth" in engine and ProcessTree.signal_orphans(engine["pid"], engine["birth"], name)
 
 
 def ask_to_stop(engine: dict[str, Any]) -> None:
-    """Its cmdStop may have more to clear away than the group, which can be gone already."""
+    """Run an engine's cmdStop, or else send it SIGTERM.
+
+    Its cmdStop may have more to clear away than the group, which can be gone already.
+    """
     if engine["stop"] and (signal_group(engine) or not engine.get("needs_pid")):
         with suppress(OSError, ValueError):
             ProcessTree.run_and_forget(engine["stop"], os.environ | engine["env"])
@@ -38,13 +45,15 @@ def ask_to_stop(engine: dict[str, Any]) -> None:
 
 
 def end_container(container: Container) -> None:
+    """Stop a container, and look once more for one that was still being created."""
     container.end(GRACE, PATIENCE)
     if container.is_our_creation:  # One that goes by its name may be the next swapyard's by now.
         time.sleep(GRACE)  # By then its command is dead, and can create no other.
         container.end(0, PATIENCE)
 
 
-def still_there_at_the_end() -> dict[object, dict[str, Any]]:
+def read_engines_left() -> dict[object, dict[str, Any]]:
+    """Read the input until swapyard ends, and give the engines that were not gone by then."""
     engines = {}
     for line in sys.stdin:
         with suppress(ValueError):  # The last line may be cut short.
@@ -56,18 +65,23 @@ def still_there_at_the_end() -> dict[object, dict[str, Any]]:
 
 
 def main() -> None:
+    """Wait for swapyard's end, ask its engines to stop, and kill those that do not."""
     system.outlast_signals(detach="--detach" in sys.argv)
-    left = list(still_there_at_the_end().values())
+    left = list(read_engines_left().values())
     for engine in left:
         # A runtime's client may have died with swapyard, and left its container running.
         if fields := engine.get("container"):
             threading.Thread(target=end_container, args=[Container(*fields)]).start()
         ask_to_stop(engine)
-    for marker in filter(None, (engine.get("marker") for engine in left)):
-        time.sleep(_TIME_TO_EXEC)  # Until then, a new process shows its parent's environment.
-        ProcessTree.kill_marked(marker)
+    for engine in left:
+        if marker := engine.get("marker"):
+            time.sleep(_TIME_TO_EXEC)  # Until then, a new process shows its parent's environment.
+            ProcessTree.kill_marked(marker)
     deadline = time.monotonic() + GRACE
-    while (left := list(filter(signal_group, left))) and time.monotonic() < deadline:
+    while True:
+        left = [engine for engine in left if signal_group(engine)]
+        if not left or time.monotonic() >= deadline:
+            break
         time.sleep(0.02)
     for engine in left:
         signal_group(engine, "SIGKILL")

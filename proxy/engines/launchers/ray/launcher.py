@@ -8,22 +8,36 @@ from typing import cast
 
 from proxy.config import ModelSpec
 from proxy.core.tasks import finish
-from proxy.engines.launchers.base import Launch, Launcher, OnOutput, Process, StartError, StopOrder
+from proxy.engines.launchers.base import (
+    ExitStatus,
+    Launch,
+    Launcher,
+    OnOutput,
+    Process,
+    StartError,
+    StopOrder,
+)
 from proxy.engines.launchers.ray import messages
 from proxy.engines.launchers.ray.link import Link
 from proxy.engines.launchers.ray.messages import Node
 from swappers.budget import amount_text
 
-_TIME_TO_SAY_SO = 0.97
-_STOP_GRACE = _REPLY_TIMEOUT = 10.0
+_SHARE_OF_THE_START_TIMEOUT = 0.97
+"""The wait for a node ends a little early, to leave time to tell the client why none was found."""
+_STOP_GRACE = 10.0
+_REPLY_TIMEOUT = 10.0
+
+_StartOutcome = messages.Started | messages.NotStarted | messages.Ended
 
 
 class RayLauncher:
+    """Makes a `RayProcess` for each engine on the cluster, and hands it the driver's reports."""
+
     def __init__(
         self, address: str, local: Launcher, on_change: Callable[[Mapping[str, Node]], None]
     ) -> None:
         """`on_change` hears when the nodes or their resources change, or an engine is placed."""
-        self.link = Link(address, self._heard, self._lost)
+        self.link = Link(address, self._on_report, self._on_loss)
         self.nodes: Mapping[str, Node] = {}
         self.processes: dict[int, RayProcess] = {}
         self._local = local
@@ -35,30 +49,34 @@ class RayLauncher:
             return self._local.prepare(spec, launch, on_output)
         return RayProcess(next(self._numbers), spec, launch, on_output, self)
 
-    def _heard(self, report: messages.Report) -> None:
+    def _on_report(self, report: messages.Report) -> None:
+        """Pass a report to its process. With a list of nodes, submit the processes that wait."""
         if isinstance(report, messages.Nodes):
-            self._see(report.nodes)
+            self._update_nodes(report.nodes)
             for process in self.processes.values():
                 process.submit()
         elif found := self.processes.get(report.engine):
-            found.hear(report)
+            found.handle(report)
             if isinstance(report, messages.Started):
                 self._on_change(self.nodes)
 
-    def _lost(self) -> None:
-        how = f"was lost, as {self.link.complaint}"
+    def _on_loss(self) -> None:
+        """End every process and forget the nodes, as all actors die with their driver."""
+        status = ExitStatus(None, f"was lost, as {self.link.complaint}")
         for number, process in list(self.processes.items()):
-            process.hear(messages.Ended(number, how))
-            process.hear(messages.Stopped(number))
-        self._see({})
+            process.handle(messages.Ended(number, status))
+            process.handle(messages.Stopped(number))
+        self._update_nodes({})
 
-    def _see(self, nodes: Mapping[str, Node]) -> None:
+    def _update_nodes(self, nodes: Mapping[str, Node]) -> None:
         if nodes != self.nodes:
             self.nodes = nodes
             self._on_change(nodes)
 
 
 class RayProcess:
+    """A `Process` on a node of the cluster, reached through messages to the driver."""
+
     def __init__(
         self,
         number: int,
@@ -69,30 +87,35 @@ class RayProcess:
     ) -> None:
         assert spec.settings.ray is not None
         loop = asyncio.get_running_loop()
-        self.exited: asyncio.Future[str] = loop.create_future()
+        self.exited: asyncio.Future[ExitStatus] = loop.create_future()
         self.node: str | None = None
-        self._spec, self._needs = spec, spec.settings.ray.amounts
-        self._number, self._launch, self._on_output, self._cluster = (
-            number,
-            launch,
-            on_output,
-            cluster,
-        )
+        self._spec = spec
+        self._needs = spec.settings.ray.amounts
+        self._number = number
+        self._launch = launch
+        self._on_output = on_output
+        self._cluster = cluster
         self._submitted = False
-        self._outcome: asyncio.Future[messages.Started | messages.Ended] = loop.create_future()
+        self._outcome: asyncio.Future[_StartOutcome] = loop.create_future()
         self._stopped = asyncio.Event()
         self._replies: dict[str, asyncio.Future[object]] = {}
 
     async def start(self) -> Mapping[str, str]:
+        """Wait until Ray has placed and started it, and give its macros. Raises `StartError`."""
         self._cluster.processes[self._number] = self
         self.submit()
         try:
-            async with asyncio.timeout(self._spec.start_timeout * _TIME_TO_SAY_SO or None):
+            async with asyncio.timeout(
+                self._spec.start_timeout * _SHARE_OF_THE_START_TIMEOUT or None
+            ):
                 await finish(self._outcome)
         except TimeoutError:
             raise StartError(self._why_unplaced()) from None
-        if isinstance(outcome := self._outcome.result(), messages.Ended):
-            raise StartError(f"it {outcome.how}" if outcome.how.startswith("was ") else outcome.how)
+        outcome = self._outcome.result()
+        if isinstance(outcome, messages.NotStarted):
+            raise StartError(outcome.reason)
+        if isinstance(outcome, messages.Ended):
+            raise StartError(f"it {outcome.status.description}")
         return outcome.macros
 
     async def memory(self) -> Mapping[str, float]:
@@ -108,15 +131,18 @@ class RayProcess:
         return cast(str | None, await self._ask("stranger_on", address, port))
 
     async def _ask(self, method: str, *arguments: object) -> object:
-        """None if its node does not answer."""
-        reply = self._replies[method] = asyncio.get_running_loop().create_future()
+        """Call a method of the process on its node. Gives None if the node does not answer."""
+        reply: asyncio.Future[object] = asyncio.get_running_loop().create_future()
+        self._replies[method] = reply
         self._cluster.link.send(messages.Question(self._number, method, list(arguments)))
         await asyncio.wait([reply], timeout=_REPLY_TIMEOUT)
         return reply.result() if reply.done() else None
 
     async def stop(self, order: StopOrder) -> None:
-        submitted, self._submitted = self._submitted, True
-        if submitted:
+        """Have the driver stop it, if it was ever submitted, and wait for that."""
+        was_submitted = self._submitted
+        self._submitted = True  # It must not be submitted from now on.
+        if was_submitted:
             self._cluster.link.send(messages.Stop(self._number, order))
             with suppress(TimeoutError):
                 async with asyncio.timeout(order.longest + _STOP_GRACE):
@@ -124,21 +150,22 @@ class RayProcess:
         self._cluster.processes.pop(self._number, None)
 
     def submit(self) -> None:
-        """Does nothing until the cluster is in reach, or a second time."""
-        if not (self._submitted or self._cluster.link.trouble or self._outcome.done()):
-            self._submitted, own = True, dict(self._needs)
-            options = {
-                "num_cpus": own.pop("CPU", 0),
-                "num_gpus": own.pop("GPU", 0),
-                "memory": own.pop("memory", None),
-            }
-            spreads = self._spec.settings.instances > 1
-            more = {"resources": own, "scheduling_strategy": "SPREAD" if spreads else "DEFAULT"}
-            self._cluster.link.send(
-                messages.Start(self._number, self._spec.id, self._launch, options | more)
-            )
+        """Ask the driver to start it, unless that is done or the cluster is out of reach."""
+        if self._submitted or self._cluster.link.trouble or self._outcome.done():
+            return
+        self._submitted = True
+        resources = dict(self._needs)
+        options = {
+            "num_cpus": resources.pop("CPU", 0),
+            "num_gpus": resources.pop("GPU", 0),
+            "memory": resources.pop("memory", None),
+            "resources": resources,
+            "scheduling_strategy": "SPREAD" if self._spec.settings.instances > 1 else "DEFAULT",
+        }
+        self._cluster.link.send(messages.Start(self._number, self._spec.id, self._launch, options))
 
-    def hear(self, report: messages.Report) -> None:
+    def handle(self, report: messages.Report) -> None:
+        """Act on one of the driver's reports about this process."""
         if isinstance(report, messages.Output):
             self._on_output(report.data)
         elif isinstance(report, messages.Reply):
@@ -146,24 +173,26 @@ class RayProcess:
                 reply.set_result(report.value)
         elif isinstance(report, messages.Stopped):
             self._stopped.set()
-        elif isinstance(report, messages.Started | messages.Ended) and not self._outcome.done():
-            self.node = getattr(report, "node", None)
+        elif isinstance(report, _StartOutcome) and not self._outcome.done():
+            if isinstance(report, messages.Started):
+                self.node = report.node
             self._outcome.set_result(report)
         elif isinstance(report, messages.Ended) and not self.exited.done():
-            self.exited.set_result(report.how)
+            self.exited.set_result(report.status)
 
     def _why_unplaced(self) -> str:
+        """Explain why it has no node: the cluster is out of reach, or too little is free."""
         if self._cluster.link.trouble:
             return self._cluster.link.complaint
         free = "; ".join(
-            f"{name} has {_listed({kind: node.free.get(kind, 0) for kind in self._needs})}"
+            f"{name} has {_amounts_text({kind: node.free.get(kind, 0) for kind in self._needs})}"
             for name, node in self._cluster.nodes.items()
         )
-        needs = _listed(self._needs)
+        needs = _amounts_text(self._needs)
         return f"Ray found it no place within healthCheckTimeout. It needs {needs}; free: {free}"
 
 
-def _listed(amounts: Mapping[str, float]) -> str:
-    return (
-        ", ".join(f"{amount_text(amount)} {name}" for name, amount in amounts.items()) or "a worker"
-    )
+def _amounts_text(amounts: Mapping[str, float]) -> str:
+    """Write resources as in "1 GPU, 2 CPU". An engine that asks for none still needs a worker."""
+    parts = [f"{amount_text(amount)} {name}" for name, amount in amounts.items()]
+    return ", ".join(parts) or "a worker"

@@ -4,12 +4,14 @@ from typing import Any
 
 import msgspec
 
-from proxy.engines.launchers.base import Launch, StopOrder
+from proxy.engines.launchers.base import ExitStatus, Launch, StopOrder
 
 LONGEST_LINE = 32 * 2**20
 
 
 class Message(msgspec.Struct, tag=True):
+    """One line between the two. Its `engine` is the number that the launcher gave a process."""
+
     def encoded(self) -> bytes:
         return msgspec.json.encode(self) + b"\n"
 
@@ -19,7 +21,7 @@ class Start(Message):
     name: str
     launch: Launch
     options: dict[str, Any]
-    """For Ray's `options()`."""
+    """These are the arguments of Ray's `options()`."""
 
 
 class Stop(Message):
@@ -28,7 +30,7 @@ class Stop(Message):
 
 
 class Question(Message):
-    """One of a `Process`'s methods, which the engine's node answers."""
+    """A call of one of a `Process`'s methods, which the engine's node answers."""
 
     engine: int
     method: str
@@ -42,6 +44,8 @@ class Reply(Message):
 
 
 class Node(msgspec.Struct):
+    """One node of the cluster, with the amounts of its resources."""
+
     total: dict[str, float]
     free: dict[str, float]
     id: str
@@ -62,21 +66,30 @@ class Output(Message):
     data: bytes
 
 
-class Ended(Message):
-    """Before `Started`, why it could not start."""
+class NotStarted(Message):
+    """The engine could not be started. This comes in place of `Started`."""
 
     engine: int
-    how: str
+    reason: str
+
+
+class Ended(Message):
+    """The engine's process has exited, or is lost."""
+
+    engine: int
+    status: ExitStatus
 
 
 class Stopped(Message):
+    """A `Stop` has been carried out."""
+
     engine: int
 
 
 Order = Start | Stop | Question
-Report = Nodes | Started | Output | Ended | Stopped | Reply
+Report = Nodes | Started | NotStarted | Output | Ended | Stopped | Reply
 
 
 def node_name(address: str, node_id: str) -> str:
-    """One machine may run several nodes."""
+    """Name a node by its address and the start of its id, as one machine may run several."""
     return f"{address}#{node_id[:4]}"

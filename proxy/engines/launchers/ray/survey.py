@@ -12,14 +12,18 @@ _UNCOUNTED = ("node:", "object_store_memory")
 
 
 def read_nodes() -> Nodes:
-    free, nodes = available_resources_per_node(), {}
+    """Ask Ray for its living nodes and their resources. This blocks."""
+    available = available_resources_per_node()
+    nodes = {}
     for node in ray.nodes():
-        if node["Alive"]:
-            total = {
-                name: n for name, n in node["Resources"].items() if not name.startswith(_UNCOUNTED)
-            }
-            unused = {name: free.get(node["NodeID"], {}).get(name, 0) for name in total}
-            nodes[messages.node_name(node["NodeManagerAddress"], node["NodeID"])] = Node(
-                total, unused, node["NodeID"]
-            )
+        if not node["Alive"]:
+            continue
+        node_id = node["NodeID"]
+        total = {
+            name: amount
+            for name, amount in node["Resources"].items()
+            if not name.startswith(_UNCOUNTED)
+        }
+        free = {name: available.get(node_id, {}).get(name, 0) for name in total}
+        nodes[messages.node_name(node["NodeManagerAddress"], node_id)] = Node(total, free, node_id)
     return Nodes(nodes)
