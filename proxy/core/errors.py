@@ -23,7 +23,11 @@ class Blame(Enum):
     """Whose fault a failure is, which tells whether the request is worth sending again."""
 
     REQUEST = auto()
-    """The request is wrong, or its target failed while working on it."""
+    """The request is wrong, and sending it again would not help."""
+    UNCLEAR = auto()
+    """Its target failed while working on it, which may be the fault of either."""
+    UNAVAILABLE = auto()
+    """Its target answered that it cannot serve. That may yet hold only for this request."""
     AWAY = auto()
     """Its target cannot take it for now. The same request can succeed later."""
     PERMANENT = auto()
