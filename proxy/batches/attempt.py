@@ -1,7 +1,7 @@
 """One try at one line, and what its outcome means. A line fails only by its own fault.
 
-An error does not say whose fault it is. Where that is in doubt, a tiny control request tells: if
-it fails too, the target is away.
+An error does not always say whose fault it is. Where that is in doubt, a tiny control request
+tells: if it fails too, the target is away.
 """
 
 import time
@@ -14,6 +14,7 @@ from proxy.batches import formats
 from proxy.batches.service import BatchService
 from proxy.core.errors import Blame, Failure
 from proxy.engines.relay.messages import Collector
+from proxy.gateway.blame import blame_for
 from proxy.gateway.body import JsonBody
 from proxy.gateway.request import Request
 from proxy.router import Kind
@@ -21,140 +22,176 @@ from proxy.store.lines import Result
 
 FIRST_RETRY = 1.0
 _LONGEST_PAUSE = 5.0
-_WORTH_A_RETRY = (408, 429, 500, 502, 503, 504)
-_FROM_A_CHANGED_PEER = (401, 403, 404)
-_JSON = (b"Content-Type", b"application/json")
-_CONTROLS: dict[str, dict[str, object]] = {
+_LONGEST_RETRY_DELAY = 60
+_WORTH_A_RETRY = (Blame.UNCLEAR, Blame.UNAVAILABLE)
+_TARGET_IS_WELL = (None, Blame.REQUEST)
+"""Even an answer that refuses a wrong request shows that the target is at work."""
+_JSON_TYPE = (b"Content-Type", b"application/json")
+_CONTROL_BODIES: dict[str, dict[str, object]] = {
     "/v1/chat/completions": {"messages": [{"role": "user", "content": "Hi"}], "max_tokens": 1},
     "/v1/completions": {"prompt": "Hi", "max_tokens": 1},
     "/v1/responses": {"input": "Hi", "max_output_tokens": 16},
     "/v1/embeddings": {"input": "Hi"},
 }
 
+LineKey = tuple[int, int]
+"""A line is known by its job and its number."""
+
 
 @dataclass
 class Evidence:
-    """What one model's lines have shown lately."""
+    """What one model's lines have shown lately of that model's health."""
 
-    last_failed: tuple[int, int] | None = None
-    """The line that did so, unless something has been answered since."""
-    failed_its_control: bool = False
-    excused: set[tuple[int, int]] = field(default_factory=set)
-    """Lines after which the control failed. They may be what made it."""
+    last_failed: LineKey | None = None
+    """This line failed last, and nothing has been answered since."""
+    control_failed: bool = False
+    suspects: set[LineKey] = field(default_factory=set)
+    """The control request failed after each of these lines, which may be what broke the target."""
 
 
 class Attempt:
+    """Sends one line through the gateway, and decides whether it is done, failed or to be rerun."""
+
     def __init__(self, service: BatchService, job: Row, line: Row, evidence: Evidence) -> None:
         self.line = line
-        self.away: Failure | None = None
-        """Why its model should be left alone for a while."""
+        self.outage: Failure | None = None
+        """If set, this says why the line's model should be left alone for a while."""
         self._service = service
         self._job = job
         self._evidence = evidence
-        self._id = line["job"], line["number"]
+        self._line_key: LineKey = line["job"], line["number"]
         self._began = time.time()
-        self._found_it_well = False
+        self._target_was_well = False
+        """A control request was answered just before this line was sent."""
         target = service.gateway.targets.get(line["model"])
         self._is_for_a_peer = target is not None and target.serves_other_models
         self.request = self._new_request()
 
     @property
     def pause(self) -> float:
-        return min((self.away and self.away.retry_after) or FIRST_RETRY, _LONGEST_PAUSE)
+        """The seconds for which the line's model should be left alone after an outage."""
+        if self.outage and self.outage.retry_after:
+            return min(self.outage.retry_after, _LONGEST_PAUSE)
+        return min(FIRST_RETRY, _LONGEST_PAUSE)
 
     async def run(self) -> Result:
+        """Try the line, and give its new state. If the target is away, `outage` says why."""
         try:
-            if self._evidence.failed_its_control or self._id in self._evidence.excused:
+            if self._evidence.control_failed or self._line_key in self._evidence.suspects:
                 await self._send_control()
-                self._found_it_well = True
-            return await self._run()
+                self._target_was_well = True
+            return await self._send_and_judge()
         except Failure as failure:
             if failure.blame is not Blame.AWAY:
                 return formats.failed(self.line, failure.code, failure.message)
-            self.away = failure
-            # It goes to the back, and keeps the time of its first try.
+            self.outage = failure
+            # The line goes to the back, and keeps the time of its first try.
             return self.unchanged()._replace(not_before=self.line["not_before"] or self._began)
 
     def unchanged(self) -> Result:
+        """Give the result that puts the line back as pending, with this try not counted."""
         line = self.line
         return Result(line["job"], line["number"], "pending", attempts=line["attempts"])
 
-    async def _run(self) -> Result:
-        self._evidence.excused.discard(self._id)
+    async def _send_and_judge(self) -> Result:
+        """Send the line and give its new state. Raises `Failure` if the target is at fault."""
+        self._evidence.suspects.discard(self._line_key)
         try:
             answer = await self._send(self.request, self.line["body"])
         except Failure as failure:
-            if failure.blame is not Blame.REQUEST:
+            if failure.blame in (Blame.AWAY, Blame.PERMANENT):
                 raise
-            # A first try runs beside other lines, and any of them may have killed the engine.
-            retry = self._retry(failure.status, least=2)
-            if self._is_for_a_peer and self._may_be_the_targets(failure.status):
-                await self._settle_blame(is_final=not retry)
-            return retry or formats.failed(self.line, failure.code, failure.message)
-        status = answer.head.status
-        retry = self._retry(status, least=1 + self._found_it_well)
-        if not self._may_be_the_targets(status):
-            self._evidence.last_failed = None
-        elif status == 429 or any(
-            name.lower() == b"retry-after" for name, _ in answer.head.headers
-        ):
-            raise self._is_away(answer)
-        else:
-            await self._settle_blame(is_final=not retry)
-        return retry or formats.answered(self.line, answer, self.request.response.tokens())
+            return await self._judge_failure(failure)
+        return await self._judge_answer(answer)
 
-    async def _settle_blame(self, *, is_final: bool) -> None:
-        """Raises if the target is away. One line's failure can wait for its last attempt."""
+    async def _judge_failure(self, failure: Failure) -> Result:
+        """Decide on a line that got no whole answer. Raises `Failure` if its peer is away."""
+        # A first try runs beside other lines, and any of them may have killed the engine.
+        retry = self._retry_for(failure.blame, least_attempts=2)
+        if self._is_for_a_peer and failure.blame is not Blame.REQUEST:
+            await self._check_target(is_last_attempt=not retry)
+        return retry or formats.failed(self.line, failure.code, failure.message)
+
+    async def _judge_answer(self, answer: Collector) -> Result:
+        """Decide on a line that was answered. Raises `Failure` if its target is away."""
+        blame = blame_for(answer.head, is_from_a_peer=self._is_for_a_peer)
+        if blame is Blame.AWAY:
+            raise self._outage_shown_by(answer)
+        least_attempts = 2 if self._target_was_well else 1
+        retry = self._retry_for(blame, least_attempts)
+        if blame in _TARGET_IS_WELL:
+            self._evidence.last_failed = None
+        else:
+            await self._check_target(is_last_attempt=not retry)
+        if retry:
+            return retry
+        tokens = self.request.response.tokens()
+        return formats.answered(self.line, answer, tokens, is_success=blame is None)
+
+    async def _check_target(self, *, is_last_attempt: bool) -> None:
+        """Note that the line failed, and raise `Failure` if a control request fails too.
+
+        While no other line fails, the control request can wait for this line's last attempt.
+        """
         evidence = self._evidence
-        others_fail, evidence.last_failed = evidence.last_failed not in (None, self._id), self._id
-        if (is_final or others_fail) and not self._found_it_well:
+        others_fail = evidence.last_failed not in (None, self._line_key)
+        evidence.last_failed = self._line_key
+        if (is_last_attempt or others_fail) and not self._target_was_well:
             try:
                 await self._send_control()
             except Failure:
-                evidence.excused.add(self._id)
+                evidence.suspects.add(self._line_key)
                 raise
 
     async def _send_control(self) -> None:
-        """Raises unless it is answered. Even a 400 shows that the target is at work."""
-        body = {"model": self.line["name"], **_CONTROLS[self._job["endpoint"]]}
+        """Send a tiny request of our own, and raise `Failure` unless the target is at work."""
+        body = {"model": self.line["name"], **_CONTROL_BODIES[self._job["endpoint"]]}
         try:
             answer = await self._send(self._new_request(), msgspec.json.encode(body))
-            if self._may_be_the_targets(answer.head.status):
-                raise self._is_away(answer)
+            if blame_for(answer.head, is_from_a_peer=self._is_for_a_peer) not in _TARGET_IS_WELL:
+                raise self._outage_shown_by(answer)
         except Failure as failure:
-            self._evidence.failed_its_control = True
-            if failure.blame is Blame.REQUEST and failure.status in _WORTH_A_RETRY:
-                failure.blame = Blame.AWAY
+            self._evidence.control_failed = True
+            if failure.blame is Blame.UNCLEAR:
+                failure.blame = Blame.AWAY  # So harmless a request cannot be at fault.
             raise
-        self._evidence.failed_its_control, self._evidence.last_failed = False, None
+        self._evidence.control_failed = False
+        self._evidence.last_failed = None
 
     def _new_request(self) -> Request:
-        route, client = self._job["endpoint"], f"(batch {self._job['id']})"
+        route = self._job["endpoint"]
+        client = f"(batch {self._job['id']})"
         return Request(Kind.BACKGROUND, self.line["name"], route, "POST", route, client=client)
 
     async def _send(self, request: Request, body: bytes) -> Collector:
-        line, gateway, answer = self.line, self._service.gateway, Collector()
-        key = request.key = await self._service.key_of(self._job)
-        # As the key's owner would send it, for engines that check the same key.
-        request.headers = (
-            [_JSON, (b"Authorization", f"Bearer {key.key}".encode())] if key else [_JSON]
-        )
-        request.body, request.response.sink = await JsonBody.read(body), answer
-        await gateway.forward(request, gateway.names.as_before(line["name"], line["model"], key))
+        """Send a body to the line's model, under the job's key, and collect the whole answer."""
+        key = await self._service.key_of(self._job)
+        headers = [_JSON_TYPE]
+        if key:
+            # The key goes along as its owner would send it, for engines that check the same key.
+            headers.append((b"Authorization", f"Bearer {key.key}".encode()))
+        answer = Collector()
+        request.key = key
+        request.headers = headers
+        request.body = await JsonBody.read(body)
+        request.response.sink = answer
+        gateway = self._service.gateway
+        destination = gateway.names.find_again(self.line["name"], self.line["model"], key)
+        await gateway.forward(request, destination)
         return answer
 
-    def _may_be_the_targets(self, status: int) -> bool:
-        return status in _WORTH_A_RETRY or (self._is_for_a_peer and status in _FROM_A_CHANGED_PEER)
-
-    def _is_away(self, answer: Collector) -> Failure:
-        status, text = answer.head.status, answer.body[:200].decode(errors="replace")
+    def _outage_shown_by(self, answer: Collector) -> Failure:
+        """Make the failure that says that the target is away, quoting its answer."""
+        status = answer.head.status
+        text = answer.body[:200].decode(errors="replace")
         message = f'"{self.line["model"]}" answers {status}: {text}'
         return Failure(status, "engine_error", message, Blame.AWAY)
 
-    def _retry(self, status: int, least: int) -> Result | None:
+    def _retry_for(self, blame: Blame | None, least_attempts: int) -> Result | None:
+        """Give the result that schedules another try, or None if the line is not to have one."""
         attempts = self.line["attempts"] + 1
-        most = max(self._service.gateway.config.settings.batches.max_attempts, least)
-        if status not in _WORTH_A_RETRY or attempts >= most:
+        max_attempts = self._service.gateway.config.settings.batches.max_attempts
+        if blame not in _WORTH_A_RETRY or attempts >= max(max_attempts, least_attempts):
             return None
-        delay = min(FIRST_RETRY * 2 ** (attempts - 1), 60)
+        delay = min(FIRST_RETRY * 2 ** (attempts - 1), _LONGEST_RETRY_DELAY)
         return self.unchanged()._replace(attempts=attempts, not_before=time.time() + delay)

@@ -16,17 +16,22 @@ log = logging.getLogger("swapyard")
 
 
 class JobManager:
+    """Validates new jobs, closes those that have ended, and clears expired files away."""
+
     def __init__(self, service: BatchService) -> None:
         self._service = service
         self._store = service.store
         self._has_free_space = True
+        """The store's file may hold unused space, which can be given back to the disk."""
 
     async def run(self) -> None:
         await self._service.repeat(self._step, self._service.for_manager)
 
     async def _step(self) -> None:
-        await self._tidy()
-        await self._service.keys_by_owner()  # Puts each name on record before its secret changes.
+        """Tidy the store, and move each unfinished job on by one step."""
+        await self._tidy_store()  # This comes first, as the jobs may be waiting for the space.
+        # This puts each key's name on record before its secret can change.
+        await self._service.keys_by_owner()
         unfinished = await self._store.read(jobs.unfinished)
         if unfinished and not self._service.has_jobs:
             self._service.for_runner.set()
@@ -42,8 +47,8 @@ class JobManager:
             except Exception:  # The jobs behind it must go on.
                 log.exception("%s cannot advance", job["id"])
 
-    async def _tidy(self) -> None:
-        """It comes first, as the jobs may be waiting for the space."""
+    async def _tidy_store(self) -> None:
+        """Delete some of an expired file, or else give some free space back to the disk."""
         if file := await self._store.read(files.next_expired):
             await self._store.write(files.sweep, file)
             self._has_free_space = True
@@ -57,10 +62,10 @@ class JobManager:
             self._service.for_manager.set()
 
     async def _advance(self, job: Row) -> bool:
-        """Whether anything changed."""
+        """Do the next thing that a job's state calls for. Returns whether anything changed."""
         status = job["status"]
         if status == "validating":
-            return await self._check(job)
+            return await self._validate(job)
         if status == "finalizing":
             await self._close(job, "completed")
         elif status == "cancelling":
@@ -73,16 +78,19 @@ class JobManager:
             return await self._free_stale_claims(job)
         return True
 
-    async def _check(self, job: Row) -> bool:
+    async def _validate(self, job: Row) -> bool:
+        """Check a job's input. Returns False if that is left to another live process."""
         me = self._service.workers.me
         if job["checker"] not in (None, me) and await self._is_alive(job["checker"]):
             return False
         if await self._store.write(jobs.claim_check, job, me):
-            self._has_free_space |= not await Validator(self._service, job).run()
+            may_run = await Validator(self._service, job).run()
+            if not may_run:
+                self._has_free_space = True
         return True
 
     async def _cut_short(self, job: Row, status: str) -> None:
-        """What has finished is kept, and the other lines go to the error file."""
+        """End a job early. What has finished is kept, and the other lines go to the error file."""
         if job["done"] + job["failed"] < job["total"]:
             message = f"the batch was {status} before this request finished"
             result_of = partial(formats.failed, code=f"batch_{status}", message=message)
@@ -95,9 +103,9 @@ class JobManager:
         log.info("%s is %s: %d done, %d failed", job["id"], status, job["done"], job["failed"])
 
     async def _free_stale_claims(self, job: Row) -> bool:
-        others = set(await self._store.read(lines.claimants, job["seq"])) - {
-            self._service.workers.me
-        }
+        """Put the lines that dead processes had claimed back. Returns whether there were any."""
+        claimants = await self._store.read(lines.claimants, job["seq"])
+        others = set(claimants) - {self._service.workers.me}
         dead = [worker for worker in others if not await self._is_alive(worker)]
         for worker in dead:
             await self._store.write(lines.release, job["seq"], worker)

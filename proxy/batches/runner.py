@@ -20,154 +20,198 @@ from proxy.store.lines import Group, Result
 
 log = logging.getLogger("swapyard")
 
-_SURVEY_EVERY = 0.25
+_REFRESH_INTERVAL = 0.25
 
 
 class LineRunner:
+    """Claims pending lines from the store, runs them, and saves their results.
+
+    Lines come in groups, each of one job and one model.
+    """
+
     def __init__(self, service: BatchService) -> None:
         self._service = service
         self._running: dict[asyncio.Task[Result], Attempt] = {}
         self._unsaved: list[Result] = []
         self._jobs: dict[int, Row] = {}
+        """These are the jobs in progress, by their `seq`."""
         self._groups: list[Group] = []
-        self._surveyed = -math.inf
+        """These have pending lines that this server can run."""
+        self._refreshed_at = -math.inf
         self._model = ""
         self._retrying = asyncio.Lock()
         self._paused_until: dict[str, float] = {}
         self._evidence: defaultdict[str, Evidence] = defaultdict(Evidence)
-        self._reasons: dict[Group, str] = {}
+        self._pause_reasons: dict[Group, str] = {}
         self._unservable: dict[Group, str] = {}
 
     async def run(self) -> None:
+        """Run lines until cancelled, and then put those that were running back."""
         try:
             await self._service.repeat(self._step, self._service.for_runner)
         finally:
             await cancel(*self._running)
             with suppress(StoreError):
-                await self._save()
+                await self._save_results()
 
     async def _step(self) -> None:
-        await self._save()
+        """Save what has finished, choose a model, and begin as many of its lines as may run."""
+        await self._save_results()
         began = monotonic()
-        if not self._groups or began - self._surveyed > _SURVEY_EVERY:
-            await self._survey()
+        if not self._groups or began - self._refreshed_at > _REFRESH_INTERVAL:
+            await self._refresh()
         self._model = await self._choose_model()
         for group in self._groups:
             if group.model == self._model and not self._is_paused(group.model):
                 await self._begin_lines(group)
-        if not self._running and self._groups and self._surveyed < began:
-            self._surveyed = -math.inf  # This model has run dry, so look for the next at once.
+        if not self._running and self._groups and self._refreshed_at < began:
+            self._refreshed_at = -math.inf  # This model has run dry, so look for the next at once.
             self._service.for_runner.set()
 
     async def _begin_lines(self, group: Group) -> None:
-        service, job = self._service, self._jobs[group.job]
-        if any(attempt.line["attempts"] for attempt in self._running.values()):
+        """Claim and start as many of a group's lines as there is room for, unless a retry runs."""
+        service = self._service
+        job = self._jobs[group.job]
+        if any(map(_is_retry, self._running.values())):
             return
-        if (room := await self._concurrency(job) - len(self._running)) > 0:
-            for line in await service.store.write(lines.claim, group, service.workers.me, room):
-                attempt = Attempt(service, job, line, self._evidence[group.model])
-                task = asyncio.create_task(self._try(attempt))
-                task.add_done_callback(lambda _: service.for_runner.set())
-                self._running[task] = attempt
+        room = await self._concurrency(job) - len(self._running)
+        if room <= 0:
+            return
+        for line in await service.store.write(lines.claim, group, service.workers.me, room):
+            attempt = Attempt(service, job, line, self._evidence[group.model])
+            task = asyncio.create_task(self._run_attempt(attempt))
+            task.add_done_callback(lambda _: service.for_runner.set())
+            self._running[task] = attempt
 
-    async def _try(self, attempt: Attempt) -> Result:
-        """A retry runs alone, or a line that kills its engine would take others along."""
-        if not attempt.line["attempts"]:
+    async def _run_attempt(self, attempt: Attempt) -> Result:
+        """Run a first try at once, and a retry only when it is alone.
+
+        Otherwise a line that kills its engine would take others along each time.
+        """
+        if not _is_retry(attempt):
             return await attempt.run()
-        await finish(*(task for task, other in self._running.items() if not other.line["attempts"]))
+        await finish(*(task for task, other in self._running.items() if not _is_retry(other)))
         async with self._retrying:
             return await attempt.run()
 
-    async def _save(self) -> None:
-        """Results stay in memory until the store has them, and no more lines begin meanwhile."""
-        for task in [task for task in self._running if task.done()]:
-            self._unsaved.append(self._result_of(task, self._running.pop(task)))
-        if self._unsaved:
-            await self._service.store.grow(
-                lines.settle, self._service.workers.me, list(self._unsaved)
-            )
-            self._unsaved.clear()
-            if not self._running:
-                self._service.for_manager.set()
+    async def _save_results(self) -> None:
+        """Write the results of finished attempts to the store.
 
-    def _result_of(self, task: asyncio.Task[Result], attempt: Attempt) -> Result:
+        They stay in memory until the store has them, and no more lines begin meanwhile.
+        """
+        finished = [task for task in self._running if task.done()]
+        for task in finished:
+            attempt = self._running.pop(task)
+            self._unsaved.append(self._take_result(task, attempt))
+        if not self._unsaved:
+            return
+        await self._service.store.grow(lines.settle, self._service.workers.me, list(self._unsaved))
+        self._unsaved.clear()
+        if not self._running:
+            self._service.for_manager.set()
+
+    def _take_result(self, task: asyncio.Task[Result], attempt: Attempt) -> Result:
+        """Give a finished attempt's result, and pause its model if the attempt found that away."""
         if task.cancelled():
             return attempt.unchanged()
         if error := task.exception():
             return formats.failed(attempt.line, "internal_error", repr(error))
-        result, model, job = task.result(), attempt.line["model"], attempt.line["job"]
-        if attempt.away:
-            self._paused_until[model] = monotonic() + attempt.pause
-            self._note_pause(Group(job, model), attempt.away.message)
+        group = Group(attempt.line["job"], attempt.line["model"])
+        if attempt.outage:
+            self._paused_until[group.model] = monotonic() + attempt.pause
+            self._set_pause_reason(group, attempt.outage.message)
         else:
-            self._note_pause(Group(job, model), None)
-        return result
+            self._clear_pause_reason(group)
+        return task.result()
 
-    def _note_pause(self, group: Group, reason: str | None) -> None:
-        if reason and group not in self._reasons and group.job in self._jobs:
+    def _set_pause_reason(self, group: Group, reason: str) -> None:
+        """Show why a group waits, and log that when its wait begins."""
+        if group not in self._pause_reasons and group.job in self._jobs:
             log.warning("%s waits for %s: %s", self._jobs[group.job]["id"], group.model, reason)
-        if reason:
-            self._reasons[group] = reason
-        elif not self._reasons.pop(group, None):
-            return
-        self._service.pauses = {group.job: reason for group, reason in self._reasons.items()}
+        self._pause_reasons[group] = reason
+        self._publish_pause_reasons()
 
-    async def _why_not_here(self, group: Group) -> str | None:
-        """Another server on this store may have what this one lacks."""
-        service, job = self._service, self._jobs[group.job]
+    def _clear_pause_reason(self, group: Group) -> None:
+        if self._pause_reasons.pop(group, None):
+            self._publish_pause_reasons()
+
+    def _publish_pause_reasons(self) -> None:
+        self._service.pauses = {group.job: reason for group, reason in self._pause_reasons.items()}
+
+    async def _refresh(self) -> None:
+        """Read the jobs and their pending groups anew, and cancel the lines of jobs that ended."""
+        store = self._service.store
+        self._refreshed_at = monotonic()
+        unfinished = await store.read(jobs.unfinished)
+        self._jobs = {job["seq"]: job for job in unfinished if job["status"] == "in_progress"}
+        groups: list[Group] = []
+        if self._jobs:
+            groups = await store.read(lines.pending_groups)
+        else:
+            self._evidence.clear()
+        if groups:
+            await disk.shared(self._service.workers, self._service.workers.join)
+        await self._keep_servable([group for group in groups if group.job in self._jobs])
+        of_ended_jobs = [
+            task for task, attempt in self._running.items() if attempt.line["job"] not in self._jobs
+        ]
+        await cancel(*of_ended_jobs)
+
+    async def _keep_servable(self, groups: list[Group]) -> None:
+        """Keep the groups that this server can run, and show why each of the others waits."""
+        unservable = {}
+        for group in groups:
+            if reason := await self._why_unservable(group):
+                unservable[group] = reason
+        self._groups = [group for group in groups if group not in unservable]
+        of_ended_jobs = [group for group in self._pause_reasons if group.job not in self._jobs]
+        servable_again = self._unservable.keys() - unservable.keys()
+        for group in [*of_ended_jobs, *servable_again]:
+            self._clear_pause_reason(group)
+        for group, reason in unservable.items():
+            self._set_pause_reason(group, reason)
+        self._unservable = unservable
+
+    async def _why_unservable(self, group: Group) -> str | None:
+        """Say why this server must leave a group's lines alone, or give None if it may run them.
+
+        Another server on this store may have the model or the key that this one lacks.
+        """
+        service = self._service
+        job = self._jobs[group.job]
         if group.model not in service.gateway.names.bindings:
             return f'"{group.model}" is not in the config'
+        is_from_elsewhere = job["server"] not in (None, service.server)
         try:
             key = await service.key_of(job)
         except Failure as failure:
-            return None if job["server"] in (None, service.server) else failure.message
-        is_barred = (
-            key and not key.may_use(group.model) and job["server"] not in (None, service.server)
-        )
-        return f'its key may not use "{group.model}" here' if is_barred else None
-
-    async def _survey(self) -> None:
-        store, self._surveyed = self._service.store, monotonic()
-        self._jobs = {
-            job["seq"]: job
-            for job in await store.read(jobs.unfinished)
-            if job["status"] == "in_progress"
-        }
-        groups = await store.read(lines.pending_groups) if self._jobs else []
-        if groups:
-            await disk.shared(self._service.workers, self._service.workers.join)
-        elif not self._jobs:
-            self._evidence.clear()
-        unservable = {
-            g: why for g in groups if g.job in self._jobs and (why := await self._why_not_here(g))
-        }
-        self._groups = [g for g in groups if g.job in self._jobs and g not in unservable]
-        for group in [g for g in self._reasons if g.job not in self._jobs] + [
-            *self._unservable.keys() - unservable.keys()
-        ]:
-            self._note_pause(group, None)
-        for group, why in unservable.items():
-            self._note_pause(group, why)
-        self._unservable = unservable
-        await cancel(
-            *(t for t, attempt in self._running.items() if attempt.line["job"] not in self._jobs)
-        )
+            return failure.message if is_from_elsewhere else None
+        if is_from_elsewhere and key and not key.may_use(group.model):
+            return f'its key may not use "{group.model}" here'
+        return None
 
     async def _choose_model(self) -> str:
         """Stay with a model until its lines are done; then take a loaded one, or a free one."""
-        under_way = any(attempt.request.granted for attempt in self._running.values())
+        current = self._model
         models = [group.model for group in self._groups if not self._is_paused(group.model)]
-        if under_way or (self._is_warm(self._model) and (self._running or self._model in models)):
-            return self._model
-        if self._running and not self._is_kept_out(self._model):
-            return self._model
-        best = min(models, key=lambda m: (not self._is_warm(m), self._is_kept_out(m)), default="")
+        if any(attempt.request.granted for attempt in self._running.values()):
+            return current
+        if self._is_warm(current) and (self._running or current in models):
+            return current
+        if self._running and not self._is_kept_out(current):
+            return current
+        best = min(models, key=self._warm_then_free, default="")
         if self._running and (not best or self._is_kept_out(best)):
-            return self._model
-        await cancel(*self._running)  # They only wait, and others could run meanwhile.
+            return current
+        await cancel(*self._running)  # These lines only wait, and others could run meanwhile.
         return best
 
+    def _warm_then_free(self, model: str) -> tuple[bool, bool]:
+        """Rank a model: loaded ones come first, and then those that no person is in the way of."""
+        return not self._is_warm(model), self._is_kept_out(model)
+
     def _is_kept_out(self, model: str) -> bool:
+        """Whether its lines would have to wait for a person to be done with another model."""
         target = self._service.gateway.targets.get(model)
         return target is not None and target.is_kept_out
 
@@ -179,11 +223,21 @@ class LineRunner:
         return monotonic() < self._paused_until.get(model, 0)
 
     async def _concurrency(self, job: Row) -> int:
-        """No more than can run at once, so that a person never waits for lines that only wait."""
-        config = self._service.gateway.config
-        limits = [config.settings.batches.concurrency]
-        if target := self._service.gateway.targets.get(self._model):
-            limits = [limits[0] * target.instances, target.slots]
-        if key := (await self._service.keys_by_owner()).get(job["owner"]):
+        """Tell how many of a job's lines may be open at once on the current model.
+
+        That is no more than can run, so that a person never waits for lines that only wait.
+        """
+        gateway = self._service.gateway
+        per_instance = gateway.config.settings.batches.concurrency
+        if target := gateway.targets.get(self._model):
+            limits = [per_instance * target.instances, target.slots]
+        else:
+            limits = [per_instance]
+        keys = await self._service.keys_by_owner()
+        if key := keys.get(job["owner"]):
             limits.append(key.max_in_flight)
-        return min(filter(None, limits))
+        return min(limit for limit in limits if limit)  # Zero stands for no limit.
+
+
+def _is_retry(attempt: Attempt) -> bool:
+    return bool(attempt.line["attempts"])

@@ -14,6 +14,8 @@ from proxy.machine.system import system
 
 
 class Workers:
+    """This process's mark among those that share a store, and a test of the others' marks."""
+
     def __init__(self, store: Path) -> None:
         self.me = secrets.token_hex(8)
         self._store = store.resolve()
@@ -21,7 +23,10 @@ class Workers:
         self._lock: int | None = None
 
     def join(self) -> None:
-        """Before the first claim. Also clears away what killed processes left."""
+        """Mark this process as alive, which it must be before its first claim.
+
+        The first call also clears away the files that killed processes left.
+        """
         with self._joining:
             if self._lock is None:
                 for path in self._store.parent.glob(f"{glob.escape(self._store.name)}-worker-*"):
@@ -35,6 +40,7 @@ class Workers:
             self._lock = None
 
     def is_alive(self, worker: str) -> bool:
+        """Whether a process still holds its file. A dead one's file is removed."""
         return not system.remove_unless_held(self._path(worker))
 
     def _path(self, worker: str) -> Path:

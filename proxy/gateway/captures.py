@@ -1,4 +1,4 @@
-"""Recent requests and answers whole, where `captureBuffer` asks for that. In memory only."""
+"""Whole copies of recent requests and answers, kept only in memory, if `captureBuffer` is set."""
 
 import re
 from collections import OrderedDict
@@ -18,59 +18,74 @@ _SECRET_IN_QUERY = re.compile(
 
 
 class Captures:
+    """Keeps the latest exchanges that fit into `capacity` bytes, with their secrets removed."""
+
     def __init__(self) -> None:
         self.capacity = 0
         self._secrets: Sequence[str] = ()
-        self._kept: OrderedDict[int, bytes] = OrderedDict()
+        self._by_request: OrderedDict[int, bytes] = OrderedDict()
         self._size = 0
 
     def configure(self, settings: Settings) -> None:
         self.capacity = settings.capture_buffer * 2**20
+        own_keys = [key.key for key in settings.api_keys]
         peer_keys = [peer.api_key for peer in settings.peers.values() if peer.api_key]
-        self._secrets = [*(key.key for key in settings.api_keys), *peer_keys]
-        self._trim()
+        self._secrets = own_keys + peer_keys
+        self._drop_oldest_until_it_fits()
 
     def get(self, request_id: int) -> bytes | None:
-        """As JSON."""
-        return self._kept.get(request_id)
+        """Give a request's capture as JSON, if it is still kept."""
+        return self._by_request.get(request_id)
 
     def add(
-        self, request_id: int, request: Outbound, headers: Iterable[Header], body: bytes | bytearray
+        self,
+        request_id: int,
+        request: Outbound,
+        response_headers: Iterable[Header],
+        response_body: bytes | bytearray,
     ) -> None:
-        target = _SECRET_IN_QUERY.sub(
-            rf"\1{_HIDDEN}", self._text(request.target.encode(errors="replace"))
-        )
+        """Keep a request and its response, in place of the oldest ones if need be."""
+        target = self._redacted(request.target.encode(errors="replace"))
         capture = {
             "request": {
                 "method": request.method,
-                "target": target,
-                **self._message(request.headers, request.body),
+                "target": _SECRET_IN_QUERY.sub(rf"\1{_HIDDEN}", target),
+                **self._describe(request.headers, request.body),
             },
-            "response": self._message(headers, body),
+            "response": self._describe(response_headers, response_body),
         }
-        self._kept[request_id] = encoded = msgspec.json.encode(capture)
+        encoded = msgspec.json.encode(capture)
+        self._by_request[request_id] = encoded
         self._size += len(encoded)
-        self._trim()
+        self._drop_oldest_until_it_fits()
 
     def shown(self, headers: Iterable[Header]) -> dict[str, str]:
-        """Without credentials."""
-        named = {name.decode("latin-1"): value for name, value in headers}
-        return {n: _HIDDEN if _SECRET_NAME.search(n) else self._text(v) for n, v in named.items()}
+        """Give headers as text that may be shown, with all credentials removed."""
+        shown = {}
+        for raw_name, value in headers:
+            name = raw_name.decode("latin-1")
+            if _SECRET_NAME.search(name):
+                shown[name] = _HIDDEN
+            else:
+                shown[name] = self._redacted(value)
+        return shown
 
-    def _message(self, headers: Iterable[Header], body: bytes | bytearray) -> dict[str, object]:
+    def _describe(self, headers: Iterable[Header], body: bytes | bytearray) -> dict[str, object]:
+        """Give the fields that a capture has for a request and a response alike."""
         longest = min(LONGEST_CAPTURE, self.capacity // 4)
         return {
             "headers": self.shown(headers),
-            "body": self._text(body[:longest]),
+            "body": self._redacted(body[:longest]),
             "cut_short": len(body) > longest,
         }
 
-    def _text(self, data: bytes | bytearray) -> str:
+    def _redacted(self, data: bytes | bytearray) -> str:
         text = data.decode(errors="replace")
         for secret in self._secrets:
             text = text.replace(secret, _HIDDEN)
         return text
 
-    def _trim(self) -> None:
+    def _drop_oldest_until_it_fits(self) -> None:
         while self._size > self.capacity:
-            self._size -= len(self._kept.popitem(last=False)[1])
+            _, oldest = self._by_request.popitem(last=False)
+            self._size -= len(oldest)

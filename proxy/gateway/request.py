@@ -5,52 +5,53 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from proxy.config.schema import ApiKey
-from proxy.core.errors import Failure
 from proxy.engines.relay.messages import Header, Outbound, Sink
 from proxy.gateway.body import Body
 from proxy.router.ticket import Kind, Ticket
-from schedulers import BACKGROUND
 
 NO_BODY = Body()
 
 
 @dataclass(eq=False, slots=True, init=False, repr=False, kw_only=True)
 class Request(Ticket):
-    """Its `model` is the id of its target, once the gateway has chosen one."""
+    """What a client sent, and what more than one part of the gateway must know of its progress.
 
+    Its `model` is the id of its target, once the gateway has chosen one.
+    """
+
+    # What was sent, and by whom.
     name: str
-    """The model, as the client called it."""
+    """This is the model as the client called it."""
     route: str
-    """One of our own route names, so it is safe as a label."""
+    """This is one of our own route names, so it is safe as a metric's label."""
     method: str
     path: str
-    """For the engine."""
+    """This is the path and query to ask the engine for."""
     headers: Sequence[Header]
     body: Body
     key: ApiKey | None
     host: str | None
-    """For the Host header, in place of the engine's own address."""
+    """If set, this goes into the Host header in place of the engine's own address."""
     address: str
     session: str
-    """This and `address` are its client's, and are only shown."""
+    """The client's address and session are only ever shown."""
 
+    # How it is getting on.
     id: int
     task: asyncio.Task[object] | None
     received: float
-    """`arrival` counts for the queue, and begins anew with each target."""
+    """This stays, whereas `arrival` counts for the queue and begins anew with each target."""
     has_fallback: bool
     """Its selector has another target, should this one be down."""
-    follows_restore: bool
-
     has_pieces: bool
-    is_spread: bool
-    """Its pieces are counted in its place."""
+    """Its inputs have begun to leave in other requests, because it is merged or spread."""
+    follows_restore: bool
+    """Its engine has just restored a saved prompt, so it is a hit or a miss of the prompt cache."""
 
+    # How it ended.
     ended: float
-    ended_by: Failure | None
-    """Why its task was cancelled, unless its client left."""
     failure: str
-    """What its client was told instead of an answer."""
+    """This is what its client was told instead of an answer."""
 
     def __init__(
         self,
@@ -79,29 +80,35 @@ class Request(Ticket):
         self.task = None
         self.received = self.arrival
         self.has_fallback = False
-        self.follows_restore = False
         self.has_pieces = False
-        self.is_spread = False
+        self.follows_restore = False
         self.ended = 0.0
-        self.ended_by = None
         self.failure = ""
 
-    def aim_at(self, model: str, priority: int) -> None:
-        self.model = model
-        if self.priority > BACKGROUND:
-            self.priority = priority + self.key.priority if self.key else priority
-
     def as_sent(self) -> Outbound:
+        """Give the message for an engine exactly as the client sent it, with no filter applied."""
         return Outbound(self.method, self.path, self.headers, self.body.data, self.host)
 
     def piece(self, body: Body, sink: Sink, wholes: Sequence["Request"]) -> "Request":
-        """Like this one in all but its body."""
-        message = self.method, self.path, self.headers, body
-        piece = Request(Kind.PIECE, self.name, self.route, *message, self.key, self.client)
-        piece.model, piece.priority, piece.session = self.model, self.priority, self.session
+        """Make a request like this one, whose body carries some of the inputs of `wholes`."""
+        piece = Request(
+            Kind.PIECE,
+            self.name,
+            self.route,
+            self.method,
+            self.path,
+            self.headers,
+            body,
+            self.key,
+            self.client,
+        )
+        piece.model = self.model
+        piece.priority = self.priority
+        piece.session = self.session
+        piece.wholes = wholes
+        piece.response.sink = sink
         # A request's first piece stands for it in the queue, so only that one can time out.
         piece.patient = any(whole.patient or whole.has_pieces for whole in wholes)
         for whole in wholes:
             whole.has_pieces = True
-        piece.wholes, piece.response.sink = wholes, sink
         return piece

@@ -9,44 +9,63 @@ from proxy.gateway.targets import Target
 from schedulers import ModelState
 
 _COLDNESS = {ModelState.READY: 0, ModelState.STARTING: 1}
+_COLDEST = 2
 
 
-class Option(NamedTuple):
+class Candidate(NamedTuple):
+    """One of a selector's targets. With `fit`, it takes from `least` to `most` tokens or inputs."""
+
     binding: Binding
-    least: int
-    most: int
-    """With `fit`, the sizes that it takes."""
+    least: int = 0
+    most: int = 1
 
     @property
     def target(self) -> Target:
         return self.binding.target
 
 
-class Choice:
-    """A selector, with what each of its targets stands for."""
+class BoundSelector:
+    """A selector from the config, joined to the bindings of its targets' names."""
 
     def __init__(self, selector: Selector, bindings: Sequence[Binding]) -> None:
-        self._strategy, self._share = selector.strategy, selector.settings.spillover
-        fits = self._strategy == "fit"
-        self.by_tokens = fits and bool(selector.targets[0].tokens)
-        self.by_inputs = fits and not self.by_tokens
-        ranges = [(fits and (t.tokens or t.inputs)) or [0, 1] for t in selector.targets]
-        options = [Option(binding, *its) for binding, its in zip(bindings, ranges, strict=True)]
-        self.options = options[:1] if self._strategy == "pin" else options
+        self._strategy = selector.strategy
+        self._spillover_load = selector.settings.spillover
+        is_by_size = self._strategy == "fit"
+        self.by_tokens = is_by_size and bool(selector.targets[0].tokens)
+        self.by_inputs = is_by_size and not self.by_tokens
+        self.candidates: list[Candidate] = []
+        for binding, target in zip(bindings, selector.targets, strict=True):
+            sizes = target.tokens or target.inputs
+            if is_by_size and sizes:
+                self.candidates.append(Candidate(binding, *sizes))
+            else:
+                self.candidates.append(Candidate(binding))
+        if self._strategy == "pin":
+            self.candidates = self.candidates[:1]
 
-    def open_to(self, key: ApiKey | None, size: int | None = None) -> list[Option]:
-        """With `size`, only those that take so many tokens or inputs."""
-        options = [o for o in self.options if not key or key.may_use(o.target.id)]
+    def open_to(self, key: ApiKey | None, size: int | None = None) -> list[Candidate]:
+        """List the candidates that `key` may use, and that take `size` tokens or inputs, if any."""
+        allowed = [each for each in self.candidates if not key or key.may_use(each.target.id)]
         if size is None:
-            return options
+            return allowed
         # An estimate errs high, so what seems too long for all may yet fit the largest.
-        size = min(max(size, 1), max(option.most for option in self.options))
-        return [option for option in options if option.least <= size <= option.most]
+        largest = max(each.most for each in self.candidates)
+        size = min(max(size, 1), largest)
+        return [each for each in allowed if each.least <= size <= each.most]
 
-    def pick(self, options: Sequence[Option]) -> Option:
-        options = [option for option in options if not option.target.is_down] or options
+    def pick(self, candidates: Sequence[Candidate]) -> Candidate:
+        """Choose by the selector's strategy. One that is down is chosen only if all of them are."""
+        candidates = [each for each in candidates if not each.target.is_down] or candidates
         if self._strategy != "spillover":
-            return min(options, key=lambda o: (_COLDNESS.get(o.target.state, 2), o.most))
-        with_room = [option for option in options if option.target.load < self._share]
-        active = [option for option in with_room if option.target.load or option.target.is_warm]
-        return next(iter(active or with_room), None) or min(options, key=lambda o: o.target.load)
+            return min(candidates, key=_warmest_then_smallest)
+        with_room = [each for each in candidates if each.target.load < self._spillover_load]
+        for candidate in with_room:
+            if candidate.target.load or candidate.target.is_warm:
+                return candidate
+        if with_room:
+            return with_room[0]
+        return min(candidates, key=lambda each: each.target.load)
+
+
+def _warmest_then_smallest(candidate: Candidate) -> tuple[int, int]:
+    return _COLDNESS.get(candidate.target.state, _COLDEST), candidate.most

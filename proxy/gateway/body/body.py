@@ -19,11 +19,11 @@ _LONGEST_NAME = 1024
 
 
 class Body(msgspec.Struct, gc=False):
-    """As such, bytes that swapyard does not look into."""
+    """A request's body. This base class stands for bytes that swapyard does not look into."""
 
     data: bytes = b""
     model: str | None = None
-    """What the engine would take for the model's name. None: the request passes unread."""
+    """This is what the engine would take for the model's name, or None if it passes unread."""
     streams: bool = False
 
     @property
@@ -31,48 +31,55 @@ class Body(msgspec.Struct, gc=False):
         return len(self.data) > offload.BIG
 
     async def edited(self, model: str, edits: Sequence[Edit]) -> bytes:
-        """With `model` as its only name for a model."""
+        """Give its bytes with the edits applied, and with `model` as their only model's name."""
         return self.data
 
     async def tokens(self) -> int:
-        """An estimate of the prompt and its answer, which errs high."""
+        """Estimate the tokens of the prompt and its answer, erring high."""
         return len(self.data)
 
     async def prefix(self) -> Prefix | None:
+        """Identify how its prompt begins, so that a conversation can keep to one instance."""
         return None
 
     async def inputs(self, most: int) -> Inputs | None:
-        """Those of an embedding request. Of more than `most`, only one more is listed."""
+        """Find an embedding request's inputs. Of more than `most`, only one more is listed."""
         return None
 
 
 class FormBody(Body, gc=False):
-    """Filters do not apply to a form, so only its name changes."""
+    """A multipart form. Filters do not apply to it, so only its model's name ever changes."""
 
     boundary: bytes = b""
 
     @classmethod
     async def read(cls, data: bytes, content_type: str) -> Self:
+        """Find the model that a form names. Raises `Failure` if the form is malformed."""
         boundary = form.boundary_in(content_type)
-        return cls(data, *await offload.run(form.envelope_of, data, boundary), boundary)
+        model, streams = await offload.run(form.envelope_of, data, boundary)
+        return cls(data, model, streams, boundary)
 
     async def edited(self, model: str, edits: Sequence[Edit]) -> bytes:
         return await offload.run(form.with_model, self.data, self.boundary, model)
 
 
 class JsonBody(Body, gc=False):
+    """A JSON object, which is parsed only as far as each question about it needs."""
+
     @classmethod
     async def read(cls, data: bytes) -> Self:
-        """Raises `Failure` unless it is an object."""
+        """Find the model that a body names. Raises `Failure` unless it is a JSON object."""
         data = data.removeprefix(codecs.BOM_UTF8)
-        envelope = _usual_envelope(data) if len(data) <= offload.BIG else None
+        envelope = None
+        if len(data) <= offload.BIG:
+            envelope = _envelope_if_standard(data)
         if envelope is None:
             envelope = await offload.run(envelope_of, data)
         return cls(data, *envelope)
 
     async def edited(self, model: str, edits: Sequence[Edit]) -> bytes:
-        naming = Edit(["model"], msgspec.json.encode(model))
-        return await offload.run(json_text.edited, self.data, [*edits, naming])
+        set_model = Edit(["model"], msgspec.json.encode(model))
+        return await offload.run(json_text.edited, self.data, [*edits, set_model])
 
     async def tokens(self) -> int:
         size = await offload.run_on_values(prompts.size_of, self.data)
@@ -83,24 +90,26 @@ class JsonBody(Body, gc=False):
 
     async def inputs(self, most: int) -> Inputs | None:
         layout = await offload.run(layout_of, self.data, most)
-        return Inputs(self.data, layout) if layout else None
+        if layout is None:
+            return None
+        return Inputs(self.data, layout)
 
 
-class _Fields(msgspec.Struct):
+class _Envelope(msgspec.Struct):
     model: str | None = None
     stream: msgspec.Raw = msgspec.Raw()
 
 
-_FIELDS = msgspec.json.Decoder(_Fields)
+_ENVELOPE_DECODER = msgspec.json.Decoder(_Envelope)
 _TRUE = msgspec.Raw(b"true")
 
 
 def envelope_of(data: bytes) -> tuple[str, bool]:
-    """A JSON body's model, and whether it asks for a stream. Raises `Failure`."""
-    if envelope := _usual_envelope(data):
+    """Read a JSON body's model, and whether it asks for a stream. Raises `Failure`."""
+    if envelope := _envelope_if_standard(data):
         return envelope
     try:
-        json_text.decode(data, _FIELDS)
+        json_text.decode(data, _ENVELOPE_DECODER)
         fields = json_text.fields(data)
         name = msgspec.json.decode(fields.get("model", b"null"), type=str | None)
     except msgspec.ValidationError as error:
@@ -114,9 +123,10 @@ def envelope_of(data: bytes) -> tuple[str, bool]:
     return (name or "")[:_LONGEST_NAME], fields.get("stream") == _TRUE
 
 
-def _usual_envelope(data: bytes) -> tuple[str, bool] | None:
+def _envelope_if_standard(data: bytes) -> tuple[str, bool] | None:
+    """Read the model and the stream flag quickly. Gives None if a strict parser cannot do so."""
     try:
-        fields = _FIELDS.decode(data)
+        fields = _ENVELOPE_DECODER.decode(data)
     except (ValueError, RecursionError):
         return None
     return (fields.model or "")[:_LONGEST_NAME], fields.stream == _TRUE

@@ -11,7 +11,7 @@ _MAX_NAME = 1024
 _BOUNDARY = re.compile(r'boundary\s*=\s*(?:"([^"]+)"|([^\s;]+))', re.IGNORECASE)
 _DISPOSITION = re.compile(rb"^content-disposition:(.*(?:\n[ \t].*)*)", re.IGNORECASE | re.MULTILINE)
 _PARAMETER = re.compile(rb';\s*+([^=;\s]++)\s*+=\s*+("(?:[^"\\]|\\.)*+"|[^;\r\n]*)')
-_NAME = re.compile(rb"name[*0-9]*", re.IGNORECASE)
+_NAME_PARAMETER = re.compile(rb"name[*0-9]*", re.IGNORECASE)
 
 
 def boundary_in(content_type: str) -> bytes:
@@ -21,52 +21,77 @@ def boundary_in(content_type: str) -> bytes:
 
 
 def envelope_of(body: bytes, boundary: bytes) -> tuple[str, bool]:
-    """Its model, and whether it asks for a stream."""
-
-    def value(field: bytes) -> str:
-        start, end = next(iter(_spans(body, boundary, field)[0]), (0, 0))
-        return body[start : min(end, start + _MAX_NAME)].decode(errors="replace").strip()
-
-    return value(b"model"), value(b"stream").lower() == "true"
+    """Read a form's model, and whether it asks for a stream."""
+    model = _first_value(body, boundary, b"model")
+    streams = _first_value(body, boundary, b"stream").lower() == "true"
+    return model, streams
 
 
 def with_model(body: bytes, boundary: bytes, name: str) -> bytes:
-    spans, first_part = _spans(body, boundary, b"model")
+    """Put `name` into each of a form's model fields, or add such a field if it has none."""
+    spans = _value_spans(body, boundary, b"model")
     view = memoryview(body)
     if not spans:
-        field = b'--%b\r\nContent-Disposition: form-data; name="model"\r\n\r\n%b\r\n'
-        return b"".join([view[:first_part], field % (boundary, name.encode()), view[first_part:]])
-    starts, ends = [0, *(end for _, end in spans)], [*(start for start, _ in spans), len(body)]
-    return name.encode().join(view[start:end] for start, end in zip(starts, ends, strict=True))
+        template = b'--%b\r\nContent-Disposition: form-data; name="model"\r\n\r\n%b\r\n'
+        new_part = template % (boundary, name.encode())
+        first_part = _start_of_first_part(body, boundary)
+        return b"".join([view[:first_part], new_part, view[first_part:]])
+    around_values = []
+    position = 0
+    for start, end in spans:
+        around_values.append(view[position:start])
+        position = end
+    around_values.append(view[position:])
+    return name.encode().join(around_values)
 
 
-def _spans(body: bytes, boundary: bytes, field: bytes) -> tuple[list[tuple[int, int]], int]:
-    """Where the values of a field lie, and where the first part begins."""
-    delimiter = b"\r\n--" + boundary
-    first_part = body.find(delimiter[2:])
-    if first_part < 0:
+def _first_value(body: bytes, boundary: bytes, field: bytes) -> str:
+    """Read the beginning of a field's first value, which is empty if there is no such field."""
+    spans = _value_spans(body, boundary, field)
+    if not spans:
+        return ""
+    start, end = spans[0]
+    end = min(end, start + _MAX_NAME)
+    return body[start:end].decode(errors="replace").strip()
+
+
+def _start_of_first_part(body: bytes, boundary: bytes) -> int:
+    start = body.find(b"--" + boundary)
+    if start < 0:
         raise bad_request("the multipart body does not hold its boundary")
+    return start
+
+
+def _value_spans(body: bytes, boundary: bytes, field: bytes) -> list[tuple[int, int]]:
+    """Find where each value of a field starts and ends. Raises `Failure` for a malformed form."""
+    delimiter = b"\r\n--" + boundary
     spans: list[tuple[int, int]] = []
-    at = first_part + len(delimiter) - 2
+    position = _start_of_first_part(body, boundary) + len(b"--" + boundary)
     for _ in range(_MAX_PARTS + 1):
-        if body.startswith(b"--", at):
-            return spans, first_part
-        head_end = body.find(b"\r\n\r\n", at, at + _MAX_PART_HEAD)
-        end = body.find(delimiter, head_end + 2) if head_end >= 0 else -1
-        if end < 0:
+        if body.startswith(b"--", position):
+            return spans
+        head_end = body.find(b"\r\n\r\n", position, position + _MAX_PART_HEAD)
+        # A part with no value may share its blank line's ending with the next delimiter.
+        value_end = body.find(delimiter, head_end + 2) if head_end >= 0 else -1
+        if value_end < 0:
             raise bad_request("the multipart body is malformed or cut short")
-        if end >= head_end + 4 and _is_named(body[at:head_end], field):
-            spans.append((head_end + 4, end))
-        at = end + len(delimiter)
+        value_start = head_end + 4
+        if value_end >= value_start and _is_named(body[position:head_end], field):
+            spans.append((value_start, value_end))
+        position = value_end + len(delimiter)
     raise bad_request(f"the multipart body has more than {_MAX_PARTS} parts")
 
 
-def _is_named(head: bytes, field: bytes) -> bool:
-    """By any spelling that a server's own parser might take."""
-    line = b"".join(_DISPOSITION.findall(head))
-    names = [
-        value.strip(b'" \t') for key, value in _PARAMETER.findall(line) if _NAME.fullmatch(key)
-    ]
+def _is_named(part_head: bytes, field: bytes) -> bool:
+    """Whether a part's headers name it `field`, in any spelling that a server might accept."""
+    disposition = b"".join(_DISPOSITION.findall(part_head))
+    names = []
+    for parameter, value in _PARAMETER.findall(disposition):
+        if _NAME_PARAMETER.fullmatch(parameter):
+            names.append(value.strip(b'" \t'))
     # An extended name may come in several parts, and begins with its charset.
-    spellings = (unquote_to_bytes(name).rpartition(b"'")[2] for name in [*names, b"".join(names)])
-    return any(name.replace(b"\\", b"").lower() == field for name in spellings)
+    for name in [*names, b"".join(names)]:
+        without_charset = unquote_to_bytes(name).rpartition(b"'")[2]
+        if without_charset.replace(b"\\", b"").lower() == field:
+            return True
+    return False

@@ -1,4 +1,4 @@
-"""When which inputs leave together. Pure: it is told the time, and does nothing but answer."""
+"""Which embedding inputs leave together, and when. It does no I/O, and is told the time."""
 
 import math
 from collections import Counter, deque
@@ -17,14 +17,14 @@ It stays and fills instead. Otherwise, clients that once fell into small groups 
 
 @dataclass(eq=False)
 class Order:
-    """One request. Only orders of the same lane may share a batch."""
+    """One request's inputs. Only orders of the same lane may share a batch."""
 
     lane: Hashable
     client: str
     size: int
     arrival: float
     closed: bool = False
-    """Answered or abandoned, so what is left of it is not sent."""
+    """It has been answered or abandoned, so what is left of it is not sent."""
     sent: int = 0
 
 
@@ -42,12 +42,17 @@ class Part(NamedTuple):
 
 @dataclass
 class _Lane:
+    """The orders that may share a batch, oldest first, and the number of their unsent inputs."""
+
     orders: deque[Order] = field(default_factory=deque)
     size: int = 0
 
 
 class Batcher:
-    """An input counts from `admit` until its batch is `done`, even if its caller has left."""
+    """Gathers the inputs of waiting orders into batches, within the limits of `batching`.
+
+    An input counts from `admit` until its batch is `done`, even if its caller has left.
+    """
 
     def __init__(self, settings: Batching) -> None:
         self.settings = settings
@@ -58,29 +63,33 @@ class Batcher:
         self._lanes: dict[Hashable, _Lane] = {}
 
     def admit(self, order: Order) -> str | None:
-        """None, or the setting that refuses it. A lone request may exceed a client's cap."""
+        """Queue an order and return None, or return the name of the setting that refuses it.
+
+        A client's only request may exceed that client's cap.
+        """
         held = self._by_client[order.client]
         if self.open_inputs + order.size > self.settings.max_queue:
             return "maxQueue"
         if held and 0 < self.settings.max_per_client < held + order.size:
             return "maxPerClient"
-        self._count(order, order.size)
+        self._add_open_inputs(order, order.size)
         lane = self._lanes.setdefault(order.lane, _Lane())
         lane.orders.append(order)
         lane.size += order.size
         return None
 
     def take(self, now: float, instances: int) -> list[list[Part]]:
-        """The batches that leave now."""
+        """Take out the batches that should leave now, beginning with the oldest lane."""
         batches = []
         self._backlog_limit = BACKLOG * instances
-        for key, lane in sorted(self._lanes.items(), key=lambda entry: entry[1].orders[0].arrival):
+        for key in sorted(self._lanes, key=self._oldest_arrival):
+            lane = self._lanes[key]
             while lane.orders and (
                 lane.size >= self.settings.max_size
                 or self.open_batches.total() < instances
-                or self._due(key) <= now
+                or self._due_time(key) <= now
             ):
-                if batch := self._fill(lane):
+                if batch := self._take_batch(lane):
                     batches.append(batch)
                     self.open_batches[key] += 1
             if not lane.orders:
@@ -88,25 +97,33 @@ class Batcher:
         return batches
 
     def done(self, batch: list[Part]) -> None:
+        """Stop counting a batch, once it has been answered or has failed."""
         self.open_batches -= Counter([batch[0].order.lane])
         for part in batch:
-            self._count(part.order, -part.size)
+            self._add_open_inputs(part.order, -part.size)
 
     def next_due(self) -> float:
-        return min(map(self._due, self._lanes), default=math.inf)
+        """Tell when the next batch must leave even if it is not full. That may be never."""
+        return min(map(self._due_time, self._lanes), default=math.inf)
 
-    def _due(self, key: Hashable) -> float:
+    def _oldest_arrival(self, key: Hashable) -> float:
+        return self._lanes[key].orders[0].arrival
+
+    def _due_time(self, key: Hashable) -> float:
+        """Tell when a lane has waited for `maxDelay`, which does not apply during a backlog."""
         if self.open_batches[key] >= self._backlog_limit:
             return math.inf
-        return self._lanes[key].orders[0].arrival + self.settings.max_delay
+        return self._oldest_arrival(key) + self.settings.max_delay
 
-    def _fill(self, lane: _Lane) -> list[Part]:
-        batch, room = [], self.settings.max_size
+    def _take_batch(self, lane: _Lane) -> list[Part]:
+        """Take up to `maxSize` inputs from the front of a lane, dropping those of closed orders."""
+        batch = []
+        room = self.settings.max_size
         while lane.orders and room:
             order = lane.orders[0]
             count = order.size - order.sent
             if order.closed:
-                self._count(order, -count)
+                self._add_open_inputs(order, -count)
             else:
                 count = min(count, room)
                 batch.append(Part(order, order.sent, order.sent + count))
@@ -117,8 +134,8 @@ class Batcher:
                 lane.orders.popleft()
         return batch
 
-    def _count(self, order: Order, inputs: int) -> None:
-        self.open_inputs += inputs
-        self._by_client[order.client] += inputs
+    def _add_open_inputs(self, order: Order, change: int) -> None:
+        self.open_inputs += change
+        self._by_client[order.client] += change
         if not self._by_client[order.client]:
             del self._by_client[order.client]

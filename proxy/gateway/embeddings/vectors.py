@@ -10,84 +10,104 @@ import msgspec
 from msgspec import Raw
 
 from proxy.core import json_text
-from proxy.core.errors import Failure
+from proxy.core.errors import Blame, Failure
 from proxy.engines.relay.messages import Collector, Head, Sink
 from proxy.machine import offload
 
 Fields = dict[str, Raw]
 
 _VECTORS_AT_ONCE = 64
-_JSON = [(b"Content-Type", b"application/json")]
+_JSON_TYPE = b"application/json"
 
 
 @dataclass(frozen=True)
 class Vectors:
+    """An embedding answer or a part of one: an item for each input, in order, and their usage."""
+
     fields: Fields
-    """The answer's other fields, such as `model`."""
+    """These are the answer's other fields, such as `model`."""
     items: list[Fields]
     usage: Counter[str]
 
     def split(self, sizes: Sequence[int], weights: Sequence[int]) -> list["Vectors"]:
-        shares = {name: apportion(total, weights) for name, total in self.usage.items()}
-        return [
-            Vectors(
-                self.fields, self.items[start:stop], Counter({k: v[n] for k, v in shares.items()})
-            )
-            for n, (start, stop) in enumerate(pairwise(accumulate(sizes, initial=0)))
-        ]
+        """Cut it into parts of these sizes, which share its usage in proportion to `weights`."""
+        shares_by_name = {name: apportion(total, weights) for name, total in self.usage.items()}
+        parts = []
+        start = 0
+        for index, size in enumerate(sizes):
+            usage = Counter({name: shares[index] for name, shares in shares_by_name.items()})
+            parts.append(Vectors(self.fields, self.items[start : start + size], usage))
+            start += size
+        return parts
 
 
 async def vectors_in(answer: Collector, model: str, count: int) -> Vectors:
+    """Parse an engine's answer to `count` inputs, away from the event loop if it is long."""
     return await offload.run_on_vectors(parse_vectors, bytes(answer.body), model, count)
 
 
 def parse_vectors(body: bytes, model: str, count: int) -> Vectors:
+    """Take an embedding answer apart. Raises `Failure` unless it has a vector for each input."""
     try:
         fields = json_text.fields(body)
         items = json_text.objects(bytes(fields.pop("data")))
-        by_index = {
-            int(bytes(item["index"])) if "index" in item else place: item
-            for place, item in enumerate(items)
-        }
-        usage = (
-            msgspec.json.decode(fields.pop("usage", b"null"), type=dict[str, object] | None) or {}
-        )
+        by_index = {}
+        for position, item in enumerate(items):
+            index = int(bytes(item["index"])) if "index" in item else position
+            by_index[index] = item
+        usage = msgspec.json.decode(fields.pop("usage", b"null"), type=dict[str, object] | None)
         if len(items) != count:
             raise ValueError
-        numbers = Counter({name: n for name, n in usage.items() if type(n) is int})
-        return Vectors(fields, [by_index[index] for index in range(count)], numbers)
+        counts = {name: value for name, value in (usage or {}).items() if type(value) is int}
+        return Vectors(fields, [by_index[index] for index in range(count)], Counter(counts))
     except (KeyError, ValueError, RecursionError):
         message = f'"{model}" did not answer {count} inputs with {count} vectors'
-        raise Failure(502, "engine_error", message) from None
+        raise Failure(502, "engine_error", message, Blame.UNCLEAR) from None
 
 
 def weight_of(inputs: Sequence[memoryview]) -> int:
-    """Tokens where they are given, and else bytes."""
-    return sum(len(i) if i[0] == ord('"') else bytes(i).count(b",") + 1 for i in inputs)
+    """Measure inputs for their share of a batch's usage: text in bytes, and tokens by number."""
+    weight = 0
+    for item in inputs:
+        is_text = item[0] == ord('"')
+        if is_text:
+            weight += len(item)
+        else:
+            weight += bytes(item).count(b",") + 1
+    return weight
 
 
 def apportion(total: int, weights: Sequence[int]) -> list[int]:
-    """Whole shares that sum to `total`, each within one of its exact value."""
+    """Divide `total` by weight into whole shares that sum to it, each within one of exact."""
     whole = sum(weights)
     marks = [total * reached // whole for reached in accumulate(weights, initial=0)]
     return [stop - start for start, stop in pairwise(marks)]
 
 
 async def send_joined(pieces: Sequence[Vectors], sink: Sink) -> None:
-    """A few vectors at a time, so that a long answer holds nobody up."""
+    """Write pieces to a sink as one embedding answer, with the items numbered anew.
+
+    It encodes a few vectors at a time, so that a long answer holds nobody up.
+    """
     items = [item for piece in pieces for item in piece.items]
     usage: Counter[str] = Counter()
     for piece in pieces:
         usage.update(piece.usage)
-    parts = [msgspec.json.encode({**pieces[0].fields, "data": []})[:-2]]
+    opening = msgspec.json.encode({**pieces[0].fields, "data": []}).removesuffix(b"]}")
+    chunks = [opening]
     for start in range(0, len(items), _VECTORS_AT_ONCE):
+        separator = b""
         if start:
             await asyncio.sleep(0)
-        some = enumerate(items[start : start + _VECTORS_AT_ONCE], start)
-        listed = msgspec.json.encode([{**item, "index": index} for index, item in some])
-        parts.append(b"," * bool(start) + listed[1:-1])
-    parts.append(b'],"usage":%b}' % msgspec.json.encode(dict(usage)))
-    sink.start(Head(200, list(_JSON), sum(map(len, parts)), content_type=_JSON[0][1]))
-    for part in [b"".join(parts)] if len(parts) == 3 else parts:
-        if not sink.write(part):
+            separator = b","
+        numbered = enumerate(items[start : start + _VECTORS_AT_ONCE], start)
+        array = msgspec.json.encode([{**item, "index": index} for index, item in numbered])
+        chunks.append(separator + array[1:-1])
+    chunks.append(b'],"usage":%b}' % msgspec.json.encode(dict(usage)))
+    if 0 < len(items) <= _VECTORS_AT_ONCE:
+        chunks = [b"".join(chunks)]  # A short answer goes in one write.
+    length = sum(map(len, chunks))
+    sink.start(Head(200, [(b"Content-Type", _JSON_TYPE)], length, content_type=_JSON_TYPE))
+    for chunk in chunks:
+        if not sink.write(chunk):
             await sink.drain()

@@ -4,7 +4,9 @@ import logging
 from abc import ABC, abstractmethod
 from collections import Counter
 from contextlib import AbstractAsyncContextManager
+from typing import Protocol
 
+from proxy.config import ModelSpec
 from proxy.config.model_schema import Batching
 from proxy.core.clock import monotonic
 from proxy.core.errors import Blame, Failure
@@ -17,17 +19,33 @@ from schedulers.backoff import Backoff
 log = logging.getLogger("swapyard")
 
 
+class Origin(Protocol):
+    """What made an outbound message, and can make it again for other settings of its model.
+
+    A reload may change a model's name at the engine, and its filters, while a request waits.
+    """
+
+    @property
+    def spec(self) -> ModelSpec | None:
+        """The settings that the message was made for."""
+
+    async def rebuild(self, request: Request, spec: ModelSpec) -> Outbound:
+        """Make the request's message anew, for an engine that runs with `spec`."""
+
+
 class Target(ABC):
+    """A model that requests can be sent to, whether swapyard runs it or a peer does."""
+
     id: str
-    """A model's id, or `peer/model`."""
+    """This is a model's id, or `peer/model`."""
     batching: Batching | None
     stream_idle: float | None
     priority = 0
     instances = 1
     slots = 0
-    """How many requests it takes at once. 0: no limit."""
+    """It takes so many requests at once. Zero means any number."""
     serves_other_models = False
-    """Whether the name in a request decides which model answers."""
+    """If this is true, the name in a request decides which model answers."""
 
     def __init__(self, loads: Counter[str]) -> None:
         self._loads = loads
@@ -38,13 +56,13 @@ class Target(ABC):
 
     @property
     def load(self) -> int:
-        """Its open requests, each from the moment that it was aimed here."""
+        """The number of its open requests, each counted from when it was assigned here."""
         return self._loads[self.id]
 
     @property
     @abstractmethod
     def backoff(self) -> Backoff | None:
-        """Since its last success. It may have run out."""
+        """The back-off from its failures since its last success, which may have run out."""
 
     @property
     def is_down(self) -> bool:
@@ -69,34 +87,36 @@ class Target(ABC):
         return False
 
     @abstractmethod
-    async def send(self, request: Request, outbound: Outbound) -> None:
-        """Raises `Failure` unless `request.response` got a whole answer."""
+    async def send(self, request: Request, outbound: Outbound, origin: Origin) -> None:
+        """Send `outbound`, and raise `Failure` unless `request.response` gets a whole answer."""
 
     @abstractmethod
     def tunnel(self, request: Request, outbound: Outbound) -> AbstractAsyncContextManager[Tunnel]:
-        """The way to its WebSocket, which counts as a running request unless that is passive."""
+        """Give a tunnel to its WebSocket, which counts as a running request unless passive."""
 
     @abstractmethod
     def drain(self) -> None:
-        """swapyard is shutting down: refuse all requests but those that are running."""
+        """Refuse all requests but those that are running, because swapyard is shutting down."""
 
     @abstractmethod
     async def stop(self) -> None:
         """Cut off what still runs, and free all that it holds."""
 
-    def excuses(self, failure: Failure) -> bool:
+    def was_down_for(self, failure: Failure) -> bool:
         """Whether it failed a request by being down, so that another target should have it."""
-        is_down = self.is_down or failure.code == RefusalKind.START_FAILED
-        return failure.blame is Blame.PERMANENT or (failure.blame is Blame.AWAY and is_down)
+        if failure.blame is Blame.AWAY:
+            return self.is_down or failure.code == RefusalKind.START_FAILED
+        return failure.blame is Blame.PERMANENT
 
     def failure_for(self, error: RelayError) -> Failure:
+        """Turn an error of the relay into what the client is told, and log it unless we hung up."""
         if isinstance(error, Closed):
-            return Failure(
-                503, "model_unloaded", f'"{self.id}" could not answer: {error}', Blame.AWAY
-            )
+            message = f'"{self.id}" could not answer: {error}'
+            return Failure(503, "model_unloaded", message, Blame.AWAY)
         log.warning("a request to %s failed: %s", self.id, error)
-        status, code = (
-            (504, "engine_timeout") if isinstance(error, TimedOut) else (502, "engine_error")
-        )
-        blame = Blame.AWAY if isinstance(error, Unreachable) else Blame.REQUEST
-        return Failure(status, code, f'"{self.id}" failed to answer: {error}', blame)
+        message = f'"{self.id}" failed to answer: {error}'
+        if isinstance(error, TimedOut):
+            return Failure(504, "engine_timeout", message, Blame.UNCLEAR)
+        if isinstance(error, Unreachable):
+            return Failure(502, "engine_error", message, Blame.AWAY)
+        return Failure(502, "engine_error", message, Blame.UNCLEAR)

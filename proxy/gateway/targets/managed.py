@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import AsyncIterator, Awaitable
 from contextlib import asynccontextmanager, suppress
 
-from proxy.core.errors import Failure, not_loaded
+from proxy.core.errors import Blame, Failure, not_loaded
 from proxy.engines.instance import Instance
 from proxy.engines.launchers.base import StartError
 from proxy.engines.llama_cpp.conversations import Conversations
@@ -15,7 +15,7 @@ from proxy.engines.prompts import size_of
 from proxy.engines.relay.messages import Outbound, RelayError, Sink, StillLoading, Unreachable
 from proxy.engines.relay.websocket import Tunnel
 from proxy.gateway.request import Request
-from proxy.gateway.targets.base import Target
+from proxy.gateway.targets.base import Origin, Target
 from proxy.gateway.targets.second_chance import CrowdedOut, SecondChance
 from proxy.machine import offload
 from proxy.router import Router
@@ -29,11 +29,15 @@ _WHOLE_CONTEXT = Size(math.inf, math.inf)
 
 
 class ManagedTarget(Target):
+    """Borrows one of a model's engines from the router for each request, and relays to it."""
+
     def __init__(self, model: Model, router: Router, loads: Counter[str]) -> None:
         super().__init__(loads)
         settings = model.spec.settings
-        self.id, self.batching = model.id, settings.batching
-        self.instances, self.slots = settings.instances, settings.slots
+        self.id = model.id
+        self.batching = settings.batching
+        self.instances = settings.instances
+        self.slots = settings.slots
         self.priority = router.config.priorities.get(model.id, 0)
         self.stream_idle = settings.timeouts.stream_idle
         self._model = model
@@ -59,20 +63,24 @@ class ManagedTarget(Target):
     def is_wanted(self) -> bool:
         return self._router.is_wanted(self.id)
 
-    async def send(self, request: Request, outbound: Outbound) -> None:
+    async def send(self, request: Request, outbound: Outbound, origin: Origin) -> None:
+        """Wait for an engine and relay the request to it, trying again where that is safe."""
         if request.kind is PASSIVE:
-            return await self._send_if_ready(request, outbound)
+            return await self._send_if_ready(request, outbound, origin)
         request.size = _WHOLE_CONTEXT if _posts_to(outbound, TAKES_A_SLOT) else None
-        spare = None
+        second_chance = None
         if self.instances > 1 or (request.size and self._model.may_share_context):
             await self._read_for_the_scheduler(request, outbound)
-            spare = SecondChance(request.response, has_other_instances=self.instances > 1)
-        sink, attempts_left = spare or request.response, _ATTEMPTS
+            second_chance = SecondChance(request.response, has_other_instances=self.instances > 1)
+        sink = second_chance or request.response
+        attempts_left = _ATTEMPTS
         while True:
             instance = await self._router.acquire(request)
-            if spare:
-                spare.begin(instance.room, is_alone=request.size is _WHOLE_CONTEXT)
+            if second_chance:
+                second_chance.begin_attempt(instance.room, is_alone=request.size is _WHOLE_CONTEXT)
             try:
+                if instance.spec is not origin.spec:  # The config was reloaded while it waited.
+                    outbound = await origin.rebuild(request, instance.spec)
                 try:
                     await _send_to(instance, request, outbound, sink)
                 except StillLoading:
@@ -82,26 +90,27 @@ class ManagedTarget(Target):
                 return None
             except RelayError as error:
                 instance.note_failure(error)
-                if isinstance(error, CrowdedOut):
-                    request.size = _WHOLE_CONTEXT
-                # An engine that could not be reached never saw the request.
-                may_retry = isinstance(error, Unreachable) or (spare and spare.take(error))
-                if not may_retry or not (attempts_left := attempts_left - 1):
+                attempts_left -= 1
+                if not attempts_left or not _prepare_retry(request, error, second_chance):
                     raise self.failure_for(error) from None
             finally:
                 self._router.release(request)
 
     @asynccontextmanager
     async def tunnel(self, request: Request, outbound: Outbound) -> AsyncIterator[Tunnel]:
-        passive = request.kind is PASSIVE
-        instance = self._ready_instance() if passive else await self._router.acquire(request)
+        """Hold an engine for as long as the tunnel is open. A passive request holds none."""
+        is_passive = request.kind is PASSIVE
+        if is_passive:
+            instance = self._ready_instance()
+        else:
+            instance = await self._router.acquire(request)
         try:
             upstream = instance.upstream
             yield Tunnel(upstream.url_for(outbound.target), outbound, upstream.closed)
         except RelayError as error:
             raise self.failure_for(error) from None
         finally:
-            if not passive:
+            if not is_passive:
                 self._router.release(request)
 
     def drain(self) -> None:
@@ -112,39 +121,55 @@ class ManagedTarget(Target):
         await self._router.unload([self.id])
 
     async def _read_for_the_scheduler(self, request: Request, outbound: Outbound) -> None:
-        """Its size decides when it may run, and its conversation on which instance."""
+        """Note a request's size, which decides when it runs, and its prefix, which says where."""
         if request.size and self._model.may_share_context:
             request.size = await _size_of(outbound)
         if self.instances > 1:
             request.prefix = await request.body.prefix()
 
     async def _send_once_loaded(self, instance: Instance, outbound: Outbound, sink: Sink) -> None:
-        """Its `checkEndpoint` said that it was ready too early."""
+        """Wait for an engine whose `checkEndpoint` said too early that it was ready, and resend."""
         try:
             while True:
                 await instance.wait_out_loading()
                 with suppress(StillLoading):
                     return await instance.upstream.send(outbound, sink)
         except StartError as error:
-            raise Failure(502, "start_failed", f'"{self.id}" failed to start: {error}') from None
+            message = f'"{self.id}" failed to start: {error}'
+            raise Failure(502, "start_failed", message, Blame.UNCLEAR) from None
 
-    async def _send_if_ready(self, request: Request, outbound: Outbound) -> None:
+    async def _send_if_ready(self, request: Request, outbound: Outbound, origin: Origin) -> None:
+        """Relay a passive request, which neither loads the model nor holds it."""
+        instance = self._ready_instance()
+        if instance.spec is not origin.spec:  # This engine is finishing its work after a reload.
+            outbound = await origin.rebuild(request, instance.spec)
         try:
-            await self._ready_instance().upstream.send(outbound, request.response)
+            await instance.upstream.send(outbound, request.response)
         except StillLoading:
             raise not_loaded(self.id) from None
         except RelayError as error:
             raise self.failure_for(error) from None
 
     def _ready_instance(self) -> Instance:
+        """Give the first engine that is ready, without borrowing it. Raises `Failure`."""
         if self.state is not READY:
             raise not_loaded(self.id)
         return min(self._model.pool.ready, key=lambda ready: ready.index)
 
 
+def _prepare_retry(request: Request, error: RelayError, second_chance: SecondChance | None) -> bool:
+    """Return whether a request may be sent again. If it was crowded out, it will then run alone."""
+    if isinstance(error, CrowdedOut):
+        request.size = _WHOLE_CONTEXT
+    if isinstance(error, Unreachable):
+        return True  # An engine that could not be reached never saw the request.
+    return second_chance is not None and second_chance.claim_retry(error)
+
+
 def _send_to(
     instance: Instance, request: Request, outbound: Outbound, sink: Sink
 ) -> Awaitable[None]:
+    """Relay a request to an engine, through the prompt cache if that applies to it."""
     if instance.just_restored and outbound.method == "POST":
         request.follows_restore = True
         instance.just_restored = False
@@ -161,19 +186,24 @@ async def _send_as_a_turn(
     outbound: Outbound,
     sink: Sink,
 ) -> None:
+    """Relay a request as a turn of a conversation, which the prompt cache may restore first."""
     async with conversations.turn(
         outbound.target, outbound.body, request.response, is_a_line=request.is_background
     ) as is_restored:
-        request.follows_restore |= is_restored
+        if is_restored:
+            request.follows_restore = True
         await instance.upstream.send(outbound, sink)
 
 
-def _posts_to(outbound: Outbound, endings: tuple[str, ...]) -> bool:
-    return outbound.method == "POST" and outbound.target.partition("?")[0].endswith(endings)
+def _posts_to(outbound: Outbound, path_endings: tuple[str, ...]) -> bool:
+    return outbound.method == "POST" and outbound.target.partition("?")[0].endswith(path_endings)
 
 
 async def _size_of(outbound: Outbound) -> Size:
+    """Estimate how much of an engine's context a request will take."""
     if len(outbound.body) > offload.BIG:  # Reading it would take a process of its own.
         return _WHOLE_CONTEXT
     size = await offload.run_on_values(size_of, outbound.body, cautious=True)
-    return size if _posts_to(outbound, GENERATES) else Size(size.prompt, 0)
+    if _posts_to(outbound, GENERATES):
+        return size
+    return Size(size.prompt, 0)

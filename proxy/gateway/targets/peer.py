@@ -9,7 +9,7 @@ from msgspec.structs import replace
 
 from proxy.config.model_schema import Peer
 from proxy.core.clock import monotonic
-from proxy.core.errors import Failure
+from proxy.core.errors import Blame, Failure
 from proxy.engines.relay.messages import (
     CREDENTIALS,
     Closed,
@@ -22,8 +22,9 @@ from proxy.engines.relay.messages import (
 )
 from proxy.engines.relay.remote import Remote
 from proxy.engines.relay.websocket import Tunnel
+from proxy.gateway.blame import BLAME_BY_STATUS
 from proxy.gateway.request import Request
-from proxy.gateway.targets.base import Target
+from proxy.gateway.targets.base import Origin, Target
 from proxy.router import Router
 from proxy.router.effects import failure_for
 from schedulers import ModelState, Refusal, RefusalKind
@@ -31,25 +32,31 @@ from schedulers.backoff import Backoff, next_backoff
 from schedulers.base import SHUTTING_DOWN
 
 _LONGEST_BACKOFF = 30.0
-_CANNOT_SERVE = (502, 503)
 _TIME_TO_CLOSE_A_SOCKET = 0.05
 
 
 class PeerTarget(Target):
-    """Asking a peer evicts nobody, so a request that names it tries even during a back-off."""
+    """Relays requests to one model of a peer, and notes when that peer is down.
+
+    Asking a peer evicts nobody, so a request that names it is sent even during a back-off.
+    """
 
     serves_other_models = True
 
-    def __init__(self, its_id: str, settings: Peer, router: Router, loads: Counter[str]) -> None:
+    def __init__(self, target_id: str, settings: Peer, router: Router, loads: Counter[str]) -> None:
         super().__init__(loads)
-        self.id, self.settings, self.batching = its_id, settings, settings.batching
+        self.id = target_id
+        self.settings = settings
+        self.batching = settings.batching
         self.stream_idle = settings.timeouts.stream_idle
         self._router = router
         self._remote = Remote(settings.proxy, settings.timeouts)
         self._backoff: Backoff | None = None
-        self._draining = self._retired = False
+        self._is_draining = False
+        self._is_retired = False
         self._stopping = asyncio.Event()
         self._running: set[asyncio.Timeout] = set()
+        """Each running exchange has a time-out here, through which `stop` cuts it off."""
 
     @property
     def state(self) -> ModelState:
@@ -59,50 +66,54 @@ class PeerTarget(Target):
     def backoff(self) -> Backoff | None:
         return self._backoff
 
-    async def send(self, request: Request, outbound: Outbound) -> None:
-        def check(head: Head) -> None:
-            if head.status not in _CANNOT_SERVE:
+    async def send(self, request: Request, outbound: Outbound, origin: Origin) -> None:
+        """Relay a request at once, with no wait in the queue."""
+
+        def check_availability(head: Head) -> None:
+            """End the back-off if the peer serves, and else leave the request to a fallback."""
+            if BLAME_BY_STATUS.get(head.status) is not Blame.UNAVAILABLE:
                 self._backoff = None
             elif request.has_fallback:
                 raise Unreachable(f"it answered {head.status}")
 
         async with self._exchange(request):
-            await self._remote.send(self._signed(outbound), request.response, check)
+            outbound = self._with_peer_key(outbound)
+            await self._remote.send(outbound, request.response, check_availability)
 
     @asynccontextmanager
     async def tunnel(self, request: Request, outbound: Outbound) -> AsyncIterator[Tunnel]:
         async with self._exchange(request):
-            yield Tunnel(
-                self._remote.url_for(outbound.target), self._signed(outbound), self._stopping
-            )
+            url = self._remote.url_for(outbound.target)
+            yield Tunnel(url, self._with_peer_key(outbound), self._stopping)
 
     def drain(self) -> None:
-        self._draining = True
+        self._is_draining = True
 
     async def retire(self) -> None:
-        """A reload has replaced it. Whoever still holds it is served, but no connection is kept."""
-        self._retired = True
+        """Keep no more idle connections, since a reload has replaced it. It still serves."""
+        self._is_retired = True
         if not self._running:
             await self._remote.close()
 
     async def stop(self) -> None:
         self._stopping.set()
-        for limit in self._running:
-            if not limit.expired():
-                limit.reschedule(asyncio.get_running_loop().time() + _TIME_TO_CLOSE_A_SOCKET)
+        for timeout in self._running:
+            if not timeout.expired():
+                timeout.reschedule(asyncio.get_running_loop().time() + _TIME_TO_CLOSE_A_SOCKET)
         while self._running:
             await asyncio.sleep(_TIME_TO_CLOSE_A_SOCKET)
         await self._remote.close()
 
     @asynccontextmanager
     async def _exchange(self, request: Request) -> AsyncIterator[None]:
-        if self._draining:
+        """Count a request as running here, and turn any error of the relay into a `Failure`."""
+        if self._is_draining:
             raise failure_for(SHUTTING_DOWN)
-        limit = asyncio.timeout(None)
+        timeout = asyncio.timeout(None)
         try:
             with self._router.reserved(request, [self.id]):
-                async with limit:
-                    self._running.add(limit)
+                async with timeout:
+                    self._running.add(timeout)
                     request.mark_granted(monotonic())
                     yield
         except TimeoutError:
@@ -115,19 +126,21 @@ class PeerTarget(Target):
             request.granted = 0.0
             raise self._back_off(self.failure_for(Unreachable(*error.args))) from None
         finally:
-            self._running.discard(limit)
-            if self._retired:
+            self._running.discard(timeout)
+            if self._is_retired:
                 await self.retire()
 
     def _back_off(self, failure: Failure) -> Failure:
+        """Begin a back-off unless one is under way, and give the failure that the client gets."""
         now = monotonic()
-        if self._backoff and (left := self._backoff.until - now) > 0:
-            return failure_for(Refusal(RefusalKind.BACKING_OFF, failure.message, left))
+        if self._backoff and self._backoff.until > now:
+            time_left = self._backoff.until - now
+            return failure_for(Refusal(RefusalKind.BACKING_OFF, failure.message, time_left))
         self._backoff = next_backoff(self._backoff, now, failure.message, None, _LONGEST_BACKOFF)
         return failure
 
-    def _signed(self, outbound: Outbound) -> Outbound:
-        """With the peer's key in place of whatever the client showed us."""
+    def _with_peer_key(self, outbound: Outbound) -> Outbound:
+        """Put the peer's key in place of whatever credentials the client showed us."""
         headers = without(outbound.headers, CREDENTIALS)
         if key := self.settings.api_key.encode():
             headers += [(b"Authorization", b"Bearer " + key), (b"x-api-key", key)]

@@ -13,38 +13,48 @@ from proxy.router import Router
 
 
 class Targets:
+    """Holds a target for each managed model and each model of a peer."""
+
     def __init__(self, router: Router, loads: Counter[str]) -> None:
         """`loads` counts each target's open requests, by its id."""
         self._loads = loads
         self.managed: dict[str, Target] = {}
         self.of_peers: dict[tuple[str, str], PeerTarget] = {}
-        """By the peer and its own name for the model."""
+        """The key is the peer, and the peer's own name for the model."""
         self._router = router
         self._retired: WeakSet[Target] = WeakSet()
-        """Replaced by a reload, but still in some request's hands."""
+        """A reload has replaced these, but some request still holds them."""
         self._tasks = Tasks()
         self._by_id: dict[str, Target] = {}
 
-    def get(self, its_id: str) -> Target | None:
-        return self._by_id.get(its_id)
+    def get(self, target_id: str) -> Target | None:
+        return self._by_id.get(target_id)
 
     def configure(self, config: Config) -> None:
-        """After the router has been configured."""
-        router, known, self.of_peers = self._router, self.of_peers, {}
+        """Make the targets of a new config, which the router must have taken already."""
         self.managed = {
-            model.id: ManagedTarget(model, router, self._loads) for model in router.models.values()
+            model.id: ManagedTarget(model, self._router, self._loads)
+            for model in self._router.models.values()
         }
-        for peer, model in set(config.peer_models.values()):
-            settings, target = config.settings.peers[peer], known.get((peer, model))
-            if not target or target.settings != settings:
-                target = PeerTarget(f"{peer}/{model}", settings, router, self._loads)
-            self.of_peers[peer, model] = target
-        for target in set(known.values()) - set(self.of_peers.values()):
-            self._retired.add(target)
-            self._tasks.spawn(target.retire())
+        self._configure_peers(config)
         self._by_id = {target.id: target for target in self.of_peers.values()} | self.managed
 
+    def _configure_peers(self, config: Config) -> None:
+        """Keep the targets of peers whose settings are unchanged, and replace all the others."""
+        previous = self.of_peers
+        self.of_peers = {}
+        for peer, model in set(config.peer_models.values()):
+            settings = config.settings.peers[peer]
+            target = previous.get((peer, model))
+            if not target or target.settings != settings:
+                target = PeerTarget(f"{peer}/{model}", settings, self._router, self._loads)
+            self.of_peers[peer, model] = target
+        for target in set(previous.values()) - set(self.of_peers.values()):
+            self._retired.add(target)
+            self._tasks.spawn(target.retire())
+
     def every(self) -> list[Target]:
+        """List all targets, including those that only a request from before a reload holds."""
         return [*self.managed.values(), *self.of_peers.values(), *self._retired]
 
     async def stop(self) -> None:

@@ -6,7 +6,7 @@ from schedulers.room import Room
 
 
 class CrowdedOut(RelayError):
-    """The engine dropped it, because the requests that shared a context had filled that."""
+    """The engine dropped a request, because the requests that shared a context had filled that."""
 
 
 class SecondChance:
@@ -14,19 +14,23 @@ class SecondChance:
 
     def __init__(self, sink: Sink, *, has_other_instances: bool) -> None:
         self._shared_room: Room | None = None
-        """Set for an attempt that may share its engine's context with others."""
+        """This is set for an attempt that may share its engine's context with others."""
         self._sink = sink
         self._may_outlive_an_instance = has_other_instances
         self._has_written = False
         self._stream_is_open = False
         self._error_head: Head | None = None
 
-    def begin(self, room: Room, *, is_alone: bool) -> None:
-        """Before each attempt."""
-        self._shared_room = room if room.shared_context and not is_alone else None
+    def begin_attempt(self, room: Room, *, is_alone: bool) -> None:
+        """Note whether the next attempt shares a context, and so may be crowded out."""
+        is_shared = room.shared_context and not is_alone
+        self._shared_room = room if is_shared else None
 
-    def take(self, error: RelayError) -> bool:
-        """Whether to try again. After a death that is once, as the request may have caused it."""
+    def claim_retry(self, error: RelayError) -> bool:
+        """Decide whether to try again after an error.
+
+        An engine's death earns only one retry, since the request may have caused it.
+        """
         if isinstance(error, CrowdedOut):
             return True
         is_a_death = isinstance(error, Unanswered | Broken)
@@ -35,6 +39,7 @@ class SecondChance:
         return may_retry
 
     def start(self, head: Head) -> None:
+        """Pass an answer's head on, but hold back that of an error which may earn a retry."""
         self._error_head = None
         if self._shared_room and head.status == 500 and head.length:
             self._error_head = head  # Its body, which comes in one piece, tells the cause.
@@ -42,6 +47,7 @@ class SecondChance:
             self._pass_on(head)
 
     def write(self, data: bytes) -> bool:
+        """Pass data on, or raise `CrowdedOut` if the first of it says that the context is full."""
         if self._shared_room and OUT_OF_CONTEXT.search(data):
             self._shared_room.has_overflowed = True
             if not self._has_written:
@@ -56,6 +62,7 @@ class SecondChance:
         await self._sink.drain()
 
     def _pass_on(self, head: Head) -> None:
+        """Start the client's answer, or check that this one can continue its open stream."""
         if not self._stream_is_open:
             self._stream_is_open = head.is_event_stream
             self._sink.start(head)
