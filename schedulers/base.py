@@ -26,7 +26,7 @@ from schedulers.contract import (
 )
 from schedulers.lifecycle import Event, Swap
 from schedulers.queue import rank
-from schedulers.unwanted import ABANDONED, WRONG_GUESS
+from schedulers.stop_reasons import StopReason
 from swappers import Running, Swapper
 
 _SERVE = Decision.SERVE  # In Python 3.11, looking a member up is slow.
@@ -124,14 +124,14 @@ class Scheduler(ABC):
         else:
             board.back_off(model, now, failure)
             self._refuse(board.queue.take(model), Refusal(RefusalKind.START_FAILED, failure))
-            self._stop(model, "failed_start")
+            self._stop(model, StopReason.FAILED_START)
         self._residents_changed()
 
     def on_unload(self, model: str, reason: str, *, drain: bool) -> None:
         """Stop a model: now, or with `drain` once those that it runs or has waiting are done."""
         if not self.board.closed:
             self.board.learnt.dismissed.add(model)
-        if reason == "unload":
+        if reason == StopReason.UNLOAD:
             self.board.last_unload = self.effects.now()
         if self.effects.state(model) is ModelState.STOPPED:
             return
@@ -173,14 +173,14 @@ class Scheduler(ABC):
             board.backoff.pop(model, None)
             board.checks.under_way.pop(model, None)
         for model, reason in list(board.draining.items()):
-            if reason == "reload":
+            if reason == StopReason.RELOAD:
                 board.lifecycle.apply(model, Event.RESUME)
         for model in outdated:
             if self.effects.state(model) is ModelState.STARTING:
-                self._stop(model, "reload")  # Its waiters stay, and get the new command.
+                self._stop(model, StopReason.RELOAD)  # Its waiters stay, and get the new command.
             elif model not in board.draining:
                 board.owed_until.pop(model, None)
-                self._drain(model, "reload")
+                self._drain(model, StopReason.RELOAD)
         self._residents_changed()
 
     def on_timer(self) -> None:
@@ -193,7 +193,7 @@ class Scheduler(ABC):
         for model in list(self.board.queue.models):
             self._refuse(self.board.queue.take(model), SHUTTING_DOWN)
         for model in self.effects.resident():
-            self.on_unload(model, "shutdown", drain=self.board.in_flight[model] > 0)
+            self.on_unload(model, StopReason.SHUTDOWN, drain=self.board.in_flight[model] > 0)
 
     # Questions
 
@@ -400,11 +400,11 @@ class Scheduler(ABC):
             is_stopping = self.effects.state(model) is ModelState.STOPPING
             if board.is_unwanted(model) and not is_stopping and self._is_in_the_way(model):
                 if board.is_guess(model):
-                    self._stop(model, WRONG_GUESS)
+                    self._stop(model, StopReason.WRONG_GUESS)
                 else:
                     if board.loading[model].has_lost_a_client:
                         board.called_off.note(model, self.effects.now())
-                    self._stop(model, ABANDONED)
+                    self._stop(model, StopReason.ABANDONED)
 
     def _is_in_the_way(self, unwanted: str) -> bool:
         """No client will come back for a guess, so it does not even share the disk with a load."""

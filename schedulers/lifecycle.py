@@ -23,7 +23,7 @@ from enum import Enum, auto
 from typing import NamedTuple
 
 from schedulers.contract import ModelState
-from schedulers.unwanted import WRONG_GUESS
+from schedulers.stop_reasons import allows_sleep
 
 
 class Phase(Enum):
@@ -128,7 +128,6 @@ TRANSITIONS: dict[Phase, dict[Event, Phase]] = {
 _TO_DRAIN = Phase.LOADING_TO_DRAIN, Phase.CLEARING_TO_DRAIN
 _SWAPPING = Phase.LOADING, Phase.CLEARING, *_TO_DRAIN
 _DRAINING = Phase.DRAINING, *_TO_DRAIN
-_MAY_COME_BACK = "swap", "ttl", WRONG_GUESS
 
 
 @dataclass
@@ -182,7 +181,7 @@ class Lifecycle:
     def stop(self, model: str, reason: str) -> bool:
         """Whether this began a stop, which the caller must then carry out."""
         before = self.state(model)
-        self.apply(model, Event.YIELD if reason in _MAY_COME_BACK else Event.STOP, reason)
+        self.apply(model, Event.YIELD if allows_sleep(reason) else Event.STOP, reason)
         return self.state(model) is not before
 
     def follow(self, model: str, state: ModelState) -> None:

@@ -6,10 +6,6 @@ called off, and its engine is killed rather than waited for.
 
 from dataclasses import dataclass, field
 
-WRONG_GUESS = "wrong_guess"
-ABANDONED = "abandoned"
-"""These two are the reasons for which a load is called off."""
-
 _MOST_IN_A_ROW = 2
 _REMEMBERED_FOR = 300.0
 

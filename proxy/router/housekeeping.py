@@ -14,6 +14,7 @@ from proxy.engines.prefetch import prefetch
 from proxy.machine.system import system
 from proxy.router.router import Router
 from schedulers.queue import rank
+from schedulers.stop_reasons import StopReason
 
 log = logging.getLogger("swapyard")
 
@@ -38,11 +39,11 @@ async def expire_idle_models(router: Router) -> None:
         for model in router.active.values():
             idle = model.state is READY and not router.board.busy(model.id)
             if idle and 0 < model.ttl <= monotonic() - model.last_used:
-                router.begin_unload(model.id, "ttl", drain=False)
+                router.begin_unload(model.id, StopReason.TTL, drain=False)
             sleep = model.spec.settings.sleep
             overslept = not sleep or 0 < sleep.ttl <= monotonic() - model.state_since
             if model.state is SLEEPING and overslept:
-                router.begin_unload(model.id, "sleep_ttl", drain=False)
+                router.begin_unload(model.id, StopReason.SLEEP_TTL, drain=False)
 
 
 async def keep_measuring(router: Router) -> None:

@@ -18,6 +18,7 @@ from proxy.router.ticket import PRELOAD, Ticket
 from proxy.telemetry.metrics import ModelReading
 from schedulers import BACKGROUND, Board, Decision, Refusal, Scheduler
 from schedulers.caps import over_a_cap
+from schedulers.stop_reasons import StopReason
 
 _POSITIONS_KEEP = 0.25
 _QUEUE, _REJECT = Decision.QUEUE, Decision.REJECT  # In Python 3.11, looking a member up is slow.
@@ -153,7 +154,7 @@ class Router:
         self.board.last_unload = monotonic()  # With no model to stop, a guess may still be due.
         stops = [active[model].run_ended for model in models if model in active]
         for model in list(models):
-            self.begin_unload(model, "unload", drain=drain)
+            self.begin_unload(model, StopReason.UNLOAD, drain=drain)
         for stopped in stops:
             await stopped.wait()
 

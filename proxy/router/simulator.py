@@ -10,6 +10,7 @@ from typing import Any
 
 from schedulers import HandlerReq, ModelState, Refusal, Scheduler, Settings
 from schedulers.lifecycle import Event, Swap
+from schedulers.stop_reasons import StopReason
 from swappers import BudgetSwapper, Resident, Running, Swapper
 from swappers.budget import Memory
 
@@ -56,7 +57,7 @@ class SimulatedEffects:
 
     def start_swap(self, model: str, evict: Collection[str]) -> None:
         for victim in evict:
-            self.stop(victim, "swap")
+            self.stop(victim, StopReason.SWAP)
         if self.state(model) is ModelState.STARTING:
             self.loads.append(model)
 
@@ -186,7 +187,7 @@ class Simulation(SimulatedEffects):
         def expire(last_used: float) -> None:
             is_idle = self.state(model) is ModelState.READY and not self.scheduler.board.busy(model)
             if is_idle and self._last_used[model] == last_used:
-                self.scheduler.on_unload(model, "ttl", drain=False)
+                self.scheduler.on_unload(model, StopReason.TTL, drain=False)
 
         if ttl := self.ttls.get(model):
             self.at(self.time + ttl, partial(expire, self._last_used[model]))

@@ -20,13 +20,12 @@ from proxy.memory.tracker import MemoryTracker
 from proxy.telemetry import transitions
 from schedulers import Scheduler
 from schedulers.lifecycle import Event, Lifecycle, Phase, Transition
-from schedulers.unwanted import ABANDONED, WRONG_GUESS
+from schedulers.stop_reasons import StopReason, is_logged, kills_at_once
 from swappers import Resident, Running
 
 log = logging.getLogger("swapyard")
 
 _CRASHES_FORGIVEN = 2
-_LOGGED_ELSEWHERE = ("swap", "crash", "failed_start")
 _ASLEEP = (Phase.SLEEPING, Phase.STOPPING_ASLEEP)
 
 
@@ -89,7 +88,7 @@ class Supervisor:
 
     def start_swap(self, model: str, evict: Collection[str]) -> None:
         for victim in evict:
-            self.stop(victim, "swap")
+            self.stop(victim, StopReason.SWAP)
         in_the_way = [*evict, *self._place(self.models[model])]
         stops = [work for victim in in_the_way if (work := self.models[victim].work)]
         self.models[model].work = self.tasks.spawn(self._swap(self.models[model], stops))
@@ -97,11 +96,11 @@ class Supervisor:
     def stop(self, model: str, reason: str) -> None:
         if not self.lifecycle.stop(model, reason):
             return
-        if reason not in _LOGGED_ELSEWHERE:
+        if is_logged(reason):
             log.info("unloading %s (%s)", model, reason)
         if swap := self.models[model].work:
             swap.cancel()
-        kill = reason in (WRONG_GUESS, ABANDONED)
+        kill = kills_at_once(reason)
         self.models[model].work = self.tasks.spawn(self._stop(self.models[model], swap, kill=kill))
 
     def cluster_changed(self) -> None:
@@ -111,7 +110,7 @@ class Supervisor:
             if model.state is STARTING and model.spec.settings.ray and unplaced:
                 self._planner.see_placed(model.id, None)
                 if self.scheduler.swapper.eviction_for(model.id, self.scheduler.staying()):
-                    self.stop(model.id, "no_room")
+                    self.stop(model.id, StopReason.NO_ROOM)
                 else:
                     self._place(model)
         self.scheduler.on_timer()
@@ -171,7 +170,7 @@ class Supervisor:
                 raise
             log.warning("%s failed to start, so it is tried again without the sleepers", model.id)
             for sleeper in sleepers:
-                self.stop(sleeper.id, "failed_neighbour")
+                self.stop(sleeper.id, StopReason.FAILED_NEIGHBOUR)
             async with self._memory.around_stop(model):
                 await model.stop()
             await self._stop_sleepers_in_the_way(model)
@@ -191,12 +190,12 @@ class Supervisor:
             if model.spec.settings.ray:  # Whatever the swapper, Ray gives no resource out twice.
                 swapper = self._planner.swapper()
             for sleeper in swapper.sleepers_to_stop(model.id, self.resident(), sleepers):
-                self.stop(sleeper, "budget")
+                self.stop(sleeper, StopReason.BUDGET)
             for sleeper in sleepers:
                 if _holds_a_port_of(self.models[sleeper], model.spec):
-                    self.stop(sleeper, "port")
+                    self.stop(sleeper, StopReason.PORT)
                 elif model.id in self._planner.budget.pinned and self._planner.is_shut_out(sleeper):
-                    self.stop(sleeper, "budget")
+                    self.stop(sleeper, StopReason.BUDGET)
         await finish(*(m.work for m in self._in_phase(Phase.STOPPING_ASLEEP) if m.work))
 
     async def _stop(self, model: Model, swap: asyncio.Task[None] | None, *, kill: bool) -> None:
@@ -226,7 +225,7 @@ class Supervisor:
     def _trim_sleepers(self) -> None:
         sleepers = sorted(self._in_phase(Phase.SLEEPING), key=lambda model: -model.state_since)
         for model in sleepers[self._max_sleeping :]:
-            self.stop(model.id, "max_sleeping")
+            self.stop(model.id, StopReason.MAX_SLEEPING)
 
     def _in_phase(self, phase: Phase) -> list[Model]:
         return [self.models[model] for model, its in self.lifecycle.phases.items() if its is phase]
@@ -255,7 +254,7 @@ class Supervisor:
             self.scheduler.on_timer()
         if model.state in (READY, SLEEPING):
             if not model.pool.ready:
-                self.stop(model.id, "crash")
+                self.stop(model.id, StopReason.CRASH)
                 # A job's line has only so many attempts, and must not shut live requests out.
                 is_unexplained = not model.last_served_a_job
                 model.fruitless_runs += is_unexplained
