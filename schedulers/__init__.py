@@ -1,4 +1,7 @@
-"""This request: serve, join, queue or swap? Events in, `Effects` calls out."""
+"""A scheduler decides whether a request is served, joins a load, queues or causes a swap.
+
+Events go in, and `Effects` calls come out.
+"""
 
 from schedulers.adaptive import AdaptiveScheduler
 from schedulers.base import Scheduler

@@ -20,6 +20,8 @@ ROUND_TRIPS_PER_TURN = 4
 
 
 class AdaptiveScheduler(FifoScheduler):
+    """Fits each turn to what a swap costs, waits for likely follow-ups, and loads ahead."""
+
     default_max_hold = 120.0
 
     def __init__(
@@ -28,16 +30,21 @@ class AdaptiveScheduler(FifoScheduler):
         super().__init__(effects, swapper, settings, board)
         self._habits = self.board.learnt.habits
         for habits in self._habits.values():  # Another scheduler may have had the board meanwhile.
-            habits.idle_since, habits.busy_since = None, math.inf
+            habits.idle_since = None
+            habits.busy_since = math.inf
         self._guesser = Guesser(self)
         self._displaced_by: dict[str, Collection[str]] = {}
+        """What the swap to each model evicted, until that model's first answer."""
 
     def hold(self, model: str, claim: Claim) -> float:
+        """Give `model` a turn of several round trips, or FIFO's while their cost is unknown."""
         round_trip = self._round_trip(model, claim)
-        turn = ROUND_TRIPS_PER_TURN * round_trip if round_trip else FifoScheduler.default_max_hold
-        return min(turn, self.settings.max_hold)
+        if not round_trip:
+            return min(FifoScheduler.default_max_hold, self.settings.max_hold)
+        return min(ROUND_TRIPS_PER_TURN * round_trip, self.settings.max_hold)
 
     def linger_until(self, model: str, claim: Claim) -> float:
+        """Spare an idle `model` for as long as waiting for its follow-up has paid off before."""
         habits = self._habits[model]
         if habits.idle_since is None or claim.head.priority > habits.priority:
             return 0.0
@@ -45,13 +52,20 @@ class AdaptiveScheduler(FifoScheduler):
         return min(habits.idle_since + patience, self.gate_closes(model, claim))
 
     def _round_trip(self, model: str, claim: Claim) -> float:
-        """Swapping away from `model` and back. An unknown cost is taken to equal the other."""
-        ours, theirs = self._habits[model].swap_cost, self._habits[claim.model].swap_cost
-        return (ours or theirs or 0.0) + (theirs or ours or 0.0)
+        """Estimate the seconds that it takes to swap from `model` to the claim's model and back.
+
+        If the cost of only one of the two is known, the other is taken to equal it.
+        """
+        back = self._habits[model].swap_cost or 0.0
+        away = self._habits[claim.model].swap_cost or 0.0
+        if back and away:
+            return back + away
+        return 2 * max(back, away)
 
     # Learning
 
     def _learn_from(self, req: HandlerReq) -> None:
+        """Note that a request has ended its model's idle gap, and tell the guesser of it."""
         if req.priority > BACKGROUND:
             habits = self._habits[req.model]
             habits.end_gap(req.arrival)
@@ -66,10 +80,14 @@ class AdaptiveScheduler(FifoScheduler):
             self._guesser.saw_last_answer(req)
 
     def _learn_from_its_answer(self, req: HandlerReq) -> None:
-        board, model = self.board, req.model
-        habits, now = self._habits[model], self.effects.now()
+        """End the model's busy spell and begin an idle gap, if this was its last live request."""
+        board = self.board
+        model = req.model
+        habits = self._habits[model]
+        now = self.effects.now()
         habits.busy_since = min(habits.busy_since, req.granted)
-        if board.in_flight[model] - board.background_in_flight[model] == 1:
+        live_in_flight = board.in_flight[model] - board.background_in_flight[model]
+        if live_in_flight == 1:  # The board still counts this request.
             habits.end_spell(now)
             if not board.has_live_waiter(model):
                 habits.idle_since = now
@@ -79,6 +97,7 @@ class AdaptiveScheduler(FifoScheduler):
             self._habits[displaced].end_gap()
 
     def on_swap_done(self, model: str, failure: str | None = None) -> None:
+        """Also learn what the swap cost, and hold no failed guess against its model."""
         if failure is None and model not in self.board.ready_since:
             self._habits[model].saw_swap(self.effects.now() - self.board.loading[model].began)
         was_a_guess = self.board.is_guess(model)
@@ -88,6 +107,7 @@ class AdaptiveScheduler(FifoScheduler):
             self.board.learnt.dismissed.add(model)
 
     def on_reload(self, outdated: Collection[str], changed: Collection[str]) -> None:
+        """Also forget the habits of the models whose command has changed."""
         for model in outdated:
             self._habits.pop(model, None)
         super().on_reload(outdated, changed)
@@ -100,6 +120,7 @@ class AdaptiveScheduler(FifoScheduler):
     # Guessing
 
     def on_checked(self, model: str, refusal: Refusal | None = None) -> None:
+        """Also go on with a guess that waited for this check, or rule its model out."""
         super().on_checked(model, refusal)
         if refusal:
             self.board.learnt.dismissed.add(model)

@@ -4,22 +4,27 @@ from dataclasses import dataclass
 
 from schedulers.contract import Refusal, RefusalKind
 
-FIRST_DELAY, LONGEST_DELAY = 2.0, 300.0
+FIRST_DELAY = 2.0
+LONGEST_DELAY = 300.0
 
 
 @dataclass(frozen=True)
 class Backoff:
+    """A time during which a failing model or peer is not tried again."""
+
     delay: float
     until: float
     cause: str
     failures: int = 1
-    """In a row."""
+    """How many times in a row it has failed."""
 
     def refusal(self, now: float) -> Refusal | None:
-        """None once it has run out."""
+        """Give the refusal for a request that comes now, or None if the back-off has run out."""
         left = self.until - now
+        if left <= 0:
+            return None
         message = f"not trying again for {left:.0f}s: {self.cause}"
-        return Refusal(RefusalKind.BACKING_OFF, message, left) if left > 0 else None
+        return Refusal(RefusalKind.BACKING_OFF, message, left)
 
 
 def next_backoff(
@@ -29,7 +34,11 @@ def next_backoff(
     failures: int | None = None,
     longest: float = LONGEST_DELAY,
 ) -> Backoff:
-    """The delay doubles with each failure. Without `failures`, there has been one more."""
-    failures = failures or (previous.failures + 1 if previous else 1)
+    """Make the back-off that follows a failure. Its delay doubles with each one.
+
+    Without `failures`, there has been one more than `previous` counts.
+    """
+    if not failures:
+        failures = previous.failures + 1 if previous else 1
     delay = min(FIRST_DELAY * 2 ** min(failures - 1, 16), longest)
     return Backoff(delay, now + delay, cause, failures)

@@ -13,12 +13,14 @@ BRIEF = 0.25
 
 @dataclass
 class Checks:
+    """The checks that are under way, and those that have been passed."""
+
     start: Callable[[str], None] | None = None
-    """Begins a model's check, and returns at once. Without it, no model is checked."""
+    """This begins a model's check, and returns at once. Without it, no model is checked."""
     under_way: dict[str, float] = field(default_factory=dict)
     """When each of these checks began."""
     passed: set[str] = field(default_factory=set)
-    """A result holds until the model's load begins, or nobody waits for it any more."""
+    """The models that have passed. That holds until the load begins, or nobody waits any more."""
 
     def require(self, model: str, now: float) -> bool:
         """Whether `model` may load. If that is not known yet, its check begins."""

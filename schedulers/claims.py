@@ -32,10 +32,10 @@ class Claim:
 def revised_victims(
     swapper: Swapper, model: str, victims: Collection[str], running: Running
 ) -> list[str]:
-    """The same victims, with more only if they are no longer enough, and none that is needless."""
+    """Bring a claim's victims up to date: add more only if needed, and drop any needless one."""
     kept = [victim for victim in victims if victim in running]
     kept += swapper.eviction_for(model, without(running, kept))
-    for victim in reversed(list(kept)):
+    for victim in reversed(kept.copy()):
         others = [other for other in kept if other != victim]
         if not swapper.eviction_for(model, without(running, others)):
             kept = others

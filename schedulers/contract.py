@@ -12,6 +12,8 @@ BACKGROUND = -(2**63)
 
 
 class ModelState(StrEnum):
+    """A model's state, as users and plug-ins see it."""
+
     STOPPED = "stopped"
     STARTING = "starting"
     READY = "ready"
@@ -20,14 +22,20 @@ class ModelState(StrEnum):
 
 
 class Decision(StrEnum):
+    """What became of a request at the moment that it arrived."""
+
     REJECT = "reject"
     JOIN = "join"
+    """It waits for a load that was already under way."""
     SERVE = "serve"
     QUEUE = "queue"
     SWAP = "swap"
+    """It has caused a swap, and waits for that."""
 
 
 class RefusalKind(StrEnum):
+    """Why a request is refused. The values are the error codes that clients see."""
+
     UNKNOWN_MODEL = "model_not_found"
     QUEUE_FULL = "queue_full"
     CLIENT_LIMIT = "client_limit"
@@ -43,6 +51,8 @@ class RefusalKind(StrEnum):
 
 @dataclass(frozen=True, slots=True)
 class Refusal:
+    """The error that a request gets in place of an engine."""
+
     kind: RefusalKind
     message: str
     retry_after: float | None = None
@@ -55,7 +65,7 @@ class Size(NamedTuple):
 
     prompt: float
     answer: float | None
-    """None if the request sets no limit."""
+    """The most tokens that it may generate, or None if the request sets no limit."""
 
 
 class Answer(Protocol):
@@ -66,6 +76,8 @@ class Answer(Protocol):
 
 @dataclass(eq=False, slots=True)
 class HandlerReq:
+    """One request for a model, as a scheduler sees it."""
+
     model: str
     arrival: float
     answer: Answer | None = None
@@ -82,19 +94,19 @@ class HandlerReq:
     patient: bool = False
     """The queue's time-out passes it over, as it does a preload."""
     size: Size | None = None
-    """None for a request that takes none of an engine's slots, such as one for its status."""
+    """What it may fill of the context, or None if it takes no slot, as a request for status."""
     may_swap: bool = True
-    """If not, it is refused rather than have a model loaded or evicted for it."""
+    """Whether a model may be loaded or evicted for it. If not, it is refused instead."""
 
     @property
     def abandoned(self) -> bool:
-        """True from the moment the caller leaves, which is earlier than `on_cancel`."""
+        """Whether the caller has left. This is true earlier than `on_cancel` is called."""
         return self.answer is not None and self.answer.cancelled()
 
 
 @dataclass(frozen=True)
 class Settings:
-    """Zero means no limit, except for `max_hold`."""
+    """What the config tells a scheduler. Zero means no limit, except for `max_hold`."""
 
     models: Collection[str]
     max_hold: float = 15.0
@@ -108,7 +120,7 @@ class Settings:
     load_ahead: bool = False
     """Whether a scheduler that can may load a model which nobody has asked for yet."""
     max_queue_counts_all: bool = True
-    """If not, `max_queue` leaves out the requests that wait only for a loaded engine's room."""
+    """Whether `max_queue` also counts the requests that wait only for a loaded engine's room."""
 
 
 class Effects(Protocol):
@@ -122,10 +134,10 @@ class Effects(Protocol):
     def state(self, model: str) -> ModelState: ...
 
     def capacity(self, model: str) -> float:
-        """How many requests a ready model takes at once; infinite without a limit."""
+        """Tell how many requests a ready model takes at once. Without a limit, it is infinite."""
 
     def resident(self) -> Running:
-        """The models that are starting, ready or stopping."""
+        """Describe the models that are starting, ready or stopping."""
 
     def start_swap(self, model: str, evict: Collection[str]) -> None:
         """Stop `evict`, then start `model` unless it is ready. States change before this returns.
@@ -140,6 +152,7 @@ class Effects(Protocol):
         """
 
     def grant_serve(self, req: HandlerReq) -> bool:
-        """Let a request through. False if its caller has left; else `on_serve_done` follows."""
+        """Let a request through, after which `on_serve_done` follows. False if its caller left."""
 
-    def grant_error(self, req: HandlerReq, refusal: Refusal) -> None: ...
+    def grant_error(self, req: HandlerReq, refusal: Refusal) -> None:
+        """Tell a request's caller that it is refused."""

@@ -6,6 +6,8 @@ from typing import NamedTuple
 
 
 class _Horizon(NamedTuple):
+    """A span of time over which requests fade, and its weight in the rate."""
+
     seconds: float
     weight: float
     least: float = 0.0
@@ -22,31 +24,42 @@ _HORIZONS = (
 )
 _ONE_VISIT = 0.01
 """Requests within this share of a horizon count as one there. A burst says little of next week."""
-_MOMENT = 0.05
-_FIRST = _HORIZONS[0]
-_OF_REGULARS, _A_REGULAR = 3, 3.0
-"""A model with fewer visits than this on that horizon may be a passer-by, and counts for less."""
+_BURST_GAP = 0.05
+"""A request that follows the last within this many seconds counts only on the shortest horizon."""
+_SHORTEST = _HORIZONS[0]
+_DAY_HORIZON = 3
+"""The index of the horizon that spans a day."""
+_VISITS_OF_A_REGULAR = 3.0
+"""A model with fewer visits than this in a day may be a passer-by, and counts for less."""
 
 
 @dataclass(slots=True)
 class Demand:
+    """One model's past requests, counted over several horizons from a minute to a week."""
+
     counts: list[float] = field(default_factory=lambda: [0.0] * len(_HORIZONS))
     """For each horizon, the requests that have not faded by `at`."""
     at: float = -math.inf
 
     def note(self, arrival: float) -> None:
-        if (gap := arrival - self.at) < _MOMENT:  # Most of a busy model's requests end here.
-            self.counts[0] += _FIRST.least
+        """Count a request, and let the earlier ones fade up to its arrival."""
+        gap = arrival - self.at
+        if gap < _BURST_GAP:  # Most of a busy model's requests end here.
+            self.counts[0] += _SHORTEST.least
             return
         self.at = arrival
-        self.counts = [
-            count * math.exp(-gap / seconds) + min(max(gap / (seconds * _ONE_VISIT), least), 1)
-            for count, (seconds, _, least) in zip(self.counts, _HORIZONS, strict=False)
-        ]
+        counts = []
+        for count, (seconds, _, least) in zip(self.counts, _HORIZONS, strict=False):
+            faded = count * math.exp(-gap / seconds)
+            share_of_a_visit = min(max(gap / (seconds * _ONE_VISIT), least), 1)
+            counts.append(faded + share_of_a_visit)
+        self.counts = counts
 
     def rate(self, now: float) -> float:
-        """Visits a second, the horizons weighed together."""
-        gap, total = max(now - self.at, 0), 0.0
+        """Estimate the model's visits a second, with the horizons weighed together."""
+        gap = max(now - self.at, 0)
+        total = 0.0
         for count, (seconds, weight, _) in zip(self.counts, _HORIZONS, strict=False):
             total += weight * count * math.exp(-gap / seconds) / seconds
-        return total * (visits := self.counts[_OF_REGULARS] ** 2) / (visits + _A_REGULAR**2)
+        visits_squared = self.counts[_DAY_HORIZON] ** 2
+        return total * visits_squared / (visits_squared + _VISITS_OF_A_REGULAR**2)

@@ -13,14 +13,20 @@ from schedulers.successions import Next, Successions
 
 @dataclass
 class Learnt:
+    """What the traffic has shown about each model."""
+
     demand: defaultdict[str, Demand] = field(default_factory=lambda: defaultdict(Demand))
     habits: defaultdict[str, Habits] = field(default_factory=lambda: defaultdict(Habits))
     after: defaultdict[str, Successions] = field(default_factory=lambda: defaultdict(Successions))
+    """What has been asked for next, after each model's answers."""
     dismissed: set[str] = field(default_factory=set)
-    """Unloaded by an operator or a time limit, and not asked for since."""
+    """The models that an operator or a time limit unloaded, and nobody has asked for since."""
 
     def export(self, models: Collection[str], now: float) -> dict[str, dict[str, Any]]:
-        """By model. Times are given as ages, since the clock begins anew with each start."""
+        """Give what is known of each of `models` as data for JSON.
+
+        Times are given as ages, since the clock begins anew with each start.
+        """
         return {
             model: {
                 "counts": list(demand.counts),
@@ -28,7 +34,7 @@ class Learnt:
                 "swap_cost": self.habits[model].swap_cost,
                 "spell": self.habits[model].spell,
                 "gaps": [gap if gap < math.inf else None for gap in self.habits[model].gaps],
-                "after": [list(found) for found in self.after[model].seen],
+                "after": [list(successor) for successor in self.after[model].seen],
                 "dismissed": model in self.dismissed,
             }
             for model, demand in self.demand.items()
@@ -36,8 +42,11 @@ class Learnt:
         }
 
     def restore(self, model: str, data: Mapping[str, Any], exported_at: float) -> None:
+        """Take back one model's data from `export`. `exported_at` is a time on today's clock."""
         self.demand[model] = Demand(list(data["counts"]), exported_at - data["age"])
-        habits = self.habits[model] = Habits(data["swap_cost"], data["spell"])
+        habits = Habits(data["swap_cost"], data["spell"])
+        self.habits[model] = habits
         habits.gaps.extend(math.inf if gap is None else gap for gap in data["gaps"])
-        self.after[model].seen.extend(Next(*found) for found in data["after"])
-        self.dismissed |= {model} if data["dismissed"] else set()
+        self.after[model].seen.extend(Next(*successor) for successor in data["after"])
+        if data["dismissed"]:
+            self.dismissed.add(model)

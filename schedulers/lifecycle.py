@@ -27,6 +27,8 @@ from schedulers.stop_reasons import allows_sleep
 
 
 class Phase(Enum):
+    """Where a model is in its life. Each has the state that users see, and a description."""
+
     STOPPED = ModelState.STOPPED, "has no process"
     LOADING = ModelState.STARTING, "waits for its room, or starts, or wakes"
     LOADING_TO_DRAIN = ModelState.STARTING, "loads, and will then drain"
@@ -39,11 +41,13 @@ class Phase(Enum):
     SLEEPING = ModelState.SLEEPING, "has a process, which holds little memory"
     STOPPING_ASLEEP = ModelState.STOPPING, "stops for good, and holds only what a sleeper does"
 
-    def __init__(self, state: ModelState, meaning: str) -> None:
+    def __init__(self, state: ModelState, description: str) -> None:
         self.state = state
 
 
 class Event(Enum):
+    """What moves a model from one phase to the next."""
+
     SWAP = auto()
     SWAP_DONE = auto()
     DRAIN = auto()
@@ -125,13 +129,15 @@ TRANSITIONS: dict[Phase, dict[Event, Phase]] = {
     },
 }
 
-_TO_DRAIN = Phase.LOADING_TO_DRAIN, Phase.CLEARING_TO_DRAIN
-_SWAPPING = Phase.LOADING, Phase.CLEARING, *_TO_DRAIN
-_DRAINING = Phase.DRAINING, *_TO_DRAIN
+_TO_DRAIN = (Phase.LOADING_TO_DRAIN, Phase.CLEARING_TO_DRAIN)
+_SWAPPING = (Phase.LOADING, Phase.CLEARING, *_TO_DRAIN)
+_DRAINING = (Phase.DRAINING, *_TO_DRAIN)
 
 
 @dataclass
 class Swap:
+    """A swap that is under way."""
+
     began: float
     awaited: set[str]
     """The models that it evicted and that have not stopped yet."""
@@ -142,30 +148,37 @@ class Swap:
 
 
 class Transition(NamedTuple):
+    """One event that has been applied to a model, as observers are told of it."""
+
     model: str
     event: Event
     reason: str
     new_state: ModelState | None
-    """None if only the phase has changed, or nothing."""
+    """The model's new state, or None if that is as it was."""
 
 
 @dataclass
 class Lifecycle:
+    """Holds every model's phase, and changes it by the table of transitions."""
+
     swaps: dict[str, Swap]
-    """Of each model that loads or clears."""
+    """The swap of each model that loads or clears."""
     drain_reasons: dict[str, str]
-    """Of each model that drains, or will."""
+    """The reason of each model that drains, or will."""
     phases: dict[str, Phase] = field(default_factory=dict)
-    """Of each model that is not stopped."""
+    """The phase of each model that is not stopped."""
     observers: list[Callable[[Transition], None]] = field(default_factory=list)
 
     def phase(self, model: str) -> Phase:
         return self.phases.get(model, Phase.STOPPED)
 
     def state(self, model: str) -> ModelState:
-        return self.phases[model].state if model in self.phases else ModelState.STOPPED
+        if model in self.phases:
+            return self.phases[model].state
+        return ModelState.STOPPED
 
     def apply(self, model: str, event: Event, reason: str = "", swap: Swap | None = None) -> None:
+        """Move a model to the phase that the table gives for `event`, and tell the observers."""
         before = self.phase(model)
         after = TRANSITIONS[before].get(event)
         assert after, f"{model} cannot take {event.name} while {before.name}"
@@ -179,22 +192,32 @@ class Lifecycle:
             observer(Transition(model, event, reason, new_state))
 
     def stop(self, model: str, reason: str) -> bool:
-        """Whether this began a stop, which the caller must then carry out."""
+        """Decide that a model stops. True if this began a stop, which the caller must carry out."""
         before = self.state(model)
-        self.apply(model, Event.YIELD if allows_sleep(reason) else Event.STOP, reason)
+        event = Event.YIELD if allows_sleep(reason) else Event.STOP
+        self.apply(model, event, reason)
         return self.state(model) is not before
 
     def follow(self, model: str, state: ModelState) -> None:
-        """An `Effects` may keep states of its own rather than apply events. It is believed."""
-        if self.state(model) is not state:
-            self._enter(model, Phase.LOADING if state is ModelState.STARTING else Phase[state.name])
+        """Put a model into the phase that matches `state`, if it is in another state.
+
+        An `Effects` may keep states of its own rather than apply events, and is then believed.
+        """
+        if self.state(model) is state:
+            return
+        if state is ModelState.STARTING:
+            self._enter(model, Phase.LOADING)
+        else:
+            self._enter(model, Phase[state.name])
 
     def validate(self) -> None:
+        """Raise `AssertionError` unless the swaps and the drain reasons match the phases."""
         for details, phases in (self.swaps, _SWAPPING), (self.drain_reasons, _DRAINING):
             models = {model for model, phase in self.phases.items() if phase in phases}
             assert details.keys() == models, f"{sorted(details)} are not those in {phases}"
 
     def _enter(self, model: str, phase: Phase) -> None:
+        """Set a model's phase, and drop its swap and its drain reason if the phase has none."""
         self.phases[model] = phase
         if phase is Phase.STOPPED:
             del self.phases[model]

@@ -12,6 +12,7 @@ _Line = dict[int, OrderedDict[HandlerReq, None]]
 
 
 def rank(req: HandlerReq) -> tuple[int, float]:
+    """Give the key that sorts requests by priority, highest first, and then by arrival."""
     return -req.priority, req.arrival
 
 
@@ -20,7 +21,8 @@ class Lines(ABC):
 
     @property
     @abstractmethod
-    def models(self) -> KeysView[str]: ...
+    def models(self) -> KeysView[str]:
+        """The models for which any request waits."""
 
     @abstractmethod
     def _line(self, model: str) -> _Line: ...
@@ -37,22 +39,26 @@ class Lines(ABC):
         return sum(map(self.depth, self.models))
 
     def depth(self, model: str) -> int:
+        """Count the requests that wait for `model`."""
         return sum(map(len, self._line(model).values()))
 
     def levels(self, model: str) -> list[Iterable[HandlerReq]]:
-        """The requests of each priority, highest first."""
+        """Group a model's requests by priority, highest first."""
         return [level for _, level in sorted(self._line(model).items(), reverse=True)]
 
     def fronts(self, model: str) -> list[HandlerReq]:
-        """The oldest request of each priority."""
+        """List a model's oldest request of each priority."""
         return [next(iter(level)) for level in self._line(model).values()]
 
     def head(self, model: str) -> HandlerReq:
+        """Give the first request in a model's line, which must not be empty."""
         line = self._line(model)
         return next(iter(line[max(line)]))
 
 
 class Queue(Lines):
+    """All the waiting requests."""
+
     def __init__(self, requests: Iterable[HandlerReq] = ()) -> None:
         self._lines: dict[str, _Line] = {}
         self._slotless: dict[str, OrderedDict[HandlerReq, None]] = {}
@@ -65,7 +71,7 @@ class Queue(Lines):
         return self._lines.keys()
 
     def add(self, req: HandlerReq) -> None:
-        """One that is sent again keeps its arrival, and so its place."""
+        """Put a request into its line by its arrival, so one that is sent again keeps its place."""
         level = self._lines.setdefault(req.model, {}).setdefault(req.priority, OrderedDict())
         later = list(takewhile(lambda other: other.arrival > req.arrival, reversed(level)))
         level[req] = None
@@ -88,18 +94,18 @@ class Queue(Lines):
             self._slotless.pop(req.model, None)
 
     def take(self, model: str) -> list[HandlerReq]:
-        """Remove a model's whole line."""
+        """Remove a model's whole line, and give its requests."""
         taken = [req for level in self._lines.pop(model, {}).values() for req in level]
         self._slotless.pop(model, None)
         self.size -= len(taken)
         return taken
 
     def is_behind_another(self, req: HandlerReq) -> bool:
-        """Whether it waits, and an older request of its own priority does too."""
+        """Whether a request waits, and an older one of its own model and priority does too."""
         return req in self and req not in self.fronts(req.model)
 
     def first_slotless(self, model: str) -> HandlerReq | None:
-        """The first that takes none of an engine's slots, and so need not wait for one."""
+        """Find the model's first request that takes no slot, and so need not wait for one."""
         return next(iter(self._slotless.get(model, ())), None)
 
     def _line(self, model: str) -> _Line:
@@ -110,8 +116,10 @@ class QueueView(Lines):
     """The lines of some models only. A change to it is a change to the queue."""
 
     def __init__(self, queue: Queue, shows: Callable[[str], bool]) -> None:
-        self._queue, self._shows = queue, shows
-        self.add, self.remove = queue.add, queue.remove
+        self._queue = queue
+        self._shows = shows
+        self.add = queue.add
+        self.remove = queue.remove
 
     @property
     def models(self) -> KeysView[str]:

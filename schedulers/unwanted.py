@@ -21,13 +21,14 @@ class CalledOff:
     _times: dict[str, list[float]] = field(default_factory=dict)
 
     def note(self, model: str, now: float) -> None:
+        """Remember that a load of `model` was called off after its client had hung up."""
         times = [*self._times.get(model, ()), now]
         self._times[model] = times[-_MOST_IN_A_ROW:]
 
     def forget(self, model: str) -> None:
         self._times.pop(model, None)
 
-    def is_spared(self, model: str, load_began: float) -> bool:
-        """Whether this load runs to its end, because the ones before it did not."""
+    def must_finish(self, model: str, load_began: float) -> bool:
+        """Whether a model's load runs to its end, because the ones before it were called off."""
         times = self._times.get(model, [])
         return len(times) == _MOST_IN_A_ROW and load_began < times[-1] + _REMEMBERED_FOR
