@@ -1,4 +1,4 @@
-"""To run a model, which others must go? Pure functions of their arguments."""
+"""A swapper says which models must go so that another can run. It is a pure function."""
 
 from swappers.base import Resident, Running, Swapper
 from swappers.budget import BudgetSwapper

@@ -19,6 +19,7 @@ class Resident:
     memory: Mapping[str, float] = field(default_factory=dict)
     """What it holds, by device."""
     busy: bool = False
+    """Whether it serves or loads for a live request. A job's lines make no model busy."""
     reserved_for: float = 0.0
     """Seconds for which a person is still expected back."""
     demand: float | None = None
@@ -29,23 +30,28 @@ Running = Mapping[str, Resident]
 
 
 class Swapper(ABC):
+    """The rule for which models may run together, and which of them give way."""
+
     @abstractmethod
     def eviction_for(self, target: str, running: Running) -> Collection[str]:
-        """The models in `running` that must go before `target` may serve.
+        """Name the models in `running` that must go before `target` may serve.
 
-        Asked speculatively and often, so it neither logs nor changes anything. `running` may
-        hold `target` itself, which is never part of the answer.
+        This is asked speculatively and often, so it neither logs nor changes anything. `running`
+        may hold `target` itself, which is never part of the answer.
         """
 
     def explain(self, target: str, running: Running) -> str:
-        """The rule behind `eviction_for`, in words for the operator."""
+        """Give the rule behind `eviction_for`, in words for the operator."""
         return f"decided by {type(self).__name__}"
 
     def sleepers_to_stop(self, target: str, running: Running, sleepers: Running) -> Collection[str]:
-        """Sleeping models are not `running`, but hold some memory. These must give it up."""
+        """Name the sleeping models that must stop before `target` starts.
+
+        They are not in `running`, but hold some memory.
+        """
         return ()
 
     def on_swap_start(self, target: str, running: Running) -> None:
-        """Called once for each swap that really happens."""
+        """Log the decision. This is called once for each swap that really happens."""
         evicted = ", ".join(sorted(self.eviction_for(target, running))) or "nothing"
         log.info("swap to %s, evicting %s: %s", target, evicted, self.explain(target, running))

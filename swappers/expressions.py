@@ -10,6 +10,8 @@ _TOKEN = re.compile(r"[&|()]|\+\s*[^\s&|()]*|[^\s&|()]+")
 
 
 class ExpressionError(ValueError):
+    """A mistake in the expression of the set `set_name`."""
+
     def __init__(self, set_name: str, message: str) -> None:
         super().__init__(message)
         self.set_name = set_name
@@ -32,21 +34,24 @@ def parse_sets(sets: Mapping[str, str], model_of: Callable[[str], str]) -> dict[
     parsed: dict[str, Expression] = {}
     open_sets: list[str] = []
 
-    def parse(name: str, depth: int) -> Expression:
+    def parse_set(name: str, depth: int) -> Expression:
+        """Parse one set, or reuse its result if another set has included it already."""
         if name in open_sets:
             raise LookupError(f"sets include each other: {' -> '.join([*open_sets, name])}")
         if name not in sets:
             raise LookupError(f'there is no set "{name}"')
         if name not in parsed:
             open_sets.append(name)
-            parsed[name] = _Parser(name, sets[name], model_of, parse).whole(depth)
+            parsed[name] = _Parser(name, sets[name], model_of, parse_set).parse(depth)
             open_sets.pop()
         return parsed[name]
 
-    return {name: parse(name, 0) for name in sets}
+    return {name: parse_set(name, 0) for name in sets}
 
 
 class _Parser:
+    """Parses one set's text by recursive descent. `&` binds tighter than `|`."""
+
     def __init__(
         self,
         name: str,
@@ -59,13 +64,15 @@ class _Parser:
         self._model_of = model_of
         self._set_of = set_of
 
-    def whole(self, depth: int) -> Expression:
+    def parse(self, depth: int) -> Expression:
+        """Parse the whole text, which is itself nested `depth` deep in other sets."""
         expression = self._alternatives(depth)
         if self._tokens:
             raise self._unexpected('"&", "|" or the end')
         return expression
 
     def _alternatives(self, depth: int) -> Expression:
+        """Parse `a | b | ...`."""
         self._check_depth(depth)
         parts = [self._combination(depth)]
         while self._take("|"):
@@ -73,12 +80,14 @@ class _Parser:
         return self._join(parts, together=False)
 
     def _combination(self, depth: int) -> Expression:
+        """Parse `a & b & ...`."""
         parts = [self._operand(depth)]
         while self._take("&"):
             parts.append(self._operand(depth))
         return self._join(parts, together=True)
 
     def _operand(self, depth: int) -> Expression:
+        """Parse a model's name, `+set`, or an expression in brackets."""
         if self._take("("):
             inner = self._alternatives(depth + 1)
             if not self._take(")"):
@@ -95,6 +104,7 @@ class _Parser:
             raise ExpressionError(self._name, str(error)) from None
 
     def _join(self, parts: list[Expression], *, together: bool) -> Expression:
+        """Make one expression of the parts: all of them `together`, or else any one of them."""
         if len(parts) == 1:
             return parts[0]
         models: set[str] = set()
@@ -109,6 +119,7 @@ class _Parser:
         return Expression(frozenset(models), tuple(parts), together, frozenset(repeated), depth)
 
     def _take(self, token: str) -> bool:
+        """Consume the next token if it is this one, and tell whether it was."""
         if self._tokens and self._tokens[0] == token:
             self._tokens.popleft()
             return True

@@ -14,6 +14,8 @@ Choice = frozenset[str]
 
 
 class MatrixSwapper(Swapper):
+    """Picks the combination with the target whose evictions cost least."""
+
     def __init__(self, sets: Mapping[str, Expression], evict_costs: Mapping[str, float]) -> None:
         self._sets = sets
         self._costs = evict_costs
@@ -30,14 +32,17 @@ class MatrixSwapper(Swapper):
         return f'matrix set "{name}" is the cheapest that holds {target} (cost {cost:g})'
 
     def _best_set(self, target: str, running: Running) -> tuple[str | None, Choice]:
+        """Find the set that keeps most beside `target`, and give its name and what it keeps.
+
+        The name is None if `target` is in no set.
+        """
         relevant = frozenset([target, *running])
-        candidates = [
-            (name, choice)
-            for name, expression in self._sets.items()
-            if target in expression.models
-            for choice in self._choices(expression, relevant, expression.repeated | {target}, {})
-            if target in choice
-        ]
+        candidates = []
+        for name, expression in self._sets.items():
+            if target in expression.models:
+                decisive = expression.repeated | {target}
+                choices = self._choices(expression, relevant, decisive, solved={})
+                candidates += [(name, choice) for choice in choices if target in choice]
         if not candidates:
             return None, frozenset([target])
         return max(candidates, key=lambda candidate: self._cost(candidate[1]))
@@ -49,6 +54,11 @@ class MatrixSwapper(Swapper):
         decisive: Choice,
         solved: dict[Expression, list[Choice]],
     ) -> list[Choice]:
+        """List the best combinations of the `relevant` models that an expression allows.
+
+        Choices that differ in a `decisive` model cannot be compared yet. Those are the target and
+        the models that another part may keep too. `solved` caches the sub-expressions' results.
+        """
         present = expression.models & relevant
         if not present or not expression.parts:
             return [present]
@@ -64,14 +74,15 @@ class MatrixSwapper(Swapper):
         return solved[expression]
 
     def _best_of(self, choices: Iterable[Choice], decisive: Choice) -> list[Choice]:
-        """Of choices that agree on the decisive models, only the one that keeps most can win."""
+        """Of the choices that agree on the decisive models, keep only the one that keeps most."""
         best: dict[Choice, Choice] = {}
         for choice in choices:
-            kind = choice & decisive
-            if kind not in best or self._cost(choice) > self._cost(best[kind]):
-                best.pop(kind, None)  # Order settles ties, so the winner takes its own place.
-                best[kind] = choice
+            key = choice & decisive
+            if key not in best or self._cost(choice) > self._cost(best[key]):
+                best.pop(key, None)  # Order settles ties, so the winner takes its own place.
+                best[key] = choice
         return list(best.values())
 
     def _cost(self, models: Iterable[str]) -> float:
+        """Add up what it costs to evict these models."""
         return sum(self._costs.get(model, 1) for model in models)
