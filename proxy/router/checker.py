@@ -19,7 +19,10 @@ _LONGEST_WAIT_FOR_A_DRY_RUN = 10.0
 
 
 class Checker:
-    """It keeps anything from being evicted for a model that cannot start, or has no known size."""
+    """Runs models' checks.
+
+    They keep anything from being evicted for a model that cannot start, or has no known size.
+    """
 
     def __init__(
         self, memory: MemoryTracker, on_checked: Callable[[str, Refusal | None], None]
@@ -31,6 +34,7 @@ class Checker:
         self._last_logged: dict[str, str] = {}
 
     def start(self, spec: ModelSpec) -> None:
+        """Begin a model's check, in place of any that is still under way for it."""
         if outdated := self._under_way.get(spec.id):
             outdated.cancel()
         self._under_way[spec.id] = self._tasks.spawn(self._check(spec))
@@ -39,6 +43,7 @@ class Checker:
         await self._tasks.close()
 
     async def _check(self, spec: ModelSpec) -> None:
+        """Check a model's files, wait for its dry run, and report the result."""
         refusal = None
         try:
             refusal = await self._check_files(spec)
@@ -50,13 +55,14 @@ class Checker:
         self._on_checked(spec.id, refusal)
 
     async def _check_files(self, spec: ModelSpec) -> Refusal | None:
-        """A disk that has to spin up gets as long as the load itself would.
+        """Give a refusal if the model's files rule out a start, or cannot be read in time.
 
-        After that, and until the disk answers, each further check fails at once.
+        A disk that has to spin up gets as long as the load itself would. After that, and until the
+        disk answers, each further check fails at once.
         """
-        look = partial(why_it_cannot_start, spec)
+        find_cause = partial(why_it_cannot_start, spec)
         try:
-            cause = await disk.shared(("check", spec.key), look, spec.start_timeout or None)
+            cause = await disk.shared(("check", spec.key), find_cause, spec.start_timeout or None)
         except TimeoutError:
             cause = f"its files cannot be read in {spec.start_timeout:g}s (healthCheckTimeout)"
             return self._refusal(spec, f"{cause}; is their disk there?", is_permanent=False)
@@ -72,6 +78,7 @@ class Checker:
                 await self._memory.sizer.wait_for(spec.id)
 
     def _refusal(self, spec: ModelSpec, cause: str, *, is_permanent: bool) -> Refusal:
+        """Make the refusal for a model that cannot start, and log it unless it is a repeat."""
         message = f'"{spec.id}" cannot start: {cause}'
         if self._last_logged.get(spec.id) != message:
             self._last_logged[spec.id] = message

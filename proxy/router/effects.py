@@ -19,11 +19,12 @@ _STATUS = {
     RefusalKind.MODEL_LIMIT: 429,
     RefusalKind.START_FAILED: 502,
 }
-_OF_A_BROKEN_MODEL = (RefusalKind.START_FAILED, RefusalKind.BACKING_OFF)
+_REFUSALS_OF_A_BROKEN_MODEL = (RefusalKind.START_FAILED, RefusalKind.BACKING_OFF)
 _FAILURES_UNTIL_HOPELESS = 5
 
 
 def failure_for(refusal: Refusal) -> Failure:
+    """Turn a scheduler's refusal into the error that the client is told."""
     kind = refusal.kind
     if kind is RefusalKind.UNKNOWN_MODEL:
         return ModelNotFound(refusal.message)
@@ -33,6 +34,8 @@ def failure_for(refusal: Refusal) -> Failure:
 
 
 class LiveEffects:
+    """Carries out a scheduler's decisions on the real event loop, models and requests."""
+
     def __init__(self, supervisor: Supervisor) -> None:
         self._supervisor = supervisor
         self._timer: asyncio.TimerHandle | None = None
@@ -42,6 +45,7 @@ class LiveEffects:
         return monotonic()
 
     def set_timer(self, when: float) -> None:
+        """Have the scheduler's `on_timer` called no later than `when`."""
         if self._timer is None or when < self._timer_due:
             self.cancel_timer()
             delay = max(when - monotonic(), 0.001)
@@ -69,6 +73,7 @@ class LiveEffects:
         self._supervisor.stop(model, reason)
 
     def grant_serve(self, req: HandlerReq) -> bool:
+        """Lend the request an engine and wake its caller. False if that caller has left."""
         assert isinstance(req, Ticket)
         if req.answer and req.answer.done():
             return False
@@ -83,14 +88,17 @@ class LiveEffects:
         return True
 
     def grant_error(self, req: HandlerReq, refusal: Refusal) -> None:
+        """Wake the request's caller with a refusal, made permanent if its model is hopeless."""
         assert isinstance(req, Ticket)
-        if refusal.kind in _OF_A_BROKEN_MODEL and self._is_hopeless(req.model):
+        if refusal.kind in _REFUSALS_OF_A_BROKEN_MODEL and self._is_hopeless(req.model):
             refusal = replace(refusal, is_permanent=True)
         # An exception here would refer to the request that holds it, and keep its body in memory.
-        if not (answer := req.future()).done():
+        answer = req.future()
+        if not answer.done():
             answer.set_result(refusal)
 
     def _is_hopeless(self, model: str) -> bool:
+        """Whether a model keeps failing to start, and has never once started."""
         backoff = self._supervisor.scheduler.board.backoff.get(model)
         keeps_failing = backoff is not None and backoff.failures >= _FAILURES_UNTIL_HOPELESS
         return keeps_failing and not self._supervisor.has_ever_started(model)

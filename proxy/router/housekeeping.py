@@ -19,11 +19,14 @@ from schedulers.stop_reasons import StopReason
 log = logging.getLogger("swapyard")
 
 _TICK = 0.2
-_MEASURE_EVERY, _TRIM_EVERY = 2.0, 30.0
-_FOR_SHOW_EVERY = 5
+_MEASURE_EVERY = 2.0
+_TRIM_EVERY = 30.0
+_ROUNDS_WITHOUT_A_BUDGET = 5
+"""Without a budget, a model whose memory is known is measured only once in this many rounds."""
 
 
 async def preload(router: Router, names: Iterable[str]) -> None:
+    """Load the named models one after another, and only warn of those that fail."""
     for name in names:
         if model := router.config.ids.get(name):
             try:
@@ -33,12 +36,15 @@ async def preload(router: Router, names: Iterable[str]) -> None:
 
 
 async def expire_idle_models(router: Router) -> None:
-    """A look now and then spares every request the cost of moving a timer."""
+    """Keep unloading the models that have been idle, or asleep, for longer than their ttl.
+
+    A look now and then spares every request the cost of moving a timer.
+    """
     while True:
         await asyncio.sleep(_TICK)
         for model in router.active.values():
-            idle = model.state is READY and not router.board.busy(model.id)
-            if idle and 0 < model.ttl <= monotonic() - model.last_used:
+            is_idle = model.state is READY and not router.board.busy(model.id)
+            if is_idle and 0 < model.ttl <= monotonic() - model.last_used:
                 router.begin_unload(model.id, StopReason.TTL, drain=False)
             sleep = model.spec.settings.sleep
             overslept = not sleep or 0 < sleep.ttl <= monotonic() - model.state_since
@@ -47,61 +53,81 @@ async def expire_idle_models(router: Router) -> None:
 
 
 async def keep_measuring(router: Router) -> None:
-    """An engine's memory grows as its context fills. Without a budget, that is only for show."""
-    for count in itertools.count():
+    """Keep measuring the memory of the engines and of other programs, and save the figures.
+
+    An engine's memory grows as its context fills. Without a budget, the figures are only shown.
+    """
+    for round_number in itertools.count():
         await asyncio.sleep(_MEASURE_EVERY)
         for model in router.active.values():
-            is_due = router.memory.planner.room or model.id not in router.memory.holding
-            if model.state in (READY, SLEEPING) and (is_due or count % _FOR_SHOW_EVERY == 0):
+            is_due = (
+                router.memory.planner.room
+                or model.id not in router.memory.holding
+                or round_number % _ROUNDS_WITHOUT_A_BUDGET == 0
+            )
+            if model.state in (READY, SLEEPING) and is_due:
                 await router.memory.measure(model, always=True)
-        room = dict(router.memory.planner.room)
+        room_before = dict(router.memory.planner.room)
         await router.memory.measure_others(list(router.active.values()))
-        if room != router.memory.planner.room and router.board.waiting:
+        if room_before != router.memory.planner.room and router.board.waiting:
             router.scheduler.on_timer()
         await router.memory.save()
 
 
 async def keep_small() -> None:
+    """Keep giving the memory that swapyard's own process has freed back to the system."""
     while True:
         await asyncio.sleep(_TRIM_EVERY)
         await asyncio.to_thread(system.give_free_memory_back)
 
 
 async def prefetch_for_waiters(router: Router) -> None:
-    """One model at a time, the next in line, and once for each wait."""
-    queue, done = router.board.queued, set[str]()
+    """Keep reading ahead the files of the stopped model that is next in line.
+
+    It reads one model at a time, and once for each wait.
+    """
+    queue = router.board.queued
+    prefetched: set[str] = set()
     while True:
-        await asyncio.sleep(_TICK / 4 if router.board.waiting else _TICK)
+        interval = _TICK / 4 if router.board.waiting else _TICK
+        await asyncio.sleep(interval)
         if not router.board.waiting:
-            done.clear()
+            prefetched.clear()
             continue
-        done.intersection_update(queue.models)
-        cold = [queue.head(model) for model in queue.models - router.active.keys()]
-        if (
-            cold
-            and router.config.settings.prefetch
-            and (first := min(cold, key=rank).model) not in done
-        ):
-            done.add(first)
+        prefetched.intersection_update(queue.models)
+        cold_heads = [queue.head(model) for model in queue.models - router.active.keys()]
+        if not cold_heads or not router.config.settings.prefetch:
+            continue
+        first = min(cold_heads, key=rank).model
+        if first not in prefetched:
+            prefetched.add(first)
             running = [model.spec for model in router.active.values()]
             await prefetch(router.models[first].spec, running, partial(queue.depth, first))
 
 
 async def return_to_favourites(router: Router) -> None:
-    """`hooks.on_idle`, once for each quiet spell, so that it does not undo a ttl or an unload."""
-    handled = None
+    """Load the models of `hooks.on_idle` whenever all has been quiet for long enough.
+
+    That happens once for each quiet spell, so that it does not undo a ttl or an unload.
+    """
+    last_handled = None
     while True:
         await asyncio.sleep(_TICK)
-        hook, since = router.config.settings.hooks.on_idle, router.last_activity
-        due = hook.preload and since != handled and monotonic() - since >= hook.after
-        if due and not router.board.open_requests:
-            handled = since
+        hook = router.config.settings.hooks.on_idle
+        quiet_since = router.last_activity
+        if not hook.preload or quiet_since == last_handled:
+            continue
+        if monotonic() - quiet_since >= hook.after and not router.board.open_requests:
+            last_handled = quiet_since
             if router.board.last_unload < router.last_arrival:
                 await _preload_until_a_client_comes(router, hook.preload)
 
 
 async def _preload_until_a_client_comes(router: Router, names: Iterable[str]) -> None:
-    """Once this has left the queue, nobody waits for its load, which therefore gives way."""
+    """Preload the named models, but stop waiting for them as soon as a client's request arrives.
+
+    Once the preload has left the queue, nobody waits for its load, which therefore gives way.
+    """
     last_arrival = router.last_arrival
     loading = asyncio.create_task(preload(router, names))
     try:

@@ -30,13 +30,17 @@ def build_scheduler(config: Config, effects: Effects, swapper: Swapper, board: B
 
 
 def scheduler_settings(config: Config) -> Settings:
-    choice, factory = config.settings.routing.scheduler, config.scheduler_class
+    """Gather what the config says to its scheduler, with that scheduler's defaults."""
+    choice = config.settings.routing.scheduler
     chosen = choice.chosen
+    max_hold = chosen.max_hold
+    if max_hold is None:
+        max_hold = config.scheduler_class.default_max_hold
     # A user's own class that builds on adaptive was written for no loads that nobody asked for.
     may_guess = choice.use == "adaptive" or "load_ahead" in chosen.model_fields_set
     return Settings(
         models=config.models,
-        max_hold=factory.default_max_hold if chosen.max_hold is None else chosen.max_hold,
+        max_hold=max_hold,
         max_queue=chosen.max_queue,
         queue_timeout=chosen.queue_timeout,
         max_per_client=chosen.max_per_client,
@@ -53,6 +57,7 @@ def scheduler_settings(config: Config) -> Settings:
 
 
 def _construct(factory: type, /, *arguments: Any, **settings: Any) -> Any:
+    """Make a scheduler or a swapper, and report any failure as a mistake in the config."""
     try:
         return factory(*arguments, **settings)
     except Exception as error:  # The class may be the user's own.

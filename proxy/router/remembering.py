@@ -14,17 +14,21 @@ _SAVE_EVERY = 5.0
 
 
 class Notebook:
+    """Saves what the scheduler learns, and gives it back after a restart."""
+
     def __init__(self, router: Router, store: Database) -> None:
         self._router = router
         self._store = store
         self._saved: dict[str, object] = {}
+        """Each model's data as it was last saved, without its age, which changes all the time."""
 
     async def open(self) -> None:
+        """Restore what earlier runs have learnt, as far as it can be read."""
         with suppress(StoreError):
             for model, saved_at, data in await self._store.read(learnt.load_all):
                 with suppress(ValueError, LookupError, TypeError):  # It can be learnt again.
-                    then = monotonic() - max(time.time() - saved_at, 0)
-                    self._router.board.learnt.restore(model, json.loads(data), then)
+                    exported_at = monotonic() - max(time.time() - saved_at, 0)
+                    self._router.board.learnt.restore(model, json.loads(data), exported_at)
 
     async def keep_saving(self) -> None:
         while True:
@@ -32,10 +36,13 @@ class Notebook:
             await self.save()
 
     async def save(self) -> None:
-        """Only what has changed, so that an idle server leaves the disk alone."""
+        """Save only the models whose data has changed, so that an idle server writes nothing."""
         known = self._router.board.learnt.export(self._router.config.models, monotonic())
         ageless = {model: {**data, "age": None} for model, data in known.items()}
-        if news := {m: data for m, data in known.items() if ageless[m] != self._saved.get(m)}:
+        changed = {
+            model: data for model, data in known.items() if ageless[model] != self._saved.get(model)
+        }
+        if changed:
             with suppress(StoreError):
-                await self._store.write(learnt.save, news, time.time())
+                await self._store.write(learnt.save, changed, time.time())
                 self._saved |= ageless

@@ -20,13 +20,17 @@ from schedulers import BACKGROUND, Board, Decision, Refusal, Scheduler
 from schedulers.caps import over_a_cap
 from schedulers.stop_reasons import StopReason
 
-_POSITIONS_KEEP = 0.25
-_QUEUE, _REJECT = Decision.QUEUE, Decision.REJECT  # In Python 3.11, looking a member up is slow.
+_RENUMBER_EVERY = 0.25
+# In Python 3.11, looking a member up is slow.
+_QUEUE = Decision.QUEUE
+_REJECT = Decision.REJECT
 
 
 class Router:
+    """Lends engines to requests as the scheduler decides, and loads and unloads models."""
+
     config: Config
-    """There once `configure` has been called."""
+    """The present config. It is set once `configure` has been called."""
 
     def __init__(self, services: EngineServices, memory: MemoryTracker) -> None:
         self.board = Board()
@@ -35,11 +39,11 @@ class Router:
         """When a client last used a model."""
         self.last_arrival = self.last_activity
         """When a client last asked for a model."""
-        self._positions_taken = 0.0
+        self._numbered_at = 0.0
         self._checker = Checker(memory, self._on_checked)
         self.board.checks.start = self._start_check
         self._undecided: Counter[str] = Counter()
-        """The requests that arrived during each model's check."""
+        """How many requests arrived during each model's check, and are not yet in the metrics."""
         self._metrics = services.metrics
         self._supervisor = Supervisor(services, memory, self.board.lifecycle)
         self._effects = LiveEffects(self._supervisor)
@@ -65,14 +69,17 @@ class Router:
         self._supervisor.scheduler = build_scheduler(config, self._effects, swapper, self.board)
         self.config = config
         self._metrics.expect(config.models)
-        self.scheduler.on_reload(*self._supervisor.configure(config))
+        outdated, changed = self._supervisor.configure(config)
+        self.scheduler.on_reload(outdated, changed)
 
     async def acquire(self, req: Ticket) -> Instance:
         """Wait until `req` may use an engine, which no swap then evicts until `release`."""
-        req.answer, req.granted = None, 0.0
+        req.answer = None
+        req.granted = 0.0
         decision = self._supervisor.scheduler.on_request(req)
         if req.kind is not PRELOAD and decision is not _REJECT:
-            self.last_activity = self.last_arrival = req.arrival
+            self.last_activity = req.arrival
+            self.last_arrival = req.arrival
         if decision is _QUEUE and req.model in self.board.checks.under_way:
             self._undecided[req.model] += 1
         else:
@@ -86,13 +93,14 @@ class Router:
             if answer.cancelled():
                 self.scheduler.on_cancel(req)
             elif req.lent:
-                self.release(req)  # Granted and cancelled in the same instant.
+                self.release(req)  # It was granted and cancelled in the same instant.
             raise
         if isinstance(outcome, Refusal):
             raise failure_for(outcome)
         return outcome
 
     def release(self, req: Ticket) -> None:
+        """Give back the engine that `acquire` lent to `req`."""
         assert req.lent is not None
         model = self._supervisor.models[req.model]
         model.take_back(req.lent, req, req.response)
@@ -105,7 +113,7 @@ class Router:
 
     @contextmanager
     def reserved(self, req: Ticket, models: Collection[str]) -> Iterator[None]:
-        """The scheduler's caps, for a request that does not itself pass through its queue."""
+        """Hold a request to the scheduler's caps, though it does not pass through the queue."""
         if req.exempt:
             yield
             return
@@ -118,17 +126,18 @@ class Router:
             self.board.reserve(req.client, models, -1)
 
     def number_the_queue(self) -> None:
-        """Brings each waiter's `position` up to date, at most so often however many ask."""
-        if monotonic() - self._positions_taken > _POSITIONS_KEEP:
+        """Bring each waiter's `position` up to date, unless that was done a moment ago."""
+        if monotonic() - self._numbered_at > _RENUMBER_EVERY:
             self.scheduler.waiting()
-            self._positions_taken = monotonic()
+            self._numbered_at = monotonic()
 
     async def load(self, req: Ticket) -> None:
-        """Returns once its model is ready."""
+        """Wait until the request's model is ready, without keeping an engine."""
         await self.acquire(req)
         self.release(req)
 
     async def preload(self, model: str) -> None:
+        """Load a model for a hook, at the model's own priority."""
         req = Ticket(PRELOAD)
         req.model = model
         req.priority = self.config.priorities.get(model, 0)
@@ -137,19 +146,28 @@ class Router:
     def is_kept_from(self, model: str) -> bool:
         """Whether background work would have to wait for a person to be done with another model."""
         running = self.scheduler.staying()
-        in_the_way = [
-            running[other] for other in self.scheduler.swapper.eviction_for(model, running)
-        ]
+        victims = self.scheduler.swapper.eviction_for(model, running)
+        in_the_way = [running[victim] for victim in victims]
         return any(record.reserved_for or record.busy for record in in_the_way)
 
+    def is_wanted(self, model: str) -> bool:
+        """Whether a live request waits for one of the model's slots, or for its memory."""
+        board = self.board
+        running = self.scheduler.staying()
+        if board.has_live_waiter(model):
+            return True
+        waiting = filter(board.has_live_waiter, board.queued.models)
+        return any(model in self.scheduler.victims_of(other, running) for other in waiting)
+
     def cluster_changed(self) -> None:
+        """Decide anew where loads go, now that the Ray cluster's nodes have changed."""
         self._supervisor.cluster_changed()
 
     def begin_unload(self, model: str, reason: str, *, drain: bool) -> None:
         self.scheduler.on_unload(model, reason, drain=drain)
 
     async def unload(self, models: Collection[str], *, drain: bool = False) -> None:
-        """Returns once their engines are dead."""
+        """Stop these models, and wait until their engines are dead."""
         active = self.active
         self.board.last_unload = monotonic()  # With no model to stop, a guess may still be due.
         stops = [active[model].run_ended for model in models if model in active]
@@ -159,7 +177,7 @@ class Router:
             await stopped.wait()
 
     async def close(self) -> None:
-        """Once every model has stopped."""
+        """End the timer and all background work. Every model must have stopped already."""
         self._effects.cancel_timer()
         await self._checker.close()
         await self._supervisor.tasks.close()
@@ -168,32 +186,35 @@ class Router:
         self._checker.start(self.models[model].spec)
 
     def _on_checked(self, model: str, refusal: Refusal | None) -> None:
-        """Only now is it known what the scheduler makes of those who arrived during the check."""
+        """Pass a check's result to the scheduler, and count the decisions that waited for it.
+
+        Only now is it known what the scheduler makes of those who arrived during the check.
+        """
         self.scheduler.on_checked(model, refusal)
-        decisions, count = self._metrics.decisions, self._undecided.pop(model, 0)
-        if count and model in self.board.loading:
+        decisions = self._metrics.decisions
+        count = self._undecided.pop(model, 0)
+        is_loading = model in self.board.loading
+        if count and is_loading:
             decisions[model, Decision.SWAP] += 1
             count -= 1
-        if count and refusal:
+        if not count:
+            return
+        if refusal:
             decisions[model, Decision.REJECT] += count
-        elif count:
-            decisions[model, Decision.JOIN if model in self.board.loading else _QUEUE] += count
-
-    def is_wanted(self, model: str) -> bool:
-        """Whether a live request waits for one of its slots, or for its memory."""
-        board, running = self.board, self.scheduler.staying()
-        if board.has_live_waiter(model):
-            return True
-        waiting = filter(board.has_live_waiter, board.queued.models)
-        return any(model in self.scheduler.victims_of(other, running) for other in waiting)
+        elif is_loading:
+            decisions[model, Decision.JOIN] += count
+        else:
+            decisions[model, Decision.QUEUE] += count
 
     def _count_guesses(self) -> None:
+        """Copy the board's counts of guesses into the metrics."""
         for model, count in self.board.guesses.items():
             self._metrics.guesses[model] = count
             self._metrics.guess_hits[model] = self.board.guess_hits[model]
             self._metrics.guess_saved[model] = self.board.seconds_saved[model]
 
     def _readings(self) -> list[ModelReading]:
+        """Give the metrics each model's state, and its running and waiting requests."""
         return [
             ModelReading(model.id, model.state, model.in_flight, self.board.depth(model.id))
             for model in self.models.values()

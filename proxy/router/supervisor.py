@@ -19,6 +19,7 @@ from proxy.machine.hardware.memory import RAM
 from proxy.memory.tracker import MemoryTracker
 from proxy.telemetry import transitions
 from schedulers import Scheduler
+from schedulers.claims import without
 from schedulers.lifecycle import Event, Lifecycle, Phase, Transition
 from schedulers.stop_reasons import StopReason, is_logged, kills_at_once
 from swappers import Resident, Running
@@ -30,8 +31,10 @@ _ASLEEP = (Phase.SLEEPING, Phase.STOPPING_ASLEEP)
 
 
 class Supervisor:
+    """Owns the models, runs each start and stop as a task, and tells the scheduler of its end."""
+
     scheduler: Scheduler
-    """Who hears when work is done."""
+    """The scheduler that is told when work is done."""
 
     def __init__(
         self, services: EngineServices, memory: MemoryTracker, lifecycle: Lifecycle
@@ -39,13 +42,14 @@ class Supervisor:
         self.models: dict[str, Model] = {}
         self.tasks = Tasks()
         self.lifecycle = lifecycle
-        self._memory, self._planner = memory, memory.planner
+        self._memory = memory
+        self._planner = memory.planner
         self._services = services
         self._metrics = services.metrics
         self._max_sleeping = 0
         self._quiet_for = 0.0
         record = partial(transitions.record, services.metrics, services.timeline)
-        lifecycle.observers += [record, self._tell_model]
+        lifecycle.observers += [record, self._on_transition]
 
     @property
     def active(self) -> dict[str, Model]:
@@ -53,61 +57,80 @@ class Supervisor:
         return {model: self.models[model] for model in self.lifecycle.phases}
 
     def configure(self, config: Config) -> tuple[list[str], list[str]]:
-        """Returns the models that must restart or go, and those with any new setting.
+        """Take a new config. Give the models that must restart or go, and those with new settings.
 
         A model that is no longer in the config stays here until it has stopped and is unused.
         """
         known = self.models
-        self.models = {m.id: m for m in known.values() if m.in_flight or m.state is not STOPPED}
-        outdated, changed = [], list(known.keys() - config.models.keys())
+        self.models = {
+            model.id: model
+            for model in known.values()
+            if model.in_flight or model.state is not STOPPED
+        }
+        outdated = []
+        changed = list(known.keys() - config.models.keys())
         for spec in config.models.values():
-            model = known.get(spec.id) or Model(
-                spec, self._services, self.lifecycle, self._pool_changed
-            )
+            model = known.get(spec.id)
+            if model is None:
+                model = Model(spec, self._services, self.lifecycle, self._pool_changed)
             old = model.spec
             if old.settings != spec.settings or old.start_timeout != spec.start_timeout:
                 changed.append(spec.id)
             # One that has yet to launch had its room made for the old command.
-            stale_plan = model.state is STARTING and old.process != spec.process
+            has_stale_plan = model.state is STARTING and old.process != spec.process
             model.reconfigure(spec)
-            outdated += [spec.id] if stale_plan or model.outdated else []
+            if has_stale_plan or model.outdated:
+                outdated.append(spec.id)
             self.models[spec.id] = model
         self._max_sleeping = config.settings.max_sleeping
         self._quiet_for = config.settings.batches.quiet_for
         self._services.prompt_cache.size_limit = config.settings.prompt_cache_size
         self._memory.configure(config)
         self._trim_sleepers()
-        return [*outdated, *(self.active.keys() - config.models.keys())], changed
+        removed = self.active.keys() - config.models.keys()
+        return [*outdated, *removed], changed
 
     def has_ever_started(self, model: str) -> bool:
-        """With the command and the weights that it has now."""
+        """Whether a model has ever started with the command and the weights that it has now."""
         return bool(self._memory.load_time(model))
 
     def resident(self) -> Running:
+        """Describe the models that are starting, ready or stopping, for a swapper."""
         return self._records(asleep=False)
 
     def start_swap(self, model: str, evict: Collection[str]) -> None:
+        """Begin to stop `evict`, and to start `model` once all that is in its way has gone."""
         for victim in evict:
             self.stop(victim, StopReason.SWAP)
-        in_the_way = [*evict, *self._place(self.models[model])]
-        stops = [work for victim in in_the_way if (work := self.models[victim].work)]
-        self.models[model].work = self.tasks.spawn(self._swap(self.models[model], stops))
+        target = self.models[model]
+        stops = []
+        for victim in [*evict, *self._place(target)]:
+            if stop := self.models[victim].work:
+                stops.append(stop)
+        target.work = self.tasks.spawn(self._swap(target, stops))
 
     def stop(self, model: str, reason: str) -> None:
+        """Begin to stop a model and cancel its load, unless it is stopping or stopped already."""
         if not self.lifecycle.stop(model, reason):
             return
         if is_logged(reason):
             log.info("unloading %s (%s)", model, reason)
-        if swap := self.models[model].work:
+        stopping = self.models[model]
+        swap = stopping.work
+        if swap:
             swap.cancel()
-        kill = kills_at_once(reason)
-        self.models[model].work = self.tasks.spawn(self._stop(self.models[model], swap, kill=kill))
+        stopping.work = self.tasks.spawn(self._stop(stopping, swap, kill=kills_at_once(reason)))
 
     def cluster_changed(self) -> None:
-        """A load that waits for room which turned out not to be there goes back to the queue."""
+        """Place anew each load on Ray that has no node yet.
+
+        One whose room turns out not to be there goes back to the queue.
+        """
         for model in self.active.values():
-            unplaced = model.pool.instances and not any(i.node for i in model.pool.instances)
-            if model.state is STARTING and model.spec.settings.ray and unplaced:
+            if model.state is not STARTING or not model.spec.settings.ray:
+                continue
+            instances = model.pool.instances
+            if instances and not any(instance.node for instance in instances):
                 self._planner.see_placed(model.id, None)
                 if self.scheduler.swapper.eviction_for(model.id, self.scheduler.staying()):
                     self.stop(model.id, StopReason.NO_ROOM)
@@ -116,29 +139,38 @@ class Supervisor:
         self.scheduler.on_timer()
 
     def _place(self, model: Model) -> list[str]:
-        """Sets its memory aside. Returns the stopping models that still hold some of that."""
-        if model.id in self._planner.placed or not (self._planner.room or model.spec.settings.ray):
+        """Set a model's memory aside, and list the stopping models that still hold some of it."""
+        if model.id in self._planner.placed:
             return []
-        budget, resident = self._planner.swapper(), self.resident()
-        others = {other: record for other, record in resident.items() if other != model.id}
+        if not self._planner.room and not model.spec.settings.ray:
+            return []
+        budget = self._planner.swapper()
+        others = without(self.resident(), [model.id])
         stopping = [other for other in others if self.models[other].state is STOPPING]
-        way = budget.place(model.id, {m: its for m, its in others.items() if m not in stopping})
-        self._planner.see_placed(model.id, way)
+        placement = budget.place(model.id, without(others, stopping))
+        self._planner.see_placed(model.id, placement)
         if not model.spec.settings.placement or budget.fits(model.id, others):
             return []
-        return [other for other in stopping if way.keys() & others[other].memory.keys() - {RAM}]
+        devices = placement.keys() - {RAM}
+        return [other for other in stopping if devices & others[other].memory.keys()]
 
     def _records(self, *, asleep: bool) -> Running:
+        """Describe for a swapper either the sleeping models, or all others that are not stopped."""
         chosen = (model for model in self.active.values() if (model.state is SLEEPING) == asleep)
         return {model.id: self._record(model) for model in chosen}
 
     def _record(self, model: Model) -> Resident:
-        board, now = self.scheduler.board, monotonic()
+        """Describe one model for a swapper."""
+        board = self.scheduler.board
+        now = monotonic()
         load_time = model.load_time or self._memory.load_time(model.id)
+        if model.spec.settings.sleep and model.wake_time:
+            load_time = model.wake_time
         is_busy = board.is_in_demand(model.id)
+        idle_for = 0.0 if is_busy and model.in_flight else now - model.last_wanted
         return Resident(
-            idle_for=0.0 if is_busy and model.in_flight else now - model.last_wanted,
-            load_time=(model.spec.settings.sleep and model.wake_time) or load_time,
+            idle_for=idle_for,
+            load_time=load_time,
             memory=self._memory.held(model, asleep=self.lifecycle.phase(model.id) in _ASLEEP),
             busy=is_busy,
             reserved_for=model.reserved_for(self._quiet_for),
@@ -146,7 +178,9 @@ class Supervisor:
         )
 
     async def _swap(self, model: Model, stops: list[asyncio.Task[None]]) -> None:
-        began, failure = monotonic(), None
+        """Wait for `stops`, start the model unless it is up, and tell the scheduler the result."""
+        began = monotonic()
+        failure = None
         try:
             await finish(*stops)
             await self._stop_sleepers_in_the_way(model)
@@ -162,11 +196,15 @@ class Supervisor:
         self.scheduler.on_swap_done(model.id, failure)
 
     async def _start_or_clear_sleepers(self, model: Model) -> None:
-        """What a sleeper still holds can be just what a start lacks, so that earns a second try."""
+        """Start a model. If it exits while others sleep, stop those and try once more.
+
+        What a sleeper still holds can be just what a start lacks.
+        """
         try:
             await self._start(model)
         except Exited:
-            if not (sleepers := self._in_phase(Phase.SLEEPING)):
+            sleepers = self._in_phase(Phase.SLEEPING)
+            if not sleepers:
                 raise
             log.warning("%s failed to start, so it is tried again without the sleepers", model.id)
             for sleeper in sleepers:
@@ -177,14 +215,17 @@ class Supervisor:
             await self._start(model)
 
     async def _start(self, model: Model) -> None:
-        began, phase = monotonic(), "wake" if model.asleep else "load"
+        """Load or wake a model's engines, and time that."""
+        began = monotonic()
+        step = "wake" if model.asleep else "load"
         async with self._memory.around_start(model):
             await model.start(self._planner.launch_sites(model.spec))
         if not model.pool.ready:
             raise StartError("it died as soon as it was ready")
-        self._metrics.swap_phase[model.id, phase].observe(monotonic() - began)
+        self._metrics.swap_phase[model.id, step].observe(monotonic() - began)
 
     async def _stop_sleepers_in_the_way(self, model: Model) -> None:
+        """Stop the sleepers that hold memory or a port that `model` needs, and wait for them."""
         if sleepers := self._records(asleep=True):
             swapper = self.scheduler.swapper
             if model.spec.settings.ray:  # Whatever the swapper, Ray gives no resource out twice.
@@ -196,9 +237,14 @@ class Supervisor:
                     self.stop(sleeper, StopReason.PORT)
                 elif model.id in self._planner.budget.pinned and self._planner.is_shut_out(sleeper):
                     self.stop(sleeper, StopReason.BUDGET)
-        await finish(*(m.work for m in self._in_phase(Phase.STOPPING_ASLEEP) if m.work))
+        stops = [other.work for other in self._in_phase(Phase.STOPPING_ASLEEP) if other.work]
+        await finish(*stops)
 
     async def _stop(self, model: Model, swap: asyncio.Task[None] | None, *, kill: bool) -> None:
+        """Put a model to sleep if it may, or else end its engines, and tell the scheduler.
+
+        `swap` is its cancelled load, if it had one, which has to end first.
+        """
         if swap:
             await finish(swap)
         ending = Event.GONE
@@ -219,18 +265,22 @@ class Supervisor:
         self.scheduler.on_stopped(model.id)
 
     def _may_sleep(self, model: Model) -> bool:
-        able = model.spec.settings.sleep and self._max_sleeping
-        return bool(able) and self.lifecycle.phase(model.id) is Phase.YIELDING
+        if not model.spec.settings.sleep or not self._max_sleeping:
+            return False
+        return self.lifecycle.phase(model.id) is Phase.YIELDING
 
     def _trim_sleepers(self) -> None:
+        """Stop those that have slept longest, until no more sleep than `maxSleeping` allows."""
         sleepers = sorted(self._in_phase(Phase.SLEEPING), key=lambda model: -model.state_since)
         for model in sleepers[self._max_sleeping :]:
             self.stop(model.id, StopReason.MAX_SLEEPING)
 
     def _in_phase(self, phase: Phase) -> list[Model]:
-        return [self.models[model] for model, its in self.lifecycle.phases.items() if its is phase]
+        phases = self.lifecycle.phases
+        return [self.models[model] for model in phases if phases[model] is phase]
 
-    def _tell_model(self, transition: Transition) -> None:
+    def _on_transition(self, transition: Transition) -> None:
+        """Tell a model of its new state, and drop the room and the placement that it has lost."""
         if transition.new_state is STOPPED:
             self._planner.see_placed(transition.model, None)
         if transition.new_state is STOPPING:
@@ -239,14 +289,18 @@ class Supervisor:
             self.models[transition.model].note_new_state()
 
     def _pool_changed(self, model: Model, death: str) -> None:
+        """React to a change in a model's instances: update its room, and stop it if none is left.
+
+        `death` says how an instance died, and is empty if none did.
+        """
         rooms = [instance.room for instance in model.pool.ready]
         if model.state in (STARTING, READY) and any(room.slots for room in rooms):
             self.scheduler.board.rooms[model.id] = rooms
         else:
             self.scheduler.board.rooms.pop(model.id, None)
         if death:
-            which = f"an instance of {model.id}" if model.pool.ready else model.id
-            log.error("%s crashed: %s", which, death)
+            what_died = f"an instance of {model.id}" if model.pool.ready else model.id
+            log.error("%s crashed: %s", what_died, death)
             self._metrics.engine_deaths[model.id] += 1
         swap = self.scheduler.board.loading.get(model.id)
         if swap and not (swap.is_cold or model.pool.ready or death):
@@ -255,16 +309,22 @@ class Supervisor:
         if model.state in (READY, SLEEPING):
             if not model.pool.ready:
                 self.stop(model.id, StopReason.CRASH)
-                # A job's line has only so many attempts, and must not shut live requests out.
-                is_unexplained = not model.last_served_a_job
-                model.fruitless_runs += is_unexplained
-                if is_unexplained and (failures := model.fruitless_runs - _CRASHES_FORGIVEN) > 0:
-                    cause = f'"{model.id}" keeps crashing before it answers: {death}'
-                    self.scheduler.on_crash_loop(model.id, failures, cause)
+                self._count_crash(model, death)
             self.scheduler.on_timer()
+
+    def _count_crash(self, model: Model, death: str) -> None:
+        """Count a crash, and have the scheduler back off if they recur with no answer between."""
+        if model.last_served_a_job:
+            return  # A job's line has only so many attempts, and must not shut live requests out.
+        model.fruitless_runs += 1
+        failures = model.fruitless_runs - _CRASHES_FORGIVEN
+        if failures > 0:
+            cause = f'"{model.id}" keeps crashing before it answers: {death}'
+            self.scheduler.on_crash_loop(model.id, failures, cause)
 
 
 def _holds_a_port_of(sleeper: Model, spec: ModelSpec) -> bool:
+    """Whether a sleeping model listens where the model of `spec` is going to."""
     if spec.is_external:
         return False
     if spec.port or "${HOST}" in spec.settings.proxy:

@@ -48,10 +48,11 @@ class Ticket(HandlerReq):
     instance: Instance | None
     """The engine that it was last given."""
     lent: Instance | None
-    """That engine, until it is released."""
+    """The engine that it holds now, which is None again once it is released."""
     prefix: Prefix | None
     """How its prompt begins, which decides between a model's instances."""
     response: RecordingSink
+    """Where the engine's response is written."""
     wholes: Sequence["Ticket"]
     """For a piece, these are the requests whose inputs it carries."""
 

@@ -10,12 +10,16 @@ from schedulers.lifecycle import Event, Phase
 from schedulers.room import Room
 from swappers import GroupSwapper
 
-STOPPED, STARTING = ModelState.STOPPED, ModelState.STARTING
-READY, STOPPING = ModelState.READY, ModelState.STOPPING
+STOPPED = ModelState.STOPPED
+STARTING = ModelState.STARTING
+READY = ModelState.READY
+STOPPING = ModelState.STOPPING
 SLEEPING = ModelState.SLEEPING
 
 
 class Caller:
+    """Stands for a request's client, and collects what that is told."""
+
     def __init__(self):
         self.left = False
         self.outcomes = []
@@ -25,7 +29,7 @@ class Caller:
 
 
 class World(SimulatedEffects):
-    """It also asserts what a scheduler must never do to it, and checks the board at each event."""
+    """An `Effects` that asserts what a scheduler must never do, and checks the board each time."""
 
     def __init__(self, swapper=None, *, kind=FifoScheduler, limits=None, models="abcd", **settings):
         self.models = models
@@ -43,7 +47,9 @@ class World(SimulatedEffects):
         """These fall asleep when they are evicted."""
         self.checking = []
         self._checked = set()
-        self.on_grant = self.on_swap = self.on_stop = lambda *_: None
+        self.on_grant = lambda req: None
+        self.on_swap = lambda model, evict: None
+        self.on_stop = lambda: None
         super().__init__(kind, self.swapper, Settings(set(models), **settings), limits or {})
 
     @property
@@ -70,6 +76,7 @@ class World(SimulatedEffects):
     # Effects
 
     def start_swap(self, model, evict):
+        """Begin a swap, after asserting that it is wanted, was checked, and evicts nothing busy."""
         board = self.scheduler.board
         callers = [req for req in board.joined if req.model == model]
         is_wanted = any(not req.abandoned and req.may_swap for req in callers)
@@ -89,11 +96,14 @@ class World(SimulatedEffects):
         self._launch_those_with_room()
 
     def _launch_those_with_room(self):
+        """Give a process to each load whose victims have gone, and assert the swapper's rule."""
         for model, awaited in self.swaps.items():
             if not awaited and model not in self.holding:
-                beside = {m: r for m, r in self.resident().items() if m in self.holding}
+                resident = self.resident()
+                beside = {other: resident[other] for other in resident if other in self.holding}
                 # A modest model that began later may have got in first; that is its right.
-                allowed = set(self.loads[len(self.loads) - self.loads[::-1].index(model) :])
+                loads_since = self.loads[::-1].index(model)
+                allowed = set(self.loads[len(self.loads) - loads_since :])
                 conflicts = set(self.swapper.eviction_for(model, beside))
                 assert conflicts <= allowed, "the swapper's rule is broken"
                 self.holding.add(model)
@@ -107,7 +117,8 @@ class World(SimulatedEffects):
     def grant_serve(self, req):
         assert self.state(req.model) is READY
         assert self.in_flight[req.model] < self.capacity(req.model)
-        if granted := super().grant_serve(req):
+        granted = super().grant_serve(req)
+        if granted:
             self.on_grant(req)
             for room in self._rooms_of(req):
                 assert room.fits(req), "an engine is overfilled"
@@ -122,6 +133,7 @@ class World(SimulatedEffects):
     # What the test makes happen
 
     def ask(self, model, **fields):
+        """Send a new request, and keep what the scheduler made of it in `decision`."""
         req = HandlerReq(model, self.time, Caller(), **fields)
         self.time += 1e-6
         self.decision = self.scheduler.on_request(req)
@@ -129,6 +141,7 @@ class World(SimulatedEffects):
         return req
 
     def leave(self, req):
+        """Have a waiting request's client hang up."""
         req.answer.left = True
         self.scheduler.on_cancel(req)
         self.scheduler.validate()
@@ -141,6 +154,7 @@ class World(SimulatedEffects):
         self.scheduler.validate()
 
     def checked(self, model, refusal=None):
+        """End a model's check. With `refusal`, it has failed."""
         self.checking.remove(model)
         self._checked.discard(model)
         if not refusal:
@@ -149,6 +163,7 @@ class World(SimulatedEffects):
         self.scheduler.validate()
 
     def stopped(self, model):
+        """End a model's stop. One of `sleepers` falls asleep, if its reason allows that."""
         for victims in self.swaps.values():
             victims.discard(model)
         self.holding.discard(model)
@@ -171,7 +186,7 @@ class World(SimulatedEffects):
         self.scheduler.validate()
 
     def _swap_ends(self, model, failure):
-        pass
+        """Let a subclass change its own states, just before the scheduler hears of the end."""
 
     def crash(self, model):
         self.stop(model, "crash")
@@ -179,7 +194,7 @@ class World(SimulatedEffects):
         self.scheduler.validate()
 
     def serve(self, model, **fields):
-        """A request that is running, after whatever swap it took."""
+        """Give a new request that is running, after whatever check and swap it took."""
         req = self.ask(model, **fields)
         if model in self.checking:
             self.checked(model)
@@ -216,10 +231,14 @@ class OwnStatesWorld(World):
             phases=self.own,
             swaps=self.scheduler.board.loading,
             state=lambda model: self.own.get(model, STOPPED),
-            stop=lambda model, _: model in self.own and self.own.update({model: STOPPING}),
+            stop=self._mark_stopping,
             phase=lambda _: None,
             apply=lambda model, _: self.own.pop(model),
         )
+
+    def _mark_stopping(self, model, reason):
+        if model in self.own:
+            self.own[model] = STOPPING
 
     def start_swap(self, model, evict):
         self.own.setdefault(model, STARTING)
@@ -230,5 +249,6 @@ class OwnStatesWorld(World):
 
 
 def refusal(req):
+    """Give the one outcome of a request that was refused."""
     (outcome,) = req.answer.outcomes
     return outcome

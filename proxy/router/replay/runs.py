@@ -22,15 +22,17 @@ from schedulers import AdaptiveScheduler, FifoScheduler, Scheduler, Settings
 from swappers import BudgetSwapper, GroupSwapper, MatrixSwapper, Running, Swapper
 
 Worth = Callable[[Sequence[float], int, float], float]
-"""Of keeping a model: from the times of all its requests, how many have come, and the time."""
+"""This rates keeping a model, from its requests' times, how many have come, and the time now."""
 
 
 @dataclass(frozen=True)
 class Setup:
+    """A scheduler, a swapper and their settings, under which a trace is replayed."""
+
     name: str
-    """As a key in JSON."""
+    """Its key in JSON output."""
     label: str
-    kind: type[Scheduler]
+    scheduler_class: type[Scheduler]
     settings: Settings
     swapper: Swapper
     ttls: Mapping[str, float]
@@ -39,21 +41,26 @@ class Setup:
 
 @dataclass(frozen=True)
 class Outcome:
+    """How a trace fared under one setup. Times are in seconds."""
+
     requests: int
     refused: int
     loads: int
     time_lost: float
-    """All the waits together."""
+    """The sum of all the waits."""
     mean_wait: float
     p99_wait: float
     worst_wait: float
 
 
 _RUNS: list[Callable[[], Outcome]] = []
-_WORTH_A_FORK = 2000
+"""The runs of `run_all`, where its forked processes find them."""
+_REQUESTS_WORTH_A_FORK = 2000
 
 
 class _MatrixByDemand(Swapper):
+    """A matrix swapper whose cost of evicting a model is that model's demand."""
+
     def __init__(self, matrix: Matrix) -> None:
         self._sets = matrix.sets
 
@@ -63,23 +70,36 @@ class _MatrixByDemand(Swapper):
 
 
 def least_recently_used(times: Sequence[float], past: int, now: float) -> float:
-    return 1 / (1 + now - times[past - 1]) if past else 0
+    """Rate a model the higher, the more recent its last request is."""
+    if not past:
+        return 0
+    return 1 / (1 + now - times[past - 1])
 
 
 def knowing_the_future(times: Sequence[float], past: int, now: float) -> float:
-    return 1 / (1 + times[past] - now) if past < len(times) else 0
+    """Rate a model the higher, the sooner its next request will come."""
+    if past >= len(times):
+        return 0
+    return 1 / (1 + times[past] - now)
 
 
 def setups(config: Config, planner: Planner, models: set[str]) -> Iterator[Setup]:
-    """The first is the config's own. `planner` has a budget, whatever the config's swapper is."""
-    swapper = (
-        planner.swapper() if config.swapper_name == "budget" else build_swapper(config, planner)
-    )
+    """Give the setups that are worth comparing for a trace of `models`, the config's own first.
+
+    `planner` has a budget, whatever the config's swapper is.
+    """
+    swapper: Swapper
+    if config.swapper_name == "budget":
+        swapper = planner.swapper()
+    else:
+        swapper = build_swapper(config, planner)
     ttls = {model.id: model.ttl for model in config.models.values() if model.ttl}
     settings = scheduler_settings(config)
     own = Setup("configured", "as configured", config.scheduler_class, settings, swapper, ttls)
     yield own
-    yield from (setup for setup in _other_schedulers(own) if not _is_like(setup, own))
+    for setup in _other_schedulers(own):
+        if not _schedules_alike(setup, own):
+            yield setup
     if ttls.keys() & models:
         yield replace(own, name="no_ttl", label="with no ttl", ttls={})
     if not isinstance(swapper, BudgetSwapper) and all(map(planner.ways, models)):
@@ -106,23 +126,30 @@ def run_all(
     config: Config,
     load_times: Mapping[str, float],
 ) -> list[Outcome]:
-    """On every core where the system can fork, since a setup cannot be sent to another process."""
+    """Replay the trace under each setup, on every core if the system can fork.
+
+    It takes a fork, since a setup cannot be sent to another process.
+    """
     _RUNS[:] = [partial(_run, setup, trace, config, load_times) for setup in setups]
-    if not system.CAN_FORK or len(trace) < _WORTH_A_FORK:
+    if not system.CAN_FORK or len(trace) < _REQUESTS_WORTH_A_FORK:
         return [run() for run in _RUNS]
-    with ProcessPoolExecutor(min(len(setups), os.cpu_count() or 1), get_context("fork")) as pool:
+    workers = min(len(setups), os.cpu_count() or 1)
+    with ProcessPoolExecutor(workers, get_context("fork")) as pool:
         return list(pool.map(_run_number, range(len(setups))))
 
 
 def _run_number(number: int) -> Outcome:
+    """Carry out one of `_RUNS`, in a forked process."""
     return _RUNS[number]()
 
 
 def _run(
     setup: Setup, trace: Sequence[Arrival], config: Config, load_times: Mapping[str, float]
 ) -> Outcome:
-    slots = {m.id: m.settings.slots for m in config.models.values() if m.settings.slots}
-    simulation = Simulation(setup.kind, setup.swapper, setup.settings, slots, load_times)
+    slots = {
+        model.id: model.settings.slots for model in config.models.values() if model.settings.slots
+    }
+    simulation = Simulation(setup.scheduler_class, setup.swapper, setup.settings, slots, load_times)
     simulation.ttls = setup.ttls
     return outcome_of(simulation, trace, setup.worth, config.priorities)
 
@@ -133,39 +160,59 @@ def outcome_of(
     worth: Worth | None = None,
     priorities: Mapping[str, int] | None = None,
 ) -> Outcome:
+    """Play a trace through a simulation, and sum up its waits and loads.
+
+    With `worth`, the swapper evicts by that rather than by the learnt demand.
+    """
     times: defaultdict[str, list[float]] = defaultdict(list)
-    for time, model, seconds, client in trace:
-        times[model].append(time := time - trace[0].time)
-        priority = (priorities or {}).get(model, 0)
-        simulation.at(
-            time, partial(simulation.request, model, seconds, client=client, priority=priority)
-        )
+    priorities = priorities or {}
+    for recorded_at, model, seconds, client in trace:
+        time = recorded_at - trace[0].time
+        times[model].append(time)
+        priority = priorities.get(model, 0)
+        send = partial(simulation.request, model, seconds, client=client, priority=priority)
+        simulation.at(time, send)
     if worth:
-        simulation.worth = lambda model: worth(
-            times[model], bisect_right(times[model], simulation.time), simulation.time
-        )
+
+        def worth_now(model: str) -> float:
+            past = bisect_right(times[model], simulation.time)
+            return worth(times[model], past, simulation.time)
+
+        simulation.worth = worth_now
     simulation.run()
     waits = sorted(simulation.waits) or [0]
-    p99 = waits[math.ceil(0.99 * len(waits)) - 1]
-    counts = len(trace), simulation.refused, len(simulation.loads)
-    return Outcome(*counts, sum(waits), fmean(waits), p99, waits[-1])
+    return Outcome(
+        requests=len(trace),
+        refused=simulation.refused,
+        loads=len(simulation.loads),
+        time_lost=sum(waits),
+        mean_wait=fmean(waits),
+        p99_wait=waits[math.ceil(0.99 * len(waits)) - 1],
+        worst_wait=waits[-1],
+    )
 
 
 def _other_schedulers(own: Setup) -> Iterator[Setup]:
+    """Vary a setup: each built-in scheduler with each usual `maxHold`, and no loading ahead."""
     holds = {
         own.settings.max_hold,
         FifoScheduler.default_max_hold,
         AdaptiveScheduler.default_max_hold,
     }
-    for name, kind in ("fifo", FifoScheduler), ("adaptive", AdaptiveScheduler):
+    for name, scheduler_class in ("fifo", FifoScheduler), ("adaptive", AdaptiveScheduler):
+        load_ahead = scheduler_class is AdaptiveScheduler
         for hold in sorted(holds):
-            settings = replace(own.settings, max_hold=hold, load_ahead=kind is AdaptiveScheduler)
-            label = f"{name}, maxHold: {hold:g}s"
-            yield replace(own, name=f"{name}_{hold:g}s", label=label, kind=kind, settings=settings)
+            yield replace(
+                own,
+                name=f"{name}_{hold:g}s",
+                label=f"{name}, maxHold: {hold:g}s",
+                scheduler_class=scheduler_class,
+                settings=replace(own.settings, max_hold=hold, load_ahead=load_ahead),
+            )
     if own.settings.load_ahead:
         settings = replace(own.settings, load_ahead=False)
         yield replace(own, name="no_load_ahead", label="loadAhead: false", settings=settings)
 
 
-def _is_like(one: Setup, other: Setup) -> bool:
-    return (one.kind, one.settings) == (other.kind, other.settings)
+def _schedules_alike(one: Setup, other: Setup) -> bool:
+    return one.scheduler_class is other.scheduler_class and one.settings == other.settings

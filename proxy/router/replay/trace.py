@@ -18,18 +18,28 @@ from proxy.store import activity
 from proxy.store.database import peek
 
 COLUMNS = ("time", "model", "seconds", "client")
-_LONGEST_TITLE, _LONGEST_TOP = 10, 2**16
-_LONGEST_FILE, _MOST_ROWS = 32 * 2**20, 500_000
+_REQUIRED_COLUMNS = COLUMNS[:3]
+_ROWS_SEARCHED_FOR_A_HEADER = 10
+_TEXT_SEARCHED_FOR_A_DELIMITER = 2**16
+_LONGEST_FILE = 32 * 2**20
+_MOST_ROWS = 500_000
 _TOO_LONG = "is too long: replay a part of it, of at most 32 MiB and 500,000 rows"
-_DAYS = [day + year for day in ("%m/%d/", "%d/%m/", "%d.%m.", "%d-%m-") for year in ("%Y", "%y")]
-_CLOCKS = "%H:%M:%S", "%H:%M", "%H:%M:%S.%f", "%I:%M:%S %p", "%I:%M %p"
+_DATE_FORMATS = [
+    day + year for day in ("%m/%d/", "%d/%m/", "%d.%m.", "%d-%m-") for year in ("%Y", "%y")
+]
+_CLOCK_FORMATS = ("%H:%M:%S", "%H:%M", "%H:%M:%S.%f", "%I:%M:%S %p", "%I:%M %p")
 _WITH_THOUSANDS = re.compile(r"[1-9]\d{0,2}(,\d{3})+")
 
 
 Reader = Callable[[str], float]
+"""This turns the text of a cell into a number, or raises `ValueError`."""
+_Row = tuple[int, list[str]]
+"""A line's number in the file, and its cells."""
 
 
 class Arrival(NamedTuple):
+    """One recorded request: when it came, for which model, and how long its answer took."""
+
     time: float
     model: str
     seconds: float
@@ -37,57 +47,84 @@ class Arrival(NamedTuple):
 
 
 def from_store(store: Path, config: Config) -> list[Arrival]:
-    """Those requests that reached a model which the config still has."""
-    return sorted(
-        Arrival(e.time - e.duration, e.model, e.duration - e.queue_wait, e.key)
-        for e in peek(store, lambda db: activity.latest(db, -1)) or ()
-        if e.model in config.models and e.queue_wait is not None
-    )
+    """Read the recorded requests that reached a model which the config still has."""
+    entries = peek(store, lambda db: activity.latest(db, -1)) or ()
+    arrivals = []
+    for entry in entries:
+        if entry.model in config.models and entry.queue_wait is not None:
+            arrived_at = entry.time - entry.duration
+            seconds = entry.duration - entry.queue_wait
+            arrivals.append(Arrival(arrived_at, entry.model, seconds, entry.key))
+    return sorted(arrivals)
 
 
 def from_csv(file: Path, config: Config) -> list[Arrival]:
-    """Raises `ConfigError` for the first bad row. Peers' requests are left out."""
+    """Read a file's requests in order of time, leaving out those for peers.
+
+    Raises `ConfigError` for the first bad row.
+    """
     delimiter, text = _delimiter_and_text(file)
-    rows, columns = list(_rows(file, text, delimiter)), list(COLUMNS)
-    # A report may have a title above its header.
-    tops = ([cell.lower() for cell in cells] for _, cells in rows[:_LONGEST_TITLE])
-    if header := next(((n, names) for n, names in enumerate(tops) if "model" in names), None):
-        columns, (line, _), rows = header[1], rows[header[0]], rows[header[0] + 1 :]
-        if missing := [name for name in COLUMNS[:3] if name not in columns]:
-            raise fatal(Place(str(file), line), f'there is no column "{missing[0]}"')
-    number, at = partial(_number, delimiter), columns.index("time")
-    time = _reader_of_times(["".join(cells[at : at + 1]) for _, cells in rows], number)
+    columns, rows = _split_off_header(file, list(_rows(file, text, delimiter)))
+    read_number = partial(_number, delimiter)
+    time_column = columns.index("time")
+    time_cells = [cells[time_column] if time_column < len(cells) else "" for _, cells in rows]
+    read_time = _reader_of_times(time_cells, read_number)
     arrivals = []
     for line, cells in rows:
         try:
-            arrivals.append(_arrival(cells, columns, config, time, number))
+            arrival = _arrival(cells, columns, config, read_time, read_number)
         except ValueError as error:
             raise fatal(Place(str(file), line), str(error)) from None
-    return sorted(filter(None, arrivals), key=lambda arrival: arrival.time)
+        if arrival:
+            arrivals.append(arrival)
+    return sorted(arrivals, key=lambda arrival: arrival.time)
+
+
+def _split_off_header(file: Path, rows: list[_Row]) -> tuple[list[str], list[_Row]]:
+    """Give the names of the columns and the rows of data. Without a header, they are `COLUMNS`.
+
+    A report may have a title above its header.
+    """
+    for index, (line, cells) in enumerate(rows[:_ROWS_SEARCHED_FOR_A_HEADER]):
+        columns = [cell.lower() for cell in cells]
+        if "model" not in columns:
+            continue
+        for name in _REQUIRED_COLUMNS:
+            if name not in columns:
+                raise fatal(Place(str(file), line), f'there is no column "{name}"')
+        return columns, rows[index + 1 :]
+    return list(COLUMNS), rows
 
 
 def _delimiter_and_text(file: Path) -> tuple[str, str]:
-    """A spreadsheet may use any of three, and may name it in a first line."""
+    """Read a CSV file, and find its delimiter.
+
+    A spreadsheet may use any of three, and may name it in a first line, which is then left out.
+    """
     text = _text_of(file)
-    first = next((line for line in text[:_LONGEST_TOP].splitlines() if line.strip()), "")
+    top_lines = text[:_TEXT_SEARCHED_FOR_A_DELIMITER].splitlines()
+    first = next((line for line in top_lines if line.strip()), "")
     if first.lower().startswith("sep=") and len(first) == 5:
         return first[4], text.replace(first, "", 1)
     return max(";\t,", key=lambda mark: min(first.count(mark), 2)), text
 
 
-def _rows(file: Path, text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
+def _rows(file: Path, text: str, delimiter: str) -> Iterator[_Row]:
+    """Split the text into rows of stripped cells, and skip the empty ones."""
     reader = csv.reader(io.StringIO(text, newline=None), delimiter=delimiter, skipinitialspace=True)
     try:
         for row in reader:
             if reader.line_num > _MOST_ROWS:
                 raise fatal(Place(str(file)), _TOO_LONG)
-            if any(cells := [cell.strip() for cell in row]):
+            cells = [cell.strip() for cell in row]
+            if any(cells):
                 yield reader.line_num, cells
     except csv.Error as error:
         raise fatal(Place(str(file), reader.line_num), str(error)) from None
 
 
 def _text_of(file: Path) -> str:
+    """Read and decode a file. Raises `ConfigError` if it is unreadable or too long."""
     try:
         with file.open("rb") as opened:
             data = opened.read(_LONGEST_FILE + 1)
@@ -97,27 +134,31 @@ def _text_of(file: Path) -> str:
         raise fatal(Place(str(file)), _TOO_LONG)
     try:
         return data.decode(encoding_of(data[:4]))
-    except UnicodeDecodeError:  # Excel's plain "CSV".
+    except UnicodeDecodeError:  # Excel saves its plain "CSV" in this encoding.
         return data.decode("cp1252", errors="replace")
 
 
 def _arrival(
     cells: list[str], columns: list[str], config: Config, read_time: Reader, read_number: Reader
 ) -> Arrival | None:
+    """Read one row, or give None if it is for a peer's model. Raises `ValueError` if it is bad."""
     if any(cells[len(columns) :]):
         raise ValueError(f"there are more cells than the columns {', '.join(columns)}")
     row = dict(zip(columns, cells, strict=False))
 
-    def cell(name: str, read: Reader, expected: str) -> float:
+    def number_in(column: str, read: Reader, expected: str) -> float:
+        text = row.get(column, "")
         with suppress(ValueError, OverflowError):
-            if 0 <= (value := read(row.get(name, ""))) < 1e12:
+            value = read(text)
+            if 0 <= value < 1e12:
                 return value
-        raise ValueError(f'expected {expected} for {name}, got "{row.get(name, "")[:50]}"')
+        raise ValueError(f'expected {expected} for {column}, got "{text[:50]}"')
 
-    time = cell("time", read_time, "seconds or a date and time")
-    seconds = cell("seconds", read_number, "a number from 0")
+    time = number_in("time", read_time, "seconds or a date and time")
+    seconds = number_in("seconds", read_number, "a number from 0")
     name = row.get("model", "")
-    name = config.settings.selectors[name].models[0] if name in config.settings.selectors else name
+    if name in config.settings.selectors:
+        name = config.settings.selectors[name].models[0]
     if name in config.ids:
         return Arrival(time, config.ids[name], seconds, row.get("client", ""))
     if name not in config.peer_models:
@@ -126,23 +167,29 @@ def _arrival(
 
 
 def _number(delimiter: str, text: str) -> float:
-    """Of a point and a comma, the later is the decimal mark."""
+    """Read a number in either convention. Of a point and a comma, the later is the decimal mark."""
     is_grouped = delimiter == "," and _WITH_THOUSANDS.fullmatch(text)
     if is_grouped or text.rfind(",") < text.rfind("."):
         return float(text.replace(",", ""))
     return float(text.replace(".", "").replace(",", "."))
 
 
-def _reader_of_times(cells: list[str], number: Reader) -> Reader:
-    """11/12 may be in either month. The order that reads most rows wins, then the shortest span."""
-    readers: list[Reader] = [number, _iso_time, *(partial(_local_time, day) for day in _DAYS)]
+def _reader_of_times(cells: list[str], read_number: Reader) -> Reader:
+    """Choose the format in which to read the cells of the time column.
+
+    11/12 may be in either month. The format that reads most rows wins, then the shortest span.
+    """
+    readers: list[Reader] = [read_number, _iso_time]
+    readers += [partial(_local_time, date_format) for date_format in _DATE_FORMATS]
+    sample = cells[:: len(cells) // 200 + 1]
 
     def merit(read: Reader) -> tuple[float, float]:
         times = []
-        for cell in cells[:: len(cells) // 200 + 1]:
+        for cell in sample:
             with suppress(ValueError, OverflowError):
                 times.append(read(cell))
-        return len(times), min(times, default=0) - max(times, default=0)
+        span = max(times, default=0) - min(times, default=0)
+        return len(times), -span
 
     return max(readers, key=merit)
 
@@ -151,8 +198,9 @@ def _iso_time(text: str) -> float:
     return datetime.fromisoformat(text).timestamp()
 
 
-def _local_time(day: str, text: str) -> float:
-    for clock in _CLOCKS:
+def _local_time(date_format: str, text: str) -> float:
+    """Read a local date in that format, followed by a time of day in any usual one."""
+    for clock_format in _CLOCK_FORMATS:
         with suppress(ValueError):
-            return datetime.strptime(text, f"{day} {clock}").timestamp()
+            return datetime.strptime(text, f"{date_format} {clock_format}").timestamp()
     raise ValueError(text)
