@@ -32,7 +32,7 @@ def found(*folders, context=None):
 
 
 def option(config, model, flag):
-    return config.models[model].command.option(flag)
+    return config.models[model].backend.option(flag)
 
 
 def test_each_store_gives_the_names_that_its_users_know(home):
