@@ -15,10 +15,10 @@ _QUANTISATION = re.compile(
     r"(?![a-z0-9])",
     re.IGNORECASE,
 )
-_MARKER = re.compile(r"(?i:mmproj)|imatrix|(?:mtp|eagle3|dflash|dspark)(?=-)")
-_USUAL = ("Q4_K_M", "UD-Q4_K_M", "Q8_0")
+_COMPANION_MARKER = re.compile(r"(?i:mmproj)|imatrix|(?:mtp|eagle3|dflash|dspark)(?=-)")
+_USUAL_QUANTISATIONS = ("Q4_K_M", "UD-Q4_K_M", "Q8_0")
 _ANY_FAMILY = ""
-"""Every name holds the empty string."""
+"""Every name contains the empty string, so every projector is named after this family."""
 
 
 def is_gguf(name: str) -> bool:
@@ -26,68 +26,93 @@ def is_gguf(name: str) -> bool:
 
 
 def stem(name: str) -> str:
-    """Without the number of its part."""
+    """Take the extension, and any part number such as -00001-of-00003, off a GGUF file's name."""
     return PART.sub("", name)[: -len(".gguf")]
 
 
 def is_first_part(name: str) -> bool:
+    """Whether the file is the first of a model that is split, or the only one of its model."""
     part = PART.search(name)
     return not part or int(part[1]) == 1
 
 
 def quantisation(name: str) -> str:
-    return "".join(_QUANTISATION.findall(stem(name))[-1:]).upper()
+    """Find the last quantisation, such as Q4_K_M, in a file's name. It is empty if none is."""
+    found: list[str] = _QUANTISATION.findall(stem(name))
+    if not found:
+        return ""
+    return found[-1].upper()
 
 
 def tag_of(path: PurePath) -> str:
-    """Its quantisation, which some repositories put into a folder's name."""
-    names = [path.name, *(f"{folder}.gguf" for folder in reversed(path.parts[:-1]))]
-    return next(filter(None, map(quantisation, names)), "")
+    """Find a file's quantisation in its name, or else in the name of its nearest folder with one.
+
+    Some repositories have a folder for each quantisation.
+    """
+    if tag := quantisation(path.name):
+        return tag
+    for folder in reversed(path.parts[:-1]):
+        if tag := quantisation(f"{folder}.gguf"):
+            return tag
+    return ""
 
 
 def companion_marker(name: str) -> str:
-    """The word by which llama.cpp takes a file for something that goes with a model."""
-    found = _MARKER.search(name)
+    """Find the word, such as mmproj, by which llama.cpp takes a file for a model's companion."""
+    found = _COMPANION_MARKER.search(name)
     return found[0].lower() if found else ""
 
 
 def usual_choice(files: Sequence[_P]) -> _P:
-    """Where no quantisation is named. It is llama.cpp's choice too."""
-    usual = (file for wanted in _USUAL for file in files if tag_of(file) == wanted)
-    return next(usual, files[0])
+    """Choose among a repository's models where no quantisation is named, as llama.cpp does."""
+    for wanted in _USUAL_QUANTISATIONS:
+        for file in files:
+            if tag_of(file) == wanted:
+                return file
+    return files[0]
 
 
 class Projectors(Generic[_P]):
-    """Finds the projector for each of `models`, without going through all of them each time."""
+    """Finds the projector for each of `models`, without going through all of them each time.
+
+    A model's family is its name without the quantisation. A projector is named after a model
+    if its name contains that family.
+    """
 
     def __init__(self, projectors: Iterable[_P], models: Iterable[_P]) -> None:
-        self._families: defaultdict[_P, set[str]] = defaultdict(set)
-        """Those of the models in each folder."""
+        self._families_by_folder: defaultdict[_P, set[str]] = defaultdict(set)
         for model in models:
-            self._families[model.parent].add(_family(model.name))
-        families = {_ANY_FAMILY}.union(*self._families.values())
-        lengths = set(map(len, families))
-        self._named: defaultdict[tuple[_P, str], dict[int, _P]] = defaultdict(dict)
-        """By a folder and a family in their names: the first projector of each number of bits."""
+            self._families_by_folder[model.parent].add(_family(model.name))
+        families = {_ANY_FAMILY}.union(*self._families_by_folder.values())
+        lengths = {len(family) for family in families}
+        self._named_after: defaultdict[tuple[_P, str], dict[int, _P]] = defaultdict(dict)
+        """For a folder and a family, this has the first projector of each number of bits."""
         for projector in projectors:
             bits = _bits(projector.name)
             for family in families.intersection(_substrings(projector.name.lower(), lengths)):
-                self._named[projector.parent, family].setdefault(bits, projector)
+                self._named_after[projector.parent, family].setdefault(bits, projector)
 
-    def in_a_repository(self, model: _P) -> _P | None:
-        """The nearest in its folder or above. Among those, one named after it, or most like it."""
-        wanted = _bits(model.name)
+    def find_in_repository(self, model: _P) -> _P | None:
+        """Find a projector in the model's folder, or else in the nearest one above that has any.
+
+        One that is named after the model is preferred, and then the closest in its number of bits.
+        """
+        model_bits = _bits(model.name)
         for folder in model.parents:
-            for family in _family(model.name), _ANY_FAMILY:
-                if by_bits := self._named.get((folder, family)):
-                    return by_bits[min(by_bits, key=lambda bits: abs(bits - wanted))]
+            for family in (_family(model.name), _ANY_FAMILY):
+                if by_bits := self._named_after.get((folder, family)):
+                    closest = min(by_bits, key=lambda bits: abs(bits - model_bits))
+                    return by_bits[closest]
         return None
 
-    def in_a_folder(self, model: _P) -> _P | None:
-        """One that is named after the model, or any in a folder that holds only this model."""
-        by_bits = self._named.get((model.parent, _family(model.name)), {})
-        if not by_bits and len(self._families[model.parent]) == 1:
-            by_bits = self._named.get((model.parent, _ANY_FAMILY), {})
+    def find_beside(self, model: _P) -> _P | None:
+        """Find a projector in the model's folder that is named after it.
+
+        Any projector will do in a folder that holds only this family of models.
+        """
+        by_bits = self._named_after.get((model.parent, _family(model.name)), {})
+        if not by_bits and len(self._families_by_folder[model.parent]) == 1:
+            by_bits = self._named_after.get((model.parent, _ANY_FAMILY), {})
         return next(iter(by_bits.values()), None)
 
 
@@ -98,9 +123,11 @@ def _substrings(text: str, lengths: Iterable[int]) -> Iterator[str]:
 
 
 def _family(name: str) -> str:
-    """A model's name without its quantisation."""
+    """Give a model's file name up to its quantisation, in lower case."""
     return _QUANTISATION.split(stem(name).lower())[0]
 
 
 def _bits(name: str) -> int:
-    return int("".join(re.findall(r"\d+", quantisation(name))[:1]) or 0)
+    """Give the number in a file's quantisation, such as 4 for Q4_K_M, or 0 if it names none."""
+    digits = re.search(r"\d+", quantisation(name))
+    return int(digits[0]) if digits else 0

@@ -17,7 +17,7 @@ from proxy.models.summary import Summary
 
 
 def named_paths(model: ModelSpec) -> list[Path]:
-    """List its weights and then their companions, where this machine can see them."""
+    """List a model's weights and then their companions, where this machine can see them."""
     if model.settings.ray:
         return []
     return paths_of(model.backend)
@@ -27,42 +27,57 @@ def paths_of(backend: Backend) -> list[Path]:
     """Find on this machine the weights that one command names, and then their companions."""
     if not backend.weights:
         return []
-    names = [name for name in (backend.weights, *backend.companions) if "${" not in name]
-    return [Path(path) for name in names if (path := backend.command.host_path(name))]
+    paths = []
+    for name in (backend.weights, *backend.companions):
+        if "${" in name:
+            continue
+        if path := backend.command.host_path(name):
+            paths.append(Path(path))
+    return paths
 
 
 def files_at(path: Path) -> list[Path]:
-    return sorted(path.glob("*.safetensors")) if os.path.isdir(path) else parts_of(path)
+    """List the safetensors in a folder, or all the parts of a GGUF model, given its first."""
+    if os.path.isdir(path):
+        return sorted(path.glob("*.safetensors"))
+    return parts_of(path)
 
 
 def weight_files(model: ModelSpec) -> dict[Path, int]:
-    """Those that exist, with their sizes."""
-    files = (file for path in named_paths(model) for file in files_at(path))
-    return {file: file.stat().st_size for file in files if os.path.isfile(file)}
+    """Give the size of each of a model's weight files that exists."""
+    sizes = {}
+    for path in named_paths(model):
+        for file in files_at(path):
+            if os.path.isfile(file):
+                sizes[file] = file.stat().st_size
+    return sizes
 
 
 def sizes_of_weights(models: Collection[ModelSpec]) -> dict[str, int]:
-    """By id. A model whose disk does not answer has 0."""
+    """Give the total size of each model's weights by its id, or 0 if its disk does not answer."""
     work = {("weights", model.key): partial(weight_files, model) for model in models}
     files = disk.each(work, disk.TO_SPIN_UP)
     return {model.id: sum(files.get(("weights", model.key), {}).values()) for model in models}
 
 
 def weight_files_in_time(model: ModelSpec) -> dict[Path, int]:
-    """None at all if their disk is slow."""
+    """Give the size of each of a model's weight files, or no files at all if their disk is slow."""
     return disk.or_else(("weights", model.key), partial(weight_files, model), {})
 
 
 class Described(NamedTuple):
+    """What lists of models show of a model's weights."""
+
     file: Path | None = None
     summary: Summary = Summary()
     size: int = 0
     changed: float = 0
+    """This is the Unix time at which `file` was last modified."""
     quantisation: str = ""
 
 
 def describe(model: ModelSpec) -> Described:
-    """Its weights, as lists of models show them. Empty where this machine cannot see them."""
+    """Describe a model's weights. The result is empty if this machine cannot see them in time."""
     return disk.or_else(("describe", model.key), partial(_describe, model), Described())
 
 
@@ -74,12 +89,14 @@ def describe_all(models: Collection[ModelSpec]) -> dict[str, Described]:
 
 
 def _describe(model: ModelSpec) -> Described:
-    with suppress(OSError, IndexError):
-        file, size = named_paths(model)[0], sum(weight_files(model).values())
+    """Describe a model's weights, however long their disk takes."""
+    with suppress(OSError, IndexError):  # Its command may name no file at all.
+        file = named_paths(model)[0]
+        size = sum(weight_files(model).values())
         summary = summary_if_any(file, thorough=False)
-        # A name tells more than the header, as of a mixture like UD-Q4_K_XL.
-        quantisation = filenames.quantisation(file.name) * filenames.is_gguf(file.name)
-        return Described(
-            file, summary, size, file.stat().st_mtime, quantisation or summary.quantisation
-        )
+        quantisation = summary.quantisation
+        if filenames.is_gguf(file.name):
+            # A name tells more than the header, as of a mixture like UD-Q4_K_XL.
+            quantisation = filenames.quantisation(file.name) or quantisation
+        return Described(file, summary, size, file.stat().st_mtime, quantisation)
     return Described()

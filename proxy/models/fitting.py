@@ -15,39 +15,55 @@ from proxy.machine.vendors import APPLE
 from proxy.models.summary import Summary
 
 _LEAST_CONTEXT = 4096
-_SHARE_OF_RAM, _SHARE_OF_A_GPU = 0.9, 0.9
+_SHARE_OF_RAM = 0.9
+_SHARE_OF_A_GPU = 0.9
 
 
 class Room(NamedTuple):
+    """The bytes of memory that a model may take."""
+
     on_gpus: float
     in_ram: float
 
     def context_for(self, summary: Summary, size: int, most: int) -> int:
-        """Where the weights fit on the GPUs, their context must not push them off."""
+        """Choose a context of at most `most` tokens for weights of `size` bytes, halved to fit.
+
+        Where the weights fit on the GPUs, their context must not push them off.
+        """
         context = min(summary.context or most, most)
-        is_on_gpus = _need(summary, size, min(context, _LEAST_CONTEXT)) <= self.on_gpus
-        room = self.on_gpus if is_on_gpus else self.on_gpus + self.in_ram
-        while context > _LEAST_CONTEXT and _need(summary, size, context) > room:
+        room = self.on_gpus
+        fits_on_gpus = _bytes_needed(summary, size, min(context, _LEAST_CONTEXT)) <= room
+        if not fits_on_gpus:
+            room += self.in_ram
+        while context > _LEAST_CONTEXT and _bytes_needed(summary, size, context) > room:
             context = max(context // 2, _LEAST_CONTEXT)
         return context
 
     def verdict(self, summary: Summary, size: int, context: int) -> str:
-        need = _need(summary, size, context)
-        if need <= (self.on_gpus or self.in_ram):
+        """Say for the user whether a model fits on the GPUs, or in RAM where there are none."""
+        needed = _bytes_needed(summary, size, context)
+        if needed <= (self.on_gpus or self.in_ram):
             return "yes"
-        return "partly on the CPU" if need <= self.on_gpus + self.in_ram else "no"
+        if needed <= self.on_gpus + self.in_ram:
+            return "partly on the CPU"
+        return "no"
 
 
 def room_in(declared: Mapping[str, float]) -> Room:
-    """By the devices' sizes and not by what is free, so that a model's command stays the same."""
+    """Find the room on the devices that a budget declares, or else on this machine.
+
+    It goes by the devices' sizes and not by what is free, so that a model's command stays the same.
+    """
     if not declared:
         return _of_this_machine()
     on_gpus = sum(size for device, size in declared.items() if device != RAM)
-    return Room(on_gpus, declared.get(RAM) or _of_this_machine().in_ram)
+    in_ram = declared.get(RAM) or _of_this_machine().in_ram
+    return Room(on_gpus, in_ram)
 
 
 @cache
 def _of_this_machine() -> Room:
+    """Measure the room in this machine's GPUs and RAM, less a margin for everything else."""
     gpus = read_gpus()
     sizes = {device: level.total for device, level in memory.levels(gpus).items()}
     ram = sizes.pop(RAM) * _SHARE_OF_RAM
@@ -56,5 +72,6 @@ def _of_this_machine() -> Room:
     return Room(sum(sizes.values()) * _SHARE_OF_A_GPU + shared, ram - shared)
 
 
-def _need(summary: Summary, size: int, context: int) -> float:
+def _bytes_needed(summary: Summary, size: int, context: int) -> float:
+    """Estimate what llama.cpp takes for weights of `size` bytes and the KV cache of a context."""
     return LlamaCpp.estimate(size) + summary.cache_per_token * context

@@ -1,4 +1,4 @@
-"""The head of a GGUF file.
+"""Reading the header of a GGUF file.
 
 The `gguf` package builds a whole vocabulary before it tells anything, which takes seconds.
 """
@@ -14,14 +14,42 @@ from typing import Any, BinaryIO, TypeVar
 _P = TypeVar("_P", bound=PurePath)
 MAGIC = b"GGUF"
 PART = re.compile(r"-(\d{5})-of-(\d{5})(?=\.gguf$)", re.IGNORECASE)
-_FORMATS = dict(zip((0, 1, 2, 3, 4, 5, 6, 7, 10, 11, 12), "BbHhIif?Qqd", strict=True))
-_UINT32, _STRING, _ARRAY, _UINT64 = 4, 8, 9, 10
-_MOST_KEYS, _MOST_TENSORS, _MOST_DIMENSIONS = 1000, 10**5, 8
-_MOST_ITEMS_KEPT, _MOST_STRINGS = 1024, 2**22
-_MOST_TEXT_KEPT, _LONGEST_NAME, _LONGEST_STRING = 4 * 2**20, 2**16, 2**26
-_STEP = 2**20
+"""This matches a part's number, and the count of parts, in the name of a split model's file."""
+
+# GGUF gives the type of each value as a number.
+_UINT32 = 4
+_STRING = 8
+_ARRAY = 9
+_UINT64 = 10
+_STRUCT_FORMATS = {
+    0: "B",
+    1: "b",
+    2: "H",
+    3: "h",
+    _UINT32: "I",
+    5: "i",
+    6: "f",
+    7: "?",
+    _UINT64: "Q",
+    11: "q",
+    12: "d",
+}
+
+# These limits keep a damaged file from taking much time or memory.
+_MOST_KEYS = 1000
+_MOST_TENSORS = 10**5
+_MOST_DIMENSIONS = 8
+_MOST_ITEMS_KEPT = 1024
+_MOST_STRINGS_SKIPPED = 2**22
+_MOST_TEXT_KEPT = 4 * 2**20
+_LONGEST_UNCOUNTED_TEXT = 100
+_LONGEST_NAME = 2**16
+_LONGEST_STRING = 2**26
+
+_CHUNK_SIZE = 2**20
 _MALFORMED = (KeyError, TypeError, ValueError, ZeroDivisionError, OverflowError)
-# For each of ggml's types, the numbers in a block and its bytes.
+
+# For each of ggml's tensor types, this gives how many numbers a block holds, and its bytes.
 BLOCKS = {
     0: (1, 4),
     1: (1, 2),
@@ -60,109 +88,159 @@ BLOCKS = {
 
 @dataclass
 class Head:
+    """What a GGUF file says before the data of its tensors begins."""
+
     metadata: dict[str, Any] = field(default_factory=dict)
-    """Long arrays are empty."""
+    """Long arrays, such as the vocabulary, are left empty."""
     stops_at_vocabulary: bool = False
-    """Then nothing below is known."""
+    """If reading stopped at the first long array, the fields below are not known."""
     least_size: int | None = None
-    """How long the file must at least be. None if that cannot be told."""
+    """The file must be at least this long. It is None if that cannot be told."""
     parameters: int = 0
     tensor_groups: set[str] = field(default_factory=set)
-    """How its tensors' names begin, as in `token_embd` or `blk.0`."""
+    """These are the beginnings of its tensors' names, such as `token_embd` or `blk.0`."""
 
 
 def read(path: Path, *, past_vocabulary: bool = True) -> Head:
-    """Empty if it is no GGUF. Raises `OSError`."""
-    head = Head()
+    """Read as much of a file's header as makes sense, which is nothing if it is no GGUF file.
+
+    Raises `OSError`.
+    """
+    header = Head()
     with path.open("rb") as file:
         try:
-            if MAGIC.startswith(file.read(4)):
-                _Reader(file, head).read(past_vocabulary)
-        except struct.error:  # It ends inside its head.
-            head.least_size = os.fstat(file.fileno()).st_size + 1
+            if MAGIC.startswith(file.read(4)):  # A download may have stopped even within these.
+                _HeaderReader(file, header).read(past_vocabulary)
+        except struct.error:  # The file ends inside its header.
+            header.least_size = os.fstat(file.fileno()).st_size + 1
         except _MALFORMED:
             pass
-    return head
+    return header
 
 
 def parts_of(path: _P) -> list[_P]:
-    """All the files of a model, given its first."""
-    if not (part := PART.search(path.name)):
+    """List all the files of a model, given its first."""
+    part = PART.search(path.name)
+    if not part:
         return [path]
-    numbers = range(1, int(part[2]) + 1)
-    return [path.with_name(PART.sub(f"-{n:05}-of-{part[2]}", path.name)) for n in numbers]
+    count = part[2]
+    return [
+        path.with_name(PART.sub(f"-{number:05}-of-{count}", path.name))
+        for number in range(1, int(count) + 1)
+    ]
 
 
-class _Reader:
-    def __init__(self, file: BinaryIO, head: Head) -> None:
-        self._file, self._head = file, head
-        self._size = os.fstat(file.fileno()).st_size
-        self._room, self._strings_left = _MOST_TEXT_KEPT, _MOST_STRINGS
+class _HeaderReader:
+    """Fills in a `Head` while it reads a file, so that what was read before an error is kept."""
+
+    def __init__(self, file: BinaryIO, header: Head) -> None:
+        self._file = file
+        self._header = header
+        self._file_size = os.fstat(file.fileno()).st_size
+        self._text_left = _MOST_TEXT_KEPT
+        self._strings_left = _MOST_STRINGS_SKIPPED
 
     def read(self, past_vocabulary: bool) -> None:
-        head, (version, tensors, keys) = self._head, self._unpack("IQQ")
-        if version not in (2, 3) or tensors > _MOST_TENSORS or keys > _MOST_KEYS:
+        """Read all that follows the magic bytes: the counts, the metadata and the tensors' list."""
+        version, tensor_count, key_count = self._unpack("IQQ")
+        if version not in (2, 3) or tensor_count > _MOST_TENSORS or key_count > _MOST_KEYS:
             raise ValueError("not as we know it")
-        for _ in range(keys):
-            key, kind = self._text(_LONGEST_NAME), self._value(_UINT32)
-            if kind != _ARRAY:
-                head.metadata[key] = self._value(kind)
+        self._read_metadata(key_count, past_vocabulary)
+        if not self._header.stops_at_vocabulary:
+            self._read_tensor_list(tensor_count)
+
+    def _read_metadata(self, key_count: int, past_vocabulary: bool) -> None:
+        """Read the keys and their values. A long array is skipped, or else ends the reading."""
+        metadata = self._header.metadata
+        for _ in range(key_count):
+            key = self._read_string(_LONGEST_NAME)
+            value_type = self._read_value(_UINT32)
+            if value_type != _ARRAY:
+                metadata[key] = self._read_value(value_type)
                 continue
-            kind, count = self._unpack("IQ")
+            item_type, count = self._unpack("IQ")
             if count <= _MOST_ITEMS_KEPT:
-                head.metadata[key] = [self._value(kind) for _ in range(count)]
+                metadata[key] = [self._read_value(item_type) for _ in range(count)]
             elif past_vocabulary:
-                head.metadata[key] = []
-                self._skip(kind, count)
+                metadata[key] = []
+                self._skip_array(item_type, count)
             else:
-                head.stops_at_vocabulary = True
+                self._header.stops_at_vocabulary = True
                 return
-        end = max((self._end_of_a_tensor() for _ in range(tensors)), default=0)
-        alignment = int(head.metadata.get("general.alignment", 32)) if tensors else 1
-        head.least_size = -(-self._file.tell() // alignment) * alignment + end
 
-    def _end_of_a_tensor(self) -> int:
-        first, second, *_ = f"{self._text(_LONGEST_NAME)}.".split(".", 2)
-        self._head.tensor_groups.add(f"blk.{second}" if first == "blk" else first)
-        dimensions = min(self._value(_UINT32), _MOST_DIMENSIONS)
-        *shape, kind, offset = self._unpack(f"{dimensions}QIQ")
-        self._head.parameters += math.prod(shape)
-        numbers, size = BLOCKS.get(kind, (math.prod(shape), 1))
-        return int(offset + math.prod(shape) // numbers * size)
+    def _read_tensor_list(self, count: int) -> None:
+        """Read the description of each tensor, and work out how long the file must be."""
+        if not count:
+            self._header.least_size = self._file.tell()
+            return
+        data_size = max(self._read_tensor() for _ in range(count))
+        alignment = int(self._header.metadata.get("general.alignment", 32))
+        padding = -self._file.tell() % alignment
+        self._header.least_size = self._file.tell() + padding + data_size
 
-    def _value(self, kind: int) -> Any:
-        return self._text(_LONGEST_STRING) if kind == _STRING else self._unpack(_FORMATS[kind])[0]
+    def _read_tensor(self) -> int:
+        """Note one tensor's group and parameters, and give the offset at which its data ends."""
+        group, _, rest = self._read_string(_LONGEST_NAME).partition(".")
+        if group == "blk":
+            layer = rest.partition(".")[0]
+            group = f"blk.{layer}"
+        self._header.tensor_groups.add(group)
+        dimensions = min(self._read_value(_UINT32), _MOST_DIMENSIONS)
+        *shape, tensor_type, offset = self._unpack(f"{dimensions}QIQ")
+        numbers = math.prod(shape)
+        self._header.parameters += numbers
+        # A tensor of an unknown type takes at least one byte.
+        numbers_per_block, block_size = BLOCKS.get(tensor_type, (numbers, 1))
+        return int(offset + numbers // numbers_per_block * block_size)
 
-    def _text(self, longest: int) -> str:
-        """Empty once too much has been kept."""
-        if (length := self._value(_UINT64)) > longest:
+    def _read_value(self, value_type: int) -> Any:
+        if value_type == _STRING:
+            return self._read_string(_LONGEST_STRING)
+        return self._unpack(_STRUCT_FORMATS[value_type])[0]
+
+    def _read_string(self, longest: int) -> str:
+        """Read a string, or skip it and give an empty one if too much text would be kept."""
+        length = self._read_value(_UINT64)
+        if length > longest:
             raise ValueError("implausible length")
-        if length > self._room:
+        if length > self._text_left:
             self._file.seek(length, os.SEEK_CUR)
             return ""
-        self._room -= length * (length > 100)
+        if length > _LONGEST_UNCOUNTED_TEXT:
+            self._text_left -= length
         return self._file.read(length).decode(errors="replace")
 
-    def _skip(self, kind: int, count: int) -> None:
-        if kind != _STRING:
-            self._seek(self._file.tell() + count * struct.calcsize(_FORMATS[kind]))
-            return
+    def _skip_array(self, item_type: int, count: int) -> None:
+        if item_type == _STRING:
+            self._skip_strings(count)
+        else:
+            self._seek(self._file.tell() + count * struct.calcsize(_STRUCT_FORMATS[item_type]))
+
+    def _skip_strings(self, count: int) -> None:
+        """Move past `count` strings, each of which begins with its length in 8 bytes.
+
+        The file is read in large chunks, as a call for each word of a vocabulary would be slow.
+        """
         self._strings_left -= count
         if self._strings_left < 0:
             raise ValueError("implausible vocabulary")
         length_at = struct.Struct("<Q").unpack_from
         while count:
-            start, data = self._file.tell(), self._file.read(_STEP)
-            at, last = 0, max(len(data) - 8, 0)
-            while count and at <= last:
-                at += 8 + length_at(data, at)[0]
+            start = self._file.tell()
+            chunk = self._file.read(_CHUNK_SIZE)
+            offset = 0
+            last_offset = max(len(chunk) - 8, 0)
+            while count and offset <= last_offset:
+                offset += 8 + length_at(chunk, offset)[0]
                 count -= 1
-            self._seek(start + at)
+            self._seek(start + offset)
 
     def _seek(self, position: int) -> None:
-        if position > self._size + _LONGEST_STRING:
+        """Move to a position, unless it lies implausibly far beyond the end of the file."""
+        if position > self._file_size + _LONGEST_STRING:
             raise ValueError("implausible length")
         self._file.seek(position)
 
     def _unpack(self, layout: str) -> tuple[Any, ...]:
+        """Read little-endian numbers in a `struct` layout. Raises `struct.error` if cut short."""
         return struct.unpack(f"<{layout}", self._file.read(struct.calcsize(f"<{layout}")))

@@ -8,108 +8,147 @@ import msgspec
 from proxy.backends.abilities import abilities_of_template
 from proxy.models.gguf import Head
 
-_POOLS_BY_RANK = 4
-_BYTES_IN_THE_CACHE = 2
+_RANK_POOLING = 4
+_BYTES_PER_CACHED_NUMBER = 2
 _ONE_FULL_LAYER_IN = {"gemma2": 2, "gemma3": 6, "gemma3n": 5, "gpt-oss": 2, "cohere2": 4}
-_OF_A_LONG_CONTEXT = 1 / 8
-"""What a sliding window keeps."""
+"""In these architectures one layer in so many sees the whole context, and the others slide."""
+_SLIDING_WINDOW_SHARE = 1 / 8
+"""A sliding window keeps about this share of a long context."""
+_ENCODER_KEYS = {"image": "has_vision_encoder", "audio": "has_audio_encoder"}
+_ENCODER_TENSOR_GROUPS = {"v", "mm", "a"}
+_LARGEST_NUMBER = 2**62
+"""A damaged header may give any number, and a stored one must fit into 64 bits."""
+
+# These are in the order of their numbers in `general.file_type`. A dash is a number not in use.
 _NAMES_OF_FILE_TYPES = """
     F32 F16 Q4_0 Q4_1 - - - Q8_0 Q5_0 Q5_1 Q2_K Q3_K_S Q3_K_M Q3_K_L Q4_K_S Q4_K_M Q5_K_S Q5_K_M
     Q6_K IQ2_XXS IQ2_XS Q2_K_S IQ3_XS IQ3_XXS IQ1_S IQ4_NL IQ3_S IQ3_M IQ2_S IQ2_M IQ4_XS IQ1_M
     BF16 - - - TQ1_0 TQ2_0 MXFP4 NVFP4 Q1_0 Q2_0"""
-_FILE_TYPES = dict(enumerate(_NAMES_OF_FILE_TYPES.split()))
+_FILE_TYPES = {
+    number: name for number, name in enumerate(_NAMES_OF_FILE_TYPES.split()) if name != "-"
+}
 
 
 class Template(msgspec.Struct, frozen=True):
+    """What a model's chat template lets it do."""
+
     tools: bool
     thinks: bool
 
 
 class Summary(msgspec.Struct, frozen=True, omit_defaults=True):
+    """The facts from one GGUF header. The index stores them under the names of these fields."""
+
     architecture: str = ""
     kind: str = ""
-    """Such as model, adapter or imatrix, if it says."""
+    """This is its `general.type`, such as model, adapter or imatrix, if it has one."""
     quantisation: str = ""
     size_label: str = ""
     context: int = 0
-    """That it was trained for."""
+    """The model was trained for a context of this many tokens."""
     cache_per_token: int = 0
-    """About so many bytes, at a long context."""
+    """Each token of a long context takes about this many bytes of KV cache."""
     embeds: bool = False
     ranks: bool = False
     senses: tuple[str, ...] = ()
-    """Of a projector."""
+    """A projector has encoders for these inputs, of "image" and "audio"."""
     is_partial: bool = False
-    """What follows lies behind the vocabulary, and has not been read."""
+    """If this is true, the fields below are not known, as they lie behind the vocabulary."""
     template: Template | None = None
     least_size: int | None = None
     parameters: int = 0
     has_first_layer: bool = False
     has_an_encoder: bool = False
-    """For images or sound, which llama.cpp expects in a file of its own."""
+    """Whether it holds an image or sound encoder, which llama.cpp expects in a file of its own."""
+
+
+def summarise(header: Head) -> Summary:
+    """Pick the facts out of a header, whose values may be of any type if the file is damaged."""
+    architecture = _short_text(header.metadata.get("general.architecture"))
+    # A key such as `llama.context_length` becomes `context_length`, whatever the architecture.
+    metadata = {
+        key.removeprefix(f"{architecture}."): value for key, value in header.metadata.items()
+    }
+    pooling = metadata.get("pooling_type")
+    is_bert = metadata.get("attention.causal") is False
+    # Only its classifier tells that a BERT ranks.
+    is_ranking_bert = is_bert and "cls" in header.tensor_groups
+    file_type = _count(metadata.get("general.file_type"), default=-1)
+    least_size = header.least_size
+    if least_size is not None:
+        least_size = min(max(least_size, 0), _LARGEST_NUMBER)
+    return Summary(
+        architecture=architecture,
+        kind=_short_text(header.metadata.get("general.type")),
+        quantisation=_FILE_TYPES.get(file_type, ""),
+        size_label=_short_text(header.metadata.get("general.size_label")),
+        context=_count(metadata.get("context_length")),
+        cache_per_token=_cache_per_token(metadata),
+        embeds=bool(pooling) or is_bert,
+        ranks=pooling == _RANK_POOLING or is_ranking_bert,
+        senses=tuple(sense for sense, key in _ENCODER_KEYS.items() if metadata.get(key)),
+        is_partial=header.stops_at_vocabulary,
+        template=_template_of(str(metadata.get("tokenizer.chat_template", ""))),
+        least_size=least_size,
+        parameters=min(header.parameters, _LARGEST_NUMBER),
+        has_first_layer="blk.0" in header.tensor_groups,
+        has_an_encoder=bool(header.tensor_groups & _ENCODER_TENSOR_GROUPS),
+    )
 
 
 def _template_of(text: str) -> Template | None:
     if not text:
         return None
-    can = abilities_of_template(text)
-    return Template(tools=bool(can.tools), thinks=bool(can.thinks))
+    abilities = abilities_of_template(text)
+    return Template(tools=bool(abilities.tools), thinks=bool(abilities.thinks))
 
 
-def summarise(head: Head) -> Summary:
-    def text(key: str) -> str:
-        value = head.metadata.get(key)
-        return value[:100] if isinstance(value, str) else ""
-
-    architecture = text("general.architecture")
-    own = {key.removeprefix(f"{architecture}."): value for key, value in head.metadata.items()}
-    is_bert = own.get("attention.causal") is False
-    encoders = {"image": "has_vision_encoder", "audio": "has_audio_encoder"}
-    return Summary(
-        architecture=architecture,
-        kind=text("general.type"),
-        quantisation=_FILE_TYPES.get(_count(own.get("general.file_type"), -1), "").strip("-"),
-        size_label=text("general.size_label"),
-        context=_count(own.get("context_length")),
-        cache_per_token=_cache_per_token(own),
-        embeds=bool(own.get("pooling_type")) or is_bert,
-        # Of a BERT that ranks, only its classifier tells.
-        ranks=own.get("pooling_type") == _POOLS_BY_RANK
-        or (is_bert and "cls" in head.tensor_groups),
-        senses=tuple(sense for sense, key in encoders.items() if own.get(key)),
-        is_partial=head.stops_at_vocabulary,
-        template=_template_of(str(own.get("tokenizer.chat_template", ""))),
-        least_size=head.least_size and min(max(head.least_size, 0), 2**62),
-        parameters=min(head.parameters, 2**62),
-        has_first_layer="blk.0" in head.tensor_groups,
-        has_an_encoder=bool(head.tensor_groups & {"v", "mm", "a"}),
-    )
-
-
-def _cache_per_token(own: dict[str, Any]) -> int:
+def _cache_per_token(metadata: dict[str, Any]) -> int:
+    """Estimate the bytes of KV cache for each token of a long context. Gives 0 if it cannot."""
     with suppress(LookupError, TypeError, ValueError, ZeroDivisionError):
-        heads = own["attention.head_count"]
-        shared = own.get("attention.head_count_kv", heads)
-        layers = _count(own["block_count"]) // (_count(own.get("full_attention_interval")) or 1)
-        all_heads = (
-            sum(map(_count, shared)) if isinstance(shared, list) else _count(shared) * layers
-        )
-        usual = _count(own["embedding_length"]) // _count(
-            max(heads) if isinstance(heads, list) else heads
-        )
-        width = sum(_count(own.get(f"attention.{part}_length"), usual) for part in ("key", "value"))
-        share = 1 - _sliding_share(own) * (1 - _OF_A_LONG_CONTEXT)
-        return min(int(all_heads * width * share) * _BYTES_IN_THE_CACHE, 2**40)
+        numbers = _kv_heads_in_all_layers(metadata) * _kv_head_width(metadata)
+        share_kept = 1 - _share_of_sliding_layers(metadata) * (1 - _SLIDING_WINDOW_SHARE)
+        return min(int(numbers * share_kept) * _BYTES_PER_CACHED_NUMBER, 2**40)
     return 0
 
 
-def _sliding_share(own: dict[str, Any]) -> float:
-    """Of its layers, those that look at only the latest tokens."""
-    pattern = own.get("attention.sliding_window_pattern")
+def _kv_heads_in_all_layers(metadata: dict[str, Any]) -> int:
+    """Add up the key-value heads. A header gives one count for every layer, or a list of counts."""
+    kv_heads = metadata.get("attention.head_count_kv", metadata["attention.head_count"])
+    attention_interval = _count(metadata.get("full_attention_interval")) or 1
+    attention_layers = _count(metadata["block_count"]) // attention_interval
+    if isinstance(kv_heads, list):
+        return sum(map(_count, kv_heads))
+    return _count(kv_heads) * attention_layers
+
+
+def _kv_head_width(metadata: dict[str, Any]) -> int:
+    """Count the numbers that one head caches for a token: those of its key and of its value."""
+    heads = metadata["attention.head_count"]
+    if isinstance(heads, list):
+        heads = max(heads)
+    usual_length = _count(metadata["embedding_length"]) // _count(heads)
+    key_length = _count(metadata.get("attention.key_length"), usual_length)
+    value_length = _count(metadata.get("attention.value_length"), usual_length)
+    return key_length + value_length
+
+
+def _share_of_sliding_layers(metadata: dict[str, Any]) -> float:
+    """Give the share of the model's layers that look at only the latest tokens."""
+    pattern = metadata.get("attention.sliding_window_pattern")
     if isinstance(pattern, list):
         return sum(map(bool, pattern)) / len(pattern)
-    return 1 - 1 / (_count(pattern) or _ONE_FULL_LAYER_IN.get(own["general.architecture"], 1))
+    period = _count(pattern) or _ONE_FULL_LAYER_IN.get(metadata["general.architecture"], 1)
+    return 1 - 1 / period
+
+
+def _short_text(value: object) -> str:
+    """Give the beginning of a header's value if it is a string, or else an empty one."""
+    return value[:100] if isinstance(value, str) else ""
 
 
 def _count(value: object, default: int = 0) -> int:
-    return value if type(value) is int and 0 <= value < 2**31 else default
+    """Give a header's value if it is a plausible count, or else `default`."""
+    if type(value) is int and 0 <= value < 2**31:
+        return value
+    return default

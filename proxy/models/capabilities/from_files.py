@@ -15,27 +15,31 @@ from proxy.models.index import summary_if_any
 def as_written(spec: ModelSpec) -> Abilities:
     """Give what the user wrote under the model's `capabilities`."""
     written = spec.settings.capabilities
-    return Abilities(
+    abilities = Abilities(
         context=written.context or None,
-        inputs=[*written.inputs] or None,
-        outputs=[*written.outputs] or None,
-        tools=written.tools if "tools" in written.model_fields_set else None,
-        reranker=written.reranker if "reranker" in written.model_fields_set else None,
+        inputs=list(written.inputs) or None,
+        outputs=list(written.outputs) or None,
     )
+    if "tools" in written.model_fields_set:
+        abilities |= Abilities(tools=written.tools)
+    if "reranker" in written.model_fields_set:
+        abilities |= Abilities(reranker=written.reranker)
+    return abilities
 
 
 def read(spec: ModelSpec) -> Abilities:
-    """Have the model's backend judge by its command and its files. This blocks."""
+    """Have the model's backend tell its abilities from its command and files. This blocks."""
     return spec.backend.abilities(_FilesOnDisk(spec))
 
 
 class _FilesOnDisk:
-    """The `ModelFiles` of one model."""
+    """Reads the files that one model's command names, for a backend, which does no I/O itself."""
 
     def __init__(self, spec: ModelSpec) -> None:
         self._spec = spec
 
     def abilities_in(self, name: str | None) -> Abilities:
+        """Tell what a GGUF file's header, or the config.json in a model's folder, says."""
         path = self._find(name)
         if path is None:
             return Abilities()
@@ -44,11 +48,12 @@ class _FilesOnDisk:
         return _abilities_in_gguf(path)
 
     def text_of(self, name: str) -> str:
+        """Read a small text file. One that cannot be read counts as empty."""
         path = self._find(name)
         return text_of(path) if path else ""
 
     def _find(self, name: str | None) -> Path | None:
-        """Find a file or a folder on this machine. A pipe or a device could keep us waiting."""
+        """Find a regular file or a folder on this machine. A pipe or device could block a read."""
         if not name or self._spec.settings.ray:
             return None
         with suppress(OSError, ValueError):
@@ -63,7 +68,7 @@ def _abilities_in_gguf(file: Path) -> Abilities:
     summary = summary_if_any(file)
     found = Abilities(
         context=positive_count(summary.context),
-        inputs=[*summary.senses] or None,
+        inputs=list(summary.senses) or None,
         embeds=summary.embeds,
     )
     if summary.template:
@@ -77,7 +82,7 @@ def _abilities_in_folder(folder: Path) -> Abilities:
     with suppress(ValueError, TypeError, RecursionError):
         settings = dict(json.loads(text_of(folder / "config.json")))
         settings |= settings.get("text_config") or {}
-    return Abilities(
-        context=positive_count(settings.get("max_position_embeddings")),
-        inputs=["image"] if "vision_config" in settings else None,
-    )
+    context = positive_count(settings.get("max_position_embeddings"))
+    if "vision_config" in settings:
+        return Abilities(context=context, inputs=["image"])
+    return Abilities(context=context)

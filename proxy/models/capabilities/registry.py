@@ -4,7 +4,7 @@ import asyncio
 import hashlib
 from contextlib import suppress
 from functools import partial
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import msgspec
 
@@ -20,8 +20,8 @@ from proxy.store import capabilities as stored
 from proxy.store.database import Database, StoreError
 
 _ENGINE_TIMEOUT = 10.0
-_LONGEST_WAIT, _ASK_AGAIN = 1.0, 5.0
-_UNKNOWN = Abilities()
+_SETTLE_TIMEOUT = 1.0
+_EXTERNAL_REFRESH_INTERVAL = 5.0
 
 
 class RunningEngine(Protocol):
@@ -31,117 +31,154 @@ class RunningEngine(Protocol):
     ready: bool
 
     async def ask_abilities(self) -> Abilities | None:
-        """Give None if its answers are of no kind that we can read."""
+        """Ask the engine what its model can do. Gives None if we cannot read its answers."""
+
+
+class _Cached(NamedTuple):
+    """Abilities that hold for as long as their model has the same cache key."""
+
+    key: str
+    abilities: Abilities
+
+
+_NOT_CACHED = _Cached("", Abilities())
 
 
 class Capabilities:
+    """Learns what each model can do from its files and its engine, and merges in the config."""
+
     _config: Config
 
     def __init__(self, store: Database) -> None:
         self.changes = 0
+        """This rises whenever something is learnt, so that a watcher can tell."""
         self._store = store
         self._tasks = Tasks()
-        self._reads = Tasks()
-        """One for each model whose files are being read. `settle` does not wait for these."""
-        self._reading: asyncio.Task[None] | None = None
+        self._file_reads = Tasks()
+        """Each model whose files are being read has a task here, which `settle` does not await."""
+        self._scan: asyncio.Task[None] | None = None
+        # The rest are by a model's id.
         self._merged: dict[str, Abilities] = {}
+        self._from_files: dict[str, _Cached] = {}
+        self._from_engines: dict[str, _Cached] = {}
         self._external: dict[str, tuple[RunningEngine, float]] = {}
-        # By a model's id: the mark of what it was then, and what was found.
-        self._from_files: dict[str, tuple[str, Abilities]] = {}
-        self._from_engines: dict[str, tuple[str, Abilities]] = {}
+        """These are the external servers, each with the time when it was last asked."""
 
     def of(self, model: str) -> Abilities:
+        """Give what is known so far of a model's abilities."""
         if model not in self._merged:
             self._merged[model] = self._merge(model)
         return self._merged[model]
 
     async def settle(self) -> None:
-        """Waits a moment for what is being found out. An external server may have been changed."""
-        for instance, asked in list(self._external.values()):
-            if instance.ready and monotonic() > asked + _ASK_AGAIN:
+        """Wait a moment for the abilities that are still being found out.
+
+        External servers are asked again, since they may have been changed.
+        """
+        for instance, asked_at in list(self._external.values()):
+            if instance.ready and monotonic() > asked_at + _EXTERNAL_REFRESH_INTERVAL:
                 self.see_ready(instance)
-        await self._tasks.wait(_LONGEST_WAIT)
+        await self._tasks.wait(_SETTLE_TIMEOUT)
 
     async def open(self) -> None:
+        """Load from the store what engines reported in earlier runs."""
         with suppress(StoreError):
-            for model, mark, data in await self._store.read(stored.load_all):
-                with suppress(msgspec.DecodeError):  # It can be asked again.
-                    self._from_engines[model] = mark, msgspec.json.decode(data, type=Abilities)
-                    self._changed(model)
-            await self._take_over_old_marks()
+            for model, key, data in await self._store.read(stored.load_all):
+                with suppress(msgspec.DecodeError):  # The engine can be asked again.
+                    abilities = msgspec.json.decode(data, type=Abilities)
+                    self._from_engines[model] = _Cached(key, abilities)
+                    self._note_change(model)
+            await self._migrate_old_keys()
 
     async def close(self) -> None:
         await self._tasks.close()
-        await self._reads.close()
+        await self._file_reads.close()
 
     def configure(self, config: Config) -> None:
-        self._config, self._merged = config, {}
-        self._from_files = {m: told for m, told in self._from_files.items() if m in config.models}
-        if self._reading:
-            self._reading.cancel()
-        self._reading = self._tasks.spawn(self._read_files(config))
+        """Take up a new config, and begin to read its models' files in the background."""
+        self._config = config
+        self._merged = {}
+        self._from_files = {
+            model: cached for model, cached in self._from_files.items() if model in config.models
+        }
+        if self._scan:
+            self._scan.cancel()
+        self._scan = self._tasks.spawn(self._scan_files(config))
 
     def see_ready(self, instance: RunningEngine) -> None:
+        """Ask an engine that has become ready for its model's abilities, in the background."""
         spec = instance.spec
-        if self._config.models.get(spec.id) is spec and not spec.settings.capabilities.disable_auto:
-            self._tasks.spawn(self._ask(instance, self._mark(spec)))
-            self._external |= {spec.id: (instance, monotonic())} if spec.is_external else {}
+        is_current = self._config.models.get(spec.id) is spec
+        if not is_current or spec.settings.capabilities.disable_auto:
+            return
+        self._tasks.spawn(self._ask_engine(instance, self._cache_key(spec)))
+        if spec.is_external:
+            self._external[spec.id] = (instance, monotonic())
 
-    async def _take_over_old_marks(self) -> None:
-        """Keep what engines told versions before 0.3.0, under their models' present marks."""
+    async def _migrate_old_keys(self) -> None:
+        """Keep what engines reported to versions before 0.3.0, under the present cache keys."""
         for model, old_fingerprint in self._config.old_fingerprints.items():
             spec = self._config.models[model]
-            mark, told = self._from_engines.get(model, ("", _UNKNOWN))
-            if mark == self._mark(spec, old_fingerprint):
-                await self._keep(model, self._mark(spec), told)
+            cached = self._from_engines.get(model, _NOT_CACHED)
+            if cached.key == self._cache_key(spec, old_fingerprint):
+                await self._remember(model, self._cache_key(spec), cached.abilities)
 
-    async def _keep(self, model: str, mark: str, told: Abilities) -> None:
-        """Remember what a model's engine has told, in the store too."""
-        self._from_engines[model] = mark, told
-        self._changed(model)
-        await self._store.write(stored.save, model, mark, msgspec.json.encode(told))
+    async def _remember(self, model: str, key: str, abilities: Abilities) -> None:
+        """Keep what a model's engine has reported, in memory and in the store."""
+        self._from_engines[model] = _Cached(key, abilities)
+        self._note_change(model)
+        await self._store.write(stored.save, model, key, msgspec.json.encode(abilities))
 
-    def _changed(self, model: str) -> None:
+    def _note_change(self, model: str) -> None:
         self._merged.pop(model, None)
         self.changes += 1
 
     def _merge(self, model: str) -> Abilities:
+        """Combine what a model's files, its engine and the user say. The later of these wins."""
         spec = self._config.models[model]
         if spec.settings.capabilities.disable_auto:
             return as_written(spec)
-        mark, found = self._mark(spec), _UNKNOWN
-        for source in (self._from_files, self._from_engines):
-            its_mark, told = source.get(model, ("", _UNKNOWN))
-            found |= told if its_mark == mark else _UNKNOWN
+        key = self._cache_key(spec)
+        found = Abilities()
+        for cache in (self._from_files, self._from_engines):
+            cached = cache.get(model, _NOT_CACHED)
+            if cached.key == key:
+                found |= cached.abilities
         if found.embeds or found.reranker:  # llama.cpp describes these as if they could chat.
             found |= Abilities(outputs=[], tools=False, thinks=False)
         return found | as_written(spec)
 
-    async def _read_files(self, config: Config) -> None:
-        """A model whose disk is slow is left to go on by itself, so that the rest need not wait."""
-        await self._reads.close()
+    async def _scan_files(self, config: Config) -> None:
+        """Read the files of each model that is new or has changed, one model after another.
+
+        A read from a slow disk is left to go on by itself, so that the rest need not wait.
+        """
+        await self._file_reads.close()
         for spec in config.models.values():
-            mark, (known, _) = self._mark(spec), self._from_files.get(spec.id, ("", _UNKNOWN))
-            if mark != known and not spec.settings.capabilities.disable_auto:
-                reading = self._reads.spawn(self._read(spec, mark))
+            key = self._cache_key(spec)
+            cached = self._from_files.get(spec.id, _NOT_CACHED)
+            if cached.key != key and not spec.settings.capabilities.disable_auto:
+                reading = self._file_reads.spawn(self._read_files(spec, key))
                 await asyncio.wait([reading], timeout=disk.PATIENCE)
         await disk.shared("index", lambda: index().save())
 
-    async def _read(self, spec: ModelSpec, mark: str) -> None:
-        told = await disk.shared(("abilities", spec.key), partial(from_files.read, spec))
-        self._from_files[spec.id] = mark, told
-        self._changed(spec.id)
+    async def _read_files(self, spec: ModelSpec, key: str) -> None:
+        """Read one model's abilities from its files, and cache them under `key`."""
+        abilities = await disk.shared(("abilities", spec.key), partial(from_files.read, spec))
+        self._from_files[spec.id] = _Cached(key, abilities)
+        self._note_change(spec.id)
 
-    async def _ask(self, instance: RunningEngine, mark: str) -> None:
+    async def _ask_engine(self, instance: RunningEngine, key: str) -> None:
+        """Ask an engine for its model's abilities, and remember them under `key` if they differ."""
         model = instance.spec.id
         with suppress(TimeoutError, StoreError):
             async with asyncio.timeout(_ENGINE_TIMEOUT):
-                told = await instance.ask_abilities()
-            if told and self._from_engines.get(model) != (mark, told):
-                await self._keep(model, mark, told)
+                abilities = await instance.ask_abilities()
+            if abilities and self._from_engines.get(model) != _Cached(key, abilities):
+                await self._remember(model, key, abilities)
 
-    def _mark(self, spec: ModelSpec, fingerprint: str | None = None) -> str:
-        """Give the mark under which what is known of a model stays valid.
+    def _cache_key(self, spec: ModelSpec, fingerprint: str | None = None) -> str:
+        """Hash all that must stay the same for what is known of a model to stay valid.
 
         One server may have many models, which only their address and name tell apart.
         """

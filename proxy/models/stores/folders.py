@@ -12,203 +12,280 @@ from typing import NamedTuple
 from proxy.config.findings import Skipped
 from proxy.machine.files import text_of
 from proxy.models import filenames
-from proxy.models.stores.found import Found, Inspector, Unfit, size_of
+from proxy.models.stores.found import Found, Inspector, Unusable, size_of
 from proxy.models.stores.places import FOLDER, LM_STUDIO, Store
 
 _DEEPEST = 6
 _UNFINISHED = re.compile(
     r"(\.gguf.*\.(part|partial|crdownload|download|tmp)|\.incomplete|\.downloadInProgress)$"
 )
+_PARAMETER_COUNT = re.compile(r"\b[\d.]+[bm]\b")
+"""This matches a model's size in a file's name, such as 7b or 135m."""
+
+
+class Repository(NamedTuple):
+    """A repository's name, such as org/model, and a folder that holds one revision of it."""
+
+    name: str
+    folder: Path
 
 
 class _File(NamedTuple):
+    """A GGUF file in a store. Of a split model, it is the first part."""
+
     path: Path
     repository: str
-    """Empty in a plain folder."""
-    within: PurePath
-    """Its repository, or else the store."""
+    """This is empty for a file that is in no repository."""
+    relative_path: PurePath
+    """This leads to the file from its repository's folder, or else from the store's."""
 
 
 def walk(root: Path) -> Iterator[tuple[Path, list[str]]]:
-    """Each folder once, with the names of its files."""
-    seen = set[str]()
-    for name, folders, files in os.walk(root, followlinks=True):
-        folder, real = Path(name), os.path.realpath(name)
-        if real in seen or len(folder.parts) - len(root.parts) > _DEEPEST:
-            folders.clear()
+    """Yield each folder from `root` down with its files' names, once however many links it has."""
+    seen: set[str] = set()
+    for name, subfolders, files in os.walk(root, followlinks=True):
+        folder = Path(name)
+        real_path = os.path.realpath(name)
+        depth = len(folder.parts) - len(root.parts)
+        if real_path in seen or depth > _DEEPEST:
+            subfolders.clear()
             continue
-        seen.add(real)
-        folders[:] = sorted(filter(_is_usable, folders))
-        yield folder, sorted(filter(_is_usable, files))
+        seen.add(real_path)
+        subfolders[:] = sorted(filter(_is_visible, subfolders))
+        yield folder, sorted(filter(_is_visible, files))
 
 
-def hub_repository(folder: Path) -> tuple[str, Path] | None:
-    """Its name and its snapshot, for a folder below models--org--name/snapshots/<revision>."""
-    if "snapshots" in folder.parts:
-        for snapshot in (folder, *folder.parents):
-            home = snapshot.parent.parent.name
-            if snapshot.parent.name == "snapshots" and home.startswith("models--"):
-                return _name_of(home), snapshot
+def hub_repository(folder: Path) -> Repository | None:
+    """Find the repository of a folder that lies in models--org--name/snapshots/<revision>."""
+    if "snapshots" not in folder.parts:
+        return None
+    for snapshot in (folder, *folder.parents):
+        cache_name = snapshot.parent.parent.name
+        if snapshot.parent.name == "snapshots" and cache_name.startswith("models--"):
+            name = cache_name.removeprefix("models--").replace("--", "/")
+            return Repository(name, snapshot)
     return None
 
 
+def holds_safetensors_model(file_names: Sequence[str]) -> bool:
+    """Whether a folder with these files is a model in Hugging Face's layout."""
+    return "config.json" in file_names and any(name.endswith(".safetensors") for name in file_names)
+
+
 def models_in(store: Store, inspector: Inspector) -> Iterator[Found | Skipped]:
+    """Yield each GGUF model in a store, and a reason for each likely file that is none."""
     by_repository: defaultdict[str, list[_File]] = defaultdict(list)
     for folder, names in walk(store.folder):
-        repository, top = _repository_of(folder, store)
-        below = folder.relative_to(top)
+        repository = _repository_of(folder, store)
+        relative_folder = folder.relative_to(repository.folder)
         for name in names:
             if filenames.is_gguf(name) and filenames.is_first_part(name):
-                by_repository[repository].append(_File(folder / name, repository, below / name))
+                file = _File(folder / name, repository.name, relative_folder / name)
+                by_repository[repository.name].append(file)
             elif _UNFINISHED.search(name):
-                yield Skipped(_shown(folder / name, store), "its download is unfinished")
-        if "config.json" in names and any(name.endswith(".safetensors") for name in names):
+                yield Skipped(_path_in_store(folder / name, store), "its download is unfinished")
+        if holds_safetensors_model(names):
+            label = repository.name or _path_in_store(folder, store)
             advice = '"swapyard init FOLDER" writes a config for vLLM'
-            yield Skipped(repository or _shown(folder, store), f"it is no GGUF model; {advice}")
-    stems = Counter(filenames.stem(f.path.name) for files in by_repository.values() for f in files)
+            yield Skipped(label, f"it is no GGUF model; {advice}")
+    stem_counts: Counter[str] = Counter()
     for files in by_repository.values():
-        yield from _models_among(files, store, inspector, stems)
+        stem_counts.update(filenames.stem(file.path.name) for file in files)
+    for files in by_repository.values():
+        yield from _models_among(files, store, inspector, stem_counts)
 
 
 def _models_among(
-    files: list[_File], store: Store, inspector: Inspector, stems: Counter[str]
+    files: list[_File], store: Store, inspector: Inspector, stem_counts: Counter[str]
 ) -> Iterator[Found | Skipped]:
-    """The files of one repository, or all that are in none."""
-    versions: defaultdict[PurePath, list[_File]] = defaultdict(list)
-    for file in _current(files) if files[0].repository else files:
-        versions[file.within].append(file)
+    """Pair models with projectors, among the files of one repository or all that are in none."""
+    repository = files[0].repository
+    if repository:
+        files = _current_files(files)
+    # From here on, a file goes by its relative path, which is the same in every revision.
+    revisions = _by_relative_path(files)
     models: dict[PurePath, Found] = {}
     projectors: dict[PurePath, Path] = {}
-    for within, (file, *older) in versions.items():
+    for path, (newest, *older) in revisions.items():
         try:
-            if not filenames.stem(within.name).strip():
-                raise Unfit("it has no name")
-            if filenames.companion_marker(within.name) == "mmproj":
-                inspector.summary_of(file.path)
-                projectors[within] = file.path
+            if not filenames.stem(path.name).strip():
+                raise Unusable("it has no name")
+            if filenames.companion_marker(path.name) == "mmproj":
+                inspector.inspect_file(newest.path)
+                projectors[path] = newest.path
             else:
-                models[within] = _in_its_folder(file, older, store, inspector, stems)
-        except Unfit as reason:
-            yield Skipped(_label(file), str(reason))
-    paths = sorted(models)
-    if repository := files[0].repository:
-        in_main = {within for within, (file, *_) in versions.items() if _is_in_main(file)}
-        pairs = _pairs_in_a_repository(paths, sorted(projectors), in_main)
-        models = _named_in_a_repository(repository, {within: models[within] for within in paths})
+                models[path] = _model_in(newest, older, store, inspector, stem_counts)
+        except Unusable as reason:
+            yield Skipped(_label(newest), str(reason))
+
+    models = {path: models[path] for path in sorted(models)}
+    if repository:
+        in_main = {path for path, (newest, *_) in revisions.items() if _is_in_main(newest)}
+        pairs = _pair_in_repository(list(models), sorted(projectors), in_main)
+        models = _name_all_after_repository(models, repository)
     else:
-        beside = filenames.Projectors(sorted(projectors), paths)
-        pairs = {within: beside.in_a_folder(within) for within in paths}
-    for within, chosen in pairs.items():
-        projector, model = projectors[chosen] if chosen else None, models[within]
-        yield replace(model, projector=projector, size=model.size + size_of(projector))
-    for within in sorted(projectors.keys() - pairs.values()):
-        yield Skipped(_label(versions[within][0]), "it is a projector, and no model")
+        finder = filenames.Projectors(sorted(projectors), models)
+        pairs = {path: finder.find_beside(path) for path in models}
+
+    for path, model in models.items():
+        if projector_path := pairs[path]:
+            projector = projectors[projector_path]
+            yield replace(model, projector=projector, size=model.size + size_of(projector))
+        else:
+            yield model
+    for path in sorted(projectors.keys() - pairs.values()):
+        yield Skipped(_label(revisions[path][0]), "it is a projector, and no model")
 
 
-def _in_its_folder(
-    file: _File, older: Sequence[_File], store: Store, inspector: Inspector, stems: Counter[str]
+def _by_relative_path(files: Sequence[_File]) -> dict[PurePath, list[_File]]:
+    groups: defaultdict[PurePath, list[_File]] = defaultdict(list)
+    for file in files:
+        groups[file.relative_path].append(file)
+    return groups
+
+
+def _model_in(
+    file: _File,
+    older: Sequence[_File],
+    store: Store,
+    inspector: Inspector,
+    stem_counts: Counter[str],
 ) -> Found:
-    """It goes by its file's name, or by its path where two files have the same."""
-    summary, size = inspector.weights(file.path)
+    """Make a model of a file, named after that file, or after its path if another has that name.
+
+    `older` are its copies in earlier revisions. Raises `Unusable`.
+    """
+    summary, size = inspector.inspect_model(file.path)
     stem = filenames.stem(file.path.name)
-    paths = [_shown(each.path.with_name(stem), store) for each in (file, *older)]
-    short = stem if stems[stem] == 1 else paths[0]
-    names = [short, _shown(file.path, store), file.path.as_posix()]
-    is_plain = store.kind == FOLDER
-    aliases = [stem, *paths] if is_plain else []
-    key = f"{store.kind}:{file.repository}/{file.within}" if file.repository else str(file.path)
-    return Found(key, names, aliases, file.path, size, summary, name_in_its_folder=short * is_plain)
+    stem_paths = [_path_in_store(copy.path.with_name(stem), store) for copy in (file, *older)]
+    short_name = stem if stem_counts[stem] == 1 else stem_paths[0]
+    key = str(file.path)
+    if file.repository:
+        key = f"{store.kind}:{file.repository}/{file.relative_path}"
+    model = Found(
+        key=key,
+        names=[short_name, _path_in_store(file.path, store), file.path.as_posix()],
+        aliases=[],
+        file=file.path,
+        size=size,
+        summary=summary,
+    )
+    if store.kind == FOLDER:
+        return replace(model, aliases=[stem, *stem_paths], name_in_its_folder=short_name)
+    return model
 
 
-def _pairs_in_a_repository(
+def _pair_in_repository(
     models: Sequence[PurePath], projectors: Sequence[PurePath], in_main: set[PurePath]
 ) -> dict[PurePath, PurePath | None]:
-    """Each model's projector. A model of the main revision takes none of an older one."""
-    every = filenames.Projectors(projectors, models)
-    current = filenames.Projectors((path for path in projectors if path in in_main), models)
+    """Find each model's projector. A model of the main revision takes none of an older one."""
+    of_any_revision = filenames.Projectors(projectors, models)
+    of_main = filenames.Projectors([path for path in projectors if path in in_main], models)
     pairs = {}
     for model in models:
-        candidates = current if model in in_main else every
-        pairs[model] = candidates.in_a_repository(model)
+        candidates = of_main if model in in_main else of_any_revision
+        pairs[model] = candidates.find_in_repository(model)
     return pairs
 
 
-def _named_in_a_repository(repository: str, models: dict[PurePath, Found]) -> dict[PurePath, Found]:
+def _name_all_after_repository(
+    models: dict[PurePath, Found], repository: str
+) -> dict[PurePath, Found]:
+    """Name a repository's models after it, and give its bare name to the usual quantisation."""
     if not models:
         return {}
     tag_counts = Counter(map(filenames.tag_of, models))
     named = {
-        within: _in_a_repository(model, repository, within, tag_counts)
-        for within, model in models.items()
+        path: _name_after_repository(model, repository, path, tag_counts)
+        for path, model in models.items()
     }
     usual = filenames.usual_choice(list(models))
-    named[usual] = replace(named[usual], passing_alias=repository)
+    named[usual] = replace(named[usual], repository_alias=repository)
     return named
 
 
-def _in_a_repository(
-    model: Found, repository: str, within: PurePath, tag_counts: Counter[str]
+def _name_after_repository(
+    model: Found, repository: str, path: PurePath, tag_counts: Counter[str]
 ) -> Found:
-    """It goes by the name that llama.cpp's -hf takes, such as org/Tiny-GGUF:Q4_1."""
-    tag = filenames.tag_of(within)
-    tags = [tag, tag.removeprefix("UD-")] if tag and tag_counts[tag] == 1 else []
-    tags += [filenames.stem(within.name), filenames.stem(within.as_posix())]
-    names = [f"{repository}:{tag}" for tag in tags]
+    """Give a model the names that llama.cpp's -hf takes, such as org/Tiny-GGUF:Q4_1."""
+    tag = filenames.tag_of(path)
+    by_quantisation = []
+    if tag and tag_counts[tag] == 1:
+        by_quantisation = [f"{repository}:{tag}", f"{repository}:{tag.removeprefix('UD-')}"]
+    names = [
+        *by_quantisation,
+        f"{repository}:{filenames.stem(path.name)}",
+        f"{repository}:{filenames.stem(path.as_posix())}",
+    ]
+    store_kind = model.key.partition(":")[0]
     return replace(
         model,
-        names=[*names, f"{model.key.partition(':')[0]}/{names[0]}", model.file.as_posix()],
-        aliases=[*names[:-2], *model.aliases],
+        names=[*names, f"{store_kind}/{names[0]}", model.file.as_posix()],
+        aliases=[*by_quantisation, *model.aliases],
     )
 
 
-def _repository_of(folder: Path, store: Store) -> tuple[str, Path]:
-    if found := hub_repository(folder):
-        return found
+def _repository_of(folder: Path, store: Store) -> Repository:
+    """Find the repository that a folder lies in. Outside any, it is the store, with no name."""
+    if repository := hub_repository(folder):
+        return repository
     parts = folder.relative_to(store.folder).parts
     if store.kind == LM_STUDIO and len(parts) >= 2:
-        return "/".join(parts[:2]), store.folder.joinpath(*parts[:2])
-    return "", store.folder
+        publisher, model = parts[:2]
+        return Repository(f"{publisher}/{model}", store.folder / publisher / model)
+    return Repository("", store.folder)
 
 
-def _current(files: list[_File]) -> list[_File]:
-    """The newest first, less those that the repository has since renamed."""
-    in_main = {file: _is_in_main(file) for file in files}
-    paths = {file.within for file in files if in_main[file]}
-    kinds = set(map(_kind_of, paths)) - {None}
-    kept = [file for file in files if file.within in paths or _kind_of(file.within) not in kinds]
-    return sorted(kept, key=lambda file: (not in_main[file], -_changed(file.path)))
+def _current_files(files: list[_File]) -> list[_File]:
+    """Sort a repository's files, those of the main revision first and then the newest.
+
+    An older file that the main revision has under another name is left out.
+    """
+    in_main = {file for file in files if _is_in_main(file)}
+    main_paths = {file.relative_path for file in in_main}
+    main_variants = {_variant_of(path) for path in main_paths} - {None}
+    kept = [
+        file
+        for file in files
+        if file.relative_path in main_paths or _variant_of(file.relative_path) not in main_variants
+    ]
+    return sorted(kept, key=lambda file: (file not in in_main, -_modified_time(file.path)))
 
 
-def _kind_of(path: PurePath) -> tuple[str, ...] | None:
-    """A repository has one file of each quantisation, or one for each size of its model."""
+def _variant_of(path: PurePath) -> tuple[str, ...] | None:
+    """Give what identifies a file in its repository even if it is renamed, or None if nothing does.
+
+    A repository has one file of each quantisation, or one for each size of its model.
+    """
     tag = filenames.tag_of(path)
-    sizes = re.findall(r"\b[\d.]+[bm]\b", path.name.lower())
-    return (tag, filenames.companion_marker(path.name), *sizes) if tag else None
+    if not tag:
+        return None
+    sizes = _PARAMETER_COUNT.findall(path.name.lower())
+    return (tag, filenames.companion_marker(path.name), *sizes)
 
 
 def _is_in_main(file: _File) -> bool:
-    snapshot = file.path.parents[len(file.within.parts) - 1]
+    """Whether the file exists, and lies in the snapshot that its repository's refs/main names."""
+    snapshot = file.path.parents[len(file.relative_path.parts) - 1]
     is_main = text_of(snapshot.parent.parent / "refs" / "main") == snapshot.name
     return is_main and os.path.exists(file.path)
 
 
-def _changed(file: Path) -> float:
+def _modified_time(file: Path) -> float:
     with suppress(OSError):
         return file.stat().st_mtime
     return 0
 
 
-def _name_of(home: str) -> str:
-    return home.removeprefix("models--").replace("--", "/")
-
-
 def _label(file: _File) -> str:
-    return f"{file.repository}/{file.within.as_posix()}".removeprefix("/")
+    """Name a file for the user, by its repository, if it has one, and its path in there."""
+    return f"{file.repository}/{file.relative_path.as_posix()}".removeprefix("/")
 
 
-def _shown(path: Path, store: Store) -> str:
+def _path_in_store(path: Path, store: Store) -> str:
     return path.relative_to(store.folder).as_posix()
 
 
-def _is_usable(name: str) -> bool:
+def _is_visible(name: str) -> bool:
+    """Whether a file's or a folder's name can be printed, and is not hidden."""
     return name.isprintable() and not name.startswith(".")

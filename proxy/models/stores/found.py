@@ -1,4 +1,4 @@
-"""A model that was found, and whether a file is fit to be one."""
+"""A model that was found, and whether a file can be used as one."""
 
 import os
 from collections.abc import Mapping, Sequence
@@ -12,6 +12,7 @@ from proxy.models.gguf import parts_of
 from proxy.models.index import index
 from proxy.models.summary import Summary
 
+# A file's type, its architecture or a word in its name can show that it only goes with a model.
 _COMPANIONS = {
     "adapter": "an adapter",
     "imatrix": "an importance matrix",
@@ -19,7 +20,7 @@ _COMPANIONS = {
     **dict.fromkeys(["mmproj", "clip"], "a projector"),
     **dict.fromkeys(["eagle3", "dflash", "dspark", "gemma4-assistant", "mtp"], "a draft head"),
 }
-_FOR_OTHER_ENGINES = (
+_ARCHITECTURES_OF_OTHER_ENGINES = (
     *("flux", "sd1", "sdxl", "sd3", "aura", "hidream", "cosmos", "ltxv", "hyvid", "wan"),
     *("lumina2", "qwen_image", "whisper"),
 )
@@ -27,79 +28,96 @@ _FOR_OTHER_ENGINES = (
 
 @dataclass(frozen=True)
 class Found:
+    """A model in a folder or a store, before it has been given its names."""
+
     key: str
-    """What stays the same for this model, whatever else comes or goes."""
+    """This stays the same for the model, whatever other models come or go."""
     names: Sequence[str]
-    """It gets the first that is free."""
+    """The first of these that is free becomes its id."""
     aliases: Sequence[str]
-    """It gets those that are free."""
+    """It gets all of these that are free."""
     file: Path
     size: int
     summary: Summary
     projector: Path | None = None
     name_in_its_folder: str = ""
-    passing_alias: str = ""
-    """Its repository's name, which passes to a more usual quantisation as it does for -hf."""
+    """Only a model in a plain folder has this, and its prompt cache goes by it."""
+    repository_alias: str = ""
+    """This is its repository's name, which passes to a more usual quantisation as for -hf."""
     adapters: Sequence[Path] = ()
     defaults: Mapping[str, Any] = field(default_factory=dict)
-    """For the fields of a request."""
+    """These are values for the fields that a request leaves out."""
     system_prompt: str = ""
     caveat: str = ""
+    """This tells the user how the model will differ here from in the program that stored it."""
 
 
-class Unfit(Exception):
-    """It says why a file is not offered as a model."""
+class Unusable(Exception):
+    """A file is not offered as a model, for the reason in the message."""
 
 
 class Inspector:
-    """Looks past a vocabulary only for so long. What it leaves is read in the background."""
+    """Judges files by their headers during one search.
+
+    It reads past vocabularies for only `patience` seconds in all. What it leaves unread is read
+    later, in the background.
+    """
 
     def __init__(self, patience: float) -> None:
-        self._left = patience
+        self._seconds_left = patience
         self._index = index()
 
-    def summary_of(self, file: Path, *, thorough: bool = False) -> Summary:
-        """Raises `Unfit` unless it is a GGUF file, and whole as far as is known."""
+    def inspect_file(self, file: Path, *, thorough: bool = False) -> Summary:
+        """Summarise a file. Raises `Unusable` unless it is GGUF, and whole as far as is known."""
         began = monotonic()
         try:
             summary = self._index.summary_of(
-                file, thorough=thorough, thorough_if_new=self._left > 0
+                file, thorough=thorough, thorough_if_new=self._seconds_left > 0
             )
             size = file.stat().st_size
         except FileNotFoundError:
-            is_link = os.path.islink(file)
-            raise Unfit(f"{file.name} is {'a link to nothing' if is_link else 'missing'}") from None
+            if os.path.islink(file):
+                raise Unusable(f"{file.name} is a link to nothing") from None
+            raise Unusable(f"{file.name} is missing") from None
         except OSError as error:
-            raise Unfit(f"it cannot be read: {error.strerror}") from None
-        self._left -= monotonic() - began
+            raise Unusable(f"it cannot be read: {error.strerror}") from None
+        self._seconds_left -= monotonic() - began
         if size < (summary.least_size or 0) or os.path.exists(f"{file}.aria2"):
-            raise Unfit("its download is unfinished")
+            raise Unusable("its download is unfinished")
         if summary == Summary():
-            raise Unfit("it is no GGUF file")
+            raise Unusable("it is no GGUF file")
         return summary
 
-    def weights(self, file: Path) -> tuple[Summary, int]:
-        """With the size of all its parts. Raises `Unfit` unless it is a model for llama.cpp."""
+    def inspect_model(self, file: Path) -> tuple[Summary, int]:
+        """Give a model's summary, and the size of all its parts.
+
+        Raises `Unusable` unless it is a model for llama.cpp.
+        """
         marker = filenames.companion_marker(file.name)
-        summary = self.summary_of(file, thorough=bool(marker))
+        summary = self.inspect_file(file, thorough=bool(marker))
         if summary.embeds and summary.is_partial:  # Its tensors say whether it ranks.
-            summary = self.summary_of(file, thorough=True)
+            summary = self.inspect_file(file, thorough=True)
         # Whole models are named after an importance matrix too, or hold their own draft head.
         if summary.has_first_layer and marker != "mmproj" and not file.name.startswith(marker):
             marker = ""
-        for sign in summary.kind, summary.architecture, marker:
+        for sign in (summary.kind, summary.architecture, marker):
             if sign in _COMPANIONS:
-                raise Unfit(f"it is {_COMPANIONS[sign]}, and no model")
-        if summary.architecture in _FOR_OTHER_ENGINES or not summary.architecture:
-            raise Unfit(f"it is no language model ({summary.architecture or 'no architecture'})")
+                raise Unusable(f"it is {_COMPANIONS[sign]}, and no model")
+        if not summary.architecture:
+            raise Unusable("it is no language model (no architecture)")
+        if summary.architecture in _ARCHITECTURES_OF_OTHER_ENGINES:
+            raise Unusable(f"it is no language model ({summary.architecture})")
         first, *others = parts_of(file)
         for part in others:
-            self.summary_of(part)
+            self.inspect_file(part)
         return summary, sum(map(size_of, (first, *others)))
 
 
 def size_of(file: Path | None) -> int:
+    """Give a file's size, or 0 if there is no such file or it cannot be reached."""
+    if file is None:
+        return 0
     try:
-        return file.stat().st_size if file else 0
+        return file.stat().st_size
     except OSError:
         return 0

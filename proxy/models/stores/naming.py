@@ -5,56 +5,108 @@ import os
 from collections.abc import Collection, Iterable, Sequence
 from contextlib import suppress
 from itertools import islice
+from pathlib import Path
 
 from proxy.machine.caches import recall, remember, state_folder
 from proxy.models.stores.found import Found
 from proxy.models.stores.places import FOLDER, Store
 
-_MOST_AWAY = 10_000
+_MOST_ABSENT_REMEMBERED = 10_000
+
+_NamesByKey = dict[str, list[str]]
+"""Each model's key leads to its id, and then its aliases. On disk, a key is `ascii(key)`."""
 
 
-def named(
-    models: Sequence[Found], stores: Sequence[Store], reserved: Collection[str]
-) -> dict[str, list[str]]:
-    """By key: its id, and then its aliases. One whose id is `reserved` is left out."""
-    folders = ascii([str(store.folder) for store in stores if store.kind == FOLDER])
-    file = state_folder() / "names" / f"{hashlib.sha256(folders.encode()).hexdigest()[:16]}.json"
-    before: dict[str, list[str]] = recall(file, dict[str, list[str]]) or {}
-    given: dict[str, list[str]] = {model.key: [] for model in models}
-    taken = set[str]()
+class _Assignment:
+    """The names that have been given so far, each to one model at most."""
 
-    def give(model: Found, wanted: Iterable[str], most: int | None = None) -> None:
+    def __init__(self, models: Sequence[Found]) -> None:
+        self.names: _NamesByKey = {model.key: [] for model in models}
+        self.taken: set[str] = set()
+
+    def has_id(self, model: Found) -> bool:
+        return bool(self.names[model.key])
+
+    def give(self, model: Found, wanted: Iterable[str], most: int | None = None) -> None:
+        """Give a model those of the `wanted` names that are free, or only the first `most`."""
+        # The config would read "${" as the beginning of a macro.
         safe = dict.fromkeys(name.replace("${", "{") for name in wanted if name)
-        free = [name for name in safe if name not in taken][:most]
-        given[model.key] += free
-        taken.update(free)
+        free = [name for name in safe if name not in self.taken][:most]
+        self.names[model.key] += free
+        self.taken.update(free)
 
-    places = {key: place for place, key in enumerate(before)}
-    for model in sorted(models, key=lambda model: places.get(ascii(model.key), 0)):
-        give(model, before.get(ascii(model.key), ()))
+
+def assign_names(
+    models: Sequence[Found], stores: Sequence[Store], reserved: Collection[str]
+) -> _NamesByKey:
+    """Give each model its id and its aliases, and remember them for the next search.
+
+    `reserved` names are left out of the result, and so is a model whose id is one of them.
+    """
+    file = _names_file(stores)
+    remembered: _NamesByKey = recall(file, _NamesByKey) or {}
+    assignment = _Assignment(models)
+    _assign_ids(assignment, models, remembered)
+
+    # A file that is absent may come back, so its names go only to a model that has no other.
+    present = {ascii(model.key) for model in models}
+    absent = {key: names for key, names in remembered.items() if key not in present}
+    for names in absent.values():
+        assignment.taken.update(names)
+    for model in sorted(models, key=_modified_time):
+        if assignment.has_id(model):
+            assignment.give(model, model.aliases)
+    _remember_names(file, assignment.names, absent, remembered)
+
+    # These are not remembered, so that each can pass to a more usual quantisation.
     for model in models:
-        give(model, model.names, 0 if given[model.key] else 1)
-    # A file that is away may come back, so its names go only to one that has no other.
-    present = set(map(ascii, given))
-    away = {key: names for key, names in before.items() if key not in present}
-    taken.update(name for names in away.values() for name in names)
-    for model in sorted(models, key=_age):
-        give(model, model.aliases if given[model.key] else ())
-    now = {ascii(key): [*names] for key, names in given.items()} | dict(
-        islice(away.items(), _MOST_AWAY)
-    )
-    if now != before or present - set(islice(before, len(present))):
-        remember(file, now)
+        if assignment.has_id(model):
+            assignment.give(model, [model.repository_alias])
+    return _without_reserved(assignment.names, reserved)
+
+
+def _names_file(stores: Sequence[Store]) -> Path:
+    """Give the file of remembered names. Each list of plain folders has one of its own."""
+    folders = ascii([str(store.folder) for store in stores if store.kind == FOLDER])
+    digest = hashlib.sha256(folders.encode()).hexdigest()[:16]
+    return state_folder() / "names" / f"{digest}.json"
+
+
+def _assign_ids(assignment: _Assignment, models: Sequence[Found], remembered: _NamesByKey) -> None:
+    """Give models the names that they had before, and each of the rest its first free name.
+
+    Where two models had the same name, the one that comes first in `remembered` gets it.
+    """
+    positions = {key: position for position, key in enumerate(remembered)}
+    for model in sorted(models, key=lambda model: positions.get(ascii(model.key), 0)):
+        assignment.give(model, remembered.get(ascii(model.key), ()))
     for model in models:
-        give(model, [model.passing_alias] if given[model.key] else ())
-    return {
-        key: [name for name in names if name not in reserved]
-        for key, names in given.items()
-        if names and names[0] not in reserved
-    }
+        if not assignment.has_id(model):
+            assignment.give(model, model.names, most=1)
 
 
-def _age(model: Found) -> float:
+def _remember_names(
+    file: Path, present: _NamesByKey, absent: _NamesByKey, remembered: _NamesByKey
+) -> None:
+    """Write the names of the present models and then of the absent, unless the file has that."""
+    updated = {ascii(key): names for key, names in present.items()}
+    leading_keys = set(islice(remembered, len(updated)))
+    present_come_first = updated.keys() <= leading_keys
+    updated.update(islice(absent.items(), _MOST_ABSENT_REMEMBERED))
+    if updated != remembered or not present_come_first:
+        remember(file, updated)
+
+
+def _without_reserved(assigned: _NamesByKey, reserved: Collection[str]) -> _NamesByKey:
+    """Drop each reserved alias, and each model that has a reserved id or none at all."""
+    kept = {}
+    for key, names in assigned.items():
+        if names and names[0] not in reserved:
+            kept[key] = [name for name in names if name not in reserved]
+    return kept
+
+
+def _modified_time(model: Found) -> float:
     with suppress(OSError):
         return os.lstat(model.file).st_mtime
     return 0

@@ -3,25 +3,35 @@
 from collections.abc import Mapping
 from typing import Any
 
-_WHOLE = ("top_k", "seed", "repeat_last_n")
-_NUMBERS = (
+_INTEGER_OPTIONS = ("top_k", "seed", "repeat_last_n")
+_FLOAT_OPTIONS = (
     *("temperature", "top_p", "min_p", "typical_p"),
     *("repeat_penalty", "presence_penalty", "frequency_penalty"),
 )
-_RENAMED = {"num_predict": "max_tokens", "num_keep": "n_keep"}
+_RENAMED_OPTIONS = {"num_predict": "max_tokens", "num_keep": "n_keep"}
 
 
 def sampling_fields(options: Mapping[str, Any]) -> dict[str, Any]:
-    """Other options would need another engine, and are left out. So is -1, for "no limit"."""
-    numbers = {name: n for name, n in options.items() if type(n) in (int, float) and abs(n) < 2**63}
-    fields: dict[str, Any] = {name: numbers[name] for name in _NUMBERS if name in numbers}
-    fields |= {name: int(numbers[name]) for name in _WHOLE if numbers.get(name, -1) >= 0}
-    fields |= {
-        ours: int(numbers[its]) for its, ours in _RENAMED.items() if numbers.get(its, 0) >= 1
+    """Turn Ollama's sampling options into the fields of a request to an engine.
+
+    Other options would need another engine, and are left out. So is -1, which means "no limit".
+    """
+    numbers = {
+        name: value
+        for name, value in options.items()
+        if type(value) in (int, float) and abs(value) < 2**63
     }
+    fields: dict[str, Any] = {name: numbers[name] for name in _FLOAT_OPTIONS if name in numbers}
+    for name in _INTEGER_OPTIONS:
+        if name in numbers and numbers[name] >= 0:
+            fields[name] = int(numbers[name])
+    for name, field in _RENAMED_OPTIONS.items():
+        if name in numbers and numbers[name] >= 1:
+            fields[field] = int(numbers[name])
     stop = options.get("stop")
-    if words := [
-        w for w in (stop if isinstance(stop, list) else [stop]) if isinstance(w, str) and w
-    ]:
-        fields["stop"] = words
+    if not isinstance(stop, list):
+        stop = [stop]
+    stop_words = [word for word in stop if isinstance(word, str) and word]
+    if stop_words:
+        fields["stop"] = stop_words
     return fields

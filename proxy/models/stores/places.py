@@ -9,63 +9,95 @@ from typing import NamedTuple
 from proxy.config import ConfigError
 from proxy.config.yaml_reader import read_text
 
-HUGGING_FACE, LM_STUDIO, OLLAMA, FOLDER = "huggingface", "lmstudio", "ollama", "folder"
-_OF_OLLAMAS_SERVICE = Path("/usr/share/ollama/.ollama/models")
+HUGGING_FACE = "huggingface"
+LM_STUDIO = "lmstudio"
+OLLAMA = "ollama"
+FOLDER = "folder"
+_OLLAMA_SERVICE_FOLDER = Path("/usr/share/ollama/.ollama/models")
 
 
 class Store(NamedTuple):
+    """A folder to search for models."""
+
     kind: str
+    """This names the program that keeps it, or is `FOLDER` for one that the config names."""
     folder: Path
 
 
 def stores_of(kind: str) -> list[Store]:
-    """Whether they exist or not."""
-    find = {HUGGING_FACE: _hugging_face, LM_STUDIO: _lm_studio, OLLAMA: _ollama}[kind]
-    return [Store(kind, folder) for folder in dict.fromkeys(find())]
+    """List the folders in which a program keeps its models, whether they exist or not."""
+    finders = {
+        HUGGING_FACE: _hugging_face_folders,
+        LM_STUDIO: _lm_studio_folders,
+        OLLAMA: _ollama_folders,
+    }
+    folders = finders[kind]()
+    return [Store(kind, folder) for folder in dict.fromkeys(folders)]
 
 
 def hub_home() -> Path:
-    cache = from_environment("XDG_CACHE_HOME") or _home() / ".cache"
-    return from_environment("HF_HOME") or cache / "huggingface"
+    """Find the folder in which Hugging Face's tools keep their token, and usually their cache."""
+    cache = path_from_environment("XDG_CACHE_HOME") or _user_home() / ".cache"
+    return path_from_environment("HF_HOME") or cache / "huggingface"
 
 
 def hub_cache() -> Path:
-    return from_environment("HF_HUB_CACHE", "HUGGINGFACE_HUB_CACHE") or hub_home() / "hub"
+    """Find the folder in which Hugging Face's tools keep the models that they fetch."""
+    return path_from_environment("HF_HUB_CACHE", "HUGGINGFACE_HUB_CACHE") or hub_home() / "hub"
 
 
-def from_environment(*variables: str) -> Path | None:
-    value = next(filter(None, map(os.environ.get, variables)), None)
-    return Path(os.path.expandvars(os.path.expanduser(value))).absolute() if value else None
+def path_from_environment(*variables: str) -> Path | None:
+    """Give the path in the first of these variables that has one, with ~ and $NAME expanded."""
+    for variable in variables:
+        if value := os.environ.get(variable):
+            return Path(os.path.expandvars(os.path.expanduser(value))).absolute()
+    return None
 
 
-def _home() -> Path:
+def _user_home() -> Path:
     return Path(os.path.expanduser("~"))
 
 
-def _hugging_face() -> list[Path]:
-    return [hub_cache(), from_environment("LLAMA_CACHE") or hub_cache()]
+def _hugging_face_folders() -> list[Path]:
+    """List the hub's cache, and llama.cpp's if it has its own, which is laid out the same."""
+    folders = [hub_cache()]
+    if llama_cache := path_from_environment("LLAMA_CACHE"):
+        folders.append(llama_cache)
+    return folders
 
 
-def _lm_studio() -> list[Path]:
-    if pointer := _text_of(_home() / ".lmstudio-home-pointer"):
-        home = Path(pointer)
-    else:
-        homes = [_home() / ".lmstudio", _home() / ".cache" / "lm-studio"]
-        home = next(filter(os.path.isdir, homes), homes[0])
+def _lm_studio_folders() -> list[Path]:
+    """List the folder that LM Studio's settings name for downloads, or else its usual one."""
+    home = _lm_studio_home()
     with suppress(ValueError, LookupError, TypeError, RecursionError):
-        chosen = json.loads(_text_of(home / "settings.json"))["downloadsFolder"]
+        chosen = json.loads(_read_text_if_any(home / "settings.json"))["downloadsFolder"]
         if chosen and b"\0" not in os.fsencode(chosen):
             return [Path(os.path.expanduser(chosen))]
     return [home / "models"]
 
 
-def _ollama() -> list[Path]:
-    if chosen := from_environment("OLLAMA_MODELS"):
+def _lm_studio_home() -> Path:
+    """Find LM Studio's own folder by the file that points to it, or else in its usual places."""
+    if pointer := _read_text_if_any(_user_home() / ".lmstudio-home-pointer"):
+        return Path(pointer)
+    homes = [_user_home() / ".lmstudio", _user_home() / ".cache" / "lm-studio"]
+    for home in homes:
+        if os.path.isdir(home):
+            return home
+    return homes[0]
+
+
+def _ollama_folders() -> list[Path]:
+    """List the folder that OLLAMA_MODELS names, or else the user's and the system service's."""
+    if chosen := path_from_environment("OLLAMA_MODELS"):
         return [chosen]
-    return [_home() / ".ollama" / "models", *filter(os.path.isdir, [_OF_OLLAMAS_SERVICE])]
+    folders = [_user_home() / ".ollama" / "models"]
+    if os.path.isdir(_OLLAMA_SERVICE_FOLDER):
+        folders.append(_OLLAMA_SERVICE_FOLDER)
+    return folders
 
 
-def _text_of(file: Path) -> str:
+def _read_text_if_any(file: Path) -> str:
     with suppress(OSError, ConfigError):
         return read_text(file).strip().replace("\0", "")
     return ""

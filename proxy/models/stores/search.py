@@ -1,76 +1,113 @@
 """One look through every folder and store that a config names."""
 
 import os
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
 from pathlib import Path
 
 from proxy.backends.llama_cpp import ADDRESS, INSTALLED_PROGRAMS
 from proxy.config.findings import Findings, Provenance, Skipped
 from proxy.config.schema import Settings
 from proxy.config.writing import quoted
-from proxy.models.fitting import room_in
+from proxy.models.fitting import Room, room_in
 from proxy.models.index import index
 from proxy.models.stores import folders, ollama
-from proxy.models.stores.entries import LONGEST_INPUT, entry_for, llama_command
+from proxy.models.stores.entries import entry_for, llama_command
 from proxy.models.stores.found import Found, Inspector
-from proxy.models.stores.naming import named
+from proxy.models.stores.naming import assign_names
 from proxy.models.stores.places import FOLDER, OLLAMA, Store, stores_of
 
-USUAL_CONTEXT = 32768
 BRIEFLY = 0.4
-"""Seconds for looking past the vocabularies of new files, where somebody waits."""
+"""Where somebody waits, a search reads past new files' vocabularies for this many seconds."""
+_USUAL_CONTEXT = 32768
+_LONGEST_CONTEXT = 2**31
+_LONGEST_EMBEDDING_CONTEXT = 8192
+"""An embedding model's input must fit into one batch."""
 
 
 def engine_for(settings: Settings) -> str:
-    """With no engine at all, a request says that llama-server is missing."""
-    program = settings.discover.cmd.strip() or quoted(*llama_command() or INSTALLED_PROGRAMS[0])
+    """Give the beginning of each found model's `cmd`: the engine, and its address.
+
+    With no engine at all it names llama-server, so that a request says that this is missing.
+    """
+    program = settings.discover.cmd.strip()
+    if not program:
+        words = llama_command() or INSTALLED_PROGRAMS[0]
+        program = quoted(*words)
     return f"{program} {ADDRESS}"
 
 
 def search(
     settings: Settings, reserved: Collection[str], patience: float = BRIEFLY, engine: str = ""
 ) -> Findings:
-    """`reserved` are the config's own names, which hide those of found models."""
-    wanted, inspector = settings.discover, Inspector(patience)
-    stores = [Store(FOLDER, Path(os.path.expanduser(name)).absolute()) for name in wanted.folders]
-    stores += [store for kind in wanted.stores for store in stores_of(kind)]
-    models: dict[str, tuple[Found, Store]] = {}
-    findings = Findings(folders=[str(store.folder) for store in stores])
-    for store in dict.fromkeys(stores):
-        for item in _in(store, inspector):
-            if isinstance(item, Skipped):
-                findings.skipped.append(item)
-            else:
-                models.setdefault(item.key, (item, store))
+    """Find the models in the config's folders and stores, name them, and write their entries.
+
+    `reserved` are the config's own names, which hide those of found models.
+    """
+    inspector = Inspector(patience)
+    stores = _stores_to_search(settings)
+    models, skipped = _collect(stores, inspector)
     index().save()
-    engine, room = (
-        engine or engine_for(settings),
-        room_in(settings.routing.router.settings.budget.devices),
-    )
+
+    findings = Findings(folders=[str(store.folder) for store in stores], skipped=skipped)
+    engine = engine or engine_for(settings)
+    room = room_in(settings.routing.router.settings.budget.devices)
+    # Found models have a prompt cache unless the config turns it off in so many words.
     prompt_cache = settings.prompt_cache or "prompt_cache" not in settings.model_fields_set
-    for key, names in named([model for model, _ in models.values()], stores, reserved).items():
+    names_by_key = assign_names([model for model, _ in models.values()], stores, reserved)
+    for key, names in names_by_key.items():
         model, store = models[key]
-        most = min(
-            wanted.context or USUAL_CONTEXT, LONGEST_INPUT if model.summary.embeds else 2**31
-        )
-        context = room.context_for(model.summary, model.size, most)
-        context = min(model.summary.context or most, most) if wanted.context else context
-        findings.entries[names[0]] = entry_for(
+        model_id = names[0]
+        context = _context_for(model, settings.discover.context, room)
+        findings.entries[model_id] = entry_for(
             model, names, engine, context, prompt_cache=prompt_cache
         )
-        findings.provenance[names[0]] = Provenance(
-            str(store.folder),
-            model.size,
-            model.name_in_its_folder or names[0],
-            model.caveat,
+        findings.provenance[model_id] = Provenance(
+            str(store.folder), model.size, model.name_in_its_folder or model_id, model.caveat
         )
     return findings
 
 
-def _in(store: Store, inspector: Inspector) -> Iterator[Found | Skipped]:
+def _stores_to_search(settings: Settings) -> list[Store]:
+    """List the config's plain folders, and then the stores of the programs that it names."""
+    stores = []
+    for name in settings.discover.folders:
+        stores.append(Store(FOLDER, Path(os.path.expanduser(name)).absolute()))
+    for kind in settings.discover.stores:
+        stores += stores_of(kind)
+    return stores
+
+
+def _collect(
+    stores: Sequence[Store], inspector: Inspector
+) -> tuple[dict[str, tuple[Found, Store]], list[Skipped]]:
+    """Give each model by its key, with the first store that has it, and all that was skipped."""
+    models: dict[str, tuple[Found, Store]] = {}
+    skipped = []
+    for store in dict.fromkeys(stores):
+        for item in _search_store(store, inspector):
+            if isinstance(item, Skipped):
+                skipped.append(item)
+            else:
+                models.setdefault(item.key, (item, store))
+    return models, skipped
+
+
+def _search_store(store: Store, inspector: Inspector) -> Iterator[Found | Skipped]:
+    """Yield what one store holds. Any folder may turn out to be laid out as Ollama's is."""
     if os.path.isdir(store.folder) and not os.access(store.folder, os.R_OK | os.X_OK):
         yield Skipped(str(store.folder), "this user may not read it")
     if store.kind == OLLAMA or ollama.is_a_store(store.folder):
         yield from ollama.models_in(store.folder, inspector)
     if store.kind != OLLAMA:
         yield from folders.models_in(store, inspector)
+
+
+def _context_for(model: Found, configured: int, room: Room) -> int:
+    """Choose a model's context: the configured one, or else as much of the usual one as fits.
+
+    Neither may be longer than the model was trained for.
+    """
+    limit = _LONGEST_EMBEDDING_CONTEXT if model.summary.embeds else _LONGEST_CONTEXT
+    if configured:
+        return min(configured, model.summary.context or limit, limit)
+    return room.context_for(model.summary, model.size, min(_USUAL_CONTEXT, limit))
