@@ -8,49 +8,63 @@ from proxy.core.clock import monotonic
 
 KEPT_SECONDS = 3600
 _MOST_MARKS = 4000
-_UNSEEN_GAP = 0.25
+_SHORTEST_PAUSE = 0.25
+"""A pause in serving of fewer seconds than this is not shown."""
 
 
 class Span(NamedTuple):
+    """A stretch of time in which a model did one thing."""
+
     doing: str
-    """loading, serving, idle, stopping or asleep."""
+    """This is loading, serving, idle, stopping or asleep."""
     start: float
-    """In seconds from now, so it is negative."""
+    """Like `end`, this is in seconds from now, so it is negative."""
     end: float
 
 
 class Timeline:
+    """Records when each model began to do something else, and turns that into spans."""
+
     def __init__(self) -> None:
         self._marks: defaultdict[str, deque[tuple[str, float]]] = defaultdict(
             lambda: deque(maxlen=_MOST_MARKS)
         )
+        """Each of a model's marks has what it began to do, and when."""
 
     def mark(self, model: str, doing: str) -> None:
-        """From now on. Empty: it is stopped."""
-        marks, now = self._marks[model], monotonic()
-        resumes = doing == "serving" and len(marks) > 1 and marks[-2][0] == "serving"
-        if resumes and now - marks[-1][1] < _UNSEEN_GAP:
-            marks.pop()
-        else:
-            marks.append((doing, now))
+        """Record what a model is doing from now on. An empty `doing` means that it is stopped."""
+        marks = self._marks[model]
+        now = monotonic()
+        if doing == "serving" and len(marks) > 1:
+            before_pause, _ = marks[-2]
+            _, pause_began = marks[-1]
+            if before_pause == "serving" and now - pause_began < _SHORTEST_PAUSE:
+                marks.pop()
+                return
+        marks.append((doing, now))
 
     def lanes(self, seconds: float) -> dict[str, list[Span]]:
-        now, lanes = monotonic(), {}
+        """Give the spans of the last `seconds` for each model that was not stopped throughout."""
+        now = monotonic()
+        lanes = {}
         for model, marks in sorted(self._marks.items()):
-            spans = [
-                Span(doing, round(max(start - now, -seconds), 3), round(end - now, 3))
-                for (doing, start), (_, end) in pairwise([*marks, ("", now)])
-                if doing and end > now - seconds
-            ]
+            spans = []
+            for (doing, began), (_, ended) in pairwise([*marks, ("", now)]):
+                if doing and ended > now - seconds:
+                    start = max(began - now, -seconds)
+                    spans.append(Span(doing, round(start, 3), round(ended - now, 3)))
             if spans:
                 lanes[model] = spans
         return lanes
 
 
 def share_lost(lanes: dict[str, list[Span]]) -> float:
-    """Of the time that models spent loading or serving, the part spent loading."""
+    """Give the share that went to loading, of the time that models spent loading or serving."""
     spent: defaultdict[str, float] = defaultdict(float)
     for spans in lanes.values():
         for span in spans:
             spent[span.doing] += span.end - span.start
-    return spent["loading"] / (spent["loading"] + spent["serving"] or 1)
+    busy = spent["loading"] + spent["serving"]
+    if not busy:
+        return 0.0
+    return spent["loading"] / busy

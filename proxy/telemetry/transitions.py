@@ -15,6 +15,7 @@ _DOING = {
 
 
 def record(metrics: Metrics, timeline: Timeline, transition: Transition) -> None:
+    """Count a model's swap or eviction, and mark its new state on the timeline."""
     model = transition.model
     if transition.event is Event.SWAP:
         metrics.swaps[model] += 1
