@@ -2,12 +2,9 @@
 
 import asyncio
 import logging
-import sys
 from collections.abc import Awaitable, Callable
-from types import CoroutineType
 from typing import Any, cast
 
-import aiohttp
 from aiohttp import web
 from aiohttp.http import RawRequestMessage
 from aiohttp.http_exceptions import HttpProcessingError
@@ -17,8 +14,6 @@ from proxy.core.errors import Failure
 ErrorShape = Callable[[Failure, web.BaseRequest], web.Response]
 IDLE_CONNECTION = 120.0
 """Also how long a request's headers may take."""
-# Newer Pythons start a task cheaply, and a newer aiohttp may do more with it than await it.
-_SPARES_TASKS = sys.version_info < (3, 12) and aiohttp.__version__.startswith("3.14.")
 
 # Malformed HTTP gets its 400 from aiohttp, and is not worth a traceback in our log.
 _log = logging.getLogger("aiohttp.server.swapyard")
@@ -81,10 +76,9 @@ class Connection(web.RequestHandler):
         self.loop, self._shaped, self._has_paused = asyncio.get_running_loop(), server.shaped, False
         self.is_full = False
         """As `writing_paused`, which is too slow to ask for every chunk."""
-        loop: Any = _OneTaskLoop(self.loop) if _SPARES_TASKS else self.loop
         super().__init__(
             server,
-            loop=loop,
+            loop=self.loop,
             logger=_log,
             access_log=cast(Any, None),
             keepalive_timeout=IDLE_CONNECTION,
@@ -133,20 +127,3 @@ class Connection(web.RequestHandler):
         response = self._shaped(Failure(status, "invalid_http", cause), request)
         response.force_close()
         return response
-
-
-class _OneTaskLoop:
-    """The loop, as one connection sees it. Its requests run in the connection's own task.
-
-    aiohttp makes a task for each only to await it at once, so that each has its own context
-    variables. swapyard sets none.
-    """
-
-    def __init__(self, loop: asyncio.AbstractEventLoop) -> None:
-        self._loop, self.create_future, self.time = loop, loop.create_future, loop.time
-
-    def create_task(self, work: "CoroutineType[Any, Any, Any]") -> Awaitable[Any]:
-        return work if work.__name__ == "_handle_request" else self._loop.create_task(work)
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self._loop, name)
