@@ -32,18 +32,23 @@ async def metrics(context: Context) -> web.Response:
 
 async def running(context: Context) -> web.Response:
     active = context.services.router.active
-    return json_response({"running": [_running(active[model]) for model in sorted(active)]})
+    return json_response({"running": [_running_entry(active[model]) for model in sorted(active)]})
 
 
-def _running(model: Model) -> dict[str, object]:
-    spec, settings = model.spec, model.spec.settings
+def _running_entry(model: Model) -> dict[str, object]:
+    """Describe a model for /running, with the command that its first instance really runs."""
+    spec = model.spec
+    settings = spec.settings
     instance = next(iter(model.pool.instances), None)
-    shown = instance.filled if instance and instance.macros else spec.with_port
+    running_spec = instance.spec if instance else spec
+    fill_in = spec.with_port
+    if instance and instance.macros:
+        fill_in = instance.filled
     return {
         "model": model.id,
         "state": model.state,
-        "cmd": shown((instance.spec if instance else spec).shown_cmd),
-        "proxy": spec.redact(shown(settings.proxy)),
+        "cmd": fill_in(running_spec.shown_cmd),
+        "proxy": spec.redact(fill_in(settings.proxy)),
         "ttl": spec.shown_ttl,
         "name": settings.name,
         "description": settings.description,
@@ -64,16 +69,19 @@ async def load(context: Context) -> web.Response:
 
 
 def request_to_load(context: Context, name: str) -> Request:
-    model = _managed_behind(context, name)[0]
-    if context.key and not context.key.may_use(model):
+    """Make an operator's request to load the likeliest model behind `name`."""
+    model = _local_models_behind(context, name)[0]
+    if not context.may_use(model):
         raise not_allowed(model)
     return context.new_request(Kind.EXPLICIT, model, "/", (), Body())
 
 
 async def unload_all(context: Context) -> web.Response:
     router = context.services.router
-    await router.unload(router.active, drain=context.flag("drain"))
-    return web.Response(text="OK") if context.route == "/unload" else json_response({"msg": "ok"})
+    await router.unload(router.active, drain=context.query_flag("drain"))
+    if context.route == "/unload":
+        return web.Response(text="OK")
+    return json_response({"msg": "ok"})
 
 
 async def unload_one(context: Context) -> web.Response:
@@ -82,21 +90,25 @@ async def unload_one(context: Context) -> web.Response:
 
 
 async def unload_named(context: Context, name: str) -> None:
-    models = _managed_behind(context, name)
-    await context.services.router.unload(models, drain=context.flag("drain"))
+    models = _local_models_behind(context, name)
+    await context.services.router.unload(models, drain=context.query_flag("drain"))
 
 
-def _managed_behind(context: Context, name: str) -> list[str]:
-    """Of a selector's, the likeliest leads. A model's own name in a path overrides any pin.
+def _local_models_behind(context: Context, name: str) -> list[str]:
+    """Return the ids of our own models that `name` leads to, with the likeliest first.
 
-    A name in the list of models never gets 404, at which some tools unload everything instead.
+    A model's own name in a path overrides any pin. A name in the list of models never gets 404,
+    at which some tools unload everything instead.
     """
-    router, names = context.services.router, context.services.gateway.names
+    router = context.services.router
+    names = context.services.gateway.names
     is_own_name = name in router.config.ids or name in router.active  # A removed one may drain.
-    if is_own_name and (context.params or not names.knows(name)):
+    is_in_path = bool(context.params)
+    if is_own_name and (is_in_path or not names.knows(name)):
         return [router.config.ids.get(name, name)]
-    meaning = names.find(name)
-    targets = [likely_target(meaning, name), *targets_of(meaning)]
-    if not (models := [t.id for t in dict.fromkeys(targets) if t.id in router.config.models]):
+    destination = names.find(name)
+    targets = dict.fromkeys([likely_target(destination, name), *targets_of(destination)])
+    models = [target.id for target in targets if target.id in router.config.models]
+    if not models:
         raise bad_request(f'"{name}" runs on a peer, which loads and unloads it by itself', "model")
     return models

@@ -45,14 +45,14 @@ async def to_dashboard(context: Context) -> web.Response:
 
 
 async def asset(context: Context) -> web.Response:
-    """Anyone may have these. The page asks for a key before it shows anything."""
+    """Serve one of the dashboard's files to anyone. The page itself asks for a key."""
     name = context.params.get("file", "index.html")
     # The page finds its files by relative links, so it has just one address.
     if name not in _ASSETS or context.params.get("file") == "index.html":
         return await to_dashboard(context)  # Bookmarks of llama-swap's pages end up here.
-    kind = _TYPES[PurePath(name).suffix]
+    content_type = _TYPES[PurePath(name).suffix]
     return web.Response(
-        body=_ASSETS[name], content_type=kind, charset="utf-8", headers=_PAGE_HEADERS
+        body=_ASSETS[name], content_type=content_type, charset="utf-8", headers=_PAGE_HEADERS
     )
 
 
@@ -61,49 +61,56 @@ async def state(context: Context) -> web.Response:
 
 
 async def timeline(context: Context) -> web.Response:
-    return json_response(timeline_of(context.services, _seconds(context)))
+    return json_response(timeline_of(context.services, _timeline_seconds(context)))
 
 
 async def events(context: Context) -> web.StreamResponse:
-    return await stream_to_client(context, EVENT_HEADERS, _events(context, _seconds(context)))
+    updates = _updates(context, _timeline_seconds(context))
+    return await stream_to_client(context, EVENT_HEADERS, updates)
 
 
-async def _events(context: Context, seconds: int) -> AsyncIterator[bytes]:
+async def _updates(context: Context, seconds: int) -> AsyncIterator[bytes]:
+    """Yield the state at each tick, and the last `seconds` of the timeline at every other tick."""
     for tick in itertools.count():
-        yield b"event: state\ndata: %b\n\n" % msgspec.json.encode(state_of(context.services))
+        yield _event(b"state", state_of(context.services))
         if tick % 2 == 0:
-            yield b"event: timeline\ndata: %b\n\n" % msgspec.json.encode(
-                timeline_of(context.services, seconds)
-            )
+            yield _event(b"timeline", timeline_of(context.services, seconds))
         await asyncio.sleep(_INTERVAL)
 
 
+def _event(name: bytes, data: object) -> bytes:
+    return b"event: %b\ndata: %b\n\n" % (name, msgspec.json.encode(data))
+
+
 async def activity(context: Context) -> web.Response:
+    """List the latest finished requests, and say of each whether its bodies were captured."""
     recorder = context.services.gateway.recorder
     recorder.flush()
-    entries = context.services.activity.newest(context.number("limit", 100, 10_000))
-    shown = [
-        msgspec.structs.asdict(e) | {"captured": recorder.captures.get(e.id) is not None}
-        for e in entries
-    ]
-    return json_response({"data": shown})
+    rows = []
+    for entry in context.services.activity.newest(context.query_number("limit", 100, 10_000)):
+        row = msgspec.structs.asdict(entry)
+        row["captured"] = recorder.captures.get(entry.id) is not None
+        rows.append(row)
+    return json_response({"data": rows})
 
 
 async def capture(context: Context) -> web.Response:
-    return web.Response(body=captured(context, context.id_in_path), content_type="application/json")
+    body = find_capture(context, context.id_in_path)
+    return web.Response(body=body, content_type="application/json")
 
 
-def captured(context: Context, request_id: int) -> bytes:
+def find_capture(context: Context, request_id: int) -> bytes:
+    """Return the JSON of a request's captured headers and bodies, or raise a 404."""
     if found := context.services.gateway.recorder.captures.get(request_id):
         return found
     raise Failure(404, "not_captured", "this request's bodies are not kept; see captureBuffer")
 
 
-async def cancel(context: Context) -> web.Response:
+async def cancel_request(context: Context) -> web.Response:
     if context.services.gateway.open_requests.cancel(context.id_in_path):
         return json_response({"msg": "ok"})
     raise Failure(404, "request_not_found", "no open request has this id; it may have ended")
 
 
-def _seconds(context: Context) -> int:
-    return context.number("seconds", 900, KEPT_SECONDS)
+def _timeline_seconds(context: Context) -> int:
+    return context.query_number("seconds", 900, KEPT_SECONDS)

@@ -16,15 +16,17 @@ LONGEST_WAIT = 10.0
 """Some clients look only once after a load, and others give up on its answer after 15 s."""
 
 
-class _Named(msgspec.Struct):
+class _ModelBody(msgspec.Struct):
     model: str
 
 
 async def load(context: Context) -> web.Response:
-    """A slow load goes on after its answer, and `/models` shows it as loading."""
-    request = admin.request_to_load(context, (await read_json(context, _Named)).model)
+    """Load a model. A slow load goes on after the response, and `/models` shows it as loading."""
+    body = await read_json(context, _ModelBody)
+    request = admin.request_to_load(context, body.model)
 
     async def attempt() -> Failure | None:
+        """Load the model, and return any failure, since nobody may be left to catch it."""
         try:
             await context.services.gateway.load(request)
         except Failure as failure:
@@ -41,5 +43,6 @@ async def load(context: Context) -> web.Response:
 
 
 async def unload(context: Context) -> web.Response:
-    await admin.unload_named(context, (await read_json(context, _Named)).model)
+    body = await read_json(context, _ModelBody)
+    await admin.unload_named(context, body.model)
     return json_response({"success": True})

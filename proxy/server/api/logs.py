@@ -13,21 +13,23 @@ _PLAIN_TEXT = {"Content-Type": "text/plain; charset=utf-8", "X-Content-Type-Opti
 
 
 async def history(context: Context) -> web.Response:
-    return web.Response(body=_buffer(context).history(), headers=_PLAIN_TEXT)
+    return web.Response(body=_requested_log(context).history(), headers=_PLAIN_TEXT)
 
 
 async def stream(context: Context) -> web.StreamResponse:
-    pieces = _buffer(context).follow(history="no-history" not in context.request.query)
+    pieces = _requested_log(context).follow(history="no-history" not in context.request.query)
     return await stream_to_client(context, _PLAIN_TEXT, pieces)
 
 
-def _buffer(context: Context) -> LogBuffer:
+def _requested_log(context: Context) -> LogBuffer:
+    """Return the log that `source` names: a model's, one of our streams, or by default all."""
     logs = context.services.logs
     source = context.params.get("source") or context.request.query.get("source", "")
     ids = context.config.ids
     if not source:
         return logs.everything
-    if source in LOG_STREAMS and not (source == "http" and source in ids):
+    is_hidden_by_a_model = source == "http" and source in ids
+    if source in LOG_STREAMS and not is_hidden_by_a_model:
         return logs.stream(source)
     if source not in ids:
         raise unknown_model(source, [*ids, *LOG_STREAMS])

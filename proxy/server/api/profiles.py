@@ -12,7 +12,7 @@ from proxy.server.http.context import Context, json_response
 log = logging.getLogger("swapyard")
 
 
-class _Choice(msgspec.Struct):
+class _ProfileBody(msgspec.Struct):
     name: str | None
 
 
@@ -25,7 +25,9 @@ async def list_profiles(context: Context) -> web.Response:
 
 
 async def activate(context: Context) -> web.Response:
-    name = (await read_json(context, _Choice)).name or None
+    """Switch to the profile that the body names, or to none if its name is null or empty."""
+    body = await read_json(context, _ProfileBody)
+    name = body.name or None
     known = context.services.router.config.settings.profiles
     if name and name not in known:
         message = f'there is no profile "{name[:200]}"{suggestion(name, known)}'

@@ -11,7 +11,7 @@ _ROUTES = [
     Route("GET", "/v1/models", models.list_models, Access.INFERENCE),
     Route("GET", "/models", models.list_models, Access.INFERENCE),
     Route("GET", "/v1/models/{model}", models.get_model, Access.INFERENCE),
-    Route("POST", "/v1/files", files.upload, Access.KEY),
+    Route("POST", "/v1/files", files.create, Access.KEY),
     Route("GET", "/v1/files", files.list_files, Access.KEY),
     Route("GET", "/v1/files/{id}", files.get_file, Access.KEY),
     Route("DELETE", "/v1/files/{id}", files.delete_file, Access.KEY),
@@ -43,24 +43,24 @@ _ROUTES = [
     Route("GET", "/api/state/events", dashboard.events, Access.ADMIN),
     Route("GET", "/api/activity", dashboard.activity, Access.ADMIN),
     Route("GET", "/api/activity/{id}", dashboard.capture, Access.ADMIN),
-    Route("POST", "/api/requests/{id}/cancel", dashboard.cancel, Access.ADMIN),
+    Route("POST", "/api/requests/{id}/cancel", dashboard.cancel_request, Access.ADMIN),
     Route("GET", "/api/events", events.events, Access.ADMIN),
     Route("GET", "/api/events/logs", events.logs, Access.ADMIN),
     Route("GET", "/api/performance", performance.performance, Access.ADMIN),
     Route("GET", "/api/metrics/activity", activity.activity, Access.ADMIN),
     Route("GET", "/api/metrics/stats", activity.stats, Access.ADMIN),
     Route("GET", "/api/captures/{id}", activity.capture, Access.ADMIN),
-    Route("POST", "/api/inflight/{id}/cancel", dashboard.cancel, Access.ADMIN),
+    Route("POST", "/api/inflight/{id}/cancel", dashboard.cancel_request, Access.ADMIN),
     Route("POST", "/models/load", llama_cpp.load, Access.ADMIN),
     Route("POST", "/models/unload", llama_cpp.unload, Access.ADMIN),
     Route("GET", "/", dashboard.to_dashboard, Access.PUBLIC),
     Route("GET", "/ui", dashboard.asset, Access.PUBLIC),
     Route("GET", "/ui/{file}", dashboard.asset, Access.PUBLIC),
 ]
-_DO_HARM = ("/unload", *inference.GET_ROUTES)
+_UNSAFE_GETS = ("/unload", *inference.GET_ROUTES)
 """A GET of these changes what is loaded, so they take no HEAD."""
 ROUTES = _ROUTES + [
     route._replace(method="HEAD")
     for route in _ROUTES
-    if route.method == "GET" and route.path not in _DO_HARM
+    if route.method == "GET" and route.path not in _UNSAFE_GETS
 ]

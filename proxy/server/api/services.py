@@ -8,6 +8,8 @@ from proxy.server.http.context import Context, Services
 
 @dataclass(frozen=True, kw_only=True)
 class ApiServices(Services):
+    """Every listener is given these, so a route may count on finding them in its context."""
+
     batches: BatchService
 
 

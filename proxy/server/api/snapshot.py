@@ -20,20 +20,25 @@ Json = dict[str, Any]
 
 
 def state_of(services: Services) -> Json:
-    router, gateway = services.router, services.gateway
-    aimed = [
+    """Describe the memory, the models, the queue and the running requests."""
+    router = services.router
+    gateway = services.gateway
+    requests = [
         request
         for request in gateway.open_requests.by_id.values()
         if request.model and request.kind is not Kind.PASSIVE
     ]
-    waiting = [request for request in aimed if not request.granted]
-    running = [request for request in aimed if request.granted]
+    waiting = [request for request in requests if not request.granted]
+    running = [request for request in requests if request.granted]
     if waiting:
         router.number_the_queue()
-    first = nsmallest(_MOST_REQUESTS, waiting, key=lambda request: request.position or math.inf)
-    shown = [
-        m for m in router.models.values() if m.id in router.config.models or m.state is not STOPPED
+    queue = nsmallest(_MOST_REQUESTS, waiting, key=lambda request: request.position or math.inf)
+    models = [
+        model
+        for model in router.models.values()
+        if model.id in router.config.models or model.state is not STOPPED
     ]
+    models.sort(key=lambda model: model.id)
     return {
         "scheduler": router.config.settings.routing.scheduler.use,
         "swapper": router.config.swapper_name,
@@ -41,18 +46,19 @@ def state_of(services: Services) -> Json:
         "profiles": sorted(router.config.settings.profiles),
         "memory": [
             {"device": device, "used": used, "total": total}
-            for device, (used, total) in _levels(services).items()
+            for device, (used, total) in _memory_levels(services).items()
         ],
-        "models": [_model(model, services) for model in sorted(shown, key=lambda model: model.id)],
+        "models": [_describe_model(model, services) for model in models],
         "waiting": len(waiting),
-        "queue": [_waiter(request, router) for request in first],
+        "queue": [_describe_waiter(request, router) for request in queue],
         "running": len(running),
-        "in_flight": [_request(request) for request in running[:_MOST_REQUESTS]],
+        "in_flight": [_describe_request(request) for request in running[:_MOST_REQUESTS]],
         "finished": services.activity.added,
     }
 
 
 def timeline_of(services: Services, seconds: int) -> Json:
+    """Describe what each model did in the last `seconds`."""
     lanes = services.timeline.lanes(seconds)
     return {
         "seconds": seconds,
@@ -62,55 +68,84 @@ def timeline_of(services: Services, seconds: int) -> Json:
     }
 
 
-def _levels(services: Services) -> dict[str, Level]:
-    """Of a device that no vendor's tool reads, we know only what we have put there."""
-    memory, levels = services.router.memory, dict(services.host.memory)
+def _memory_levels(services: Services) -> dict[str, Level]:
+    """Return how full each device is.
+
+    Of a GPU that no vendor's tool reads, we know only what we have put there.
+    """
+    memory = services.router.memory
     budget = memory.planner.budget
-    if unread := [gpu for gpu in budget.gpus if levels and gpu not in levels]:
-        held = [memory.held(m, asleep=m.state is SLEEPING) for m in services.router.active.values()]
-        for gpu in unread:
-            used, total = budget.machine.levels.get(gpu, (0, budget.devices[gpu]))
-            levels[gpu] = Level(min(used + sum(its.get(gpu, 0) for its in held), total), total)
+    levels = dict(services.host.memory)
+    unread_gpus = [gpu for gpu in budget.gpus if gpu not in levels]
+    if not levels or not unread_gpus:
+        return levels
+    holdings = [
+        memory.held(model, asleep=model.state is SLEEPING)
+        for model in services.router.active.values()
+    ]
+    for gpu in unread_gpus:
+        used, total = budget.machine.levels.get(gpu, (0, budget.devices[gpu]))
+        used += sum(holding.get(gpu, 0) for holding in holdings)
+        levels[gpu] = Level(min(used, total), total)
     return levels
 
 
-def _model(model: Model, services: Services) -> Json:
+def _describe_model(model: Model, services: Services) -> Json:
     router = services.router
-    can = services.capabilities.of(model.id) if model.id in router.config.models else Abilities()
-    now, settings, backoff = monotonic(), model.spec.settings, router.board.backoff.get(model.id)
-    unloads_at = None
-    if model.state is READY and model.ttl and not model.in_flight:
-        unloads_at = model.last_used + model.ttl
-    elif model.state is SLEEPING and settings.sleep and settings.sleep.ttl:
-        unloads_at = model.state_since + settings.sleep.ttl
-    cold_start = model.load_time or router.memory.load_time(model.id)
+    abilities = Abilities()
+    if model.id in router.config.models:
+        abilities = services.capabilities.of(model.id)
+    now = monotonic()
+    backoff = router.board.backoff.get(model.id)
     return {
         "id": model.id,
-        "name": settings.name,
+        "name": model.spec.settings.name,
         "aliases": model.spec.aliases,
-        "chats": can.outputs is None or "text" in can.outputs,
+        "chats": abilities.outputs is None or "text" in abilities.outputs,
         "state": model.state,
         "state_for": now - model.state_since,
         "in_flight": model.in_flight,
         "waiting": router.board.depth(model.id),
         "memory": router.memory.holding.get(model.id, {}),
-        "unloads_in": unloads_at and max(unloads_at - now, 0),
-        "load_time": (model.state is SLEEPING and model.wake_time) or cold_start,
-        "failure": backoff and backoff.cause,
+        "unloads_in": _seconds_until_unload(model, now),
+        "load_time": _seconds_to_get_ready(model, router),
+        "failure": backoff.cause if backoff else None,
         "warning": router.memory.warnings.get(model.id),
         "engines": [
-            _engine(engine, router.memory.gpus_of(model)) for engine in model.pool.instances
+            _describe_instance(instance, router.memory.gpus_of(model))
+            for instance in model.pool.instances
         ],
     }
 
 
-def _engine(instance: Instance, gpus: list[str]) -> Json:
-    port = instance.upstream.url.port if instance.macros else None
-    place = {"port": port, "node": instance.node, "gpus": instance.gpus or gpus}
-    return {"index": instance.index, "ready": instance.ready, **place}
+def _seconds_until_unload(model: Model, now: float) -> float | None:
+    """Return what is left of an idle or sleeping model's `ttl`, or None if none is running out."""
+    sleep = model.spec.settings.sleep
+    if model.state is READY and model.ttl and not model.in_flight:
+        return max(model.last_used + model.ttl - now, 0)
+    if model.state is SLEEPING and sleep and sleep.ttl:
+        return max(model.state_since + sleep.ttl - now, 0)
+    return None
 
 
-def _request(request: Request) -> Json:
+def _seconds_to_get_ready(model: Model, router: Router) -> float | None:
+    """Return how long the model took to wake if it sleeps now, and else how long to load."""
+    if model.state is SLEEPING and model.wake_time:
+        return model.wake_time
+    return model.load_time or router.memory.load_time(model.id)
+
+
+def _describe_instance(instance: Instance, model_gpus: list[str]) -> Json:
+    return {
+        "index": instance.index,
+        "ready": instance.ready,
+        "port": instance.upstream.url.port if instance.macros else None,
+        "node": instance.node,
+        "gpus": instance.gpus or model_gpus,
+    }
+
+
+def _describe_request(request: Request) -> Json:
     return {
         "id": request.id,
         "model": request.model,
@@ -121,11 +156,12 @@ def _request(request: Request) -> Json:
     }
 
 
-def _waiter(request: Request, router: Router) -> Json:
+def _describe_waiter(request: Request, router: Router) -> Json:
+    """Describe a request that waits, with its place in the queue and the reason."""
     if request in router.board.queue:
         reason = router.scheduler.reason_for(request)
     elif request.path.partition("?")[0].endswith("/embeddings"):
         reason = "it is part of an embedding batch"
     else:
         reason = "its body is being read"
-    return _request(request) | {"position": request.position or None, "reason": reason}
+    return _describe_request(request) | {"position": request.position or None, "reason": reason}

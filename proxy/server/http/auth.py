@@ -1,4 +1,4 @@
-"""API keys."""
+"""Finding out which API key a request carries."""
 
 from base64 import b64decode
 from collections.abc import Iterator, Sequence
@@ -12,10 +12,14 @@ from proxy.core.errors import Failure
 
 
 def authenticate(
-    request: web.BaseRequest, keys: Sequence[ApiKey], *, on_purpose: bool = False
+    request: web.BaseRequest, keys: Sequence[ApiKey], *, explicit_only: bool = False
 ) -> ApiKey:
-    """`on_purpose` leaves out a Basic password, which a browser remembers and sends by itself."""
-    for offered in keys_sent_on_purpose(request) if on_purpose else _offered_keys(request):
+    """Return the one of `keys` that the request carries, or raise a 401.
+
+    `explicit_only` leaves out a Basic password, which a browser remembers and sends by itself.
+    """
+    offered_keys = explicit_keys(request) if explicit_only else _all_offered_keys(request)
+    for offered in offered_keys:
         matches = [key for key in keys if compare_digest(offered, key.key.encode())]
         if matches:
             return matches[0]
@@ -23,15 +27,19 @@ def authenticate(
     raise Failure(401, "invalid_api_key", message)
 
 
-def keys_sent_on_purpose(request: web.BaseRequest) -> list[bytes]:
+def explicit_keys(request: web.BaseRequest) -> list[bytes]:
+    """Return the request's Bearer token and x-api-key, which no browser adds by itself."""
     scheme, _, credentials = request.headers.get("Authorization", "").partition(" ")
-    keys = [credentials.strip() * (scheme.lower() == "bearer"), request.headers.get("x-api-key")]
+    bearer_token = credentials.strip() if scheme.lower() == "bearer" else None
+    keys = [bearer_token, request.headers.get("x-api-key")]
     return [key.encode(errors="surrogateescape") for key in keys if key]
 
 
-def _offered_keys(request: web.BaseRequest) -> Iterator[bytes]:
+def _all_offered_keys(request: web.BaseRequest) -> Iterator[bytes]:
+    """Yield the request's Basic password, and then its explicit keys."""
     scheme, _, credentials = request.headers.get("Authorization", "").partition(" ")
     if scheme.lower() == "basic":
         with suppress(ValueError):
-            yield b64decode(credentials).partition(b":")[2]
-    yield from keys_sent_on_purpose(request)
+            _user, _, password = b64decode(credentials).partition(b":")
+            yield password
+    yield from explicit_keys(request)

@@ -1,4 +1,4 @@
-"""An engine's answer, written straight to the client's socket.
+"""A response, written straight to the client's socket.
 
 aiohttp's own responses can only be written from a task, which would cost a switch for each chunk.
 """
@@ -18,17 +18,22 @@ from proxy.server.http.context import Context
 from proxy.server.http.errors import error_event
 from proxy.server.http.protocol import AlreadySent, Connection
 
-_NEWLINE, _LONGEST_HALF_LINE = ord("\n"), 256 * 1024
+_NEWLINE = ord("\n")
+_LONGEST_HALF_LINE = 256 * 1024
 _STATUS_LINES = {
     status: f"HTTP/1.1 {status} {responses.get(status, 'Unknown')}\r\n".encode()
     for status in range(100, 1000)
 }
-
-
-_KEEP, _CLOSE = AlreadySent(keep_alive=True), AlreadySent(keep_alive=False)
+_KEEP_ALIVE = AlreadySent(keep_alive=True)
+_CLOSE = AlreadySent(keep_alive=False)
 
 
 class ClientSink:
+    """Writes one HTTP response to a client: `start`, any number of `write`, and `finish`.
+
+    `relayed` means that the body comes from an engine, which may crash in the middle of a line.
+    """
+
     def __init__(self, context: Context, *, relayed: bool = True) -> None:
         request = context.request
         self._protocol: Connection = request.protocol  # type: ignore[assignment]
@@ -37,24 +42,28 @@ class ClientSink:
         self.started = False
         self._context = context
         self._transport = self._protocol.transport
-        self._is_modern = request.version >= HttpVersion11
-        self._keep_alive = self._is_modern and request.keep_alive
+        self._is_http_11 = request.version >= HttpVersion11
+        self._keep_alive = self._is_http_11 and request.keep_alive
         self._unsent = b""
-        self._relayed, self._holds_half_lines, self._half_line = relayed, False, bytearray()
+        self._relayed = relayed
+        self._holds_half_lines = False
+        self._half_line = bytearray()
         self._is_mid_line = False
         """A line was too long to hold, and part of it has gone out."""
         self._length: int | None = None
-        self._chunked = self._is_event_stream = False
+        self._chunked = False
+        self._is_event_stream = False
 
     def start(self, head: Head) -> None:
+        """Prepare the status line and the headers, and choose how the body is framed."""
         headers = [*head.headers, *self._context.cors]
         if root := self._context.engine_root:
-            headers = [_redirected(header, root.encode()) for header in headers]
+            headers = [_redirect_under(root.encode(), header) for header in headers]
         if head.length is not None:
             self._length = head.length
             headers.append((b"Content-Length", b"%d" % head.length))
         elif (
-            self._is_modern
+            self._is_http_11
             and self._context.request.method != "HEAD"
             and head.status not in (204, 304)
         ):
@@ -73,6 +82,7 @@ class ClientSink:
             self._send(b"")
 
     def write(self, data: bytes) -> bool:
+        """Send a piece of the body, and return whether the client has room for more."""
         # No client can use half a line of an event, and one left behind by a crash would make it
         # fail to parse before it saw our error. So a line goes out only once it is whole.
         if self._holds_half_lines and (
@@ -84,27 +94,32 @@ class ClientSink:
         if self._chunked:
             data = b"%x\r\n%b\r\n" % (len(data), data)
         elif len(data) == self._length:
-            self._unsent += data  # The whole answer: `finish` follows at once, in a batch.
+            self._unsent += data  # This is the whole body, and `finish` follows at once to send it.
             return True
         return self._send(data)
 
     @property
     def takes_a_comment(self) -> bool:
-        """Whether it is an event stream that stands between two lines, and is being read."""
+        """Whether this is an event stream that stands between two lines, and is being read."""
         return self._holds_half_lines and not (self._is_mid_line or self._protocol.is_full)
 
     def interject(self, lines: bytes) -> bool:
-        """They go ahead of a line that the engine has only begun."""
-        return self._send(b"%x\r\n%b\r\n" % (len(lines), lines) if self._chunked else lines)
+        """Send lines of our own, ahead of any line that the engine has only begun."""
+        if self._chunked:
+            lines = b"%x\r\n%b\r\n" % (len(lines), lines)
+        return self._send(lines)
 
     async def drain(self) -> None:
-        """A slow reader may take its time. One that takes nothing for too long is dropped."""
-        patience = self._context.config.settings.client_stall_timeout or None
+        """Wait until the client has room for more.
+
+        A slow reader may take its time. One that takes nothing for too long is dropped.
+        """
+        stall_timeout = self._context.config.settings.client_stall_timeout or None
         drained = asyncio.create_task(self._context.request.writer.drain())
         try:
             while not drained.done():
                 backlog = self._transport.get_write_buffer_size()
-                await asyncio.wait([drained], timeout=patience)
+                await asyncio.wait([drained], timeout=stall_timeout)
                 if not drained.done() and self._transport.get_write_buffer_size() >= backlog:
                     self._transport.abort()
                     raise ConnectionResetError("the client stopped reading")
@@ -113,52 +128,72 @@ class ClientSink:
             await cancel(drained)
 
     async def finish(self, error: Failure | None = None) -> web.StreamResponse:
-        """After an error the body stays unterminated, so no client can take it for whole."""
+        """End the response, and return what its handler must return to aiohttp.
+
+        After an error the body stays unterminated, so no client can take it for whole.
+        """
         self._holds_half_lines = False
-        if error and self._is_event_stream:
-            self.write(error_event(error, self._context.request.path))
-        elif error and self._length is None and not self._chunked:
-            # Under HTTP/1.0, which is nginx's default, a plain close would end a whole answer.
-            reset(self._transport)
-        elif not error and self._half_line:
+        if error:
+            self._break_off(error)
+            return _CLOSE
+        if self._half_line:
             self.write(bytes(self._half_line))
-        if not error and (self._chunked or self._unsent):
-            self._send(b"0\r\n\r\n" if self._chunked else b"")
+        if self._chunked:
+            self._send(b"0\r\n\r\n")
+        elif self._unsent:
+            self._send(b"")
         if self._protocol.is_full:
-            if error:
-                self._transport.abort()
-            else:
-                await self.drain()
-        return _KEEP if self._keep_alive and not error else _CLOSE
+            await self.drain()
+        return _KEEP_ALIVE if self._keep_alive else _CLOSE
+
+    def _break_off(self, error: Failure) -> None:
+        """Let the client know that a response which has begun has failed."""
+        if self._is_event_stream:
+            self.write(error_event(error, self._context.request.path))
+        elif self._length is None and not self._chunked:
+            # Under HTTP/1.0, which is nginx's default, a plain close would end a whole response.
+            reset(self._transport)
+        if self._protocol.is_full:
+            self._transport.abort()
 
     def _whole_lines(self, data: bytes) -> bytes:
+        """Return the lines that `data` completes, and hold the rest back unless it is too long."""
         end = max(data.rfind(b"\n"), data.rfind(b"\r")) + 1
-        if not end and (self._is_mid_line or len(self._half_line) > _LONGEST_HALF_LINE):
-            end, self._is_mid_line = len(data), True
-        elif end:
+        if end:
             self._is_mid_line = False
+        elif self._is_mid_line or len(self._half_line) > _LONGEST_HALF_LINE:
+            self._is_mid_line = True
+            end = len(data)
         if not end:
             self._half_line += data
             return b""
-        whole, self._half_line = b"".join([self._half_line, data[:end]]), bytearray(data[end:])
-        return whole
+        lines = b"".join([self._half_line, data[:end]])
+        self._half_line = bytearray(data[end:])
+        return lines
 
     def _send(self, data: bytes) -> bool:
-        """Whether the client has room for more."""
+        """Write what is unsent and then `data`. Return whether the client has room for more."""
         if self._unsent:
-            data, self._unsent, self.started = self._unsent + data, b"", True
+            data = self._unsent + data
+            self._unsent = b""
+            self.started = True
         try:
             self._transport.write(data)
-        except RuntimeError:  # uvloop's word for a closed socket.
+        except RuntimeError:  # uvloop raises this for a closed socket.
             raise ConnectionResetError from None
         return not self._protocol.is_full
 
 
-def _redirected(header: Header, root: bytes) -> Header:
-    """An engine's redirect to its own "/docs" must not lead to ours. One may know its place."""
+def _redirect_under(root: bytes, header: Header) -> Header:
+    """Put `root` before the path in a Location header, unless the engine has done so itself.
+
+    An engine's redirect to its own "/docs" must not lead to ours.
+    """
     name, value = header
-    is_its_own = name.lower() == b"location" and re.match(rb"/(?!/)", value)
-    return (name, root + value) if is_its_own and not value.startswith(root) else header
+    is_local_redirect = name.lower() == b"location" and re.match(rb"/(?!/)", value)
+    if is_local_redirect and not value.startswith(root):
+        return name, root + value
+    return header
 
 
 async def stream_to_client(
@@ -167,13 +202,14 @@ async def stream_to_client(
     pieces: AsyncIterator[bytes],
     length: int | None = None,
 ) -> web.StreamResponse:
-    """An answer of our own, with the same flow control and the same limit on stalling."""
+    """Stream a response of our own, with the flow control and the stall limit of an engine's."""
     sink = ClientSink(context, relayed=False)
     encoded = [(name.encode(), value.encode()) for name, value in headers.items()]
     sink.start(Head(200, encoded, length, is_event_stream=length is None))
     if context.request.method == "HEAD":
         return await sink.finish()
-    streams, task = context.services.own_streams, asyncio.current_task()
+    streams = context.services.own_streams
+    task = asyncio.current_task()
     assert task is not None
     try:
         streams[task] = context

@@ -1,4 +1,4 @@
-"""What a handler is given."""
+"""What a route's handler is given: its request, and the parts of the running proxy."""
 
 import asyncio
 import re
@@ -28,12 +28,16 @@ from proxy.telemetry.timeline import Timeline
 
 
 @dataclass
-class HeldBodies:
+class BufferedBodies:
+    """The bytes of all open requests' bodies that count toward `maxBufferedBytes`."""
+
     total: int = 0
 
 
 @dataclass(frozen=True)
 class Services:
+    """The parts of the running proxy, which all requests to one listener share."""
+
     router: Router
     gateway: Gateway
     metrics: Metrics
@@ -43,93 +47,108 @@ class Services:
     activity: Activity
     capabilities: Capabilities
     background: Tasks
-    """For work that goes on after its request has been answered."""
+    """These tasks go on after their requests have been answered."""
     reload: Callable[[], Awaitable[Config]]
     look_for_models: Callable[[], Awaitable[None]]
     takes_ollamas_names: bool = False
-    """In any case, and with or without `:latest`."""
-    held_bodies: HeldBodies = field(default_factory=HeldBodies)
+    """Whether a model's name may come in upper or lower case, and with or without `:latest`."""
+    buffered_bodies: BufferedBodies = field(default_factory=BufferedBodies)
     own_streams: "dict[asyncio.Task[Any], Context]" = field(default_factory=dict)
-    """Logs, events and downloads that are under way."""
+    """These logs, events and downloads are under way."""
 
 
 class Context(msgspec.Struct):
+    """One HTTP request, with what the server has found out about it."""
+
     request: web.BaseRequest
     services: Services
     config: Config
     route: str
     params: Mapping[str, str]
-    """What the `{names}` in the route stand for."""
+    """These are the values of the `{names}` in the route."""
     cors: tuple[Header, ...] = ()
-    """Headers that the response must carry."""
+    """The response must carry these headers."""
     key: ApiKey | None = None
-    held: int = 0
-    """Bytes of its body that count toward `maxBufferedBytes`."""
+    buffered_bytes: int = 0
+    """So much of its body counts toward `maxBufferedBytes`."""
     engine_root: str = ""
-    """Where the client finds the engine's own `/`, if its paths are passed through."""
-    answer: RecordingSink | None = None
-    """Once it has become a request for a model."""
+    """The client finds the engine's own `/` here, if the engine's paths are passed through."""
+    recording: RecordingSink | None = None
+    """This records the model's response, once the request has become one for a model."""
 
     @property
     def is_admin(self) -> bool:
         return self.key is None or self.key.admin
 
-    def number(self, name: str, default: int, most: int) -> int:
-        """A query parameter from 1 to `most`."""
+    def may_use(self, model: str) -> bool:
+        """Return whether the request's key, if it has one, may use the model with this id."""
+        return self.key is None or self.key.may_use(model)
+
+    def query_number(self, name: str, default: int, most: int) -> int:
+        """Read a query parameter that must be a number from 1 to `most`."""
         text = self.request.query.get(name) or str(default)
         if not (re.fullmatch("[0-9]{1,18}", text) and 1 <= int(text) <= most):
             raise bad_request(f"{name} must be a number from 1 to {most}", name)
         return int(text)
 
+    def query_flag(self, name: str) -> bool:
+        """Read a query parameter such as `?drain=true`, or just `?drain`."""
+        return self.request.query.get(name, "false").lower() not in ("false", "0", "no")
+
     @property
     def id_in_path(self) -> int:
-        """-1 if it is no number."""
+        """The route's `{id}` as a number, or -1 if it is none."""
         text = self.params["id"]
-        return int(text) if text.isdecimal() and len(text) < 20 else -1
+        if text.isdecimal() and len(text) < 20:
+            return int(text)
+        return -1
 
     @property
     def prefix(self) -> str:
-        """The path under which a reverse proxy shows us, for redirects."""
+        """The path under which a reverse proxy shows us, which a redirect must begin with."""
         prefix = self.request.headers.get("X-Forwarded-Prefix", "").rstrip("/")
-        return prefix if re.fullmatch(r"(/[\w.~%@+-]+)+", prefix, re.ASCII) else ""
+        if re.fullmatch(r"(/[\w.~%@+-]+)+", prefix, re.ASCII):
+            return prefix
+        return ""
 
     def with_query(self, path: str) -> str:
+        """Append this request's query string to `path`."""
         query = self.request.rel_url.raw_query_string
         return f"{path}?{query}" if query else path
 
     def new_request(
         self, kind: Kind, name: str, path: str, headers: Sequence[Header], body: Body
     ) -> Request:
-        """For the model `name`, and `path` at its engine."""
-        http, key, address = self.request, self.key, self.request.remote or ""
+        """Make the gateway's request for the model `name`, and for `path` at its engine."""
+        http = self.request
+        key = self.key
+        address = http.remote or ""
         if self.services.takes_ollamas_names:
-            name = self.respelled(name)
+            name = self.configured_name(name)
         if "?" in http.raw_path:
             path = self.with_query(path)
-            if kind is Kind.LIVE and not self._may_load:
+            if kind is Kind.LIVE and not self._may_autoload:
                 kind = Kind.IF_LOADED if http.method == "POST" else Kind.PASSIVE
         client = key.key if key else address
         request = Request(kind, name, self.route, http.method, path, headers, body, key, client)
-        request.address, self.answer = address, request.response
+        request.address = address
+        self.recording = request.response
         for header in self.services.gateway.recorder.session_headers:
             if header in http.headers:
                 request.session = http.headers[header]
                 break
         return request
 
-    def respelled(self, name: str) -> str:
-        """As the config spells it."""
-        names = self.services.gateway.names
-        return names.from_ollamas(name) if self.services.takes_ollamas_names else name
+    def configured_name(self, name: str) -> str:
+        """Spell a model's name as the config does, if this listener takes Ollama's spellings."""
+        if self.services.takes_ollamas_names:
+            return self.services.gateway.names.from_ollamas(name)
+        return name
 
     @property
-    def _may_load(self) -> bool:
-        """As llama.cpp's router reads it."""
+    def _may_autoload(self) -> bool:
+        """Whether `?autoload` lets the request load its model, as llama.cpp's router reads it."""
         return self.request.query.get("autoload", "").lower() in ("", "true", "1")
-
-    def flag(self, name: str) -> bool:
-        """A query parameter such as `?drain=true`, or just `?drain`."""
-        return self.request.query.get(name, "false").lower() not in ("false", "0", "no")
 
 
 Handler = Callable[[Context], Awaitable[web.StreamResponse]]

@@ -1,17 +1,17 @@
-"""Which other sites' pages may call a route, and read its answers."""
+"""Which other sites' pages may call a route, and read its responses."""
 
 from aiohttp import web
 
 from proxy.config.schema import HTTP_WORD
 from proxy.core.errors import Failure
-from proxy.server.http.auth import keys_sent_on_purpose
+from proxy.server.http.auth import explicit_keys
 from proxy.server.http.context import Context
 from proxy.server.http.sites import (
+    is_browser_without_site,
     is_from_another_site,
     require_known_host,
     require_own_site,
     tells_its_site,
-    tells_no_site,
 )
 
 _USUAL_METHODS = ("GET", "POST", "PUT", "PATCH", "DELETE", "OPTIONS")
@@ -20,14 +20,18 @@ _A_DAY = 86400
 
 
 def admit_to_inference(context: Context) -> None:
-    """A page that may not read the answer does not get to cause a swap either."""
-    request, origins = context.request, context.config.origins
+    """Raise `Failure` unless the request's site may use the inference routes.
+
+    A page that may not read the response does not get to cause a swap either.
+    """
+    request = context.request
+    origins = context.config.origins
     if origins.any_may_infer or _site(request) in origins.named:
-        _let_it_read(context)
+        _allow_reading(context)
         return
     # An image sends no Origin, and can load a model by any route but the list of them.
     may_load = "/models" not in context.route
-    if (may_load and tells_no_site(request)) or is_from_another_site(context):
+    if (may_load and is_browser_without_site(request)) or is_from_another_site(context):
         message = "this site is not in corsOrigins or security.cors.allowedOrigins"
         raise Failure(403, "cross_site", message)
     # A page's POST always tells its site. llama-swap's users have scripts that call by any name.
@@ -36,19 +40,24 @@ def admit_to_inference(context: Context) -> None:
         require_known_host(context)
 
 
-def admit_to_the_rest(context: Context) -> bool:
-    """Whether it is another site's page, which an admin key of its own must vouch for."""
-    request, origins = context.request, context.config.origins
-    site, is_preflight = _site(request), request.method == "OPTIONS"
+def admit_to_private(context: Context) -> bool:
+    """Raise `Failure` unless the request's site may use a route that is not public or inference.
+
+    Return whether it is another site's page, which an admin key of its own must vouch for.
+    """
+    request = context.request
+    origins = context.config.origins
+    site = _site(request)
+    is_preflight = request.method == "OPTIONS"
     if site in origins.trusted:
-        _let_it_read(context)
+        _allow_reading(context)
     elif (
         site in origins.named
         and context.config.settings.api_keys
-        and (is_preflight or keys_sent_on_purpose(request))
+        and (is_preflight or explicit_keys(request))
         and is_from_another_site(context)
     ):
-        _let_it_read(context)
+        _allow_reading(context)
         return True
     elif not is_preflight:
         require_own_site(context)
@@ -56,14 +65,18 @@ def admit_to_the_rest(context: Context) -> bool:
 
 
 def admit_to_public(context: Context) -> None:
+    """Let the sites that the config names read a public route's response. Anyone may call it."""
     if _site(context.request) in context.config.origins.named:
-        _let_it_read(context)
+        _allow_reading(context)
 
 
 async def preflight(context: Context) -> web.Response:
-    request, cors = context.request, context.config.settings.security.cors
-    asked = map(str.strip, request.headers.get("Access-Control-Request-Headers", "").split(","))
-    allowed = cors.allowed_headers or list(filter(HTTP_WORD.fullmatch, asked)) or _USUAL_HEADERS
+    """Answer a browser's OPTIONS with the methods and headers that a page may use."""
+    request = context.request
+    cors = context.config.settings.security.cors
+    names = request.headers.get("Access-Control-Request-Headers", "").split(",")
+    requested = [name.strip() for name in names if HTTP_WORD.fullmatch(name.strip())]
+    allowed = cors.allowed_headers or requested or _USUAL_HEADERS
     headers = {
         "Access-Control-Allow-Methods": ", ".join(cors.allowed_methods or _USUAL_METHODS),
         "Access-Control-Allow-Headers": ", ".join(allowed),
@@ -75,22 +88,26 @@ async def preflight(context: Context) -> web.Response:
 
 
 def _site(request: web.BaseRequest) -> str:
-    """An image, a frame or a link sends no Origin."""
-    if (origin := request.headers.get("Origin")) is None:
+    """Return the origin of the page that made the request, or "" if it names none."""
+    origin = request.headers.get("Origin")
+    if origin is None:
+        # An image, a frame or a link sends no Origin, so take the Referer without its path.
         origin = "/".join(request.headers.get("Referer", "").split("/", 3)[:3])
     return origin.lower()
 
 
-def _let_it_read(context: Context) -> None:
-    if (origin := context.request.headers.get("Origin")) is None:
+def _allow_reading(context: Context) -> None:
+    """Add the CORS headers that let the calling page read the response."""
+    origin = context.request.headers.get("Origin")
+    if origin is None:
         return
-    origins, cors = context.config.origins, context.config.settings.security.cors
+    origins = context.config.origins
+    cors = context.config.settings.security.cors
+    allowed_origin = b"*" if origins.any_may_infer else origin.encode()
+    exposed_headers = ", ".join(["Retry-After", *cors.exposed_headers]).encode()
     context.cors = (
-        (b"Access-Control-Allow-Origin", b"*" if origins.any_may_infer else origin.encode()),
-        (
-            b"Access-Control-Expose-Headers",
-            ", ".join(["Retry-After", *cors.exposed_headers]).encode(),
-        ),
+        (b"Access-Control-Allow-Origin", allowed_origin),
+        (b"Access-Control-Expose-Headers", exposed_headers),
         (b"Vary", b"Origin"),
     )
     if cors.allow_credentials and origin.lower() in origins.trusted:

@@ -10,11 +10,11 @@ from proxy.server.http.context import json_response
 
 
 def error_response(error: Failure, request: web.BaseRequest) -> web.Response:
-    body = (
-        error.for_anthropic()
-        if _is_anthropic(request.path) or "anthropic-version" in request.headers
-        else error.for_openai()
-    )
+    """Make the response for an error, in Anthropic's shape for its clients and else in OpenAI's."""
+    if _is_anthropic(request.path) or "anthropic-version" in request.headers:
+        body = error.for_anthropic()
+    else:
+        body = error.for_openai()
     response = json_response(body, error.status)
     if error.retry_after is not None:
         response.headers["Retry-After"] = str(max(1, math.ceil(error.retry_after)))
@@ -28,14 +28,17 @@ def error_response(error: Failure, request: web.BaseRequest) -> web.Response:
 
 
 def error_event(error: Failure, path: str) -> bytes:
-    """For a stream that has begun. The blank line first ends any event that was left open."""
-    name, body = b"", error.for_openai()
+    """Make the event that reports an error in a stream that has begun."""
+    name_line = b""
+    body = error.for_openai()
     if _is_anthropic(path):
-        name, body = b"event: error\n", error.for_anthropic()
+        name_line = b"event: error\n"
+        body = error.for_anthropic()
     elif path.endswith("/responses"):
-        name = b"event: error\n"
+        name_line = b"event: error\n"
         body |= {"type": "error", "code": error.code, "message": error.message, "param": None}
-    return b"\n\n%bdata: %b\n\n" % (name, msgspec.json.encode(body))
+    # The blank line in front ends any event that was left open.
+    return b"\n\n%bdata: %b\n\n" % (name_line, msgspec.json.encode(body))
 
 
 def _is_anthropic(path: str) -> bool:

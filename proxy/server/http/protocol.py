@@ -11,32 +11,49 @@ from aiohttp.http_exceptions import HttpProcessingError
 
 from proxy.core.errors import Failure
 
-ErrorShape = Callable[[Failure, web.BaseRequest], web.Response]
+ErrorFormatter = Callable[[Failure, web.BaseRequest], web.Response]
 IDLE_CONNECTION = 120.0
-"""Also how long a request's headers may take."""
-
-# Malformed HTTP gets its 400 from aiohttp, and is not worth a traceback in our log.
-_log = logging.getLogger("aiohttp.server.swapyard")
+"""A connection may be idle for so many seconds, and a request's headers may take as long."""
 _MALFORMED = (HttpProcessingError, web.RequestPayloadError)
-_log.addFilter(lambda record: not (record.exc_info and isinstance(record.exc_info[1], _MALFORMED)))
+
+
+def _is_worth_logging(record: logging.LogRecord) -> bool:
+    """Keep the tracebacks of malformed HTTP out of our log. It gets its 400 from aiohttp."""
+    return not (record.exc_info and isinstance(record.exc_info[1], _MALFORMED))
+
+
+_log = logging.getLogger("aiohttp.server.swapyard")
+_log.addFilter(_is_worth_logging)
 
 
 class HttpRequest(web.BaseRequest):
-    """What every request reads is a plain attribute here, and not a cached property."""
+    """aiohttp's request, with plain attributes for the cached properties that are always read."""
 
     __slots__ = (
-        *("method", "raw_path", "version", "headers", "raw_headers", "keep_alive"),
-        *("content", "protocol", "remote"),
+        "content",
+        "headers",
+        "keep_alive",
+        "method",
+        "protocol",
+        "raw_headers",
+        "raw_path",
+        "remote",
+        "version",
     )
 
     def __init__(
         self: Any, head: RawRequestMessage, body: Any, protocol: Any, writer: Any, task: Any
     ) -> None:
         web.BaseRequest.__init__(self, head, body, protocol, writer, task, protocol.loop)
-        self.method, self.raw_path, self.version = head.method, head.path, head.version
-        self.headers, self.raw_headers = head.headers, head.raw_headers
+        self.method = head.method
+        self.raw_path = head.path
+        self.version = head.version
+        self.headers = head.headers
+        self.raw_headers = head.raw_headers
         self.keep_alive = not head.should_close
-        self.content, self.protocol, self.remote = body, protocol, protocol.remote
+        self.content = body
+        self.protocol = protocol
+        self.remote = protocol.remote
 
 
 class AlreadySent(web.StreamResponse):
@@ -58,24 +75,30 @@ class AlreadySent(web.StreamResponse):
 
 
 class Server(web.Server):
+    """aiohttp's low-level server, with our own classes for connections and requests."""
+
     def __init__(
-        self, handle: Callable[[Any], Awaitable[web.StreamResponse]], shaped: ErrorShape
+        self, handle: Callable[[Any], Awaitable[web.StreamResponse]], format_error: ErrorFormatter
     ) -> None:
         # Cancelling a handler whose client has left is what frees its place and its engine.
         super().__init__(handle, request_factory=HttpRequest, handler_cancellation=True)
-        self.shaped = shaped
+        self.format_error = format_error
 
     def __call__(self) -> web.RequestHandler:
         return Connection(self)
 
 
 class Connection(web.RequestHandler):
-    __slots__ = ("_has_paused", "_shaped", "is_full", "loop", "remote")
+    """One client's connection, whose responses may be written straight to its socket."""
+
+    __slots__ = ("_format_error", "_has_paused", "is_full", "loop", "remote")
 
     def __init__(self, server: Server) -> None:
-        self.loop, self._shaped, self._has_paused = asyncio.get_running_loop(), server.shaped, False
+        self.loop = asyncio.get_running_loop()
+        self._format_error = server.format_error
+        self._has_paused = False
         self.is_full = False
-        """As `writing_paused`, which is too slow to ask for every chunk."""
+        """This mirrors `writing_paused`, which is too slow to ask for every chunk."""
         super().__init__(
             server,
             loop=self.loop,
@@ -85,7 +108,8 @@ class Connection(web.RequestHandler):
         )
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
-        self.remote = (transport.get_extra_info("peername") or [None])[0]
+        peer = transport.get_extra_info("peername")
+        self.remote = peer[0] if peer else None
         super().connection_made(transport)
 
     def pause_writing(self) -> None:
@@ -101,13 +125,17 @@ class Connection(web.RequestHandler):
         super().pause_reading()
 
     def resume_reading(self, resume_parser: bool = True) -> None:
-        """aiohttp calls it twice for each body, and runs its parser again."""
+        """Resume reading only if it has ever been paused.
+
+        aiohttp calls this twice for each body, and would run its parser again each time.
+        """
         if self._has_paused:
             super().resume_reading(resume_parser)
 
     async def finish_response(
         self, request: web.BaseRequest, resp: web.StreamResponse, start_time: float | None
     ) -> tuple[web.StreamResponse, bool]:
+        """Have aiohttp send the response, unless it has gone straight to the socket."""
         if type(resp) is AlreadySent and "Upgrade" not in request.headers:
             return resp, False
         if "Expect" in request.headers and not request.content.is_eof():
@@ -121,9 +149,9 @@ class Connection(web.RequestHandler):
         exc: BaseException | None = None,
         message: str | None = None,
     ) -> web.StreamResponse:
-        """What aiohttp itself refuses gets the API's error shape too."""
+        """Give the API's error shape to what aiohttp itself refuses."""
         super().handle_error(request, status, exc, message)
         cause = (message or "swapyard failed").partition("\n")[0].rstrip(":")[:200]
-        response = self._shaped(Failure(status, "invalid_http", cause), request)
+        response = self._format_error(Failure(status, "invalid_http", cause), request)
         response.force_close()
         return response

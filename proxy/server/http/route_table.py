@@ -11,11 +11,13 @@ ANY = "*"
 
 
 class Access(Enum):
+    """Who may call a route."""
+
     PUBLIC = auto()
     INFERENCE = auto()
-    """Any key, and by default any site."""
+    """Any key may call it, and by default so may any site."""
     KEY = auto()
-    """Any key, and other sites only as for `ADMIN`."""
+    """Any key may call it, but other sites only as for `ADMIN`."""
     ADMIN = auto()
 
 
@@ -31,9 +33,12 @@ class Route(NamedTuple):
 
 
 Methods = dict[str, Route]
+"""These are the routes at one path, by their HTTP method."""
 
 
 class RouteTable:
+    """Finds the routes at a path: in a dictionary, or by pattern if the path has placeholders."""
+
     def __init__(self, routes: Iterable[Route]) -> None:
         by_path: dict[str, Methods] = {}
         for route in routes:
@@ -42,7 +47,7 @@ class RouteTable:
         self._patterns = [(_pattern(path), by_path[path]) for path in by_path if "{" in path]
 
     def find(self, path: str) -> tuple[Methods, Mapping[str, str]]:
-        """The routes at a path, and what its placeholders stand for."""
+        """Return the routes at a path, and the values of its placeholders."""
         if methods := self.exact.get(path):
             return methods, {}
         for pattern, methods in self._patterns:
@@ -52,4 +57,6 @@ class RouteTable:
 
 
 def _pattern(path: str) -> re.Pattern[str]:
-    return re.compile(re.sub(r"\{(\w+)\}", r"(?P<\1>.*)", path.replace("{id}", "(?P<id>[^/]+)")))
+    """Compile a route's path, with a named group for each placeholder."""
+    with_id = path.replace("{id}", "(?P<id>[^/]+)")
+    return re.compile(re.sub(r"\{(\w+)\}", r"(?P<\1>.*)", with_id))

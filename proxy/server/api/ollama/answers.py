@@ -11,7 +11,8 @@ from proxy.engines.relay.messages import Broken
 from proxy.engines.relay.usage import complaint_in
 
 Json = dict[str, Any]
-_MOST_CALLS, _LONGEST_CALLS = 1024, 16 * 2**20
+_MOST_CALLS = 1024
+_MOST_CHARACTERS_IN_CALLS = 16 * 2**20
 
 
 class _Function(msgspec.Struct):
@@ -19,7 +20,7 @@ class _Function(msgspec.Struct):
     arguments: str | Json | None = None
 
 
-class _Fragment(msgspec.Struct):
+class _CallFragment(msgspec.Struct):
     index: int | None = None
     id: str | None = None
     function: _Function | None = None
@@ -29,7 +30,7 @@ class _Delta(msgspec.Struct):
     content: str | None = None
     reasoning_content: str | None = None
     reasoning: str | None = None
-    tool_calls: list[_Fragment] | None = None
+    tool_calls: list[_CallFragment] | None = None
 
 
 class _Logprobs(msgspec.Struct):
@@ -47,7 +48,7 @@ class _Choice(msgspec.Struct):
 class _Event(msgspec.Struct):
     choices: list[_Choice] | None = None
     error: Any = None
-    # As llama.cpp's /infill has them.
+    # llama.cpp's /infill sends these in place of choices.
     content: str | None = None
     stop: bool = False
     stop_type: str | None = None
@@ -68,46 +69,71 @@ class EngineError(Broken):
 
 
 class Translation:
-    def __init__(self, begun: str, *, is_chat: bool, top_logprobs: int) -> None:
-        """`begun` is an answer that the client has begun. llama.cpp may send that back."""
-        self._begun, self._held = begun, ""
-        self.finish_reason: str | None = None
-        self._is_chat, self._top_logprobs = is_chat, top_logprobs
-        self._calls: list[_Call] = []
-        self._open: dict[int | None, _Call] = {}
-        self._room = _LONGEST_CALLS
+    """Turns one answer of an engine's into the output fields of Ollama's lines.
 
-    def said(self, content: str = "", thinking: str = "", calls: list[Json] | None = None) -> Json:
-        thought = {"thinking": thinking} if thinking else {}
+    Text is passed on as it comes, and tool calls are gathered until the end. `prefill` is the start
+    of the answer as the client gave it. llama.cpp may send that back, and then it is taken off.
+    """
+
+    def __init__(self, prefill: str, *, is_chat: bool, top_logprobs: int) -> None:
+        self.finish_reason: str | None = None
+        self._prefill = prefill
+        self._held_back = ""
+        """This text may yet turn out to be the prefill."""
+        self._is_chat = is_chat
+        self._top_logprobs = top_logprobs
+        self._calls: list[_Call] = []
+        self._call_by_index: dict[int | None, _Call] = {}
+        self._characters_left = _MOST_CHARACTERS_IN_CALLS
+
+    def output(
+        self, content: str = "", thinking: str = "", calls: list[Json] | None = None
+    ) -> Json:
+        """Lay the model's output out as /api/chat or /api/generate does."""
         if not self._is_chat:
-            return {"response": content, **thought}
-        called = {"tool_calls": calls} if calls else {}
-        return {"message": {"role": "assistant", "content": content, **thought, **called}}
+            fields: Json = {"response": content}
+            if thinking:
+                fields["thinking"] = thinking
+            return fields
+        message: Json = {"role": "assistant", "content": content}
+        if thinking:
+            message["thinking"] = thinking
+        if calls:
+            message["tool_calls"] = calls
+        return {"message": message}
 
     def of_event(self, data: bytes) -> Json | None:
-        """None if it adds nothing to show. Raises `Broken`."""
-        content, thinking, more = self._take(data)
-        content = self._new_in(content) if self._begun else content
-        return self.said(content, thinking) | more if content or thinking or more else None
+        """Translate one event, or return None if it adds nothing to show. Raises `Broken`."""
+        content, thinking, extra_fields = self._read_event(data)
+        if self._prefill:
+            content = self._without_prefill(content)
+        if content or thinking or extra_fields:
+            return self.output(content, thinking) | extra_fields
+        return None
 
     def of_whole(self, data: bytes) -> Json:
-        content, thinking, more = self._take(data)
-        return self.said(content.removeprefix(self._begun), thinking, self._whole_calls()) | more
+        """Translate an answer that was not streamed. Raises `Broken`."""
+        content, thinking, extra_fields = self._read_event(data)
+        content = content.removeprefix(self._prefill)
+        return self.output(content, thinking, self._finished_calls()) | extra_fields
 
     def rest(self) -> Json:
-        """After the last event."""
-        return self.said(self._held, calls=self._whole_calls())
+        """Return what is left after the last event: the tool calls, and any text held back."""
+        return self.output(self._held_back, calls=self._finished_calls())
 
-    def _new_in(self, content: str) -> str:
-        self._held += content
-        if len(self._held) < len(self._begun) and self._begun.startswith(self._held):
+    def _without_prefill(self, content: str) -> str:
+        """Hold text back while it may be an echo of the prefill, and then return what is new."""
+        self._held_back += content
+        if len(self._held_back) < len(self._prefill) and self._prefill.startswith(self._held_back):
             return ""
-        new, self._held, self._begun = self._held.removeprefix(self._begun), "", ""
+        new = self._held_back.removeprefix(self._prefill)
+        self._held_back = ""
+        self._prefill = ""
         return new
 
-    def _whole_calls(self) -> list[Json]:
-        """One that a limit cut short is left out."""
-        whole = []
+    def _finished_calls(self) -> list[Json]:
+        """Return the tool calls in Ollama's form, without any that a limit cut short."""
+        finished = []
         for index, call in enumerate(self._calls):
             text = "".join(call.arguments)
             try:
@@ -117,11 +143,12 @@ class Translation:
                     continue
                 raise Broken(f"its call of {call.name} has no JSON object: {text[:200]}") from None
             function = {"index": index, "name": call.name, "arguments": arguments}
-            whole.append({"id": call.id or f"call_{index}", "function": function})
-        return whole
+            finished.append({"id": call.id or f"call_{index}", "function": function})
+        return finished
 
-    def _take(self, data: bytes) -> tuple[str, str, Json]:
-        event = _decoded(data)
+    def _read_event(self, data: bytes) -> tuple[str, str, Json]:
+        """Note an event's tool calls and finish. Return its text, thinking and any logprobs."""
+        event = _decode_event(data)
         if event.error:
             raise EngineError(complaint_in(data))
         if not event.choices:
@@ -132,40 +159,50 @@ class Translation:
         delta = choice.delta or choice.message or _Delta(choice.text)
         self.finish_reason = choice.finish_reason or self.finish_reason
         for fragment in delta.tool_calls or ():
-            self._gather(fragment)
-        chances = choice.logprobs and choice.logprobs.content
-        more = {"logprobs": [self._chance(its) for its in chances]} if chances else {}
-        return delta.content or "", delta.reasoning_content or delta.reasoning or "", more
+            self._add_call_fragment(fragment)
+        extra_fields = {}
+        if choice.logprobs and choice.logprobs.content:
+            extra_fields["logprobs"] = [self._logprob(token) for token in choice.logprobs.content]
+        thinking = delta.reasoning_content or delta.reasoning or ""
+        return delta.content or "", thinking, extra_fields
 
-    def _gather(self, fragment: _Fragment) -> None:
-        """Some servers give every call the same index, or none, so a new id begins a call too."""
-        call, function = self._open.get(fragment.index), fragment.function or _Function()
-        is_another = (
-            fragment.id != call.id
-            if call and fragment.id
-            else fragment.index is None and function.name
-        )
-        if not call or is_another:
-            self._calls.append(call := _Call())
-            self._open[fragment.index] = call
-        given = function.arguments or ""
-        call.id, call.name = call.id or fragment.id or "", call.name or function.name or ""
-        call.arguments.append(given if isinstance(given, str) else json.dumps(given))
-        self._room -= (
-            len(call.arguments[-1]) + len(fragment.id or "") + len(function.name or "") + 1
-        )
-        if self._room < 0 or len(self._calls) > _MOST_CALLS:
+    def _add_call_fragment(self, fragment: _CallFragment) -> None:
+        """Add a piece of a tool call to the call that it continues, or begin a new call.
+
+        Some servers give every call the same index, or none, so a new id begins a call too.
+        """
+        call = self._call_by_index.get(fragment.index)
+        function = fragment.function or _Function()
+        if call and fragment.id:
+            begins_a_call = fragment.id != call.id
+        else:
+            begins_a_call = fragment.index is None and bool(function.name)
+        if not call or begins_a_call:
+            call = _Call()
+            self._calls.append(call)
+            self._call_by_index[fragment.index] = call
+        call_id = fragment.id or ""
+        name = function.name or ""
+        arguments = function.arguments or ""
+        if not isinstance(arguments, str):
+            arguments = json.dumps(arguments)
+        call.id = call.id or call_id
+        call.name = call.name or name
+        call.arguments.append(arguments)
+        self._characters_left -= len(arguments) + len(call_id) + len(name) + 1
+        if self._characters_left < 0 or len(self._calls) > _MOST_CALLS:
             raise Broken("its tool calls never end")
 
-    def _chance(self, told: Json) -> Json:
-        others = told.get("top_logprobs")
-        others = others[: self._top_logprobs] if isinstance(others, list) else []
-        return {key: told.get(key) for key in ("token", "logprob", "bytes")} | (
-            {"top_logprobs": others} if others else {}
-        )
+    def _logprob(self, token: Json) -> Json:
+        """Translate one token's logprob, with no more alternatives than the client asked for."""
+        logprob = {key: token.get(key) for key in ("token", "logprob", "bytes")}
+        alternatives = token.get("top_logprobs")
+        if isinstance(alternatives, list) and (wanted := alternatives[: self._top_logprobs]):
+            logprob["top_logprobs"] = wanted
+        return logprob
 
 
-def _decoded(data: bytes) -> _Event:
+def _decode_event(data: bytes) -> _Event:
     try:
         return decode_leniently(data, _EVENT)
     except (ValueError, RecursionError) as error:

@@ -9,28 +9,29 @@ from typing import NamedTuple
 import msgspec
 
 from proxy.server.api.ollama import requests
-from proxy.server.api.ollama.requests import Generation, Message, Named
+from proxy.server.api.ollama.requests import CommonFields, Generation, Message
 
 CHAT = "/v1/chat/completions"
 COMPLETION = "/v1/completions"
 INFILL = "/infill"
-_LONGEST_BEGUN_ANSWER = 2**20
+_LONGEST_PREFILL = 2**20
 
 
 class Summary(NamedTuple):
     """All that the server's process learns of a request."""
 
-    named: Named
+    named: CommonFields
     is_chat: bool
     is_empty: bool
     """It only loads or unloads its model."""
     is_raw: bool
     has_suffix: bool
-    begun: str
-    """An answer that the client has begun."""
+    prefill: str
+    """The client has begun the answer with this text, for the model to continue."""
     top_logprobs: int
 
     def path(self, *, has_infill: bool) -> str:
+        """Choose the engine's route that can serve this request."""
         if self.is_chat or not (self.is_raw or self.has_suffix):
             return CHAT
         if self.has_suffix and has_infill:
@@ -39,16 +40,16 @@ class Summary(NamedTuple):
 
 
 def summary_of(body: bytes, *, is_chat: bool) -> Summary:
-    """Raises `Failure`."""
+    """Parse a request, and keep only what is small. Raises `Failure`."""
     asked = requests.parse(body, Generation)
     messages = _messages_of(asked, is_chat=is_chat)
     return Summary(
-        named=asked.without_the_rest(),
+        named=asked.common_fields(),
         is_chat=is_chat,
         is_empty=not messages,
         is_raw=bool(asked.raw or asked.template),
         has_suffix=bool(asked.suffix),
-        begun=_begun_answer(messages),
+        prefill=_prefill_of(messages),
         top_logprobs=asked.top_logprobs or 0,
     )
 
@@ -62,8 +63,9 @@ def for_the_engine(
     defaults: Collection[str] = (),
     shares: Sequence[float] = (),
 ) -> bytes | None:
-    """The chat is shortened to each of `shares` in turn. None if it cannot get that short.
+    """Translate a request into the body for `path` at the engine.
 
+    The chat is shortened to each of `shares` in turn. Return None if it cannot get that short.
     `defaults` are the keys of the model's `setParams`. Raises `Failure`.
     """
     asked = requests.parse(body, Generation)
@@ -81,11 +83,12 @@ def for_the_engine(
         fields = requests.as_infill(asked)
     else:
         fields = requests.as_completion(asked)
-    lifted = requests.lifted_defaults(asked, defaults)
-    return msgspec.json.encode({"model": model, **lifted, **fields})
+    overrides = requests.no_limit_fields(asked, defaults)
+    return msgspec.json.encode({"model": model, **overrides, **fields})
 
 
 def _messages_of(asked: Generation, *, is_chat: bool) -> list[Message]:
+    """Return a chat's messages, or make some of the prompt of a request to /api/generate."""
     if is_chat:
         return asked.messages or []
     if not (asked.prompt or asked.images):
@@ -96,8 +99,9 @@ def _messages_of(asked: Generation, *, is_chat: bool) -> list[Message]:
     return [question]
 
 
-def _begun_answer(messages: list[Message]) -> str:
+def _prefill_of(messages: list[Message]) -> str:
+    """Return the text of the last message if that is the assistant's, and not too long."""
     if not messages or messages[-1].role != "assistant":
         return ""
-    begun = messages[-1].content or ""
-    return begun if len(begun) <= _LONGEST_BEGUN_ANSWER else ""
+    prefill = messages[-1].content or ""
+    return prefill if len(prefill) <= _LONGEST_PREFILL else ""

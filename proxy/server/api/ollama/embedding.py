@@ -13,18 +13,20 @@ from proxy.server.http.bodies import read_body
 from proxy.server.http.context import Context, json_response
 
 _MOST_TRIES = 8
-_ENDS = 4096
+_USAGE_BYTES = 4096
+"""The count of tokens is looked for in so many bytes at each end of the engine's response."""
 
 
 async def embed(context: Context) -> web.Response:
+    """Answer /api/embed, with a vector of unit length for each input."""
     embedder = await _embedder_for(context, is_old_form=False)
     embeddings = await embedder.embed()
     counts = {**embedder.exchange.durations(), "prompt_eval_count": embedder.tokens}
-    return json_response({"model": embedder.asked.wanted, "embeddings": embeddings, **counts})
+    return json_response({"model": embedder.fields.wanted, "embeddings": embeddings, **counts})
 
 
 async def embed_one(context: Context) -> web.Response:
-    """Its vector is as the engine gives it, and llama.cpp is asked not to scale that."""
+    """Answer /api/embeddings with the raw vector, which llama.cpp is asked not to scale."""
     embedder = await _embedder_for(context, is_old_form=True)
     embeddings = await embedder.embed()
     return json_response({"embedding": embeddings[0] if embeddings else []})
@@ -42,7 +44,7 @@ class _Embedder:
     def __init__(
         self, context: Context, body: bytes, summary: vectors.Summary, *, is_old_form: bool
     ) -> None:
-        self.asked = summary.named
+        self.fields = summary.named
         self.exchange = Exchange(context, summary.named)
         self.tokens = 0
         self._body = body
@@ -50,9 +52,10 @@ class _Embedder:
         self._is_old_form = is_old_form
 
     async def embed(self) -> list[msgspec.Raw]:
+        """Return each input's vector as JSON. A request with no input only loads or unloads."""
         exchange = self.exchange
         if not self._summary.inputs:
-            await (exchange.unload() if exchange.ttl == 0 else exchange.load())
+            await exchange.load_or_unload()
             return []
         body = await offload.run_on_values(
             vectors.for_the_engine,
@@ -64,11 +67,14 @@ class _Embedder:
         return await self._cut_to_fit(body, self._summary.inputs, _MOST_TRIES)
 
     async def _cut_to_fit(self, body: bytes, count: int, tries: int) -> list[msgspec.Raw]:
-        """A list is halved until the input that is too long stands alone, and only that is cut."""
+        """Embed the `count` inputs in `body`, and shorten any that is too long up to `tries` times.
+
+        A list is halved until the input that is too long stands alone, and only that is cut.
+        """
         try:
-            return await self._ask(body, count)
+            return await self._request_vectors(body, count)
         except TooLong as refusal:
-            if self.asked.truncate is False or not tries:
+            if self.fields.truncate is False or not tries:
                 raise
             share = refusal.share
         if count == 1:
@@ -80,11 +86,14 @@ class _Embedder:
             embeddings += await self._cut_to_fit(half, stop - start, tries)
         return embeddings
 
-    async def _ask(self, body: bytes, count: int) -> list[msgspec.Raw]:
+    async def _request_vectors(self, body: bytes, count: int) -> list[msgspec.Raw]:
+        """Send `body` to the engine once, and return its `count` vectors. Raises `TooLong`."""
         answer = Collector()
         request = await self.exchange.send("/v1/embeddings", body, answer)
         raise_for_refusal(answer)
-        self.tokens += tokens_in(bytes(answer.body[:_ENDS]), bytes(answer.body[-_ENDS:])).prompt
+        start = bytes(answer.body[:_USAGE_BYTES])
+        end = bytes(answer.body[-_USAGE_BYTES:])
+        self.tokens += tokens_in(start, end).prompt
         embeddings = await offload.run_on_vectors(
             vectors.of_answer,
             bytes(answer.body),

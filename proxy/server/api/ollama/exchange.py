@@ -3,7 +3,6 @@
 import asyncio
 import math
 import re
-from typing import TypeVar
 
 from proxy.backends import Abilities, Backend
 from proxy.config import ModelSpec
@@ -18,15 +17,14 @@ from proxy.gateway.names import likely_target, targets_of
 from proxy.gateway.request import Request
 from proxy.machine import offload
 from proxy.router import Kind
-from proxy.server.api.ollama.requests import Named, parse
+from proxy.server.api.ollama.requests import CommonFields, parse
 from proxy.server.api.openai.inference import headers_for_json
 from proxy.server.http.bodies import read_body
 from proxy.server.http.context import Context
 from proxy.server.http.server import may_administer
 
-_N = TypeVar("_N", bound=Named)
 _AT_ONCE = 1e-9
-"""A `ttl` of 0 would be for ever."""
+"""This `ttl` unloads a model as soon as it is idle, since one of 0 would keep it for ever."""
 _WAIT_FOR_AN_UNLOAD = 10.0
 _TOO_LONG = re.compile(
     r"exceeds the available context|is too large to process"
@@ -36,29 +34,35 @@ _ROOM_FOR_THE_ANSWER = 0.8
 
 
 class TooLong(Failure):
+    """The engine refused an input as too long for its context."""
+
     def __init__(self, message: str) -> None:
         super().__init__(400, "too_long", message)
-        counts = [int(count) for count in re.findall(r"\d{2,9}", message)]
-        least, most = min(counts[:2], default=0), max(counts[:2], default=0)
-        self.share = _ROOM_FOR_THE_ANSWER * (least / most if least else 1)
-        """How much of it would fit."""
+        # The message's first two numbers are the input's size and the limit, in either order.
+        counts = [int(count) for count in re.findall(r"\d{2,9}", message)][:2]
+        limit = min(counts, default=0)
+        fitting = limit / max(counts) if limit else 1
+        self.share = _ROOM_FOR_THE_ANSWER * fitting
+        """This share of the input would fit."""
 
 
-async def read(context: Context, shape: type[_N]) -> _N:
-    return await offload.run_on_values(parse, await read_body(context), shape)
+async def read_common_fields(context: Context) -> CommonFields:
+    body = await read_body(context)
+    return await offload.run_on_values(parse, body, CommonFields)
 
 
 class Exchange:
-    """One request of a client's, which may take several of the engine's."""
+    """One request of a client's, which may take several requests to the engine."""
 
-    def __init__(self, context: Context, asked: Named) -> None:
+    def __init__(self, context: Context, asked: CommonFields) -> None:
+        """Look the model's name up. Raises `Failure` if it is unknown, or not for this key."""
         self.began = monotonic()
-        self.name = context.respelled(asked.wanted)
+        self.name = context.configured_name(asked.wanted)
         self.ttl = asked.ttl
         self._context = context
         self._waited = 0.0
         try:
-            self._meaning = context.services.gateway.names.find(self.name, context.key)
+            self._destination = context.services.gateway.names.find(self.name, context.key)
         except Failure as failure:
             context.services.metrics.requests["", context.route, failure.status] += 1
             if isinstance(failure, ModelNotFound):  # Ollama's clients look for these words.
@@ -68,8 +72,8 @@ class Exchange:
 
     @property
     def spec(self) -> ModelSpec | None:
-        """Of the model that is likely to answer, unless that is a peer's."""
-        target = likely_target(self._meaning, self.name, self._context.key)
+        """The spec of the model that is likely to answer, or None if that is a peer's."""
+        target = likely_target(self._destination, self.name, self._context.key)
         return self._context.services.router.config.models.get(target.id)
 
     @property
@@ -79,18 +83,22 @@ class Exchange:
         return type(spec.backend) if spec else Backend
 
     @property
-    def can(self) -> Abilities:
+    def abilities(self) -> Abilities:
+        """What the model that is likely to answer can do. Of a peer's, nothing is known."""
         spec = self.spec
         return self._context.services.capabilities.of(spec.id) if spec else Abilities()
 
     def durations(self) -> dict[str, int]:
+        """Return Ollama's fields for the time taken so far, and for the part spent waiting."""
         return {
             "total_duration": nanoseconds(monotonic() - self.began),
             "load_duration": nanoseconds(self._waited),
         }
 
     async def send(self, path: str, body: bytes, sink: Sink, *, streams: bool = False) -> Request:
-        context, message = self._context, JsonBody(body, self.name, streams)
+        """Send `body` through the gateway to `path` at the engine, and its response to `sink`."""
+        context = self._context
+        message = JsonBody(body, self.name, streams)
         request = context.new_request(
             Kind.LIVE, self.name, path, headers_for_json(context), message
         )
@@ -98,12 +106,21 @@ class Exchange:
         try:
             await context.services.gateway.forward(request)
         finally:
-            self._after(request)
+            self._after_request(request)
         return request
 
-    async def load(self) -> None:
-        """It waits its turn as a request would. A peer loads by itself."""
-        context, router = self._context, self._context.services.router
+    async def load_or_unload(self) -> str:
+        """Serve a request with no input, which unloads if `keep_alive` is 0. Say which it did."""
+        if self.ttl == 0:
+            await self._unload()
+            return "unload"
+        await self._load()
+        return "load"
+
+    async def _load(self) -> None:
+        """Load the model, in its turn as for any request. A peer loads by itself."""
+        context = self._context
+        router = context.services.router
 
         async def deliver(request: Request, binding: Binding) -> None:
             if binding.target.id in router.models:
@@ -112,43 +129,46 @@ class Exchange:
 
         request = context.new_request(Kind.LIVE, self.name, "/", (), JsonBody(b"", self.name))
         await context.services.gateway.forward(request, deliver=deliver)
-        self._after(request)
+        self._after_request(request)
 
-    async def unload(self) -> None:
-        """Running requests finish first, and the answer does not wait long for them."""
+    async def _unload(self) -> None:
+        """Unload the name's models once their running requests finish, but do not wait long."""
         if not may_administer(self._context):
-            raise Failure(
-                403, "not_admin", "only an admin key may unload, and no other site's page"
-            )
+            message = "only an admin key may unload, and no other site's page"
+            raise Failure(403, "not_admin", message)
         services = self._context.services
-        models = [t.id for t in targets_of(self._meaning) if t.id in services.router.models]
+        targets = targets_of(self._destination)
+        models = [target.id for target in targets if target.id in services.router.models]
         unloading = services.background.spawn(services.router.unload(models, drain=True))
         await asyncio.wait([unloading], timeout=_WAIT_FOR_AN_UNLOAD)
 
-    def _after(self, request: Request) -> None:
-        if request.granted:
-            self._waited += request.granted - request.received
-            model = self._context.services.router.models.get(request.model)
-            if (
-                self.ttl is not None
-                and model
-                and model.state is READY
-                and may_administer(self._context)
-            ):
-                model.keep_alive = 0 if self.ttl == math.inf else max(self.ttl, _AT_ONCE)
+    def _after_request(self, request: Request) -> None:
+        """Count the time that a request waited, and apply an admin's `keep_alive` to its model."""
+        if not request.granted:
+            return
+        self._waited += request.granted - request.received
+        model = self._context.services.router.models.get(request.model)
+        if self.ttl is None or not model or model.state is not READY:
+            return
+        if may_administer(self._context):
+            model.keep_alive = 0 if self.ttl == math.inf else max(self.ttl, _AT_ONCE)
 
 
 def raise_for_refusal(answer: Collector) -> None:
-    if (status := answer.head.status) != 200:
-        message = complaint_in(bytes(answer.body))[:2000] or f"the engine answered {status}"
-        if _TOO_LONG.search(message):
-            raise TooLong(message)
-        status = 400 if "input is not supported" in message else status  # llama.cpp says 500.
-        raise Failure(
-            400 if status == 501 else status if status >= 400 else 500, "engine_error", message
-        )
+    """Raise `TooLong` or another `Failure` unless the engine answered 200."""
+    status = answer.head.status
+    if status == 200:
+        return
+    message = complaint_in(bytes(answer.body))[:2000] or f"the engine answered {status}"
+    if _TOO_LONG.search(message):
+        raise TooLong(message)
+    if status == 501 or "input is not supported" in message:  # llama.cpp says 500 for the latter.
+        status = 400
+    elif status < 400:
+        status = 500
+    raise Failure(status, "engine_error", message)
 
 
 def nanoseconds(seconds: float) -> int:
-    """Clients divide by these."""
+    """Convert a duration, and never to 0, since clients divide by it."""
     return max(round(seconds * 1e9), 1)

@@ -1,8 +1,5 @@
 """POST /api/chat and /api/generate."""
 
-import asyncio
-from collections.abc import Iterator
-from contextlib import suppress
 from datetime import UTC, datetime
 
 import msgspec
@@ -21,77 +18,83 @@ from proxy.server.api.ollama.exchange import Exchange, TooLong, nanoseconds, rai
 from proxy.server.http.bodies import read_body
 from proxy.server.http.client_sink import ClientSink
 from proxy.server.http.context import Context, json_response
+from proxy.server.http.heartbeat import Heartbeat
 
-LINES = [(b"Content-Type", b"application/x-ndjson"), (b"X-Accel-Buffering", b"no")]
+_STREAM_HEADERS = [(b"Content-Type", b"application/x-ndjson"), (b"X-Accel-Buffering", b"no")]
 _MOST_TRIES = 6
-_LONGEST_ANSWER = 64 * 2**20
+_LONGEST_RESPONSE = 64 * 2**20
 
 
 async def chat(context: Context) -> web.StreamResponse:
-    return await _answer(context, is_chat=True)
+    return await _respond(context, is_chat=True)
 
 
 async def generate(context: Context) -> web.StreamResponse:
-    return await _answer(context, is_chat=False)
+    return await _respond(context, is_chat=False)
 
 
-async def _answer(context: Context, *, is_chat: bool) -> web.StreamResponse:
+async def _respond(context: Context, *, is_chat: bool) -> web.StreamResponse:
     body = await read_body(context)
     summary = await offload.run_on_values(chats.summary_of, body, is_chat=is_chat)
-    return await _Generating(context, body, summary).answer()
+    return await _Generator(context, body, summary).respond()
 
 
-class _Generating:
-    """Also the sink for the engine's answer, which it passes on line by line if it may."""
+class _Generator:
+    """Serves one request to /api/chat or /api/generate.
+
+    It is also the sink for the engine's response. For a client that streams, it passes each of the
+    engine's events on as a line of JSON.
+    """
 
     def __init__(self, context: Context, body: bytes, summary: chats.Summary) -> None:
         self._body = body
         self._summary = summary
-        self._asked = summary.named
+        self._fields = summary.named
         self._streams = summary.named.stream is not False
         self._exchange = Exchange(context, summary.named)
         self._translation = Translation(
-            summary.begun, is_chat=summary.is_chat, top_logprobs=summary.top_logprobs
+            summary.prefill, is_chat=summary.is_chat, top_logprobs=summary.top_logprobs
         )
-        self._client, self._has_begun = ClientSink(context, relayed=False), False
-        self._events, self._whole = EventReader(), Collector(_LONGEST_ANSWER)
-        self._is_in_events = False
-        self._interval, self._last_line = context.config.heartbeat * self._streams, monotonic()
-        self._timer: asyncio.TimerHandle | None = None
+        self._client = ClientSink(context, relayed=False)
+        self._has_begun = False
+        self._heartbeat = Heartbeat(context.config.heartbeat)
+        self._engine_streams = False
+        self._events = EventReader()
+        self._whole = Collector(_LONGEST_RESPONSE)
+        """This collects the engine's response, unless that is passed on event by event."""
 
-    async def answer(self) -> web.StreamResponse:
+    async def respond(self) -> web.StreamResponse:
+        """Get the engine's response, and give it to the client in Ollama's form."""
         exchange = self._exchange
         if self._summary.is_empty:
-            reason = "unload" if exchange.ttl == 0 else "load"
-            await (exchange.unload() if exchange.ttl == 0 else exchange.load())
-            return json_response(
-                self._line(self._translation.said(), done=True, done_reason=reason)
-            )
-        if exchange.can.embeds or exchange.can.reranker:
+            action = await exchange.load_or_unload()
+            line = self._line(self._translation.output(), done=True, done_reason=action)
+            return json_response(line)
+        if exchange.abilities.embeds or exchange.abilities.reranker:
             route = "chat" if self._summary.is_chat else "generate"
-            raise bad_request(f'"{self._asked.wanted}" does not support {route}')
+            raise bad_request(f'"{self._fields.wanted}" does not support {route}')
         try:
-            self._beat()
-            last = self._last_line_of(await self._send())
+            if self._streams:
+                self._heartbeat.start(self._write_empty_line)
+            last_line = self._conclude(await self._send_to_fit())
         except Failure as failure:
             if not self._has_begun:
                 raise
-            last = {"error": failure.message}
+            last_line = {"error": failure.message}
         finally:
-            if self._timer:
-                self._timer.cancel()
+            self._heartbeat.stop()
         if not self._streams:
-            return json_response(last)
-        self._write(last)
+            return json_response(last_line)
+        self._write_line(last_line)
         return await self._client.finish()
 
-    async def _send(self) -> Request:
-        """As Ollama does, it drops the oldest messages of a chat that has grown too long."""
+    async def _send_to_fit(self) -> Request:
+        """Send the request. As Ollama does, drop a chat's oldest messages while it is too long."""
         shares: list[float] = []
         complaint = ""
         while True:
             path = self._summary.path(has_infill=self._exchange.backend.has_infill)
-            body = await self._for_the_engine(path, shares)
+            body = await self._engine_body(path, shares)
             if body is None:
                 raise TooLong(complaint)
             request = await self._exchange.send(path, body, self, streams=self._streams)
@@ -101,96 +104,102 @@ class _Generating:
             except TooLong as refusal:
                 shares.append(refusal.share)
                 complaint = refusal.message
-                if self._asked.truncate is False or len(shares) == _MOST_TRIES:
+                if self._fields.truncate is False or len(shares) == _MOST_TRIES:
                     raise
 
-    async def _for_the_engine(self, path: str, shares: list[float]) -> bytes | None:
+    async def _engine_body(self, path: str, shares: list[float]) -> bytes | None:
+        """Translate the request, shortened by `shares`. Return None if it cannot get that short."""
         spec = self._exchange.spec
+        defaults = list(spec.settings.filters.set_params) if spec else []
         return await offload.run_on_values(
             chats.for_the_engine,
             self._body,
             is_chat=self._summary.is_chat,
             path=path,
             model=self._exchange.name,
-            defaults=list(spec.settings.filters.set_params) if spec else [],
+            defaults=defaults,
             shares=shares,
         )
 
-    def _last_line_of(self, request: Request) -> Json:
+    def _conclude(self, request: Request) -> Json:
+        """Translate what is left of the engine's response, and return the client's last line."""
         translation = self._translation
         try:
-            if not self._is_in_events:
-                said = translation.of_whole(bytes(self._whole.body))
+            if self._engine_streams:
+                output = self._rest_of_the_stream()
             else:
-                said = self._end_of_the_events()
+                output = translation.of_whole(bytes(self._whole.body))
         except Broken as error:
-            raise Failure(
-                502, "engine_error", f'"{request.model}" failed to answer: {error}'
-            ) from None
-        if self._streams and said != translation.said():  # Some clients take no text from the last.
-            self._write(self._line(said, done=False))
-            said = translation.said()
+            message = f'"{request.model}" failed to answer: {error}'
+            raise Failure(502, "engine_error", message) from None
+        if self._streams and output != translation.output():
+            # Some clients take no text from the last line.
+            self._write_line(self._line(output, done=False))
+            output = translation.output()
         reason = "length" if translation.finish_reason == "length" else "stop"
-        counts = dict(_counts(request))
-        return self._line(
-            said, done=True, done_reason=reason, **self._exchange.durations(), **counts
-        )
+        usage = _usage(request)
+        durations = self._exchange.durations()
+        return self._line(output, done=True, done_reason=reason, **durations, **usage)
 
-    def _end_of_the_events(self) -> Json:
-        self.write(b"\n")
+    def _rest_of_the_stream(self) -> Json:
+        """Return the output that was held back. Raise `Broken` if the stream was cut short."""
+        self.write(b"\n")  # The engine may have left its last line open.
         if not (self._translation.finish_reason or self._events.is_done):
             raise Broken("its stream ended before its answer did")
         return self._translation.rest()
 
-    # As a sink
+    # The sink for the engine's response
 
     def start(self, head: Head) -> None:
-        self._whole = Collector(_LONGEST_ANSWER)
+        self._whole = Collector(_LONGEST_RESPONSE)
         self._whole.start(head)
-        self._is_in_events = head.status == 200 and head.is_event_stream and self._streams
+        self._engine_streams = head.status == 200 and head.is_event_stream and self._streams
 
     def write(self, data: bytes) -> bool:
-        if not self._is_in_events:
+        if not self._engine_streams:
             return self._whole.write(data)
-        may_go_on = True
+        has_room = True
         for event in self._events.feed(data):
-            if said := self._translation.of_event(event):
-                may_go_on = self._write(self._line(said, done=False))
-        return may_go_on
+            if output := self._translation.of_event(event):
+                has_room = self._write_line(self._line(output, done=False))
+        return has_room
 
     async def drain(self) -> None:
         await self._client.drain()
 
-    def _line(self, said: Json, **more: object) -> Json:
-        return {"model": self._asked.wanted, "created_at": datetime.now(UTC), **said, **more}
+    # The lines for the client
 
-    def _write(self, line: Json) -> bool:
+    def _line(self, output: Json, **more: object) -> Json:
+        return {"model": self._fields.wanted, "created_at": datetime.now(UTC), **output, **more}
+
+    def _write_line(self, line: Json) -> bool:
+        """Send a line, and return whether the client has room for more."""
         if not self._has_begun:
             self._has_begun = True
-            self._client.start(Head(200, list(LINES)))
-        self._last_line = monotonic()
+            self._client.start(Head(200, list(_STREAM_HEADERS)))
+        self._heartbeat.last_sent = monotonic()
         return self._client.write(msgspec.json.encode(line) + b"\n")
 
-    def _beat(self) -> None:
-        """These lines have no comments, so the heartbeat is one without text."""
-        if not self._interval:
-            return
-        if monotonic() - self._last_line >= self._interval:
-            with suppress(ConnectionError):
-                self._write(self._line(self._translation.said(), done=False))
-        delay = max(self._last_line + self._interval - monotonic(), 0.01)
-        self._timer = asyncio.get_running_loop().call_later(delay, self._beat)
+    def _write_empty_line(self) -> None:
+        """Send a line without text as a heartbeat, since this format has no comments."""
+        self._write_line(self._line(self._translation.output(), done=False))
 
 
-def _counts(request: Request) -> Iterator[tuple[str, int]]:
-    """Where the engine tells no times, they are taken by our own clock."""
-    response, granted = request.response, request.granted
-    tokens, timings = response.tokens(), timings_in(response.end)
-    first_token = response.first_byte if response.head.is_event_stream else granted
-    reading, writing = first_token - granted, request.ended - first_token
+def _usage(request: Request) -> dict[str, int]:
+    """Return the counts and times of tokens. If the engine tells no times, our clock does."""
+    response = request.response
+    tokens = response.tokens()
+    timings = timings_in(response.end)
     if timings and timings.prompt_ms and timings.predicted_ms:
-        reading, writing = timings.prompt_ms / 1000, timings.predicted_ms / 1000
-    yield "prompt_eval_count", tokens.prompt
-    yield "prompt_eval_duration", nanoseconds(reading)
-    yield "eval_count", tokens.completion
-    yield "eval_duration", nanoseconds(writing)
+        prompt_seconds = timings.prompt_ms / 1000
+        output_seconds = timings.predicted_ms / 1000
+    else:
+        first_token = response.first_byte if response.head.is_event_stream else request.granted
+        prompt_seconds = first_token - request.granted
+        output_seconds = request.ended - first_token
+    return {
+        "prompt_eval_count": tokens.prompt,
+        "prompt_eval_duration": nanoseconds(prompt_seconds),
+        "eval_count": tokens.completion,
+        "eval_duration": nanoseconds(output_seconds),
+    }

@@ -5,7 +5,6 @@ import codecs
 import math
 import re
 from collections.abc import Collection
-from itertools import accumulate, chain
 from typing import Annotated, Any, TypeVar
 
 import msgspec
@@ -21,7 +20,7 @@ _ONLY_THE_PROMPT = re.compile(r"(\{\{-?\s*\.Prompt\s*-?\}\})?")
 _IMAGE_TYPES = {b"\x89PNG": "png", b"GIF8": "gif", b"RIFF": "webp", b"BM": "bmp"}
 _SUBSECOND = re.compile(r"[\d.]+(ns|us|µs)")
 _ANY_JSON = msgspec.json.Decoder()
-_HOLD_FIELDS = ("messages", "tool_calls", "tools", "function")
+_NESTED_FIELDS = ("messages", "tool_calls", "tools", "function")
 _Duration = Annotated[str, msgspec.Meta(max_length=64)]
 
 
@@ -45,48 +44,53 @@ class Message(msgspec.Struct):
     tool_call_id: str | None = None
 
 
-class Named(msgspec.Struct):
-    """What every request may say. It is small, however big the request is."""
+class CommonFields(msgspec.Struct):
+    """The fields that every request may have. They are small, however big the request is."""
 
     model: str | None = None
     name: str | None = None
-    """Its older spelling."""
+    """This is the older spelling of `model`."""
     stream: bool | None = None
     keep_alive: float | _Duration | None = None
     truncate: bool | None = None
 
     @property
     def wanted(self) -> str:
-        if not (name := self.model or self.name):
+        """The name of the model that the client asks for. Raises `Failure` if it gives none."""
+        name = self.model or self.name
+        if not name:
             raise bad_request("model is required", "model")
         return name[:1024]
 
-    def without_the_rest(self) -> "Named":
-        return Named(self.wanted, None, self.stream, self.keep_alive, self.truncate)
+    def common_fields(self) -> "CommonFields":
+        """Return a copy without a subclass's fields, which may be big."""
+        return CommonFields(self.wanted, None, self.stream, self.keep_alive, self.truncate)
 
     @property
     def ttl(self) -> float | None:
-        """`keep_alive` in seconds, where infinity is for ever."""
+        """`keep_alive` in seconds. A negative or huge one means for ever, and gives infinity."""
         if self.keep_alive is None or self.keep_alive == "":
             return None
-        text = (
-            _SUBSECOND.sub("0s", self.keep_alive.strip())
-            if isinstance(self.keep_alive, str)
-            else ""
-        )
         try:
-            amount = (
-                seconds(text.lstrip("+-")) * (-1 if text[0] == "-" else 1)
-                if text
-                else float(self.keep_alive)
-            )
+            amount = _signed_seconds(self.keep_alive)
         except ValueError:
             raise bad_request('keep_alive must be seconds, or a duration such as "5m"') from None
         return amount if 0 <= amount < 2**31 else math.inf
 
 
-class Generation(Named):
-    """For /api/chat and /api/generate."""
+def _signed_seconds(duration: float | str) -> float:
+    """Read a number, or a duration such as "-5m". Units below a millisecond count as nothing."""
+    if not isinstance(duration, str):
+        return float(duration)
+    text = _SUBSECOND.sub("0s", duration.strip())
+    if not text:
+        raise ValueError("the duration is blank")
+    amount = seconds(text.lstrip("+-"))
+    return -amount if text.startswith("-") else amount
+
+
+class Generation(CommonFields):
+    """A request to /api/chat or /api/generate."""
 
     messages: Annotated[list[Message], msgspec.Meta(max_length=50_000)] | None = None
     tools: list[Json] | None = None
@@ -103,14 +107,16 @@ class Generation(Named):
     top_logprobs: int | None = None
 
 
-class Embedding(Named):
+class Embedding(CommonFields):
+    """A request to /api/embed or /api/embeddings."""
+
     input: str | list[str] | None = None
     prompt: str | None = None
     dimensions: int | None = None
 
 
 def parse(body: bytes, shape: type[_S]) -> _S:
-    """Raises `Failure`."""
+    """Decode a request's body as leniently as Ollama does. Raises `Failure`."""
     try:
         given = decode_leniently(body.removeprefix(codecs.BOM_UTF8), _ANY_JSON)
         return msgspec.convert(_in_lower_case(given), shape)
@@ -119,34 +125,44 @@ def parse(body: bytes, shape: type[_S]) -> _S:
 
 
 def as_chat(asked: Generation, messages: list[Message]) -> Json:
-    fields = {"messages": _messages(messages), **_shared_fields(asked)}
+    """Translate a request into the fields of an OpenAI chat completion."""
+    fields = {"messages": _translate_messages(messages), **_shared_fields(asked)}
     # Raycast has types of its own, and its remote tools are not for the model to call.
     tools = [
-        _as_llama_cpp_takes(t) | {"type": "function"}
-        for t in asked.tools or ()
-        if t.get("type") != "remote_tool"
+        _clean_tool_schema(tool) | {"type": "function"}
+        for tool in asked.tools or ()
+        if tool.get("type") != "remote_tool"
     ]
-    fields |= {"tools": tools} if tools else {}
+    if tools:
+        fields["tools"] = tools
     if asked.think is not None:
-        effort = {"reasoning_effort": asked.think} if isinstance(asked.think, str) else {}
-        fields["chat_template_kwargs"] = {"enable_thinking": bool(asked.think), **effort}
+        template_arguments: Json = {"enable_thinking": bool(asked.think)}
+        if isinstance(asked.think, str):
+            template_arguments["reasoning_effort"] = asked.think
+        fields["chat_template_kwargs"] = template_arguments
     if asked.logprobs:
-        fields |= {"logprobs": True, "top_logprobs": max(asked.top_logprobs or 0, 1)}
+        fields["logprobs"] = True
+        fields["top_logprobs"] = max(asked.top_logprobs or 0, 1)
     return fields
 
 
 def as_completion(asked: Generation) -> Json:
+    """Translate a request into the fields of an OpenAI completion, which uses no chat template."""
     fields = {"prompt": asked.prompt, **_shared_fields(asked)}
-    fields |= {"logprobs": max(asked.top_logprobs or 0, 1)} if asked.logprobs else {}
-    return fields | ({"suffix": asked.suffix} if asked.suffix else {})
+    if asked.logprobs:
+        fields["logprobs"] = max(asked.top_logprobs or 0, 1)
+    if asked.suffix:
+        fields["suffix"] = asked.suffix
+    return fields
 
 
 def as_infill(asked: Generation) -> Json:
-    """llama.cpp's own route, as it takes no suffix on the other."""
+    """Translate a request for llama.cpp's /infill, since its completions take no suffix."""
     return {"input_prefix": asked.prompt, "input_suffix": asked.suffix, **_shared_fields(asked)}
 
 
 def check_template(asked: Generation) -> None:
+    """Raise a 400 for a template that is more than the prompt, or for a raw prompt with images."""
     if not _ONLY_THE_PROMPT.fullmatch(asked.template or ""):
         raise bad_request("a template of one's own is not supported; fill it in and set raw")
     if (asked.raw or asked.template) and asked.images:
@@ -154,22 +170,38 @@ def check_template(asked: Generation) -> None:
 
 
 def without_the_oldest(messages: list[Message], share: float) -> list[Message] | None:
-    """About that share of the text stays, from a user's turn on. None if nothing more can go."""
-    sizes = [len(msgspec.json.encode(msgspec.structs.replace(m, images=None))) for m in messages]
-    turns = [n for n, message in enumerate(messages) if message.role.lower() == "user"][1:]
-    if not turns:
+    """Drop a chat's oldest turns, so that about `share` of its text stays.
+
+    What stays begins with a user's turn, and system messages always stay. Return None if only one
+    turn is left already.
+    """
+    sizes = [_size_without_images(message) for message in messages]
+    turns = [index for index, message in enumerate(messages) if message.role.lower() == "user"]
+    if len(turns) < 2:
         return None
-    gone = list(
-        accumulate(0 if _is_system(m) else size for m, size in zip(messages, sizes, strict=True))
-    )
-    enough = sum(sizes) * (1 - share)
-    start = next((turn for turn in turns if gone[turn - 1] >= enough), turns[-1])
-    return [message for n, message in enumerate(messages) if n >= start or _is_system(message)]
+    to_drop = sum(sizes) * (1 - share)
+    dropped = 0
+    start = turns[-1]
+    for index, message in enumerate(messages):
+        if index > turns[0] and message.role.lower() == "user" and dropped >= to_drop:
+            start = index
+            break
+        if not _is_system(message):
+            dropped += sizes[index]
+    return [message for message in messages[:start] if _is_system(message)] + messages[start:]
 
 
-def lifted_defaults(asked: Generation, defaults: Collection[str]) -> Json:
-    """An option that means "no limit" is left out, and must not let a model's default in."""
-    options, fields = asked.options or {}, dict[str, Any]()
+def _size_without_images(message: Message) -> int:
+    return len(msgspec.json.encode(msgspec.structs.replace(message, images=None)))
+
+
+def no_limit_fields(asked: Generation, defaults: Collection[str]) -> Json:
+    """Return fields that keep a model's `defaults` from limits that the client has set itself.
+
+    An option that means "no limit" is left out in translation, which would let the default in.
+    """
+    options = asked.options or {}
+    fields: Json = {}
     if "max_tokens?" in defaults and options.get("num_predict") is not None:
         fields["max_tokens"] = None
     if "stop?" in defaults and options.get("stop") is not None:
@@ -178,27 +210,39 @@ def lifted_defaults(asked: Generation, defaults: Collection[str]) -> Json:
 
 
 def _in_lower_case(value: Any) -> Any:
-    """Ollama takes its fields' names in any case. A tool's own names stay as they are."""
+    """Put the names of Ollama's fields in lower case, since it takes them in any case.
+
+    A tool's own names stay as they are.
+    """
     if isinstance(value, list):
-        return [*map(_in_lower_case, value)]
+        return list(map(_in_lower_case, value))
     if not isinstance(value, dict):
         return value
     fields = {name.lower(): item for name, item in value.items()}
-    return fields | {name: _in_lower_case(fields[name]) for name in _HOLD_FIELDS if name in fields}
+    for name in _NESTED_FIELDS:
+        if name in fields:
+            fields[name] = _in_lower_case(fields[name])
+    return fields
 
 
-def _as_llama_cpp_takes(value: Any) -> Any:
-    """It refuses a tool with an empty `enum`, or a null that is no constant or default."""
+def _clean_tool_schema(value: Any) -> Any:
+    """Copy a tool's schema without the fields that llama.cpp refuses, at any depth."""
     if not isinstance(value, dict):
         return value
     cleaned = {
-        key: _as_llama_cpp_takes(item)
-        for key, item in value.items()
-        if (item is not None or key in ("const", "default")) and (key, item) != ("enum", [])
+        key: _clean_tool_schema(item) for key, item in value.items() if not _is_refused(key, item)
     }
-    if isinstance(kinds := cleaned.get("type"), str) and ", " in kinds:
-        cleaned["type"] = kinds.split(", ")  # Ollama's client for Python writes a union so.
+    types = cleaned.get("type")
+    if isinstance(types, str) and ", " in types:
+        cleaned["type"] = types.split(", ")  # Ollama's client for Python writes a union so.
     return cleaned
+
+
+def _is_refused(key: str, value: object) -> bool:
+    """Return whether llama.cpp refuses a tool whose schema has this field."""
+    if value is None:
+        return key not in ("const", "default")
+    return key == "enum" and value == []
 
 
 def _is_system(message: Message) -> bool:
@@ -206,6 +250,7 @@ def _is_system(message: Message) -> bool:
 
 
 def _shared_fields(asked: Generation) -> Json:
+    """Translate what all of the engine's routes take: sampling, streaming and the format."""
     fields = sampling_fields(asked.options or {})
     if asked.stream is not False:
         fields |= {"stream": True, "stream_options": {"include_usage": True}}
@@ -219,55 +264,86 @@ def _shared_fields(asked: Generation) -> Json:
     return fields
 
 
-def _messages(messages: list[Message]) -> list[Json]:
-    """Many clients give calls no ids, so results are paired with them by name and order."""
-    translated, unanswered = [], dict[str, str]()
-    for place, message in enumerate(messages):
+def _translate_messages(messages: list[Message]) -> list[Json]:
+    """Translate a chat's messages, and tie each tool's result to its call."""
+    translated = []
+    unanswered: dict[str, str] = {}  # It maps the ids of the latest calls to their tools' names.
+    for position, message in enumerate(messages):
         role = message.role.lower()
         fields: Json = {"role": role, "content": _content(message)}
-        fields |= {"reasoning_content": message.thinking} if message.thinking else {}
+        if message.thinking:
+            fields["reasoning_content"] = message.thinking
         if message.tool_calls:
-            calls = [_call(call, place, index) for index, call in enumerate(message.tool_calls)]
+            calls = [
+                _translate_call(call, position, index)
+                for index, call in enumerate(message.tool_calls)
+            ]
             unanswered = {call["id"]: call["function"]["name"] for call in calls}
             fields["tool_calls"] = calls
         if role == "tool":
-            by_name = (its_id for its_id, name in unanswered.items() if name == message.tool_name)
-            its_id = message.tool_call_id
-            if its_id not in unanswered:
-                its_id = next(chain(by_name, unanswered), its_id or _invented_id(place, 0))
-            name = unanswered.pop(its_id, message.tool_name)
-            fields |= {"tool_call_id": its_id} | ({"name": name} if name else {})
+            call_id = _answered_call_id(message, position, unanswered)
+            fields["tool_call_id"] = call_id
+            if name := unanswered.pop(call_id, message.tool_name):
+                fields["name"] = name
         translated.append(fields)
     return translated
 
 
-def _call(call: _ToolCall, place: int, index: int) -> Json:
-    given = call.function.arguments
-    arguments = given if isinstance(given, str) else msgspec.json.encode(given or {}).decode()
-    function = {"name": call.function.name, "arguments": arguments}
-    return {"id": call.id or _invented_id(place, index), "type": "function", "function": function}
+def _answered_call_id(result: Message, position: int, unanswered: dict[str, str]) -> str:
+    """Return the id of the call that a tool's result answers.
+
+    Many clients give calls no ids, so results are paired with them by name, and then by order.
+    """
+    if result.tool_call_id in unanswered:
+        return result.tool_call_id
+    for call_id, name in unanswered.items():
+        if name == result.tool_name:
+            return call_id
+    if unanswered:
+        return next(iter(unanswered))
+    return result.tool_call_id or _invented_id(position, 0)
 
 
-def _invented_id(place: int, index: int) -> str:
-    """Mistral's templates take only nine letters and digits."""
-    return f"c{place % 10**5:05}{index % 1000:03}"
+def _translate_call(call: _ToolCall, position: int, index: int) -> Json:
+    """Translate the call at `index` in the message at `position`, with its arguments as text."""
+    arguments = call.function.arguments
+    if not isinstance(arguments, str):
+        arguments = msgspec.json.encode(arguments or {}).decode()
+    return {
+        "id": call.id or _invented_id(position, index),
+        "type": "function",
+        "function": {"name": call.function.name, "arguments": arguments},
+    }
+
+
+def _invented_id(position: int, index: int) -> str:
+    """Make up an id for a tool call. Mistral's templates take only nine letters and digits."""
+    return f"c{position % 10**5:05}{index % 1000:03}"
 
 
 def _content(message: Message) -> str | list[Json]:
+    """Return a message's text, or a list of parts if it has images."""
     if not message.images:
         return message.content or ""
     images: list[Json] = [
-        {"type": "image_url", "image_url": {"url": _data_url(i)}} for i in message.images
+        {"type": "image_url", "image_url": {"url": _data_url(image)}} for image in message.images
     ]
     return [*images, {"type": "text", "text": message.content or ""}]
 
 
 def _data_url(image: str) -> str:
-    """Never an address, which the engine would fetch."""
+    """Turn an image in Base64 into a data URL. Refuse an address, which the engine would fetch."""
     encoded = "".join(image.rpartition(";base64,")[2].split())
     try:
         start = base64.b64decode(encoded[:64], validate=True)
     except ValueError:
         raise bad_request("an image must be given in Base64", "images") from None
-    kind = next((kind for magic, kind in _IMAGE_TYPES.items() if start.startswith(magic)), "jpeg")
-    return f"data:image/{kind};base64,{encoded}"
+    return f"data:image/{_image_type(start)};base64,{encoded}"
+
+
+def _image_type(start: bytes) -> str:
+    """Tell an image's type from its first bytes, and take an unknown one for JPEG."""
+    for magic, image_type in _IMAGE_TYPES.items():
+        if start.startswith(magic):
+            return image_type
+    return "jpeg"

@@ -1,4 +1,4 @@
-"""Every route of that listener, and who may call it."""
+"""Every route of the listener for Ollama's API, and who may call it."""
 
 from aiohttp import web
 
@@ -6,7 +6,7 @@ from proxy.core.errors import Failure
 from proxy.server.api import routes
 from proxy.server.api.ollama import embedding, generating, listing, pulling
 from proxy.server.http import errors
-from proxy.server.http.context import Context, json_response
+from proxy.server.http.context import Context, Handler, json_response
 from proxy.server.http.route_table import ANY, Access, Route
 
 API_VERSION = "0.13.3"
@@ -31,18 +31,27 @@ async def not_served(context: Context) -> web.Response:
 
 
 def error_response(error: Failure, request: web.BaseRequest) -> web.Response:
+    """Make the response for an error, with Ollama's shape and status unless it is under /v1."""
     response = errors.error_response(error, request)
-    if not request.path.startswith("/v1/"):
-        response.body = json_response({"error": error.message}).body
-        is_full = error.code == "queue_full"
-        response.set_status(503 if is_full else _OLLAMAS_STATUS.get(error.status, error.status))
+    if request.path.startswith("/v1/"):
+        return response
+    response.body = json_response({"error": error.message}).body
+    if error.code == "queue_full":
+        response.set_status(503)
+    else:
+        response.set_status(_OLLAMAS_STATUS.get(error.status, error.status))
     return response
 
 
-_READING = {"/api/version": version, "/api/tags": listing.tags, "/api/ps": listing.ps}
+def _get_and_head(path: str, handler: Handler, access: Access) -> list[Route]:
+    return [Route("GET", path, handler, access), Route("HEAD", path, handler, access)]
+
+
 ROUTES = [
-    *(Route(method, "/", greet, Access.PUBLIC) for method in ("GET", "HEAD")),
-    *(Route(m, *route, Access.INFERENCE) for route in _READING.items() for m in ("GET", "HEAD")),
+    *_get_and_head("/", greet, Access.PUBLIC),
+    *_get_and_head("/api/version", version, Access.INFERENCE),
+    *_get_and_head("/api/tags", listing.tags, Access.INFERENCE),
+    *_get_and_head("/api/ps", listing.ps, Access.INFERENCE),
     Route("POST", "/api/show", listing.show, Access.INFERENCE),
     Route("POST", "/api/chat", generating.chat, Access.INFERENCE),
     Route("POST", "/api/generate", generating.generate, Access.INFERENCE),

@@ -10,13 +10,13 @@ from typing import NamedTuple
 import msgspec
 
 from proxy.core.errors import bad_request
-from proxy.server.api.ollama.requests import Embedding, Named, parse
+from proxy.server.api.ollama.requests import CommonFields, Embedding, parse
 
 
 class Summary(NamedTuple):
     """All that the server's process learns of a request."""
 
-    named: Named
+    named: CommonFields
     inputs: int
     dimensions: int | None
 
@@ -31,13 +31,13 @@ class _Answer(msgspec.Struct):
 
 
 def summary_of(body: bytes, *, is_old_form: bool) -> Summary:
-    """Raises `Failure`."""
+    """Parse a request, and keep only what is small. Raises `Failure`."""
     asked = parse(body, Embedding)
     dimensions = None if is_old_form else asked.dimensions
     if (dimensions or 0) < 0:
         raise bad_request("dimensions cannot be negative", "dimensions")
     inputs = _inputs_of(asked, is_old_form=is_old_form)
-    return Summary(asked.without_the_rest(), len(inputs), dimensions or None)
+    return Summary(asked.common_fields(), len(inputs), dimensions or None)
 
 
 def for_the_engine(
@@ -64,12 +64,20 @@ def with_shorter_inputs(engine_body: bytes, *, share: float) -> bytes:
 
 
 def of_answer(answer: bytes, size: int | None, *, scales: bool) -> list[bytes]:
-    """Each vector as JSON. None at all if the answer is not as OpenAI's."""
+    """Return each vector as JSON, cut to `size` numbers, and of unit length if `scales` is set.
+
+    The list is empty if the engine's answer is not in OpenAI's form.
+    """
     try:
-        items = sorted(msgspec.json.decode(answer, type=_Answer).data, key=lambda item: item.index)
-        # One at a time, as a parser holds the interpreter's lock for as long as it runs.
-        vectors = (msgspec.json.decode(item.embedding, type=list[float])[:size] for item in items)
-        return [msgspec.json.encode(_of_unit_length(v) if scales else v) for v in vectors]
+        items = msgspec.json.decode(answer, type=_Answer).data
+        encoded = []
+        # Parse one at a time, as a parser holds the interpreter's lock for as long as it runs.
+        for item in sorted(items, key=lambda item: item.index):
+            vector = msgspec.json.decode(item.embedding, type=list[float])[:size]
+            if scales:
+                vector = _of_unit_length(vector)
+            encoded.append(msgspec.json.encode(vector))
+        return encoded
     except (ValueError, RecursionError):
         return []
 

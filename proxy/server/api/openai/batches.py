@@ -1,4 +1,4 @@
-"""/v1/batches"""
+"""The routes under /v1/batches, which create, list and cancel batch jobs."""
 
 import json
 import math
@@ -22,9 +22,17 @@ from proxy.store import jobs
 
 ENDPOINTS = ("/v1/chat/completions", "/v1/completions", "/v1/responses", "/v1/embeddings")
 _LONGEST_WINDOW = 365 * 86400
-_AS_STORED = (
-    *("id", "model", "endpoint", "input_file_id", "completion_window", "status"),
-    *("output_file_id", "error_file_id", "created_at", "expires_at"),
+_COLUMNS_SHOWN_AS_STORED = (
+    "id",
+    "model",
+    "endpoint",
+    "input_file_id",
+    "completion_window",
+    "status",
+    "output_file_id",
+    "error_file_id",
+    "created_at",
+    "expires_at",
     *(f"{status}_at" for status in jobs.COMES_FROM),
 )
 
@@ -33,7 +41,7 @@ class _Expiry(msgspec.Struct):
     seconds: int
 
 
-class _Order(msgspec.Struct):
+class _NewBatch(msgspec.Struct):
     input_file_id: str
     endpoint: str
     completion_window: str = "24h"
@@ -41,86 +49,101 @@ class _Order(msgspec.Struct):
     output_expires_after: _Expiry | None = None
 
 
-def _shown(context: Context, job: Row) -> dict[str, Any]:
-    prompt, completion = job["prompt_tokens"], job["completion_tokens"]
-    return {name: job[name] for name in _AS_STORED} | {
+def _batch_object(context: Context, job: Row) -> dict[str, Any]:
+    """Describe a stored job as OpenAI's Batch object."""
+    errors = None
+    if job["errors"]:
+        errors = {"object": "list", "data": json.loads(job["errors"])}
+    return {
+        **{name: job[name] for name in _COLUMNS_SHOWN_AS_STORED},
         "object": "batch",
         "paused": batch_service(context).why_paused(job),
         "metadata": json.loads(job["metadata"]),
-        "errors": job["errors"] and {"object": "list", "data": json.loads(job["errors"])},
+        "errors": errors,
         "request_counts": {
             "total": job["total"],
             "completed": job["done"],
             "failed": job["failed"],
         },
         "usage": {
-            "input_tokens": prompt,
+            "input_tokens": job["prompt_tokens"],
             "input_tokens_details": {"cached_tokens": job["cached_tokens"]},
-            "output_tokens": completion,
+            "output_tokens": job["completion_tokens"],
             "output_tokens_details": {"reasoning_tokens": 0},
-            "total_tokens": prompt + completion,
+            "total_tokens": job["prompt_tokens"] + job["completion_tokens"],
         },
     }
 
 
 async def create(context: Context) -> web.Response:
-    order, batches = await read_json(context, _Order), batch_service(context)
-    if order.endpoint not in ENDPOINTS:
+    """Store a new job for an uploaded file. Its lines are checked later, by the job manager."""
+    batch = await read_json(context, _NewBatch)
+    service = batch_service(context)
+    if batch.endpoint not in ENDPOINTS:
         raise bad_request(f"endpoint must be one of {', '.join(ENDPOINTS)}", "endpoint")
-    metadata = order.metadata or {}
-    if len(metadata) > 16 or any(len(k) > 64 or len(v) > 512 for k, v in metadata.items()):
-        raise bad_request(
-            "metadata may have 16 keys of 64 characters, with values of 512", "metadata"
-        )
-    file = await find_file(context, order.input_file_id, "input_file_id")
+    _check_metadata(batch.metadata or {})
+    file = await find_file(context, batch.input_file_id, "input_file_id")
     if file["purpose"] != "batch":
         raise bad_request('the input file must have the purpose "batch"', "input_file_id")
-    expiry = order.output_expires_after
-    facts = msgspec.structs.asdict(order) | {
-        "owner": await batch_service(context).owner_of(context.key),
-        "server": batches.server,
-        "checker": batches.workers.me,  # Another server on this store may not know its models.
-        "window": _window(order.completion_window),
-        "metadata": json.dumps(order.metadata),
-        "output_lifetime": stored.lifetime(expiry and expiry.seconds, "output_expires_after"),
+    expiry = batch.output_expires_after
+    output_seconds = expiry.seconds if expiry else None
+    columns = msgspec.structs.asdict(batch) | {
+        "owner": await service.owner_of(context.key),
+        "server": service.server,
+        "checker": service.workers.me,  # Another server on this store may not know its models.
+        "window": _window_seconds(batch.completion_window),
+        "metadata": json.dumps(batch.metadata),
+        "output_lifetime": stored.parse_lifetime(output_seconds, "output_expires_after"),
     }
-    await disk.shared(batches.workers, batches.workers.join)
-    job = await batches.store.write(jobs.create, facts)
-    batches.for_manager.set()
-    return json_response(_shown(context, job))
+    await disk.shared(service.workers, service.workers.join)
+    job = await service.store.write(jobs.create, columns)
+    service.for_manager.set()
+    return json_response(_batch_object(context, job))
 
 
-def _window(text: str) -> int:
+def _check_metadata(metadata: dict[str, str]) -> None:
+    has_long_text = any(len(key) > 64 or len(value) > 512 for key, value in metadata.items())
+    if len(metadata) > 16 or has_long_text:
+        message = "metadata may have 16 keys of 64 characters, with values of 512"
+        raise bad_request(message, "metadata")
+
+
+def _window_seconds(completion_window: str) -> int:
     with suppress(ValueError):
-        if 0 < seconds(text) <= _LONGEST_WINDOW:
-            return math.ceil(seconds(text))
+        window = seconds(completion_window)
+        if 0 < window <= _LONGEST_WINDOW:
+            return math.ceil(window)
     raise bad_request('completion_window must be a duration such as "24h"', "completion_window")
 
 
 async def list_batches(context: Context) -> web.Response:
-    page = stored.page_asked(context, 20, 100)
-    rows = await batch_service(context).store.read(
-        jobs.listed, await stored.visible_owner(context), page
-    )
-    return stored.page_response(rows, page, partial(_shown, context))
+    page = stored.requested_page(context, default_limit=20, max_limit=100)
+    owner = await stored.visible_owner(context)
+    rows = await batch_service(context).store.read(jobs.listed, owner, page)
+    return stored.page_response(rows, page, partial(_batch_object, context))
 
 
 async def get_batch(context: Context) -> web.Response:
-    return json_response(_shown(context, await _find(context)))
+    job = await _find_job(context)
+    return json_response(_batch_object(context, job))
 
 
 async def cancel(context: Context) -> web.Response:
-    batches = batch_service(context)
-    await batches.store.write(jobs.move, (await _find(context))["seq"], "cancelling")
-    job = await _find(context)
+    """Mark a job as cancelling, or raise a 409 if it is too late for that."""
+    service = batch_service(context)
+    job = await _find_job(context)
+    await service.store.write(jobs.move, job["seq"], "cancelling")
+    job = await _find_job(context)
     if job["status"] not in ("cancelling", "cancelled"):
         raise Failure(409, "batch_ended", f"a batch that is {job['status']} cannot be cancelled")
-    batches.for_manager.set()
-    return json_response(_shown(context, job))
+    service.for_manager.set()
+    return json_response(_batch_object(context, job))
 
 
-async def _find(context: Context) -> Row:
-    job_id, store = context.params["id"], batch_service(context).store
-    if job := await store.read(jobs.get, job_id, await stored.visible_owner(context)):
+async def _find_job(context: Context) -> Row:
+    """Return the job that the path names, or raise a 404 if this key can see no such job."""
+    job_id = context.params["id"]
+    owner = await stored.visible_owner(context)
+    if job := await batch_service(context).store.read(jobs.get, job_id, owner):
         return job
     raise stored.not_found("batch", job_id)

@@ -10,11 +10,11 @@ from proxy.engines.relay.messages import HOP_BY_HOP, Header, without
 from proxy.gateway.body import Body, FormBody, JsonBody
 from proxy.gateway.request import Request
 from proxy.router.ticket import LIVE
-from proxy.server.api.openai.loading_state import LoadingState
+from proxy.server.api.openai.loading_state import LoadingStateSink
 from proxy.server.http.bodies import read_body
 from proxy.server.http.client_sink import ClientSink
 from proxy.server.http.context import Context
-from proxy.server.http.heartbeat import Heartbeat
+from proxy.server.http.heartbeat import HeartbeatSink
 
 _ALSO_WITHOUT_VERSION = (
     "chat/completions",
@@ -45,13 +45,19 @@ POST_ROUTES = {
     **{f"/v/{name}": f"/{name}" for name in _ALSO_WITHOUT_VERSION},
     "/audioapi/v1/tasks/run": "/v1/tasks/run",
 }
-"""Our path, and the engine's."""
+"""This maps each of our paths to the engine's."""
 GET_ROUTES = ("/v1/audio/voices", "/sdapi/v1/loras", "/props")
 EVENT_STREAMS = (
-    *("/completions", "/completion", "/infill", "/responses", "/messages"),
-    *("/transcriptions", "/images/generations", "/images/edits"),
+    "/completions",
+    "/completion",
+    "/infill",
+    "/responses",
+    "/messages",
+    "/transcriptions",
+    "/images/generations",
+    "/images/edits",
 )
-"""The endings of paths on which `"stream": true` asks for events. For speech it asks for sound."""
+"""On paths with these endings, `"stream": true` asks for events. For speech it asks for sound."""
 _SPEECH_AS_EVENTS = re.compile(rb'"stream_format"\s*:\s*"sse"')
 
 NOT_FORWARDED = HOP_BY_HOP | {b"host", b"content-encoding"}
@@ -63,6 +69,7 @@ _JSON_TYPE = (b"Content-Type", b"application/json")
 
 
 async def infer(context: Context) -> web.StreamResponse:
+    """Read a request, and relay it to the model that it names."""
     try:
         headers, body = await read_message(context)
         if not body.model and not context.config.settings.default_model:
@@ -75,7 +82,9 @@ async def infer(context: Context) -> web.StreamResponse:
 
 
 async def relay(context: Context, request: Request) -> web.StreamResponse:
-    sink, config = ClientSink(context), context.config
+    """Send a request through the gateway, and write the engine's response to the client."""
+    sink = ClientSink(context)
+    config = context.config
     request.response.sink = sink
     try:
         if config.heartbeat or config.sends_loading_state:
@@ -90,18 +99,18 @@ async def relay(context: Context, request: Request) -> web.StreamResponse:
 
 
 async def _forward_with_heartbeat(context: Context, request: Request, sink: ClientSink) -> None:
+    """Forward a request, and fill its stream's silences with comments or the loading state."""
+    config = context.config
     path = context.request.path
-    streams = request.body.streams and path.endswith(EVENT_STREAMS)
-    streams |= path.endswith("/audio/speech") and bool(_SPEECH_AS_EVENTS.search(request.body.data))
-    heartbeat: Heartbeat
-    if (
-        streams
-        and context.config.sends_loading_state
-        and context.route.endswith("/chat/completions")
-    ):
-        heartbeat = LoadingState(context, request, sink)
+    if path.endswith("/audio/speech"):
+        wants_events = bool(_SPEECH_AS_EVENTS.search(request.body.data))
     else:
-        heartbeat = Heartbeat(sink, context.config.heartbeat, may_begin=streams)
+        wants_events = request.body.streams and path.endswith(EVENT_STREAMS)
+    heartbeat: HeartbeatSink
+    if wants_events and config.sends_loading_state and context.route.endswith("/chat/completions"):
+        heartbeat = LoadingStateSink(context, request, sink)
+    else:
+        heartbeat = HeartbeatSink(sink, config.heartbeat, may_begin=wants_events)
     request.response.sink = heartbeat
     try:
         await context.services.gateway.forward(request)
@@ -111,8 +120,9 @@ async def _forward_with_heartbeat(context: Context, request: Request, sink: Clie
 
 
 async def read_message(context: Context) -> tuple[Sequence[Header], Body]:
-    """The headers for the engine, and the body with the model that the request names."""
-    http, data = context.request, await read_body(context)
+    """Return the headers for the engine, and the body, which knows the model that is named."""
+    http = context.request
+    data = await read_body(context)
     content_type = http.headers.get("Content-Type", "")
     if http.method == "GET":
         body = Body(data, http.query.get("model", ""))
@@ -124,5 +134,8 @@ async def read_message(context: Context) -> tuple[Sequence[Header], Body]:
 
 
 def headers_for_json(context: Context) -> list[Header]:
-    """`curl -d` calls its JSON a form, and engines would believe it."""
+    """Return the headers for the engine, with JSON as the Content-Type.
+
+    `curl -d` calls its JSON a form, and engines would believe it.
+    """
     return [*without(context.request.raw_headers, _NOT_FOR_JSON), _JSON_TYPE]

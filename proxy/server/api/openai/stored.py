@@ -15,42 +15,49 @@ _LONGEST_LIFETIME = 10 * 365 * 86400
 
 
 async def visible_owner(context: Context) -> str | None:
-    """Whose things this key may see. None: everyone's."""
-    return None if context.is_admin else await batch_service(context).owner_of(context.key)
+    """Return the owner whose files and batches this key may see, or None if it may see all."""
+    if context.is_admin:
+        return None
+    return await batch_service(context).owner_of(context.key)
 
 
-def not_found(kind: str, its_id: str, param: str = "id") -> Failure:
-    return Failure(404, f"{kind}_not_found", f'there is no {kind} "{its_id[:100]}"', param=param)
+def not_found(noun: str, object_id: str, param: str = "id") -> Failure:
+    message = f'there is no {noun} "{object_id[:100]}"'
+    return Failure(404, f"{noun}_not_found", message, param=param)
 
 
-def lifetime(seconds: object, param: str) -> int | None:
+def parse_lifetime(seconds: object, param: str) -> int | None:
+    """Check the `seconds` after which a file expires, as JSON or a form gives them, if at all."""
     if seconds is None:
         return None
-    if not (
-        str(seconds).isdecimal()
-        and len(str(seconds)) < 12
-        and 0 < int(str(seconds)) <= _LONGEST_LIFETIME
-    ):
-        raise bad_request(f"{param}.seconds must be a positive whole number", param)
-    return int(str(seconds))
+    text = str(seconds)
+    if text.isdecimal() and len(text) < 12 and 0 < int(text) <= _LONGEST_LIFETIME:
+        return int(text)
+    raise bad_request(f"{param}.seconds must be a positive whole number", param)
 
 
-def page_asked(context: Context, default: int, most: int) -> Page:
+def requested_page(context: Context, *, default_limit: int, max_limit: int) -> Page:
+    """Read `order`, `limit` and `after` from the query."""
     order = context.request.query.get("order", "desc")
     if order not in ("asc", "desc"):
         raise bad_request("order must be asc or desc", "order")
-    limit = context.number("limit", default, most)
+    limit = context.query_number("limit", default_limit, max_limit)
     return Page(limit, context.request.query.get("after"), newest_first=order == "desc")
 
 
 def page_response(
-    rows: list[Row] | None, page: Page, shown: Callable[[Row], dict[str, Any]]
+    rows: list[Row] | None, page: Page, describe: Callable[[Row], dict[str, Any]]
 ) -> web.Response:
+    """Answer with one page of a list. A row beyond the page's limit shows that more follow."""
     if rows is None:
         raise bad_request("after names nothing in this list", "after")
-    data = [shown(row) for row in rows[: page.limit]]
-    first, last = (data[0]["id"], data[-1]["id"]) if data else (None, None)
-    more = len(rows) > page.limit
+    data = [describe(row) for row in rows[: page.limit]]
     return json_response(
-        {"object": "list", "data": data, "first_id": first, "last_id": last, "has_more": more}
+        {
+            "object": "list",
+            "data": data,
+            "first_id": data[0]["id"] if data else None,
+            "last_id": data[-1]["id"] if data else None,
+            "has_more": len(rows) > page.limit,
+        }
     )
