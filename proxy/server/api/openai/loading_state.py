@@ -58,13 +58,25 @@ class LoadingStateSink(HeartbeatSink):
     def _progress_text(self) -> str:
         """Return a line with the reason for the wait, or a dot if the client has that already."""
         self._router.number_the_queue()
-        reason = self._router.scheduler.reason_for(self._request)
+        reason = self._reason()
         if self._request in self._router.board.queued:
             reason = f"number {self._request.position} in the queue; {reason}"
         if reason == self._last_reason:
             return "."
         self._last_reason = reason
         return f"\nswapyard: {reason} "
+
+    def _reason(self) -> str:
+        """Say why the request waits, in words that its key may read.
+
+        A scheduler's reason is free text that may name any model, so a scoped key never gets it.
+        """
+        request = self._request
+        if not (request.key and request.key.is_scoped):
+            return self._router.scheduler.reason_for(request)
+        if request.model in self._router.board.loading:
+            return f"{request.model} is loading"
+        return "waiting for its turn"
 
     def _send_reasoning(self, text: str) -> bool:
         """Send `text` as a chunk of the chat, and return whether the client has room for more."""

@@ -154,12 +154,13 @@ def _llamaswap_meta(context: Context, description: Description) -> dict[str, obj
 
 
 def _status(context: Context, names: Sequence[str]) -> dict[str, object]:
-    """Say whether any of `names` is loaded.
+    """Say whether any of `names` that the request's key may use is loaded.
 
     At /models, the clients of llama.cpp's router poll until a load is over or has failed.
     """
     bindings = context.services.gateway.names.bindings
     targets = [bindings[name].target for name in names]
+    targets = [target for target in targets if context.may_use(target.id)]
     is_ready = any(target.state is ModelState.READY for target in targets)
     if context.route == "/models" and not is_ready:
         if any(target.is_warm or target.load for target in targets):

@@ -122,6 +122,17 @@ async def test_a_selector_shows_a_key_only_the_targets_that_it_may_use(yard):
     }
 
 
+async def test_a_selector_is_loaded_for_a_key_only_by_a_target_that_it_may_use(yard):
+    selectors = {"s": {"strategy": "spillover", "targets": ["a", "b"]}}
+    keys = ["admin", {"key": "scoped", "models": ["b"]}]
+    await yard.start("a", "b", selectors=selectors, apiKeys=keys)
+    yard.http.headers["x-api-key"] = "admin"
+    await yard.echo("a")
+    assert (await listed(yard))["s"]["status"] == {"value": "loaded"}
+    yard.http.headers["x-api-key"] = "scoped"
+    assert (await listed(yard))["s"]["status"] == {"value": "unloaded"}
+
+
 async def test_the_version_is_told(yard):
     await yard.start("a")
     assert (await yard.http.get("/api/version")).json()["version"] == version("swapyard")

@@ -47,3 +47,24 @@ async def test_a_failure_after_progress_began_becomes_an_error_event(yard):
     )
     assert "exited with code 3" in (await events(yard, "bad"))[-1]["error"]["message"]
     assert "answered 400" in (await events(yard, "a", status=400))[-1]["error"]["message"]
+
+
+async def test_a_scoped_key_is_not_told_of_the_model_that_it_waits_behind(yard):
+    load = yard.latch()
+    await yard.start(
+        "secret",
+        models={"mine": yard.fake("mine", "--load-until", load.path)},
+        sendLoadingState=True,
+        apiKeys=["admin", {"key": "scoped", "models": ["mine"]}],
+    )
+    _, latch = await yard.occupy("secret", headers={"x-api-key": "admin"})
+    async with openai.AsyncOpenAI(base_url=f"{yard.url}/v1", api_key="scoped") as client:
+        chunks = await client.chat.completions.create(model="mine", messages=[], stream=True)
+        told = (await anext(chunks)).choices[0].delta.reasoning_content
+        assert told == "\nswapyard: number 1 in the queue; waiting for its turn "
+        latch.open()
+        while "mine is loading" not in told:
+            told += (await anext(chunks)).choices[0].delta.reasoning_content
+        load.open()
+        told += "".join([chunk.to_json() async for chunk in chunks])
+    assert "secret" not in told
