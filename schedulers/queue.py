@@ -61,7 +61,8 @@ class Queue(Lines):
 
     def __init__(self, requests: Iterable[HandlerReq] = ()) -> None:
         self._lines: dict[str, _Line] = {}
-        self._slotless: dict[str, OrderedDict[HandlerReq, None]] = {}
+        self._slotless: dict[str, _Line] = {}
+        """The requests that take no slot stand in these lines too."""
         self.size = 0
         for req in requests:
             self.add(req)
@@ -72,26 +73,16 @@ class Queue(Lines):
 
     def add(self, req: HandlerReq) -> None:
         """Put a request into its line by its arrival, so one that is sent again keeps its place."""
-        level = self._lines.setdefault(req.model, {}).setdefault(req.priority, OrderedDict())
-        later = list(takewhile(lambda other: other.arrival > req.arrival, reversed(level)))
-        level[req] = None
-        for other in reversed(later):
-            level.move_to_end(other)
+        _insert(self._lines, req)
         if req.size is None:
-            self._slotless.setdefault(req.model, OrderedDict())[req] = None
+            _insert(self._slotless, req)
         self.size += 1
 
     def remove(self, req: HandlerReq) -> None:
-        line = self._lines[req.model]
-        del line[req.priority][req]
-        self.size -= 1
+        _delete(self._lines, req)
         if req.size is None:
-            del self._slotless[req.model][req]
-        if not line[req.priority]:
-            del line[req.priority]
-        if not line:
-            del self._lines[req.model]
-            self._slotless.pop(req.model, None)
+            _delete(self._slotless, req)
+        self.size -= 1
 
     def take(self, model: str) -> list[HandlerReq]:
         """Remove a model's whole line, and give its requests."""
@@ -106,10 +97,32 @@ class Queue(Lines):
 
     def first_slotless(self, model: str) -> HandlerReq | None:
         """Find the model's first request that takes no slot, and so need not wait for one."""
-        return next(iter(self._slotless.get(model, ())), None)
+        line = self._slotless.get(model)
+        if not line:
+            return None
+        return next(iter(line[max(line)]))
 
     def _line(self, model: str) -> _Line:
         return self._lines.get(model, {})
+
+
+def _insert(lines: dict[str, _Line], req: HandlerReq) -> None:
+    """Put a request into its model's line, among those of its priority and by its arrival."""
+    level = lines.setdefault(req.model, {}).setdefault(req.priority, OrderedDict())
+    later = list(takewhile(lambda other: other.arrival > req.arrival, reversed(level)))
+    level[req] = None
+    for other in reversed(later):
+        level.move_to_end(other)
+
+
+def _delete(lines: dict[str, _Line], req: HandlerReq) -> None:
+    """Take a request out of its model's line, and drop whatever that leaves empty."""
+    line = lines[req.model]
+    del line[req.priority][req]
+    if not line[req.priority]:
+        del line[req.priority]
+    if not line:
+        del lines[req.model]
 
 
 class QueueView(Lines):

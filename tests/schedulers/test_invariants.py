@@ -302,6 +302,7 @@ class Events(RuleBasedStateMachine):
 
 
 TestEvents = Events.TestCase
+pytestmark = [pytest.mark.slow, pytest.mark.timeout(600)]
 TestEvents.settings = settings(max_examples=300, stateful_step_count=60)
 
 

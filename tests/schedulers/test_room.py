@@ -44,3 +44,14 @@ def test_a_wait_for_room_counts_toward_max_queue_only_if_the_user_has_set_that(c
     requests = [world.ask("a", size=LARGE) for _ in range(5)] + [world.ask("b")]
     refused = [req for req in requests[1:] if req.answer.outcomes]
     assert [refusal(req).kind for req in refused] == [RefusalKind.QUEUE_FULL] * 3 * counts_all
+
+
+def test_requests_that_take_no_slot_pass_a_full_engine_by_priority():
+    world = World(limits={"b": 2})
+    world.give_room("b", slots=1, context=100)
+    for _ in range(2):
+        world.ask("b", size=Size(1, 1), priority=1)
+    low = world.ask("b", priority=-1)
+    high = world.ask("b", priority=0)
+    world.loaded("b")
+    assert (high in world.serving, low in world.serving) == (True, False)
