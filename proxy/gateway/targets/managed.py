@@ -45,6 +45,9 @@ class ManagedTarget(Target):
 
     @property
     def state(self) -> ModelState:
+        """Its model's state. The check before a load counts as the beginning of that load."""
+        if self.id in self._router.board.checks.under_way:
+            return ModelState.STARTING
         return self._model.state
 
     @property

@@ -143,3 +143,17 @@ async def test_a_disk_that_is_known_to_hang_is_not_waited_for_again(yard, share)
     share.heal()
     await until(lambda: not disk._under_way)
     await yard.echo("far")
+
+
+async def test_a_selector_takes_a_model_that_is_being_checked_for_one_that_starts(yard, share):
+    models = {"far": yard.fake("far", "--model", share.weights)}
+    selectors = {"s": {"strategy": "warm", "targets": ["a", "far"]}}
+    await yard.start("a", models=models, selectors=selectors)
+    await yard.http.get("/v1/models")
+    share.hang()
+    yard.begin("far")
+    await yard.waiting(1)
+    joining = yard.begin("s")
+    await yard.waiting(2)
+    share.heal()
+    assert (await joining).json()["engine"] == "far"
