@@ -171,6 +171,8 @@ class Planner:
         if need.source is NeedSource.UNKNOWN or need.gpu_share:
             return placement
         if UNSEEN in placement:  # It was given everything, as its size was not known.
+            if any(gpu not in self.room for site in placement.sites for gpu in site):
+                return placement  # A reload has taken one of its GPUs out of the budget.
             placer = GpuPlacer(spec, need, self.budget, self.room)
             memory_by_site = {site: placer.memory_at(site) for site in placement.sites}
             return placement_at(memory_by_site, placement.sites)

@@ -1,6 +1,7 @@
 import pytest
 
 from proxy.memory.planner import Planner
+from proxy.store.measurements import Measured
 from tests.support.configs import errors, loaded
 from tests.support.fake_nvml import GIB, FakeNvml
 from tests.support.ggufs import write_gguf
@@ -122,3 +123,16 @@ def test_a_placement_that_cannot_work_is_an_error(routing, settings, message):
 def test_memory_is_for_each_instance(settings, need):
     text = TWO_GPUS + f"models: {{a: {{cmd: 'x ${{PORT}}', instances: 2, {settings}}}}}"
     assert needs(text) == need
+
+
+def test_a_reload_may_drop_a_gpu_that_a_model_runs_on():
+    model = "models: {a: {cmd: 'x ${PORT}', placement: auto}}"
+    config = loaded(TWO_GPUS + model)
+    planner = Planner()
+    planner.configure(config)
+    placement = planner.swapper().place("a", {})
+    planner.see_placed("a", placement)
+    memory = {"gpu0": 4 * GIB, "gpu1": 0, "ram": 0}
+    planner.see_measured("a", Measured(config.fingerprints["a"], memory))
+    planner.configure(loaded(ROUTING % "{devices: {gpu0: 24GiB}}" + model))
+    assert planner.current_need_at(planner.specs["a"], placement)["gpu0"] >= 4 * GIB
