@@ -18,6 +18,7 @@ from proxy.cli.options import (
 from proxy.config import Config, presets
 from proxy.config.writing import as_yaml, quoted
 from proxy.models.stores.entries import NO_ENGINE, entries_for_vllm, llama_command
+from proxy.models.stores.folders import NEEDS_VLLM
 from proxy.models.stores.search import engine_for, search
 
 
@@ -40,10 +41,11 @@ def init(folder: tuple[Path, ...], output: Path, ctx_size: int | None) -> None:
         raise nothing_found(config)
     _write_new(output, _config_text(config, llama_entries, vllm_entries))
 
-    for remark in config.findings.remarks():
-        # The search skips models that need vLLM, but the new config has entries for them.
-        if not (vllm_entries and "vLLM" in remark):
-            click.echo(remark, err=True)
+    findings = config.findings
+    if vllm_entries:  # The search skipped these models, but the new config has entries for them.
+        findings.skipped = [each for each in findings.skipped if each.reason != NEEDS_VLLM]
+    for remark in findings.remarks():
+        click.echo(remark, err=True)
     click.echo(f"Wrote {output} (models: {len(llama_entries) + len(vllm_entries)}). Serve it with:")
     click.echo(f"  swapyard --config {quoted(output)}")
     if llama_entries and not llama_command():

@@ -33,9 +33,9 @@ class Model:
         spec: ModelSpec,
         services: EngineServices,
         lifecycle: Lifecycle,
-        on_change: Callable[["Model", str], None],
+        on_change: Callable[["Model", str | None], None],
     ) -> None:
-        """`on_change` hears why an engine died, or "" if one became ready or failed to wake."""
+        """`on_change` hears why an engine died, or None if one became ready or failed to wake."""
         self.id = spec.id
         self.spec = spec
         self.work: asyncio.Task[None] | None = None
@@ -60,7 +60,7 @@ class Model:
         self._new_pool = partial(
             Pool,
             services=services,
-            on_change=partial(on_change, self, ""),
+            on_change=partial(on_change, self, None),
             on_death=partial(on_change, self),
         )
         self.pool = self._new_pool(spec)

@@ -288,10 +288,10 @@ class Supervisor:
         if transition.new_state:
             self.models[transition.model].note_new_state()
 
-    def _pool_changed(self, model: Model, death: str) -> None:
+    def _pool_changed(self, model: Model, death: str | None) -> None:
         """React to a change in a model's instances: update its room, and stop it if none is left.
 
-        `death` says how an instance died, and is empty if none did.
+        `death` says how an instance died, and is None if none did.
         """
         rooms = [instance.room for instance in model.pool.ready]
         if model.state in (STARTING, READY) and any(room.slots for room in rooms):
@@ -309,7 +309,7 @@ class Supervisor:
         if model.state in (READY, SLEEPING):
             if not model.pool.ready:
                 self.stop(model.id, StopReason.CRASH)
-                self._count_crash(model, death)
+                self._count_crash(model, death or "it has no instance left")
             self.scheduler.on_timer()
 
     def _count_crash(self, model: Model, death: str) -> None:

@@ -11,6 +11,7 @@ from prometheus_client.registry import Collector
 
 from proxy.telemetry.instruments import Counter, Histogram
 from schedulers import ModelState
+from schedulers.stop_reasons import StopReason
 
 _SIZE_BUCKETS = tuple(2.0**power for power in range(12))
 _SHORT_TIME_BUCKETS = (0.0001, 0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.5)
@@ -89,7 +90,7 @@ class Metrics:
         Prometheus sees no increase in a series that begins at 1.
         """
         for model in models:
-            for reason in ("crash", "failed_start"):
+            for reason in (StopReason.CRASH, StopReason.FAILED_START):
                 self.evictions[model, reason] += 0
 
     def watch_models(self, read: Callable[[], Iterable[ModelReading]]) -> None:

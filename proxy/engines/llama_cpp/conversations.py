@@ -166,7 +166,9 @@ class Conversations:
 
     async def _save_missed(self) -> None:
         """Bring each turn that left its slot unsaved back from the engine's RAM, and save it."""
-        while (turn := self._planner.take_missed()) and turn.request:
+        while turn := self._planner.take_missed():
+            if not turn.request:
+                continue  # It has been found in a slot since.
             await self._slots.bring_back(*turn.request)
             self._planner.note_brought_back(turn)
             await self._save(await self._slots.idle(), growth=1)

@@ -15,6 +15,7 @@ from proxy.models import filenames
 from proxy.models.stores.found import Found, Inspector, Unusable, size_of
 from proxy.models.stores.places import FOLDER, LM_STUDIO, Store
 
+NEEDS_VLLM = 'it is no GGUF model; "swapyard init FOLDER" writes a config for vLLM'
 _DEEPEST = 6
 _UNFINISHED = re.compile(
     r"(\.gguf.*\.(part|partial|crdownload|download|tmp)|\.incomplete|\.downloadInProgress)$"
@@ -86,8 +87,7 @@ def models_in(store: Store, inspector: Inspector) -> Iterator[Found | Skipped]:
                 yield Skipped(_path_in_store(folder / name, store), "its download is unfinished")
         if holds_safetensors_model(names):
             label = repository.name or _path_in_store(folder, store)
-            advice = '"swapyard init FOLDER" writes a config for vLLM'
-            yield Skipped(label, f"it is no GGUF model; {advice}")
+            yield Skipped(label, NEEDS_VLLM)
     stem_counts: Counter[str] = Counter()
     for files in by_repository.values():
         stem_counts.update(filenames.stem(file.path.name) for file in files)
