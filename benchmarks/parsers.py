@@ -55,7 +55,7 @@ def events_of_a_tool_call(count: int, _: Path) -> Work:
 
     def translate() -> object:
         translation = Translation("", is_chat=True, top_logprobs=0)
-        return [*map(translation.of_event, EventReader().feed(stream)), translation.rest()]
+        return [*map(translation.translate_event, EventReader().feed(stream)), translation.rest()]
 
     return translate
 

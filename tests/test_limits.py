@@ -124,7 +124,7 @@ async def test_a_sender_that_drips_is_dropped(yard, capped):
 
 
 async def test_headers_that_never_end_lose_their_connection(yard, monkeypatch):
-    monkeypatch.setattr(protocol, "IDLE_CONNECTION", 0.2)
+    monkeypatch.setattr(protocol, "IDLE_TIMEOUT", 0.2)
     await yard.start("a")
     assert await status_line(yard, b"GET /health HTTP/1.1\r\nHost: loc") == b""
 

@@ -7,7 +7,7 @@ import os
 from collections.abc import Mapping
 from dataclasses import replace
 
-from proxy.config import Config, Source
+from proxy.config import Config, ConfigSource
 from proxy.config.compat import warn_if_it_seems_needed
 from proxy.config.loader import resolve
 from proxy.config.problems import Report, no_such_model
@@ -17,10 +17,10 @@ from proxy.memory.budget import check_budget, size_budget
 from proxy.models.checks import warn_of_missing_paths
 from proxy.models.fingerprint import fingerprints, old_fingerprints
 from proxy.models.stores.entries import NO_ENGINE, llama_command
-from proxy.models.stores.search import BRIEFLY, search
+from proxy.models.stores.search import BRIEF_PATIENCE, search
 
 
-def load(source: Source) -> Config:
+def load(source: ConfigSource) -> Config:
     """Load the config that a server starts with, trusting no cached dry run.
 
     Raises `ConfigError` with every problem that it can find.
@@ -54,7 +54,7 @@ def load_text(
     return _completed(config, plan, report, earlier)
 
 
-def load_for_a_plan(source: Source, dry_runner: DryRunner) -> Config:
+def load_for_a_plan(source: ConfigSource, dry_runner: DryRunner) -> Config:
     """Load a config with a memory budget, whatever its swapper is.
 
     A model that cannot fit is no error here.
@@ -68,7 +68,7 @@ def load_for_a_plan(source: Source, dry_runner: DryRunner) -> Config:
 
 
 def with_found_models(
-    texts: Mapping[str, str], environ: Mapping[str, str], patience: float = BRIEFLY
+    texts: Mapping[str, str], environ: Mapping[str, str], patience: float = BRIEF_PATIENCE
 ) -> tuple[Config, Report]:
     """Resolve a config with the models that its `discover` key finds, and report its problems."""
     # The first pass tells where to look. Its errors may only be for lack of the models there.

@@ -8,7 +8,7 @@ from functools import partial
 from typing import TypeVar
 
 from proxy.app.loading import load_text
-from proxy.config import Config, ConfigError, Source
+from proxy.config import Config, ConfigError, ConfigSource
 from proxy.config.findings import Findings
 from proxy.config.problems import fatal
 from proxy.config.tree import Place
@@ -30,7 +30,9 @@ _T = TypeVar("_T")
 class Reloader:
     """Loads the config again, on request or when files change, and passes it to `apply`."""
 
-    def __init__(self, source: Source, config: Config, apply: Callable[[Config], None]) -> None:
+    def __init__(
+        self, source: ConfigSource, config: Config, apply: Callable[[Config], None]
+    ) -> None:
         self._source = source
         self._apply = apply
         self._last_tried_texts: Mapping[str, str] | None = config.texts

@@ -13,11 +13,11 @@ from proxy.app.reload import Reloader, log_findings
 from proxy.batches.manager import JobManager
 from proxy.batches.runner import LineRunner
 from proxy.batches.service import BatchService
-from proxy.config import Config, Source
+from proxy.config import Config, ConfigSource
 from proxy.config.fields import address
 from proxy.config.problems import fatal
 from proxy.config.tree import Place
-from proxy.core.errors import cause_of
+from proxy.core.errors import describe_os_error
 from proxy.core.tasks import Tasks
 from proxy.engines.instance import EngineServices
 from proxy.engines.launchers.local import LocalLauncher
@@ -32,7 +32,7 @@ from proxy.machine.system import system
 from proxy.memory.tracker import MemoryTracker
 from proxy.models.capabilities import Capabilities
 from proxy.router import Router, housekeeping
-from proxy.router.remembering import Notebook
+from proxy.router.remembering import LearntStore
 from proxy.server.api.ollama import routes as ollama
 from proxy.server.api.routes import ROUTES
 from proxy.server.api.services import ApiServices
@@ -64,9 +64,9 @@ class App:
     ollama_url: str | None = None
 
     def __init__(
-        self, source: Source, config: Config, listen: Listen, *, watch: bool = False
+        self, source: ConfigSource, config: Config, listen: Listen, *, watch: bool = False
     ) -> None:
-        self.hurry = asyncio.Event()
+        self.skip_draining = asyncio.Event()
         """Setting this ends a shutdown's wait for running requests."""
         self._listen = listen
         self._watch = watch
@@ -95,7 +95,7 @@ class App:
         self.router = Router(engine_services, memory)
         self._capabilities = Capabilities(self.store)
         self.router.board.lifecycle.observers.append(self._learn_capabilities_when_ready)
-        self._notebook = Notebook(self.router, self.store)
+        self._learnt_store = LearntStore(self.router, self.store)
         self.gateway = Gateway(self.router, metrics, self._activity)
         self._batches = BatchService(self.store, self.gateway)
         self._services = ApiServices(
@@ -148,15 +148,15 @@ class App:
         spawn(end_silent_answers(self.gateway))
         spawn(housekeeping.expire_idle_models(router))
         spawn(housekeeping.keep_measuring(router))
-        spawn(housekeeping.keep_small())
+        spawn(housekeeping.keep_trimming_memory())
         spawn(router.memory.sizer.run(lambda: bool(router.board.loading)))
         spawn(housekeeping.prefetch_for_waiters(router))
         if not self._listen.is_private:
-            spawn(housekeeping.return_to_favourites(router))
+            spawn(housekeeping.preload_when_idle(router))
             spawn(housekeeping.preload(router, router.config.settings.hooks.on_startup.preload))
         if self.store.is_open and not self._listen.is_private:
             spawn(self._activity.keep_saving())
-            spawn(self._notebook.keep_saving())
+            spawn(self._learnt_store.keep_saving())
             spawn(JobManager(self._batches).run())
             spawn(LineRunner(self._batches).run())
         if self._cluster:
@@ -169,7 +169,7 @@ class App:
         for site in self._runner.sites | self._ollama_runner.sites:
             await site.stop()
         await self._tasks.close()
-        await self.gateway.shut_down(self.hurry)
+        await self.gateway.shut_down(self.skip_draining)
         await self.router.close()
         await self._capabilities.close()
         await asyncio.gather(self._runner.cleanup(), self._ollama_runner.cleanup())
@@ -177,7 +177,7 @@ class App:
         await self._cluster_tasks.close()
         await self._launcher.close()
         await self.router.memory.save()
-        await self._notebook.save()
+        await self._learnt_store.save()
         await self._activity.save()
         await self.store.close()
         await disk.run(self._batches.workers.leave)
@@ -193,7 +193,7 @@ class App:
         self._capabilities.configure(config)
         end_revoked_streams([*ROUTES, *ollama.ROUTES], self._services)
         self.store.max_size = config.settings.store.max_size
-        self._batches.for_manager.set()  # This wakes the manager of batch jobs.
+        self._batches.wake_manager.set()  # This wakes the manager of batch jobs.
         self.logs.configure(config.settings)
         self._host.settings = config.settings.performance
         if config.settings.store.path != self._first_settings.store.path:
@@ -209,7 +209,7 @@ class App:
         if transition.new_state is not ModelState.READY:
             return
         if instances := self.router.models[transition.model].pool.ready:
-            self._capabilities.see_ready(instances[0])
+            self._capabilities.on_engine_ready(instances[0])
 
     def _on_cluster_change(self, nodes: Mapping[str, Node]) -> None:
         """Tell the memory planner and the router which nodes the Ray cluster has now."""
@@ -234,7 +234,7 @@ class App:
             # Inference needs no store, so a read-only home folder must not stop it.
             log.warning("nothing will outlast a restart until store.path is set: %s", error)
         await self.router.memory.open()
-        await self._notebook.open()
+        await self._learnt_store.open()
         await self._capabilities.open()
         await self._activity.open()
 
@@ -262,7 +262,7 @@ async def _start_listening(runner: web.ServerRunner, listen: Listen, advice_if_i
         )
         await site.start()
     except OSError as error:
-        message = f"cannot listen on {listen.host or ''}:{listen.port}: {cause_of(error)}"
+        message = f"cannot listen on {listen.host or ''}:{listen.port}: {describe_os_error(error)}"
         if system.is_in_use(error):
             message += f"; {advice_if_in_use}"
         raise CannotListen(message) from None

@@ -17,8 +17,8 @@ from proxy.engines.relay.messages import Collector
 from proxy.gateway.blame import blame_for
 from proxy.gateway.body import JsonBody
 from proxy.gateway.request import Request
-from proxy.router import Kind
-from proxy.store.lines import Result
+from proxy.router import TicketKind
+from proxy.store.lines import LineResult
 
 FIRST_RETRY = 1.0
 _LONGEST_PAUSE = 5.0
@@ -74,7 +74,7 @@ class Attempt:
             return min(self.outage.retry_after, _LONGEST_PAUSE)
         return min(FIRST_RETRY, _LONGEST_PAUSE)
 
-    async def run(self) -> Result:
+    async def run(self) -> LineResult:
         """Try the line, and give its new state. If the target is away, `outage` says why."""
         try:
             if self._evidence.control_failed or self._line_key in self._evidence.suspects:
@@ -88,12 +88,12 @@ class Attempt:
             # The line goes to the back, and keeps the time of its first try.
             return self.unchanged()._replace(not_before=self.line["not_before"] or self._began)
 
-    def unchanged(self) -> Result:
+    def unchanged(self) -> LineResult:
         """Give the result that puts the line back as pending, with this try not counted."""
         line = self.line
-        return Result(line["job"], line["number"], "pending", attempts=line["attempts"])
+        return LineResult(line["job"], line["number"], "pending", attempts=line["attempts"])
 
-    async def _send_and_judge(self) -> Result:
+    async def _send_and_judge(self) -> LineResult:
         """Send the line and give its new state. Raises `Failure` if the target is at fault."""
         self._evidence.suspects.discard(self._line_key)
         try:
@@ -104,7 +104,7 @@ class Attempt:
             return await self._judge_failure(failure)
         return await self._judge_answer(answer)
 
-    async def _judge_failure(self, failure: Failure) -> Result:
+    async def _judge_failure(self, failure: Failure) -> LineResult:
         """Decide on a line that got no whole answer. Raises `Failure` if its peer is away."""
         # A first try runs beside other lines, and any of them may have killed the engine.
         retry = self._retry_for(failure.blame, least_attempts=2)
@@ -112,7 +112,7 @@ class Attempt:
             await self._check_target(is_last_attempt=not retry)
         return retry or formats.failed(self.line, failure.code, failure.message)
 
-    async def _judge_answer(self, answer: Collector) -> Result:
+    async def _judge_answer(self, answer: Collector) -> LineResult:
         """Decide on a line that was answered. Raises `Failure` if its target is away."""
         blame = blame_for(answer.head, is_from_a_peer=self._is_for_a_peer)
         if blame is Blame.AWAY:
@@ -161,7 +161,9 @@ class Attempt:
     def _new_request(self) -> Request:
         route = self._job["endpoint"]
         client = f"(batch {self._job['id']})"
-        return Request(Kind.BACKGROUND, self.line["name"], route, "POST", route, client=client)
+        return Request(
+            TicketKind.BACKGROUND, self.line["name"], route, "POST", route, client=client
+        )
 
     async def _send(self, request: Request, body: bytes) -> Collector:
         """Send a body to the line's model, under the job's key, and collect the whole answer."""
@@ -187,7 +189,7 @@ class Attempt:
         message = f'"{self.line["model"]}" answers {status}: {text}'
         return Failure(status, "engine_error", message, Blame.AWAY)
 
-    def _retry_for(self, blame: Blame | None, least_attempts: int) -> Result | None:
+    def _retry_for(self, blame: Blame | None, least_attempts: int) -> LineResult | None:
         """Give the result that schedules another try, or None if the line is not to have one."""
         attempts = self.line["attempts"] + 1
         max_attempts = self._service.gateway.config.settings.batches.max_attempts

@@ -11,7 +11,7 @@ from msgspec.structs import astuple
 from proxy.core import json_text
 from proxy.engines.relay.messages import Collector
 from proxy.engines.relay.usage import Tokens
-from proxy.store.lines import Result
+from proxy.store.lines import LineResult
 
 ID_FORMAT = 1
 _OUTPUT_FIELDS = ("id", "response", "error")
@@ -23,7 +23,7 @@ def line_id(job_id: str, number: int, content: bytes) -> str:
     return f"batch_req_{digest.hexdigest()[:32]}"
 
 
-def answered(line: Row, answer: Collector, tokens: Tokens, *, is_success: bool) -> Result:
+def answered(line: Row, answer: Collector, tokens: Tokens, *, is_success: bool) -> LineResult:
     """Make the result of a line that an engine answered. A body that is not JSON becomes text."""
     body: object
     try:
@@ -33,13 +33,13 @@ def answered(line: Row, answer: Collector, tokens: Tokens, *, is_success: bool) 
     response = {"status_code": answer.head.status, "request_id": line["id"], "body": body}
     text = _output_line(line, {"response": response, "error": None})
     state = "done" if is_success else "failed"
-    return Result(line["job"], line["number"], state, text, astuple(tokens))
+    return LineResult(line["job"], line["number"], state, text, astuple(tokens))
 
 
-def failed(line: Row, code: str, message: str) -> Result:
+def failed(line: Row, code: str, message: str) -> LineResult:
     """Make the result of a line that got no answer from an engine."""
     text = _output_line(line, {"response": None, "error": {"code": code, "message": message}})
-    return Result(line["job"], line["number"], "failed", text)
+    return LineResult(line["job"], line["number"], "failed", text)
 
 
 def extra_fields(fields: Mapping[str, Raw]) -> bytes:

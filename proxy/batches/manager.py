@@ -25,7 +25,7 @@ class JobManager:
         """The store's file may hold unused space, which can be given back to the disk."""
 
     async def run(self) -> None:
-        await self._service.repeat(self._step, self._service.for_manager)
+        await self._service.repeat(self._step, self._service.wake_manager)
 
     async def _step(self) -> None:
         """Tidy the store, and move each unfinished job on by one step."""
@@ -34,14 +34,14 @@ class JobManager:
         await self._service.keys_by_owner()
         unfinished = await self._store.read(jobs.unfinished)
         if unfinished and not self._service.has_jobs:
-            self._service.for_runner.set()
+            self._service.wake_runner.set()
         self._service.has_jobs = bool(unfinished)
         for job in unfinished:
             await disk.shared(self._service.workers, self._service.workers.join)
             try:
                 if await self._advance(job):
-                    self._service.for_manager.set()
-                    self._service.for_runner.set()
+                    self._service.wake_manager.set()
+                    self._service.wake_runner.set()
             except StoreError:
                 raise
             except Exception:  # The jobs behind it must go on.
@@ -59,7 +59,7 @@ class JobManager:
             except StoreError as error:  # The next deletion tries again.
                 log.warning("the store could not give its free space back: %s", error)
         if self._has_free_space:
-            self._service.for_manager.set()
+            self._service.wake_manager.set()
 
     async def _advance(self, job: Row) -> bool:
         """Do the next thing that a job's state calls for. Returns whether anything changed."""

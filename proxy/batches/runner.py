@@ -12,11 +12,11 @@ from proxy.batches.attempt import Attempt, Evidence
 from proxy.batches.service import BatchService
 from proxy.core.clock import monotonic
 from proxy.core.errors import Failure
-from proxy.core.tasks import cancel, finish
+from proxy.core.tasks import cancel, wait_for_all
 from proxy.machine import disk
 from proxy.store import jobs, lines
 from proxy.store.database import StoreError
-from proxy.store.lines import Group, Result
+from proxy.store.lines import LineGroup, LineResult
 
 log = logging.getLogger("swapyard")
 
@@ -31,24 +31,24 @@ class LineRunner:
 
     def __init__(self, service: BatchService) -> None:
         self._service = service
-        self._running: dict[asyncio.Task[Result], Attempt] = {}
-        self._unsaved: list[Result] = []
+        self._running: dict[asyncio.Task[LineResult], Attempt] = {}
+        self._unsaved: list[LineResult] = []
         self._jobs: dict[int, Row] = {}
         """These are the jobs in progress, by their `seq`."""
-        self._groups: list[Group] = []
+        self._groups: list[LineGroup] = []
         """These have pending lines that this server can run."""
         self._refreshed_at = -math.inf
         self._model = ""
         self._retrying = asyncio.Lock()
         self._paused_until: dict[str, float] = {}
         self._evidence: defaultdict[str, Evidence] = defaultdict(Evidence)
-        self._pause_reasons: dict[Group, str] = {}
-        self._unservable: dict[Group, str] = {}
+        self._pause_reasons: dict[LineGroup, str] = {}
+        self._unservable: dict[LineGroup, str] = {}
 
     async def run(self) -> None:
         """Run lines until cancelled, and then put those that were running back."""
         try:
-            await self._service.repeat(self._step, self._service.for_runner)
+            await self._service.repeat(self._step, self._service.wake_runner)
         finally:
             await cancel(*self._running)
             with suppress(StoreError):
@@ -66,9 +66,9 @@ class LineRunner:
                 await self._begin_lines(group)
         if not self._running and self._groups and self._refreshed_at < began:
             self._refreshed_at = -math.inf  # This model has run dry, so look for the next at once.
-            self._service.for_runner.set()
+            self._service.wake_runner.set()
 
-    async def _begin_lines(self, group: Group) -> None:
+    async def _begin_lines(self, group: LineGroup) -> None:
         """Claim and start as many of a group's lines as there is room for, unless a retry runs."""
         service = self._service
         job = self._jobs[group.job]
@@ -80,17 +80,17 @@ class LineRunner:
         for line in await service.store.write(lines.claim, group, service.workers.me, room):
             attempt = Attempt(service, job, line, self._evidence[group.model])
             task = asyncio.create_task(self._run_attempt(attempt))
-            task.add_done_callback(lambda _: service.for_runner.set())
+            task.add_done_callback(lambda _: service.wake_runner.set())
             self._running[task] = attempt
 
-    async def _run_attempt(self, attempt: Attempt) -> Result:
+    async def _run_attempt(self, attempt: Attempt) -> LineResult:
         """Run a first try at once, and a retry only when it is alone.
 
         Otherwise a line that kills its engine would take others along each time.
         """
         if not _is_retry(attempt):
             return await attempt.run()
-        await finish(*(task for task, other in self._running.items() if not _is_retry(other)))
+        await wait_for_all(*(task for task, other in self._running.items() if not _is_retry(other)))
         async with self._retrying:
             return await attempt.run()
 
@@ -108,15 +108,15 @@ class LineRunner:
         await self._service.store.grow(lines.settle, self._service.workers.me, list(self._unsaved))
         self._unsaved.clear()
         if not self._running:
-            self._service.for_manager.set()
+            self._service.wake_manager.set()
 
-    def _take_result(self, task: asyncio.Task[Result], attempt: Attempt) -> Result:
+    def _take_result(self, task: asyncio.Task[LineResult], attempt: Attempt) -> LineResult:
         """Give a finished attempt's result, and pause its model if the attempt found that away."""
         if task.cancelled():
             return attempt.unchanged()
         if error := task.exception():
             return formats.failed(attempt.line, "internal_error", repr(error))
-        group = Group(attempt.line["job"], attempt.line["model"])
+        group = LineGroup(attempt.line["job"], attempt.line["model"])
         if attempt.outage:
             self._paused_until[group.model] = monotonic() + attempt.pause
             self._set_pause_reason(group, attempt.outage.message)
@@ -124,14 +124,14 @@ class LineRunner:
             self._clear_pause_reason(group)
         return task.result()
 
-    def _set_pause_reason(self, group: Group, reason: str) -> None:
+    def _set_pause_reason(self, group: LineGroup, reason: str) -> None:
         """Show why a group waits, and log that when its wait begins."""
         if group not in self._pause_reasons and group.job in self._jobs:
             log.warning("%s waits for %s: %s", self._jobs[group.job]["id"], group.model, reason)
         self._pause_reasons[group] = reason
         self._publish_pause_reasons()
 
-    def _clear_pause_reason(self, group: Group) -> None:
+    def _clear_pause_reason(self, group: LineGroup) -> None:
         if self._pause_reasons.pop(group, None):
             self._publish_pause_reasons()
 
@@ -144,7 +144,7 @@ class LineRunner:
         self._refreshed_at = monotonic()
         unfinished = await store.read(jobs.unfinished)
         self._jobs = {job["seq"]: job for job in unfinished if job["status"] == "in_progress"}
-        groups: list[Group] = []
+        groups: list[LineGroup] = []
         if self._jobs:
             groups = await store.read(lines.pending_groups)
         else:
@@ -157,7 +157,7 @@ class LineRunner:
         ]
         await cancel(*of_ended_jobs)
 
-    async def _keep_servable(self, groups: list[Group]) -> None:
+    async def _keep_servable(self, groups: list[LineGroup]) -> None:
         """Keep the groups that this server can run, and show why each of the others waits."""
         unservable = {}
         for group in groups:
@@ -172,7 +172,7 @@ class LineRunner:
             self._set_pause_reason(group, reason)
         self._unservable = unservable
 
-    async def _why_unservable(self, group: Group) -> str | None:
+    async def _why_unservable(self, group: LineGroup) -> str | None:
         """Say why this server must leave a group's lines alone, or give None if it may run them.
 
         Another server on this store may have the model or the key that this one lacks.

@@ -29,8 +29,8 @@ class BatchService:
         self.store = store
         self.gateway = gateway
         self.workers = Workers(store.path)
-        self.for_manager = asyncio.Event()
-        self.for_runner = asyncio.Event()
+        self.wake_manager = asyncio.Event()
+        self.wake_runner = asyncio.Event()
         """These wake the manager and the runner. Both also poll, for other processes' work."""
         self.has_jobs = True
         self.server = ""

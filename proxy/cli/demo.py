@@ -14,7 +14,7 @@ from proxy.backends.llama_cpp import demo_commands
 from proxy.cli.demo_model import fetch_model
 from proxy.cli.options import flag, parse_address
 from proxy.cli.running import config_to_serve, run_server, serve_forever
-from proxy.config.loader import Text
+from proxy.config.loader import GeneratedConfig
 from proxy.config.writing import as_yaml, quoted
 from proxy.core.clock import monotonic
 from proxy.models.stores.entries import NO_ENGINE, llama_command
@@ -40,7 +40,7 @@ def demo(listen: str | None, once: bool) -> None:
     engine = llama_command()
     if not engine:
         raise click.ClickException(NO_ENGINE)
-    source = Text("demo", as_yaml(_demo_config(engine, fetch_model())))
+    source = GeneratedConfig("demo", as_yaml(_demo_config(engine, fetch_model())))
     run_server(source, config_to_serve(source), address, partial(_show_swaps, once=once))
 
 

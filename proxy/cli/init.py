@@ -12,8 +12,8 @@ from proxy.backends.llama_cpp import CONTEXT_FLAG
 from proxy.cli.options import (
     config_with_found_models,
     context_option,
-    found_in,
     nothing_found,
+    source_for_found_models,
 )
 from proxy.config import Config, presets
 from proxy.config.writing import as_yaml, quoted
@@ -33,7 +33,7 @@ from proxy.models.stores.search import engine_for, search
 @context_option
 def init(folder: tuple[Path, ...], output: Path, ctx_size: int | None) -> None:
     """Write a config for the models on this machine, or for those under DIR."""
-    config = config_with_found_models(found_in(folder, ctx_size), patience=math.inf)
+    config = config_with_found_models(source_for_found_models(folder, ctx_size), patience=math.inf)
     findings = search(config.settings, (), engine="${llama}")
     llama_entries = dict(sorted(findings.entries.items()))
     vllm_entries = _vllm_entries(folder, config)

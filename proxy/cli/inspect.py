@@ -9,7 +9,7 @@ from proxy.app.loading import load_text
 from proxy.cli.options import config_errors_end_the_command, config_options, source_of
 from proxy.cli.plan import listen_option, planner_for, size_all
 from proxy.cli.tables import print_json
-from proxy.config import Config, ConfigError, Source
+from proxy.config import Config, ConfigError, ConfigSource
 from proxy.config.export import json_schema, resolved_json
 from proxy.config.problems import no_such_model
 from proxy.engines.llama_cpp.dry_runs import DryRunner, Freshness
@@ -34,7 +34,7 @@ def check(file: Path | None, config: Path | None, as_json: bool, **source_option
         click.echo(f"{source} is valid ({counts})")
 
 
-def checked_config(source: Source) -> Config:
+def checked_config(source: ConfigSource) -> Config:
     """Load a config and print its warnings, or raise `ConfigError`.
 
     It runs an engine only if the config seems invalid without what that engine could tell.

@@ -16,7 +16,7 @@ from proxy.config import ModelSpec
 from proxy.models.capabilities import from_files
 from proxy.models.capabilities.from_files import as_written
 from proxy.models.files import describe
-from proxy.models.fitting import Room, room_in
+from proxy.models.fitting import Capacity, capacity_of
 from proxy.models.index import index
 from swappers.budget import amount_text
 
@@ -27,7 +27,7 @@ from swappers.budget import amount_text
 def ls(as_json: bool, **source_options: Any) -> None:
     """List the models that would be served, and the files that would not."""
     config = config_with_found_models(source_of(**source_options), patience=math.inf)
-    room = room_in(config.settings.routing.router.settings.budget.devices)
+    room = capacity_of(config.settings.routing.router.settings.budget.devices)
     specs = [spec for _, spec in sorted(config.models.items()) if not spec.is_absent]
     models = [_model_facts(spec, room) for spec in specs]
     index().save()
@@ -42,7 +42,7 @@ def ls(as_json: bool, **source_options: Any) -> None:
         click.echo("".join(f"\n{remark}" for remark in config.findings.remarks()))
 
 
-def _model_facts(spec: ModelSpec, room: Room) -> dict[str, Any]:
+def _model_facts(spec: ModelSpec, room: Capacity) -> dict[str, Any]:
     """Gather what `swapyard ls` shows of one model, in the form that `--json` prints."""
     files = describe(spec)
     context = (from_files.read(spec) | as_written(spec)).context

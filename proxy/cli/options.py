@@ -9,10 +9,10 @@ from typing import Any, TypeVar
 import click
 
 from proxy.app.loading import with_found_models
-from proxy.config import Config, ConfigError, Files, Source, presets
+from proxy.config import Config, ConfigError, ConfigSource, Files, presets
 from proxy.config.fields import address
-from proxy.config.loader import Text
-from proxy.models.stores.search import BRIEFLY
+from proxy.config.loader import GeneratedConfig
+from proxy.models.stores.search import BRIEF_PATIENCE
 
 _F = TypeVar("_F", bound=Callable[..., Any])
 
@@ -64,12 +64,12 @@ def source_of(
     config_dir: Path | None = None,
     models: Sequence[Path] = (),
     ctx_size: int | None = None,
-) -> Source:
+) -> ConfigSource:
     """Choose the config: the given files or folders, else ./config.yaml, else the found models."""
     if not (config or config_dir or models) and os.path.lexists("config.yaml"):
         config = Path("config.yaml")
     if not (config or config_dir):
-        return found_in(models, ctx_size)
+        return source_for_found_models(models, ctx_size)
     if models or ctx_size:
         raise click.UsageError(
             '--models and --ctx-size take the place of a config; in one, use "discover"'
@@ -77,7 +77,7 @@ def source_of(
     return Files(config, config_dir)
 
 
-def found_in(folders: Sequence[Path], context: int | None) -> Text:
+def source_for_found_models(folders: Sequence[Path], context: int | None) -> GeneratedConfig:
     """Make a config for the models in `folders`, or by default those in other programs' stores."""
     folders = [Path(os.path.expanduser(folder)) for folder in folders]  # cmd.exe leaves a ~.
     for folder in folders:
@@ -124,7 +124,7 @@ def config_errors_end_the_command() -> Iterator[None]:
         raise SystemExit(1) from None
 
 
-def config_with_found_models(source: Source, patience: float = BRIEFLY) -> Config:
+def config_with_found_models(source: ConfigSource, patience: float = BRIEF_PATIENCE) -> Config:
     """Load a config with the models that it discovers, without running any engine."""
     with config_errors_end_the_command():
         config, report = with_found_models(source.read(), os.environ, patience)

@@ -23,7 +23,7 @@ from proxy.engines.llama_cpp.dry_runs import DryRunner, Freshness, NoAnswer
 from proxy.memory.overview import overview
 from proxy.memory.planner import Planner
 from proxy.memory.sizer import can_be_sized
-from proxy.memory.sizing import size
+from proxy.memory.sizing import size_model
 from proxy.memory.troubles import why_it_runs_alone
 from proxy.store import measurements
 from proxy.store.database import peek
@@ -85,7 +85,7 @@ def size_all(planner: Planner, models: Collection[str], dry_runner: DryRunner) -
     def size_one(model: str) -> None:
         spec = planner.specs[model]
         try:
-            planner.see_sizing(model, size(spec, planner.budget, dry_runner))
+            planner.see_sizing(model, size_model(spec, planner.budget, dry_runner))
         except NoAnswer as error:
             cause = spec.redact(str(error))
             click.echo(f"warning: {model}: a dry run gave no figure: {cause}", err=True)

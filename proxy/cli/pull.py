@@ -6,7 +6,7 @@ import click
 from rich import progress as rich
 from rich.console import Console
 
-from proxy.cli.options import config_with_found_models, found_in
+from proxy.cli.options import config_with_found_models, source_for_found_models
 from proxy.config.writing import quoted
 from proxy.core.clock import monotonic
 from proxy.models.files import named_paths
@@ -48,7 +48,7 @@ def _print_how_to_use(file: Path) -> None:
 
 def _served_name(file: Path) -> str | None:
     """Find the name under which swapyard, with no config, serves the model in this file."""
-    config = config_with_found_models(found_in(folders=(), context=None))
+    config = config_with_found_models(source_for_found_models(folders=(), context=None))
     for model in config.models.values():
         paths = named_paths(model)
         if paths and paths[0] == file:

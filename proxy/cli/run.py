@@ -19,7 +19,7 @@ from proxy.cli.options import config_options, source_of
 from proxy.config.encoding import encoding_of
 from proxy.core.clock import monotonic
 from proxy.engines.relay.events import EventReader
-from proxy.engines.relay.usage import complaint_in
+from proxy.engines.relay.usage import error_message_in
 from proxy.machine.system import system
 
 _TIME_TO_NOTICE_A_NEW_FILE = 3.0
@@ -190,6 +190,6 @@ def _deltas(chunks: Iterator[bytes]) -> Iterator[dict[str, Any]]:
         for data in reader.feed(chunk):
             event = json.loads(data)
             if "error" in event:
-                raise click.ClickException(complaint_in(data))
+                raise click.ClickException(error_message_in(data))
             for choice in event.get("choices") or ():
                 yield choice.get("delta") or {}

@@ -16,9 +16,9 @@ from proxy.app.listen import Listen
 from proxy.app.loading import load
 from proxy.app.wiring import App, CannotListen
 from proxy.cli.options import config_errors_end_the_command, nothing_found
-from proxy.config import Config, Source
-from proxy.config.loader import Text
-from proxy.core.tasks import cancel, first_of
+from proxy.config import Config, ConfigSource
+from proxy.config.loader import GeneratedConfig
+from proxy.core.tasks import cancel, wait_for_any
 from proxy.machine.system import system
 from proxy.models.stores.entries import NO_ENGINE, llama_command
 from proxy.store.database import StoreError
@@ -31,11 +31,13 @@ async def serve_forever(app: App) -> None:
     await asyncio.Event().wait()
 
 
-def config_to_serve(source: Source, *, may_be_empty: bool = False) -> Config:
+def config_to_serve(source: ConfigSource, *, may_be_empty: bool = False) -> Config:
     """Load the config for a server, or end the command if there is nothing that it could serve."""
     with config_errors_end_the_command():
         config = load(source)
-    if isinstance(source, Text):  # swapyard made this config itself, for models that it found.
+    if isinstance(
+        source, GeneratedConfig
+    ):  # swapyard made this config itself, for models that it found.
         if not (config.models or may_be_empty):
             raise nothing_found(config)
         if not llama_command():
@@ -44,7 +46,7 @@ def config_to_serve(source: Source, *, may_be_empty: bool = False) -> Config:
 
 
 def run_server(
-    source: Source,
+    source: ConfigSource,
     config: Config,
     listen: Listen,
     work: Callable[[App], Awaitable[None]] = serve_forever,
@@ -59,7 +61,7 @@ def run_server(
 
 
 @contextmanager
-def own_server(source: Source, api_key: str | None) -> Iterator[tuple[str, str | None]]:
+def own_server(source: ConfigSource, api_key: str | None) -> Iterator[tuple[str, str | None]]:
     """Run a private server in a thread for one command, and give its URL and a key for it."""
     config = config_to_serve(source)
     listen = Listen("127.0.0.1", 0, label="run", ollama="", is_private=True)
@@ -70,7 +72,7 @@ def own_server(source: Source, api_key: str | None) -> Iterator[tuple[str, str |
         async with App(source, config, listen) as app:
             url.set_result(app.url)
             await asyncio.to_thread(done.wait)
-            app.hurry.set()
+            app.skip_draining.set()
 
     with ThreadPoolExecutor(1, "server") as thread:
         try:
@@ -100,7 +102,7 @@ async def _serve(new_app: Callable[[], App], work: Callable[[App], Awaitable[Non
     def on_signal() -> None:
         """Begin the shutdown at the first signal, and cut running requests off at the next."""
         if signalled.done():
-            app.hurry.set()
+            app.skip_draining.set()
         else:
             log.info("shutting down once running requests end; signal again to cut them off")
             signalled.set_result(None)
@@ -116,7 +118,7 @@ async def _serve(new_app: Callable[[], App], work: Callable[[App], Awaitable[Non
         gc.freeze()  # What exists by now stays, so the collector need not walk it again.
         gc.set_threshold(20_000)  # A request frees what it makes, without any cycle to find.
         working = asyncio.ensure_future(work(app))
-        await first_of(working, signalled)
+        await wait_for_any(working, signalled)
         if working.done():
             working.result()
         await cancel(working)

@@ -16,7 +16,7 @@ from proxy.cli.options import (
     switch,
 )
 from proxy.cli.running import config_to_serve, run_server
-from proxy.config import Source
+from proxy.config import ConfigSource
 from proxy.config.schema import OLLAMAS_ADDRESS
 
 _FILE = click.Path(exists=True, dir_okay=False)
@@ -62,7 +62,7 @@ def serve(
     run_server(source, config, Listen(host, port, tls, ollama=ollama), watch=bool(watch_config))
 
 
-def _validate(source: Source) -> None:
+def _validate(source: ConfigSource) -> None:
     """Check a config, and end with the line that llama-swap prints, which scripts may look for."""
     with config_errors_end_the_command():
         config = checked_config(source)

@@ -18,8 +18,8 @@ from pydantic.alias_generators import to_camel
 
 from proxy.backends.commands.words import MACRO
 from proxy.config.problems import Report
-from proxy.config.tree import Table, typed
-from proxy.core.errors import suggestion
+from proxy.config.tree import Table, plain_data
+from proxy.core.errors import did_you_mean
 
 _SECONDS_PER_UNIT = {"": 1, "ms": 0.001, "s": 1, "m": 60, "h": 3600, "d": 86400}
 _BYTES_PER_UNIT = {
@@ -82,7 +82,7 @@ class Section(BaseModel):
         known = cls.known_keys()
         is_top_level = "apiKeys" in known
         for key in table.keys() - known:
-            hint = suggestion(_OTHER_SPELLINGS.get(key, key), known)
+            hint = did_you_mean(_OTHER_SPELLINGS.get(key, key), known)
             is_error = cls.strict_keys
             if is_top_level:
                 hint = _top_level_hint(key, table[key]) or hint
@@ -199,6 +199,6 @@ PositiveCount = Annotated[int, Field(ge=1)]
 Priority = Annotated[int, Field(ge=-(2**31), le=2**31)]
 Url = Annotated[str, AfterValidator(_check_url)]
 Regex = Annotated[str, AfterValidator(_check_regex)]
-FreeForm = Annotated[dict[str, Any], BeforeValidator(lambda value: typed(value or {}))]
+FreeForm = Annotated[dict[str, Any], BeforeValidator(lambda value: plain_data(value or {}))]
 Macros = dict[str, str | None]
 AnyCase = BeforeValidator(_lower_if_text)

@@ -19,11 +19,11 @@ from proxy.config.schema import Settings
 from proxy.config.time_formats import LAYOUTS
 from proxy.config.tree import Place, Table, as_tree
 from proxy.config.validation import validate
-from proxy.core.errors import suggestion
+from proxy.core.errors import did_you_mean
 from proxy.machine.system import system
 
 
-class Source(Protocol):
+class ConfigSource(Protocol):
     """Where a config's text comes from, at the start and at each reload."""
 
     def read(self) -> dict[str, str]:
@@ -70,7 +70,7 @@ class Files:
 
 
 @dataclass(frozen=True)
-class Text:
+class GeneratedConfig:
     """A config that swapyard made for itself."""
 
     name: str
@@ -156,5 +156,5 @@ def _check_ray_runs_here(settings: Settings, report: Report) -> None:
 
 def _check_log_time_format(settings: Settings, report: Report) -> None:
     if settings.log_time_format and settings.log_time_format not in LAYOUTS:
-        hint = suggestion(settings.log_time_format, LAYOUTS)
+        hint = did_you_mean(settings.log_time_format, LAYOUTS)
         report.warn(["logTimeFormat"], f"names no known layout, so lines carry no time{hint}")

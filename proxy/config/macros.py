@@ -7,8 +7,8 @@ from typing import Any
 
 from proxy.backends.commands.words import MACRO, without_comments
 from proxy.config.problems import ConfigError, Report
-from proxy.config.tree import Items, KeyPath, Table, Unquoted, typed
-from proxy.core.errors import suggestion
+from proxy.config.tree import Items, KeyPath, Table, Unquoted, plain_data
+from proxy.core.errors import did_you_mean
 
 MAX_DEPTH = 64
 MAX_CHARACTERS = 8 * 2**20
@@ -226,7 +226,7 @@ class MacroExpander:
         if name in self._environ:
             hint = f"; for the variable, write ${{env.{name}}}"
         else:
-            hint = suggestion(name, scope.macros)
+            hint = did_you_mean(name, scope.macros)
         raise _MacroError(_MISPLACED_MESSAGES.get(name, f"unknown macro {as_typed}{hint}"))
 
     def _read_variable(self, name: str) -> str:
@@ -249,7 +249,7 @@ def _as_written_in_text(value: str) -> str:
 
     It writes an unquoted 1.0 as 1, and users' paths rely on that.
     """
-    plain = typed(value)
+    plain = plain_data(value)
     if isinstance(plain, bool):
         return value.lower()
     if isinstance(plain, float):

@@ -69,7 +69,7 @@ def _resolve_model(
         aliases=_aliases(model_id, model),
         ttl=settings.global_ttl if model.ttl < 0 else model.ttl,
         unload_timeout=unload_timeout or _DEFAULT_UNLOAD_TIMEOUT,
-        stop_patience=unload_timeout or default_stop_patience,
+        stop_command_timeout=unload_timeout or default_stop_patience,
         frozen_timeout=settings.frozen_timeout,
         start_timeout=start_timeout,
         send_loading_state=send_loading_state,

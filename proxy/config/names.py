@@ -7,7 +7,7 @@ from proxy.config.problems import Report, no_such_model
 from proxy.config.resolved import ModelSpec
 from proxy.config.schema import Selector, Settings
 from proxy.config.tree import KeyPath
-from proxy.core.errors import suggestion
+from proxy.core.errors import did_you_mean
 
 
 def local_names(
@@ -80,7 +80,7 @@ def _check_hooks(settings: Settings, ids: Collection[str], report: Report) -> No
     hooks = settings.hooks
     profile = hooks.on_startup.profile
     if profile and profile not in settings.profiles:
-        message = f'there is no profile "{profile}"{suggestion(profile, settings.profiles)}'
+        message = f'there is no profile "{profile}"{did_you_mean(profile, settings.profiles)}'
         report.error(["hooks", "on_startup", "profile"], message)
     preloads = {"on_startup": hooks.on_startup.preload, "on_idle": hooks.on_idle.preload}
     for hook, preload in preloads.items():

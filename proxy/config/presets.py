@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from proxy.config.loader import Text
+from proxy.config.loader import GeneratedConfig
 from proxy.config.resolved import HEARTBEAT
 from proxy.config.writing import as_yaml
 
@@ -24,6 +24,6 @@ routing:
 """
 
 
-def for_found_models(name: str, discover: Mapping[str, Any]) -> Text:
+def for_found_models(name: str, discover: Mapping[str, Any]) -> GeneratedConfig:
     """Make a config of these presets that serves the models which `discover` finds."""
-    return Text(name, TIMES + ROUTING + as_yaml({"discover": dict(discover)}))
+    return GeneratedConfig(name, TIMES + ROUTING + as_yaml({"discover": dict(discover)}))

@@ -4,7 +4,7 @@ from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
 
 from proxy.config.tree import KeyPath, Place, Table, descend
-from proxy.core.errors import suggestion
+from proxy.core.errors import did_you_mean
 
 _MIN_SECRET_LENGTH = 6
 
@@ -89,7 +89,7 @@ class Report:
 
 def no_such_model(name: str, known: Collection[str]) -> str:
     """Word the message for an unknown model, with the nearest known name as a suggestion."""
-    return f'there is no model "{name}"{suggestion(name, known)}'
+    return f'there is no model "{name}"{did_you_mean(name, known)}'
 
 
 def redacted(text: str, environ: Mapping[str, str]) -> str:

@@ -43,7 +43,7 @@ class ModelSpec:
     aliases: tuple[str, ...]
     ttl: float
     unload_timeout: float
-    stop_patience: float
+    stop_command_timeout: float
     """Its `cmdStop`, or its falling asleep, may take so many seconds."""
     start_timeout: float
     frozen_timeout: float

@@ -17,8 +17,8 @@ from proxy.config.routing_schema import (
     SwapperSettings,
 )
 from proxy.config.schema import Settings
-from proxy.config.tree import KeyPath, typed
-from proxy.core.errors import suggestion
+from proxy.config.tree import KeyPath, plain_data
+from proxy.core.errors import did_you_mean
 from schedulers import AdaptiveScheduler, FifoScheduler, Scheduler
 from swappers import Group, Swapper
 from swappers.expressions import Expression, ExpressionError, parse_sets
@@ -88,7 +88,7 @@ def _router_plan(router: SwapperChoice, ids: Mapping[str, str], report: Report) 
     if router.use == "budget":
         return _resolve_budget(settings.budget, ids, [*settings_path, "budget"], report)
     factory = _import_class(router.use, Swapper, SWAPPERS, path, report)
-    return OwnSwapper(factory, typed(own_settings or {}))
+    return OwnSwapper(factory, plain_data(own_settings or {}))
 
 
 def _resolve_groups(
@@ -171,7 +171,7 @@ def _import_class(
     if ":" not in name:
         choices = f"{', '.join(built_in)} or package.module:Class"
         report.error(
-            [*path, "use"], f'expected {choices}, got "{name}"{suggestion(name, built_in)}'
+            [*path, "use"], f'expected {choices}, got "{name}"{did_you_mean(name, built_in)}'
         )
         return None
     try:
@@ -194,4 +194,6 @@ def _warn_of_unknown(
 ) -> None:
     """Warn of each extra key of a section that admits such keys only for the user's own classes."""
     for key in extra or ():
-        report.warn([*path, key], f"unknown key is ignored{suggestion(key, section.known_keys())}")
+        report.warn(
+            [*path, key], f"unknown key is ignored{did_you_mean(key, section.known_keys())}"
+        )

@@ -87,12 +87,12 @@ def as_tree(value: Any, place: Place) -> Any:
     return Unquoted(value)
 
 
-def typed(value: Any) -> Any:
+def plain_data(value: Any) -> Any:
     """Turn a tree into plain data for a free-form setting, reading scalars as YAML 1.2 does."""
     if isinstance(value, dict):
-        return {str(key): typed(item) for key, item in value.items()}
+        return {str(key): plain_data(item) for key, item in value.items()}
     if isinstance(value, list):
-        return [typed(item) for item in value]
+        return [plain_data(item) for item in value]
     if not isinstance(value, Unquoted):
         return value
     if _INTEGER.fullmatch(value):

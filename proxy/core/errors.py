@@ -60,7 +60,7 @@ class Failure(Exception):
         """Support copying and pickling, which would otherwise pass `__init__` only the message."""
         return Failure, (self.status, self.code, self.message), vars(self)
 
-    def for_openai(self) -> dict[str, object]:
+    def openai_body(self) -> dict[str, object]:
         """Build the body of an error response in OpenAI's format."""
         error_type = "server_error" if self.status >= 500 else self._error_type()
         return {
@@ -72,7 +72,7 @@ class Failure(Exception):
             }
         }
 
-    def for_anthropic(self) -> dict[str, object]:
+    def anthropic_body(self) -> dict[str, object]:
         """Build the body of an error response in Anthropic's format."""
         return {"type": "error", "error": {"type": self._error_type(), "message": self.message}}
 
@@ -96,7 +96,7 @@ def out_of_memory() -> Failure:
 def unknown_model(name: str, known: Iterable[str]) -> Failure:
     """Make the 404 for a name that no model has, and suggest the nearest `known` names."""
     name = name[:_LONGEST_NAME]
-    hint = suggestion(name, known, most=3) or "; GET /v1/models lists them"
+    hint = did_you_mean(name, known, most=3) or "; GET /v1/models lists them"
     return ModelNotFound(f'there is no model "{name}"{hint}')
 
 
@@ -128,7 +128,7 @@ def without_frames(error: _E) -> _E:
     return error
 
 
-def cause_of(error: OSError) -> str:
+def describe_os_error(error: OSError) -> str:
     """Describe an OS error in the system's own words, without what an event loop adds to them."""
     # The C library has no words for Windows's socket errors.
     if error.errno == errno.EADDRINUSE:
@@ -140,7 +140,7 @@ def cause_of(error: OSError) -> str:
     return error.strerror or str(error) or "timed out"
 
 
-def suggestion(name: str, known: Iterable[str], most: int = 1) -> str:
+def did_you_mean(name: str, known: Iterable[str], most: int = 1) -> str:
     """Write a "; did you mean" clause with the `known` names nearest to `name`, or else ""."""
     spellings = {candidate.lower(): candidate for candidate in known}
     wanted = name[:_LONGEST_NAME].lower()

@@ -45,7 +45,7 @@ async def cancel(*tasks: asyncio.Task[Any]) -> None:
     """Cancel tasks and wait until they have ended."""
     for task in tasks:
         task.cancel()
-    await finish(*tasks)
+    await wait_for_all(*tasks)
     for task in tasks:
         if not task.cancelled():
             # It may have failed first. This keeps asyncio from logging an unread error, and
@@ -53,12 +53,12 @@ async def cancel(*tasks: asyncio.Task[Any]) -> None:
             task.exception()
 
 
-async def finish(*tasks: asyncio.Future[Any]) -> None:
+async def wait_for_all(*tasks: asyncio.Future[Any]) -> None:
     """Wait for work that others own, which goes on if the waiter is cancelled."""
     if tasks:
         await asyncio.wait(tasks)
 
 
-async def first_of(*tasks: asyncio.Future[Any]) -> None:
+async def wait_for_any(*tasks: asyncio.Future[Any]) -> None:
     """Wait until any one of the tasks has ended, and leave the others running."""
     await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)

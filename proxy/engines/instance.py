@@ -10,7 +10,7 @@ from proxy.backends import Abilities
 from proxy.backends.commands.words import fill
 from proxy.backends.sleep import SleepPlan
 from proxy.config import ModelSpec
-from proxy.core.tasks import cancel, finish, first_of
+from proxy.core.tasks import cancel, wait_for_all, wait_for_any
 from proxy.engines.control import Control, ControlError
 from proxy.engines.launchers.base import (
     Exited,
@@ -128,7 +128,7 @@ class Instance:
         """Stop the engine. Once begun this goes on, and any number of callers may wait for it."""
         if self._stopping is None:
             self._stopping = asyncio.create_task(self._stop(kill=kill))
-        await finish(self._stopping)
+        await wait_for_all(self._stopping)
         self._stopping.result()
 
     async def _stop(self, *, kill: bool) -> None:
@@ -145,7 +145,9 @@ class Instance:
         if self.process:
             grace = _GRACE_BEFORE_A_KILL if kill else spec.unload_timeout
             spares = spec.conventions.spares_children and not spec.settings.ray
-            await self.process.stop(StopOrder(spec.stop_argv, grace, spec.stop_patience, spares))
+            await self.process.stop(
+                StopOrder(spec.stop_argv, grace, spec.stop_command_timeout, spares)
+            )
             self.process = None  # It refers back to this instance, and the two would stay.
 
     async def sleep(self, plan: SleepPlan) -> bool:
@@ -156,7 +158,7 @@ class Instance:
                 "%s fails its requests and its health check, so it is stopped", self.spec.id
             )
         elif await self._attempt(
-            "sleep", self.control.make_calls(plan.sleep), self.spec.stop_patience
+            "sleep", self.control.make_calls(plan.sleep), self.spec.stop_command_timeout
         ):
             self.asleep = plan
         return self.asleep is not None
@@ -298,7 +300,7 @@ class Instance:
             wait_until_ready(self.upstream, self.check_endpoint, process, self._deadline)
         )
         try:
-            await first_of(probing, process.exited)
+            await wait_for_any(probing, process.exited)
         finally:
             await cancel(probing)
         self._raise_if_exited()

@@ -49,7 +49,7 @@ class Model:
         self.in_flight = 0
         self.may_share_context = True
         """While this holds, a request's size may matter. Only a run of its engine can tell."""
-        self.fruitless_runs = 0
+        self.crashes_since_answer = 0
         """This counts its crashes since its last whole answer."""
         self.last_served_a_job = False
         self.load_time: float | None = None

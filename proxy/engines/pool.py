@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 
 from proxy.config import ModelSpec
 from proxy.core.clock import monotonic
-from proxy.core.tasks import Tasks, cancel, first_of
+from proxy.core.tasks import Tasks, cancel, wait_for_any
 from proxy.engines.instance import EngineServices, Instance
 from proxy.engines.launchers.base import LaunchSite
 from proxy.engines.liveness import HealthWatch
@@ -107,7 +107,7 @@ class Pool:
         death = asyncio.create_task(instance.died.wait())
         health_watch = asyncio.create_task(HealthWatch(instance).until_useless())
         try:
-            await first_of(death, health_watch)
+            await wait_for_any(death, health_watch)
         finally:
             await cancel(death, health_watch)
         if not health_watch.cancelled():

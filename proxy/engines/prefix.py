@@ -41,7 +41,7 @@ class Prefix(msgspec.Struct, frozen=True):
                 return _length_of(count)
         return _length_of(min(len(self.marks), len(other.marks)))
 
-    def goes_on_in(self, later: "Prefix") -> bool:
+    def is_continued_by(self, later: "Prefix") -> bool:
         """Whether `later` is a later turn of the same conversation, or begins with all of this.
 
         Front ends rewrite the end of an earlier turn, as when they drop what they retrieved.

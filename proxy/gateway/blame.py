@@ -1,7 +1,7 @@
 """The one place that tells, from an engine's or a peer's answer, whose fault an error is."""
 
 from proxy.core.errors import Blame
-from proxy.engines.relay.messages import Head
+from proxy.engines.relay.messages import ResponseHead
 
 BLAME_BY_STATUS = {
     408: Blame.UNCLEAR,
@@ -17,7 +17,7 @@ _FROM_A_CHANGED_PEER = (401, 403, 404)
 """A peer answers so once its config has lost our key, or the model."""
 
 
-def blame_for(head: Head, *, is_from_a_peer: bool) -> Blame | None:
+def blame_for(head: ResponseHead, *, is_from_a_peer: bool) -> Blame | None:
     """Judge an answer by its status and headers. Gives None for a success."""
     if head.status < 300:
         return None

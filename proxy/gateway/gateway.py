@@ -20,7 +20,7 @@ from proxy.gateway.recorder import Recorder
 from proxy.gateway.request import Request
 from proxy.gateway.selectors import BoundSelector
 from proxy.gateway.targets import Targets
-from proxy.router import Kind, Router
+from proxy.router import Router, TicketKind
 from proxy.telemetry.activity import Activity
 from proxy.telemetry.metrics import Metrics
 
@@ -55,15 +55,15 @@ class Gateway:
         self.open_requests.limit = config.settings.global_concurrency_limit
         self.open_requests.end_revoked(config.settings.api_keys)
 
-    async def shut_down(self, hurry: asyncio.Event) -> None:
-        """Let running requests finish, until `shutdownTimeout` or `hurry`, and stop everything."""
+    async def shut_down(self, skip_draining: asyncio.Event) -> None:
+        """Let requests finish, until `shutdownTimeout` or `skip_draining`, and then stop all."""
         requests = self.open_requests.by_id.values()
         targets = self.targets.every()
         self.open_requests.close()
         deadline = monotonic() + self.config.settings.shutdown_timeout
 
         async def wait_while(is_busy: Callable[[], bool]) -> None:
-            while is_busy() and monotonic() < deadline and not hurry.is_set():
+            while is_busy() and monotonic() < deadline and not skip_draining.is_set():
                 await asyncio.sleep(_POLL_INTERVAL)
 
         # A request that goes in pieces may send more of them, which a draining target would refuse.
@@ -204,7 +204,10 @@ class Gateway:
 
 def _may_go_in_pieces(request: Request) -> bool:
     """Whether it is an embedding request whose inputs may travel in requests of our own."""
-    return request.path.partition("?")[0] == _EMBEDDINGS_PATH and request.kind is not Kind.IF_LOADED
+    return (
+        request.path.partition("?")[0] == _EMBEDDINGS_PATH
+        and request.kind is not TicketKind.IF_LOADED
+    )
 
 
 def _may_be_merged(request: Request) -> bool:

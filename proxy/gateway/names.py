@@ -98,7 +98,7 @@ class Names:
             if with_tag(skipped.name).casefold() == with_tag(name).casefold():
                 raise ModelNotFound(f'"{name}" is not served: {skipped.reason}')
 
-    def from_ollamas(self, name: str) -> str:
+    def from_ollama_spelling(self, name: str) -> str:
         """Turn a name as Ollama's clients spell it into ours, or leave it if none matches.
 
         Ollama ignores case, takes no tag for `latest`, and puts the hub's host before a name.

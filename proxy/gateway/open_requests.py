@@ -11,7 +11,7 @@ from proxy.config.schema import ApiKey
 from proxy.core.errors import Blame, Failure
 from proxy.gateway.request import Request
 from proxy.gateway.targets import Target
-from proxy.router import Kind
+from proxy.router import TicketKind
 from proxy.router.effects import failure_for
 from proxy.router.ticket import PASSIVE
 from schedulers import BACKGROUND
@@ -41,14 +41,14 @@ class OpenRequests:
         request.task = asyncio.current_task()
         self.by_id[request.id] = request
         key = request.key
-        if key and request.kind is not Kind.PIECE:
+        if key and request.kind is not TicketKind.PIECE:
             # A key's jobs are counted apart, so that they never use up its owner's share.
             share = key.key, request.is_background
             self._by_key[share] += 1
             if 0 < key.max_in_flight < self._by_key[share]:
                 message = f"this key already has {key.max_in_flight} requests open (maxInFlight)"
                 raise Failure(429, "client_limit", message, Blame.AWAY, retry_after=1)
-        if self._is_closed and request.kind is not Kind.PIECE:
+        if self._is_closed and request.kind is not TicketKind.PIECE:
             raise failure_for(SHUTTING_DOWN)
         if self.limit and self._exceeds_limit(request):
             message = f"{self.limit} requests are open already (globalConcurrencyLimit)"
@@ -79,7 +79,7 @@ class OpenRequests:
         request.task = None
         if self._ended_with:
             self._ended_with.pop(request.id, None)
-        if request.key and request.kind is not Kind.PIECE:
+        if request.key and request.kind is not TicketKind.PIECE:
             self._by_key[request.key.key, request.is_background] -= 1
 
     def end(self, request: Request, failure: Failure) -> None:
@@ -120,7 +120,7 @@ class OpenRequests:
         """Refuse all but the requests that are running, and the pieces of those."""
         self._is_closed = True
         for request in self.by_id.values():
-            if not request.granted and request.kind not in (Kind.PIECE, Kind.PASSIVE):
+            if not request.granted and request.kind not in (TicketKind.PIECE, TicketKind.PASSIVE):
                 self.end(request, failure_for(SHUTTING_DOWN))
 
     def _exceeds_limit(self, request: Request) -> bool:

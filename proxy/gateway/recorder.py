@@ -11,7 +11,7 @@ from proxy.config.schema import Settings
 from proxy.core.clock import monotonic
 from proxy.engines.relay.messages import Collector
 from proxy.engines.relay.recording import CLIENT_LEFT
-from proxy.engines.relay.usage import Tokens, complaint_in, timings_in, tokens_in
+from proxy.engines.relay.usage import Tokens, error_message_in, timings_in, tokens_in
 from proxy.gateway.captures import Captures
 from proxy.gateway.request import NO_BODY, Request
 from proxy.router.ticket import PASSIVE
@@ -39,7 +39,7 @@ class Recorder:
         self._activity = activity
         self.session_headers: Sequence[str] = ()
         self._pending: list[Request] = []
-        metrics.before_reading.append(self.flush)
+        metrics.before_scrape.append(self.flush)
 
     def configure(self, settings: Settings) -> None:
         self.captures.configure(settings)
@@ -173,7 +173,7 @@ def _entry_for(request: Request, unix_time_offset: float) -> Entry:
     if request.route.endswith("}"):  # Such a route is a pattern, which does not show the path.
         entry.path = request.path.partition("?")[0][:_LONGEST_TEXT]
     if status >= 400 or request.failure:
-        entry.error = (request.failure or complaint_in(tail))[:_LONGEST_TEXT]
+        entry.error = (request.failure or error_message_in(tail))[:_LONGEST_TEXT]
     elif tokens.prompt and (timings := timings_in(tail)):
         entry.engine_prompt_per_second = timings.prompt_per_second
         entry.engine_tokens_per_second = timings.predicted_per_second

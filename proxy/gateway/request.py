@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from proxy.config.schema import ApiKey
 from proxy.engines.relay.messages import Header, Outbound, Sink
 from proxy.gateway.body import Body
-from proxy.router.ticket import Kind, Ticket
+from proxy.router.ticket import Ticket, TicketKind
 
 NO_BODY = Body()
 
@@ -55,7 +55,7 @@ class Request(Ticket):
 
     def __init__(
         self,
-        kind: Kind,
+        kind: TicketKind,
         name: str,
         route: str = "",
         method: str = "POST",
@@ -92,7 +92,7 @@ class Request(Ticket):
     def piece(self, body: Body, sink: Sink, wholes: Sequence["Request"]) -> "Request":
         """Make a request like this one, whose body carries some of the inputs of `wholes`."""
         piece = Request(
-            Kind.PIECE,
+            TicketKind.PIECE,
             self.name,
             self.route,
             self.method,

@@ -8,7 +8,7 @@ from proxy.core.errors import Blame, Failure
 from proxy.gateway.gateway import Gateway
 from proxy.gateway.request import Request
 from proxy.gateway.targets import Target
-from proxy.router import Kind
+from proxy.router import TicketKind
 
 DEFAULT_LIMIT = 600.0
 _FACTOR_FOR_A_PROMPT = 3
@@ -45,7 +45,7 @@ def _check_answers(gateway: Gateway, before: dict[Request, _Progress]) -> dict[R
     for request in gateway.open_requests.by_id.values():
         amount = request.response.progress
         has_begun = amount or request.response.head.is_event_stream
-        if not has_begun or request.response.waits_for_client or request.kind is Kind.PASSIVE:
+        if not has_begun or request.response.waits_for_client or request.kind is TicketKind.PASSIVE:
             continue
         earlier = before.get(request)
         if earlier is None or earlier.amount != amount:

@@ -27,14 +27,14 @@ def make_private_folder(folder: Path) -> None:
         system.make_private(folder)
 
 
-def recall(file: Path, kind: Any) -> Any:
+def read_cached(file: Path, kind: Any) -> Any:
     """Read a JSON file as the type `kind`. Gives None if it is missing or damaged."""
     with suppress(OSError, ValueError, RecursionError):
         return msgspec.json.decode(file.read_bytes(), type=kind)
     return None
 
 
-def remember(file: Path, value: object) -> None:
+def write_cached(file: Path, value: object) -> None:
     """Write a value to a JSON file, and ignore a failure to.
 
     A reader finds the old file or the new one, and never half of it.

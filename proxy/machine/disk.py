@@ -19,7 +19,7 @@ _K = TypeVar("_K", bound=Hashable)
 
 PATIENCE = 1.0
 """A look at a model's files gets this many seconds, where swapyard can do without the result."""
-TO_SPIN_UP = 15.0
+SPIN_UP_PATIENCE = 15.0
 """A look whose result is kept gets this many seconds, as it is worth waking a disk for."""
 
 
@@ -56,12 +56,12 @@ async def shared(key: Hashable, work: Callable[[], _T], patience: float | None =
     return result
 
 
-def or_else(key: Hashable, work: Callable[[], _T], default: _T) -> _T:
+def shared_or_default(key: Hashable, work: Callable[[], _T], default: _T) -> _T:
     """Make a shared call from code that may block. Gives `default` if the disk is slow."""
-    return each({key: work}, PATIENCE).get(key, default)
+    return shared_each({key: work}, PATIENCE).get(key, default)
 
 
-def each(work: Mapping[_K, Callable[[], _T]], patience: float) -> dict[_K, _T]:
+def shared_each(work: Mapping[_K, Callable[[], _T]], patience: float) -> dict[_K, _T]:
     """Make many shared calls side by side. It blocks, and leaves out those that take too long."""
     calls = {key: _start_or_join(key, function) for key, function in work.items()}
     results = {}

@@ -93,7 +93,7 @@ def _run_in_child(pickled_job: bytes, body: bytes) -> Any:
     """
     command = [sys.executable, "-P", "-c", _CHILD_PROGRAM]
     with subprocess.Popen(
-        command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, **system.APART
+        command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, **system.DETACHED
     ) as child:
         assert child.stdin is not None
         assert child.stdout is not None

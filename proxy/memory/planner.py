@@ -25,7 +25,7 @@ from proxy.memory.needs import (
 )
 from proxy.memory.placement import launch_site, overflow, placement_at, placements_that_fit
 from proxy.memory.sizing import Sizing
-from proxy.store.measurements import Measured
+from proxy.store.measurements import Measurement
 from swappers import BudgetSwapper
 from swappers.budget import Memory, Placement, Site
 
@@ -54,7 +54,7 @@ class Planner:
         self._fingerprints: Mapping[str, str] = {}
         self.old_fingerprints: Mapping[str, str] = {}
         """The fingerprints under which versions before 0.3.0 stored measurements."""
-        self._measured: dict[str, Measured] = {}
+        self._measured: dict[str, Measurement] = {}
         self._cached_needs: dict[str, Need] = {}
         self._cached_placements: dict[str, Sequence[Memory]] = {}
 
@@ -62,7 +62,7 @@ class Planner:
         """Make a swapper that follows this planner. By default, the budget says what is pinned."""
         if pinned is None:
             pinned = self.budget.pinned
-        return BudgetSwapper(self.room, self.ways, pinned, self._cluster_room)
+        return BudgetSwapper(self.room, self.placements, pinned, self._cluster_room)
 
     # What it is told
 
@@ -112,7 +112,7 @@ class Planner:
         self.sizings[model] = sizing
         self._drop_cached(model)
 
-    def see_measured(self, model: str, record: Measured) -> None:
+    def see_measured(self, model: str, record: Measurement) -> None:
         """Record what a model held when it ran, and bring an old fingerprint up to date."""
         if record.fingerprint == self.old_fingerprints.get(model):
             record = replace(record, fingerprint=self._fingerprints[model])
@@ -129,13 +129,13 @@ class Planner:
 
     # What it is asked
 
-    def measured(self, model: str) -> Measured:
+    def measured(self, model: str) -> Measurement:
         """Give what was measured of a model. It is blank if the command or weights have changed."""
         fingerprint = self._fingerprints.get(model, "")
         record = self._measured.get(model)
         if record and record.fingerprint == fingerprint:
             return record
-        return Measured(fingerprint)
+        return Measurement(fingerprint)
 
     def need(self, model: str) -> Need:
         """Give the best figure that there is for what a model takes of this machine."""
@@ -150,7 +150,7 @@ class Planner:
             self._cached_needs[model] = need_of(spec, self.budget, sizing, measured)
         return self._cached_needs[model]
 
-    def ways(self, model: str) -> Sequence[Memory]:
+    def placements(self, model: str) -> Sequence[Memory]:
         """List the placements that a model could have. There are none if its need is unknown.
 
         A model that has been given its sites has only that one placement.

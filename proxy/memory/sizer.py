@@ -6,12 +6,12 @@ from collections import Counter
 from collections.abc import Callable
 
 from proxy.config import ModelSpec
-from proxy.core.tasks import Tasks, finish
+from proxy.core.tasks import Tasks, wait_for_all
 from proxy.engines.llama_cpp.dry_runs import TIMEOUT, DryRunner, NoAnswer
 from proxy.machine import disk
 from proxy.memory.budget import SizedBudget
 from proxy.memory.planner import Planner
-from proxy.memory.sizing import Sizing, size
+from proxy.memory.sizing import Sizing, size_model
 
 log = logging.getLogger("swapyard")
 
@@ -63,7 +63,7 @@ class Sizer:
     async def wait_for(self, model: str) -> None:
         """Begin a model's first dry run, unless that has begun, and return when it is over."""
         while model in self._pending and model not in self._failures:
-            await finish(self._begin(model))
+            await wait_for_all(self._begin(model))
 
     async def run(self, is_loading: Callable[[], bool]) -> None:
         """Size the queued models one after another, until this task is cancelled.
@@ -118,7 +118,7 @@ class Sizer:
     async def _size_or_warn(self, spec: ModelSpec, budget: SizedBudget) -> Sizing | None:
         """Size a model in a thread. A failure gives None, and only a model's first is logged."""
         try:
-            return await disk.run(size, spec, budget, self._dry_runner)
+            return await disk.run(size_model, spec, budget, self._dry_runner)
         except NoAnswer as error:
             if not self._failures[spec.id]:
                 log.warning("%s: a dry run gave no figure: %s", spec.id, spec.redact(str(error)))

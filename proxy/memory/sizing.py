@@ -28,7 +28,7 @@ class Sizing:
     """What one instance takes of all the GPUs that it may be given, if it fits on none alone."""
 
 
-def size(model: ModelSpec, budget: SizedBudget, dry_runner: DryRunner) -> Sizing:
+def size_model(model: ModelSpec, budget: SizedBudget, dry_runner: DryRunner) -> Sizing:
     """Find what a model will take by dry runs of its command. Raises `NoAnswer`."""
     if model.settings.placement and (candidates := budget.candidate_gpus(model)):
         return _size_for_placement(model, candidates, budget, dry_runner)

@@ -56,16 +56,16 @@ def weight_files(model: ModelSpec) -> dict[Path, int]:
 def sizes_of_weights(models: Collection[ModelSpec]) -> dict[str, int]:
     """Give the total size of each model's weights by its id, or 0 if its disk does not answer."""
     work = {("weights", model.key): partial(weight_files, model) for model in models}
-    files = disk.each(work, disk.TO_SPIN_UP)
+    files = disk.shared_each(work, disk.SPIN_UP_PATIENCE)
     return {model.id: sum(files.get(("weights", model.key), {}).values()) for model in models}
 
 
 def weight_files_in_time(model: ModelSpec) -> dict[Path, int]:
     """Give the size of each of a model's weight files, or no files at all if their disk is slow."""
-    return disk.or_else(("weights", model.key), partial(weight_files, model), {})
+    return disk.shared_or_default(("weights", model.key), partial(weight_files, model), {})
 
 
-class Described(NamedTuple):
+class WeightsDescription(NamedTuple):
     """What lists of models show of a model's weights."""
 
     file: Path | None = None
@@ -76,19 +76,21 @@ class Described(NamedTuple):
     quantisation: str = ""
 
 
-def describe(model: ModelSpec) -> Described:
+def describe(model: ModelSpec) -> WeightsDescription:
     """Describe a model's weights. The result is empty if this machine cannot see them in time."""
-    return disk.or_else(("describe", model.key), partial(_describe, model), Described())
+    return disk.shared_or_default(
+        ("describe", model.key), partial(_describe, model), WeightsDescription()
+    )
 
 
-def describe_all(models: Collection[ModelSpec]) -> dict[str, Described]:
+def describe_all(models: Collection[ModelSpec]) -> dict[str, WeightsDescription]:
     """Describe models side by side, by id, so that their slow disks do not add up."""
     work = {("describe", model.key): partial(_describe, model) for model in models}
-    found = disk.each(work, disk.PATIENCE)
-    return {model.id: found.get(("describe", model.key), Described()) for model in models}
+    found = disk.shared_each(work, disk.PATIENCE)
+    return {model.id: found.get(("describe", model.key), WeightsDescription()) for model in models}
 
 
-def _describe(model: ModelSpec) -> Described:
+def _describe(model: ModelSpec) -> WeightsDescription:
     """Describe a model's weights, however long their disk takes."""
     with suppress(OSError, IndexError):  # Its command may name no file at all.
         file = named_paths(model)[0]
@@ -98,5 +100,5 @@ def _describe(model: ModelSpec) -> Described:
         if filenames.is_gguf(file.name):
             # A name tells more than the header, as of a mixture like UD-Q4_K_XL.
             quantisation = filenames.quantisation(file.name) or quantisation
-        return Described(file, summary, size, file.stat().st_mtime, quantisation)
-    return Described()
+        return WeightsDescription(file, summary, size, file.stat().st_mtime, quantisation)
+    return WeightsDescription()

@@ -23,7 +23,7 @@ _UNREAD = "unread"
 
 
 def fingerprint(model: ModelSpec) -> str:
-    return _hash(model, marked_files(model))
+    return _hash(model, fingerprinted_files(model))
 
 
 def old_fingerprint(model: ModelSpec) -> str:
@@ -38,7 +38,7 @@ def old_fingerprint(model: ModelSpec) -> str:
     return _hash(model, [*weights, *mentioned])
 
 
-def marked_files(model: ModelSpec) -> list[Path]:
+def fingerprinted_files(model: ModelSpec) -> list[Path]:
     """List the files that a model's fingerprint covers.
 
     They are its weights, and then every GGUF file that its command mentions, such as an adapter.
@@ -85,7 +85,7 @@ def _compute_in_time(
     """Compute each model's fingerprint by its id, leaving out those whose disk does not answer."""
     by_key = {(compute.__name__, model.key): model for model in models}
     work = {key: partial(compute, model) for key, model in by_key.items()}
-    results = disk.each(work, disk.TO_SPIN_UP)
+    results = disk.shared_each(work, disk.SPIN_UP_PATIENCE)
     return {by_key[key].id: result for key, result in results.items()}
 
 

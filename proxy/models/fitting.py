@@ -19,7 +19,7 @@ _SHARE_OF_RAM = 0.9
 _SHARE_OF_A_GPU = 0.9
 
 
-class Room(NamedTuple):
+class Capacity(NamedTuple):
     """The bytes of memory that a model may take."""
 
     on_gpus: float
@@ -49,7 +49,7 @@ class Room(NamedTuple):
         return "no"
 
 
-def room_in(declared: Mapping[str, float]) -> Room:
+def capacity_of(declared: Mapping[str, float]) -> Capacity:
     """Find the room on the devices that a budget declares, or else on this machine.
 
     It goes by the devices' sizes and not by what is free, so that a model's command stays the same.
@@ -58,18 +58,18 @@ def room_in(declared: Mapping[str, float]) -> Room:
         return _of_this_machine()
     on_gpus = sum(size for device, size in declared.items() if device != RAM)
     in_ram = declared.get(RAM) or _of_this_machine().in_ram
-    return Room(on_gpus, in_ram)
+    return Capacity(on_gpus, in_ram)
 
 
 @cache
-def _of_this_machine() -> Room:
+def _of_this_machine() -> Capacity:
     """Measure the room in this machine's GPUs and RAM, less a margin for everything else."""
     gpus = read_gpus()
     sizes = {device: level.total for device, level in memory.levels(gpus).items()}
     ram = sizes.pop(RAM) * _SHARE_OF_RAM
     # Metal takes only its share of RAM, and what lies beyond that runs on the CPU.
     shared = min(sum(gpu.total for gpu in gpus if gpu.vendor == APPLE), ram)
-    return Room(sum(sizes.values()) * _SHARE_OF_A_GPU + shared, ram - shared)
+    return Capacity(sum(sizes.values()) * _SHARE_OF_A_GPU + shared, ram - shared)
 
 
 def _bytes_needed(summary: Summary, size: int, context: int) -> float:

@@ -87,7 +87,7 @@ BLOCKS = {
 
 
 @dataclass
-class Head:
+class GgufHeader:
     """What a GGUF file says before the data of its tensors begins."""
 
     metadata: dict[str, Any] = field(default_factory=dict)
@@ -101,12 +101,12 @@ class Head:
     """These are the beginnings of its tensors' names, such as `token_embd` or `blk.0`."""
 
 
-def read(path: Path, *, past_vocabulary: bool = True) -> Head:
+def read(path: Path, *, past_vocabulary: bool = True) -> GgufHeader:
     """Read as much of a file's header as makes sense, which is nothing if it is no GGUF file.
 
     Raises `OSError`.
     """
-    header = Head()
+    header = GgufHeader()
     with path.open("rb") as file:
         try:
             if MAGIC.startswith(file.read(4)):  # A download may have stopped even within these.
@@ -131,9 +131,9 @@ def parts_of(path: _P) -> list[_P]:
 
 
 class _HeaderReader:
-    """Fills in a `Head` while it reads a file, so that what was read before an error is kept."""
+    """Fills in a `GgufHeader` as it reads, so that what was read before an error is kept."""
 
-    def __init__(self, file: BinaryIO, header: Head) -> None:
+    def __init__(self, file: BinaryIO, header: GgufHeader) -> None:
         self._file = file
         self._header = header
         self._file_size = os.fstat(file.fileno()).st_size

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import msgspec
 
-from proxy.machine.caches import cache_folder, recall, remember
+from proxy.machine.caches import cache_folder, read_cached, write_cached
 from proxy.models import gguf
 from proxy.models.summary import Summary, summarise
 
@@ -31,7 +31,7 @@ class Index:
 
     def __init__(self, file: Path) -> None:
         self._file = file
-        self._entries: dict[str, _Entry] = recall(file, dict[str, _Entry]) or {}
+        self._entries: dict[str, _Entry] = read_cached(file, dict[str, _Entry]) or {}
         self._has_unsaved = False
 
     def summary_of(
@@ -63,7 +63,7 @@ class Index:
         if self._has_unsaved:
             self._has_unsaved = False
             entries = list(self._entries.copy().items())  # Another thread may be adding one.
-            remember(self._file, dict(entries[-_MOST_FILES:]))
+            write_cached(self._file, dict(entries[-_MOST_FILES:]))
 
 
 def index() -> Index:

@@ -6,7 +6,7 @@ from typing import Any
 import msgspec
 
 from proxy.backends.abilities import abilities_of_template
-from proxy.models.gguf import Head
+from proxy.models.gguf import GgufHeader
 
 _RANK_POOLING = 4
 _BYTES_PER_CACHED_NUMBER = 2
@@ -62,7 +62,7 @@ class Summary(msgspec.Struct, frozen=True, omit_defaults=True):
     """Whether it holds an image or sound encoder, which llama.cpp expects in a file of its own."""
 
 
-def summarise(header: Head) -> Summary:
+def summarise(header: GgufHeader) -> Summary:
     """Pick the facts out of a header, whose values may be of any type if the file is damaged."""
     architecture = _short_text(header.metadata.get("general.architecture"))
     # A key such as `llama.context_length` becomes `context_length`, whatever the architecture.

@@ -1,6 +1,6 @@
 """Where the scheduler's decisions meet the engines."""
 
 from proxy.router.router import Router
-from proxy.router.ticket import Kind, Ticket
+from proxy.router.ticket import Ticket, TicketKind
 
-__all__ = ["Kind", "Router", "Ticket"]
+__all__ = ["Router", "Ticket", "TicketKind"]

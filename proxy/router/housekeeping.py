@@ -74,7 +74,7 @@ async def keep_measuring(router: Router) -> None:
         await router.memory.save()
 
 
-async def keep_small() -> None:
+async def keep_trimming_memory() -> None:
     """Keep giving the memory that swapyard's own process has freed back to the system."""
     while True:
         await asyncio.sleep(_TRIM_EVERY)
@@ -105,7 +105,7 @@ async def prefetch_for_waiters(router: Router) -> None:
             await prefetch(router.models[first].spec, running, partial(queue.depth, first))
 
 
-async def return_to_favourites(router: Router) -> None:
+async def preload_when_idle(router: Router) -> None:
     """Load the models of `hooks.on_idle` whenever all has been quiet for long enough.
 
     That happens once for each quiet spell, so that it does not undo a ttl or an unload.

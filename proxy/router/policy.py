@@ -5,7 +5,7 @@ from typing import Any
 from proxy.config import Config
 from proxy.config.problems import fatal
 from proxy.config.resolved import Budget, Matrix, OwnSwapper
-from proxy.config.tree import Place, typed
+from proxy.config.tree import Place, plain_data
 from proxy.memory.planner import Planner
 from schedulers import Board, Effects, Scheduler, Settings
 from swappers import GroupSwapper, MatrixSwapper, Swapper
@@ -49,7 +49,7 @@ def scheduler_settings(config: Config) -> Settings:
             for model in config.models.values()
             if model.settings.on_limit == "reject"
         },
-        options=typed(chosen.model_extra or {}),
+        options=plain_data(chosen.model_extra or {}),
         load_ahead=chosen.load_ahead and may_guess,
         # llama.cpp would itself take more requests than the default lets wait.
         max_queue_counts_all="max_queue" in chosen.model_fields_set,

@@ -13,7 +13,7 @@ from proxy.store.database import Database, StoreError
 _SAVE_EVERY = 5.0
 
 
-class Notebook:
+class LearntStore:
     """Saves what the scheduler learns, and gives it back after a restart."""
 
     def __init__(self, router: Router, store: Database) -> None:

@@ -48,7 +48,7 @@ class Router:
         self._supervisor = Supervisor(services, memory, self.board.lifecycle)
         self._effects = LiveEffects(self._supervisor)
         self._metrics.watch_models(self._readings)
-        self._metrics.before_reading.append(self._count_guesses)
+        self._metrics.before_scrape.append(self._count_guesses)
 
     @property
     def scheduler(self) -> Scheduler:
@@ -143,7 +143,7 @@ class Router:
         req.priority = self.config.priorities.get(model, 0)
         await self.load(req)
 
-    def is_kept_from(self, model: str) -> bool:
+    def background_must_wait(self, model: str) -> bool:
         """Whether background work would have to wait for a person to be done with another model."""
         running = self.scheduler.staying()
         victims = self.scheduler.swapper.eviction_for(model, running)

@@ -10,7 +10,7 @@ from yarl import URL
 from proxy.backends.commands.words import fill
 from proxy.config import Config, ModelSpec
 from proxy.core.clock import monotonic
-from proxy.core.tasks import Tasks, finish
+from proxy.core.tasks import Tasks, wait_for_all
 from proxy.engines.instance import EngineServices
 from proxy.engines.launchers.base import Exited, StartError
 from proxy.engines.launchers.ports import may_clash
@@ -182,7 +182,7 @@ class Supervisor:
         began = monotonic()
         failure = None
         try:
-            await finish(*stops)
+            await wait_for_all(*stops)
             await self._stop_sleepers_in_the_way(model)
             if stops:
                 self._metrics.swap_phase[model.id, "evict"].observe(monotonic() - began)
@@ -238,7 +238,7 @@ class Supervisor:
                 elif model.id in self._planner.budget.pinned and self._planner.is_shut_out(sleeper):
                     self.stop(sleeper, StopReason.BUDGET)
         stops = [other.work for other in self._in_phase(Phase.STOPPING_ASLEEP) if other.work]
-        await finish(*stops)
+        await wait_for_all(*stops)
 
     async def _stop(self, model: Model, swap: asyncio.Task[None] | None, *, kill: bool) -> None:
         """Put a model to sleep if it may, or else end its engines, and tell the scheduler.
@@ -246,7 +246,7 @@ class Supervisor:
         `swap` is its cancelled load, if it had one, which has to end first.
         """
         if swap:
-            await finish(swap)
+            await wait_for_all(swap)
         ending = Event.GONE
         try:
             if self._may_sleep(model) and await self._memory.has_room_for_sleep(model):
@@ -316,8 +316,8 @@ class Supervisor:
         """Count a crash, and have the scheduler back off if they recur with no answer between."""
         if model.last_served_a_job:
             return  # A job's line has only so many attempts, and must not shut live requests out.
-        model.fruitless_runs += 1
-        failures = model.fruitless_runs - _CRASHES_FORGIVEN
+        model.crashes_since_answer += 1
+        failures = model.crashes_since_answer - _CRASHES_FORGIVEN
         if failures > 0:
             cause = f'"{model.id}" keeps crashing before it answers: {death}'
             self.scheduler.on_crash_loop(model.id, failures, cause)

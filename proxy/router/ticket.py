@@ -12,7 +12,7 @@ from proxy.engines.relay.recording import RecordingSink
 from schedulers import BACKGROUND, HandlerReq, Refusal
 
 
-class Kind(Enum):
+class TicketKind(Enum):
     """Who wants a model, which decides what the scheduler may do for them."""
 
     LIVE = auto()
@@ -32,17 +32,17 @@ class Kind(Enum):
 
 
 # Every request is compared with these, and in Python 3.11 looking a member up is slow.
-LIVE = Kind.LIVE
-PASSIVE = Kind.PASSIVE
-PRELOAD = Kind.PRELOAD
-IF_LOADED = Kind.IF_LOADED
+LIVE = TicketKind.LIVE
+PASSIVE = TicketKind.PASSIVE
+PRELOAD = TicketKind.PRELOAD
+IF_LOADED = TicketKind.IF_LOADED
 
 
 @dataclass(eq=False, slots=True, init=False, repr=False, kw_only=True)
 class Ticket(HandlerReq):
     """One wish for a model's engine, from the queue until that engine is given back."""
 
-    kind: Kind
+    kind: TicketKind
     answer: asyncio.Future[Instance | Refusal] | None
     """Where it waits. A ticket that is served at once needs none."""
     instance: Instance | None
@@ -56,7 +56,7 @@ class Ticket(HandlerReq):
     wholes: Sequence["Ticket"]
     """For a piece, these are the requests whose inputs it carries."""
 
-    def __init__(self, kind: Kind, client: str = "") -> None:
+    def __init__(self, kind: TicketKind, client: str = "") -> None:
         HandlerReq.__init__(self, "", monotonic(), None, 0, client)
         self.kind = kind
         self.instance = None
@@ -68,9 +68,9 @@ class Ticket(HandlerReq):
             self.may_swap = False
         elif kind is not LIVE:
             self.exempt = True
-            self.explicit = kind is Kind.EXPLICIT
-            self.patient = kind in (Kind.EXPLICIT, PRELOAD)
-            if kind is Kind.BACKGROUND:
+            self.explicit = kind is TicketKind.EXPLICIT
+            self.patient = kind in (TicketKind.EXPLICIT, PRELOAD)
+            if kind is TicketKind.BACKGROUND:
                 self.priority = BACKGROUND
 
     @property

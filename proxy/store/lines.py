@@ -29,14 +29,14 @@ class NewLine(NamedTuple):
     """This holds the input line's other fields, as a JSON object."""
 
 
-class Group(NamedTuple):
+class LineGroup(NamedTuple):
     """The lines of one job that are for one model."""
 
     job: int
     model: str
 
 
-class Result(NamedTuple):
+class LineResult(NamedTuple):
     """How one try at a line ended: as done, as failed, or as pending again."""
 
     job: int
@@ -81,7 +81,7 @@ def add(db: sqlite3.Connection, job: int, lines: Sequence[NewLine]) -> dict[int,
     return repeats
 
 
-def pending_groups(db: sqlite3.Connection) -> list[Group]:
+def pending_groups(db: sqlite3.Connection) -> list[LineGroup]:
     """List the groups that have pending lines, in all jobs that are in progress.
 
     It hops along the index from model to model, and so never reads all the lines.
@@ -96,11 +96,11 @@ def pending_groups(db: sqlite3.Connection) -> list[Group]:
     for (job,) in running_jobs:
         model = ""
         while model := db.execute(next_model, [job, model]).fetchone()[0]:
-            groups.append(Group(job, model))
+            groups.append(LineGroup(job, model))
     return groups
 
 
-def claim(db: sqlite3.Connection, group: Group, worker: str, count: int) -> list[Row]:
+def claim(db: sqlite3.Connection, group: LineGroup, worker: str, count: int) -> list[Row]:
     """Mark up to `count` of a group's due lines as run by `worker`, and give them in order."""
     rows = db.execute(
         """UPDATE swapyard_lines SET state = 'running', claim = :worker WHERE rowid IN (
@@ -112,7 +112,7 @@ def claim(db: sqlite3.Connection, group: Group, worker: str, count: int) -> list
     return sorted(rows, key=lambda row: row["number"])
 
 
-def settle(db: sqlite3.Connection, worker: str | None, results: Iterable[Result]) -> None:
+def settle(db: sqlite3.Connection, worker: str | None, results: Iterable[LineResult]) -> None:
     """Store the results of lines, and add those that are final to their jobs' totals.
 
     A result counts only while `worker` still has the claim. With None, the claim does not matter.
@@ -136,7 +136,7 @@ def settle(db: sqlite3.Connection, worker: str | None, results: Iterable[Result]
             )
 
 
-def fail_some(db: sqlite3.Connection, job: int, result_of: Callable[[Row], Result]) -> None:
+def fail_some(db: sqlite3.Connection, job: int, result_of: Callable[[Row], LineResult]) -> None:
     """End some of a job's unfinished lines with `result_of`, and mark the job as cut short."""
     rows = db.execute(
         """SELECT job, number, id, custom_id, extra FROM swapyard_lines

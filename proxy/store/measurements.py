@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 
 @dataclass
-class Measured:
+class Measurement:
     """The bytes that a model took on each device, and the seconds that it took to load."""
 
     fingerprint: str
@@ -15,14 +15,14 @@ class Measured:
     load_time: float | None = None
 
 
-def load_all(db: sqlite3.Connection) -> dict[str, Measured]:
+def load_all(db: sqlite3.Connection) -> dict[str, Measurement]:
     rows = db.execute("SELECT id, fingerprint, memory, load_time FROM swapyard_models")
     return {
-        model: Measured(fingerprint, json.loads(memory), load_time)
+        model: Measurement(fingerprint, json.loads(memory), load_time)
         for model, fingerprint, memory, load_time in rows
     }
 
 
-def save(db: sqlite3.Connection, model: str, measured: Measured) -> None:
+def save(db: sqlite3.Connection, model: str, measured: Measurement) -> None:
     row = (model, measured.fingerprint, json.dumps(measured.memory), measured.load_time)
     db.execute("INSERT OR REPLACE INTO swapyard_models VALUES (?, ?, ?, ?)", row)

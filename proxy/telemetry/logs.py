@@ -28,7 +28,7 @@ class Logs(logging.Handler):
         self.everything = LogBuffer()
         self.proxy = LogBuffer()
         self.upstream = LogBuffer()
-        self.wants_http = False
+        self.access_log_enabled = False
         """The access log costs each request some time, so it begins once somebody asks for it."""
         self._http = LogBuffer()
         self.by_model: defaultdict[str, LogBuffer] = defaultdict(LogBuffer)
@@ -44,13 +44,13 @@ class Logs(logging.Handler):
         self._time_format = settings.log_time_format
         self._printed = [] if self._is_silent else settings.printed_logs
         if "http" in self._printed:
-            self.wants_http = True
+            self.access_log_enabled = True
         logging.getLogger("swapyard").setLevel(settings.log_level.upper())
 
     def stream(self, name: str) -> LogBuffer:
         """Give the buffer of "proxy", "upstream" or "http". Asking for the last turns it on."""
         if name == "http":
-            self.wants_http = True
+            self.access_log_enabled = True
         return {"proxy": self.proxy, "upstream": self.upstream, "http": self._http}[name]
 
     def http_line(self, text: str) -> None:

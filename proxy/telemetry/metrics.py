@@ -32,7 +32,7 @@ class Metrics:
 
     def __init__(self) -> None:
         self.registry = CollectorRegistry()
-        self.before_reading: list[Callable[[], None]] = []
+        self.before_scrape: list[Callable[[], None]] = []
         """These are called before each scrape, so that whoever counts in batches can catch up."""
         ProcessCollector(registry=self.registry)
         tasks = Gauge("swapyard_tasks", "Tasks in the event loop.", registry=self.registry)
@@ -79,7 +79,7 @@ class Metrics:
 
         They are read on the loop, where they change, and rendered in a thread, as that is slow.
         """
-        for catch_up in self.before_reading:
+        for catch_up in self.before_scrape:
             catch_up()
         families = list(self.registry.collect())
         return await asyncio.to_thread(generate_latest, _Snapshot(families))

@@ -22,12 +22,12 @@ from proxy.engines.llama_cpp import log as llama_log
 from proxy.engines.llama_cpp.room import room_of
 from proxy.engines.llama_cpp.slots import Slots
 from proxy.engines.relay.events import EventReader
-from proxy.engines.relay.messages import Broken, Collector, Head
+from proxy.engines.relay.messages import Broken, Collector, ResponseHead
 from proxy.engines.relay.still_loading import says_it_is_loading
 from proxy.gateway.embeddings.vectors import parse_vectors, send_joined
 from proxy.gateway.recorder import Recorder
 from proxy.gateway.request import Request
-from proxy.router import Kind
+from proxy.router import TicketKind
 from proxy.server.api.ollama import vectors
 from proxy.server.api.ollama.answers import Translation
 from proxy.server.api.ollama.exchange import raise_for_refusal
@@ -75,10 +75,10 @@ class Answering:
 
 @fuzz(json_like(ANSWER, COMPLAINT), st.sampled_from([200, 500]))
 async def test_any_answer_can_be_counted_shown_and_saved(answer, status):
-    metrics, latest, request = Metrics(), Activity(None), Request(Kind.LIVE, "a")
+    metrics, latest, request = Metrics(), Activity(None), Request(TicketKind.LIVE, "a")
     latest.resize(1)
     request.model, request.response.sink = "a", Collector()
-    request.response.start(Head(status, []))
+    request.response.start(ResponseHead(status, []))
     request.response.write(answer)
     Recorder(metrics, latest).add(request)
     assert b'swapyard_requests_total{model="a"' in await metrics.exposition()
@@ -99,7 +99,9 @@ def test_a_stream_for_ollama_breaks_off_or_is_the_same_however_it_is_cut(events,
         pieces = (stream[at : at + step] for at in range(0, len(stream), step))
         with suppress(Broken):
             lines = [
-                translation.of_event(event) for piece in pieces for event in reader.feed(piece)
+                translation.translate_event(event)
+                for piece in pieces
+                for event in reader.feed(piece)
             ]
             return msgspec.json.encode([*lines, translation.rest()])
         return None
@@ -130,7 +132,7 @@ async def test_merged_vectors_give_a_502_or_an_answer_for_each_client(body):
 
 @fuzz(json_like({"data": [{"index": 1, "embedding": [3, 4.0]}, {"embedding": [0, 0]}]}))
 def test_vectors_for_ollama_are_left_out_or_are_no_longer_than_one(body):
-    for vector in vectors.of_answer(body, 2, scales=True):
+    for vector in vectors.from_response(body, 2, scales=True):
         assert math.hypot(*json.loads(vector)) < 1.001
 
 
@@ -139,13 +141,13 @@ TOO_LONG = {"error": {"message": "request (4100 tokens) exceeds the available co
 
 @fuzz(json_like(TOO_LONG, {"error": "Loading model"}), st.sampled_from([400, 500, 503]))
 def test_a_refusal_stays_one_whatever_it_says(body, status):
-    (answer := Collector()).start(Head(status, []))
+    (answer := Collector()).start(ResponseHead(status, []))
     answer.write(body)
     if says_it_is_loading(answer, has_served=True):
         assert says_it_is_loading(answer, has_served=False)
     with pytest.raises(Failure) as raised:
         raise_for_refusal(answer)
-    assert msgspec.json.encode(raised.value.for_openai())
+    assert msgspec.json.encode(raised.value.openai_body())
     assert 0 <= getattr(raised.value, "share", 0) < 1
 
 

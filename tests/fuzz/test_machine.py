@@ -20,11 +20,11 @@ from proxy.machine.hardware.gpus import read_gpus
 from proxy.machine.system import command_lines
 from proxy.models import gguf, safetensors
 from proxy.models.capabilities import from_files
-from proxy.models.fitting import Room
+from proxy.models.fitting import Capacity
 from proxy.models.hub.choosing import files_for
 from proxy.models.hub.client import HubFile, PullError, Reference
 from proxy.models.stores import ollama, places
-from proxy.models.stores.found import Found, Inspector
+from proxy.models.stores.found import FoundModel, Inspector
 from proxy.models.summary import Summary, summarise
 from proxy.router.replay import trace
 from tests.support.configs import TWO_MODELS, loaded
@@ -39,7 +39,7 @@ SHAPE |= {"attention.sliding_window_pattern": [True, False], "general.file_type"
 def check_summary(head):
     summary = summarise(head)
     assert msgspec.json.decode(msgspec.json.encode(summary), type=Summary) == summary
-    assert 0 < Room(2**33, 2**34).context_for(summary, 2**30, 32768) <= 32768
+    assert 0 < Capacity(2**33, 2**34).context_for(summary, 2**30, 32768) <= 32768
 
 
 @pytest.fixture(scope="module")
@@ -57,7 +57,7 @@ def test_a_damaged_gguf_header_gives_a_summary_that_can_be_kept(tmp_path, header
 
 @fuzz(twisted(SHAPE).filter(lambda shape: isinstance(shape, dict)))
 def test_so_does_a_header_whose_values_have_other_types(shape):
-    check_summary(gguf.Head({"general.architecture": "gemma3", **shape}))
+    check_summary(gguf.GgufHeader({"general.architecture": "gemma3", **shape}))
 
 
 @fuzz(json_like({"__metadata__": {}, "a": {"data_offsets": [0, 8]}}, {"weight_map": {"a": "1"}}))
@@ -84,7 +84,7 @@ def test_a_manifest_is_a_model_of_its_own_store_or_is_skipped(home, data):
     if data.draw(st.booleans()):
         manifest.write_bytes(data.draw(json_like(json.loads(manifest.read_bytes()))))
     (found,) = ollama.models_in(home.ollama, Inspector(1))
-    if isinstance(found, Found):
+    if isinstance(found, FoundModel):
         assert found.file.parent == home.ollama / "blobs"
         assert json.loads(msgspec.json.encode(found.defaults)) == found.defaults
     else:

@@ -156,7 +156,7 @@ def test_so_does_a_request_for_ollamas_embeddings(body):
     try:
         named = vectors.summary_of(body, is_old_form=False).named
         assert named.wanted and (named.ttl or 0) >= 0
-        sent = vectors.for_the_engine(body, is_old_form=False, model="a", raw_fields={})
+        sent = vectors.body_for_engine(body, is_old_form=False, model="a", raw_fields={})
     except Failure as failure:
         assert failure.status == 400
     else:

@@ -169,7 +169,7 @@ class Yard:
         app = App(source, load(source), Listen("127.0.0.1", 0), watch=watch)
         check_after_each_transition(app.router)
         self.app = await self.stack.enter_async_context(app)
-        self.stack.callback(app.hurry.set)
+        self.stack.callback(app.skip_draining.set)
         await self._connect(app.url)
 
     async def launch(self, *arguments, verify=False, program=SWAPYARD):
@@ -180,7 +180,7 @@ class Yard:
         with self.output.open("w") as output:
             command = [program, *map(str, arguments), *listen]
             self.process = process = subprocess.Popen(
-                command, stdin=subprocess.PIPE, stdout=output, stderr=output, **system.APART
+                command, stdin=subprocess.PIPE, stdout=output, stderr=output, **system.DETACHED
             )
         self.stack.callback(process.communicate)
         self.stack.callback(process.terminate)

@@ -118,7 +118,7 @@ class Container(NamedTuple):
                 capture_output=True,
                 check=True,
                 timeout=_COMMAND_TIMEOUT + longer_by,
-                **system.APART,
+                **system.DETACHED,
             ).stdout
             return output.decode(errors="replace")
         return None

@@ -13,7 +13,7 @@ from proxy.backends.commands.command import unwrap
 from proxy.backends.commands.containers import container_command, with_label
 from proxy.backends.commands.words import fill
 from proxy.core.clock import monotonic
-from proxy.core.tasks import finish
+from proxy.core.tasks import wait_for_all
 from proxy.engines.launchers import observe, ports
 from proxy.engines.launchers.base import ExitStatus, Launch, OnOutput, StartError, StopOrder
 from proxy.engines.launchers.containers import Container, ContainerState
@@ -119,7 +119,7 @@ class LocalProcess:
             if not (processes and is_local and is_server):
                 return {}
             weigh = partial(observe.weights_in_use, processes)
-            self._weights = disk.or_else(("weigh", self._token), weigh, None)
+            self._weights = disk.shared_or_default(("weigh", self._token), weigh, None)
             if self._weights is None:
                 return {}
         held = memory.held_by(processes)
@@ -128,7 +128,9 @@ class LocalProcess:
         return held | {memory.UNSEEN: 1}
 
     def _downloaded(self, processes: list[psutil.Process]) -> int:
-        return disk.or_else(("downloaded", self._token), partial(observe.downloaded, processes), 0)
+        return disk.shared_or_default(
+            ("downloaded", self._token), partial(observe.downloaded, processes), 0
+        )
 
     def _has_begun_anything(self) -> bool:
         """Whether there can be anything of ours for cmdStop to stop.
@@ -206,7 +208,7 @@ class LocalProcess:
         """Run its command. Raises `StartError` if that cannot be done."""
         # A thread cannot be cancelled, so this goes on regardless and `stop` waits for it.
         self._spawning = asyncio.create_task(self._spawn())
-        await finish(self._spawning)
+        await wait_for_all(self._spawning)
         self._spawning.result()
 
     def _on_exit(self, code: int) -> None:

@@ -40,7 +40,7 @@ class Port:
         specific = [one for one in self._addresses if one != "::1" and not _is_wildcard(one)]
         address = specific[0] if specific else _LOOPBACK
         try:
-            name = system.name_of_a_claim(address, self.number)
+            name = system.port_lock_name(address, self.number)
             family = socket.AddressFamily["AF_UNIX"] if name else _family(address)
             self._claim = socket.socket(family, socket.SOCK_DGRAM)
             self._claim.bind(name or (address, self.number))

@@ -10,7 +10,7 @@ from contextlib import suppress
 import psutil
 
 from proxy.core.clock import monotonic
-from proxy.core.tasks import finish
+from proxy.core.tasks import wait_for_all
 from proxy.engines.launchers.base import OnOutput
 from proxy.machine.system import ProcessTree
 
@@ -65,7 +65,7 @@ class ProcessGroup:
         """Wait for the whole group to end, and say whether it did so in time."""
         with suppress(TimeoutError):
             async with asyncio.timeout(timeout):
-                await finish(self.exit_code)
+                await wait_for_all(self.exit_code)
                 while await self.has_members():
                     await asyncio.sleep(_POLL)
                 self._stop_reading()

@@ -37,7 +37,7 @@ class Watchdog:
                 stdin=subprocess.PIPE,
                 stdout=subprocess.DEVNULL,
                 stderr=subprocess.DEVNULL,
-                **system.APART,
+                **system.DETACHED,
             )
             if self._detached:
                 self._process.wait()
@@ -58,7 +58,7 @@ class Watchdog:
         """
         engine = {
             "pid": pid,
-            "birth": ProcessTree.birth_of(pid),
+            "birth": ProcessTree.start_time_of(pid),
             "stop": stop_argv,
             "env": env,
             "container": container,

@@ -62,7 +62,7 @@ class Conversations:
 
     @asynccontextmanager
     async def turn(
-        self, target: str, body: bytes, response: RecordingSink, *, is_a_line: bool = False
+        self, target: str, body: bytes, response: RecordingSink, *, is_background: bool = False
     ) -> AsyncIterator[bool]:
         """Prepare the slots for one request, and give whether its conversation was restored.
 
@@ -71,7 +71,7 @@ class Conversations:
         if not self._slots.count or self._failures >= _MOST_FAILURES:
             yield False
             return
-        prefix = _NO_PREFIX if is_a_line else await offload.run_on_values(prefix_of, body)
+        prefix = _NO_PREFIX if is_background else await offload.run_on_values(prefix_of, body)
         request = None
         if prefix.marks and len(body) <= _LONGEST_BODY_KEPT:
             request = (target, body)
@@ -82,7 +82,7 @@ class Conversations:
             turn = self._planner.arrive(prefix, request)
             earlier = self._planner.earlier_turns(prefix)
             is_restored = await self._prepare_slots(turn, earlier)
-            self._planner.start(turn, earlier, is_background=is_a_line)
+            self._planner.start(turn, earlier, is_background=is_background)
         try:
             yield is_restored
         finally:

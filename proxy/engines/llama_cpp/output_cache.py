@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from proxy.backends.commands.command import Command
-from proxy.machine.caches import cache_folder, recall, remember
+from proxy.machine.caches import cache_folder, read_cached, write_cached
 from proxy.machine.files import script_of
 from proxy.machine.system import system
 
@@ -36,11 +36,11 @@ class CacheEntry:
 
     def recall(self, result_type: Any) -> Any:
         """Read the result, or give None if there is none of that type."""
-        return recall(self._file, result_type)
+        return read_cached(self._file, result_type)
 
     def remember(self, result: object) -> None:
         """Write the result, and drop the oldest entry if there are too many."""
-        remember(self._file, result)
+        write_cached(self._file, result)
         with suppress(OSError):
             files = list(self._file.parent.iterdir())
             if len(files) > _MOST_ENTRIES:

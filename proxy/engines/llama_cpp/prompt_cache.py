@@ -36,9 +36,9 @@ class PromptCache:
 
     async def folder_for(self, spec: ModelSpec, index: int) -> Path | None:
         """Make an instance's folder, and learn which files its model has. Gives None on failure."""
-        if not await self.disk_answers(spec.id, disk.TO_SPIN_UP):
+        if not await self.disk_answers(spec.id, disk.SPIN_UP_PATIENCE):
             return None
-        async with self.forgiving(spec.id, "make the folder for", disk.TO_SPIN_UP):
+        async with self.forgiving(spec.id, "make the folder for", disk.SPIN_UP_PATIENCE):
             folder = await disk.run(prompt_files.prepare, self._root, spec, index)
             self.saved[spec.id] = await disk.run(prompt_files.saved_by_any_instance, folder)
             return folder
@@ -53,7 +53,7 @@ class PromptCache:
 
     def earlier_turns(self, model: str, prefix: Prefix) -> list[Saved]:
         """List the model's saved conversations that a prompt continues."""
-        return [saved for saved in self.saved[model] if saved.prefix.goes_on_in(prefix)]
+        return [saved for saved in self.saved[model] if saved.prefix.is_continued_by(prefix)]
 
     async def keep(
         self, model: str, draft: Path, folder: Path, prefix: Prefix, tokens: int

@@ -24,7 +24,7 @@ from proxy.config import ModelSpec
 from proxy.engines.prefix import Prefix
 from proxy.machine.caches import make_private_folder
 from proxy.machine.system import system
-from proxy.models.fingerprint import fingerprint, marked_files, old_fingerprint
+from proxy.models.fingerprint import fingerprint, fingerprinted_files, old_fingerprint
 
 _STILL_FRESH = 3600.0
 _OLD_LAYOUT_KEPT = 30 * 86400
@@ -53,7 +53,7 @@ def prepare(root: Path, spec: ModelSpec, index: int) -> Path:
     home = root / hashlib.sha256(name.encode()).hexdigest()[:16]
     current = home / fingerprint(marked_spec)
     if not current.exists():
-        _take_over(home / old_fingerprint(marked_spec), current, marked_files(spec))
+        _take_over(home / old_fingerprint(marked_spec), current, fingerprinted_files(spec))
     for folder in (root, home, current, current / str(index)):
         make_private_folder(folder)
     for stale in set(home.iterdir()) - {current}:

@@ -103,14 +103,16 @@ class SlotPlanner:
 
     def arrive(self, prefix: Prefix, request: tuple[str, bytes] | None = None) -> Turn:
         """Make a new request's turn, which takes the place of any missed turn that it continues."""
-        still_missed = [turn for turn in self._missed if not turn.prefix.goes_on_in(prefix)]
+        still_missed = [turn for turn in self._missed if not turn.prefix.is_continued_by(prefix)]
         self._missed = deque(still_missed, _MOST_MISSED)
         return Turn(prefix, next(self._numbers), request=request)
 
     def earlier_turns(self, prefix: Prefix) -> list[Turn]:
         """List the turns in slots that a prompt continues."""
         return [
-            turn for turn in self._in_slots if turn.prefix.marks and turn.prefix.goes_on_in(prefix)
+            turn
+            for turn in self._in_slots
+            if turn.prefix.marks and turn.prefix.is_continued_by(prefix)
         ]
 
     def start(self, turn: Turn, earlier: Sequence[Turn], *, is_background: bool = False) -> None:
@@ -227,7 +229,7 @@ class SlotPlanner:
         in_engine = max(map(prefix.shared_with, self._held_by_engine(earlier)), default=0)
         gain = best.prefix.shared_with(prefix) - in_engine
         least_gain = 0.0
-        if not best.prefix.goes_on_in(prefix):  # It is another conversation's.
+        if not best.prefix.is_continued_by(prefix):  # It is another conversation's.
             least_gain = max(_WORTH_BORROWING, best.prefix.size / 10)
         return best if gain > least_gain else None
 
@@ -275,7 +277,7 @@ class SlotPlanner:
 
     def _drop_from_ram(self, prefix: Prefix) -> None:
         """Stop counting on the engine's RAM for any prompt that this one continues."""
-        kept = [held for held in self._in_ram if not held.goes_on_in(prefix)]
+        kept = [held for held in self._in_ram if not held.is_continued_by(prefix)]
         self._in_ram = deque(kept, _REMEMBERED)
 
 

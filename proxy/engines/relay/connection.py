@@ -10,13 +10,13 @@ from typing import cast
 
 import httptools
 
-from proxy.core.tasks import cancel, first_of
+from proxy.core.tasks import cancel, wait_for_any
 from proxy.engines.relay.messages import (
     NOT_RELAYED,
     Broken,
     Collector,
-    Head,
     RelayError,
+    ResponseHead,
     Sink,
     TimedOut,
     Unanswered,
@@ -48,7 +48,7 @@ class Connection(asyncio.Protocol):
     def _reset(self, bodiless: bool) -> None:
         """Forget the last answer. The next is `bodiless` if it answers a HEAD request."""
         self._bodiless = bodiless
-        self._head = Head(0, [])
+        self._head = ResponseHead(0, [])
         self._head_bytes = 0
         self._framed = False
         self._started = False
@@ -104,7 +104,7 @@ class Connection(asyncio.Protocol):
         self._wakeup = self._loop.create_future()
         room = asyncio.create_task(sink.drain())
         try:
-            await first_of(room, self._wakeup)
+            await wait_for_any(room, self._wakeup)
         finally:
             await cancel(room)
         if self._sink is not None:
@@ -216,7 +216,7 @@ class Connection(asyncio.Protocol):
     def on_headers_complete(self) -> None:
         status = self._parser.get_status_code()
         if status < 200:  # The real answer follows an informational one.
-            self._head = Head(0, [])
+            self._head = ResponseHead(0, [])
         else:
             self._head.status = status
             self._complete = self._bodiless

@@ -55,7 +55,7 @@ class Outbound(msgspec.Struct):
     """If given, this goes into the Host header in place of the engine's own address."""
 
 
-class Head(msgspec.Struct):
+class ResponseHead(msgspec.Struct):
     """The status and the headers of an answer."""
 
     status: int
@@ -68,7 +68,7 @@ class Head(msgspec.Struct):
 class Sink(Protocol):
     """Takes an answer. `start` and `write` run inside the socket's callback, so they never wait."""
 
-    def start(self, head: Head) -> None: ...
+    def start(self, head: ResponseHead) -> None: ...
 
     def write(self, data: bytes) -> bool:
         """Take a piece of the body. False asks the relay to read no more until `drain` returns."""
@@ -80,11 +80,11 @@ class Collector:
     """A sink that keeps the whole answer, up to a limit."""
 
     def __init__(self, limit: int = 256 * 2**20) -> None:
-        self.head = Head(0, [])
+        self.head = ResponseHead(0, [])
         self.body = bytearray()
         self._limit = limit
 
-    def start(self, head: Head) -> None:
+    def start(self, head: ResponseHead) -> None:
         self.head = head
 
     def write(self, data: bytes) -> bool:

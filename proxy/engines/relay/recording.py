@@ -4,14 +4,14 @@ import re
 from itertools import takewhile
 
 from proxy.core.clock import monotonic
-from proxy.engines.relay.messages import Head, Sink
+from proxy.engines.relay.messages import ResponseHead, Sink
 from proxy.engines.relay.usage import Tokens, tokens_in
 
 LONGEST_CAPTURE = 2**20
 CLIENT_LEFT = 499
 _ENDS = 16 * 1024
 """So many bytes at each end of an answer are searched for usage."""
-_NO_HEAD = Head(0, [])
+_NO_HEAD = ResponseHead(0, [])
 _ONLY_COMMENTS = re.compile(rb"(?::[^\r\n]*+|[\r\n])*+")
 _ERROR_EVENT = re.compile(rb'"error" ?: ?[{"]')
 _FINAL_EVENTS = (b"[DONE]", b"message_stop")
@@ -35,7 +35,7 @@ class RecordingSink:
         self.tail: list[bytes] = []
         self._tail_size = 0
 
-    def start(self, head: Head) -> None:
+    def start(self, head: ResponseHead) -> None:
         self.head = head
         self.status = head.status
         self.sink.start(head)

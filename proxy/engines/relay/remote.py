@@ -14,9 +14,9 @@ from proxy.config.model_schema import Timeouts
 from proxy.engines.relay.messages import (
     NOT_RELAYED,
     Broken,
-    Head,
     Header,
     Outbound,
+    ResponseHead,
     Sink,
     TimedOut,
     Unanswered,
@@ -85,7 +85,9 @@ class Remote:
         if session:
             await session.close()
 
-    async def send(self, request: Outbound, sink: Sink, check: Callable[[Head], None]) -> None:
+    async def send(
+        self, request: Outbound, sink: Sink, check: Callable[[ResponseHead], None]
+    ) -> None:
         """Relay one request. Raises `RelayError` unless the sink got the whole answer.
 
         `check` sees the answer's head first, and may refuse it by raising.
@@ -94,7 +96,9 @@ class Remote:
             headers = without(response.raw_headers, NOT_RELAYED)
             is_stream = response.content_type == "text/event-stream"
             content_type = response.headers.get("Content-Type", "").encode(errors="replace")
-            head = Head(response.status, headers, response.content_length, is_stream, content_type)
+            head = ResponseHead(
+                response.status, headers, response.content_length, is_stream, content_type
+            )
             check(head)
             sink.start(head)
             while data := await _read(response):

@@ -14,7 +14,7 @@ from yarl import URL
 
 from proxy.config.model_schema import Timeouts
 from proxy.core.clock import monotonic
-from proxy.core.errors import cause_of, without_frames
+from proxy.core.errors import describe_os_error, without_frames
 from proxy.engines.relay.connection import Connection
 from proxy.engines.relay.messages import (
     Closed,
@@ -181,7 +181,7 @@ class Upstream:
             self._connections.add(connection)
             return connection
         assert failure is not None
-        cause = str(failure) if isinstance(failure, ssl.SSLError) else cause_of(failure)
+        cause = str(failure) if isinstance(failure, ssl.SSLError) else describe_os_error(failure)
         raise Unreachable(f"cannot connect to {self._authority}: {cause}") from failure
 
     async def _open(self, address: str) -> Connection:

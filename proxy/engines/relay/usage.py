@@ -100,7 +100,7 @@ def timings_in(end: bytes) -> Timings | None:
     return _find(end, b'"timings"', _TIMINGS)
 
 
-def complaint_in(body: bytes) -> str:
+def error_message_in(body: bytes) -> str:
     """Find an error's message in any of the shapes that engines give it, or give the whole body."""
     found = _MESSAGE.search(body)
     with suppress(ValueError):

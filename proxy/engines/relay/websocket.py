@@ -10,7 +10,7 @@ from yarl import URL
 
 from proxy.config.model_schema import Timeouts
 from proxy.core.errors import Failure
-from proxy.core.tasks import cancel, first_of
+from proxy.core.tasks import cancel, wait_for_any
 from proxy.engines.relay.messages import Outbound, Unanswered
 from proxy.engines.relay.remote import as_text, client_session
 
@@ -46,7 +46,7 @@ async def bridge(
             asyncio.create_task(_until_engine_stops(tunnel)),
         ]
         try:
-            await first_of(*pumps)
+            await wait_for_any(*pumps)
         finally:
             await cancel(*pumps)
         code, reason = next(pump.result() for pump in pumps if not pump.cancelled())

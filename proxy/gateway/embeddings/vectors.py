@@ -11,7 +11,7 @@ from msgspec import Raw
 
 from proxy.core import json_text
 from proxy.core.errors import Blame, Failure
-from proxy.engines.relay.messages import Collector, Head, Sink
+from proxy.engines.relay.messages import Collector, ResponseHead, Sink
 from proxy.machine import offload
 
 Fields = dict[str, Raw]
@@ -107,7 +107,7 @@ async def send_joined(pieces: Sequence[Vectors], sink: Sink) -> None:
     if 0 < len(items) <= _VECTORS_AT_ONCE:
         chunks = [b"".join(chunks)]  # A short answer goes in one write.
     length = sum(map(len, chunks))
-    sink.start(Head(200, [(b"Content-Type", _JSON_TYPE)], length, content_type=_JSON_TYPE))
+    sink.start(ResponseHead(200, [(b"Content-Type", _JSON_TYPE)], length, content_type=_JSON_TYPE))
     for chunk in chunks:
         if not sink.write(chunk):
             await sink.drain()

@@ -60,7 +60,7 @@ class ManagedTarget(Target):
 
     @property
     def is_kept_out(self) -> bool:
-        return self._router.is_kept_from(self.id)
+        return self._router.background_must_wait(self.id)
 
     @property
     def is_wanted(self) -> bool:
@@ -89,7 +89,7 @@ class ManagedTarget(Target):
                 except StillLoading:
                     await self._send_once_loaded(instance, outbound, sink)
                 if instance.note_answer(request.response, infers=outbound.method == "POST"):
-                    self._model.fruitless_runs = 0
+                    self._model.crashes_since_answer = 0
                 return None
             except RelayError as error:
                 instance.note_failure(error)
@@ -191,7 +191,7 @@ async def _send_as_a_turn(
 ) -> None:
     """Relay a request as a turn of a conversation, which the prompt cache may restore first."""
     async with conversations.turn(
-        outbound.target, outbound.body, request.response, is_a_line=request.is_background
+        outbound.target, outbound.body, request.response, is_background=request.is_background
     ) as is_restored:
         if is_restored:
             request.follows_restore = True

@@ -13,9 +13,9 @@ from proxy.core.errors import Blame, Failure
 from proxy.engines.relay.messages import (
     CREDENTIALS,
     Closed,
-    Head,
     Outbound,
     RelayError,
+    ResponseHead,
     Unanswered,
     Unreachable,
     without,
@@ -69,7 +69,7 @@ class PeerTarget(Target):
     async def send(self, request: Request, outbound: Outbound, origin: Origin) -> None:
         """Relay a request at once, with no wait in the queue."""
 
-        def check_availability(head: Head) -> None:
+        def check_availability(head: ResponseHead) -> None:
             """End the back-off if the peer serves, and else leave the request to a fallback."""
             if BLAME_BY_STATUS.get(head.status) is not Blame.UNAVAILABLE:
                 self._backoff = None

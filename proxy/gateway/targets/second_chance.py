@@ -1,7 +1,7 @@
 """Sending a request again, if it failed before its client had seen any of the answer."""
 
 from proxy.engines.llama_cpp.room import OUT_OF_CONTEXT
-from proxy.engines.relay.messages import Broken, Head, RelayError, Sink, Unanswered
+from proxy.engines.relay.messages import Broken, RelayError, ResponseHead, Sink, Unanswered
 from schedulers.room import Room
 
 
@@ -19,7 +19,7 @@ class SecondChance:
         self._may_outlive_an_instance = has_other_instances
         self._has_written = False
         self._stream_is_open = False
-        self._error_head: Head | None = None
+        self._error_head: ResponseHead | None = None
 
     def begin_attempt(self, room: Room, *, is_alone: bool) -> None:
         """Note whether the next attempt shares a context, and so may be crowded out."""
@@ -38,7 +38,7 @@ class SecondChance:
         self._may_outlive_an_instance = False
         return may_retry
 
-    def start(self, head: Head) -> None:
+    def start(self, head: ResponseHead) -> None:
         """Pass an answer's head on, but hold back that of an error which may earn a retry."""
         self._error_head = None
         if self._shared_room and head.status == 500 and head.length:
@@ -61,7 +61,7 @@ class SecondChance:
     async def drain(self) -> None:
         await self._sink.drain()
 
-    def _pass_on(self, head: Head) -> None:
+    def _pass_on(self, head: ResponseHead) -> None:
         """Start the client's answer, or check that this one can continue its open stream."""
         if not self._stream_is_open:
             self._stream_is_open = head.is_event_stream

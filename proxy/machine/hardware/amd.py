@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 from proxy.core.numbers import number
 from proxy.machine.files import text_of
 from proxy.machine.hardware import reading
-from proxy.machine.hardware.reading import TOTAL, USED, Gpu, ask_for_json, plausible_readings
+from proxy.machine.hardware.reading import TOTAL, USED, Gpu, plausible_readings, run_tool_for_json
 from proxy.machine.vendors import AMD
 
 CLASSES = Path("/sys/class")
@@ -39,7 +39,7 @@ def read() -> list[Gpu]:
         order = _rocm_order()
         cards.sort(key=lambda node: (order.get(node.name, math.inf), node.name))
         return [_from_driver_files(index, node / "device") for index, node in enumerate(cards)]
-    report = ask_for_json("rocm-smi", *_SHOW, "--showmeminfo", "all", "--json")
+    report = run_tool_for_json("rocm-smi", *_SHOW, "--showmeminfo", "all", "--json")
     entries = [fields for name, fields in report.items() if re.fullmatch(r"card\d+", name)]
     return [_from_rocm_smi(index, fields) for index, fields in enumerate(entries)]
 
@@ -72,8 +72,8 @@ def _from_driver_files(index: int, device: Path) -> Gpu:
         watts = value("hwmon/*/power1_average", 1e-6) or value("hwmon/*/power1_input", 1e-6)
         sensors = {
             reading.BUSY: value("gpu_busy_percent"),
-            reading.HEAT: value("hwmon/*/temp1_input", 1e-3),
-            reading.MEMORY_HEAT: value("hwmon/*/temp3_input", 1e-3),
+            reading.TEMPERATURE: value("hwmon/*/temp1_input", 1e-3),
+            reading.MEMORY_TEMPERATURE: value("hwmon/*/temp3_input", 1e-3),
             reading.FAN: value("hwmon/*/pwm1", 100 / 255),
             reading.POWER: watts or None,
         }
@@ -96,8 +96,8 @@ def _from_rocm_smi(index: int, card: Mapping[str, Any]) -> Gpu:
     power = next((value for name, value in fields.items() if "package power" in name), None)
     sensors = {
         reading.BUSY: number(fields.get("gpu use (%)")),
-        reading.HEAT: number(fields.get("temperature (sensor edge) (c)")),
-        reading.MEMORY_HEAT: number(fields.get("temperature (sensor memory) (c)")),
+        reading.TEMPERATURE: number(fields.get("temperature (sensor edge) (c)")),
+        reading.MEMORY_TEMPERATURE: number(fields.get("temperature (sensor memory) (c)")),
         reading.POWER: number(power),
     }
     name = fields.get("card series", "")

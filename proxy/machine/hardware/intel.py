@@ -5,15 +5,15 @@ from typing import Any
 
 from proxy.core.numbers import MIB, number
 from proxy.machine.hardware import reading
-from proxy.machine.hardware.reading import TOTAL, USED, Gpu, ask_for_json, plausible_readings
+from proxy.machine.hardware.reading import TOTAL, USED, Gpu, plausible_readings, run_tool_for_json
 from proxy.machine.vendors import INTEL
 
 _STATS = {
     "XPUM_STATS_MEMORY_USED": (USED, MIB),
     "XPUM_STATS_GPU_UTILIZATION": (reading.BUSY, 1),
     "XPUM_STATS_POWER": (reading.POWER, 1),
-    "XPUM_STATS_GPU_CORE_TEMPERATURE": (reading.HEAT, 1),
-    "XPUM_STATS_MEMORY_TEMPERATURE": (reading.MEMORY_HEAT, 1),
+    "XPUM_STATS_GPU_CORE_TEMPERATURE": (reading.TEMPERATURE, 1),
+    "XPUM_STATS_MEMORY_TEMPERATURE": (reading.MEMORY_TEMPERATURE, 1),
 }
 """For each of xpu-smi's statistics, this has our name for it and its unit."""
 _INTEGRATED_GPU_ADDRESS = "0000:00:02.0"
@@ -21,20 +21,20 @@ _INTEGRATED_GPU_ADDRESS = "0000:00:02.0"
 
 def read() -> list[Gpu]:
     """List Intel's GPUs, without the virtual functions into which one may be divided."""
-    listed = ask_for_json("xpu-smi", "discovery", "-j").get("device_list", [])
+    listed = run_tool_for_json("xpu-smi", "discovery", "-j").get("device_list", [])
     return [_read_card(card) for card in listed if card.get("device_function_type") != "virtual"]
 
 
 def _read_card(listed: Mapping[str, Any]) -> Gpu:
     """Ask xpu-smi for the details and the statistics of a card that it has listed."""
     card_flags = ("-d", str(listed["device_id"]), "-j")
-    card = {**listed, **ask_for_json("xpu-smi", "discovery", *card_flags)}
+    card = {**listed, **run_tool_for_json("xpu-smi", "discovery", *card_flags)}
     total = number(card.get("memory_physical_size_byte"))
     free = number(card.get("memory_free_size_byte"))
     raw = {TOTAL: total, USED: None}
     if total and free is not None:
         raw[USED] = total - free
-    for stat in ask_for_json("xpu-smi", "stats", *card_flags).get("device_level", []):
+    for stat in run_tool_for_json("xpu-smi", "stats", *card_flags).get("device_level", []):
         if stat.get("metrics_type") in _STATS:
             key, unit = _STATS[stat["metrics_type"]]
             raw[key] = number(stat.get("value"), unit)

@@ -9,14 +9,14 @@ import pynvml
 
 from proxy.core.numbers import MIB, number
 from proxy.machine.hardware import reading
-from proxy.machine.hardware.reading import TOTAL, USED, Gpu, ask, plausible_readings
+from proxy.machine.hardware.reading import TOTAL, USED, Gpu, plausible_readings, run_tool
 from proxy.machine.vendors import NVIDIA
 
 _COLUMNS = {
     "memory.total": (TOTAL, MIB),
     "memory.used": (USED, MIB),
     "utilization.gpu": (reading.BUSY, 1),
-    "temperature.gpu": (reading.HEAT, 1),
+    "temperature.gpu": (reading.TEMPERATURE, 1),
     "fan.speed": (reading.FAN, 1),
     "power.draw": (reading.POWER, 1),
 }
@@ -63,7 +63,7 @@ def memory_by_process() -> dict[int, dict[int, float]]:
 def _query_smi(table: str, *columns: str) -> list[list[str]]:
     """Ask nvidia-smi for columns of one of its tables, and give the rows that have them all."""
     query = f"--query-{table}={','.join(columns)}"
-    text = ask("nvidia-smi", query, "--format=csv,noheader,nounits")
+    text = run_tool("nvidia-smi", query, "--format=csv,noheader,nounits")
     rows = ([cell.strip() for cell in line.split(",")] for line in text.splitlines())
     return [row for row in rows if len(row) == len(columns)]
 
@@ -89,7 +89,7 @@ def _from_nvml(index: int, handle: Any) -> Gpu:
     """Read one GPU through NVML."""
     utilisation = _or_none(pynvml.nvmlDeviceGetUtilizationRates, handle)
     raw = {
-        reading.HEAT: _or_none(
+        reading.TEMPERATURE: _or_none(
             pynvml.nvmlDeviceGetTemperature, handle, pynvml.NVML_TEMPERATURE_GPU
         ),
         reading.FAN: _or_none(pynvml.nvmlDeviceGetFanSpeed, handle),
@@ -99,7 +99,7 @@ def _from_nvml(index: int, handle: Any) -> Gpu:
     fields = _or_none(pynvml.nvmlDeviceGetFieldValues, handle, [pynvml.NVML_FI_DEV_MEMORY_TEMP])
     for field in fields or ():
         if field.nvmlReturn == pynvml.NVML_SUCCESS:
-            raw[reading.MEMORY_HEAT] = field.value.uiVal
+            raw[reading.MEMORY_TEMPERATURE] = field.value.uiVal
     name = _or_none(pynvml.nvmlDeviceGetName, handle) or ""
     is_shared = reading.is_built_into_a_cpu(name)
     try:

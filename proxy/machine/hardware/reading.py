@@ -18,8 +18,8 @@ USED = "memory_used_bytes"
 BUSY = "util_percent"
 POWER = "power_draw_watts"
 FAN = "fan_speed_percent"
-HEAT = "temperature_celsius"
-MEMORY_HEAT = "vram_temperature_celsius"
+TEMPERATURE = "temperature_celsius"
+MEMORY_TEMPERATURE = "vram_temperature_celsius"
 
 _TOOL_TIMEOUT = 10.0
 _LONGEST_OUTPUT = 2**20
@@ -83,7 +83,7 @@ def is_built_into_a_cpu(name: str) -> bool:
     return bool(_BUILT_INTO_A_CPU.search(name)) and not _A_CARD_OF_INTELS.search(name)
 
 
-def ask(tool: str, *arguments: str) -> str:
+def run_tool(tool: str, *arguments: str) -> str:
     """Run a vendor's tool and give its output.
 
     That is empty if the tool is missing, fails, hangs or never stops printing.
@@ -108,12 +108,12 @@ def ask(tool: str, *arguments: str) -> str:
     return ""
 
 
-def ask_for_json(tool: str, *arguments: str) -> dict[str, Any]:
+def run_tool_for_json(tool: str, *arguments: str) -> dict[str, Any]:
     """Run a vendor's tool and give the JSON object that it prints, or else an empty one.
 
     These tools print their warnings around the object.
     """
-    text = ask(tool, *arguments)
+    text = run_tool(tool, *arguments)
     with suppress(ValueError, RecursionError):
         document, _ = json.JSONDecoder().raw_decode(text, text.index("{"))
         return dict(document)

@@ -28,7 +28,7 @@ END_OF_INPUT = "Ctrl-D"
 IS_LINUX = sys.platform == "linux"
 CAN_FORK = IS_LINUX
 """macOS's own libraries crash in a forked child."""
-APART: dict[str, Any] = {"start_new_session": True}
+DETACHED: dict[str, Any] = {"start_new_session": True}
 """With these arguments to `Popen`, a Ctrl-C meant for swapyard does not reach the child."""
 _FILE_LIMITS = (65536, 24576, 10240)
 """These are tried in turn. macOS claims to have no hard limit, yet refuses all above its own."""
@@ -108,7 +108,7 @@ def wildcards_clash() -> bool:
     return IS_LINUX
 
 
-def name_of_a_claim(address: str, port: int) -> str | None:
+def port_lock_name(address: str, port: int) -> str | None:
     """Name the abstract socket whose holder has reserved a port. Only Linux has such sockets."""
     return f"\0swapyard {address} {port}" if IS_LINUX else None
 

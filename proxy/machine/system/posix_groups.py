@@ -100,7 +100,7 @@ class ProcessTree:
         return f"was ended by signal {-code} ({signal.strsignal(-code)})"
 
     @staticmethod
-    def birth_of(pid: int) -> str | None:
+    def start_time_of(pid: int) -> str | None:
         """Give a process's start time, if /proc has it. A later one with its pid has another."""
         with suppress(OSError, IndexError), open(f"/proc/{pid}/stat", "rb") as stat:
             fields_after_the_name = stat.read().rpartition(b")")[2].split()
@@ -114,7 +114,7 @@ class ProcessTree:
         With no `name` it only looks. Gives False once the group is gone.
         """
         # A pid is not reused while its group lives, so a new owner means that the group is gone.
-        if birth is not None and cls.birth_of(pid) not in (None, birth):
+        if birth is not None and cls.start_time_of(pid) not in (None, birth):
             return False
         number = signal.Signals[name] if name else 0
         with suppress(OSError):

@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 COMMAND_DIALECT = "windows"
 WHY_NO_RAY = "is not supported on Windows; run swapyard on Linux, or name its servers as peers"
 CAN_FORK = False
-APART: dict[str, Any] = {"creationflags": subprocess.CREATE_NO_WINDOW}
+DETACHED: dict[str, Any] = {"creationflags": subprocess.CREATE_NO_WINDOW}
 """With these arguments to `Popen`, a child has its own hidden console, beyond our Ctrl-C."""
 HOME_VARIABLE = "USERPROFILE"
 END_OF_INPUT = "Ctrl-Z"
@@ -94,7 +94,7 @@ def wildcards_clash() -> bool:
     return False
 
 
-def name_of_a_claim(address: str, port: int) -> str | None:
+def port_lock_name(address: str, port: int) -> str | None:
     """Give None, as Windows has no abstract sockets with which to reserve a port."""
     return None
 

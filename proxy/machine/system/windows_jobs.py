@@ -185,7 +185,7 @@ class ProcessTree:
         return f"exited with code 0x{code:08X}"
 
     @staticmethod
-    def birth_of(pid: int) -> str | None:
+    def start_time_of(pid: int) -> str | None:
         """Give None. A start time only serves to recognise orphans, and a job leaves none."""
         return None
 

@@ -77,7 +77,7 @@ class Capabilities:
         """
         for instance, asked_at in list(self._external.values()):
             if instance.ready and monotonic() > asked_at + _EXTERNAL_REFRESH_INTERVAL:
-                self.see_ready(instance)
+                self.on_engine_ready(instance)
         await self._tasks.wait(_SETTLE_TIMEOUT)
 
     async def open(self) -> None:
@@ -105,7 +105,7 @@ class Capabilities:
             self._scan.cancel()
         self._scan = self._tasks.spawn(self._scan_files(config))
 
-    def see_ready(self, instance: RunningEngine) -> None:
+    def on_engine_ready(self, instance: RunningEngine) -> None:
         """Ask an engine that has become ready for its model's abilities, in the background."""
         spec = instance.spec
         is_current = self._config.models.get(spec.id) is spec

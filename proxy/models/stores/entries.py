@@ -10,7 +10,7 @@ from proxy.config.writing import quoted
 from proxy.machine.files import script_of
 from proxy.machine.system import system
 from proxy.models.stores.folders import holds_safetensors_model, hub_repository, walk
-from proxy.models.stores.found import Found
+from proxy.models.stores.found import FoundModel
 
 NO_ENGINE = (
     "no llama.cpp server found: put llama-server on PATH, "
@@ -33,7 +33,7 @@ def llama_command() -> list[str] | None:
 
 
 def entry_for(
-    model: Found, names: list[str], engine: str, context: int, *, prompt_cache: bool
+    model: FoundModel, names: list[str], engine: str, context: int, *, prompt_cache: bool
 ) -> dict[str, Any]:
     """Write a found model's settings. `engine` begins its `cmd`, and `names` begin with its id."""
     model_id, *aliases = names
@@ -53,7 +53,7 @@ def entry_for(
     return entry
 
 
-def _filters_for(model: Found) -> dict[str, Any]:
+def _filters_for(model: FoundModel) -> dict[str, Any]:
     """Turn the defaults and the system prompt of Ollama's Modelfile into filters."""
     filters: dict[str, Any] = {}
     defaults = {f"{key}?": value for key, value in model.defaults.items() if "${" not in str(value)}

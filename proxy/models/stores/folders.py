@@ -12,7 +12,7 @@ from typing import NamedTuple
 from proxy.config.findings import Skipped
 from proxy.machine.files import text_of
 from proxy.models import filenames
-from proxy.models.stores.found import Found, Inspector, Unusable, size_of
+from proxy.models.stores.found import FoundModel, Inspector, Unusable, size_of
 from proxy.models.stores.places import FOLDER, LM_STUDIO, Store
 
 NEEDS_VLLM = 'it is no GGUF model; "swapyard init FOLDER" writes a config for vLLM'
@@ -73,7 +73,7 @@ def holds_safetensors_model(file_names: Sequence[str]) -> bool:
     return "config.json" in file_names and any(name.endswith(".safetensors") for name in file_names)
 
 
-def models_in(store: Store, inspector: Inspector) -> Iterator[Found | Skipped]:
+def models_in(store: Store, inspector: Inspector) -> Iterator[FoundModel | Skipped]:
     """Yield each GGUF model in a store, and a reason for each likely file that is none."""
     by_repository: defaultdict[str, list[_File]] = defaultdict(list)
     for folder, names in walk(store.folder):
@@ -97,14 +97,14 @@ def models_in(store: Store, inspector: Inspector) -> Iterator[Found | Skipped]:
 
 def _models_among(
     files: list[_File], store: Store, inspector: Inspector, stem_counts: Counter[str]
-) -> Iterator[Found | Skipped]:
+) -> Iterator[FoundModel | Skipped]:
     """Pair models with projectors, among the files of one repository or all that are in none."""
     repository = files[0].repository
     if repository:
         files = _current_files(files)
     # From here on, a file goes by its relative path, which is the same in every revision.
     revisions = _by_relative_path(files)
-    models: dict[PurePath, Found] = {}
+    models: dict[PurePath, FoundModel] = {}
     projectors: dict[PurePath, Path] = {}
     for path, (newest, *older) in revisions.items():
         try:
@@ -150,7 +150,7 @@ def _model_in(
     store: Store,
     inspector: Inspector,
     stem_counts: Counter[str],
-) -> Found:
+) -> FoundModel:
     """Make a model of a file, named after that file, or after its path if another has that name.
 
     `older` are its copies in earlier revisions. Raises `Unusable`.
@@ -162,7 +162,7 @@ def _model_in(
     key = str(file.path)
     if file.repository:
         key = f"{store.kind}:{file.repository}/{file.relative_path}"
-    model = Found(
+    model = FoundModel(
         key=key,
         names=[short_name, _path_in_store(file.path, store), file.path.as_posix()],
         aliases=[],
@@ -189,8 +189,8 @@ def _pair_in_repository(
 
 
 def _name_all_after_repository(
-    models: dict[PurePath, Found], repository: str
-) -> dict[PurePath, Found]:
+    models: dict[PurePath, FoundModel], repository: str
+) -> dict[PurePath, FoundModel]:
     """Name a repository's models after it, and give its bare name to the usual quantisation."""
     if not models:
         return {}
@@ -205,8 +205,8 @@ def _name_all_after_repository(
 
 
 def _name_after_repository(
-    model: Found, repository: str, path: PurePath, tag_counts: Counter[str]
-) -> Found:
+    model: FoundModel, repository: str, path: PurePath, tag_counts: Counter[str]
+) -> FoundModel:
     """Give a model the names that llama.cpp's -hf takes, such as org/Tiny-GGUF:Q4_1."""
     tag = filenames.tag_of(path)
     by_quantisation = []

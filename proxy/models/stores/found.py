@@ -27,7 +27,7 @@ _ARCHITECTURES_OF_OTHER_ENGINES = (
 
 
 @dataclass(frozen=True)
-class Found:
+class FoundModel:
     """A model in a folder or a store, before it has been given its names."""
 
     key: str

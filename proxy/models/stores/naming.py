@@ -7,8 +7,8 @@ from contextlib import suppress
 from itertools import islice
 from pathlib import Path
 
-from proxy.machine.caches import recall, remember, state_folder
-from proxy.models.stores.found import Found
+from proxy.machine.caches import read_cached, state_folder, write_cached
+from proxy.models.stores.found import FoundModel
 from proxy.models.stores.places import FOLDER, Store
 
 _MOST_ABSENT_REMEMBERED = 10_000
@@ -20,14 +20,14 @@ _NamesByKey = dict[str, list[str]]
 class _Assignment:
     """The names that have been given so far, each to one model at most."""
 
-    def __init__(self, models: Sequence[Found]) -> None:
+    def __init__(self, models: Sequence[FoundModel]) -> None:
         self.names: _NamesByKey = {model.key: [] for model in models}
         self.taken: set[str] = set()
 
-    def has_id(self, model: Found) -> bool:
+    def has_id(self, model: FoundModel) -> bool:
         return bool(self.names[model.key])
 
-    def give(self, model: Found, wanted: Iterable[str], most: int | None = None) -> None:
+    def give(self, model: FoundModel, wanted: Iterable[str], most: int | None = None) -> None:
         """Give a model those of the `wanted` names that are free, or only the first `most`."""
         # The config would read "${" as the beginning of a macro.
         safe = dict.fromkeys(name.replace("${", "{") for name in wanted if name)
@@ -37,14 +37,14 @@ class _Assignment:
 
 
 def assign_names(
-    models: Sequence[Found], stores: Sequence[Store], reserved: Collection[str]
+    models: Sequence[FoundModel], stores: Sequence[Store], reserved: Collection[str]
 ) -> _NamesByKey:
     """Give each model its id and its aliases, and remember them for the next search.
 
     `reserved` names are left out of the result, and so is a model whose id is one of them.
     """
     file = _names_file(stores)
-    remembered: _NamesByKey = recall(file, _NamesByKey) or {}
+    remembered: _NamesByKey = read_cached(file, _NamesByKey) or {}
     assignment = _Assignment(models)
     _assign_ids(assignment, models, remembered)
 
@@ -72,7 +72,9 @@ def _names_file(stores: Sequence[Store]) -> Path:
     return state_folder() / "names" / f"{digest}.json"
 
 
-def _assign_ids(assignment: _Assignment, models: Sequence[Found], remembered: _NamesByKey) -> None:
+def _assign_ids(
+    assignment: _Assignment, models: Sequence[FoundModel], remembered: _NamesByKey
+) -> None:
     """Give models the names that they had before, and each of the rest its first free name.
 
     Where two models had the same name, the one that comes first in `remembered` gets it.
@@ -94,7 +96,7 @@ def _remember_names(
     present_come_first = updated.keys() <= leading_keys
     updated.update(islice(absent.items(), _MOST_ABSENT_REMEMBERED))
     if updated != remembered or not present_come_first:
-        remember(file, updated)
+        write_cached(file, updated)
 
 
 def _without_reserved(assigned: _NamesByKey, reserved: Collection[str]) -> _NamesByKey:
@@ -106,7 +108,7 @@ def _without_reserved(assigned: _NamesByKey, reserved: Collection[str]) -> _Name
     return kept
 
 
-def _modified_time(model: Found) -> float:
+def _modified_time(model: FoundModel) -> float:
     with suppress(OSError):
         return os.lstat(model.file).st_mtime
     return 0

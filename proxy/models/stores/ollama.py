@@ -12,7 +12,7 @@ import msgspec
 
 from proxy.config.findings import Skipped
 from proxy.models.stores.folders import walk
-from proxy.models.stores.found import Found, Inspector, Unusable, size_of
+from proxy.models.stores.found import FoundModel, Inspector, Unusable, size_of
 from proxy.models.stores.ollama_options import sampling_fields
 from proxy.models.summary import Summary
 
@@ -71,7 +71,7 @@ def is_a_store(folder: Path) -> bool:
     return has_manifests and os.path.isdir(folder / "blobs")
 
 
-def models_in(root: Path, inspector: Inspector) -> Iterator[Found | Skipped]:
+def models_in(root: Path, inspector: Inspector) -> Iterator[FoundModel | Skipped]:
     """Yield each model in the store at `root`, or the reason why it cannot be used."""
     seen: set[str] = set()
     for manifest_folder in _MANIFEST_FOLDERS:
@@ -126,7 +126,7 @@ def _best_variant(manifest: _Manifest, root: Path) -> _Manifest:
     return manifest
 
 
-def _read_model(listing: _Listing, root: Path, inspector: Inspector) -> Found:
+def _read_model(listing: _Listing, root: Path, inspector: Inspector) -> FoundModel:
     """Put a model together from the layers in its manifest. Raises `Unusable`."""
     manifest = _best_variant(_read_manifest(listing.manifest_file), root)
     weights = _find_blobs(root, manifest, "model")
@@ -138,7 +138,7 @@ def _read_model(listing: _Listing, root: Path, inspector: Inspector) -> Found:
         raise Unusable(f"llama.cpp cannot load it, as {cause}; {_ADVICE}")
     projectors = _find_blobs(root, manifest, "projector")
     projector = projectors[0] if projectors else None
-    return Found(
+    return FoundModel(
         key=f"ollama:{listing.name}",
         names=[listing.name, f"ollama/{listing.name}"],
         aliases=[listing.name.removesuffix(":latest")],

@@ -8,15 +8,15 @@ from proxy.backends.llama_cpp import ADDRESS, INSTALLED_PROGRAMS
 from proxy.config.findings import Findings, Provenance, Skipped
 from proxy.config.schema import Settings
 from proxy.config.writing import quoted
-from proxy.models.fitting import Room, room_in
+from proxy.models.fitting import Capacity, capacity_of
 from proxy.models.index import index
 from proxy.models.stores import folders, ollama
 from proxy.models.stores.entries import entry_for, llama_command
-from proxy.models.stores.found import Found, Inspector
+from proxy.models.stores.found import FoundModel, Inspector
 from proxy.models.stores.naming import assign_names
 from proxy.models.stores.places import FOLDER, OLLAMA, Store, stores_of
 
-BRIEFLY = 0.4
+BRIEF_PATIENCE = 0.4
 """Where somebody waits, a search reads past new files' vocabularies for this many seconds."""
 _USUAL_CONTEXT = 32768
 _LONGEST_CONTEXT = 2**31
@@ -37,7 +37,10 @@ def engine_for(settings: Settings) -> str:
 
 
 def search(
-    settings: Settings, reserved: Collection[str], patience: float = BRIEFLY, engine: str = ""
+    settings: Settings,
+    reserved: Collection[str],
+    patience: float = BRIEF_PATIENCE,
+    engine: str = "",
 ) -> Findings:
     """Find the models in the config's folders and stores, name them, and write their entries.
 
@@ -50,7 +53,7 @@ def search(
 
     findings = Findings(folders=[str(store.folder) for store in stores], skipped=skipped)
     engine = engine or engine_for(settings)
-    room = room_in(settings.routing.router.settings.budget.devices)
+    room = capacity_of(settings.routing.router.settings.budget.devices)
     # Found models have a prompt cache unless the config turns it off in so many words.
     prompt_cache = settings.prompt_cache or "prompt_cache" not in settings.model_fields_set
     names_by_key = assign_names([model for model, _ in models.values()], stores, reserved)
@@ -79,9 +82,9 @@ def _stores_to_search(settings: Settings) -> list[Store]:
 
 def _collect(
     stores: Sequence[Store], inspector: Inspector
-) -> tuple[dict[str, tuple[Found, Store]], list[Skipped]]:
+) -> tuple[dict[str, tuple[FoundModel, Store]], list[Skipped]]:
     """Give each model by its key, with the first store that has it, and all that was skipped."""
-    models: dict[str, tuple[Found, Store]] = {}
+    models: dict[str, tuple[FoundModel, Store]] = {}
     skipped = []
     for store in dict.fromkeys(stores):
         for item in _search_store(store, inspector):
@@ -92,7 +95,7 @@ def _collect(
     return models, skipped
 
 
-def _search_store(store: Store, inspector: Inspector) -> Iterator[Found | Skipped]:
+def _search_store(store: Store, inspector: Inspector) -> Iterator[FoundModel | Skipped]:
     """Yield what one store holds. Any folder may turn out to be laid out as Ollama's is."""
     if os.path.isdir(store.folder) and not os.access(store.folder, os.R_OK | os.X_OK):
         yield Skipped(str(store.folder), "this user may not read it")
@@ -102,7 +105,7 @@ def _search_store(store: Store, inspector: Inspector) -> Iterator[Found | Skippe
         yield from folders.models_in(store, inspector)
 
 
-def _context_for(model: Found, configured: int, room: Room) -> int:
+def _context_for(model: FoundModel, configured: int, room: Capacity) -> int:
     """Choose a model's context: the configured one, or else as much of the usual one as fits.
 
     Neither may be longer than the model was trained for.

@@ -102,7 +102,7 @@ def setups(config: Config, planner: Planner, models: set[str]) -> Iterator[Setup
             yield setup
     if ttls.keys() & models:
         yield replace(own, name="no_ttl", label="with no ttl", ttls={})
-    if not isinstance(swapper, BudgetSwapper) and all(map(planner.ways, models)):
+    if not isinstance(swapper, BudgetSwapper) and all(map(planner.placements, models)):
         own = replace(
             own, name="budget", label="with the budget swapper", swapper=planner.swapper()
         )

@@ -11,7 +11,7 @@ from proxy.engines.model import Model
 from proxy.gateway.body import Body
 from proxy.gateway.names import likely_target, not_allowed, targets_of
 from proxy.gateway.request import Request
-from proxy.router import Kind
+from proxy.router import TicketKind
 from proxy.server.http.context import Context, json_response
 
 VERSION = version("swapyard")
@@ -73,7 +73,7 @@ def request_to_load(context: Context, name: str) -> Request:
     model = _local_models_behind(context, name)[0]
     if not context.may_use(model):
         raise not_allowed(model)
-    return context.new_request(Kind.EXPLICIT, model, "/", (), Body())
+    return context.new_request(TicketKind.EXPLICIT, model, "/", (), Body())
 
 
 async def unload_all(context: Context) -> web.Response:

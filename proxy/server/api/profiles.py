@@ -5,7 +5,7 @@ import logging
 import msgspec
 from aiohttp import web
 
-from proxy.core.errors import Failure, suggestion
+from proxy.core.errors import Failure, did_you_mean
 from proxy.server.http.bodies import read_json
 from proxy.server.http.context import Context, json_response
 
@@ -30,7 +30,7 @@ async def activate(context: Context) -> web.Response:
     name = body.name or None
     known = context.services.router.config.settings.profiles
     if name and name not in known:
-        message = f'there is no profile "{name[:200]}"{suggestion(name, known)}'
+        message = f'there is no profile "{name[:200]}"{did_you_mean(name, known)}'
         raise Failure(404, "profile_not_found", message, param="name")
     context.services.gateway.names.profile = name
     log.info("active profile: %s", name or "none")

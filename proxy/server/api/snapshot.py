@@ -10,7 +10,7 @@ from proxy.engines.instance import Instance
 from proxy.engines.model import READY, SLEEPING, STOPPED, Model
 from proxy.gateway.request import Request
 from proxy.machine.hardware.memory import Level
-from proxy.router import Kind, Router
+from proxy.router import Router, TicketKind
 from proxy.server.http.context import Services
 from proxy.telemetry.timeline import share_lost
 
@@ -26,7 +26,7 @@ def state_of(services: Services) -> Json:
     requests = [
         request
         for request in gateway.open_requests.by_id.values()
-        if request.model and request.kind is not Kind.PASSIVE
+        if request.model and request.kind is not TicketKind.PASSIVE
     ]
     waiting = [request for request in requests if not request.granted]
     running = [request for request in requests if request.granted]

@@ -11,7 +11,7 @@ from proxy.engines.relay.messages import without
 from proxy.engines.relay.websocket import Tunnel, bridge
 from proxy.gateway.body import Body, JsonBody
 from proxy.gateway.request import Request
-from proxy.router import Kind
+from proxy.router import TicketKind
 from proxy.server.api.openai.inference import (
     EVENT_STREAMS,
     GET_ROUTES,
@@ -69,7 +69,7 @@ async def _infer(context: Context) -> web.StreamResponse:
     """
     name, path = _known_name_and_path(context)
     headers, body = await read_message(context)
-    return await relay(context, context.new_request(Kind.LIVE, name, path, headers, body))
+    return await relay(context, context.new_request(TicketKind.LIVE, name, path, headers, body))
 
 
 async def comfyui(context: Context) -> web.StreamResponse:
@@ -129,7 +129,7 @@ async def _pass_through(
     """Send the request to `path` at the engine of the model `name`, with its body unchanged."""
     http = context.request
     body = Body(await read_body(context))
-    kind = Kind.PASSIVE if passive else Kind.LIVE
+    kind = TicketKind.PASSIVE if passive else TicketKind.LIVE
     headers = without(http.raw_headers, NOT_FORWARDED)
     if context.config.heartbeat and path.endswith(EVENT_STREAMS):
         with suppress(Failure):

@@ -12,7 +12,7 @@ from aiohttp import HttpVersion11, web
 
 from proxy.core.errors import Failure
 from proxy.core.tasks import cancel
-from proxy.engines.relay.messages import Head, Header, header_block
+from proxy.engines.relay.messages import Header, ResponseHead, header_block
 from proxy.engines.relay.upstream import reset
 from proxy.server.http.context import Context
 from proxy.server.http.errors import error_event
@@ -54,7 +54,7 @@ class ClientSink:
         self._chunked = False
         self._is_event_stream = False
 
-    def start(self, head: Head) -> None:
+    def start(self, head: ResponseHead) -> None:
         """Prepare the status line and the headers, and choose how the body is framed."""
         headers = [*head.headers, *self._context.cors]
         if root := self._context.engine_root:
@@ -205,7 +205,7 @@ async def stream_to_client(
     """Stream a response of our own, with the flow control and the stall limit of an engine's."""
     sink = ClientSink(context, relayed=False)
     encoded = [(name.encode(), value.encode()) for name, value in headers.items()]
-    sink.start(Head(200, encoded, length, is_event_stream=length is None))
+    sink.start(ResponseHead(200, encoded, length, is_event_stream=length is None))
     if context.request.method == "HEAD":
         return await sink.finish()
     streams = context.services.own_streams

@@ -19,7 +19,7 @@ from proxy.gateway.body import Body
 from proxy.gateway.gateway import Gateway
 from proxy.gateway.request import Request
 from proxy.models.capabilities import Capabilities
-from proxy.router import Kind, Router
+from proxy.router import Router, TicketKind
 from proxy.telemetry.activity import Activity
 from proxy.telemetry.host import HostMonitor
 from proxy.telemetry.logs import Logs
@@ -117,7 +117,7 @@ class Context(msgspec.Struct):
         return f"{path}?{query}" if query else path
 
     def new_request(
-        self, kind: Kind, name: str, path: str, headers: Sequence[Header], body: Body
+        self, kind: TicketKind, name: str, path: str, headers: Sequence[Header], body: Body
     ) -> Request:
         """Make the gateway's request for the model `name`, and for `path` at its engine."""
         http = self.request
@@ -127,8 +127,8 @@ class Context(msgspec.Struct):
             name = self.configured_name(name)
         if "?" in http.raw_path:
             path = self.with_query(path)
-            if kind is Kind.LIVE and not self._may_autoload:
-                kind = Kind.IF_LOADED if http.method == "POST" else Kind.PASSIVE
+            if kind is TicketKind.LIVE and not self._may_autoload:
+                kind = TicketKind.IF_LOADED if http.method == "POST" else TicketKind.PASSIVE
         client = key.key if key else address
         request = Request(kind, name, self.route, http.method, path, headers, body, key, client)
         request.address = address
@@ -142,7 +142,7 @@ class Context(msgspec.Struct):
     def configured_name(self, name: str) -> str:
         """Spell a model's name as the config does, if this listener takes Ollama's spellings."""
         if self.services.takes_ollamas_names:
-            return self.services.gateway.names.from_ollamas(name)
+            return self.services.gateway.names.from_ollama_spelling(name)
         return name
 
     @property

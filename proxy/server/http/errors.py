@@ -12,9 +12,9 @@ from proxy.server.http.context import json_response
 def error_response(error: Failure, request: web.BaseRequest) -> web.Response:
     """Make the response for an error, in Anthropic's shape for its clients and else in OpenAI's."""
     if _is_anthropic(request.path) or "anthropic-version" in request.headers:
-        body = error.for_anthropic()
+        body = error.anthropic_body()
     else:
-        body = error.for_openai()
+        body = error.openai_body()
     response = json_response(body, error.status)
     if error.retry_after is not None:
         response.headers["Retry-After"] = str(max(1, math.ceil(error.retry_after)))
@@ -30,10 +30,10 @@ def error_response(error: Failure, request: web.BaseRequest) -> web.Response:
 def error_event(error: Failure, path: str) -> bytes:
     """Make the event that reports an error in a stream that has begun."""
     name_line = b""
-    body = error.for_openai()
+    body = error.openai_body()
     if _is_anthropic(path):
         name_line = b"event: error\n"
-        body = error.for_anthropic()
+        body = error.anthropic_body()
     elif path.endswith("/responses"):
         name_line = b"event: error\n"
         body |= {"type": "error", "code": error.code, "message": error.message, "param": None}

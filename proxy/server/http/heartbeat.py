@@ -6,8 +6,8 @@ from contextlib import suppress
 
 from proxy.core.clock import monotonic
 from proxy.core.errors import Failure
-from proxy.engines.relay.messages import Collector, Head
-from proxy.engines.relay.usage import complaint_in
+from proxy.engines.relay.messages import Collector, ResponseHead
+from proxy.engines.relay.usage import error_message_in
 from proxy.server.http.client_sink import ClientSink
 
 _COMMENT = b": keep-alive\n"
@@ -67,11 +67,11 @@ class HeartbeatSink:
     def interject(self, lines: bytes) -> bool:
         """Send lines of our own. The first ones commit the client to a status of 200."""
         if not self._client.started:
-            self._client.start(Head(200, list(_HEADERS), is_event_stream=True))
+            self._client.start(ResponseHead(200, list(_HEADERS), is_event_stream=True))
         self._heartbeat.last_sent = monotonic()
         return self._client.interject(lines)
 
-    def start(self, head: Head) -> None:
+    def start(self, head: ResponseHead) -> None:
         self._may_begin = False
         if not self._client.started:
             self._heartbeat.last_sent = monotonic()
@@ -101,7 +101,7 @@ class HeartbeatSink:
         if not self._refusal:
             return
         status = self._refusal.head.status
-        text = complaint_in(bytes(self._refusal.body))
+        text = error_message_in(bytes(self._refusal.body))
         message = f'"{model}" answered {status} and no stream: {text[:2000]}'
         if status < 400:
             status = 502

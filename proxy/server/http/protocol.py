@@ -12,7 +12,7 @@ from aiohttp.http_exceptions import HttpProcessingError
 from proxy.core.errors import Failure
 
 ErrorFormatter = Callable[[Failure, web.BaseRequest], web.Response]
-IDLE_CONNECTION = 120.0
+IDLE_TIMEOUT = 120.0
 """A connection may be idle for so many seconds, and a request's headers may take as long."""
 _MALFORMED = (HttpProcessingError, web.RequestPayloadError)
 
@@ -104,7 +104,7 @@ class Connection(web.RequestHandler):
             loop=self.loop,
             logger=_log,
             access_log=cast(Any, None),
-            keepalive_timeout=IDLE_CONNECTION,
+            keepalive_timeout=IDLE_TIMEOUT,
         )
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:

@@ -38,7 +38,7 @@ def build_runner(
             methods, params = table.find(request.path)
         route = methods.get(request.method) or _fallback_route(request.method, methods)
         context = Context(request, services, services.router.config, route.path, params)
-        began = monotonic() if logs.wants_http else 0
+        began = monotonic() if logs.access_log_enabled else 0
         response: web.StreamResponse = _CUT_OFF
         try:
             _admit(context, route.access)

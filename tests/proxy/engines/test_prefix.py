@@ -12,14 +12,18 @@ def prefix(*texts, **fields):
 
 def test_a_conversation_goes_on_in_its_later_turns_however_they_are_written():
     marked = [{"type": "text", "text": STORY, "cache_control": {"type": "ephemeral"}}]
-    assert prefix(marked, system=RULES).goes_on_in(prefix(STORY, "Well?", system=RULES, seed=1))
-    assert prefix(RULES, f"{STORY} Found:").goes_on_in(prefix(RULES, "Why?", "So.", "And?"))
+    assert prefix(marked, system=RULES).is_continued_by(
+        prefix(STORY, "Well?", system=RULES, seed=1)
+    )
+    assert prefix(RULES, f"{STORY} Found:").is_continued_by(prefix(RULES, "Why?", "So.", "And?"))
 
 
 def test_two_that_share_their_rules_are_two_and_know_what_they_share():
     one, other = prefix(RULES, STORY), prefix(RULES, STORY.upper())
-    assert not one.goes_on_in(other)
-    assert not prefix(STORY, system=RULES).goes_on_in(prefix("Why?", "So.", "And?", system=RULES))
+    assert not one.is_continued_by(other)
+    assert not prefix(STORY, system=RULES).is_continued_by(
+        prefix("Why?", "So.", "And?", system=RULES)
+    )
     assert 0.97 * len(RULES) < one.shared_with(other) <= len(RULES) + 10
 
 

@@ -1,7 +1,7 @@
 import pytest
 
 from proxy.memory.planner import Planner
-from proxy.store.measurements import Measured
+from proxy.store.measurements import Measurement
 from tests.support.configs import errors, loaded
 from tests.support.fake_nvml import GIB, FakeNvml
 from tests.support.ggufs import write_gguf
@@ -133,6 +133,6 @@ def test_a_reload_may_drop_a_gpu_that_a_model_runs_on():
     placement = planner.swapper().place("a", {})
     planner.see_placed("a", placement)
     memory = {"gpu0": 4 * GIB, "gpu1": 0, "ram": 0}
-    planner.see_measured("a", Measured(config.fingerprints["a"], memory))
+    planner.see_measured("a", Measurement(config.fingerprints["a"], memory))
     planner.configure(loaded(ROUTING % "{devices: {gpu0: 24GiB}}" + model))
     assert planner.current_need_at(planner.specs["a"], placement)["gpu0"] >= 4 * GIB

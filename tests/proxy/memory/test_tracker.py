@@ -37,7 +37,10 @@ async def test_an_unknown_model_runs_alone_once_and_is_known_after_a_restart(yar
 
     models["b"] = yard.fake("b", "--hold", 101)
     await yard.start(models=models, routing=budget(ram="330MB"))
-    assert [bool(yard.app.router.memory.planner.ways(model)) for model in "ab"] == [True, False]
+    assert [bool(yard.app.router.memory.planner.placements(model)) for model in "ab"] == [
+        True,
+        False,
+    ]
 
 
 async def test_a_device_that_cannot_be_measured_is_not_taken_for_empty(yard):
@@ -130,7 +133,7 @@ async def test_an_engine_that_nvml_does_not_know_is_measured_by_the_gpus_growth(
     models = {"a": yard.fake("a", "--load-until", latch.path, unloadTimeout=0.2)}
     await yard.start(models=models, routing=budget())
     await load_on_gpu(yard, nvml, latch, visible=False)
-    assert yard.app.router.memory.planner.ways("a")[0]["gpu0"] == 14 * GIB
+    assert yard.app.router.memory.planner.placements("a")[0]["gpu0"] == 14 * GIB
 
 
 async def test_a_waiting_models_weights_are_read_ahead_only_if_ram_allows(yard, monkeypatch):

@@ -10,14 +10,14 @@ from pathlib import Path
 import pytest
 
 from proxy.app.loading import load
-from proxy.cli.options import config_with_found_models, found_in
+from proxy.cli.options import config_with_found_models, source_for_found_models
 from proxy.config import Files
-from proxy.config.loader import Text
+from proxy.config.loader import GeneratedConfig
 from proxy.config.writing import as_yaml
 from proxy.engines.llama_cpp.prompt_files import cache_identity
 from proxy.models import gguf
 from proxy.models.fingerprint import fingerprint
-from proxy.models.fitting import Room
+from proxy.models.fitting import Capacity
 from proxy.models.stores.entries import llama_command
 from proxy.models.summary import Summary, summarise
 from tests.support.configs import loaded
@@ -28,7 +28,7 @@ GIB = 2**30
 
 
 def found(*folders, context=None):
-    return config_with_found_models(found_in(folders, context))
+    return config_with_found_models(source_for_found_models(folders, context))
 
 
 def option(config, model, flag):
@@ -201,7 +201,7 @@ def test_found_models_get_what_init_writes(home):
     home.in_hub("o/r", "m-Q4_0.gguf", context_length=100_000)
     home.in_ollama("bert/1", model=home.content(context_length=100_000, pooling_type=1))
     assert "models: 2" in swapyard("init").stdout
-    for config in load(found_in((), None)), load(Files(home.folder / "config.yaml")):
+    for config in load(source_for_found_models((), None)), load(Files(home.folder / "config.yaml")):
         chat, routing = config.models["o/r:Q4_0"], config.settings.routing
         assert (routing.scheduler.use, config.swapper_name) == ("adaptive", "budget")
         assert (config.heartbeat, chat.start_timeout, chat.settings.prompt_cache) == (15, 600, True)
@@ -213,11 +213,11 @@ def test_found_models_get_what_init_writes(home):
 @pytest.mark.parametrize(
     ("room", "context", "verdict"),
     [
-        (Room(24 * GIB, 0), 32768, "yes"),
-        (Room(7 * GIB, 64 * GIB), 16384, "yes"),
-        (Room(2 * GIB, 64 * GIB), 32768, "partly on the CPU"),
-        (Room(0, 6 * GIB), 8192, "yes"),
-        (Room(0, 2 * GIB), 4096, "no"),
+        (Capacity(24 * GIB, 0), 32768, "yes"),
+        (Capacity(7 * GIB, 64 * GIB), 16384, "yes"),
+        (Capacity(2 * GIB, 64 * GIB), 32768, "partly on the CPU"),
+        (Capacity(0, 6 * GIB), 8192, "yes"),
+        (Capacity(0, 2 * GIB), 4096, "no"),
     ],
 )
 def test_the_context_is_as_large_as_fits(room, context, verdict):
@@ -231,7 +231,7 @@ def test_the_budgets_own_figures_and_the_header_decide_the_context(home):
     home.in_hub("o/r", "m-Q4_0.gguf", context_length=131072, attention__head_count_kv=8, **shape)
     routing = {"router": {"use": "budget", "settings": {"budget": {"devices": {"gpu0": "2GiB"}}}}}
     text = as_yaml({"discover": {"stores": ["huggingface"]}, "routing": routing})
-    assert option(load(Text("c", text)), "o/r:Q4_0", "--ctx-size") == "8192"
+    assert option(load(GeneratedConfig("c", text)), "o/r:Q4_0", "--ctx-size") == "8192"
 
 
 def test_ls_shows_each_model_and_what_was_skipped(home):
@@ -343,7 +343,7 @@ def test_ollamas_newer_index_wins_and_its_variant_for_llama_cpp_is_taken(home):
 
 
 def test_a_bert_with_a_classifier_is_a_reranker():
-    head = gguf.Head({"general.architecture": "bert", "bert.attention.causal": False})
+    head = gguf.GgufHeader({"general.architecture": "bert", "bert.attention.causal": False})
     assert not summarise(head).ranks
     head.tensor_groups.add("cls")
     assert summarise(head).ranks

@@ -61,7 +61,7 @@ async def test_a_wait_for_a_hung_disk_times_out_and_evicts_nothing(
 
 
 async def test_lists_reloads_and_evictions_go_on_beside_a_hung_disk(yard, share, monkeypatch):
-    monkeypatch.setattr(disk, "TO_SPIN_UP", 2)
+    monkeypatch.setattr(disk, "SPIN_UP_PATIENCE", 2)
     far = yard.fake("far", "--model", share.weights, memory="1GiB", sleep={"level": 1})
     models = {"far": far, "a": yard.fake("a", memory="1GiB")}
     settings = {"models": models, "routing": budget(gpu0="1GiB"), "ollama": "127.0.0.1:0"}

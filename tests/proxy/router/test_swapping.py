@@ -7,7 +7,7 @@ import pytest
 
 from proxy.core.clock import monotonic
 from proxy.gateway.request import Request
-from proxy.router import Kind
+from proxy.router import TicketKind
 from tests.support.yard import CHAT, alive, fifo, linux_only, posix_only, side_by_side, until
 
 
@@ -97,7 +97,7 @@ async def test_no_load_starts_for_a_client_that_left_the_queue(yard):
 async def test_an_engine_granted_to_a_caller_cancelled_in_that_instant_is_returned(yard):
     await yard.start(models={"a": yard.fake("a", concurrencyLimit=1)})
     router = yard.app.router
-    first, second = Request(Kind.LIVE, "a"), Request(Kind.LIVE, "a")
+    first, second = Request(TicketKind.LIVE, "a"), Request(TicketKind.LIVE, "a")
     first.model = second.model = "a"
     await router.acquire(first)
     waiter = yard.spawn(router.acquire(second))

@@ -7,7 +7,7 @@ from contextlib import suppress
 from typing import cast
 
 from proxy.config import ModelSpec
-from proxy.core.tasks import finish
+from proxy.core.tasks import wait_for_all
 from proxy.engines.launchers.base import (
     ExitStatus,
     Launch,
@@ -108,7 +108,7 @@ class RayProcess:
             async with asyncio.timeout(
                 self._spec.start_timeout * _SHARE_OF_THE_START_TIMEOUT or None
             ):
-                await finish(self._outcome)
+                await wait_for_all(self._outcome)
         except TimeoutError:
             raise StartError(self._why_unplaced()) from None
         outcome = self._outcome.result()

@@ -21,7 +21,7 @@ from proxy.core.errors import bad_request
 from proxy.engines.model import READY, SLEEPING, STOPPED
 from proxy.gateway.recorder import is_activity
 from proxy.gateway.request import Request
-from proxy.router import Kind
+from proxy.router import TicketKind
 from proxy.server.api import dashboard
 from proxy.server.api.llama_swap import times
 from proxy.server.api.openai.models import capability_flags
@@ -265,7 +265,7 @@ class _RequestFeed:
 
 
 def _is_shown(request: Request) -> bool:
-    return is_activity(request) and request.kind is not Kind.PIECE
+    return is_activity(request) and request.kind is not TicketKind.PIECE
 
 
 def _progress(request: Request) -> object:

@@ -8,7 +8,7 @@ import msgspec
 
 from proxy.core.json_text import decode_leniently
 from proxy.engines.relay.messages import Broken
-from proxy.engines.relay.usage import complaint_in
+from proxy.engines.relay.usage import error_message_in
 
 Json = dict[str, Any]
 _MOST_CALLS = 1024
@@ -102,7 +102,7 @@ class Translation:
             message["tool_calls"] = calls
         return {"message": message}
 
-    def of_event(self, data: bytes) -> Json | None:
+    def translate_event(self, data: bytes) -> Json | None:
         """Translate one event, or return None if it adds nothing to show. Raises `Broken`."""
         content, thinking, extra_fields = self._read_event(data)
         if self._prefill:
@@ -150,7 +150,7 @@ class Translation:
         """Note an event's tool calls and finish. Return its text, thinking and any logprobs."""
         event = _decode_event(data)
         if event.error:
-            raise EngineError(complaint_in(data))
+            raise EngineError(error_message_in(data))
         if not event.choices:
             if event.stop:
                 self.finish_reason = "length" if event.stop_type == "limit" else "stop"

@@ -54,7 +54,7 @@ def summary_of(body: bytes, *, is_chat: bool) -> Summary:
     )
 
 
-def for_the_engine(
+def body_for_engine(
     body: bytes,
     *,
     is_chat: bool,

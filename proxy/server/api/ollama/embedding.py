@@ -58,7 +58,7 @@ class _Embedder:
             await exchange.load_or_unload()
             return []
         body = await offload.run_on_values(
-            vectors.for_the_engine,
+            vectors.body_for_engine,
             self._body,
             is_old_form=self._is_old_form,
             model=exchange.name,
@@ -95,7 +95,7 @@ class _Embedder:
         end = bytes(answer.body[-_USAGE_BYTES:])
         self.tokens += tokens_in(start, end).prompt
         embeddings = await offload.run_on_vectors(
-            vectors.of_answer,
+            vectors.from_response,
             bytes(answer.body),
             self._summary.dimensions,
             scales=not self._is_old_form,

@@ -10,13 +10,13 @@ from proxy.core.clock import monotonic
 from proxy.core.errors import Failure, ModelNotFound
 from proxy.engines.model import READY
 from proxy.engines.relay.messages import Collector, Sink
-from proxy.engines.relay.usage import complaint_in
+from proxy.engines.relay.usage import error_message_in
 from proxy.gateway.body import JsonBody
 from proxy.gateway.filters import Binding
 from proxy.gateway.names import likely_target, targets_of
 from proxy.gateway.request import Request
 from proxy.machine import offload
-from proxy.router import Kind
+from proxy.router import TicketKind
 from proxy.server.api.ollama.requests import CommonFields, parse
 from proxy.server.api.openai.inference import headers_for_json
 from proxy.server.http.bodies import read_body
@@ -100,7 +100,7 @@ class Exchange:
         context = self._context
         message = JsonBody(body, self.name, streams)
         request = context.new_request(
-            Kind.LIVE, self.name, path, headers_for_json(context), message
+            TicketKind.LIVE, self.name, path, headers_for_json(context), message
         )
         request.response.sink = sink
         try:
@@ -127,7 +127,7 @@ class Exchange:
                 await router.load(request)
             request.response.status = 200
 
-        request = context.new_request(Kind.LIVE, self.name, "/", (), JsonBody(b"", self.name))
+        request = context.new_request(TicketKind.LIVE, self.name, "/", (), JsonBody(b"", self.name))
         await context.services.gateway.forward(request, deliver=deliver)
         self._after_request(request)
 
@@ -159,7 +159,7 @@ def raise_for_refusal(answer: Collector) -> None:
     status = answer.head.status
     if status == 200:
         return
-    message = complaint_in(bytes(answer.body))[:2000] or f"the engine answered {status}"
+    message = error_message_in(bytes(answer.body))[:2000] or f"the engine answered {status}"
     if _TOO_LONG.search(message):
         raise TooLong(message)
     if status == 501 or "input is not supported" in message:  # llama.cpp says 500 for the latter.

@@ -8,7 +8,7 @@ from aiohttp import web
 from proxy.core.clock import monotonic
 from proxy.core.errors import Failure, bad_request
 from proxy.engines.relay.events import EventReader
-from proxy.engines.relay.messages import Broken, Collector, Head
+from proxy.engines.relay.messages import Broken, Collector, ResponseHead
 from proxy.engines.relay.usage import timings_in
 from proxy.gateway.request import Request
 from proxy.machine import offload
@@ -112,7 +112,7 @@ class _Generator:
         spec = self._exchange.spec
         defaults = list(spec.settings.filters.set_params) if spec else []
         return await offload.run_on_values(
-            chats.for_the_engine,
+            chats.body_for_engine,
             self._body,
             is_chat=self._summary.is_chat,
             path=path,
@@ -150,7 +150,7 @@ class _Generator:
 
     # The sink for the engine's response
 
-    def start(self, head: Head) -> None:
+    def start(self, head: ResponseHead) -> None:
         self._whole = Collector(_LONGEST_RESPONSE)
         self._whole.start(head)
         self._engine_streams = head.status == 200 and head.is_event_stream and self._streams
@@ -160,7 +160,7 @@ class _Generator:
             return self._whole.write(data)
         has_room = True
         for event in self._events.feed(data):
-            if output := self._translation.of_event(event):
+            if output := self._translation.translate_event(event):
                 has_room = self._write_line(self._line(output, done=False))
         return has_room
 
@@ -176,7 +176,7 @@ class _Generator:
         """Send a line, and return whether the client has room for more."""
         if not self._has_begun:
             self._has_begun = True
-            self._client.start(Head(200, list(_STREAM_HEADERS)))
+            self._client.start(ResponseHead(200, list(_STREAM_HEADERS)))
         self._heartbeat.last_sent = monotonic()
         return self._client.write(msgspec.json.encode(line) + b"\n")
 

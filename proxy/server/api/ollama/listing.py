@@ -19,7 +19,7 @@ from proxy.gateway.names import likely_target, with_tag
 from proxy.machine import disk
 from proxy.memory.needs import on_gpus
 from proxy.models import gguf
-from proxy.models.files import Described, describe, describe_all
+from proxy.models.files import WeightsDescription, describe, describe_all
 from proxy.server.api.ollama.exchange import Exchange, read_common_fields
 from proxy.server.api.openai.models import catalog
 from proxy.server.http.context import Context, json_response
@@ -115,13 +115,13 @@ def _tags_entries(listings: list[_Listing]) -> list[Json]:
     return entries
 
 
-def _tags_entry(listing: _Listing, files: Described | None = None) -> Json:
+def _tags_entry(listing: _Listing, files: WeightsDescription | None = None) -> Json:
     """Describe one model for /api/tags. Without `files`, this reads them, so it blocks.
 
     Strict clients want every field, so what is not known is empty.
     """
     if not files:
-        files = describe(listing.spec) if listing.spec else Described()
+        files = describe(listing.spec) if listing.spec else WeightsDescription()
     summary = files.summary
     families = []
     if summary.architecture:
@@ -149,7 +149,7 @@ def _tags_entry(listing: _Listing, files: Described | None = None) -> Json:
 def _show_entry(listing: _Listing) -> Json:
     """Describe one model for /api/show. This reads its files, so it blocks."""
     spec = listing.spec
-    files = describe(spec) if spec else Described()
+    files = describe(spec) if spec else WeightsDescription()
     tags_entry = _tags_entry(listing, files)
     info = {}
     if files.file and files.summary.architecture:
@@ -193,7 +193,7 @@ def _parameter_lines(spec: ModelSpec | None) -> str:
 def _gguf_metadata(file: Path) -> Json:
     """Return a copy of a GGUF file's metadata, which is empty if it cannot be read. This blocks."""
     with suppress(OSError):
-        if header := disk.or_else(("header", file), partial(gguf.read, file), None):
+        if header := disk.shared_or_default(("header", file), partial(gguf.read, file), None):
             metadata = dict(header.metadata)
             if "split.count" not in metadata:  # One part of a split model has only some of them.
                 metadata["general.parameter_count"] = min(header.parameters, 2**62)

@@ -40,7 +40,7 @@ def summary_of(body: bytes, *, is_old_form: bool) -> Summary:
     return Summary(asked.common_fields(), len(inputs), dimensions or None)
 
 
-def for_the_engine(
+def body_for_engine(
     body: bytes, *, is_old_form: bool, model: str, raw_fields: Mapping[str, object]
 ) -> bytes:
     """Translate an embedding request. Ollama's old route gives vectors that are not normalised."""
@@ -63,7 +63,7 @@ def with_shorter_inputs(engine_body: bytes, *, share: float) -> bytes:
     return msgspec.json.encode(request)
 
 
-def of_answer(answer: bytes, size: int | None, *, scales: bool) -> list[bytes]:
+def from_response(answer: bytes, size: int | None, *, scales: bool) -> list[bytes]:
     """Return each vector as JSON, cut to `size` numbers, and of unit length if `scales` is set.
 
     The list is empty if the engine's answer is not in OpenAI's form.

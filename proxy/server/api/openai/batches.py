@@ -97,7 +97,7 @@ async def create(context: Context) -> web.Response:
     }
     await disk.shared(service.workers, service.workers.join)
     job = await service.store.write(jobs.create, columns)
-    service.for_manager.set()
+    service.wake_manager.set()
     return json_response(_batch_object(context, job))
 
 
@@ -136,7 +136,7 @@ async def cancel(context: Context) -> web.Response:
     job = await _find_job(context)
     if job["status"] not in ("cancelling", "cancelled"):
         raise Failure(409, "batch_ended", f"a batch that is {job['status']} cannot be cancelled")
-    service.for_manager.set()
+    service.wake_manager.set()
     return json_response(_batch_object(context, job))
 
 

@@ -130,7 +130,7 @@ async def delete_file(context: Context) -> web.Response:
     file = await find_file(context, context.params["id"])
     service = batch_service(context)
     await service.store.write(files.delete, file["id"])
-    service.for_manager.set()
+    service.wake_manager.set()
     return json_response({"id": file["id"], "object": "file", "deleted": True})
 
 

@@ -7,7 +7,7 @@ from contextlib import suppress
 import msgspec
 
 from proxy.core.clock import monotonic
-from proxy.engines.relay.messages import Head
+from proxy.engines.relay.messages import ResponseHead
 from proxy.gateway.request import Request
 from proxy.server.http.client_sink import ClientSink
 from proxy.server.http.context import Context
@@ -27,7 +27,7 @@ class LoadingStateSink(HeartbeatSink):
         self._last_reason: str | None = None
         self._next_report = asyncio.get_running_loop().call_soon(self._report)
 
-    def start(self, head: Head) -> None:
+    def start(self, head: ResponseHead) -> None:
         self._next_report.cancel()
         if self._last_reason and head.status == 200 and head.is_event_stream:
             waited = self._request.granted - self._request.received

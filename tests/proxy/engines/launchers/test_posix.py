@@ -211,7 +211,7 @@ def test_the_watchdog_never_signals_a_pid_that_was_reused():
     with subprocess.Popen(["sleep", "100"], start_new_session=True) as bystander:
         earlier_engine = {"pid": bystander.pid, "birth": "1"}
         assert not watchdog_main.signal_group(earlier_engine, "SIGKILL")
-        same = {"pid": bystander.pid, "birth": ProcessTree.birth_of(bystander.pid)}
+        same = {"pid": bystander.pid, "birth": ProcessTree.start_time_of(bystander.pid)}
         assert watchdog_main.signal_group(same, "SIGTERM")
     assert bystander.returncode == -signal.SIGTERM
 

@@ -8,7 +8,7 @@ from proxy.engines.llama_cpp import prompt_files
 from proxy.engines.llama_cpp.conversations import Conversations
 from proxy.engines.llama_cpp.prompt_cache import PromptCache
 from proxy.engines.llama_cpp.slots import Slot, Slots
-from proxy.engines.relay.messages import Collector, Head
+from proxy.engines.relay.messages import Collector, ResponseHead
 from proxy.engines.relay.recording import RecordingSink
 from proxy.machine import disk
 from proxy.telemetry.metrics import Metrics
@@ -42,7 +42,7 @@ async def talk(conversations, word):
     response.sink = Collector()
     body = json.dumps({"prompt": f"{word} " * 1000}).encode()
     async with conversations.turn("/completion", body, response):
-        response.start(Head(200, []))
+        response.start(ResponseHead(200, []))
         response.write(b'{"usage": {"prompt_tokens": 500}}')
 
 
@@ -76,7 +76,7 @@ async def test_a_hung_cache_disk_costs_only_the_cache(yard, monkeypatch):
     answers = threading.Event()
     for name in "touch_disk", "prepare":
         monkeypatch.setattr(prompt_files, name, lambda *_: answers.wait(100))
-    monkeypatch.setattr(disk, "TO_SPIN_UP", 0.2)
+    monkeypatch.setattr(disk, "SPIN_UP_PATIENCE", 0.2)
     model = yard.with_slots("a", 1, "--slot-save-path", "${CACHE_DIR}", promptCache=True)
     await yard.start(models={"a": model})
     try:

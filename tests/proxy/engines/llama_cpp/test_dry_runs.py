@@ -197,7 +197,7 @@ async def test_layers_that_an_engine_says_it_left_out_are_reported(yard, flags, 
     await yard.start(models={"a": a}, routing=budget())
     await yard.echo("a")
     assert ("22 of its layers" in yard.log) == is_reported
-    assert bool(yard.app.router.memory.planner.ways("a")) != is_reported
+    assert bool(yard.app.router.memory.planner.placements("a")) != is_reported
 
 
 @pytest.mark.parametrize("backend", ["CUDA", "Vulkan"])

@@ -1,6 +1,6 @@
 import pytest
 
-from proxy.engines.relay.messages import Collector, Head
+from proxy.engines.relay.messages import Collector, ResponseHead
 from proxy.engines.relay.still_loading import says_it_is_loading
 
 
@@ -22,7 +22,7 @@ from proxy.engines.relay.still_loading import says_it_is_loading
 )
 def test_what_counts_before_and_after_an_engine_has_served(status, text, at_first, later):
     answer = Collector()
-    answer.start(Head(status, []))
+    answer.start(ResponseHead(status, []))
     answer.write(text.encode())
     assert [says_it_is_loading(answer, has_served=has) for has in (False, True)] == [
         at_first,

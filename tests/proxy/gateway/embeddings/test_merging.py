@@ -137,7 +137,7 @@ async def test_a_shutdown_answers_everyone(held, yard):
     await held.start(maxDelay=0.5)
     waiting = held.ask("waiting")
     await held.holds(2)
-    shutdown = yard.spawn(yard.app.gateway.shut_down(yard.app.hurry))
+    shutdown = yard.spawn(yard.app.gateway.shut_down(yard.app.skip_draining))
     assert (await waiting).status_code == 503
     held.latch.open()
     assert (await held.first).status_code == 200
