@@ -95,7 +95,7 @@ class Validator:
         try:
             key = await self._service.key_of(self._job)
             name = names.pinned(line.name, self._profile)
-            destination = names.find_without_profile(name, key)
+            destination = names.find_without_profile(name, key, asked=line.name)
             size = None
             if isinstance(destination, BoundSelector) and destination.by_tokens:
                 depends_on_size = True

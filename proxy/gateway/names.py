@@ -65,9 +65,10 @@ class Names:
 
         Raises `Failure` if there is no such name, or `key` may use nothing behind it.
         """
+        pinned = name
         if self.profile or not name:
-            name = self.pinned(name, self.profile)
-        return self.find_without_profile(name, key)
+            pinned = self.pinned(name, self.profile)
+        return self.find_without_profile(pinned, key, asked=name)
 
     def pinned(self, name: str, profile: str | None) -> str:
         """Apply the default model and a profile's pins to a name. Raises `Failure` if it is off."""
@@ -80,14 +81,17 @@ class Names:
             raise ModelNotFound(f'"{name}" is switched off in the profile "{profile}"')
         return pinned or ""
 
-    def find_without_profile(self, name: str, key: ApiKey | None) -> Destination:
-        """Find where a name leads, like `find`, but with no pin and no default model."""
+    def find_without_profile(self, name: str, key: ApiKey | None, *, asked: str) -> Destination:
+        """Find where a name leads, like `find`, but with no pin and no default model.
+
+        A refusal names only what the client has `asked` for, as its key may not see the rest.
+        """
         destination = self._destinations.get(name)
         if not destination:
             self.explain_if_skipped(name, key)
             raise unknown_model(name, self.listed(key))
         if key and not any(key.may_use(target.id) for target in targets_of(destination)):
-            raise not_allowed(name)
+            raise not_allowed(asked)
         return destination
 
     def explain_if_skipped(self, name: str, key: ApiKey | None) -> None:
@@ -128,7 +132,7 @@ class Names:
         """Find a name that once led to `model`. If it no longer does, find the model itself."""
         destination = self._destinations.get(name)
         if destination and any(target.id == model for target in targets_of(destination)):
-            return self.find_without_profile(name, key)
+            return self.find_without_profile(name, key, asked=name)
         if key and not key.may_use(model):
             raise not_allowed(model)
         if model not in self.bindings:
@@ -188,7 +192,8 @@ def with_tag(name: str) -> str:
 
 
 def not_allowed(name: str) -> Failure:
-    return Failure(403, "model_not_allowed", f'this key may not use "{name}"', param="model")
+    what = f'"{name}"' if name else "the default model"
+    return Failure(403, "model_not_allowed", f"this key may not use {what}", param="model")
 
 
 def _bindings_in(config: Config, targets: Targets) -> dict[str, Binding]:

@@ -1,5 +1,7 @@
 import json
 
+import pytest
+
 from tests.support.yard import CHAT, side_by_side, until
 
 
@@ -144,3 +146,19 @@ async def test_fit_spreads_inputs_over_engines_of_fixed_sizes(yard):
     assert (await yard.echo("pick", path="/v1/embeddings", input="alone"))["model"] == "one"
     refused = await yard.ask("pick", path="/v1/embeddings", input=[*texts, "refuse"])
     assert (refused.status_code, "too long" in refused.text) == (400, True)
+
+
+@pytest.mark.parametrize("name", ["coder", ""])
+async def test_a_refusal_does_not_tell_a_scoped_key_where_a_name_leads(yard, name):
+    await yard.start(
+        "mine",
+        "secret",
+        defaultModel="secret",
+        profiles={"work": {"pins": {"coder": "secret"}}},
+        apiKeys=["admin", {"key": "scoped", "models": ["mine"]}],
+    )
+    await yard.http.put(
+        "/api/profiles/active", json={"name": "work"}, headers={"x-api-key": "admin"}
+    )
+    response = await yard.ask(name, headers={"x-api-key": "scoped"})
+    assert (response.status_code, "secret" in response.text) == (403, False)
