@@ -3,6 +3,8 @@
 An agent's model looks idle for the instant between an answer and the follow-up, so FIFO swaps two
 agents' models on every request. This scheduler lingers through that instant where it has paid off.
 It also loads ahead, which `guessing.py` describes.
+
+A *live* request is one that a client waits for, unlike a line of a batch job.
 """
 
 import math

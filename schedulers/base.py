@@ -33,7 +33,10 @@ class Scheduler(SchedulerCore):
     # Events
 
     def on_request(self, req: HandlerReq) -> Decision:
-        """Serve, queue or refuse a new request, and tell what became of it."""
+        """Serve, queue or refuse a new request, and tell what became of it.
+
+        One that waits has caused a `SWAP`, has `JOIN`ed one, or is left in the `QUEUE`.
+        """
         board = self.board
         model = req.model
         if refusal := self._refusal_for(req):
@@ -45,7 +48,7 @@ class Scheduler(SchedulerCore):
         self._learn_from(req)
 
         # Most requests are served here, without the queue or `dispatch`.
-        has_room = board.in_flight[model] < self._settled.get(model, 0)
+        has_room = board.in_flight[model] < self._settled_capacity.get(model, 0)
         if has_room and model in board.rooms:
             has_room = board.has_room_for(req)
         if has_room and (not board.queue.size or self._may_overtake(req)):
@@ -246,7 +249,7 @@ class Scheduler(SchedulerCore):
 
     def _residents_changed(self) -> None:
         """Forget which models evict nothing, and decide anew."""
-        self._settled.clear()
+        self._settled_capacity.clear()
         self._advance()
 
     # What the built-in schedulers refine

@@ -1,4 +1,7 @@
-"""Where every request and model stands. It outlives a scheduler, so a reload loses nothing."""
+"""Where every request and model stands. It outlives a scheduler, so a reload loses nothing.
+
+A *live* request is one that a client waits for, unlike a line of a batch job.
+"""
 
 import math
 from collections import Counter, defaultdict

@@ -1,6 +1,9 @@
 """The lower half of `Scheduler`: what `dispatch` may ask and do, and the steps around each call.
 
 `base.py` has the upper half, which takes the events and calls `_advance` after each one.
+
+A *live* request is one that a client waits for, unlike a line of a batch job. A *guess* is a model
+that was loaded ahead, because it usually comes next. The *board* holds all the scheduler's state.
 """
 
 import math
@@ -37,7 +40,7 @@ class SchedulerCore(ABC):
         self.board = board or Board()
         self.reasons: dict[str, str] = {}
         """Why each model's queued requests wait, as `dispatch` last found."""
-        self._settled: dict[str, float] = {}
+        self._settled_capacity: dict[str, float] = {}
         """The capacity of ready models that evict nothing. Cleared when the residents change."""
 
     @abstractmethod
@@ -142,7 +145,7 @@ class SchedulerCore(ABC):
     def swap(self, model: str, evict: Collection[str], running: Running) -> None:
         """Start a swap, which every request queued for `model` joins. `evict` must be idle."""
         board = self.board
-        self._settled.clear()
+        self._settled_capacity.clear()
         board.learnt.dismissed.discard(model)
         board.checks.passed.discard(model)
         board.victims.pop(model, None)
@@ -158,7 +161,7 @@ class SchedulerCore(ABC):
     def settle(self, model: str) -> None:
         """Note that `model` evicts nothing, so that it serves at once while nobody waits."""
         if model not in self.board.draining and model not in self.board.loading:
-            self._settled[model] = self.effects.capacity(model)
+            self._settled_capacity[model] = self.effects.capacity(model)
 
     def _grant(self, req: HandlerReq, now: float) -> None:
         """Give a request its engine and count it as in flight, unless its caller has left."""
@@ -179,7 +182,7 @@ class SchedulerCore(ABC):
             self._stop(model, reason)
 
     def _stop(self, model: str, reason: str) -> None:
-        self._settled.clear()
+        self._settled_capacity.clear()
         self.effects.stop(model, reason)
         self._sync_phase(model)
 
@@ -250,6 +253,7 @@ class SchedulerCore(ABC):
                 self._stop(model, StopReason.WRONG_GUESS)
             else:
                 if board.loading[model].has_lost_a_client:
+                    # The third such load in a row is spared, since its client keeps coming back.
                     board.called_off.note(model, self.effects.now())
                 self._stop(model, StopReason.ABANDONED)
 

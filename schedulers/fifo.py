@@ -121,7 +121,7 @@ class FifoScheduler(Scheduler):
             self._advance()
         elif not all(map(self._obstacle, claims)):
             self._advance()  # A swap is being put off, which the length of the queue may change.
-        elif model in self._settled and board.in_flight[model]:
+        elif model in self._settled_capacity and board.in_flight[model]:
             self._serve_line(model, claims)
         elif self._takes_requests(model) or not board.queue.is_behind_another(req):
             self._advance()

@@ -31,7 +31,7 @@ class Backend:
     def __init__(self, command: Command) -> None:
         self.command = command
         self.program = self._program_in(command)
-        """The words of the command that call the engine. It is empty if none are known to."""
+        """The opening words that call the engine. It is empty if the command does not show it."""
         self.arguments = command.words[len(self.program) :]
 
     @classmethod
@@ -46,6 +46,7 @@ class Backend:
                     continue
                 if fnmatchcase(program_name(words[start]), pattern):
                     return words[:end]
+        # In `docker run IMAGE --flag`, the first word is the image, which runs the engine itself.
         begins_with_a_flag = len(words) > 1 and words[1].startswith("-")
         if command.container and begins_with_a_flag and cls.image and cls.image in words[0]:
             return words[:1]

@@ -58,6 +58,7 @@ class Other(LlamaCpp):
 
     @property
     def api_key(self) -> str | None:
+        """The key for our own calls, as llama.cpp or vLLM takes it. Of several, it is the first."""
         if key := super().api_key or self.command.env.get("VLLM_API_KEY"):
             return key
         found = _KEY_IN_A_SCRIPT.search(" ".join(self.arguments))

@@ -27,9 +27,11 @@ class Sglang(Backend):
         return self.option("--model-path", "--model") or self.first_positional
 
     def abilities(self, files: ModelFiles) -> Abilities:
-        folder = files.abilities_in(self.weights)
+        from_files = files.abilities_in(self.weights)
         context = positive_count(int(number(self.option("--context-length")) or 0))
-        found = Abilities(context or folder.context, inputs=["text", *(folder.inputs or [])])
+        found = Abilities(
+            context or from_files.context, inputs=["text", *(from_files.inputs or [])]
+        )
         if self.has("--is-embedding"):
             return found | Abilities(embeds=True)
         return found | Abilities(
@@ -40,7 +42,7 @@ class Sglang(Backend):
 
     @property
     def api_key(self) -> str | None:
-        """Once it has an admin key, its routes for sleep take no other."""
+        """The key for our own calls: the admin key if there is one, as sleep then needs that."""
         return self.option("--admin-api-key", env="SGLANG_ADMIN_API_KEY") or super().api_key
 
     @property

@@ -49,11 +49,11 @@ class Vllm(Backend):
         return self.option("--model") or self.first_positional
 
     def abilities(self, files: ModelFiles) -> Abilities:
-        folder = files.abilities_in(self.weights)
-        context = folder.context
+        from_files = files.abilities_in(self.weights)
+        context = from_files.context
         if length := _LENGTH.fullmatch(self.option("--max-model-len") or ""):
             context = positive_count(int(float(length[1]) * _LENGTH_UNITS[length[2]]))
-        found = Abilities(context, inputs=["text", *(folder.inputs or [])])
+        found = Abilities(context, inputs=["text", *(from_files.inputs or [])])
         if self.option("--task", "--runner", "--convert") in ("embed", "embedding", "pooling"):
             return found | Abilities(embeds=True)
         return found | Abilities(

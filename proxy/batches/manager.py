@@ -71,6 +71,7 @@ class JobManager:
         elif status == "cancelling":
             await self._cut_short(job, "cancelled")
         elif job["done"] + job["failed"] == job["total"] and not job["cut_short"]:
+            # A job that was cut short counts its unsent lines as failed, and is not complete.
             await self._store.write(jobs.move, job["seq"], "finalizing")
         elif job["expires_at"] <= time.time():
             await self._cut_short(job, "expired")
@@ -99,6 +100,7 @@ class JobManager:
             await self._close(job, status)
 
     async def _close(self, job: Row, status: str) -> None:
+        """Give a job its final status."""
         await self._store.write(jobs.close, job["id"], status)
         log.info("%s is %s: %d done, %d failed", job["id"], status, job["done"], job["failed"])
 

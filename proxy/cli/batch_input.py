@@ -73,7 +73,8 @@ def prepare(
 def requests_in(path: Path, models: Sequence[str]) -> Iterator[tuple[int, dict[str, Raw]]]:
     """Yield each request of the user's file, with the number of the line that it came from.
 
-    Bad lines are collected, and raised together as one `ClickException` at the end.
+    `models` are those that the user named with --model. Bad lines are collected, up to
+    `_MOST_FAULTS`, and raised together as one `ClickException`.
     """
     splitter = LineSplitter()
     faults: list[BadLine] = []

@@ -45,14 +45,18 @@ class BatchRun:
         self._client = client
         self._file = file
         self._models = models
-        self._window = window
+        self._completion_window = window
         self._outlast_restarts = outlast_restarts
         self._jobs: list[Job] = []
+        # This pass only checks the file, and finds its digest and its line numbers.
         with open(os.devnull, "wb") as nowhere:
             self._prepared = prepare(file, models, nowhere)
 
     def run(self, *, again: bool) -> None:
-        """Attach to this file's earlier jobs, or else submit a new one, and wait for the end."""
+        """Attach to this file's earlier jobs, or else submit a new one, and wait for the end.
+
+        With `again`, it submits a new job in any case.
+        """
         jobs = [] if again else self._find_earlier_jobs()
         if not jobs:
             jobs = [self._submit(tag=self._prepared.digest)]
@@ -108,7 +112,7 @@ class BatchRun:
         body = {
             "input_file_id": stored["id"],
             "endpoint": self._prepared.endpoint,
-            "completion_window": self._window,
+            "completion_window": self._completion_window,
             "metadata": {_TAG_KEY: tag},
         }
         job: Job = self._client.call("POST", "/v1/batches", json=body)

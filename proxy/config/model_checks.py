@@ -11,15 +11,16 @@ from proxy.config.tree import KeyPath
 
 
 def check_command(
-    model: ModelSettings, path: KeyPath, report: Report, *, has_words: bool, has_port: bool
+    model: ModelSettings, path: KeyPath, report: Report, *, cmd_has_words: bool, has_port: bool
 ) -> None:
     """Report a `cmd` that is missing, or that leaves the engine's address unknown."""
     if report.has_error([*path, "cmd"]):
         return
     has_bad_address = report.has_error([*path, "proxy"])
     has_address = "proxy" in model.model_fields_set or has_bad_address
+    # A model is external if its `external` says so, or else merely because it has no `cmd`.
     is_optional = model.is_external and (model.external or has_address)
-    if not has_words and not is_optional:
+    if not cmd_has_words and not is_optional:
         is_given = "cmd" in model.model_fields_set
         report.error([*path, "cmd"], "cannot be empty" if is_given else "is required")
     elif not has_port and not has_bad_address:

@@ -44,7 +44,9 @@ def _resolve_model(
     argv = _split_command(model.cmd, [*path, "cmd"], report)
     if not model_id.strip():
         report.error(path, "a model needs a name")
-    model_checks.check_command(model, path, report, has_words=bool(argv), has_port=port is not None)
+    model_checks.check_command(
+        model, path, report, cmd_has_words=bool(argv), has_port=port is not None
+    )
     if port and port + model.instances > 65536:
         report.error(["startPort"], "leaves too few ports for these models")
     model_checks.check_forwarding(model, path, report)

@@ -58,7 +58,7 @@ class ModelSpec:
     """Whether it only holds the place of a model that is referred to, and was not found."""
 
     @property
-    def process(self) -> tuple[object, ...]:
+    def process_settings(self) -> tuple[object, ...]:
         """The settings that define its engine's process. A change in any needs a restart."""
         settings = self.settings
         return (
@@ -74,7 +74,7 @@ class ModelSpec:
     @cached_property
     def key(self) -> str:
         """An identity that stays the same through reloads, until the id or `process` changes."""
-        return repr((self.id, self.process))
+        return repr((self.id, self.process_settings))
 
     @property
     def shares_its_port(self) -> bool:

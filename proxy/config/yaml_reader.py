@@ -104,7 +104,7 @@ class _Node(NamedTuple):
     value: Any
     place: Place
     size: int = 1
-    """It holds so many values, itself included."""
+    """The number of values in it, itself included."""
     characters: int = 0
     height: int = 0
     """It has so many levels of nesting."""

@@ -342,6 +342,7 @@ class Instance:
             raise Exited(f"it {status.description}")
 
     async def _wake(self, plan: SleepPlan) -> None:
+        """Make the calls that wake the engine, and wait until it passes its health check."""
         assert self.process is not None
         await self.control.make_calls(plan.wake)
         await self._become_ready(self.process)

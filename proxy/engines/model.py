@@ -96,12 +96,12 @@ class Model:
 
     def reconfigure(self, spec: ModelSpec) -> None:
         """Take on new settings. Running engines get them only if their process would be alike."""
-        if spec.process != self.spec.process:
+        if spec.process_settings != self.spec.process_settings:
             self.load_time = None
             self.wake_time = None
             self.may_share_context = True
         self.spec = spec
-        if not self._started or self.pool.spec.process == spec.process:
+        if not self._started or self.pool.spec.process_settings == spec.process_settings:
             self.pool.spec = spec
             for instance in self.pool.instances:
                 instance.reconfigure(spec)

@@ -74,6 +74,7 @@ class Gateway:
         await self.targets.stop()
 
     async def close(self) -> None:
+        """After `shut_down`, end the tasks that merge embeddings, and count the last requests."""
         await self.mergers.close()
         self.recorder.flush()
 

@@ -58,6 +58,7 @@ class Names:
         return self._config.settings.profiles[self.profile].pins
 
     def knows(self, name: str) -> bool:
+        """Whether the config or the active profile has this name, even if it is switched off."""
         return name in self._destinations or name in self.pins
 
     def find(self, name: str, key: ApiKey | None = None) -> Destination:

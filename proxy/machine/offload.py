@@ -38,7 +38,10 @@ _PICKLED = b"P"
 async def run(
     work: Callable[Concatenate[bytes, _P], _T], body: bytes, *args: _P.args, **named: _P.kwargs
 ) -> _T:
-    """Call `work(body, ...)` where a body of that size stalls nothing. It may raise `Failure`."""
+    """Call `work(body, ...)` at once, in a thread or in a child process, by the body's size.
+
+    So `work` and its arguments must be picklable. It may raise `Failure`.
+    """
     return await _run_by_size(partial(_call_or_refuse, work, args, named), body, BIG)
 
 

@@ -224,7 +224,7 @@ class Planner:
         return (
             model in config.models
             and config.fingerprints[model] == self._fingerprints[model]
-            and config.models[model].process == self.specs[model].process
+            and config.models[model].process_settings == self.specs[model].process_settings
         )
 
     def _reset_room(self) -> None:

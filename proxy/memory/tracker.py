@@ -303,7 +303,7 @@ class MemoryTracker:
             for device, amount in peak.items()
         )
         if is_a_new_high:
-            # It may yet grow to what it held last time, so until it stops the figure only rises.
+            # A running model may yet grow to its last run's peak, so the record is not lowered.
             raised = {
                 device: max(amount, recorded.get(device, 0)) for device, amount in peak.items()
             }

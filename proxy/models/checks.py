@@ -63,9 +63,9 @@ def _faults(model: ModelSpec) -> Iterator[Fault]:
         return
     backend = model.backend
     yield from _faults_of_programs(model)
-    if model.is_external:  # A hook's words may name files on another machine.
+    if model.is_external:  # Its server runs by itself, maybe on another machine.
         return
-    if backend.program and not model.command.is_elsewhere:
+    if _runs_a_known_engine(model) and not model.command.is_elsewhere:
         yield from _faults_of_small_files(model)
     if not backend.downloads_weights:
         yield from _faults_of_weights(model)

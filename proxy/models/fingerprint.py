@@ -27,7 +27,7 @@ def fingerprint(model: ModelSpec) -> str:
 
 
 def old_fingerprint(model: ModelSpec) -> str:
-    """Compute the fingerprint of versions before 0.3.0, so that what they stored can be kept."""
+    """Compute a fingerprint as versions before 0.3.0 did, to take over what they stored."""
     weights: list[Path] = []
     if not model.settings.ray:
         names = weights_before_0_3(model.argv)

@@ -73,7 +73,7 @@ def summarise(header: GgufHeader) -> Summary:
     is_bert = metadata.get("attention.causal") is False
     # Only its classifier tells that a BERT ranks.
     is_ranking_bert = is_bert and "cls" in header.tensor_groups
-    file_type = _count(metadata.get("general.file_type"), default=-1)
+    file_type = _as_count(metadata.get("general.file_type"), default=-1)
     least_size = header.least_size
     if least_size is not None:
         least_size = min(max(least_size, 0), _LARGEST_NUMBER)
@@ -82,7 +82,7 @@ def summarise(header: GgufHeader) -> Summary:
         kind=_short_text(header.metadata.get("general.type")),
         quantisation=_FILE_TYPES.get(file_type, ""),
         size_label=_short_text(header.metadata.get("general.size_label")),
-        context=_count(metadata.get("context_length")),
+        context=_as_count(metadata.get("context_length")),
         cache_per_token=_cache_per_token(metadata),
         embeds=bool(pooling) or is_bert,
         ranks=pooling == _RANK_POOLING or is_ranking_bert,
@@ -115,11 +115,11 @@ def _cache_per_token(metadata: dict[str, Any]) -> int:
 def _kv_heads_in_all_layers(metadata: dict[str, Any]) -> int:
     """Add up the key-value heads. A header gives one count for every layer, or a list of counts."""
     kv_heads = metadata.get("attention.head_count_kv", metadata["attention.head_count"])
-    attention_interval = _count(metadata.get("full_attention_interval")) or 1
-    attention_layers = _count(metadata["block_count"]) // attention_interval
+    attention_interval = _as_count(metadata.get("full_attention_interval")) or 1
+    attention_layers = _as_count(metadata["block_count"]) // attention_interval
     if isinstance(kv_heads, list):
-        return sum(map(_count, kv_heads))
-    return _count(kv_heads) * attention_layers
+        return sum(map(_as_count, kv_heads))
+    return _as_count(kv_heads) * attention_layers
 
 
 def _kv_head_width(metadata: dict[str, Any]) -> int:
@@ -127,9 +127,9 @@ def _kv_head_width(metadata: dict[str, Any]) -> int:
     heads = metadata["attention.head_count"]
     if isinstance(heads, list):
         heads = max(heads)
-    usual_length = _count(metadata["embedding_length"]) // _count(heads)
-    key_length = _count(metadata.get("attention.key_length"), usual_length)
-    value_length = _count(metadata.get("attention.value_length"), usual_length)
+    usual_length = _as_count(metadata["embedding_length"]) // _as_count(heads)
+    key_length = _as_count(metadata.get("attention.key_length"), usual_length)
+    value_length = _as_count(metadata.get("attention.value_length"), usual_length)
     return key_length + value_length
 
 
@@ -138,7 +138,7 @@ def _share_of_sliding_layers(metadata: dict[str, Any]) -> float:
     pattern = metadata.get("attention.sliding_window_pattern")
     if isinstance(pattern, list):
         return sum(map(bool, pattern)) / len(pattern)
-    period = _count(pattern) or _ONE_FULL_LAYER_IN.get(metadata["general.architecture"], 1)
+    period = _as_count(pattern) or _ONE_FULL_LAYER_IN.get(metadata["general.architecture"], 1)
     return 1 - 1 / period
 
 
@@ -147,7 +147,7 @@ def _short_text(value: object) -> str:
     return value[:100] if isinstance(value, str) else ""
 
 
-def _count(value: object, default: int = 0) -> int:
+def _as_count(value: object, default: int = 0) -> int:
     """Give a header's value if it is a plausible count, or else `default`."""
     if type(value) is int and 0 <= value < 2**31:
         return value

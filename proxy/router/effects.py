@@ -92,7 +92,7 @@ class LiveEffects:
         assert isinstance(req, Ticket)
         if refusal.kind in _REFUSALS_OF_A_BROKEN_MODEL and self._is_hopeless(req.model):
             refusal = replace(refusal, is_permanent=True)
-        # An exception here would refer to the request that holds it, and keep its body in memory.
+        # It is a result, since an exception would form a cycle that keeps the request's body.
         answer = req.future()
         if not answer.done():
             answer.set_result(refusal)

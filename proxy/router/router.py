@@ -1,4 +1,7 @@
-"""The scheduler, as coroutines that the rest of the proxy can await."""
+"""The scheduler, as coroutines that the rest of the proxy can await.
+
+A *live* request is one that a client waits for, unlike a line of a batch job.
+"""
 
 import asyncio
 from collections import Counter

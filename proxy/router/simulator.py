@@ -178,6 +178,7 @@ class Simulation(SimulatedEffects):
             self.at(self.time, partial(self.stopped, model))
 
     def stopped(self, model: str) -> None:
+        """End a model's stop, unless the load that waited for it has done so already."""
         if self.state(model) is ModelState.STOPPING:
             super().stopped(model)
 

@@ -1,4 +1,7 @@
-"""The slow work of bringing models up and down, as the scheduler has decided."""
+"""The slow work of bringing models up and down, as the scheduler has decided.
+
+A *live* request is one that a client waits for, unlike a line of a batch job.
+"""
 
 import asyncio
 import logging
@@ -77,7 +80,9 @@ class Supervisor:
             if old.settings != spec.settings or old.start_timeout != spec.start_timeout:
                 changed.append(spec.id)
             # One that has yet to launch had its room made for the old command.
-            has_stale_plan = model.state is STARTING and old.process != spec.process
+            has_stale_plan = (
+                model.state is STARTING and old.process_settings != spec.process_settings
+            )
             model.reconfigure(spec)
             if has_stale_plan or model.outdated:
                 outdated.append(spec.id)

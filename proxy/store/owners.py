@@ -1,6 +1,7 @@
 """Who owns files and jobs. The store never holds a key itself, only its digest.
 
-An owner goes by the digest of its first secret. A later secret under the same name inherits that.
+An owner goes by the digest of its first key. If that key is replaced by another of the same name,
+the new one inherits the owner, and so its files and jobs.
 """
 
 import sqlite3
@@ -23,4 +24,5 @@ def find(db: sqlite3.Connection, digest: str, name: str) -> tuple[str, bool]:
 
 def record(db: sqlite3.Connection, digest: str, name: str, owner: str) -> None:
     """Note that the key with this digest now has this name, and acts for `owner`."""
-    db.execute("INSERT OR REPLACE INTO swapyard_keys VALUES (?, ?, ?)", [digest, name, owner])
+    query = "INSERT OR REPLACE INTO swapyard_keys (digest, name, owner) VALUES (?, ?, ?)"
+    db.execute(query, [digest, name, owner])

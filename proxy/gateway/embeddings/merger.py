@@ -103,7 +103,7 @@ class Merger:
             raise Failure(504, "batch_timeout", message, Blame.UNCLEAR) from None
         finally:
             order.closed = True
-            if order.answered < order.size:
+            if order.inputs_answered < order.size:
                 self._withdraw_unwanted()
         if isinstance(outcome, Exception):
             raise outcome

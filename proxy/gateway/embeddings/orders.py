@@ -23,7 +23,7 @@ Outcome = list[Vectors] | Collector | Exception
 
 @dataclass(eq=False, kw_only=True)
 class ClientOrder(Order):
-    """An order, with the request behind it and the vectors that have come for it so far."""
+    """One client's inputs to embed, with its request and the vectors that have come so far."""
 
     request: Request
     binding: Binding
@@ -31,13 +31,13 @@ class ClientOrder(Order):
     inputs: Inputs
     outcome: asyncio.Future[Outcome]
     vectors_by_start: dict[int, Vectors] = field(default_factory=dict)
-    answered: int = 0
+    inputs_answered: int = 0
 
     def add_vectors(self, part: Part, vectors: Vectors) -> None:
         """Keep the vectors for one of its parts, and finish once all its inputs have theirs."""
         self.vectors_by_start[part.start] = vectors
-        self.answered += part.size
-        if self.answered == self.size:
+        self.inputs_answered += part.size
+        if self.inputs_answered == self.size:
             self.finish([self.vectors_by_start[start] for start in sorted(self.vectors_by_start)])
 
     def finish(self, outcome: Outcome) -> None:

@@ -16,7 +16,7 @@ from proxy.engines.relay.messages import Outbound, RelayError, Sink, StillLoadin
 from proxy.engines.relay.websocket import Tunnel
 from proxy.gateway.request import Request
 from proxy.gateway.targets.base import Origin, Target
-from proxy.gateway.targets.second_chance import CrowdedOut, SecondChance
+from proxy.gateway.targets.retrying_sink import CrowdedOut, RetryingSink
 from proxy.machine import offload
 from proxy.router import Router
 from proxy.router.ticket import PASSIVE
@@ -26,6 +26,7 @@ from schedulers.contract import Size
 
 _ATTEMPTS = 3
 _WHOLE_CONTEXT = Size(math.inf, math.inf)
+"""A request of this size runs alone where slots share a context. One of no size takes no slot."""
 
 
 class ManagedTarget(Target):
@@ -71,16 +72,16 @@ class ManagedTarget(Target):
         if request.kind is PASSIVE:
             return await self._send_if_ready(request, outbound, origin)
         request.size = _WHOLE_CONTEXT if _posts_to(outbound, TAKES_A_SLOT) else None
-        second_chance = None
+        retrying_sink = None
         if self.instances > 1 or (request.size and self._model.may_share_context):
             await self._read_for_the_scheduler(request, outbound)
-            second_chance = SecondChance(request.response, has_other_instances=self.instances > 1)
-        sink = second_chance or request.response
+            retrying_sink = RetryingSink(request.response, has_other_instances=self.instances > 1)
+        sink = retrying_sink or request.response
         attempts_left = _ATTEMPTS
         while True:
             instance = await self._router.acquire(request)
-            if second_chance:
-                second_chance.begin_attempt(instance.room, is_alone=request.size is _WHOLE_CONTEXT)
+            if retrying_sink:
+                retrying_sink.begin_attempt(instance.room, is_alone=request.size is _WHOLE_CONTEXT)
             try:
                 if instance.spec is not origin.spec:  # The config was reloaded while it waited.
                     outbound = await origin.rebuild(request, instance.spec)
@@ -94,7 +95,7 @@ class ManagedTarget(Target):
             except RelayError as error:
                 instance.note_failure(error)
                 attempts_left -= 1
-                if not attempts_left or not _prepare_retry(request, error, second_chance):
+                if not attempts_left or not _prepare_retry(request, error, retrying_sink):
                     raise self.failure_for(error) from None
             finally:
                 self._router.release(request)
@@ -160,13 +161,13 @@ class ManagedTarget(Target):
         return min(self._model.pool.ready, key=lambda ready: ready.index)
 
 
-def _prepare_retry(request: Request, error: RelayError, second_chance: SecondChance | None) -> bool:
+def _prepare_retry(request: Request, error: RelayError, retrying_sink: RetryingSink | None) -> bool:
     """Return whether a request may be sent again. If it was crowded out, it will then run alone."""
     if isinstance(error, CrowdedOut):
         request.size = _WHOLE_CONTEXT
     if isinstance(error, Unreachable):
         return True  # An engine that could not be reached never saw the request.
-    return second_chance is not None and second_chance.claim_retry(error)
+    return retrying_sink is not None and retrying_sink.claim_retry(error)
 
 
 def _send_to(

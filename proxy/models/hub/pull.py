@@ -138,7 +138,7 @@ class _CachedRepository:
         """Complete a partial file and make it a blob. A corrupt one is removed, and gives False."""
         partial = self._partial_path(file)
         with partial.open("a+b") as opened:
-            digest = _Download(self._hub, self._commit, file, opened, self._report).complete()
+            digest = _Download(self._hub, self._commit, file, opened, self._report).fetch_rest()
         if digest != file.digest:
             partial.unlink()
             return False
@@ -189,7 +189,7 @@ class _Download:
         self._report = report
         self._hash = _hash_of(partial, file, report)
 
-    def complete(self) -> str:
+    def fetch_rest(self) -> str:
         """Fetch the rest of the file, going on after interruptions, and give its digest.
 
         The digest is empty if the hub sends more than the file should hold.

@@ -64,6 +64,7 @@ async def reload(context: Context) -> web.Response:
 
 
 async def load(context: Context) -> web.Response:
+    """Load a model, and answer once it is ready."""
     await context.services.gateway.load(request_to_load(context, context.params["model"]))
     return json_response({"msg": "ok"})
 

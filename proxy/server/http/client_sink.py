@@ -47,8 +47,8 @@ class ClientSink:
         self._unsent = b""
         self._relayed = relayed
         self._holds_half_lines = False
-        self._half_line = bytearray()
-        self._is_mid_line = False
+        self._held_line = bytearray()
+        self._has_sent_part_of_a_line = False
         """A line was too long to hold, and part of it has gone out."""
         self._length: int | None = None
         self._chunked = False
@@ -86,7 +86,7 @@ class ClientSink:
         # No client can use half a line of an event, and one left behind by a crash would make it
         # fail to parse before it saw our error. So a line goes out only once it is whole.
         if self._holds_half_lines and (
-            self._half_line or data[-1] != _NEWLINE or self._is_mid_line
+            self._held_line or data[-1] != _NEWLINE or self._has_sent_part_of_a_line
         ):
             data = self._whole_lines(data)
             if not data:
@@ -101,7 +101,9 @@ class ClientSink:
     @property
     def takes_a_comment(self) -> bool:
         """Whether this is an event stream that stands between two lines, and is being read."""
-        return self._holds_half_lines and not (self._is_mid_line or self._protocol.is_full)
+        return self._holds_half_lines and not (
+            self._has_sent_part_of_a_line or self._protocol.is_full
+        )
 
     def interject(self, lines: bytes) -> bool:
         """Send lines of our own, ahead of any line that the engine has only begun."""
@@ -136,8 +138,8 @@ class ClientSink:
         if error:
             self._break_off(error)
             return _CLOSE
-        if self._half_line:
-            self.write(bytes(self._half_line))
+        if self._held_line:
+            self.write(bytes(self._held_line))
         if self._chunked:
             self._send(b"0\r\n\r\n")
         elif self._unsent:
@@ -160,15 +162,15 @@ class ClientSink:
         """Return the lines that `data` completes, and hold the rest back unless it is too long."""
         end = max(data.rfind(b"\n"), data.rfind(b"\r")) + 1
         if end:
-            self._is_mid_line = False
-        elif self._is_mid_line or len(self._half_line) > _LONGEST_HALF_LINE:
-            self._is_mid_line = True
+            self._has_sent_part_of_a_line = False
+        elif self._has_sent_part_of_a_line or len(self._held_line) > _LONGEST_HALF_LINE:
+            self._has_sent_part_of_a_line = True
             end = len(data)
         if not end:
-            self._half_line += data
+            self._held_line += data
             return b""
-        lines = b"".join([self._half_line, data[:end]])
-        self._half_line = bytearray(data[end:])
+        lines = b"".join([self._held_line, data[:end]])
+        self._held_line = bytearray(data[end:])
         return lines
 
     def _send(self, data: bytes) -> bool:

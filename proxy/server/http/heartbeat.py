@@ -72,6 +72,7 @@ class HeartbeatSink:
         return self._client.interject(lines)
 
     def start(self, head: ResponseHead) -> None:
+        """Pass the engine's head on. If our stream has begun, keep a refusal to report in it."""
         self._may_begin = False
         if not self._client.started:
             self._heartbeat.last_sent = monotonic()

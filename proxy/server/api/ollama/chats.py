@@ -88,7 +88,7 @@ def body_for_engine(
 
 
 def _messages_of(asked: Generation, *, is_chat: bool) -> list[Message]:
-    """Return a chat's messages, or make some of the prompt of a request to /api/generate."""
+    """Return a chat's messages, or build messages from the prompt of /api/generate."""
     if is_chat:
         return asked.messages or []
     if not (asked.prompt or asked.images):

@@ -151,6 +151,7 @@ class _Generator:
     # The sink for the engine's response
 
     def start(self, head: ResponseHead) -> None:
+        """Decide from the engine's head whether to translate as it streams, or once it is whole."""
         self._whole = Collector(_LONGEST_RESPONSE)
         self._whole.start(head)
         self._engine_streams = head.status == 200 and head.is_event_stream and self._streams

@@ -9,7 +9,7 @@ class CrowdedOut(RelayError):
     """The engine dropped a request, because the requests that shared a context had filled that."""
 
 
-class SecondChance:
+class RetryingSink:
     """A sink that lets a later attempt go on with a stream that an earlier one has opened."""
 
     def __init__(self, sink: Sink, *, has_other_instances: bool) -> None:
