@@ -9,7 +9,7 @@ from proxy.backends.commands.command import Command
 from proxy.backends.commands.words import option, plain_flag, program_name
 from proxy.backends.gpus import Device
 from proxy.backends.sleep import SleepPlan
-from proxy.core.numbers import MIB, positive_count
+from proxy.core.numbers import MIB, number, positive_count
 
 
 class Backend:
@@ -61,6 +61,14 @@ class Backend:
         if value is None:
             return self.command.env.get(env)
         return value
+
+    def number(self, *flags: str, env: str = "") -> float | None:
+        """Read an `option` as a number. Gives None if it is missing or no number."""
+        return number(self.option(*flags, env=env))
+
+    def count(self, *flags: str, env: str = "") -> int | None:
+        """Read an `option` as a whole number. Gives None unless it is at least 1."""
+        return positive_count(int(self.number(*flags, env=env) or 0))
 
     def has(self, *flags: str) -> bool:
         return any(plain_flag(word.partition("=")[0]) in flags for word in self.arguments)

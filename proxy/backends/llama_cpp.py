@@ -11,7 +11,7 @@ from proxy.backends.commands.containers import with_run_flag
 from proxy.backends.commands.words import program_name, without
 from proxy.backends.commands.wrappers import script_index
 from proxy.backends.gpus import Device
-from proxy.core.numbers import GIB, MIB, number, positive_count
+from proxy.core.numbers import GIB, MIB, positive_count
 
 INSTALLED_PROGRAMS = (("llama-server",), ("llama", "serve"))
 """How an installed llama.cpp is called, in the order in which we look for one."""
@@ -109,16 +109,16 @@ class LlamaCpp(Backend):
     @property
     def context_asked(self) -> float | None:
         """The context of all its slots together, if the command gives one."""
-        return number(self.option("-c", CONTEXT_FLAG, env="LLAMA_ARG_CTX_SIZE"))
+        return self.number("-c", CONTEXT_FLAG, env="LLAMA_ARG_CTX_SIZE")
 
     @property
     def slots_asked(self) -> float | None:
-        return number(self.option("-np", "--parallel", env="LLAMA_ARG_N_PARALLEL"))
+        return self.number("-np", "--parallel", env="LLAMA_ARG_N_PARALLEL")
 
     @property
     def context_per_slot(self) -> float | None:
         """The most that one slot may take of a context that the slots share."""
-        return number(self.option("--kv-unified-per-slot", env="LLAMA_ARG_KV_UNIFIED_PER_SLOT"))
+        return self.number("--kv-unified-per-slot", env="LLAMA_ARG_KV_UNIFIED_PER_SLOT")
 
     @property
     def is_told_to_share_context(self) -> bool:
@@ -208,8 +208,8 @@ class LlamaCpp(Backend):
         is_off = self.option("-fit", "--fit", env="LLAMA_ARG_FIT") in ("off", "0", "false")
         if is_off or self.gpu_layers != "auto":
             return None
-        margin = number(self.option("-fitt", "--fit-target", env="LLAMA_ARG_FIT_TARGET"), MIB)
-        return DEFAULT_FIT_MARGIN if margin is None else margin
+        margin = self.number("-fitt", "--fit-target", env="LLAMA_ARG_FIT_TARGET")
+        return DEFAULT_FIT_MARGIN if margin is None else margin * MIB
 
     @property
     def uses_remote_devices(self) -> bool:

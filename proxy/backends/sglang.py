@@ -5,7 +5,6 @@ from math import prod
 from proxy.backends.abilities import Abilities, ModelFiles
 from proxy.backends.base import Backend
 from proxy.backends.sleep import Call, SleepPlan
-from proxy.core.numbers import number, positive_count
 
 _USUAL_GPU_SHARE = 0.9
 """Unless it is told a fraction, SGLang takes all of a GPU but a few gigabytes."""
@@ -28,7 +27,7 @@ class Sglang(Backend):
 
     def abilities(self, files: ModelFiles) -> Abilities:
         from_files = files.abilities_in(self.weights)
-        context = positive_count(int(number(self.option("--context-length")) or 0))
+        context = self.count("--context-length")
         found = Abilities(
             context or from_files.context, inputs=["text", *(from_files.inputs or [])]
         )
@@ -50,11 +49,11 @@ class Sglang(Backend):
         kinds = [_TENSOR_PARALLEL, _PIPELINE_PARALLEL]
         if not self.has("--enable-dp-attention"):  # With that flag, the replicas share their GPUs.
             kinds.append(_DATA_PARALLEL)
-        return prod(max(int(number(self.option(*flags)) or 1), 1) for flags in kinds)
+        return prod(self.count(*flags) or 1 for flags in kinds)
 
     @property
     def gpu_share(self) -> float:
-        return number(self.option("--mem-fraction-static")) or _USUAL_GPU_SHARE
+        return self.number("--mem-fraction-static") or _USUAL_GPU_SHARE
 
     def sleep_plan(self, level: int) -> SleepPlan:
         has_backup = self.command.mentions("--enable-weights-cpu-backup")

@@ -7,7 +7,7 @@ from pathlib import Path
 from proxy.backends.abilities import Abilities, ModelFiles
 from proxy.backends.base import Backend
 from proxy.backends.sleep import Call, SleepPlan
-from proxy.core.numbers import number, positive_count
+from proxy.core.numbers import positive_count
 
 ADDRESS = "--host 127.0.0.1 --port ${PORT}"
 MEMORY_ADVICE = "vLLM takes most of a GPU unless --gpu-memory-utilization says less."
@@ -68,19 +68,20 @@ class Vllm(Backend):
 
     @property
     def gpu_count(self) -> int:
-        sizes = [number(self.option(*flags)) or 1 for flags in _PARALLEL_SIZE_FLAGS]
-        return prod(max(int(size), 1) for size in sizes)
+        return prod(self.count(*flags) or 1 for flags in _PARALLEL_SIZE_FLAGS)
 
     @property
     def gpu_share(self) -> float | None:
         if self.has("--kv-cache-memory-bytes"):
             return None
-        return number(self.option("--gpu-memory-utilization")) or _DEFAULT_GPU_SHARE
+        return self.number("--gpu-memory-utilization") or _DEFAULT_GPU_SHARE
 
     def sleep_plan(self, level: int) -> SleepPlan:
         warning = ""
         if not self.command.mentions("--enable-sleep-mode"):
             warning = "vLLM frees no memory in its sleep without --enable-sleep-mode"
+            if not self.program:
+                warning += "; if this is another engine, name it with the engine key"
         return SleepPlan(
             sleep=[Call("POST", f"/sleep?level={level}"), _CONFIRM_ASLEEP],
             wake=[*_WAKE_FROM_LEVEL[level], _CONFIRM_AWAKE],

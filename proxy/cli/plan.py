@@ -131,9 +131,9 @@ def _print_models(report: dict[str, Any]) -> None:
     for model_id, model in report["models"].items():
         needs = {device: amount_text(amount) for device, amount in model["memory"].items()}
         cells = [needs.get(device) for device in devices]
-        rows.append([model_id, *cells, model["source"], _remark_on_fit(model)])
+        rows.append([model_id, *cells, model["source"], model["engine"], _remark_on_fit(model)])
     click.echo()
-    print_table(["MODEL", *map(str.upper, devices), "FROM", ""], rows)
+    print_table(["MODEL", *map(str.upper, devices), "FROM", "ENGINE", ""], rows)
 
 
 def _print_what_fits_together(planner: Planner, report: dict[str, Any]) -> None:

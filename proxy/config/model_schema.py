@@ -129,7 +129,7 @@ class Sleep(Section):
     """How a model is put to sleep and woken: by a level that its engine knows, or by calls."""
 
     level: int | None = Field(None, ge=1, le=2)
-    """With vLLM and SGLang, level 1 keeps the weights in RAM, and level 2 drops them."""
+    """For an engine that has levels, such as vLLM: 1 keeps the weights in RAM, 2 drops them."""
     sleep: HttpCalls = Field(default_factory=list)
     """Other engines are put to sleep by these calls, such as "POST /sleep"."""
     wake: HttpCalls = Field(default_factory=list)

@@ -65,7 +65,7 @@ def need_of(
     """
     weights = budget.weights.get(model.id, 0) * model.settings.instances
     gpu_count = model.backend.gpu_count
-    gpu_share = model.backend.gpu_share
+    gpu_share = model.backend.gpu_share if model.backend.uses_gpu else None
     has_been_measured = measured is not None
     trusted = _trusted_measurement(measured, weights, budget)
     if model.settings.memory:

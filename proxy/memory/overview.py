@@ -27,6 +27,7 @@ def overview(planner: Planner) -> dict[str, Any]:
         need = planner.need(model)
         running = _with_loaded(planner, pinned, model)
         entry: dict[str, Any] = {
+            "engine": spec.backend.name,
             "memory": {},
             "source": _name_of_source(need.source, spec),
             "fits": None,
