@@ -144,7 +144,9 @@ def only_intels(**card):
 @example(only_intels(memory_physical_size_byte="1e308"))
 def test_a_vendors_tool_gives_no_gpu_or_one_that_can_be_shown_and_budgeted(monkeypatch, printed):
     for module in reading, nvidia, apple:
-        monkeypatch.setattr(module, "ask", lambda tool, *_: printed[tool].decode(errors="replace"))
+        monkeypatch.setattr(
+            module, "run_tool", lambda tool, *_: printed[tool].decode(errors="replace")
+        )
     monkeypatch.setattr(nvidia, "has_nvml", lambda: False)
     check_gpus()
     assert all(size >= 0 for its in nvidia.memory_by_process().values() for size in its.values())
