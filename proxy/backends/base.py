@@ -1,7 +1,7 @@
 """All that swapyard asks about an engine, with the answers that suit most engines."""
 
+import re
 from collections.abc import Mapping, Sequence
-from fnmatch import fnmatchcase
 from typing import Any, ClassVar
 
 from proxy.backends.abilities import Abilities, ModelFiles
@@ -10,6 +10,9 @@ from proxy.backends.commands.words import option, plain_flag, program_name
 from proxy.backends.gpus import Device
 from proxy.backends.sleep import SleepPlan
 from proxy.core.numbers import MIB, number, positive_count
+
+_LENGTH = re.compile(r"(\d{1,9}(?:\.\d+)?)([kKmM]?)")
+_LENGTH_UNITS = {"": 1, "k": 10**3, "m": 10**6, "K": 2**10, "M": 2**20}
 
 
 class Backend:
@@ -23,7 +26,7 @@ class Backend:
     programs: ClassVar[Sequence[str]] = ()
     """How its commands begin, in lower case: a program or a Python module, and any subcommand.
 
-    `*` stands for any text.
+    `*` stands for any text without a dot, so that a script such as vllm.sh is not mistaken for it.
     """
     image: ClassVar[str] = ""
     """A part of the name of its container image, if that image runs the engine by itself."""
@@ -33,6 +36,11 @@ class Backend:
         self.program = self._program_in(command)
         """The opening words that call the engine. It is empty if the command does not show it."""
         self.arguments = command.words[len(self.program) :]
+
+    @property
+    def is_called_directly(self) -> bool:
+        """Whether the command surely runs this engine with these arguments, and nothing else."""
+        return bool(self.program) and not self.command.is_in_script
 
     @classmethod
     def _program_in(cls, command: Command) -> tuple[str, ...]:
@@ -44,7 +52,7 @@ class Backend:
                 end = start + 1 + len(subcommand)
                 if end > len(words) or list(words[start + 1 : end]) != subcommand:
                     continue
-                if fnmatchcase(program_name(words[start]), pattern):
+                if _is_called(words[start], pattern):
                     return words[:end]
         # In `docker run IMAGE --flag`, the first word is the image, which runs the engine itself.
         begins_with_a_flag = len(words) > 1 and words[1].startswith("-")
@@ -70,14 +78,24 @@ class Backend:
         """Read an `option` as a whole number. Gives None unless it is at least 1."""
         return positive_count(int(self.number(*flags, env=env) or 0))
 
+    def length(self, *flags: str) -> int | None:
+        """Read an `option` as a number of tokens, in which 32k is 32,000 and 32K is 32,768."""
+        found = _LENGTH.fullmatch(self.option(*flags) or "")
+        if found is None:
+            return None
+        return positive_count(int(float(found[1]) * _LENGTH_UNITS[found[2]]))
+
     def has(self, *flags: str) -> bool:
         return any(plain_flag(word.partition("=")[0]) in flags for word in self.arguments)
 
     @property
     def first_positional(self) -> str | None:
         """The word right after the subcommand, as in `serve MODEL`, unless that is a flag."""
-        if self.program and self.arguments and not self.arguments[0].startswith("-"):
-            return self.arguments[0]
+        words = self.arguments
+        if not self.program:
+            words = words[words.index("serve") + 1 :] if "serve" in words else ()
+        if words and not words[0].startswith("-"):
+            return words[0]
         return None
 
     # Its files
@@ -86,7 +104,7 @@ class Backend:
     """The spellings of the flag that names the model's file or folder."""
     companion_flags: ClassVar[Sequence[str]] = ()
     """The flags that each name more weights, such as those of a draft model."""
-    takes_hub_names: ClassVar[bool] = False
+    takes_hub_names: ClassVar[bool] = True
     """Whether a name that is no path may be a model on a hub, which the engine then fetches."""
 
     @property
@@ -172,6 +190,16 @@ class Backend:
         return None
 
     @property
+    def first_gpu(self) -> int:
+        """How many of the GPUs that it is given it passes over, before those that it runs on."""
+        return 0
+
+    def gpus_among(self, given: Sequence[str]) -> Sequence[str]:
+        """Pick the GPUs that it runs on from those that it is given."""
+        usable = given[self.first_gpu :] or given
+        return usable[: self.gpu_count]
+
+    @property
     def gpu_share(self) -> float | None:
         """The share of each of its GPUs that it takes, if it does so whatever the model's size."""
         return None
@@ -212,6 +240,9 @@ class Backend:
 
     # Its prompt cache
 
+    prompt_cache_advice: ClassVar[str] = "does nothing, as this engine cannot save conversations"
+    """The warning for a model that asks for `promptCache`, if `with_prompt_cache` gives None."""
+
     def with_prompt_cache(self, argv: Sequence[str]) -> Sequence[str] | None:
         """Make its command save conversations in `${CACHE_DIR}`, or give None if it cannot."""
         return None
@@ -220,3 +251,9 @@ class Backend:
     def prompt_cache_folder(self) -> str | None:
         """Where the command has it save conversations."""
         return None
+
+
+def _is_called(word: str, pattern: str) -> bool:
+    """Whether a word names the program that one of `Backend.programs` begins with."""
+    name = program_name(word).partition("@")[0]  # uvx takes a version, as in vllm@0.11.
+    return bool(re.fullmatch(re.escape(pattern).replace(r"\*", "[^.]*"), name))

@@ -17,9 +17,11 @@ INSTALLED_PROGRAMS = (("llama-server",), ("llama", "serve"))
 """How an installed llama.cpp is called, in the order in which we look for one."""
 # With -P, a folder named "proxy" in the working directory cannot stand in for ours.
 EMBEDDED_PROGRAM = (sys.executable, "-P", "-m", "proxy", "engine")
+EMBEDDED_PACKAGE = "xllamacpp"
 ADDRESS = "--host 127.0.0.1 --port ${PORT}"
 SAVE_CONVERSATIONS = "--slot-save-path ${CACHE_DIR}"
 CONTEXT_FLAG = "--ctx-size"
+LOW_MEMORY_ADVICE = f"free some GPU memory, or lower its {CONTEXT_FLAG}"
 DEFAULT_FIT_MARGIN = GIB
 TENSOR_SPLIT_VARIABLE = "LLAMA_ARG_TENSOR_SPLIT"
 RPC_VARIABLE = "LLAMA_ARG_RPC"
@@ -43,14 +45,16 @@ class LlamaCpp(Backend):
 
     name = "llama.cpp"
     programs: ClassVar[Sequence[str]] = (
-        *("llama-server", "llama-server[-_]*", "llama serve"),
+        *("llama-server", "llama-server-*", "llama-server_*", "llama serve"),
         *("swapyard engine", "proxy engine"),
     )
     image = "llama.cpp"
     description_paths: ClassVar[Sequence[str]] = ("/props",)
+    takes_hub_names = False
     has_infill = True
     raw_embedding_fields: ClassVar[Mapping[str, object]] = {"embd_normalize": -1}
     can_offload = True
+    prompt_cache_advice = f"does nothing until cmd has {SAVE_CONVERSATIONS}"
 
     def is_on(self, *flags: str, env: str) -> bool:
         """Whether a switch is given, as one of `flags` or in the variable `env`."""
@@ -193,7 +197,7 @@ class LlamaCpp(Backend):
 
     @property
     def split_mode(self) -> str | None:
-        return self.option("-sm", "--split-mode")
+        return self.option("-sm", "--split-mode", env="LLAMA_ARG_SPLIT_MODE")
 
     @property
     def uses_gpu(self) -> bool:
@@ -202,6 +206,12 @@ class LlamaCpp(Backend):
     @property
     def gpu_count(self) -> int | None:
         return 1 if self.split_mode == "none" else None
+
+    @property
+    def first_gpu(self) -> int:
+        if self.split_mode != "none":
+            return 0
+        return self.count("-mg", "--main-gpu", env="LLAMA_ARG_MAIN_GPU") or 0
 
     @property
     def fit_margin(self) -> float | None:
@@ -245,7 +255,7 @@ class LlamaCpp(Backend):
             return None
         if self.has("--slot-save-path"):
             return argv
-        if not self.program:  # A script may not pass a further flag on.
+        if not self.is_called_directly:  # A script may not pass a further flag on.
             return None
         if self.command.container:
             mounted = with_run_flag(argv, "--volume=${CACHE_DIR}:/swapyard-cache:z")

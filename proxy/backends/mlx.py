@@ -10,7 +10,6 @@ class Mlx(Backend):
     name = "mlx"
     programs = ("mlx_lm.server", "mlx_lm server")
     companion_flags = ("--draft-model",)
-    takes_hub_names = True
     description_paths = ()
 
     def abilities(self, files: ModelFiles) -> Abilities:

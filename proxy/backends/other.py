@@ -34,10 +34,7 @@ class Other(LlamaCpp):
         named = self.option("-m", env="LLAMA_ARG_MODEL") or ""
         if named.lower().endswith(".gguf") or "/" in named or "\\" in named:
             return named
-        if "serve" in self.arguments[:-1]:
-            named = self.arguments[self.arguments.index("serve") + 1]
-            return None if named.startswith("-") else named
-        return None
+        return self.first_positional
 
     @property
     def small_files(self) -> dict[str, str]:

@@ -1,11 +1,13 @@
 """Every kind of engine that swapyard knows, and which of them a command runs."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from pkgutil import resolve_name
 
 from proxy.backends.base import Backend
 from proxy.backends.commands.command import Command, unwrap
-from proxy.backends.commands.wrappers import script_index, statements_in, without_its_shell
+from proxy.backends.commands.script import commands_in_script
+from proxy.backends.commands.wrappers import script_index, without_its_shell
 from proxy.backends.other import Other
 from proxy.backends.sleep import SleepPlan
 from proxy.backends.vllm import Vllm
@@ -32,22 +34,33 @@ def backend_for(argv: Sequence[str], env: Mapping[str, str], engine: str | None 
         plain_command = unwrap(plain_argv, env)
         if engine or _recognise(plain_command):
             command = plain_command
-    if engine:
-        return BACKENDS[engine](command)
-    return _recognise(command) or Other(command)
+    if engine is None:
+        return _recognise(command) or Other(command)
+    kind = BACKENDS[engine]
+    if kind is not Other and script_index(command.words) is not None:
+        return _find_in_script(kind, argv, env) or kind(command)
+    return kind(command)
 
 
 def backends_in_script(argv: Sequence[str], env: Mapping[str, str]) -> Iterator[Backend]:
-    """Read each statement of `sh -c TEXT` as a command of its own. Other commands have none."""
-    index = script_index(argv)
-    if index is not None:
-        for _, words in statements_in(argv[index]):
-            yield backend_for(words, env)
+    """Read each statement of `sh -c TEXT` as the engine that it runs. Other commands have none."""
+    for command in commands_in_script(argv, env):
+        yield _recognise(command) or Other(command)
 
 
 def sleep_plan_for(backend: Backend, level: int) -> SleepPlan:
     """A level means vLLM's calls unless the engine has its own, since a script may hide vLLM."""
     return backend.sleep_plan(level) or Vllm(backend.command).sleep_plan(level)
+
+
+def _find_in_script(
+    kind: type[Backend], argv: Sequence[str], env: Mapping[str, str]
+) -> Backend | None:
+    """Read the statement of a script that shows the engine, or else its longest one."""
+    # A container that a script starts is not ours to change or to stop.
+    commands = [replace(command, container=None) for command in commands_in_script(argv, env)]
+    backends = [kind(command) for command in commands]
+    return max(backends, key=lambda each: (bool(each.program), len(each.arguments)), default=None)
 
 
 def _recognise(command: Command) -> Backend | None:

@@ -10,15 +10,18 @@ class SdCpp(Backend):
 
     name = "sd.cpp"
     programs = ("sd-server",)
-    weights_flags = ("-m", "--model", "--diffusion-model")
     companion_flags = (
-        *("--high-noise-diffusion-model", "--vae", "--taesd", "--tae"),
+        *("--diffusion-model", "--high-noise-diffusion-model", "--vae", "--taesd", "--tae"),
         *("--clip-l", "--clip-g", "--clip-vision", "--t5xxl"),
         *("--llm", "--llm-vision", "--qwen2vl", "--qwen2vl-vision"),
         *("--control-net", "--photo-maker", "--upscale-model"),
     )
     health_path = "/v1/models"  # It has no /health.
     description_paths = ()
+
+    @property
+    def weights(self) -> str | None:
+        return self.option("-m", "--model") or self.option("--diffusion-model")
 
     def abilities(self, files: ModelFiles) -> Abilities:
         return Abilities(inputs=["text", "image"], outputs=["image"], tools=False)

@@ -19,7 +19,6 @@ class Sglang(Backend):
     name = "sglang"
     programs = ("sglang serve", "sglang.launch_server")
     companion_flags = ("--speculative-draft-model-path", "--speculative-draft-model")
-    takes_hub_names = True
 
     @property
     def weights(self) -> str | None:
@@ -27,7 +26,7 @@ class Sglang(Backend):
 
     def abilities(self, files: ModelFiles) -> Abilities:
         from_files = files.abilities_in(self.weights)
-        context = self.count("--context-length")
+        context = self.length("--context-length")
         found = Abilities(
             context or from_files.context, inputs=["text", *(from_files.inputs or [])]
         )
@@ -40,9 +39,12 @@ class Sglang(Backend):
         )
 
     @property
-    def api_key(self) -> str | None:
-        """The key for our own calls: the admin key if there is one, as sleep then needs that."""
-        return self.option("--admin-api-key", env="SGLANG_ADMIN_API_KEY") or super().api_key
+    def uses_gpu(self) -> bool:
+        return self.option("--device") != "cpu"
+
+    @property
+    def first_gpu(self) -> int:
+        return self.count("--base-gpu-id") or 0
 
     @property
     def gpu_count(self) -> int:
@@ -57,18 +59,25 @@ class Sglang(Backend):
 
     def sleep_plan(self, level: int) -> SleepPlan:
         has_backup = self.command.mentions("--enable-weights-cpu-backup")
-        wake = [Call("POST", "/resume_memory_occupation", {})]
-        # Without a copy in RAM, it wakes with empty weights and answers nonsense.
-        # A script may hide that flag from us, and then the level is all that we know.
-        if not has_backup and (self.program or level == 2):
-            wake.append(Call("POST", "/update_weights_from_disk", {"model_path": self.weights}))
+        wake = [self._admin_call("/resume_memory_occupation", {})]
         needed = ["--enable-memory-saver"]
         if level == 1:
             needed.append("--enable-weights-cpu-backup")
-        missing = " and ".join(flag for flag in needed if not self.command.mentions(flag))
+        missing = [flag for flag in needed if not self.command.mentions(flag)]
+        # Without a copy in RAM, it wakes with empty weights and answers nonsense.
+        # A script may hide that flag from us, and then the level is all that we know.
+        if not has_backup and (self.program or level == 2):
+            wake.append(self._admin_call("/update_weights_from_disk", {"model_path": self.weights}))
+            if not self.weights:
+                missing.append("--model-path")
         return SleepPlan(
-            sleep=[Call("POST", "/release_memory_occupation", {})],
+            sleep=[self._admin_call("/release_memory_occupation", {})],
             wake=wake,
             moves_weights_to_ram=has_backup or level == 1,
-            warning=missing and f"SGLang needs {missing} for level {level}",
+            warning=f"SGLang needs {' and '.join(missing)} for level {level}" if missing else "",
         )
+
+    def _admin_call(self, path: str, body: object) -> Call:
+        """If SGLang has an admin key, these routes take only that, and its other routes do not."""
+        key = self.option("--admin-api-key", env="SGLANG_ADMIN_API_KEY")
+        return Call("POST", path, body, api_key=key)

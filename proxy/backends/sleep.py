@@ -15,6 +15,8 @@ class Call:
     """Fields that its JSON answer must have."""
     otherwise: str = ""
     """What is wrong if the answer lacks them."""
+    api_key: str | None = field(default=None, repr=False)
+    """The key that it must carry, if that is not the engine's usual one."""
 
 
 @dataclass(frozen=True)

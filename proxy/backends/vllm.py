@@ -1,25 +1,22 @@
 """vLLM's OpenAI-compatible server."""
 
-import re
 from math import prod
 from pathlib import Path
 
 from proxy.backends.abilities import Abilities, ModelFiles
 from proxy.backends.base import Backend
 from proxy.backends.sleep import Call, SleepPlan
-from proxy.core.numbers import positive_count
 
 ADDRESS = "--host 127.0.0.1 --port ${PORT}"
 MEMORY_ADVICE = "vLLM takes most of a GPU unless --gpu-memory-utilization says less."
 
+_MODULES = ("vllm.entrypoints.*", "vllm.entrypoints.*.*")
 _DEFAULT_GPU_SHARE = 0.92
 _PARALLEL_SIZE_FLAGS = (
     ("-tp", "--tensor-parallel-size"),
     ("-pp", "--pipeline-parallel-size"),
     ("-dp", "--data-parallel-size"),
 )
-_LENGTH = re.compile(r"(\d{1,9}(?:\.\d+)?)([kKmM]?)")
-_LENGTH_UNITS = {"": 1, "k": 10**3, "m": 10**6, "K": 2**10, "M": 2**20}
 
 # vLLM answers 200 even if nothing happened, and a sleeper's /health is 200 too.
 _CONFIRM_ASLEEP = Call("GET", "/is_sleeping", None, {"is_sleeping": True}, "it is still awake")
@@ -40,9 +37,8 @@ class Vllm(Backend):
     """vLLM takes a fixed share of each of its GPUs, and can sleep."""
 
     name = "vllm"
-    programs = ("vllm serve", "vllm", "vllm.* serve", "vllm.*")
+    programs = ("vllm serve", "vllm", "vllm.entrypoints.cli.main serve", *_MODULES)
     image = "vllm"
-    takes_hub_names = True
 
     @property
     def weights(self) -> str | None:
@@ -50,9 +46,7 @@ class Vllm(Backend):
 
     def abilities(self, files: ModelFiles) -> Abilities:
         from_files = files.abilities_in(self.weights)
-        context = from_files.context
-        if length := _LENGTH.fullmatch(self.option("--max-model-len") or ""):
-            context = positive_count(int(float(length[1]) * _LENGTH_UNITS[length[2]]))
+        context = self.length("--max-model-len") or from_files.context
         found = Abilities(context, inputs=["text", *(from_files.inputs or [])])
         if self.option("--task", "--runner", "--convert") in ("embed", "embedding", "pooling"):
             return found | Abilities(embeds=True)

@@ -11,8 +11,12 @@ class WhisperCpp(Backend):
     name = "whisper.cpp"
     programs = ("whisper-server",)
     weights_flags = ("-m", "--model")
-    companion_flags = ("-vm", "--vad-model")
     description_paths = ()
+
+    @property
+    def companions(self) -> list[str]:
+        detector = self.option("-vm", "--vad-model")
+        return [detector] if detector and self.has("--vad") else []
 
     def abilities(self, files: ModelFiles) -> Abilities:
         return Abilities(inputs=["audio"], outputs=["text"], tools=False)

@@ -2,7 +2,6 @@
 
 from proxy.backends import backend_for
 from proxy.backends.commands import words as commands
-from proxy.backends.llama_cpp import SAVE_CONVERSATIONS
 from proxy.config import model_checks
 from proxy.config.compat import conventions_for
 from proxy.config.findings import Findings
@@ -128,7 +127,7 @@ def _with_prompt_cache(
         if extended_argv:
             return cached_model, tuple(extended_argv)
     if is_set_on_model:
-        report.warn([*path, "promptCache"], f"does nothing until cmd has {SAVE_CONVERSATIONS}")
+        report.warn([*path, "promptCache"], backend.prompt_cache_advice)
     return model, argv
 
 

@@ -46,8 +46,9 @@ class Control:
     async def make_calls(self, calls: Sequence[Call]) -> None:
         """Make each call in turn. Raises `ControlError` at the first that fails."""
         for call in calls:
-            answer = await self.call(call.method, call.path, call.body)
-            if any(answer.get(name) != value for name, value in call.expects.items()):
+            answer = await self._call(call.method, call.path, call.body, call.api_key)
+            fields = answer if isinstance(answer, dict) else {}
+            if any(fields.get(name) != value for name, value in call.expects.items()):
                 raise ControlError(call.otherwise)
 
     async def ask_abilities(self) -> Abilities | None:
@@ -61,7 +62,7 @@ class Control:
                     return abilities
         return None
 
-    async def _call(self, method: str, path: str, body: object) -> object:
+    async def _call(self, method: str, path: str, body: object, key: str | None = None) -> object:
         """Send one request, and give its answer's JSON, or None if the answer is not JSON."""
         if body is None:
             data = b""
@@ -70,7 +71,8 @@ class Control:
         else:
             data = json.dumps(body).encode()
         headers = [(b"Content-Type", b"application/json"), (b"User-Agent", b"swapyard")]
-        if key := await _key_of(self._spec):
+        key = key or await _key_of(self._spec)
+        if key:
             headers.append((b"Authorization", f"Bearer {key}".encode(errors="replace")))
         try:
             answer = await self._upstream.fetch(Outbound(method, path, headers, data))

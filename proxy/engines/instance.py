@@ -279,7 +279,7 @@ class Instance:
             port=port,
             macros=macros,
             stop_argv=spec.stop_argv,
-            serves_itself=bool(spec.backend.program) and spec.command.words == spec.argv,
+            serves_itself=spec.backend.is_called_directly and spec.command.words == spec.argv,
             node=site.node,
             shares_its_port=spec.shares_its_port,
         )

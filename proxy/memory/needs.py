@@ -74,7 +74,7 @@ def need_of(
         need = Need(NeedSource.DRY_RUN, sizing.memory, sizing)
         if trusted:
             need = _raised_to_measurement(need, trusted)
-    elif gpu_share and (memory := _memory_by_share(model, budget, gpu_count or 1, gpu_share)):
+    elif gpu_share and (memory := _memory_by_share(model, budget, gpu_share)):
         if trusted and RAM in trusted:
             memory = {RAM: trusted[RAM]} | memory
         need = Need(NeedSource.FLAGS, memory, gpu_share=gpu_share)
@@ -180,14 +180,12 @@ def _memory_by_weights(model: ModelSpec, budget: SizedBudget) -> dict[str, float
         gpus = budget.allowed_gpus(model, instance) if model.backend.uses_gpu else []
         if gpus is None:
             gpus = budget.gpus
-        total.update(budget.spread(per_instance, gpus[: model.backend.gpu_count]))
+        total.update(budget.spread(per_instance, model.backend.gpus_among(gpus)))
     return dict(total)
 
 
-def _memory_by_share(
-    model: ModelSpec, budget: SizedBudget, gpu_count: int, share: float
-) -> dict[str, float]:
-    """Add up what a model's instances take, if each takes a share of `gpu_count` GPUs."""
+def _memory_by_share(model: ModelSpec, budget: SizedBudget, share: float) -> dict[str, float]:
+    """Add up what a model's instances take, if each takes a share of its GPUs."""
     default_devices = budget.gpus
     a_gpu_shares_ram = any(gpu.is_shared for gpu in budget.machine.gpus)
     if not budget.gpus and a_gpu_shares_ram and RAM in budget.devices:
@@ -197,7 +195,7 @@ def _memory_by_share(
         devices = budget.allowed_gpus(model, instance)
         if devices is None:
             devices = default_devices
-        for device in devices[:gpu_count]:
+        for device in model.backend.gpus_among(devices)[: model.backend.gpu_count or 1]:
             if device in budget.devices:
                 total.update({device: bytes_of_share(budget, device, share)})
             else:

@@ -1,6 +1,6 @@
 """What the operator should hear about a model's memory. Each text follows the model's name."""
 
-from proxy.backends.llama_cpp import CONTEXT_FLAG
+from proxy.backends.llama_cpp import LOW_MEMORY_ADVICE
 from proxy.engines.model import Model
 from proxy.machine.hardware.memory import RAM
 from proxy.memory.needs import Need, NeedSource, on_gpus
@@ -50,8 +50,7 @@ def why_it_is_slow(model: Model, planner: Planner, held: Memory) -> str | None:
         evidence = shortfall
     else:
         return None
-    remedy = f"free some GPU memory, or lower its {CONTEXT_FLAG}"
-    return f"runs partly on the CPU for want of room: {evidence}; {remedy}"
+    return f"runs partly on the CPU for want of room: {evidence}; {LOW_MEMORY_ADVICE}"
 
 
 def _describe_shortfall(model: Model, planner: Planner, held: Memory) -> str | None:

@@ -79,7 +79,7 @@ def _faults_of_programs(model: ModelSpec) -> Iterator[Fault]:
     """
     outermost = model.argv[0]
     programs = [outermost]
-    if not model.command.is_elsewhere:
+    if not model.command.is_elsewhere and not model.command.is_in_script:
         wrapped = model.command.words[0]
         if wrapped.startswith("/") and wrapped != outermost:
             programs.append(wrapped)
@@ -156,11 +156,11 @@ def _fault_of_missing_file(file: Path, model: ModelSpec) -> Fault:
 
 
 def _runs_a_known_engine(model: ModelSpec) -> bool:
-    return bool(model.backend.program)
+    return model.backend.is_called_directly
 
 
 def _runs_a_script(model: ModelSpec) -> bool:
-    return model.argv[0].lower().endswith(_SCRIPT_ENDINGS)
+    return model.command.is_in_script or model.argv[0].lower().endswith(_SCRIPT_ENDINGS)
 
 
 def _is_a_placeholder(file: Path) -> bool:

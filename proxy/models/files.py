@@ -28,7 +28,7 @@ def paths_of(backend: Backend) -> list[Path]:
     if not backend.weights:
         return []
     paths = []
-    for name in (backend.weights, *backend.companions):
+    for name in dict.fromkeys([backend.weights, *backend.companions]):
         if "${" in name:
             continue
         if path := backend.command.host_path(name):

@@ -1,6 +1,7 @@
 """What a command really runs, once its wrappers and its container are taken off."""
 
 import os
+import re
 from collections import ChainMap
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -11,6 +12,7 @@ from proxy.backends.commands.wrappers import past_runner, past_wrappers, runs_el
 
 _WORDS_BEFORE_A_MODULE = 4
 """In `python -P -u -m MODULE`, the `-m` comes within so many words."""
+_SHELL_SYNTAX = re.compile(r"[$`*?]")
 
 
 @dataclass(frozen=True)
@@ -26,6 +28,10 @@ class Command:
     container: ContainerCommand | None = None
     is_elsewhere: bool = False
     """Whether its paths and processes are another machine's or a container's."""
+    is_in_script: bool = False
+    """Whether it is one statement of a shell script, whose other statements may do anything."""
+    folder: str = ""
+    """Where that script has gone with `cd`."""
 
     def mentions(self, flag: str) -> bool:
         """Whether `flag` stands anywhere, even inside a script's text or a variable's value."""
@@ -50,7 +56,10 @@ class Command:
         if self.is_elsewhere:
             return None
         runner = self.words[: past_runner(self.words)]
-        return os.path.join(option(runner, "--directory", "-C") or "", path)
+        found = os.path.join(self.folder, option(runner, "--directory", "-C") or "", path)
+        if self.is_in_script and _SHELL_SYNTAX.search(found):
+            return None
+        return found
 
 
 def unwrap(argv: Sequence[str], env: Mapping[str, str]) -> Command:

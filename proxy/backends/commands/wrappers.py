@@ -51,11 +51,18 @@ def past_runner(words: Sequence[str]) -> int:
     """Find the index of the program that `uv run` or its like will run. It is 0 without one."""
     if not words:
         return 0
-    opening = (program_name(words[0]), *words[1:3])
-    runner = next((runner for runner in _RUNNERS if opening[: len(runner)] == runner), None)
-    if runner is None:
-        return 0
-    index = len(runner)
+    for name, *subcommand in _RUNNERS:
+        if program_name(words[0]) != name:
+            continue
+        start = _past_runner_flags(words, 1)
+        end = start + len(subcommand)
+        if list(words[start:end]) == subcommand:
+            return _past_runner_flags(words, end)
+    return 0
+
+
+def _past_runner_flags(words: Sequence[str], index: int) -> int:
+    """Find the first word from `index` on that is neither a runner's flag nor a flag's value."""
     while index < len(words) and words[index].startswith("-"):
         takes_the_next_word = "=" not in words[index] and not _RUNNER_SWITCH.fullmatch(words[index])
         index += 2 if takes_the_next_word else 1

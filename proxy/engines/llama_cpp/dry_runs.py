@@ -111,6 +111,8 @@ class DryRunner:
         command = model.command
         if model.backend.name != LlamaCpp.name or command.is_elsewhere or model.settings.ray:
             return None
+        if command.is_in_script:
+            return None
         flags = LlamaCpp(command)
         words = flags.program or command.words[:1]
         if servers := flags.option("--rpc"):

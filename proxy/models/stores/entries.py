@@ -27,7 +27,7 @@ def llama_command() -> list[str] | None:
         found = system.find_program(program[0])
         if found and not _PYTHON_NAMESAKE.search(script_of(Path(found))):
             return list(program)
-    if find_spec("xllamacpp"):
+    if find_spec(llama_cpp.EMBEDDED_PACKAGE):
         return list(llama_cpp.EMBEDDED_PROGRAM)
     return None
 

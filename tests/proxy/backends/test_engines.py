@@ -7,9 +7,12 @@ import pytest
 from proxy.backends import Abilities
 from proxy.config.writing import as_yaml, quoted
 from proxy.core.numbers import GIB
+from proxy.machine.system import system
 from proxy.memory.overview import overview
 from proxy.memory.planner import Planner
 from proxy.models.capabilities import from_files
+from proxy.models.checks import why_it_cannot_start
+from proxy.models.fingerprint import fingerprint
 from tests.support.configs import loaded
 from tests.support.yard import budget
 
@@ -128,3 +131,83 @@ async def test_an_engine_without_a_health_route_is_probed_where_it_answers(yard)
     await yard.echo("a")
     (instance,) = yard.app.router.models["a"].pool.ready
     assert instance.check_endpoint == "/v1/models"
+
+
+def test_sglang_gets_its_admin_key_for_sleep_alone():
+    keys = ["--api-key", "usual", "--admin-api-key", "admin"]
+    spec = config(a=entry("sglang", "serve", "o/m", *keys, sleep={"level": 2})).models["a"]
+    calls = [*spec.sleep_plan.sleep, *spec.sleep_plan.wake]
+    assert {call.api_key for call in calls} == {"admin"}
+    assert spec.backend.api_key == "usual"
+
+
+def test_sglang_cannot_read_again_weights_that_a_script_hides():
+    model = entry("./start.sh", "--enable-memory-saver", engine="sglang", sleep={"level": 2})
+    assert "--model-path" in config(a=model).models["a"].sleep_plan.warning
+
+
+def test_sglang_takes_a_length_with_a_unit():
+    assert abilities("sglang", "serve", "o/m", "--context-length", "32K").context == 32768
+
+
+@pytest.mark.parametrize(
+    ("words", "device"),
+    [
+        (["sglang", "serve", "--base-gpu-id", 1], "gpu1"),
+        (["sglang", "serve", "--device", "cpu"], "ram"),
+        (["llama-server-absent", "-sm", "none", "-mg", 1], "gpu1"),
+    ],
+)
+def test_an_engine_is_charged_to_the_device_that_its_flags_pick(folder, words, device):
+    assert list(plan(a=entry(*words, "--model", folder))["a"]["memory"]) == [device]
+
+
+def test_a_checkpoint_and_a_diffusion_model_both_count(tmp_path):
+    files = ["-m", sparse(tmp_path / "a.sft", 0.25)]
+    files += ["--diffusion-model", sparse(tmp_path / "b.sft", 0.25)]
+    assert plan(a=entry("sd-server", *files))["a"]["memory"] == {"gpu0": 2.5 * GIB}
+
+
+@pytest.mark.parametrize("flags", [["--model", "large-v3"], ["-m", "base", "-vm", "/no/vad.bin"]])
+def test_speech_is_not_refused_for_a_file_that_it_may_not_need(tmp_path, flags):
+    program = tmp_path / "whisper-server"
+    program.touch(mode=0o755)
+    assert why_it_cannot_start(config(a=entry(program, *flags)).models["a"]) is None
+
+
+def test_a_named_engine_is_read_inside_a_script(folder):
+    script = (
+        f"cd {folder.parent} && export KEY=secret; "
+        f"conda run vllm serve {folder.name} --api-key $KEY --gpu-memory-utilization 0.5"
+    )
+    model = entry("sh", "-c", script, engine="vllm")
+    spec = config(a=model).models["a"]
+    assert spec.backend.api_key == "secret"
+    assert from_files.read(spec).context == 40960
+    assert plan(a=model)["a"]["memory"] == {"gpu0": 12 * GIB}
+
+
+def test_a_script_is_neither_changed_nor_refused(tmp_path):
+    script = f"./fetch.sh && /not/yet/llama-server -m {tmp_path}/later.gguf | cat"
+    model = entry("sh", "-c", script, engine="llama.cpp", promptCache=True)
+    spec = config(a=model).models["a"]
+    assert spec.argv[2] == script
+    assert why_it_cannot_start(spec) is None
+
+
+@pytest.mark.parametrize(
+    "script",
+    [
+        "cd {folder} && exec llama-server -m a.gguf",
+        "DIR={folder}; llama-server --model=$DIR/a.gguf",
+        "export LLAMA_ARG_MODEL={folder}/a.gguf; llama-server",
+        "llama-server -m ~/a.gguf",
+    ],
+)
+def test_new_weights_behind_a_script_change_the_fingerprint(tmp_path, monkeypatch, script):
+    monkeypatch.setenv(system.HOME_VARIABLE, str(tmp_path))
+    (tmp_path / "a.gguf").write_text("old")
+    spec = config(a=entry("sh", "-c", script.format(folder=tmp_path.as_posix()))).models["a"]
+    before = fingerprint(spec)
+    (tmp_path / "a.gguf").write_text("the new one")
+    assert fingerprint(spec) != before

@@ -17,6 +17,7 @@ WRAPPED = [
     "sh -c 'exec {} 2>&1'",
     "uv run {}",
     "uv run --python 3.12 --frozen --with=x --no-sync {}",
+    "uv --directory . -q run {}",
     "uvx --from a-package {}",
     "docker run --rm -v /a:/b an-image {}",
 ]
@@ -38,6 +39,7 @@ def read(command, engine=None):
         ("vllm serve W", "vllm"),
         ("python -m vllm.entrypoints.openai.api_server --model W", "vllm"),
         ("python -m sglang.launch_server --model-path W", "sglang"),
+        ("python -m vllm.entrypoints.cli.main serve W", "vllm"),
         ("sglang serve W", "sglang"),
         ("mlx_lm.server --model W", "mlx"),
         ("python -m mlx_lm server --model W", "mlx"),
@@ -55,6 +57,8 @@ def test_each_engine_and_its_weights_are_found_behind_each_wrapper(wrapper, comm
     [
         "llama model list",
         "./start.sh vllm",
+        "./llama-server-cuda.sh -m W",
+        "./vllm.sh serve W",
         "ssh box llama-server -m W",
         "python -m http.server",
         "uv run",
@@ -64,6 +68,10 @@ def test_each_engine_and_its_weights_are_found_behind_each_wrapper(wrapper, comm
 )
 def test_what_only_looks_like_an_engine_is_none(command):
     assert read(command).name == "other"
+
+
+def test_a_runner_may_name_a_version():
+    assert read("uvx vllm@0.11.0 serve W").name == "vllm"
 
 
 def test_a_runner_that_changes_its_folder_moves_relative_paths():
