@@ -255,5 +255,5 @@ class Backend:
 
 def _is_called(word: str, pattern: str) -> bool:
     """Whether a word names the program that one of `Backend.programs` begins with."""
-    name = program_name(word).partition("@")[0]  # uvx takes a version, as in vllm@0.11.
+    name = re.split("@|==", program_name(word))[0]  # uvx takes a version, as in vllm@0.11.
     return bool(re.fullmatch(re.escape(pattern).replace(r"\*", "[^.]*"), name))

@@ -56,11 +56,16 @@ def sleep_plan_for(backend: Backend, level: int) -> SleepPlan:
 def _find_in_script(
     kind: type[Backend], argv: Sequence[str], env: Mapping[str, str]
 ) -> Backend | None:
-    """Read the statement of a script that shows the engine, or else its longest one."""
+    """Read the statement of a script that shows the engine, or else the likeliest one."""
     # A container that a script starts is not ours to change or to stop.
     commands = [replace(command, container=None) for command in commands_in_script(argv, env)]
     backends = [kind(command) for command in commands]
-    return max(backends, key=lambda each: (bool(each.program), len(each.arguments)), default=None)
+    return max(backends, key=_likeness_to_an_engine, default=None)
+
+
+def _likeness_to_an_engine(backend: Backend) -> tuple[bool, bool, int]:
+    """Rank a statement: the engine's name counts most, then its port, and then its length."""
+    return bool(backend.program), backend.command.mentions("${PORT}"), len(backend.arguments)
 
 
 def _recognise(command: Command) -> Backend | None:

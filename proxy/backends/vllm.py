@@ -10,7 +10,6 @@ from proxy.backends.sleep import Call, SleepPlan
 ADDRESS = "--host 127.0.0.1 --port ${PORT}"
 MEMORY_ADVICE = "vLLM takes most of a GPU unless --gpu-memory-utilization says less."
 
-_MODULES = ("vllm.entrypoints.*", "vllm.entrypoints.*.*")
 _DEFAULT_GPU_SHARE = 0.92
 _PARALLEL_SIZE_FLAGS = (
     ("-tp", "--tensor-parallel-size"),
@@ -37,7 +36,10 @@ class Vllm(Backend):
     """vLLM takes a fixed share of each of its GPUs, and can sleep."""
 
     name = "vllm"
-    programs = ("vllm serve", "vllm", "vllm.entrypoints.cli.main serve", *_MODULES)
+    programs = (
+        *("vllm serve", "vllm", "vllm.scripts serve", "vllm.entrypoints.cli.main serve"),
+        *("vllm.entrypoints.*", "vllm.entrypoints.*.*"),
+    )
     image = "vllm"
 
     @property

@@ -100,7 +100,7 @@ class SizedBudget(Budget):
                 else:
                     gpus = self.allowed_gpus(model, instance)
                     if gpus is None:
-                        gpus = self.gpus[:1]
+                        gpus = list(model.backend.gpus_among(self.gpus)[:1])
                     total.update(self.spread(amount, gpus))
         return dict(total)
 

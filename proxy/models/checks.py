@@ -12,7 +12,7 @@ from proxy.config.resolved import ModelSpec
 from proxy.config.schema import Settings
 from proxy.machine.system import system
 from proxy.models import safetensors
-from proxy.models.files import files_at, named_paths
+from proxy.models.files import files_at, paths_by_name
 from proxy.models.index import index
 
 _SCRIPT_ENDINGS = ("sh", ".cmd", ".bat")
@@ -105,8 +105,8 @@ def _faults_of_small_files(model: ModelSpec) -> Iterator[Fault]:
 
 def _faults_of_weights(model: ModelSpec) -> Iterator[Fault]:
     """Check each file of a model's weights, unless their name may be that of a model on a hub."""
-    for path in named_paths(model):
-        may_be_on_a_hub = model.backend.takes_hub_names and not _looks_like_a_path(path)
+    for name, path in paths_by_name(model.backend).items():
+        may_be_on_a_hub = model.backend.takes_hub_names and not _looks_like_a_path(Path(name))
         if may_be_on_a_hub and not os.path.lexists(path):
             continue
         for file in safetensors.shards_in(path) or files_at(path):

@@ -25,14 +25,19 @@ def named_paths(model: ModelSpec) -> list[Path]:
 
 def paths_of(backend: Backend) -> list[Path]:
     """Find on this machine the weights that one command names, and then their companions."""
+    return list(paths_by_name(backend).values())
+
+
+def paths_by_name(backend: Backend) -> dict[str, Path]:
+    """Give each of `paths_of` under the name that the command has for it."""
     if not backend.weights:
-        return []
-    paths = []
-    for name in dict.fromkeys([backend.weights, *backend.companions]):
+        return {}
+    paths = {}
+    for name in (backend.weights, *backend.companions):
         if "${" in name:
             continue
         if path := backend.command.host_path(name):
-            paths.append(Path(path))
+            paths[name] = Path(path)
     return paths
 
 

@@ -21,22 +21,56 @@ def commands_in_script(argv: Sequence[str], env: Mapping[str, str]) -> Iterator[
     if index is None:
         return
     variables = dict(unwrap(argv, env).own_env)
-    folder = ""
-    for _, written in statements_in(argv[index]):
-        if not written:
-            continue
-        words = [_expand(word, {**os.environ, **variables}) for word in written]
-        only_assigns = words[0] == "env" and all(assignments([word]) for word in words[1:])
-        if words[0] == "export" or only_assigns:
-            variables |= assignments(words)
-        elif words[0] == "cd":
-            folder = os.path.join(folder, words[-1])
+    folder = outer_folder = ""
+    for statement, written in statements_in(argv[index]):
+        text = statement[0].strip()
+        if text.startswith("("):
+            outer_folder = folder
+        ends_a_subshell = text.endswith(")") and text.count(")") > text.count("(")
+        if ends_a_subshell:
+            written[-1] = written[-1].removesuffix(")")
+        words = _expand(written, {**os.environ, **variables}, argv[index + 2 :])
+        if words[:1] == ["cd"]:
+            folder = os.path.join(folder, _target_of_cd(words))
+        elif _sets_variables(words):
+            variables |= assignments(_without_substitutions(words))
+        elif words:
+            command = unwrap(_without_substitutions(words), variables)
+            yield replace(command, folder=folder, is_in_script=True)
+        if ends_a_subshell:
+            folder = outer_folder
+
+
+def _expand(
+    written: Sequence[str], variables: Mapping[str, str], arguments: Sequence[str]
+) -> list[str]:
+    """Put in the home folder for `~`, the script's arguments for `$@`, and each known `$NAME`."""
+    words: list[str] = []
+    for word in written:
+        name, equals, value = word.rpartition("=")
+        expanded = name + equals + os.path.expanduser(value)
+        expanded = _VARIABLE.sub(lambda found: variables.get(found[1], found[0]), expanded)
+        if word == "$@":
+            words += arguments
+        elif word.startswith("$") and expanded.startswith("-"):  # The variable holds flags.
+            words += expanded.split()
         else:
-            yield replace(unwrap(words, variables), folder=folder, is_in_script=True)
+            words.append(expanded)
+    return words
 
 
-def _expand(word: str, variables: Mapping[str, str]) -> str:
-    """Put in the home folder for `~`, and the value of each `$NAME` that is known."""
-    name, equals, value = word.rpartition("=")
-    word = name + equals + os.path.expanduser(value)
-    return _VARIABLE.sub(lambda found: variables.get(found[1], found[0]), word)
+def _target_of_cd(words: Sequence[str]) -> str:
+    folders = [word for word in words[1:] if not word.startswith("-")]
+    return folders[0] if folders else os.path.expanduser("~")
+
+
+def _sets_variables(words: Sequence[str]) -> bool:
+    """Whether a statement is `export NAME=value`, or `NAME=value` with no command after it."""
+    if words[:1] == ["env"]:
+        return all(assignments([word]) for word in words[1:])
+    return words[:1] == ["export"]
+
+
+def _without_substitutions(words: Sequence[str]) -> list[str]:
+    """Blank the words that stand for another command's output, which only a shell can know."""
+    return ["" if "$(" in word or "`" in word else word for word in words]

@@ -4,10 +4,11 @@ import json
 
 import pytest
 
-from proxy.backends import Abilities
+from proxy.backends import Abilities, backend_for
 from proxy.config.writing import as_yaml, quoted
 from proxy.core.numbers import GIB
 from proxy.machine.system import system
+from proxy.machine.system.command_lines import split
 from proxy.memory.overview import overview
 from proxy.memory.planner import Planner
 from proxy.models.capabilities import from_files
@@ -202,6 +203,10 @@ def test_a_script_is_neither_changed_nor_refused(tmp_path):
         "DIR={folder}; llama-server --model=$DIR/a.gguf",
         "export LLAMA_ARG_MODEL={folder}/a.gguf; llama-server",
         "llama-server -m ~/a.gguf",
+        "cd {folder} >/dev/null && llama-server -m a.gguf",
+        "(cd {folder} && llama-server -m a.gguf)",
+        "cd; (cd other && git pull); llama-server -m a.gguf",
+        "A='-m {folder}/a.gguf -c 99'; llama-server $A",
     ],
 )
 def test_new_weights_behind_a_script_change_the_fingerprint(tmp_path, monkeypatch, script):
@@ -211,3 +216,29 @@ def test_new_weights_behind_a_script_change_the_fingerprint(tmp_path, monkeypatc
     before = fingerprint(spec)
     (tmp_path / "a.gguf").write_text("the new one")
     assert fingerprint(spec) != before
+
+
+@pytest.mark.parametrize("runner", ["uv --directory {} run", "uv run --directory {}"])
+def test_a_hubs_name_is_no_missing_file_in_a_runners_folder(tmp_path, runner):
+    uv, *words = runner.format(tmp_path.as_posix()).split()
+    program = tmp_path / uv
+    program.touch(mode=0o755)
+    model = entry(program, *words, "vllm", "serve", "Qwen/Qwen3-8B")
+    assert why_it_cannot_start(config(a=model).models["a"]) is None
+
+
+@pytest.mark.parametrize(
+    ("command", "key"),
+    [
+        ("""sh -c 'cd /srv && exec "$@"' sh vllm serve m --api-key K --port ${PORT}""", "K"),
+        ("sh -c 'hf download a b c d e f g && ./start --api-key K --port ${PORT}'", "K"),
+        ("sh -c 'export VLLM_API_KEY=$(cat key); vllm serve m --port ${PORT}'", None),
+    ],
+)
+def test_the_key_of_an_engine_in_a_script_is_found_or_else_unknown(command, key):
+    assert backend_for(split(command, "posix"), {}, "vllm").api_key == key
+
+
+def test_a_declared_size_is_charged_to_the_gpu_that_the_flags_pick():
+    model = entry("sglang", "serve", "o/m", "--base-gpu-id", 1, memory="4GiB")
+    assert plan(a=model)["a"]["memory"] == {"gpu1": 4 * GIB}

@@ -40,6 +40,7 @@ def read(command, engine=None):
         ("python -m vllm.entrypoints.openai.api_server --model W", "vllm"),
         ("python -m sglang.launch_server --model-path W", "sglang"),
         ("python -m vllm.entrypoints.cli.main serve W", "vllm"),
+        ("python -m vllm.scripts serve W", "vllm"),
         ("sglang serve W", "sglang"),
         ("mlx_lm.server --model W", "mlx"),
         ("python -m mlx_lm server --model W", "mlx"),
