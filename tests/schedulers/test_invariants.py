@@ -4,6 +4,7 @@
 engine is overfilled, and no load starts unchecked or for a caller who has left.
 """
 
+import sys
 from collections import defaultdict
 
 import pytest
@@ -288,7 +289,8 @@ class Events(RuleBasedStateMachine):
                 assert not any(map(board.is_unwanted, board.victims.get(req.model, ())))
 
     def teardown(self):
-        if self.world:
+        # A failed assertion leaves the world half changed, and going on would hide that failure.
+        if self.world and not sys.exception():
             self.world.run_out()
             assert not self.waiters(), "a request was never answered"
             while self.unheard:
