@@ -191,7 +191,7 @@ async def test_a_result_from_a_worker_that_lost_its_claim_does_not_count(start, 
     client, latch = await start("a"), yard.latch()
     job = await submit(client, [line(0, "a", wait_for=latch.path)])
     await yard.event("request")
-    late = stored_lines.Result(1, 1, "done", b"late\n")
+    late = stored_lines.LineResult(1, 1, "done", b"late\n")
     await yard.app.store.write(stored_lines.settle, "another", [late])
     latch.open()
     job = await ended(client, job)
