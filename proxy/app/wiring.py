@@ -143,26 +143,27 @@ class App:
         """Start the loops that run beside the requests. A private server runs no hook or job."""
         router = self.router
         spawn = self._tasks.spawn
-        spawn(self._host.run())
-        spawn(self._reloader.watch_model_files())
-        spawn(end_silent_answers(self.gateway))
-        spawn(housekeeping.expire_idle_models(router))
-        spawn(housekeeping.keep_measuring(router))
-        spawn(housekeeping.keep_trimming_memory())
+        keep_running = self._tasks.keep_running
+        keep_running(self._host.run)
+        keep_running(self._reloader.watch_model_files)
+        keep_running(end_silent_answers, self.gateway)
+        keep_running(housekeeping.expire_idle_models, router)
+        keep_running(housekeeping.keep_measuring, router)
+        keep_running(housekeeping.keep_trimming_memory)
         spawn(router.memory.sizer.run(lambda: bool(router.board.loading)))
-        spawn(housekeeping.prefetch_for_waiters(router))
+        keep_running(housekeeping.prefetch_for_waiters, router)
         if not self._listen.is_private:
-            spawn(housekeeping.preload_when_idle(router))
+            keep_running(housekeeping.preload_when_idle, router)
             spawn(housekeeping.preload(router, router.config.settings.hooks.on_startup.preload))
         if self.store.is_open and not self._listen.is_private:
-            spawn(self._activity.keep_saving())
-            spawn(self._learnt_store.keep_saving())
+            keep_running(self._activity.keep_saving)
+            keep_running(self._learnt_store.keep_saving)
             spawn(JobManager(self._batches).run())
             spawn(LineRunner(self._batches).run())
         if self._cluster:
             self._cluster_tasks.spawn(self._cluster.link.run())
         if self._watch:
-            spawn(self._reloader.watch())
+            keep_running(self._reloader.watch)
 
     async def __aexit__(self, *_: object) -> None:
         """Stop listening, let running requests end, stop the engines, and save what is unsaved."""

@@ -2,11 +2,13 @@
 
 import asyncio
 import logging
-from collections.abc import Coroutine
+from collections.abc import Awaitable, Callable, Coroutine
 from typing import Any, TypeVar
 
 log = logging.getLogger("swapyard")
 T = TypeVar("T")
+
+_PAUSE_AFTER_A_FAILURE = 5.0
 
 
 class Tasks:
@@ -25,6 +27,10 @@ class Tasks:
         task.add_done_callback(self._on_task_done)
         return task
 
+    def keep_running(self, loop: Callable[..., Awaitable[None]], *args: object) -> None:
+        """Run an endless `loop(*args)` in the background, and start it anew if it fails."""
+        self.spawn(_run_until_it_ends_well(loop, *args))
+
     async def wait(self, timeout: float) -> None:
         """Wait up to `timeout` seconds for the tasks that are running now to end."""
         if self._tasks:
@@ -39,6 +45,17 @@ class Tasks:
             return
         if error := task.exception():
             log.error("%s failed", task.get_coro(), exc_info=error)
+
+
+async def _run_until_it_ends_well(loop: Callable[..., Awaitable[None]], *args: object) -> None:
+    while True:
+        try:
+            return await loop(*args)
+        except MemoryError:
+            log.warning("%s had too little memory, and will start anew", loop.__qualname__)
+        except Exception:
+            log.exception("%s failed, and will start anew", loop.__qualname__)
+        await asyncio.sleep(_PAUSE_AFTER_A_FAILURE)
 
 
 async def cancel(*tasks: asyncio.Task[Any]) -> None:

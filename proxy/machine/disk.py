@@ -83,7 +83,10 @@ def _start_or_join(key: Hashable, work: Callable[[], object]) -> _Call:
         if key not in _under_way:
             result: Future[Any] = Future()
             result.set_running_or_notify_cancel()  # A caller that leaves must not cancel it.
-            threading.Thread(target=_run_call, args=(key, work, result), daemon=True).start()
+            try:
+                threading.Thread(target=_run_call, args=(key, work, result), daemon=True).start()
+            except RuntimeError as error:  # There is no room for the thread's stack.
+                raise MemoryError from error
             _under_way[key] = _Call(result, monotonic())
         return _under_way[key]
 
