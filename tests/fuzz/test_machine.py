@@ -12,7 +12,7 @@ import pytest
 from hypothesis import example
 from hypothesis import strategies as st
 
-from proxy.backends import Abilities
+from proxy.backends import Abilities, backend_for
 from proxy.config import ConfigError
 from proxy.config.writing import as_yaml, quoted
 from proxy.machine.hardware import amd, apple, memory, nvidia, reading
@@ -198,6 +198,16 @@ def test_a_command_line_is_refused_or_its_words_can_be_written_and_read_again(te
         assert "never closed" in str(error)
     else:
         assert command_lines.split(command_lines.join(words, dialect), dialect) == words
+
+
+SCRIPT_PARTS = [*"()#;&|~'\" \n", "cd", "export", "exec", "env", "A=", "$A", "$@", "$(", "-m", "uv"]
+
+
+@fuzz(st.lists(st.sampled_from(SCRIPT_PARTS), max_size=12).map(" ".join))
+@example("# step 1)")
+def test_whatever_follows_an_engine_in_a_script_leaves_it_readable(rest):
+    backend = backend_for(["sh", "-c", f"cd /srv; vllm serve W; {rest}"], {}, "vllm")
+    assert backend.weights == "W"
 
 
 WORDS = st.lists(st.text('a \t"\\%&^|', max_size=8), max_size=4)

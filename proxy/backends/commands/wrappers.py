@@ -99,7 +99,8 @@ def statements_in(script: str) -> Iterator[tuple[re.Match[str], list[str]]]:
     """Go through a shell script's statements, each with its words as a command of its own."""
     for statement in _STATEMENT.finditer(script):
         with suppress(ValueError):
-            yield statement, _words_of_statement(statement[0])
+            if words := _words_of_statement(statement[0]):  # A comment has none.
+                yield statement, words
 
 
 def without_its_shell(argv: Sequence[str]) -> list[str] | None:
