@@ -22,7 +22,7 @@ from proxy.backends.commands.words import without
 from proxy.backends.llama_cpp import CONTEXT_FLAG
 from proxy.config import ModelSpec
 from proxy.engines.prefix import Prefix
-from proxy.machine.caches import make_private_folder
+from proxy.machine.caches import make_private_folder, read_cached
 from proxy.machine.system import system
 from proxy.models.fingerprint import fingerprint, fingerprinted_files, old_fingerprint
 
@@ -152,6 +152,5 @@ def trim(root: Path, room: int) -> set[Path]:
 
 
 def _note_on(file: Path) -> _Note | None:
-    with suppress(OSError, msgspec.DecodeError):
-        return msgspec.json.decode(file.with_suffix(".json").read_bytes(), type=_Note)
-    return None
+    note: _Note | None = read_cached(file.with_suffix(".json"), _Note)
+    return note
