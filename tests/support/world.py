@@ -178,6 +178,8 @@ class World(SimulatedEffects):
     def loaded(self, model, failure=None):
         for victim in sorted(self.swaps[model]):
             self.stopped(victim)
+        if model not in self.swaps:  # On hearing of a stop, the scheduler has called the load off.
+            return
         del self.swaps[model]
         self._swap_ends(model, failure)
         self.just_loaded = model

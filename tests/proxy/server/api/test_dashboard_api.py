@@ -1,7 +1,7 @@
 import json
 
 from proxy.telemetry import timeline
-from tests.support.yard import CHAT
+from tests.support.yard import CHAT, until
 
 
 async def get(yard, path):
@@ -13,6 +13,7 @@ async def test_the_state_says_who_waits_and_why_and_either_can_be_cancelled(yard
     running, _ = await yard.occupy("a")
     queued = yard.begin("b")
     await yard.waiting(1)
+    await until(lambda: "b" in yard.app.router.board.checks.passed)
     state = await get(yard, "/api/state")
     (waiter,), (flying,) = state["queue"], state["in_flight"]
     assert (waiter["position"], waiter["reason"], flying["client"]) == (1, "a is busy", "127.0.0.1")
