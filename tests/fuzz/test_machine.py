@@ -15,6 +15,7 @@ from hypothesis import strategies as st
 from proxy.backends import Abilities, backend_for
 from proxy.config import ConfigError
 from proxy.config.writing import as_yaml, quoted
+from proxy.machine.downloads import DownloadError
 from proxy.machine.hardware import amd, apple, memory, nvidia, reading
 from proxy.machine.hardware.gpus import read_gpus
 from proxy.machine.system import command_lines
@@ -22,7 +23,7 @@ from proxy.models import gguf, safetensors
 from proxy.models.capabilities import from_files
 from proxy.models.fitting import Capacity
 from proxy.models.hub.choosing import files_for
-from proxy.models.hub.client import HubFile, PullError, Reference
+from proxy.models.hub.client import HubFile, Reference
 from proxy.models.stores import ollama, places
 from proxy.models.stores.found import FoundModel, Inspector
 from proxy.models.summary import Summary, summarise
@@ -107,7 +108,7 @@ NAMES = [b"q/a-Q4_K_M-00001-of-00002.gguf", b"q/a-Q4_K_M-00002-of-00002.gguf", b
 @fuzz(damaged([b"|".join(NAMES)]))
 def test_no_name_from_the_hub_leaves_the_cache(tmp_path, names):
     offered = [HubFile("file", name) for name in names.decode(errors="replace").split("|")]
-    with suppress(PullError):
+    with suppress(DownloadError):
         for file in files_for(Reference("org/a", ""), offered):
             assert ".." not in file.name.parts and not file.name.is_absolute()
 

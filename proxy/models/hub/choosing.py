@@ -3,15 +3,16 @@
 from collections.abc import Sequence
 from pathlib import PurePosixPath
 
+from proxy.machine.downloads import DownloadError
 from proxy.models import filenames
 from proxy.models.gguf import parts_of
-from proxy.models.hub.client import HubFile, PullError, Reference
+from proxy.models.hub.client import HubFile, Reference
 
 
 def files_for(reference: Reference, offered: Sequence[HubFile]) -> list[HubFile]:
     """Choose the files to fetch: the model's parts in order, and then its projector if it has one.
 
-    Raises `PullError`.
+    Raises `DownloadError`.
     """
     ggufs = {file.name: file for file in offered if filenames.is_gguf(file.path)}
     first_parts = sorted(path for path in ggufs if filenames.is_first_part(path.name))
@@ -23,9 +24,9 @@ def files_for(reference: Reference, offered: Sequence[HubFile]) -> list[HubFile]
         wanted.append(projector)
     for path in wanted:
         if path not in ggufs:
-            raise PullError(f"{reference.repository} lacks the part {path}")
+            raise DownloadError(f"{reference.repository} lacks the part {path}")
         if not ggufs[path].is_safe:
-            raise PullError(
+            raise DownloadError(
                 f"the hub names a file {ggufs[path].path!r}, which is not safe to write"
             )
     return [ggufs[path] for path in wanted]
@@ -45,7 +46,7 @@ def _choose_model(reference: Reference, markers: dict[PurePosixPath, str]) -> Pu
     ]
     models = [*likely, *possible]
     if not models:
-        raise PullError(
+        raise DownloadError(
             f"{reference.repository} has no GGUF model; look for one whose name ends in -GGUF"
         )
     if not reference.tag:
@@ -56,7 +57,7 @@ def _choose_model(reference: Reference, markers: dict[PurePosixPath, str]) -> Pu
             if wanted in _tags_that_name(model):
                 return model
     tags = dict.fromkeys(filenames.tag_of(model) or filenames.stem(str(model)) for model in models)
-    raise PullError(f"{reference.repository} has no {reference.tag}; it has {', '.join(tags)}")
+    raise DownloadError(f"{reference.repository} has no {reference.tag}; it has {', '.join(tags)}")
 
 
 def _tags_that_name(model: PurePosixPath) -> list[str]:

@@ -9,7 +9,8 @@ from pathlib import Path
 import pytest
 from huggingface_hub import HfApi, hf_hub_download, try_to_load_from_cache
 
-from proxy.models.hub.client import PullError, Reference
+from proxy.machine.downloads import DownloadError
+from proxy.models.hub.client import Reference
 from proxy.models.hub.pull import pull
 from tests.support.hub import Hub
 from tests.support.yard import SWAPYARD, swapyard, until
@@ -127,7 +128,7 @@ async def test_a_corrupted_file_is_refused_and_removed(hub, home):
 
 async def test_a_gated_repository_needs_the_token_which_only_the_hub_sees(hub, monkeypatch):
     hub.gated.add(REPO)
-    with pytest.raises(PullError, match=r"is gated: accept its terms at .* set HF_TOKEN"):
+    with pytest.raises(DownloadError, match=r"is gated: accept its terms at .* set HF_TOKEN"):
         await pulled(REPO)
     monkeypatch.setenv("HF_TOKEN", "hf_good\n")
     await pulled(REPO)
@@ -150,7 +151,7 @@ async def test_what_cannot_be_pulled_says_why(hub, name, message):
         "org/plain": {"a.safetensors": b"x"},
         "org/torn": {"m-00001-of-00002.gguf": b"x"},
     }
-    with pytest.raises(PullError, match=message):
+    with pytest.raises(DownloadError, match=message):
         await pulled(name)
 
 
@@ -159,20 +160,22 @@ async def test_what_cannot_be_pulled_says_why(hub, name, message):
 )
 async def test_a_name_from_the_hub_cannot_leave_the_cache(hub, home, path):
     hub.repositories[REPO] = {path: b"x"}
-    with pytest.raises(PullError, match="not safe"):
+    with pytest.raises(DownloadError, match="not safe"):
         await pulled(REPO)
     assert not home.hub.exists()
 
 
 async def test_nor_can_a_commit(hub, home):
     hub.commit = "../../x"
-    with pytest.raises(PullError, match="commit"):
+    with pytest.raises(DownloadError, match="commit"):
         await pulled(REPO)
 
 
 async def test_the_free_space_is_checked_first(hub, monkeypatch):
     monkeypatch.setattr(shutil, "disk_usage", lambda _: namedtuple("Usage", "free")(MIB))
-    with pytest.raises(PullError, match=r"not enough space: it needs 4 MiB, and .* has 1 MiB free"):
+    with pytest.raises(
+        DownloadError, match=r"not enough space: it needs 4 MiB, and .* has 1 MiB free"
+    ):
         await pulled(REPO)
     assert hub.downloads == []
 

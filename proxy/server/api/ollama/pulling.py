@@ -10,8 +10,9 @@ import msgspec
 from aiohttp import web
 
 from proxy.core.errors import Failure, bad_request
+from proxy.machine.downloads import DownloadError, Progress
 from proxy.models.hub import pull as hub
-from proxy.models.hub.client import PullError, Reference
+from proxy.models.hub.client import Reference
 from proxy.models.stores.places import HUGGING_FACE
 from proxy.server.api.ollama.exchange import read_common_fields
 from proxy.server.api.ollama.requests import Json
@@ -45,7 +46,7 @@ def _reference_for(context: Context, name: str) -> Reference | None:
         return None
     try:
         reference = Reference.parse(name)
-    except PullError as error:
+    except DownloadError as error:
         raise bad_request(str(error), "model") from None
     if HUGGING_FACE not in context.config.settings.discover.stores:
         raise bad_request("a pulled model would not be served; add huggingface to discover.stores")
@@ -83,10 +84,10 @@ async def _download(reference: Reference) -> AsyncGenerator[Json, None]:
 
     The download stops when its client leaves, and the next pull goes on from there.
     """
-    unsent: dict[str, hub.Progress] = {}
+    unsent: dict[str, Progress] = {}
     is_unwanted = threading.Event()
 
-    def report(progress: hub.Progress) -> None:
+    def report(progress: Progress) -> None:
         if is_unwanted.is_set():
             raise CancelledError
         unsent[progress.file.digest] = progress
@@ -104,7 +105,7 @@ async def _download(reference: Reference) -> AsyncGenerator[Json, None]:
                     "completed": completed,
                 }
         work.result()
-    except PullError as error:
+    except DownloadError as error:
         raise Failure(500, "pull_failed", str(error)) from None
     finally:
         is_unwanted.set()
