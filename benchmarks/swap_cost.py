@@ -12,7 +12,7 @@ from benchmarks import rig
 from benchmarks.results import Results, median_ratio, shuffled
 from proxy.cli.demo_model import fetch_model
 from proxy.config.writing import quoted
-from proxy.models.stores.entries import llama_command
+from proxy.engines.llama_cpp.programs import llama_command
 
 LOAD_TIMES = [0.15, 0.23, 0.37, 0.51, 0.68, 0.83, 1.07, 1.31, 1.62, 2.0]
 SWAPS = 101

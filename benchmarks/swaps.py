@@ -15,7 +15,7 @@ from benchmarks.results import Results
 from benchmarks.vllm import vllm
 from proxy.cli.demo_model import fetch_model
 from proxy.config.writing import quoted
-from proxy.models.stores.entries import llama_command
+from proxy.engines.llama_cpp.programs import llama_command
 
 
 def timed(work: Callable[..., Any], *arguments: Any, **named: Any) -> tuple[float, Any]:

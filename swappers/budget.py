@@ -16,16 +16,19 @@ Needs = Callable[[str], Sequence[Memory]]
 _UNMEASURED_LOAD_TIME = 10.0
 _RECENT = 60.0
 """A model that has been idle for this many seconds is half as likely to be wanted again."""
+_NO_LONGER_IN_USE = 900.0
 _SEARCH_STEPS = 2000
 
 
 class Placement(dict[str, float]):
     """One way to run a model: the memory that it takes, and the sites where it does so."""
 
-    def __init__(self, memory: Memory, sites: Sequence[Site] = ()) -> None:
+    def __init__(self, memory: Memory, sites: Sequence[Site] = (), handicap: float = 0) -> None:
         super().__init__(memory)
         self.sites = tuple(sites)
         """The site of each instance."""
+        self.handicap = handicap
+        """If this is set, the model runs slowly here, and does so only to save a longer reload."""
 
 
 class _Cost(NamedTuple):
@@ -96,6 +99,8 @@ class BudgetSwapper(Swapper):
         where = ""
         if isinstance(plan.placement, Placement) and plan.placement.sites:
             where = " on " + " and ".join("+".join(site) for site in plan.placement.sites)
+        if not plan.shortage and _handicap_of(plan.placement):
+            return "it fits in the budget if it runs more slowly, which costs less than an eviction"
         if not plan.shortage:
             return f"it fits in the budget{where}"
         lacks = ", ".join(f"{amount_text(n)} of {device}" for device, n in plan.shortage.items())
@@ -130,11 +135,22 @@ class BudgetSwapper(Swapper):
             for placement in self._placements(target, running)
         ]
         # If some placement needs no eviction, no evictions are searched for the others.
-        fitting = [(placement, shortage) for placement, shortage in options if not shortage]
-        if fitting:
-            options = fitting
-        plans = [_cheapest(placement, shortage, candidates) for placement, shortage in options]
-        return min(plans, key=lambda plan: (bool(plan.unmet), plan.cost, self._misfit(plan, held)))
+        usual = [option for option in options if not _handicap_of(option[0])]
+        fitting = [(placement, shortage) for placement, shortage in usual if not shortage]
+        plans = [
+            _cheapest(placement, shortage, candidates) for placement, shortage in fitting or usual
+        ]
+        best = min(plans, key=lambda plan: (bool(plan.unmet), plan.cost, self._misfit(plan, held)))
+        reload_time = sum(_reload_time_of(running[model]) for model in best.evict)
+        for placement, shortage in options:
+            handicap = _handicap_of(placement)
+            if (
+                handicap
+                and not shortage
+                and (best.unmet or best.cost.busy or reload_time > handicap)
+            ):
+                return _cheapest(placement, shortage, candidates)
+        return best
 
     def _misfit(self, plan: _Plan, held: Mapping[str, Memory]) -> tuple[float, ...]:
         """Give the key that decides between plans of equal cost. The lowest wins.
@@ -199,6 +215,17 @@ class BudgetSwapper(Swapper):
             for device in wanted.keys() & memory.keys():
                 wanted[device] += memory[device]
         return _less(wanted, sizes)
+
+
+def _handicap_of(placement: Memory) -> float:
+    return placement.handicap if isinstance(placement, Placement) else 0
+
+
+def _reload_time_of(record: Resident) -> float:
+    """Give the seconds that a model takes to load, or 0 if nobody seems to want it any more."""
+    if record.demand == 0 or record.idle_for > _NO_LONGER_IN_USE:
+        return 0
+    return record.load_time or _UNMEASURED_LOAD_TIME
 
 
 def _cost_of(record: Resident) -> _Cost:

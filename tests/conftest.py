@@ -11,6 +11,7 @@ from hypothesis import HealthCheck, settings
 
 from proxy.cli.demo_model import fetch_model
 from proxy.machine.system import system
+from tests.support.gpu.machine import Gpus
 from tests.support.stores import Home
 from tests.support.tools import Tools
 from tests.support.yard import Yard
@@ -64,6 +65,8 @@ def own_folders(tmp_path, monkeypatch):
     """No test sees the user's state, or another test's."""
     monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path / "state"))
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
+    monkeypatch.setenv("XDG_DATA_HOME", str(tmp_path / "data"))
+    monkeypatch.setenv("SWAPYARD_RELEASES", "http://127.0.0.1:1")
     for variable in list(os.environ):
         if variable.startswith(("HF_", "HUGGING", "OLLAMA_", "LLAMA_CACHE", "MODEL_ENDPOINT")):
             monkeypatch.delenv(variable)
@@ -81,6 +84,11 @@ def tools(tmp_path, monkeypatch):
     if sys.platform == "win32":
         pytest.skip("its stand-ins are POSIX scripts")
     return Tools(tmp_path, monkeypatch)
+
+
+@pytest.fixture
+def gpus(tools, monkeypatch):
+    return Gpus(tools, monkeypatch)
 
 
 @pytest.fixture

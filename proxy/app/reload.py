@@ -14,7 +14,6 @@ from proxy.config.problems import fatal
 from proxy.config.tree import Place
 from proxy.core.clock import monotonic
 from proxy.machine import disk
-from proxy.models.stores.search import search
 
 log = logging.getLogger("swapyard")
 
@@ -87,11 +86,11 @@ class Reloader:
 
         It uses the config's text as last applied, so that a half-made edit plays no part.
         """
-        config = self._config
-        if not config.settings.discover.is_on:
+        search_again = self._config.findings.search_again
+        if not search_again:
             return
         # The search holds no lock, so that a reload can drop a folder whose disk has hung.
-        findings = await disk.run(search, config.settings, config.own_names)
+        findings = await disk.run(search_again)
         async with self._lock:
             if findings in (self._config.findings, self._refused_findings):
                 return

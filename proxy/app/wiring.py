@@ -29,6 +29,7 @@ from proxy.gateway.silence import end_silent_answers
 from proxy.machine import disk
 from proxy.machine.caches import cache_folder
 from proxy.machine.system import system
+from proxy.memory.gpu_use import where_models_run
 from proxy.memory.tracker import MemoryTracker
 from proxy.models.capabilities import Capabilities
 from proxy.router import Router, housekeeping
@@ -131,6 +132,7 @@ class App:
             await self.__aexit__()
             raise
         log_findings(self.router.config.findings)
+        self._log_where_models_run()
         if self.ollama_url:
             log.info("Ollama's API is at %s", self.ollama_url)
         model_count = len(self.router.models)
@@ -138,6 +140,13 @@ class App:
         self._warn_if_exposed()
         self._start_background_tasks()
         return self
+
+    def _log_where_models_run(self) -> None:
+        memory = self.router.memory
+        for line in where_models_run(memory.outlook):
+            log.info("%s", line)
+        if memory.idle_gpu_advice:
+            log.warning("%s", memory.idle_gpu_advice)
 
     def _start_background_tasks(self) -> None:
         """Start the loops that run beside the requests. A private server runs no hook or job."""

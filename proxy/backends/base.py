@@ -209,6 +209,24 @@ class Backend:
         """The bytes that it keeps free on each GPU, if it moves layers to the CPU to do so."""
         return None
 
+    def margin_variables(self, margins: Sequence[float]) -> dict[str, str]:
+        """Give the variables that have it keep so many bytes free on each of its GPUs instead."""
+        return {}
+
+    @property
+    def cpu_only_variables(self) -> dict[str, str]:
+        """The variables that keep it off every GPU, if it may be run like that."""
+        return {}
+
+    def keeps_a_part_on_the_cpu(self, layers: int) -> bool:
+        """Whether its command leaves some of a model with so many layers to the CPU."""
+        return False
+
+    @property
+    def context_asked(self) -> float | None:
+        """The tokens for which its command sets memory aside, if it says."""
+        return None
+
     @property
     def uses_remote_devices(self) -> bool:
         """Whether it keeps its weights on the GPUs of other machines."""

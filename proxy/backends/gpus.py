@@ -37,6 +37,8 @@ class Device(msgspec.Struct, frozen=True):
     """The card's name, or the address of the server that has it."""
     total: int
     free: int
+    is_integrated: bool | None = None
+    """This is None if the engine does not say."""
 
     @property
     def api(self) -> str:

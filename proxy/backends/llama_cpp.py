@@ -1,5 +1,6 @@
 """llama.cpp's server: `llama-server`, `llama serve` and the one that swapyard embeds."""
 
+import math
 import sys
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -11,9 +12,10 @@ from proxy.backends.commands.containers import with_run_flag
 from proxy.backends.commands.words import program_name, without
 from proxy.backends.commands.wrappers import script_index
 from proxy.backends.gpus import Device
-from proxy.core.numbers import GIB, MIB, positive_count
+from proxy.core.numbers import GIB, MIB, number, positive_count
 
-INSTALLED_PROGRAMS = (("llama-server",), ("llama", "serve"))
+SERVER = "llama-server"
+INSTALLED_PROGRAMS = ((SERVER,), ("llama", "serve"))
 """How an installed llama.cpp is called, in the order in which we look for one."""
 # With -P, a folder named "proxy" in the working directory cannot stand in for ours.
 EMBEDDED_PROGRAM = (sys.executable, "-P", "-m", "proxy", "engine")
@@ -27,6 +29,9 @@ TENSOR_SPLIT_VARIABLE = "LLAMA_ARG_TENSOR_SPLIT"
 RPC_VARIABLE = "LLAMA_ARG_RPC"
 
 _DEVICE_VARIABLE = "LLAMA_ARG_DEVICE"
+_FIT_TARGET_VARIABLE = "LLAMA_ARG_FIT_TARGET"
+_DRAFT_WITH_OWN_HEAD = ("--spec-type", "draft-mtp")
+_USUAL_MICRO_BATCH = 512
 _DOWNLOAD_FLAGS = ("-hf", "-hfr", "--hf-repo", "-mu", "--model-url", "-dr", "--docker-repo")
 _DOWNLOAD_VARIABLES = ("LLAMA_ARG_HF_REPO", "LLAMA_ARG_MODEL_URL", "LLAMA_ARG_DOCKER_REPO")
 _SMALL_FILE_FLAGS = (
@@ -193,7 +198,8 @@ class LlamaCpp(Backend):
     @property
     def gpu_layers(self) -> str:
         flags = ("-ngl", "--gpu-layers", "--n-gpu-layers")
-        return self.option(*flags, env="LLAMA_ARG_N_GPU_LAYERS") or "auto"
+        layers = self.option(*flags, env="LLAMA_ARG_N_GPU_LAYERS")
+        return "auto" if layers in (None, "", "-1") else str(layers)
 
     @property
     def split_mode(self) -> str | None:
@@ -201,7 +207,24 @@ class LlamaCpp(Backend):
 
     @property
     def uses_gpu(self) -> bool:
-        return self.gpu_layers != "0"
+        return self.gpu_layers != "0" and self._devices != "none"
+
+    @property
+    def _devices(self) -> str | None:
+        return self.option("-dev", "--device", env=_DEVICE_VARIABLE)
+
+    @property
+    def _places_its_tensors(self) -> bool:
+        """Whether the command itself says where some tensors go, such as the experts."""
+        patterns = self.option("-ot", "--override-tensor", env="LLAMA_ARG_OVERRIDE_TENSOR")
+        some_experts = self.count("-ncmoe", "--n-cpu-moe", env="LLAMA_ARG_N_CPU_MOE")
+        all_experts = self.is_on("-cmoe", "--cpu-moe", env="LLAMA_ARG_CPU_MOE")
+        return bool(patterns or some_experts or all_experts)
+
+    def keeps_a_part_on_the_cpu(self, layers: int) -> bool:
+        asked = number(self.gpu_layers)
+        has_too_few_layers = asked is not None and 0 <= asked < layers
+        return has_too_few_layers or self._places_its_tensors
 
     @property
     def gpu_count(self) -> int | None:
@@ -216,10 +239,27 @@ class LlamaCpp(Backend):
     @property
     def fit_margin(self) -> float | None:
         is_off = self.option("-fit", "--fit", env="LLAMA_ARG_FIT") in ("off", "0", "false")
-        if is_off or self.gpu_layers != "auto":
+        has_own_split = self.option("-ts", "--tensor-split", env=TENSOR_SPLIT_VARIABLE)
+        if is_off or has_own_split or self._places_its_tensors or self.gpu_layers != "auto":
             return None
-        margin = self.number("-fitt", "--fit-target", env="LLAMA_ARG_FIT_TARGET")
+        margin = number(self._fit_target)
         return DEFAULT_FIT_MARGIN if margin is None else margin * MIB
+
+    @property
+    def _fit_target(self) -> str | None:
+        return self.option("-fitt", "--fit-target", env=_FIT_TARGET_VARIABLE)
+
+    def margin_variables(self, margins: Sequence[float]) -> dict[str, str]:
+        if self._fit_target:
+            return {}
+        mebibytes = [math.ceil(max(margin, DEFAULT_FIT_MARGIN) / MIB) for margin in margins]
+        return {_FIT_TARGET_VARIABLE: ",".join(map(str, mebibytes))}
+
+    @property
+    def cpu_only_variables(self) -> dict[str, str]:
+        if self._devices or self.uses_remote_devices or self.gpu_layers != "auto":
+            return {}
+        return {_DEVICE_VARIABLE: "none"}
 
     @property
     def uses_remote_devices(self) -> bool:
@@ -277,19 +317,32 @@ def model_arguments(file: Path, name: str, context: int) -> list[object]:
     return ["--model", file, CONTEXT_FLAG, context, "--alias", alias]
 
 
-def embedding_arguments(context: int, *, reranks: bool) -> list[object]:
-    """Give the further arguments for an embedding model, whose input must fit into one batch."""
+def embedding_arguments(context: int, *, reranks: bool, reads_in_pieces: bool) -> list[object]:
+    """Give the further arguments for an embedding model.
+
+    Unless it can read an input in pieces, its batch must hold a whole one, and that costs memory.
+    """
     mode = "--reranking" if reranks else "--embeddings"
-    return [mode, "-b", context, "-ub", context]
+    batch = min(context, _USUAL_MICRO_BATCH) if reads_in_pieces else context
+    return [mode, "-b", batch, "-ub", batch]
 
 
-def chat_arguments(projector: Path | None, adapters: Sequence[Path]) -> list[object]:
-    """Give the further arguments for a chat model's projector and adapters."""
+def drafting_trial_arguments(file: Path) -> list[object]:
+    """Give the arguments with which a dry run shows whether a model can draft for itself."""
+    return ["--model", file, CONTEXT_FLAG, 4096, *_DRAFT_WITH_OWN_HEAD]
+
+
+def chat_arguments(
+    projector: Path | None, adapters: Sequence[Path], *, drafts: bool
+) -> list[object]:
+    """Give the further arguments for a chat model's projector, adapters and head for drafting."""
     arguments: list[object] = []
     if projector:
         arguments += ["--mmproj", projector]
     if adapters:
         arguments += ["--lora", ",".join(map(str, adapters))]
+    if drafts:
+        arguments += _DRAFT_WITH_OWN_HEAD
     return arguments
 
 

@@ -86,3 +86,12 @@ class Client:
             if "CERTIFICATE" in str(error):
                 hint = "SSL_CERT_FILE can name a certificate to trust"
             raise Unreachable(f"no answer from swapyard at {self.url} ({error}); {hint}") from None
+
+
+def is_a_swapyard(client: Client) -> bool:
+    try:
+        return "build_date" in client.call("GET", "/api/version", timeout=5)
+    except Refused as refusal:
+        return refusal.code == "invalid_api_key"
+    except (Unreachable, ValueError, TypeError):
+        return False

@@ -17,7 +17,7 @@ from proxy.cli.running import config_to_serve, run_server, serve_forever
 from proxy.config.loader import GeneratedConfig
 from proxy.config.writing import as_yaml, quoted
 from proxy.core.clock import monotonic
-from proxy.models.stores.entries import NO_ENGINE, llama_command
+from proxy.engines.llama_cpp.programs import NO_ENGINE, llama_command
 
 _QUESTIONS = [
     ("chat-a", "Who wrote Romeo and Juliet?"),

@@ -1,9 +1,11 @@
 """`swapyard engine`: llama.cpp's server from a wheel, behind llama-server's common flags."""
 
+import ctypes
 import os
 import re
 import time
 from collections.abc import Callable
+from itertools import pairwise
 from typing import Any
 
 import click
@@ -17,6 +19,7 @@ _CACHE_TYPES = click.Choice(
 )
 _GPU_LAYERS = {"auto": -1, "all": -2}
 _MOST_DEVICES = 128
+_MOST_OVERRIDES = 4096
 _EXPERTS_ON_CPU = r"\.ffn_(gate_up|gate|up|down)_(ch)?exps=CPU"
 
 
@@ -31,6 +34,12 @@ def _shares(text: str) -> list[float]:
     """Parse a tensor split such as "3,1", padded to llama.cpp's fixed number of devices."""
     shares = [float(share) for share in re.split("[,/]", text)]
     return shares + [0.0] * (_MOST_DEVICES - len(shares))
+
+
+def _margins(text: str) -> list[int]:
+    """Parse the MiB to keep free, as bytes for each device. A single number is for them all."""
+    margins = [int(margin) * MIB for margin in re.split("[,/]", text)]
+    return margins + margins[-1:] * (_MOST_DEVICES - len(margins))
 
 
 # Each row has the flags, the field of llama.cpp's parameters that they set, its type and its help.
@@ -59,6 +68,8 @@ _OPTIONS: list[tuple[str, str, Any, str]] = [
     ("-ncmoe --n-cpu-moe", "n_cpu_moe", click.IntRange(0), "Keep so many layers' experts there."),
     ("-nkvo --no-kv-offload", "no_kv_offload", bool, "Keep the cache on the CPU."),
     ("-fit --fit", "fit_params", click.BOOL, "Shrink what is unset until it fits."),
+    ("-fitt --fit-target", "fit_params_target", _margins, "MiB to keep free on each GPU."),
+    ("--spec-type", "speculative.types", click.Choice(["none", "draft-mtp"]), "How to draft."),
     ("-lv --verbosity --log-verbosity", "verbosity", int, ""),
     ("--offline", "offline", bool, "It always is."),
     ("-fa --flash-attn", "flash_attn_type", click.Choice(["on", "off", "auto"]), ""),
@@ -111,6 +122,8 @@ _ENV_VARIABLES = {
     "cpu_moe": "LLAMA_ARG_CPU_MOE",
     "n_cpu_moe": "LLAMA_ARG_N_CPU_MOE",
     "fit_params": "LLAMA_ARG_FIT",
+    "fit_params_target": "LLAMA_ARG_FIT_TARGET",
+    "speculative.types": "LLAMA_ARG_SPEC_TYPE",
 }
 """The environment variable that can set each of these fields, as in llama-server."""
 
@@ -131,13 +144,17 @@ def _list_devices(context: click.Context, _: click.Parameter, is_asked: bool) ->
     if not is_asked:
         return
     lines = []
+    kinds = []
     for device in _import_xllamacpp().get_device_info():
         if device["name"] != "CPU":
             memory = f"{device['memory_total'] // MIB} MiB, {device['memory_free'] // MIB} MiB free"
             lines.append(f"  {device['name']}: {device['description']} ({memory})")
+            kinds.append(f"{device['name']} | uma: {device['type'].name.endswith('_IGPU'):d}")
     if not lines:
         lines = ["  (none)"]
     click.echo("\n".join(["Available devices:", *lines]))
+    for kind in kinds:
+        click.echo(kind, err=True)
     context.exit()
 
 
@@ -156,7 +173,7 @@ def _fields_for_devices(names: list[str], shares: list[float] | None) -> dict[st
     The wheel cannot be given a list of devices, so the others get no share of the model.
     """
     if names == ["none"]:
-        return {"n_gpu_layers": 0}
+        return {"split_mode": "none", "main_gpu": -1}
     free = _free_memory_by_gpu()
     for name in names:
         if name not in free:
@@ -236,6 +253,8 @@ def _common_params(xllamacpp: Any, fields: dict[str, Any]) -> Any:
         for parent in parents:
             owner = getattr(owner, parent)
         setattr(owner, name, value)
+    if "tensor_buft_overrides" not in fields:
+        _make_room_for_fitting(params)
     # Unless these bits mark a setting as the user's, a default in the GGUF overrides its flag.
     params.sampling.user_sampling_config = sum(
         xllamacpp.common_params_sampling_config[f"COMMON_PARAMS_SAMPLING_CONFIG_{name.upper()}"]
@@ -243,6 +262,25 @@ def _common_params(xllamacpp: Any, fields: dict[str, Any]) -> Any:
         if f"sampling.{name}" in fields
     )
     return params
+
+
+def _make_room_for_fitting(params: Any) -> None:
+    """Give `params` the list of blank tensor overrides into which `--fit` writes its choices.
+
+    Without it, a model that is larger than its GPU fails to load. The wheel has no call for a blank
+    entry, so this sets real ones, finds their vector by its length, and wipes them.
+    """
+    params.tensor_buft_overrides = ",".join(["none=CPU"] * _MOST_OVERRIDES)
+    pointer_size = ctypes.sizeof(ctypes.c_void_p)
+    length = (_MOST_OVERRIDES + 1) * 2 * pointer_size  # The wheel adds an entry that ends the list.
+    words = (ctypes.c_size_t * (type(params).__basicsize__ // pointer_size)).from_address(
+        id(params)
+    )
+    starts = [start for start, end in pairwise(words) if end - start == length]
+    if len(starts) == 1:
+        ctypes.memset(starts[0], 0, length)
+    else:
+        params.tensor_buft_overrides = ""
 
 
 def _converters(xllamacpp: Any) -> dict[str, Callable[[str], Any]]:
@@ -264,6 +302,11 @@ def _converters(xllamacpp: Any) -> dict[str, Callable[[str], Any]]:
         "api_keys": lambda keys: keys.split(","),
         "slot_save_path": lambda folder: os.path.join(folder, ""),
         "split_mode": enum_member(xllamacpp.llama_split_mode, "llama_split_mode"),
+        "speculative.types": lambda name: [
+            xllamacpp.common_speculative_type[
+                f"COMMON_SPECULATIVE_TYPE_{name.upper().replace('-', '_')}"
+            ]
+        ],
         "pooling_type": enum_member(xllamacpp.llama_pooling_type, "llama_pooling_type"),
         "flash_attn_type": enum_member(xllamacpp.llama_flash_attn_type, "llama_flash_attn_type"),
         "cache_type_k": enum_member(xllamacpp.ggml_type, "ggml_type"),

@@ -1,12 +1,14 @@
 """`swapyard init`: writing a first config for the models that are found."""
 
 import math
+from dataclasses import replace
 from pathlib import Path
 from textwrap import indent
 from typing import Any
 
 import click
 
+from proxy.app.found_engine import engine_for_found_models
 from proxy.backends import vllm
 from proxy.backends.llama_cpp import CONTEXT_FLAG
 from proxy.cli.options import (
@@ -17,9 +19,11 @@ from proxy.cli.options import (
 )
 from proxy.config import Config, presets
 from proxy.config.writing import as_yaml, quoted
-from proxy.models.stores.entries import NO_ENGINE, entries_for_vllm, llama_command
+from proxy.engines.llama_cpp.dry_runs import DryRunner
+from proxy.engines.llama_cpp.programs import NO_ENGINE, llama_command
+from proxy.models.stores.entries import entries_for_vllm
 from proxy.models.stores.folders import NEEDS_VLLM
-from proxy.models.stores.search import engine_for, search
+from proxy.models.stores.search import search
 
 
 @click.command()
@@ -34,12 +38,14 @@ from proxy.models.stores.search import engine_for, search
 def init(folder: tuple[Path, ...], output: Path, ctx_size: int | None) -> None:
     """Write a config for the models on this machine, or for those under DIR."""
     config = config_with_found_models(source_for_found_models(folder, ctx_size), patience=math.inf)
-    findings = search(config.settings, (), engine="${llama}")
+    with DryRunner() as dry_runner:
+        engine = engine_for_found_models(config.settings, dry_runner)
+    findings = search(config.settings, (), replace(engine, command="${llama}"))
     llama_entries = dict(sorted(findings.entries.items()))
     vllm_entries = _vllm_entries(folder, config)
     if not llama_entries and not vllm_entries:
         raise nothing_found(config)
-    _write_new(output, _config_text(config, llama_entries, vllm_entries))
+    _write_new(output, _config_text(engine.command, llama_entries, vllm_entries))
 
     findings = config.findings
     if vllm_entries:  # The search skipped these models, but the new config has entries for them.
@@ -63,14 +69,12 @@ def _vllm_entries(folders: tuple[Path, ...], config: Config) -> dict[str, Any]:
     return entries
 
 
-def _config_text(
-    config: Config, llama_entries: dict[str, Any], vllm_entries: dict[str, Any]
-) -> str:
+def _config_text(llama: str, llama_entries: dict[str, Any], vllm_entries: dict[str, Any]) -> str:
     """Lay out the new config file as YAML, with comments for its reader."""
     text = '# "swapyard check" tests this file, and docs/configuration.md describes its keys.\n\n'
     text += f"{presets.TIMES}\n"
     if llama_entries:
-        text += as_yaml({"macros": {"llama": engine_for(config.settings)}}) + "\n"
+        text += as_yaml({"macros": {"llama": llama}}) + "\n"
     text += "models:\n"
     if llama_entries:
         advice = f"llama.cpp. A smaller {CONTEXT_FLAG} lets more of them stay loaded together."

@@ -1,24 +1,35 @@
 """`swapyard ls`: listing the models of a config, and whether each fits."""
 
 import math
+from contextlib import suppress
 from typing import Any
 
 import click
 
+from proxy.app.loading import load_for_a_plan
 from proxy.cli.options import (
+    config_errors_end_the_command,
     config_options,
-    config_with_found_models,
     nothing_found,
     source_of,
 )
+from proxy.cli.plan import planner_for
 from proxy.cli.tables import print_json, print_table
 from proxy.config import ModelSpec
+from proxy.engines.llama_cpp.dry_runs import DryRunner, Freshness, NoAnswer
+from proxy.memory.gpu_use import idle_gpu_advice, label, planned_gpu_part
+from proxy.memory.overview import fits, has_a_figure, pinned_residents
+from proxy.memory.planner import Planner
+from proxy.memory.sizer import can_be_sized
+from proxy.memory.sizing import is_divided_by_its_command, size_model
 from proxy.models.capabilities import from_files
 from proxy.models.capabilities.from_files import as_written
 from proxy.models.files import describe
-from proxy.models.fitting import Capacity, capacity_of
 from proxy.models.index import index
+from swappers import Resident
 from swappers.budget import amount_text
+
+_MOST_NEW_DRY_RUNS = 16
 
 
 @click.command()
@@ -26,10 +37,13 @@ from swappers.budget import amount_text
 @click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 def ls(as_json: bool, **source_options: Any) -> None:
     """List the models that would be served, and the files that would not."""
-    config = config_with_found_models(source_of(**source_options), patience=math.inf)
-    room = capacity_of(config.settings.routing.router.settings.budget.devices)
+    with config_errors_end_the_command(), DryRunner(Freshness.NEW_DEVICES) as dry_runner:
+        config = load_for_a_plan(source_of(**source_options), dry_runner, patience=math.inf)
+    planner = planner_for(config, "8080")
+    _refine_estimates(planner)
+    pinned = pinned_residents(planner)
     specs = [spec for _, spec in sorted(config.models.items()) if not spec.is_absent]
-    models = [_model_facts(spec, room) for spec in specs]
+    models = [_model_facts(spec, planner, pinned) for spec in specs]
     index().save()
     if as_json:
         skipped = [file._asdict() for file in config.findings.skipped]
@@ -38,23 +52,61 @@ def ls(as_json: bool, **source_options: Any) -> None:
         click.echo(nothing_found(config).message)
     else:
         rows = [_table_row(model) for model in models]
-        print_table(["NAME", "SIZE", "QUANT", "CONTEXT", "FITS", "FROM"], rows)
+        print_table(["NAME", "SIZE", "QUANT", "CONTEXT", "RUNS ON", "FITS", "FROM"], rows)
         click.echo("".join(f"\n{remark}" for remark in config.findings.remarks()))
+    if advice := idle_gpu_advice(planner):
+        click.echo(f"warning: {advice}", err=as_json)
 
 
-def _model_facts(spec: ModelSpec, room: Capacity) -> dict[str, Any]:
+def _refine_estimates(planner: Planner) -> None:
+    """Give the planner each remembered dry run, and a few new ones where a GPU may be too small."""
+    models = [model for model in planner.specs if can_be_sized(planner, model)]
+    _size_quietly(planner, models, Freshness.REMEMBERED_ONLY)
+    in_doubt = [model for model in models if _may_be_divided(planner, model)]
+    if in_doubt:
+        # The smallest models matter too, as a large one leaves room for them.
+        by_size = sorted(models, key=planner.budget.weights.__getitem__)
+        unsized = [
+            each for each in dict.fromkeys(in_doubt + by_size) if each not in planner.sizings
+        ]
+        _size_quietly(planner, unsized[:_MOST_NEW_DRY_RUNS], Freshness.REMEMBERED)
+
+
+def _may_be_divided(planner: Planner, model: str) -> bool:
+    """Whether a model seems to run partly on a GPU, and partly on the CPU."""
+    gpu_part = planned_gpu_part(planner, model)
+    if is_divided_by_its_command(planner.specs[model], planner.budget):
+        return gpu_part != 0
+    return 0 < (gpu_part or 0) < 1
+
+
+def _size_quietly(planner: Planner, models: list[str], freshness: Freshness) -> None:
+    with DryRunner(freshness) as dry_runner:
+        for model in models:
+            with suppress(NoAnswer):
+                sizing = size_model(planner.specs[model], planner.budget, dry_runner)
+                planner.see_sizing(model, sizing)
+
+
+def _model_facts(spec: ModelSpec, planner: Planner, pinned: dict[str, Resident]) -> dict[str, Any]:
     """Gather what `swapyard ls` shows of one model, in the form that `--json` prints."""
     files = describe(spec)
-    context = (from_files.read(spec) | as_written(spec)).context
-    fits = None
-    if files.size:
-        fits = room.verdict(files.summary, files.size, context or 0)
+    gpu_part = planned_gpu_part(planner, spec.id)
+    if not has_a_figure(planner, spec.id):
+        verdict = None
+    elif not fits(planner, spec.id, pinned):
+        verdict = "no"
+    elif gpu_part and gpu_part < 1:
+        verdict = "partly on the CPU"
+    else:
+        verdict = "yes"
     return {
         "name": spec.id,
         "size": files.size or None,
         "quantisation": files.quantisation or None,
-        "context": context,
-        "fits": fits,
+        "context": (from_files.read(spec) | as_written(spec)).context,
+        "runs_on": label(gpu_part),
+        "fits": verdict,
         "from": spec.found.folder if spec.found else "the config",
     }
 

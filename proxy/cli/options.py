@@ -12,6 +12,7 @@ from proxy.app.loading import with_found_models
 from proxy.config import Config, ConfigError, ConfigSource, Files, presets
 from proxy.config.fields import address
 from proxy.config.loader import GeneratedConfig
+from proxy.engines.llama_cpp.dry_runs import DryRunner, Freshness
 from proxy.models.stores.search import BRIEF_PATIENCE
 
 _F = TypeVar("_F", bound=Callable[..., Any])
@@ -125,9 +126,9 @@ def config_errors_end_the_command() -> Iterator[None]:
 
 
 def config_with_found_models(source: ConfigSource, patience: float = BRIEF_PATIENCE) -> Config:
-    """Load a config with the models that it discovers, without running any engine."""
-    with config_errors_end_the_command():
-        config, report = with_found_models(source.read(), os.environ, patience)
+    """Load a config with the models that it discovers, and with no budget."""
+    with config_errors_end_the_command(), DryRunner(Freshness.NEW_DEVICES) as dry_runner:
+        config, report = with_found_models(source.read(), os.environ, dry_runner, patience)
         report.raise_errors()
     return config
 

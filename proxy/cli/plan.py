@@ -20,6 +20,7 @@ from proxy.cli.options import (
 from proxy.cli.tables import print_json, print_table
 from proxy.config import Config
 from proxy.engines.llama_cpp.dry_runs import DryRunner, Freshness, NoAnswer
+from proxy.memory.gpu_use import idle_gpu_advice
 from proxy.memory.overview import overview
 from proxy.memory.planner import Planner
 from proxy.memory.sizer import can_be_sized
@@ -49,7 +50,7 @@ def plan(
     **source_options: Any,
 ) -> None:
     """Show the devices, what each model needs of them, and what fits together."""
-    freshness = Freshness.NEW if fresh else Freshness.REMEMBERED
+    freshness = Freshness.NEW if fresh else Freshness.NEW_DEVICES
     with DryRunner(freshness) as dry_runner:
         with config_errors_end_the_command():
             loaded = load_for_a_plan(source_of(file or config, **source_options), dry_runner)
@@ -62,6 +63,8 @@ def plan(
     _print_devices(planner, report)
     _print_models(report)
     _print_what_fits_together(planner, report)
+    if advice := idle_gpu_advice(planner):
+        click.echo(f"\nwarning: {advice}")
     if loaded.swapper_name != "budget":
         click.echo(
             f'\nThis config evicts by "{loaded.swapper_name}", which takes no heed of memory.'
@@ -131,9 +134,10 @@ def _print_models(report: dict[str, Any]) -> None:
     for model_id, model in report["models"].items():
         needs = {device: amount_text(amount) for device, amount in model["memory"].items()}
         cells = [needs.get(device) for device in devices]
-        rows.append([model_id, *cells, model["source"], model["engine"], _remark_on_fit(model)])
+        facts = [model["runs_on"], model["source"], model["engine"], _remark_on_fit(model)]
+        rows.append([model_id, *cells, *facts])
     click.echo()
-    print_table(["MODEL", *map(str.upper, devices), "FROM", "ENGINE", ""], rows)
+    print_table(["MODEL", *map(str.upper, devices), "RUNS ON", "FROM", "ENGINE", ""], rows)
 
 
 def _print_what_fits_together(planner: Planner, report: dict[str, Any]) -> None:

@@ -17,6 +17,11 @@ from proxy.cli.tables import print_table
 from proxy.core.clock import monotonic
 from swappers.budget import amount_text
 
+_PS_HEADINGS = [
+    *("MODEL", "STATE", "RUNNING", "WAITING", "MEMORY", "RUNS ON"),
+    *("UNLOADS IN", "NODE", "GPUS", "USED BY"),
+]
+
 
 def remote_command(work: Callable[..., None]) -> click.Command:
     """Make a command of a function that takes a `Client`. It gets --url, --api-key and --json."""
@@ -54,14 +59,13 @@ def ps(client: Client, everything: bool, as_json: bool) -> None:
     models = state["models"]
     if not everything:
         models = [model for model in models if model["state"] != "stopped" or model["waiting"]]
+    if state.get("warning"):
+        click.echo(f"warning: {state['warning']}", err=as_json)
     if as_json or not models:
         text = "Nothing is loaded; --all lists every model."
         _print_result(as_json, state | {"models": models}, text)
         return
-    print_table(
-        ["MODEL", "STATE", "RUNNING", "WAITING", "MEMORY", "UNLOADS IN", "NODE", "GPUS", "USED BY"],
-        [_model_row(model, state["in_flight"]) for model in models],
-    )
+    print_table(_PS_HEADINGS, [_model_row(model, state["in_flight"]) for model in models])
     for model in models:
         if model.get("warning"):
             click.echo(f"warning: {model['id']} {model['warning']}")
@@ -88,6 +92,7 @@ def _model_row(model: dict[str, Any], in_flight: list[dict[str, Any]]) -> list[o
         model["in_flight"],
         model["waiting"],
         ", ".join(memory),
+        model.get("runs_on"),
         _duration_text(model["unloads_in"]),
         ", ".join(nodes),
         " ".join(gpus).strip(),

@@ -14,7 +14,7 @@ from urllib.parse import quote
 import click
 from click.core import ParameterSource
 
-from proxy.cli.client import Client, Refused, Unreachable, server_options
+from proxy.cli.client import Client, Refused, is_a_swapyard, server_options
 from proxy.cli.options import config_options, source_of
 from proxy.config.encoding import encoding_of
 from proxy.core.clock import monotonic
@@ -65,6 +65,7 @@ def run(
             model = _listed_name(client, model, patience=0)
         else:
             model = _listed_name(client, model, _TIME_TO_NOTICE_A_NEW_FILE)
+        _say_where_it_runs(client, model)
         if question:
             _stream_reply(client, model, [*opening, {"role": "user", "content": question}])
         else:
@@ -93,16 +94,7 @@ def _needs_own_server(client: Client, source_options: dict[str, Any]) -> bool:
     """Whether no URL was given, and either a config was or no swapyard is at the default URL."""
     if click.get_current_context().get_parameter_source("url") is not ParameterSource.DEFAULT:
         return False
-    return any(source_options.values()) or not _is_a_swapyard(client)
-
-
-def _is_a_swapyard(client: Client) -> bool:
-    try:
-        return "build_date" in client.call("GET", "/api/version", timeout=5)
-    except Refused as refusal:
-        return refusal.code == "invalid_api_key"
-    except (Unreachable, ValueError, TypeError):
-        return False
+    return any(source_options.values()) or not is_a_swapyard(client)
 
 
 def _listed_name(client: Client, model: str, patience: float) -> str:
@@ -121,6 +113,17 @@ def _listed_name(client: Client, model: str, patience: float) -> str:
         if refusal.code != "model_not_found" or monotonic() >= deadline:
             raise refusal
         sleep(0.2)
+
+
+def _say_where_it_runs(client: Client, model: str) -> None:
+    """Tell on standard error where the model will run, and warn if a GPU lies idle."""
+    with suppress(Refused):  # A key may be good for chat alone.
+        state = client.call("GET", "/api/state")
+        for listed in state["models"]:
+            if model in (listed["id"], *listed["aliases"]) and listed.get("runs_on"):
+                click.secho(f"{model}: {listed['runs_on']}", dim=True, err=True)
+        if state.get("warning"):
+            click.echo(f"warning: {state['warning']}", err=True)
 
 
 def _chat(client: Client, model: str, opening: list[Message]) -> None:

@@ -19,8 +19,8 @@ from proxy.cli.options import config_errors_end_the_command, nothing_found
 from proxy.config import Config, ConfigSource
 from proxy.config.loader import GeneratedConfig
 from proxy.core.tasks import cancel, wait_for_any
+from proxy.engines.llama_cpp.programs import NO_ENGINE, llama_command
 from proxy.machine.system import system
-from proxy.models.stores.entries import NO_ENGINE, llama_command
 from proxy.store.database import StoreError
 
 log = logging.getLogger("swapyard")

@@ -1,7 +1,7 @@
 """What a search of the folders under `discover` came back with."""
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -21,6 +21,8 @@ class Provenance(NamedTuple):
     cache_name: str
     """The model's prompt cache is kept under this name."""
     caveat: str
+    follows_setup: bool
+    """Whether swapyard chooses its engine, as the config names none."""
 
 
 @dataclass
@@ -34,6 +36,8 @@ class Findings:
     folders: list[str] = field(default_factory=list)
     absent: list[str] = field(default_factory=list, compare=False)
     """The config refers to these names, whose files may yet come. Their requests fail."""
+    search_again: "Callable[[], Findings] | None" = field(default=None, compare=False)
+    """This repeats the search, for the same engine and devices. It blocks."""
 
     @property
     def entries_with_placeholders(self) -> dict[str, dict[str, Any]]:

@@ -188,6 +188,8 @@ class Config:
     old_fingerprints: Mapping[str, str] = field(default_factory=dict)
     """Versions before 0.3.0 stored things under these fingerprints, where they differ."""
     warnings: tuple[Problem, ...] = ()
+    outlook: Budget | None = None
+    """Under a swapper that has no budget, this one only serves to tell where models will run."""
 
     @cached_property
     def own_names(self) -> set[str]:

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import msgspec
-from platformdirs import user_cache_path, user_state_path
+from platformdirs import user_cache_path, user_data_path, user_state_path
 
 from proxy.machine.system import system
 
@@ -18,6 +18,12 @@ def cache_folder() -> Path:
 
 def state_folder() -> Path:
     return _folder_from_env("XDG_STATE_HOME") or user_state_path("swapyard", appauthor=False)
+
+
+def llama_cpp_folder() -> Path:
+    """Give the folder of the llama.cpp that `swapyard setup` has installed, or would."""
+    data = _folder_from_env("XDG_DATA_HOME") or user_data_path("swapyard", appauthor=False)
+    return data.absolute() / "llama.cpp" / "current"
 
 
 def make_private_folder(folder: Path) -> None:

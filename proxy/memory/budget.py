@@ -8,6 +8,7 @@ from functools import cached_property
 from proxy.backends import backend_for
 from proxy.backends.commands.command import Command
 from proxy.backends.commands.words import fill
+from proxy.backends.gpus import Device
 from proxy.config.model_schema import ANY_DEVICE
 from proxy.config.problems import Report
 from proxy.config.resolved import Budget, ModelSpec
@@ -16,7 +17,8 @@ from proxy.engines.llama_cpp.dry_runs import DryRunner, Freshness
 from proxy.machine.hardware.memory import RAM, UNSEEN
 from proxy.memory.machine import Machine, survey
 from proxy.memory.visibility import visible_gpus
-from proxy.models.files import sizes_of_weights
+from proxy.models.files import describe_all, sizes_of_weights
+from proxy.models.summary import Summary
 from swappers.budget import Memory, amount_text
 
 
@@ -29,6 +31,8 @@ class SizedBudget(Budget):
     machine: Machine = field(default_factory=Machine)
     weights: Mapping[str, float] = field(default_factory=dict)
     """The size of each model's files, where its command names them."""
+    summaries: Mapping[str, Summary] = field(default_factory=dict)
+    """What the header says of each model whose engine has listed its devices."""
 
     @cached_property
     def gpus(self) -> list[str]:
@@ -127,33 +131,35 @@ def size_budget(
         if listed is not None:
             listings[model.id] = listed
     machine = survey(listings)
+    descriptions = describe_all([models[model] for model in listings])
     return SizedBudget(
         devices=budget.devices or {device: machine.usable(device) for device in machine.levels},
         pinned=budget.pinned,
         is_detected=not budget.devices,
         machine=machine,
         weights=sizes_of_weights(models.values()),
+        summaries={model: files.summary for model, files in descriptions.items()},
     )
 
 
-def used_as_engines_see_it(
+def devices_as_engines_see_them(
     budget: SizedBudget, models: Mapping[str, ModelSpec], gpus: Sequence[str]
-) -> dict[str, float]:
-    """Ask engines how many bytes are in use on GPUs that no vendor's tool reads. It blocks."""
+) -> dict[str, Device]:
+    """Ask the engines of `models` how full some GPUs are now. It blocks."""
     machine = budget.machine
-    used: dict[str, float] = {}
+    found: dict[str, Device] = {}
     with DryRunner(Freshness.NEW) as dry_runner:
-        for model, listed in machine.listings.items():
-            our_names = machine.identify(listed)
+        for model in models.values():
+            our_names = machine.identify(machine.listings.get(model.id, ()))
             if any(machine.is_rpc(gpu) for gpu in our_names.values()):
                 continue  # Asking an RPC server that is busy would hang.
-            unread = set(gpus) - used.keys()
+            unread = set(gpus) - found.keys()
             if unread.isdisjoint(our_names.values()):
                 continue
-            for device in dry_runner.devices(models[model]) or ():
+            for device in dry_runner.devices(model) or ():
                 if our_names.get(device.name) in gpus:
-                    used[our_names[device.name]] = device.total - device.free
-    return used
+                    found[our_names[device.name]] = device
+    return found
 
 
 def check_budget(budget: SizedBudget, models: Mapping[str, ModelSpec], report: Report) -> None:
@@ -222,12 +228,14 @@ def _check_weights_fit(budget: SizedBudget, model: ModelSpec, report: Report) ->
         return  # What does not fit goes into RAM, which this budget does not limit.
     weights = budget.weights[model.id]
     total = sum(budget.devices.values())
-    if weights > total:
-        report.error(
-            ["models", model.id],
-            f"can never fit: its weights are {amount_text(weights)} and the budget is "
-            f"{amount_text(total)} in all; if it needs less, say so with memory",
-        )
+    if weights <= total:
+        return
+    sizes = f"its weights are {amount_text(weights)} and the budget is {amount_text(total)} in all"
+    if not (budget.is_detected and model.backend.can_offload):
+        advice = "if it needs less, say so with memory"
+        report.error(["models", model.id], f"can never fit: {sizes}; {advice}")
+    elif weights > total - budget.devices[RAM] + budget.machine.usable_ram():
+        report.warn(["models", model.id], f"will be read from the disk as it runs: {sizes}")
 
 
 def _total_on(devices: Sequence[str], *amounts: Memory) -> float:

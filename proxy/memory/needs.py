@@ -13,7 +13,7 @@ from proxy.config import ModelSpec
 from proxy.core.numbers import GIB
 from proxy.machine.hardware.memory import ENOUGH_OF_THE_WEIGHTS, RAM, UNSEEN, accounts_for
 from proxy.memory.budget import SizedBudget
-from proxy.memory.sizing import Sizing
+from proxy.memory.sizing import Sizing, estimate_sizing
 from swappers.budget import Memory
 
 _CONNECTION_SUFFIX = "'s connection"
@@ -42,7 +42,7 @@ class Need:
     memory: Memory = field(default_factory=dict)
     """The bytes of all its instances. With `placement: auto`, other GPUs may be chosen."""
     sizing: Sizing | None = None
-    """The result of its dry runs, if the figure rests on them."""
+    """The result of its dry runs or the estimate from its header, if the figure rests on that."""
     gpu_count: int | None = None
     """How many GPUs each instance runs on, if that is not ours to choose."""
     gpu_share: float | None = None
@@ -71,9 +71,7 @@ def need_of(
     if model.settings.memory:
         need = Need(NeedSource.DECLARED, budget.declared_memory(model))
     elif sizing:
-        need = Need(NeedSource.DRY_RUN, sizing.memory, sizing)
-        if trusted:
-            need = _raised_to_measurement(need, trusted)
+        need = _raised_to_measurement(Need(NeedSource.DRY_RUN, sizing.memory, sizing), trusted)
     elif gpu_share and (memory := _memory_by_share(model, budget, gpu_share)):
         if trusted and RAM in trusted:
             memory = {RAM: trusted[RAM]} | memory
@@ -82,6 +80,8 @@ def need_of(
         scale = max(weights / sum(trusted.values()), 1)  # It needs at least its weights.
         memory = {device: amount * scale for device, amount in trusted.items()}
         need = Need(NeedSource.MEASURED, memory)
+    elif estimate := estimate_sizing(model, budget):
+        need = Need(NeedSource.WEIGHTS, estimate.memory, estimate)
     elif weights:
         memory = _memory_by_weights(model, budget)
         if not budget.gpus and not any(gpu.is_shared for gpu in budget.machine.gpus):
@@ -143,6 +143,8 @@ def _trusted_measurement(
         return None
     counted: Counter[str] = Counter()
     for device, amount in measured.items():
+        if amount and budget.device_for(device) == UNSEEN and not budget.machine.gpu(device):
+            return None  # That card has gone since.
         if amount or device in budget.devices:
             counted.update({budget.device_for(device): amount})
     # A device that could not be read must not pass for an empty one.
@@ -152,11 +154,13 @@ def _trusted_measurement(
     return None
 
 
-def _raised_to_measurement(planned: Need, measured: Memory) -> Need:
+def _raised_to_measurement(planned: Need, measured: Memory | None) -> Need:
     """Raise a dry run's figures to what a real run took, but never lower them.
 
     A run may show more than the plan, such as the driver's share. Less means that it lacked room.
     """
+    if not measured:
+        return planned
     scale: float = 1
     if planned.on_gpus:
         scale = max(on_gpus(measured) / planned.on_gpus, 1)

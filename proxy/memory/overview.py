@@ -3,7 +3,8 @@
 from typing import Any
 
 from proxy.config import ModelSpec
-from proxy.machine.hardware.memory import UNSEEN
+from proxy.machine.hardware.memory import RAM, UNSEEN
+from proxy.memory.gpu_use import label, planned_gpu_part
 from proxy.memory.needs import NeedSource, is_memory
 from proxy.memory.planner import Planner
 from swappers import Resident
@@ -15,13 +16,9 @@ _WITHOUT_A_FIGURE = (NeedSource.UNKNOWN, NeedSource.RAY)
 def overview(planner: Planner) -> dict[str, Any]:
     """Build the JSON document that `swapyard plan` prints."""
     swapper = planner.swapper(pinned=())
-    known = [
-        model for model in planner.specs if planner.need(model).source not in _WITHOUT_A_FIGURE
-    ]
-    pinned = _pinned_residents(planner, known)
-    fitting = [
-        model for model in known if _has_enough_gpus(planner, model) and swapper.fits(model, pinned)
-    ]
+    known = [model for model in planner.specs if has_a_figure(planner, model)]
+    pinned = pinned_residents(planner)
+    fitting = [model for model in known if fits(planner, model, pinned)]
     models = {}
     for model, spec in planner.specs.items():
         need = planner.need(model)
@@ -30,6 +27,7 @@ def overview(planner: Planner) -> dict[str, Any]:
             "engine": spec.backend.name,
             "memory": {},
             "source": _name_of_source(need.source, spec),
+            "runs_on": label(planned_gpu_part(planner, model)),
             "fits": None,
             "fits_beside": [],
             "one_at_a_time": UNSEEN in need.memory,
@@ -47,6 +45,25 @@ def overview(planner: Planner) -> dict[str, Any]:
         "models": models,
         "together": _groups_that_fit(planner, pinned, fitting),
     }
+
+
+def has_a_figure(planner: Planner, model: str) -> bool:
+    return planner.need(model).source not in _WITHOUT_A_FIGURE
+
+
+def fits(planner: Planner, model: str, pinned: dict[str, Resident]) -> bool:
+    """Whether memory can hold a model beside the `pinned` ones, if need be partly on the CPU."""
+    if not _has_enough_gpus(planner, model):
+        return False
+    if planner.swapper(pinned=pinned.keys()).fits(model, pinned):
+        return True
+    budget = planner.budget
+    if not (budget.is_detected and planner.specs[model].backend.can_offload) or budget.gpus:
+        return False
+    # The budget ends at what an integrated GPU may take of RAM, and the CPU can use the rest.
+    together = _with_loaded(planner, pinned, model).values()
+    needed = sum(resident.memory.get(RAM, 0) for resident in together)
+    return needed <= budget.machine.usable_ram(budget.machine.levels[RAM].used)
 
 
 def _name_of_source(source: NeedSource, spec: ModelSpec) -> str:
@@ -69,11 +86,11 @@ def _has_enough_gpus(planner: Planner, model: str) -> bool:
     return wanted <= max(len(planner.budget.gpus), 1)
 
 
-def _pinned_residents(planner: Planner, models: list[str]) -> dict[str, Resident]:
-    """Work out what the pinned ones among `models` will hold once they all run."""
+def pinned_residents(planner: Planner) -> dict[str, Resident]:
+    """Work out what the pinned models will hold once they all run."""
     running: dict[str, Resident] = {}
-    for model in models:
-        if model in planner.budget.pinned:
+    for model in planner.specs:
+        if model in planner.budget.pinned and has_a_figure(planner, model):
             running = _with_loaded(planner, running, model)
     # Once a pinned model has been seen in RAM, it no longer keeps others like it out.
     for model, resident in running.items():

@@ -23,6 +23,15 @@ from proxy.memory.needs import (
     ram_part,
     with_connections,
 )
+from proxy.memory.offloading import (
+    SHARE_KEPT_BY_DENSE_LAYERS,
+    SHARE_KEPT_BY_EXPERTS,
+    Offload,
+    fitted,
+    on_the_cpu,
+    room_for_a_small_model,
+    variables_for_offload,
+)
 from proxy.memory.placement import launch_site, overflow, placement_at, placements_that_fit
 from proxy.memory.sizing import Sizing
 from proxy.store.measurements import Measurement
@@ -51,12 +60,14 @@ class Planner:
         self.room: dict[str, float] = {}
         """The budget, less what other programs hold. It is empty if there is no budget."""
         self._cluster_room: dict[str, float] = {}
+        self._others_hold: dict[str, float] = {}
         self._fingerprints: Mapping[str, str] = {}
         self.old_fingerprints: Mapping[str, str] = {}
         """The fingerprints under which versions before 0.3.0 stored measurements."""
         self._measured: dict[str, Measurement] = {}
         self._cached_needs: dict[str, Need] = {}
         self._cached_placements: dict[str, Sequence[Memory]] = {}
+        self._cached_small_models_room: dict[float, Memory] = {}
 
     def swapper(self, pinned: Collection[str] | None = None) -> BudgetSwapper:
         """Make a swapper that follows this planner. By default, the budget says what is pinned."""
@@ -85,6 +96,7 @@ class Planner:
         if not has_same_devices or budget.is_detected != previous.is_detected:
             self._reset_room()
         self._cached_needs.clear()
+        self._cached_small_models_room.clear()
         self._cached_placements.clear()
 
     def see_other_programs(self, theirs: Memory, ours: Memory) -> None:
@@ -94,6 +106,7 @@ class Planner:
         """
         budget = self.budget
         if budget.is_detected:
+            self._others_hold.update(theirs)
             for device in theirs.keys() & budget.devices.keys():
                 kept = min(ours.get(device, 0), budget.devices[device])
                 self.room[device] = max(budget.machine.usable(device, theirs[device]), kept)
@@ -153,9 +166,9 @@ class Planner:
     def placements(self, model: str) -> Sequence[Memory]:
         """List the placements that a model could have. There are none if its need is unknown.
 
-        A model that has been given its sites has only that one placement.
+        A model that has been given its sites or its `Offload` has only that one placement.
         """
-        if self._sites_of(model):
+        if self._sites_of(model) or isinstance(self.placed.get(model), Offload):
             return [self.placed[model]]
         if model not in self._cached_placements:
             spec = self.specs.get(model)
@@ -194,13 +207,21 @@ class Planner:
             return False
         return overflow(placement, self._room_beside_pinned(model)) > 0
 
-    def launch_sites(self, spec: ModelSpec) -> list[LaunchSite]:
-        """Say how to start each of a model's instances, so that it runs where it was placed."""
+    def launch_sites(self, spec: ModelSpec, free: Memory) -> list[LaunchSite]:
+        """Say how to start each of a model's instances, so that it runs where it was placed.
+
+        For an `Offload`, `free` has the bytes that its engine finds free on each of its GPUs.
+        """
         if spec.settings.ray:
             return self._launch_sites_on_ray(spec)
+        sites = [LaunchSite(spec.argv)] * spec.settings.instances
         if spec.settings.placement:
-            return self._launch_sites_on_gpus(spec)
-        return [LaunchSite(spec.argv)] * spec.settings.instances
+            sites = self._launch_sites_on_gpus(spec)
+        placement = self.placed.get(spec.id)
+        if not isinstance(placement, Offload):
+            return sites
+        variables = variables_for_offload(spec, placement, free)
+        return [replace(site, env={**site.env, **variables}) for site in sites]
 
     def held_in_cluster(self, spec: ModelSpec, nodes: Sequence[str | None]) -> Memory:
         """Add up the resources that a model's instances have reserved on Ray's nodes.
@@ -231,6 +252,7 @@ class Planner:
         """Begin again from the whole budget, after its devices have changed."""
         budget = self.budget
         self.room.clear()
+        self._others_hold.clear()
         if budget.devices:
             self.room.update(with_connections({**budget.devices, UNSEEN: 1}, budget))
         if not self.placed:  # No model of ours runs, so other programs hold all that is in use.
@@ -239,7 +261,9 @@ class Planner:
 
     def _drop_cached(self, model: str) -> None:
         self._cached_needs.pop(model, None)
-        self._cached_placements.pop(model, None)
+        # A large model's placement depends on what the small ones need.
+        self._cached_placements.clear()
+        self._cached_small_models_room.clear()
 
     def _sites_of(self, model: str) -> Sequence[Site]:
         """Give the GPUs or the node of each of a model's instances, if swapyard has chosen any."""
@@ -265,11 +289,48 @@ class Planner:
             return self._placements_on_ray(spec.settings.ray.amounts, spec.settings.instances)
         need = self.need(spec.id)
         may_use_a_gpu = need.on_gpus or need.source is NeedSource.UNKNOWN
+        placements: list[Memory] = []
         if spec.settings.placement and may_use_a_gpu and self.budget.candidate_gpus(spec):
-            return self._placements_on_gpus(spec, need)
-        if need.memory:
-            return [with_connections(need.memory, self.budget)]
-        return []
+            placements += self._placements_on_gpus(spec, need)
+        elif need.memory:
+            placements.append(with_connections(need.memory, self.budget))
+        placements = [self._as_it_will_run(spec, need, placement) for placement in placements]
+        if last_resort := on_the_cpu(spec, need, self.budget):
+            placements.append(last_resort)
+        return placements
+
+    def _as_it_will_run(self, spec: ModelSpec, need: Need, placement: Memory) -> Memory:
+        """Move to RAM what the GPUs cannot hold of a placement, if the engine will do the same."""
+        margin = spec.backend.fit_margin
+        sizing = need.sizing
+        if margin is None or not sizing or spec.settings.instances > 1 or UNSEEN in placement:
+            return placement
+        room = self._room_beside_pinned(spec.id)
+        limits = {}
+        for gpu in filter(self.budget.gpus.__contains__, placement):
+            limits[gpu] = room[gpu]
+            if level := self.budget.machine.levels.get(gpu):
+                taken = self._others_hold.get(gpu, 0) + self.room[gpu] - room[gpu]
+                limits[gpu] = min(room[gpu], level.total - taken - margin)
+        if all(placement[gpu] <= limit for gpu, limit in limits.items()):
+            return placement
+        limits = {gpu: max(limit, 1) for gpu, limit in limits.items()}
+        return fitted(placement, sizing, limits, self._room_to_keep_free(spec.id))
+
+    def _room_to_keep_free(self, model: str) -> Memory:
+        """Give what a large model leaves of each GPU: to a small one, and to the pinned ones."""
+        pinned = self.budget.pinned
+        share = SHARE_KEPT_BY_DENSE_LAYERS
+        if self.budget.summaries[model].has_experts:
+            share = SHARE_KEPT_BY_EXPERTS
+        if share not in self._cached_small_models_room:
+            needs = [self.need(other).memory for other in self.specs.keys() - pinned]
+            room = room_for_a_small_model(needs, self.budget.devices, share)
+            self._cached_small_models_room[share] = room
+        kept_free = Counter(self._cached_small_models_room[share])
+        for other in pinned - self.placed.keys() - {model}:
+            kept_free.update(self.need(other).memory)
+        return kept_free
 
     def _placements_on_ray(self, resources: Memory, instances: int) -> list[Placement]:
         """List the placements of as many instances as the cluster has room for.
@@ -328,7 +389,7 @@ class Planner:
         assert placement is not None
         sites = self._sites_of(spec.id) or [()] * spec.settings.instances
         room = self._room_beside_pinned(spec.id)
-        is_too_large = overflow(placement, self.room) > 0
+        is_too_large = isinstance(placement, Offload) or overflow(placement, self.room) > 0
         launch_sites = []
         for site in sites:
             shares = {gpu: room.get(gpu, 0) for gpu in site}

@@ -1,4 +1,4 @@
-"""A llama.cpp model's dry runs, put in terms of our devices. Every call blocks."""
+"""What a llama.cpp model takes of our devices: by its dry runs, or until then by its header."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -11,12 +11,15 @@ from proxy.machine.hardware.memory import RAM, UNSEEN
 from proxy.memory.budget import SizedBudget, as_launched
 from proxy.memory.placement import launch_site
 from proxy.memory.visibility import visible_gpus
+from proxy.models.fitting import LEAST_CONTEXT, bytes_needed
 from swappers.budget import Memory
+
+_LAYERS_THAT_MEAN_ALL = 99
 
 
 @dataclass(frozen=True)
 class Sizing:
-    """The bytes that a model will take, according to its dry runs."""
+    """The bytes that a model would take if nothing were in its way."""
 
     memory: Memory
     """What all its instances take. With `placement: auto`, it is as if on the largest GPU."""
@@ -24,12 +27,14 @@ class Sizing:
     """What one instance takes of the GPUs at least, unless some of it lands on the CPU."""
     per_extra_gpu: float
     """What each further GPU adds to an instance, for computing."""
+    gpu_part: float | None
+    """The share of the model that its command puts on GPUs, from 0 to 1, if that is known."""
     split: Memory | None = None
     """What one instance takes of all the GPUs that it may be given, if it fits on none alone."""
 
 
 def size_model(model: ModelSpec, budget: SizedBudget, dry_runner: DryRunner) -> Sizing:
-    """Find what a model will take by dry runs of its command. Raises `NoAnswer`."""
+    """Find what a model will take by dry runs of its command. It blocks, and raises `NoAnswer`."""
     if model.settings.placement and (candidates := budget.candidate_gpus(model)):
         return _size_for_placement(model, candidates, budget, dry_runner)
     sizings = [
@@ -85,4 +90,38 @@ def _size_command(
             counted_on = budget.device_for(our_names[device.name])
         total.update({counted_on: footprint.memory[device.name]})
     memory = {device: amount for device, amount in total.items() if amount}
-    return Sizing(memory, least_on_gpus=footprint.least, per_extra_gpu=footprint.working)
+    on_devices = sum(footprint.memory.values())
+    gpu_part = 1.0  # The table of its tokens is always in RAM, and costs no speed there.
+    if not on_devices or not model.backend.uses_gpu:
+        gpu_part = 0
+    elif is_divided_by_its_command(model, budget):
+        gpu_part = on_devices / (on_devices + footprint.host)
+    return Sizing(memory, footprint.least, footprint.working, gpu_part)
+
+
+def estimate_sizing(model: ModelSpec, budget: SizedBudget) -> Sizing | None:
+    """Size a model by its header, on the devices that its engine has listed, if it has."""
+    weights = budget.weights.get(model.id)
+    if not weights or model.id not in budget.machine.listings:
+        return None
+    backend = model.backend
+    context = backend.context_asked or LEAST_CONTEXT
+    size = bytes_needed(budget.summaries[model.id], weights, context)
+    usable = [budget.device_for(gpu) for gpu in budget.machine.gpus_used_by(model.id)]
+    total: Counter[str] = Counter()
+    gpus: Sequence[str] = []
+    for instance in range(model.settings.instances):
+        allowed = budget.allowed_gpus(model, instance)
+        if usable and backend.uses_gpu:
+            gpus = backend.gpus_among(usable if allowed is None else allowed)
+        total.update(budget.spread(size, gpus))
+    if not gpus:
+        return Sizing(dict(total), least_on_gpus=0, per_extra_gpu=0, gpu_part=0)
+    gpu_part = None if is_divided_by_its_command(model, budget) else 1
+    return Sizing(dict(total), least_on_gpus=size, per_extra_gpu=0, gpu_part=gpu_part)
+
+
+def is_divided_by_its_command(model: ModelSpec, budget: SizedBudget) -> bool:
+    """Whether a model's command keeps some of it on the CPU. Only a dry run tells how much."""
+    layers = budget.summaries[model.id].layers or _LAYERS_THAT_MEAN_ALL
+    return model.backend.keeps_a_part_on_the_cpu(layers)

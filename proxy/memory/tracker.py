@@ -10,15 +10,23 @@ from dataclasses import replace
 from proxy.config import Config
 from proxy.core.clock import monotonic
 from proxy.core.numbers import MIB
+from proxy.engines.launchers.base import LaunchSite
 from proxy.engines.model import READY, SLEEPING, STARTING, Model
 from proxy.machine import disk
 from proxy.machine.hardware import memory
-from proxy.machine.hardware.memory import RAM, UNSEEN, accounts_for
-from proxy.memory.budget import used_as_engines_see_it
+from proxy.machine.hardware.memory import ENOUGH_OF_THE_WEIGHTS, RAM, UNSEEN, accounts_for
+from proxy.memory.budget import devices_as_engines_see_them
+from proxy.memory.gpu_use import idle_gpu_advice, label, planned_gpu_part, planned_placement
 from proxy.memory.needs import is_memory, on_gpus, with_connections
+from proxy.memory.offloading import Offload
 from proxy.memory.planner import Planner
 from proxy.memory.sizer import Sizer
-from proxy.memory.troubles import layers_left_out, why_it_is_slow, why_it_runs_alone
+from proxy.memory.troubles import (
+    actual_gpu_part,
+    layers_left_out,
+    why_it_is_slow,
+    why_it_runs_alone,
+)
 from proxy.models.files import weight_files_in_time
 from proxy.store import measurements
 from proxy.store.database import Database, StoreError
@@ -42,12 +50,17 @@ class MemoryTracker:
 
     def __init__(self, store: Database | None = None) -> None:
         self.planner = Planner()
+        self.outlook = self.planner
+        """This tells where models run. Without a budget it is a planner that decides nothing."""
+        self.idle_gpu_advice: str | None = None
         self.sizer = Sizer(self.planner)
         self.holding: dict[str, Memory] = {}
         """What each model that is awake or asleep held when last measured."""
         self.warnings: dict[str, str] = {}
         """Why a running model is slower than it could be."""
         self._store = store
+        self._gpu_parts: dict[str, float | None] = {}
+        """The share of each running model that was on GPUs when it was last measured."""
         self._peaks: dict[str, dict[str, float]] = {}
         """The most that each model has held of each device since it started."""
         self._growth: dict[str, Memory] = {}
@@ -82,8 +95,34 @@ class MemoryTracker:
     def configure(self, config: Config) -> None:
         self.planner.configure(config)
         self.sizer.start_anew()
+        self.outlook = self.planner
+        if config.outlook:
+            self.outlook = Planner()
+            self.outlook.configure(replace(config, swapper_plan=config.outlook))
+        self.idle_gpu_advice = idle_gpu_advice(self.outlook)
 
     # Questions
+
+    def gpu_part(self, model: str) -> float | None:
+        """Give the share of a model that runs on GPUs, or that would. None means unknown."""
+        if model in self._gpu_parts:
+            return self._gpu_parts[model]
+        return planned_gpu_part(self.outlook, model)
+
+    def runs_on(self, model: str) -> str | None:
+        return label(self.gpu_part(model))
+
+    async def launch_sites(self, model: Model) -> list[LaunchSite]:
+        """Say how to start each of a model's instances, so that it runs as it was placed."""
+        spec = model.spec
+        budget = self.planner.budget
+        placement = self.planner.placed.get(model.id)
+        free = {}
+        if isinstance(placement, Offload) and not model.asleep:
+            gpus = budget.gpus_in(placement)
+            devices = await disk.run(devices_as_engines_see_them, budget, {spec.id: spec}, gpus)
+            free = {gpu: device.free for gpu, device in devices.items()}
+        return self.planner.launch_sites(spec, free)
 
     def held(self, model: Model, *, asleep: bool) -> Memory:
         """Give what counts against the budget for a model that is not stopped."""
@@ -141,6 +180,8 @@ class MemoryTracker:
         need = planner.need(model.id)
         if model.outdated or model.id not in planner.specs:  # It is not what the config says.
             planned = placement or planner.room
+        elif isinstance(placement, Offload):
+            planned = placement
         elif not (isinstance(placement, Placement) and placement.sites):
             planned = with_connections(need.memory, planner.budget)
         elif model.state is STARTING:
@@ -213,6 +254,7 @@ class MemoryTracker:
         finally:
             for by_model in (self._peaks, self._growth, self.holding, self.warnings):
                 by_model.pop(model.id, None)
+            self._gpu_parts.pop(model.id, None)
             self.sizer.retry_failures()
 
     async def measure(self, model: Model, *, always: bool = False) -> None:
@@ -233,6 +275,10 @@ class MemoryTracker:
             return
         growth = {} if was_asleep else self._growth.get(model.id, {})
         held = self._with_growth(model, in_processes, growth)
+        if not was_asleep:
+            gpu_part = actual_gpu_part(model, self.outlook, held)
+            self._gpu_parts[model.id] = gpu_part
+            held = self._without_offloaded_weights(model, held, gpu_part or 0)
         self.holding[model.id] = {
             device: amount for device, amount in held.items() if device != UNSEEN
         }
@@ -272,7 +318,24 @@ class MemoryTracker:
             return {}
         self._engines_asked_in_epoch = self._epoch
         self._engines_asked_at = monotonic()
-        return await disk.run(used_as_engines_see_it, budget, self.planner.specs, unread)
+        devices = await disk.run(devices_as_engines_see_them, budget, self.planner.specs, unread)
+        return {gpu: device.total - device.free for gpu, device in devices.items()}
+
+    def _without_offloaded_weights(
+        self, model: Model, held: dict[str, float], gpu_part: float
+    ) -> dict[str, float]:
+        """Take off RAM the pages of weights that have gone to a card, if they still show there.
+
+        Windows keeps them in a process's working set, as any system does for a model whose experts
+        stay behind. The system takes them back when it needs them.
+        """
+        placement = planned_placement(self.outlook, model.id)
+        weights = self.outlook.budget.weights.get(model.id, 0) * len(model.pool.instances)
+        is_on_a_card = self.outlook.need(model.id).sizing and on_gpus(placement)
+        if not is_on_a_card or held.get(RAM, 0) < weights * ENOUGH_OF_THE_WEIGHTS:
+            return held
+        planned = min(placement.get(RAM, 0), held.get(RAM, 0))
+        return held | {RAM: max(held.get(RAM, 0) - weights * gpu_part, planned)}
 
     def _with_growth(self, model: Model, in_processes: Memory, growth: Memory) -> dict[str, float]:
         """Complete what a model's processes show with how much the devices filled as it loaded.
@@ -314,7 +377,8 @@ class MemoryTracker:
         if model.outdated or model.id not in self.planner.specs:
             return
         record = self.planner.measured(model.id)
-        if layers_left_out(model, self.planner):
+        is_offloaded = isinstance(self.planner.placed.get(model.id), Offload)
+        if is_offloaded or layers_left_out(model, self.planner):
             held = record.memory  # A run that lacked room does not show the model's need.
         record = replace(record, memory=held, load_time=model.load_time)
         self.planner.see_measured(model.id, record)
@@ -322,7 +386,7 @@ class MemoryTracker:
 
     def _warn_of_troubles(self, model: Model) -> None:
         """Warn if a model runs partly on the CPU, and once for each cause if it must run alone."""
-        if why_slow := why_it_is_slow(model, self.planner, self.holding.get(model.id, {})):
+        if why_slow := why_it_is_slow(model, self.outlook, self.holding.get(model.id, {})):
             self.warnings[model.id] = why_slow
             log.warning("%s %s", model.id, why_slow)
         need = self.planner.need(model.id)

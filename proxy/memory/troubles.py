@@ -1,14 +1,19 @@
 """What the operator should hear about a model's memory. Each text follows the model's name."""
 
+from typing import NamedTuple
+
 from proxy.backends.llama_cpp import LOW_MEMORY_ADVICE
 from proxy.engines.model import Model
-from proxy.machine.hardware.memory import RAM
+from proxy.machine.hardware.memory import ENOUGH_OF_THE_WEIGHTS, RAM, UNSEEN
+from proxy.memory.gpu_use import planned_gpu_part, planned_placement
 from proxy.memory.needs import Need, NeedSource, on_gpus
+from proxy.memory.offloading import Offload
 from proxy.memory.planner import Planner
 from swappers.budget import Memory, amount_text
 
-_ENOUGH_OF_THE_PLAN = 0.9
-"""A model that is measured at less than this share of its dry run's figure has lacked room."""
+_ENOUGH_OF_A_DRY_RUN = 0.9
+_ENOUGH_OF_AN_ESTIMATE = 0.5
+"""A model that is measured at less than this share of its figure has lacked room."""
 _DEVICES_KEY = "routing.router.settings.budget.devices"
 
 
@@ -44,32 +49,70 @@ def why_it_is_slow(model: Model, planner: Planner, held: Memory) -> str | None:
 
     Unless it is told how many layers to offload, llama.cpp leaves on the CPU what finds no room.
     """
+    placement = planner.placed.get(model.id)
+    if isinstance(placement, Offload) and not placement.gpu_part:
+        return "runs on the CPU, as the GPU had no room beside a model that is slower to load"
     if layers := layers_left_out(model, planner):
         evidence = f"{layers} of its layers are there"
-    elif shortfall := _describe_shortfall(model, planner, held):
-        evidence = shortfall
+    elif shortfall := _shortfall(model, planner, held):
+        needed, got = map(amount_text, shortfall)
+        evidence = f"it needs {needed} of the GPUs, and got {got}"
     else:
         return None
     return f"runs partly on the CPU for want of room: {evidence}; {LOW_MEMORY_ADVICE}"
 
 
-def _describe_shortfall(model: Model, planner: Planner, held: Memory) -> str | None:
-    """Say how much of the GPUs a model needs and how much it got, if it got too little."""
-    sizing = planner.sizings.get(model.id)
+def actual_gpu_part(model: Model, planner: Planner, held: Memory) -> float | None:
+    """Give the share of a running model that is on GPUs: the plan's, corrected by what it holds."""
+    planned = planned_gpu_part(planner, model.id)
+    for instance in model.pool.instances:
+        if offloaded := instance.llama.layers_offloaded:
+            by_layers = offloaded / (offloaded + instance.llama.layers_left_out)
+            planned = by_layers if planned is None else min(planned, by_layers)
+    if planned is None:
+        return _gpu_part_by_measurement(model, planner, held)
+    if shortfall := _shortfall(model, planner, held):
+        return min(planned, shortfall.got / shortfall.needed)
+    return planned
+
+
+def _gpu_part_by_measurement(model: Model, planner: Planner, held: Memory) -> float | None:
+    """Judge an engine of which nothing is known but what its processes hold."""
+    if got := on_gpus(held):
+        weights = planner.budget.weights.get(model.id, 0)
+        return 1 if got >= weights * ENOUGH_OF_THE_WEIGHTS else got / weights
+    may_share_ram = any(gpu.is_shared for gpu in planner.budget.machine.gpus)
+    if UNSEEN in held or may_share_ram or model.spec.command.is_elsewhere:
+        return None
+    return 0
+
+
+class _Shortfall(NamedTuple):
+    """The bytes that a model needs of the GPUs, and the fewer that it has."""
+
+    needed: float
+    got: float
+
+
+def _shortfall(model: Model, planner: Planner, held: Memory) -> _Shortfall | None:
+    """Tell how much of the GPUs a model needs and how much it got, if it got too little."""
+    sizing = planner.need(model.id).sizing
     margin = model.spec.backend.fit_margin
-    gpus = planner.budget.gpus_in(planner.placed.get(model.id, {}))
+    placement = planned_placement(planner, model.id)
+    gpus = planner.budget.gpus_in(placement)
     if not sizing or not gpus or margin is None:
         return None
     needed = sizing.least_on_gpus * len(model.pool.ready)
     got = on_gpus(held)
-    if got:
-        is_short = got < needed * _ENOUGH_OF_THE_PLAN
+    if isinstance(placement, Offload) and placement.gpu_part < 1:
+        got = got or on_gpus(placement)
+        enough = 1.0
+    elif got:
+        enough = _ENOUGH_OF_A_DRY_RUN if model.id in planner.sizings else _ENOUGH_OF_AN_ESTIMATE
     else:
         got = sum(_room_left_for(model, gpu, margin, planner) for gpu in gpus)
-        is_short = got < needed
-    if is_short:
-        return f"it needs {amount_text(needed)} of the GPUs, and got {amount_text(got)}"
-    return None
+        enough = 1.0
+    return _Shortfall(needed, got) if got < needed * enough else None
 
 
 def _room_left_for(model: Model, gpu: str, margin: float, planner: Planner) -> float:

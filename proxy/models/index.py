@@ -68,7 +68,7 @@ class Index:
 
 def index() -> Index:
     """Give the index in swapyard's cache folder, which the whole process shares."""
-    return _index_at(cache_folder() / "model-files-1.json")
+    return _index_at(cache_folder() / "model-files-2.json")
 
 
 def summary_if_any(path: Path | None, *, thorough: bool = True) -> Summary:

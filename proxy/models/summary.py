@@ -8,6 +8,7 @@ import msgspec
 from proxy.backends.abilities import abilities_of_template
 from proxy.models.gguf import GgufHeader
 
+_LAST_TOKEN_POOLING = 3
 _RANK_POOLING = 4
 _BYTES_PER_CACHED_NUMBER = 2
 _ONE_FULL_LAYER_IN = {"gemma2": 2, "gemma3": 6, "gemma3n": 5, "gpt-oss": 2, "cohere2": 4}
@@ -48,7 +49,12 @@ class Summary(msgspec.Struct, frozen=True, omit_defaults=True):
     """The model was trained for a context of this many tokens."""
     cache_per_token: int = 0
     """Each token of a long context takes about this many bytes of KV cache."""
+    layers: int = 0
+    has_experts: bool = False
+    has_a_draft_head: bool = False
     embeds: bool = False
+    embeds_by_last_token: bool = False
+    """Such a model can read a long input in pieces, as a chat model does."""
     ranks: bool = False
     senses: tuple[str, ...] = ()
     """A projector has encoders for these inputs, of "image" and "audio"."""
@@ -84,7 +90,11 @@ def summarise(header: GgufHeader) -> Summary:
         size_label=_short_text(header.metadata.get("general.size_label")),
         context=_as_count(metadata.get("context_length")),
         cache_per_token=_cache_per_token(metadata),
+        layers=_as_count(metadata.get("block_count")),
+        has_experts=_as_count(metadata.get("expert_count")) > 1,
+        has_a_draft_head=_as_count(metadata.get("nextn_predict_layers")) > 0,
         embeds=bool(pooling) or is_bert,
+        embeds_by_last_token=pooling == _LAST_TOKEN_POOLING and not is_bert,
         ranks=pooling == _RANK_POOLING or is_ranking_bert,
         senses=tuple(sense for sense, key in _ENCODER_KEYS.items() if metadata.get(key)),
         is_partial=header.stops_at_vocabulary,

@@ -19,6 +19,7 @@ from proxy.engines.launchers.base import Exited, StartError
 from proxy.engines.launchers.ports import may_clash
 from proxy.engines.model import READY, SLEEPING, STARTING, STOPPED, STOPPING, Model
 from proxy.machine.hardware.memory import RAM
+from proxy.memory.offloading import Offload
 from proxy.memory.tracker import MemoryTracker
 from proxy.telemetry import transitions
 from schedulers import Scheduler
@@ -152,7 +153,9 @@ class Supervisor:
         budget = self._planner.swapper()
         others = without(self.resident(), [model.id])
         stopping = [other for other in others if self.models[other].state is STOPPING]
-        placement = budget.place(model.id, without(others, stopping))
+        staying = without(others, stopping)
+        # The evictions are settled, so it must make do with the room that they leave.
+        placement = self._planner.swapper(pinned=staying.keys()).place(model.id, staying)
         self._planner.see_placed(model.id, placement)
         if not model.spec.settings.placement or budget.fits(model.id, others):
             return []
@@ -193,7 +196,9 @@ class Supervisor:
                 self._metrics.swap_phase[model.id, "evict"].observe(monotonic() - began)
             if model.state is STARTING:
                 await self._start_or_clear_sleepers(model)
-                log.info("%s is ready after %.2fs", model.id, monotonic() - began)
+                runs_on = self._memory.runs_on(model.id)
+                where = f" ({runs_on})" if runs_on else ""
+                log.info("%s is ready after %.2fs%s", model.id, monotonic() - began, where)
         except Exception as error:  # Whatever went wrong, those who wait must hear of it.
             failure = f'"{model.id}" failed to start: {error}'
             log.error("%s", failure, exc_info=not isinstance(error, StartError))
@@ -223,11 +228,28 @@ class Supervisor:
         """Load or wake a model's engines, and time that."""
         began = monotonic()
         step = "wake" if model.asleep else "load"
+        await wait_for_all(*self._loads_to_wait_for(model))
+        sites = await self._memory.launch_sites(model)
         async with self._memory.around_start(model):
-            await model.start(self._planner.launch_sites(model.spec))
+            await model.start(sites)
         if not model.pool.ready:
             raise StartError("it died as soon as it was ready")
         self._metrics.swap_phase[model.id, step].observe(monotonic() - began)
+
+    def _loads_to_wait_for(self, model: Model) -> list[asyncio.Task[None]]:
+        """List the loads on the GPUs of a model that will fill whatever room it finds there."""
+        placed = self._planner.placed
+        if not isinstance(placed.get(model.id), Offload):
+            return []
+        gpus = self._planner.budget.gpus_in(placed[model.id])
+        loads = []
+        for other in self.active.values():
+            placement = placed.get(other.id, {})
+            has_a_fixed_size = not isinstance(placement, Offload)
+            shares_a_gpu = not placement.keys().isdisjoint(gpus)
+            if other.state is STARTING and other.work and has_a_fixed_size and shares_a_gpu:
+                loads.append(other.work)
+        return loads
 
     async def _stop_sleepers_in_the_way(self, model: Model) -> None:
         """Stop the sleepers that hold memory or a port that `model` needs, and wait for them."""

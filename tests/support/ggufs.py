@@ -1,7 +1,9 @@
+import math
+import os
 from functools import cache
 
 import numpy
-from gguf import GGUFReader, GGUFWriter
+from gguf import GGML_QUANT_SIZES, GGMLQuantizationType, GGUFReader, GGUFWriter
 
 
 def write_gguf(
@@ -34,8 +36,11 @@ def write_gguf(
     return path
 
 
-def write_tiny(path, architecture, tokenizer_from):
-    """A model of random weights that runs: "gemma3" has a sliding window, "qwen35" is a hybrid."""
+def write_tiny(path, architecture, tokenizer_from, *, draft_head=False):
+    """A model of random weights that runs: "gemma3" has a sliding window, "qwen35" is a hybrid.
+
+    llama.cpp loads an "exaone4" that has a head for drafting, but cannot draft with it.
+    """
     width, layers, words = 128, 4, 49152
     shapes = {"token_embd.weight": (words, width), "output_norm.weight": (width,)}
     square, row = (width, width), (width,)
@@ -46,7 +51,10 @@ def write_tiny(path, architecture, tokenizer_from):
     numbers = {"block_count": layers, "context_length": 4096, "attention.head_count": 1}
     numbers |= dict.fromkeys(["embedding_length", "feed_forward_length"], width)
     numbers |= dict.fromkeys(["attention.key_length", "attention.value_length"], width)
-    if architecture == "gemma3":
+    if architecture == "exaone4":
+        del common["attn_norm"]
+        blocks = [attention | {"post_ffw_norm": row}] * layers
+    elif architecture == "gemma3":
         numbers["attention.sliding_window"] = 64
         blocks = [attention | dict.fromkeys(["ffn_norm", "post_ffw_norm"], row)] * layers
     else:
@@ -56,6 +64,10 @@ def write_tiny(path, architecture, tokenizer_from):
         recurrent |= {"attn_gate": square, "ssm_out": square, "ssm_a": (1,), "ssm_dt.bias": (1,)}
         recurrent |= dict.fromkeys(["ssm_alpha", "ssm_beta"], (1, width))
         blocks = [recurrent] * (layers - 1) + [attention | {"attn_q": (2 * width, width)}]
+    if draft_head:
+        head = dict.fromkeys(["nextn.enorm", "nextn.hnorm"], row)
+        blocks.append(blocks[-1] | head | {"nextn.eh_proj": (width, 2 * width)})
+        numbers |= {"block_count": layers + 1, "nextn_predict_layers": 1}
     for layer, block in enumerate(blocks):
         for name, shape in (common | block).items():
             shapes[f"blk.{layer}.{name}" + ".weight" * (name not in ("ssm_a", "ssm_dt.bias"))] = (
@@ -75,15 +87,55 @@ def write_tiny(path, architecture, tokenizer_from):
     return _finish(writer, path)
 
 
-def write_as_embedder(path, model):
+def write_hollow(path, tokenizer_from, layers, width, inner, kv_heads, experts=0, **numbers):
+    """A model that llama.cpp sizes and runs, whose weights are a hole in the file."""
+    heads = width // 128
+    numbers |= {"block_count": layers, "context_length": 40960, "embedding_length": width}
+    numbers |= {"feed_forward_length": inner, "attention.head_count": heads}
+    numbers |= {"attention.head_count_kv": kv_heads}
+    block = dict.fromkeys(["attn_q", "attn_output"], (width, width))
+    block |= dict.fromkeys(["attn_k", "attn_v"], (kv_heads * 128, width))
+    block |= dict.fromkeys(["attn_norm", "ffn_norm"], (width,))
+    network = {"ffn_gate": (inner, width), "ffn_up": (inner, width), "ffn_down": (width, inner)}
+    if experts:
+        numbers |= {"expert_count": experts, "expert_used_count": 2}
+        network = {f"{name}_exps": (experts, *shape) for name, shape in network.items()}
+        network["ffn_gate_inp"] = (experts, width)
+    shapes = {"token_embd": (49152, width), "output": (49152, width), "output_norm": (width,)}
+    for layer in range(layers):
+        shapes |= {f"blk.{layer}.{name}": shape for name, shape in (block | network).items()}
+
+    path.parent.mkdir(parents=True, exist_ok=True)
+    writer = GGUFWriter(path, "llama")
+    for key, number in numbers.items():
+        writer.add_uint32(f"llama.{key}", number)
+    writer.add_layer_norm_rms_eps(1e-5)
+    for key, field in _fields_of(tokenizer_from).items():
+        writer.add_key_value(key, *field)
+    total = 0
+    for name, shape in shapes.items():
+        kind = GGMLQuantizationType["F32" if len(shape) == 1 else "Q5_0"]
+        numbers_in_a_block, bytes_in_a_block = GGML_QUANT_SIZES[kind]
+        size = math.prod(shape) // numbers_in_a_block * bytes_in_a_block
+        writer.add_tensor_info(f"{name}.weight", shape, numpy.float32, size, raw_dtype=kind)
+        total += size + 32
+    writer.write_header_to_file()
+    writer.write_kv_data_to_file()
+    writer.write_ti_data_to_file()
+    writer.close()
+    os.truncate(path, path.stat().st_size + total)
+    return path
+
+
+def write_as_embedder(path, model, pooling=1, context=512):
     """A chat model whose header says that it embeds."""
     reader = GGUFReader(model)
     writer = GGUFWriter(path, "llama")
     for key, field in reader.fields.items():
         if not key.startswith(("GGUF.", "general.architecture", "llama.context_length")):
             writer.add_key_value(key, field.contents(), *field.types[:2])
-    writer.add_uint32("llama.pooling_type", 1)
-    writer.add_context_length(512)
+    writer.add_uint32("llama.pooling_type", pooling)
+    writer.add_context_length(context)
     for tensor in reader.tensors:
         writer.add_tensor(tensor.name, tensor.data, raw_dtype=tensor.tensor_type)
     return _finish(writer, path)

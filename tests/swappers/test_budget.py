@@ -5,6 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from swappers import BudgetSwapper, Resident
+from swappers.budget import Placement
 
 
 def swapper(pinned=(), **sizes):
@@ -74,3 +75,22 @@ def test_the_choice_is_as_cheap_as_brute_force(need, residents):
     chosen = BudgetSwapper({"x": 12, "y": 12}, lambda _: [need]).eviction_for("new", running)
     assert makes_room(chosen)
     assert cost(chosen) == min(map(cost, filter(makes_room, subsets)))
+
+
+@pytest.mark.parametrize(
+    ("resident", "evicted"),
+    [
+        (Resident(load_time=60, demand=0.001), []),
+        (Resident(load_time=1, busy=True), []),
+        (Resident(load_time=1), ["large"]),
+        (Resident(load_time=60, idle_for=3600), ["large"]),
+        (Resident(load_time=60, demand=0), ["large"]),
+    ],
+)
+def test_a_slow_placement_is_taken_only_to_spare_a_costly_model_in_use(resident, evicted):
+    slow = Placement({"ram": 2}, handicap=2)
+    needs = {"large": [{"gpu0": 9}], "small": [{"gpu0": 2}, slow]}
+    swapper = BudgetSwapper({"gpu0": 10, "ram": 10}, needs.__getitem__)
+    assert swapper.eviction_for("small", {"large": resident}) == evicted
+    assert (swapper.place("small", {"large": resident}) is slow) == (not evicted)
+    assert swapper.place("small", {}) == {"gpu0": 2}

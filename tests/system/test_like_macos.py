@@ -8,7 +8,8 @@ import pytest
 
 from proxy.machine.hardware.reading import TOTAL, Gpu
 from proxy.machine.vendors import APPLE
-from proxy.models import fitting
+from proxy.memory import machine
+from proxy.memory.capacity import capacity_for
 from tests.support.real import llama, user
 from tests.support.yard import alive, budget, linux_only, until
 
@@ -56,7 +57,7 @@ async def test_a_port_in_use_is_seen_although_it_could_be_bound(yard, mac, host)
 
 
 def test_a_context_is_fitted_to_metals_share_of_the_memory(monkeypatch):
-    metal = Gpu(APPLE, 0, "Apple M2", "", {TOTAL: 2**30}, is_shared=True)
-    monkeypatch.setattr(fitting, "read_gpus", lambda: [metal])
-    room = fitting._of_this_machine.__wrapped__()
-    assert (room.on_gpus, room.in_ram > 0) == (2**30, True)
+    metal = Gpu(APPLE, 0, "Apple M2", "", {TOTAL: 3 * 2**30}, is_shared=True)
+    monkeypatch.setattr(machine, "read_gpus", lambda: [metal])
+    room = capacity_for(None, {})
+    assert (room.on_gpus, room.in_ram > 0) == (2 * 2**30, True)  # llama.cpp keeps 1 GiB free.

@@ -4,7 +4,6 @@ A dry run is the model's own server, killed once it has printed its plan and bef
 """
 
 import os
-import re
 import threading
 from collections import Counter
 from collections.abc import Mapping
@@ -13,15 +12,22 @@ from dataclasses import dataclass, replace
 from enum import Enum, auto
 from pathlib import Path
 from time import sleep
-from typing import Any, Self
+from typing import Self
 
+import msgspec
 import psutil
 
+from proxy.backends import Backend
 from proxy.backends.commands.command import Command
 from proxy.backends.commands.words import without
 from proxy.backends.commands.wrappers import script_runs_elsewhere
 from proxy.backends.gpus import IN_BUS_ORDER, VISIBILITY_VARIABLES, Device
-from proxy.backends.llama_cpp import RPC_VARIABLE, TENSOR_SPLIT_VARIABLE, LlamaCpp
+from proxy.backends.llama_cpp import (
+    RPC_VARIABLE,
+    TENSOR_SPLIT_VARIABLE,
+    LlamaCpp,
+    drafting_trial_arguments,
+)
 from proxy.config import ModelSpec
 from proxy.core.clock import monotonic
 from proxy.core.numbers import MIB
@@ -30,6 +36,7 @@ from proxy.engines.llama_cpp import log as llama_log
 from proxy.engines.llama_cpp.log import DryRun
 from proxy.engines.llama_cpp.output_cache import CacheEntry, program_of
 from proxy.machine.files import script_of
+from proxy.machine.hardware import vulkan
 from proxy.machine.system import ProcessTree
 from proxy.models.files import weight_files
 from proxy.models.gguf import parts_of
@@ -57,6 +64,7 @@ _DROPPED_SWITCHES = (
 )
 _DROPPED_VARIABLES = ("LLAMA_ARG_LOG", "LLAMA_LOG", "LLAMA_ARG_HOST", "LLAMA_ARG_PORT")
 _ADDED_FLAGS = ("--host", "127.0.0.1", "--port", "0", "-lv", "4", "--fit", "on", "--offline")
+_TELL_WHAT_IS_INTEGRATED = {"LLAMA_ARG_LOG_VERBOSITY": "5"}
 _DRAFT_DOWNLOAD_FLAGS = ("--spec-draft-hf", "-hfd", "-hfrd", "--hf-repo-draft")
 
 
@@ -65,6 +73,8 @@ class Freshness(Enum):
 
     REMEMBERED_ONLY = auto()
     REMEMBERED = auto()
+    NEW_DEVICES = auto()
+    """The devices are listed anew. Dry runs are remembered for as long as those stay the same."""
     NEW = auto()
 
 
@@ -107,11 +117,16 @@ class DryRunner:
         self._watchdog.close()
 
     def devices(self, model: ModelSpec) -> list[Device] | None:
-        """List all GPUs that its engine could use. Gives None unless that is llama.cpp."""
-        command = model.command
-        if model.backend.name != LlamaCpp.name or command.is_elsewhere or model.settings.ray:
+        """List all GPUs that a model's engine could use. Gives None unless that is llama.cpp."""
+        if model.settings.ray:
             return None
-        if command.is_in_script:
+        may_ask = self._freshness is not Freshness.REMEMBERED_ONLY
+        return self.devices_of(model.backend, may_ask=may_ask)
+
+    def devices_of(self, backend: Backend, *, may_ask: bool = True) -> list[Device] | None:
+        """List all GPUs that a command's engine could use. Gives None unless it is llama.cpp."""
+        command = backend.command
+        if backend.name != LlamaCpp.name or command.is_elsewhere or command.is_in_script:
             return None
         flags = LlamaCpp(command)
         words = flags.program or command.words[:1]
@@ -120,10 +135,32 @@ class DryRunner:
         words += ("--list-devices",)
         key = repr((words, _env_for_a_listing(command.own_env)))
         if key not in self._listings:
-            env = _env_for_a_listing(command.env) | IN_BUS_ORDER
+            env = _env_for_a_listing(command.env) | IN_BUS_ORDER | _TELL_WHAT_IS_INTEGRATED
             listing = replace(command, words=words, env=env)
-            self._listings[key] = self._list(listing) if _is_safe_to_run(flags) else None
+            self._listings[key] = self._list(listing, may_ask) if _is_safe_to_run(flags) else None
         return self._listings[key]
+
+    def try_out(self, program: str) -> tuple[list[Device], str]:
+        """List a server's devices, with any error that it printed on the way. Raises `NoAnswer`."""
+        env = _env_for_a_listing(os.environ) | _TELL_WHAT_IS_INTEGRATED
+        text = self._output(Command((program, "--list-devices"), env))
+        devices = llama_log.listed_devices(text)
+        if devices is None:
+            raise NoAnswer(llama_log.cause_of_failure(text))
+        return _with_vulkans_word(devices), llama_log.first_error(text)
+
+    def can_draft(self, command: Command, file: Path) -> bool:
+        """Whether the engine that `command` calls can draft with the head in a model's file."""
+        words = (*command.words, *map(str, drafting_trial_arguments(file)))
+        trial = _for_a_dry_run(LlamaCpp(replace(command, words=words)))
+        entry = CacheEntry(trial, parts_of(file), "can draft")
+        if entry.recall(bool):
+            return True
+        with suppress(NoAnswer):
+            if not self._dry_run(trial).lacks_its_draft:
+                entry.remember(True)
+                return True
+        return False
 
     def footprint(self, model: ModelSpec, command: Command, devices: object) -> Footprint:
         """Find what one of a model's engines will take, if it is started with `command`.
@@ -138,30 +175,32 @@ class DryRunner:
         mentioned = [Path(word) for word in dry_command.words if word.lower().endswith(".gguf")]
         files = [*weight_files(model), *(part for file in mentioned for part in parts_of(file))]
         entry = CacheEntry(dry_command, files, devices)
-        run = self._recall(entry, DryRun)
+        run: DryRun | None = None
+        if self._freshness is not Freshness.NEW:
+            run = entry.recall(DryRun)
         if run is None:
+            if self._freshness is Freshness.REMEMBERED_ONLY:
+                raise NoAnswer("it was not asked")
             run = self._dry_run_as_if_idle(dry_command)
             entry.remember(run)
         return _footprint_of(run, flags)
 
-    def _list(self, command: Command) -> list[Device] | None:
+    def _list(self, command: Command, may_ask: bool) -> list[Device] | None:
         """Get the engine's list of devices, from the cache if none of them was in use then."""
         entry = CacheEntry(command, (), psutil.boot_time() // 60)
-        devices: list[Device] | None = self._recall(entry, list[Device])
+        devices: list[Device] | None = None
+        if self._freshness not in (Freshness.NEW, Freshness.NEW_DEVICES):
+            devices = entry.recall(list[Device])
         # What another program held then, it may have given up by now.
         is_stale = any(device.free < _FREE_WHEN_IDLE * device.total for device in devices or ())
-        if devices is None or is_stale:
+        if may_ask and (devices is None or is_stale):
             with suppress(NoAnswer):
-                devices = llama_log.listed_devices(self._output(command))
-            if devices is not None:
-                entry.remember(devices)
+                listed = llama_log.listed_devices(self._output(command))
+                # A card that is full may fail to be listed, and has not gone for that.
+                if listed is not None and len(listed) >= len(devices or ()):
+                    devices = _with_vulkans_word(listed)
+                    entry.remember(devices)
         return devices
-
-    def _recall(self, entry: CacheEntry, result_type: object) -> Any:
-        """Get the cached answer of that type, or None if there is none or a new one is wanted."""
-        if self._freshness is Freshness.NEW:
-            return None
-        return entry.recall(result_type)
 
     def _dry_run_as_if_idle(self, command: Command) -> DryRun:
         """Make a dry run, with the layers split as if all the devices were empty."""
@@ -180,14 +219,11 @@ class DryRunner:
         text = self._output(command)
         if run := llama_log.dry_run(text, drafts_for_itself=_drafts_for_itself(LlamaCpp(command))):
             return run
-        lines = text.strip().splitlines() or ["it printed nothing"]
-        errors = [line for line in lines if re.search(r"error|fail|assert", line, re.IGNORECASE)]
-        cause = errors[0] if errors else lines[-1]
-        raise NoAnswer(cause[-300:].strip())
+        raise NoAnswer(llama_log.cause_of_failure(text))
 
     def _output(self, command: Command) -> str:
         """Start the command, collect what it prints before it would load, and kill it."""
-        if self._freshness is Freshness.REMEMBERED_ONLY or self._closed.is_set():
+        if self._closed.is_set():
             raise NoAnswer("it was not asked")
         self._watchdog.start()  # Were we killed without one, the engine would go on to serve.
         try:
@@ -221,6 +257,19 @@ class DryRunner:
         return text
 
 
+def _with_vulkans_word(devices: list[Device]) -> list[Device]:
+    """Have Vulkan say which of its devices are integrated, where an older engine has not."""
+    if not any(device.api == "Vulkan" and device.is_integrated is None for device in devices):
+        return devices
+    integrated = {gpu.name: gpu.is_shared for gpu in vulkan.read()}
+    return [
+        msgspec.structs.replace(device, is_integrated=integrated[device.description])
+        if device.description in integrated
+        else device
+        for device in devices
+    ]
+
+
 def _for_a_dry_run(flags: LlamaCpp) -> Command:
     """Change a model's command so that it prints its plan, and disturbs no running engine."""
     words = without(flags.command.words, *_DROPPED_FLAGS, switches=_DROPPED_SWITCHES)
@@ -246,7 +295,7 @@ def _footprint_of(run: DryRun, flags: LlamaCpp) -> Footprint:
             memory.update({run.devices[0].name: size})
         else:
             host += size
-    least = sum(run.memory.values())
+    least: float = sum(memory.values())
     if flags.context_asked is None:  # Then llama.cpp shortens the context before it moves layers.
         least -= run.context
     return Footprint(run.devices, memory, host, least, run.working)

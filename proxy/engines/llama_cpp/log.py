@@ -12,11 +12,15 @@ END_OF_A_DRY_RUN = re.compile(
 )
 
 _LISTED = re.compile(r"^ +(\w+): (.*) \((\d{1,9}) MiB, (\d{1,9}) MiB free\)", re.MULTILINE)
+_SAYS_IF_INTEGRATED = re.compile(r"(?:ggml_vulkan: (\d+) = .*|^(\w+)) \| uma: (\d)", re.MULTILINE)
+"""Vulkan's backend names a device by its number, and the embedded engine by its name."""
 _ON_A_DEVICE = re.compile(
     r"\| +- (\w+) \((.{0,200})\) +\| +(\d{1,9}) = +(\d{1,9}) \+ "
     r"\( *(\d{1,9}) = +(\d{1,9}) \+ +(\d{1,9}) \+ +(\d{1,9})\)"
 )
 _IN_A_BUFFER = re.compile(r"\| +- (\S+) +\| +(\d{1,9}) = +(\d{1,9}) \+ +\d+ \+ +\d+ +\|")
+_TELLS_OF_AN_ERROR = re.compile(r"error|fail|assert", re.IGNORECASE)
+_LONGEST_CAUSE = 300
 _PROJECTOR = re.compile(r"worst-case memory usage of mmproj is (\d{1,9}(?:\.\d+)?) MiB")
 
 
@@ -32,17 +36,35 @@ class DryRun(msgspec.Struct):
     working: float
     """This is the most that one device needs for computing. A further one would need it again."""
     projector: float | None
+    lacks_its_draft: bool = False
+    """Whether llama.cpp could not set up the draft model or head that it was told to use."""
 
 
 def listed_devices(text: str) -> list[Device] | None:
     """Read the output of `--list-devices`. Gives None if it is not llama.cpp's."""
     if "Available devices" not in text:
         return None
+    integrated = {
+        name or f"Vulkan{number}": is_uma == "1"
+        for number, name, is_uma in _SAYS_IF_INTEGRATED.findall(text)
+    }
     devices = [
-        Device(name, description, int(total) * MIB, int(free) * MIB)
+        Device(name, description, int(total) * MIB, int(free) * MIB, integrated.get(name))
         for name, description, total, free in _LISTED.findall(text)
     ]
     return [device for device in devices if device.api != "BLAS"]
+
+
+def first_error(text: str) -> str:
+    """Give the first line of a log that tells of an error, or else an empty one."""
+    errors = [line for line in text.splitlines() if _TELLS_OF_AN_ERROR.search(line)]
+    return errors[0][-_LONGEST_CAUSE:].strip() if errors else ""
+
+
+def cause_of_failure(text: str) -> str:
+    """Pick the line of a log that best tells why the engine gave no answer."""
+    lines = text.strip().splitlines() or ["it printed nothing"]
+    return first_error(text) or lines[-1][-_LONGEST_CAUSE:].strip()
 
 
 def dry_run(text: str, *, drafts_for_itself: bool = False) -> DryRun | None:
@@ -59,6 +81,7 @@ def dry_run(text: str, *, drafts_for_itself: bool = False) -> DryRun | None:
     # A second table corrects the first, where slots have a cache each and no size was given.
     _add_table(run, main.rpartition("memory breakdown")[2], shares_weights=False)
     _add_table(run, draft, shares_weights=drafts_for_itself)
+    run.lacks_its_draft = "failed to measure the memory of the extra model" in draft
     if found := _PROJECTOR.search(plan):
         run.projector = float(found[1]) * MIB
     return run

@@ -129,4 +129,7 @@ def _make_gpu(
         used = (own.used or 0) + (borrowed.used or 0)
     readings = plausible_readings({**sensors, TOTAL: total, USED: used})
     uuid = f"GPU-{unique_id}" if unique_id else ""
-    return Gpu(AMD, index, name or "AMD GPU", uuid, readings, is_shared)
+    borrowable: float = 0
+    if is_apu and not is_shared:
+        borrowable = borrowed.total or 0
+    return Gpu(AMD, index, name or "AMD GPU", uuid, readings, is_shared, borrowable)

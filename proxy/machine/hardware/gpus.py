@@ -2,7 +2,7 @@
 
 import logging
 
-from proxy.machine.hardware import amd, apple, intel, nvidia
+from proxy.machine.hardware import amd, apple, intel, nvidia, vulkan
 from proxy.machine.hardware.reading import Gpu
 
 log = logging.getLogger("swapyard")
@@ -17,3 +17,14 @@ def read_gpus() -> list[Gpu]:
         except (ArithmeticError, AttributeError, LookupError, TypeError, ValueError) as error:
             log.debug("%s got an answer that it does not know: %r", vendor.__name__, error)
     return gpus
+
+
+def best_gpu() -> Gpu | None:
+    """Find the GPU that models should run on: the largest card, or else an integrated one.
+
+    Vulkan is asked too, as no vendor's tool may know of it.
+    """
+    gpus = read_gpus()
+    if all(gpu.is_shared for gpu in gpus):
+        gpus += vulkan.read()
+    return min(gpus, key=lambda gpu: (gpu.is_shared, -gpu.total), default=None)

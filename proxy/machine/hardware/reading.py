@@ -27,8 +27,8 @@ _LONGEST_LABEL = 200
 _IMPLAUSIBLY_LARGE = 2**50
 _BUILT_INTO_A_CPU = re.compile(
     r"^Apple|Intel.*\b(U?HD|Iris)\b|(Intel\(R\)|Arc\(TM\)|Radeon(\(TM\))?|Vega \d+) Graphics"
-    r"|Arc\(TM\) 1\d0[VT]|Radeon \d{3}M|Radeon \d{4}S Graphics|GB10|Orin|Thor|Tegra|Mali|Adreno"
-    r"|llvmpipe"
+    r"|Arc\(TM\) 1\d0[VT]|Radeon(\(TM\))? (\d{3}M|\d{4}S)\b|Intel.*Graphics Controller"
+    r"|GB10|Orin|Thor|Tegra|Mali|Adreno|llvmpipe"
 )
 _A_CARD_OF_INTELS = re.compile(r"\((BMG|DG[12])|\[0x(e2|56)")
 """A driver that has no name for one of Intel's cards gives its chip, or its PCI id."""
@@ -47,6 +47,8 @@ class Gpu:
     """Its figures, under keys such as `TOTAL`. What a card cannot tell is left out."""
     is_shared: bool = False
     """Whether it has no memory of its own. Then `total` is the most that it may take of RAM."""
+    borrowable: float = 0
+    """An APU that has memory set aside for it, like a card, may take so much RAM besides."""
 
     def __post_init__(self) -> None:
         """Make the name and the UUID fit for metric labels, whatever a tool has printed."""

@@ -25,6 +25,7 @@ WHY_NO_RAY = ""
 """This is empty, as Ray works here."""
 HOME_VARIABLE = "HOME"
 END_OF_INPUT = "Ctrl-D"
+VULKAN_LIBRARY = "libvulkan.so.1"
 IS_LINUX = sys.platform == "linux"
 CAN_FORK = IS_LINUX
 """macOS's own libraries crash in a forked child."""

@@ -26,6 +26,7 @@ CAN_FORK = False
 DETACHED: dict[str, Any] = {"creationflags": subprocess.CREATE_NO_WINDOW}
 """With these arguments to `Popen`, a child has its own hidden console, beyond our Ctrl-C."""
 HOME_VARIABLE = "USERPROFILE"
+VULKAN_LIBRARY = "vulkan-1.dll"
 END_OF_INPUT = "Ctrl-Z"
 _PRIVATE = "D:P(A;OICI;FA;;;SY)(A;OICI;FA;;;BA)(A;OICI;FA;;;{user})"
 """This gives full access to the system, administrators and the user, and inherits nothing."""

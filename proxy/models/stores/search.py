@@ -2,16 +2,15 @@
 
 import os
 from collections.abc import Collection, Iterator, Sequence
+from functools import partial
 from pathlib import Path
 
-from proxy.backends.llama_cpp import ADDRESS, INSTALLED_PROGRAMS
 from proxy.config.findings import Findings, Provenance, Skipped
 from proxy.config.schema import Settings
-from proxy.config.writing import quoted
-from proxy.models.fitting import Capacity, capacity_of
+from proxy.models.fitting import Capacity
 from proxy.models.index import index
 from proxy.models.stores import folders, ollama
-from proxy.models.stores.entries import entry_for, llama_command
+from proxy.models.stores.entries import Engine, entry_for
 from proxy.models.stores.found import FoundModel, Inspector
 from proxy.models.stores.naming import assign_names
 from proxy.models.stores.places import FOLDER, OLLAMA, Store, stores_of
@@ -21,26 +20,10 @@ BRIEF_PATIENCE = 0.4
 _USUAL_CONTEXT = 32768
 _LONGEST_CONTEXT = 2**31
 _LONGEST_EMBEDDING_CONTEXT = 8192
-"""An embedding model's input must fit into one batch."""
-
-
-def engine_for(settings: Settings) -> str:
-    """Give the beginning of each found model's `cmd`: the engine, and its address.
-
-    With no engine at all it names llama-server, so that a request says that this is missing.
-    """
-    program = settings.discover.cmd.strip()
-    if not program:
-        words = llama_command() or INSTALLED_PROGRAMS[0]
-        program = quoted(*words)
-    return f"{program} {ADDRESS}"
 
 
 def search(
-    settings: Settings,
-    reserved: Collection[str],
-    patience: float = BRIEF_PATIENCE,
-    engine: str = "",
+    settings: Settings, reserved: Collection[str], engine: Engine, patience: float = BRIEF_PATIENCE
 ) -> Findings:
     """Find the models in the config's folders and stores, name them, and write their entries.
 
@@ -52,20 +35,23 @@ def search(
     index().save()
 
     findings = Findings(folders=[str(store.folder) for store in stores], skipped=skipped)
-    engine = engine or engine_for(settings)
-    room = capacity_of(settings.routing.router.settings.budget.devices)
+    findings.search_again = partial(search, settings, reserved, engine)
     # Found models have a prompt cache unless the config turns it off in so many words.
     prompt_cache = settings.prompt_cache or "prompt_cache" not in settings.model_fields_set
     names_by_key = assign_names([model for model, _ in models.values()], stores, reserved)
     for key, names in names_by_key.items():
         model, store = models[key]
         model_id = names[0]
-        context = _context_for(model, settings.discover.context, room)
+        context = _context_for(model, settings.discover.context, engine.capacity)
         findings.entries[model_id] = entry_for(
             model, names, engine, context, prompt_cache=prompt_cache
         )
         findings.provenance[model_id] = Provenance(
-            str(store.folder), model.size, model.name_in_its_folder or model_id, model.caveat
+            folder=str(store.folder),
+            size=model.size,
+            cache_name=model.name_in_its_folder or model_id,
+            caveat=model.caveat,
+            follows_setup=not settings.discover.cmd,
         )
     return findings
 

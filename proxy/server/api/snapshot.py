@@ -48,6 +48,7 @@ def state_of(services: Services) -> Json:
             {"device": device, "used": used, "total": total}
             for device, (used, total) in _memory_levels(services).items()
         ],
+        "warning": router.memory.idle_gpu_advice,
         "models": [_describe_model(model, services) for model in models],
         "waiting": len(waiting),
         "queue": [_describe_waiter(request, router) for request in queue],
@@ -107,6 +108,7 @@ def _describe_model(model: Model, services: Services) -> Json:
         "in_flight": model.in_flight,
         "waiting": router.board.depth(model.id),
         "memory": router.memory.holding.get(model.id, {}),
+        "runs_on": router.memory.runs_on(model.id),
         "unloads_in": _seconds_until_unload(model, now),
         "load_time": _seconds_to_get_ready(model, router),
         "failure": backoff.cause if backoff else None,

@@ -34,6 +34,8 @@ function showConnection(text, tone) {
 function showState(state) {
   const names = state.models.map(({ id }) => [id, id]);
   byId("policy").textContent = `${state.scheduler} scheduler · ${state.swapper} swapper`;
+  byId("warning").hidden = !state.warning;
+  byId("warning").textContent = state.warning ?? "";
   byId("profile-choice").hidden = !state.profiles.length;
   showOptions(byId("profile"), [["", "none"], ...state.profiles.map((name) => [name, name])]);
   if (document.activeElement !== byId("profile")) {

@@ -147,6 +147,7 @@ function modelDetails(model) {
     model.engines.map(
       (engine) => engine.gpus.length && `on ${engine.gpus.join("+").toUpperCase()}`,
     ),
+    model.runs_on,
     model.warning,
     Object.entries(model.memory).map(
       ([device, bytes]) => bytes && `${size(bytes)} ${device.toUpperCase()}`,

@@ -136,3 +136,12 @@ def test_a_reload_may_drop_a_gpu_that_a_model_runs_on():
     planner.see_measured("a", Measurement(config.fingerprints["a"], memory))
     planner.configure(loaded(ROUTING % "{devices: {gpu0: 24GiB}}" + model))
     assert planner.current_need_at(planner.specs["a"], placement)["gpu0"] >= 4 * GIB
+
+
+def test_a_measurement_on_a_card_that_has_gone_is_forgotten(tmp_path):
+    file = write_gguf(tmp_path / "m.gguf", 4 * GIB)
+    config = loaded(ROUTING % "{}" + f"models: {{a: {{cmd: 'x -m {file} ${{PORT}}'}}}}")
+    planner = Planner()
+    planner.configure(config)
+    planner.see_measured("a", Measurement(config.fingerprints["a"], {"gpu0": 5 * GIB, "ram": GIB}))
+    assert planner.need("a").source == "weights"

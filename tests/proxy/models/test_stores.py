@@ -14,11 +14,11 @@ from proxy.cli.options import config_with_found_models, source_for_found_models
 from proxy.config import Files
 from proxy.config.loader import GeneratedConfig
 from proxy.config.writing import as_yaml
+from proxy.engines.llama_cpp.programs import llama_command
 from proxy.engines.llama_cpp.prompt_files import cache_identity
 from proxy.models import gguf
 from proxy.models.fingerprint import fingerprint
 from proxy.models.fitting import Capacity
-from proxy.models.stores.entries import llama_command
 from proxy.models.summary import Summary, summarise
 from tests.support.configs import loaded
 from tests.support.ggufs import write_gguf
@@ -211,19 +211,20 @@ def test_found_models_get_what_init_writes(home):
 
 
 @pytest.mark.parametrize(
-    ("room", "context", "verdict"),
+    ("room", "has_experts", "context"),
     [
-        (Capacity(24 * GIB, 0), 32768, "yes"),
-        (Capacity(7 * GIB, 64 * GIB), 16384, "yes"),
-        (Capacity(2 * GIB, 64 * GIB), 32768, "partly on the CPU"),
-        (Capacity(0, 6 * GIB), 8192, "yes"),
-        (Capacity(0, 2 * GIB), 4096, "no"),
+        (Capacity(24 * GIB, 0), False, 32768),
+        (Capacity(7 * GIB, 64 * GIB), False, 16384),
+        (Capacity(7 * GIB, 64 * GIB), True, 32768),
+        (Capacity(2 * GIB, 64 * GIB), False, 4096),
+        (Capacity(2 * GIB, 64 * GIB), True, 8192),
+        (Capacity(0, 6 * GIB), False, 8192),
+        (Capacity(0, 2 * GIB), True, 4096),
     ],
 )
-def test_the_context_is_as_large_as_fits(room, context, verdict):
-    summary = Summary(context=131072, cache_per_token=2**17)
+def test_the_context_pushes_only_experts_off_the_gpu(room, has_experts, context):
+    summary = Summary(context=131072, cache_per_token=2**17, has_experts=has_experts)
     assert room.context_for(summary, 4 * GIB, 32768) == context
-    assert room.verdict(summary, 4 * GIB, context) == verdict
 
 
 def test_the_budgets_own_figures_and_the_header_decide_the_context(home):
@@ -240,8 +241,8 @@ def test_ls_shows_each_model_and_what_was_skipped(home):
     write_gguf(home.lm_studio / "o/huge/h-F16.gguf", size=2**43)
     home.in_ollama("gpt-oss/20b", model=home.content(architecture="gptoss"))
     heading, huge, small, _, skipped = swapyard("ls").stdout.splitlines()
-    assert heading.split() == ["NAME", "SIZE", "QUANT", "CONTEXT", "FITS", "FROM"]
-    assert small.split() == ["o/r:Q4_0", "4", "MiB", "Q4_0", "4096", "yes", str(home.hub)]
+    assert heading.split() == ["NAME", "SIZE", "QUANT", "CONTEXT", "RUNS", "ON", "FITS", "FROM"]
+    assert small.split() == ["o/r:Q4_0", "4", "MiB", "Q4_0", "4096", "CPU", "yes", str(home.hub)]
     assert (huge.split()[-2], skipped[:42]) == ("no", "skipped gpt-oss:20b: llama.cpp cannot load")
     assert json.loads(swapyard("ls", "--json").stdout)["models"][1]["context"] == 4096
 

@@ -79,13 +79,17 @@ async def _ps_entry(context: Context, model: Model) -> Json:
         idle = monotonic() - model.last_used
     entry = await disk.run(_tags_entry, listing)
     ttl = min(model.ttl or _LONGEST_TTL, _LONGEST_TTL)
+    size = int(on_gpus(held) + held.get("ram", 0)) or entry["size"]
+    # Apps take the ratio of the two sizes for the share that runs on the GPU.
+    gpu_part = router.memory.gpu_part(model.id)
+    size_vram = on_gpus(held) if gpu_part is None else size * gpu_part
     return {
         "name": entry["name"],
         "model": entry["model"],
         "digest": entry["digest"],
         "details": entry["details"],
-        "size": int(on_gpus(held) + held.get("ram", 0)) or entry["size"],
-        "size_vram": int(on_gpus(held)),
+        "size": size,
+        "size_vram": int(size_vram),
         "expires_at": _timestamp(time.time() + ttl - idle),
         "context_length": listing.abilities.context or 0,
     }

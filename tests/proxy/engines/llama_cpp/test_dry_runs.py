@@ -7,6 +7,7 @@ import os
 import pytest
 
 from proxy.engines.llama_cpp import log as llama_log
+from proxy.machine.hardware import memory
 from tests.support.fake_nvml import GIB, FakeNvml
 from tests.support.ggufs import write_gguf
 from tests.support.tools import llama_needing
@@ -48,7 +49,7 @@ def test_plan_shows_the_engines_devices_each_need_and_what_fits(yard, tools):
         "all": llama_needing(yard, "all", 18),
         "second": llama_needing(yard, "second", 6, env=["CUDA_VISIBLE_DEVICES=1"]),
         "named": llama_needing(yard, "named", 4, "--device CUDA1"),
-        "huge": llama_needing(yard, "huge", 60),
+        "huge": llama_needing(yard, "huge", 60, "-ngl 99"),
         "said": llama_needing(yard, "said", 60, memory="1GiB"),
         "other": yard.fake("other"),
     }
@@ -73,7 +74,7 @@ def test_plan_shows_the_engines_devices_each_need_and_what_fits(yard, tools):
     assert not any(alive(pid) for _, pid in tools.questions())
 
 
-def test_an_engine_is_asked_again_only_when_something_has_changed(yard, tools):
+def test_a_dry_run_is_made_again_only_when_something_has_changed(yard, tools):
     tools.llama_server(*CARDS)
     file = write_gguf(yard.folder / "m.gguf")
 
@@ -81,14 +82,16 @@ def test_an_engine_is_asked_again_only_when_something_has_changed(yard, tools):
         before = len(tools.questions())
         yard.write(models={"a": llama_needing(yard, "a", 1, f"-m {file} {flags}", **settings)})
         plan(yard, *options)
-        return [question for question, _ in tools.questions()[before:]]
+        first, *others = [question for question, _ in tools.questions()[before:]]
+        assert first == "list"  # A card may have been unplugged.
+        return others
 
-    assert (asked(), asked(), asked("--log-file x")) == (["list", "dry run"], [], [])
+    assert (asked(), asked(), asked("--log-file x")) == (["dry run"], [], [])
     assert asked("-c 1") == asked(env=["LLAMA_ARG_CTX_SIZE=1"]) == ["dry run"]
     os.utime(file, (1, 1))
     assert asked() == ["dry run"]
     (tools.folder / "libllama.so").touch()
-    assert asked() == asked("", "--fresh") == ["list", "dry run"]
+    assert asked() == asked("", "--fresh") == ["dry run"]
 
 
 def test_only_what_is_known_to_be_llama_cpp_is_run_and_check_runs_nothing(yard, tools):
@@ -240,3 +243,47 @@ async def test_a_model_that_leaves_llama_cpp_too_small_a_margin_is_reported(yard
     await yard.start(models={"a": llama_needing(yard, "a", 1.25)}, routing=budget())
     await yard.echo("a")
     assert "it needs 1.2 GiB of the GPUs, and got 1.0 GiB" in yard.log
+
+
+@pytest.mark.parametrize(
+    ("remark", "expected"),
+    [
+        ("", [None, None]),
+        ("0.01 D ggml_vulkan: 0 = Acme (x) | uma: 1 | fp16: 1\n", [True, None]),
+        ("Vulkan0 | uma: 0\nVulkan1 | uma: 1\n", [False, True]),
+    ],
+)
+def test_a_listing_may_say_which_devices_are_integrated(remark, expected):
+    text = (
+        "Available devices:\n  Vulkan0: A (9 MiB, 9 MiB free)\n  Vulkan1: B (9 MiB, 9 MiB free)\n"
+    )
+    devices = llama_log.listed_devices(text + remark)
+    assert [device.is_integrated for device in devices] == expected
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "Intel(R) UHD Graphics",
+        "AMD Radeon(TM) 8060S Graphics",
+        "AMD Radeon(TM) 860M Graphics",
+        "Intel(R) RaptorLake-S Mobile Graphics Controller",
+    ],
+)
+def test_an_integrated_gpu_as_large_as_the_card_is_not_taken_for_it(yard, tools, name):
+    tools.nvidia_smi(("NVIDIA GeForce RTX 4060", 8, 0))
+    tools.llama_server(f"Vulkan:{name}:8", "Vulkan:NVIDIA GeForce RTX 4060:8")
+    yard.write(models={"a": llama_needing(yard, "a", 2, placement="auto")}, routing=budget())
+    found = plan(yard)
+    assert (list(found["devices"]), on_gpus(found["models"]["a"])) == (["ram", "gpu0"], {"gpu0": 2})
+
+
+async def test_offloaded_weights_that_stay_in_a_process_are_not_charged_to_ram(
+    yard, tools, monkeypatch
+):
+    tools.llama_server(CARDS[0])
+    file = write_gguf(yard.folder / "m.gguf", 8 * GIB)
+    monkeypatch.setattr(memory, "held_by", lambda _: {"ram": 8.5 * GIB, "gpu0": 9 * GIB})
+    await yard.start(models={"a": llama_needing(yard, "a", 9, f"-m {file}")}, routing=budget())
+    await yard.echo("a")
+    assert yard.app.router.memory.holding["a"] == {"ram": 0.5 * GIB, "gpu0": 9 * GIB}

@@ -1,0 +1,91 @@
+"""Placements in which llama.cpp has less of the GPUs than it could use, and the rest in RAM.
+
+A model that is larger than its GPUs takes what they have, but for some room that is kept for small
+models. A small model that still finds no room runs on the CPU rather than evict a costly one.
+"""
+
+from collections.abc import Iterable, Sequence
+
+from proxy.config import ModelSpec
+from proxy.core.numbers import GIB
+from proxy.machine.hardware.memory import RAM
+from proxy.memory.budget import SizedBudget
+from proxy.memory.needs import Need, on_gpus
+from proxy.memory.sizing import Sizing
+from swappers.budget import Memory, Placement, Site
+
+SHARE_KEPT_BY_EXPERTS = 1 / 8
+SHARE_KEPT_BY_DENSE_LAYERS = 1 / 16
+"""A large model keeps at most such a share of a GPU free. Dense layers are slower in RAM."""
+_LARGEST_WEIGHTS_FOR_THE_CPU = 1.5 * GIB
+_LARGEST_SHARE_FOR_THE_CPU = 1 / 3
+_HANDICAP_OF_THE_CPU = 2.0
+"""A small model runs on the CPU rather than evict one that takes more seconds than this to load."""
+
+
+class Offload(Placement):
+    """A placement that the engine must be told of at its launch."""
+
+    def __init__(
+        self, memory: Memory, gpu_part: float, sites: Sequence[Site] = (), handicap: float = 0
+    ) -> None:
+        super().__init__(memory, sites, handicap)
+        self.gpu_part = gpu_part
+        """The share of the model that is on GPUs, from 0 to 1."""
+
+
+def fitted(placement: Memory, sizing: Sizing, limits: Memory, kept_free: Memory) -> Offload:
+    """Cut a placement down to the `limits` of its GPUs, as llama.cpp's own fitting will.
+
+    Only a model that is partly in RAM anyway leaves `kept_free` to others.
+    """
+    allowed = dict(limits)
+    if sizing.least_on_gpus > sum(limits.values()):
+        allowed = {gpu: max(limit - kept_free.get(gpu, 0), 1) for gpu, limit in limits.items()}
+    moved = max(sizing.least_on_gpus - sum(allowed.values()), 0)
+    memory = {**placement, **allowed, RAM: placement.get(RAM, 0) + moved}
+    sites = placement.sites if isinstance(placement, Placement) else ()
+    return Offload(memory, 1 - moved / sizing.least_on_gpus, sites)
+
+
+def room_for_a_small_model(needs: Iterable[Memory], room: Memory, share: float) -> dict[str, float]:
+    """Give the most that any of `needs` takes of each GPU, of those within a `share` of each."""
+    largest: dict[str, float] = {}
+    for need in needs:
+        sizes = {gpu: need[gpu] for gpu in need.keys() & room.keys() - {RAM}}
+        if all(size <= room[gpu] * share for gpu, size in sizes.items()):
+            for gpu, size in sizes.items():
+                largest[gpu] = max(largest.get(gpu, 0), size)
+    return largest
+
+
+def on_the_cpu(spec: ModelSpec, need: Need, budget: SizedBudget) -> Offload | None:
+    """Give a model's placement on the CPU alone, if it is small enough to be of use there."""
+    if not (need.sizing and need.on_gpus and spec.backend.cpu_only_variables):
+        return None
+    if spec.id in budget.pinned or RAM not in budget.devices:
+        return None
+    has_small_weights = 0 < budget.weights[spec.id] <= _LARGEST_WEIGHTS_FOR_THE_CPU
+    if has_small_weights and need.on_gpus <= on_gpus(budget.devices) * _LARGEST_SHARE_FOR_THE_CPU:
+        memory = {RAM: need.on_gpus + need.memory.get(RAM, 0)}
+        return Offload(memory, gpu_part=0, handicap=_HANDICAP_OF_THE_CPU)
+    return None
+
+
+def variables_for_offload(spec: ModelSpec, offload: Offload, free: Memory) -> dict[str, str]:
+    """Give the variables that keep an engine to its placement, on GPUs that have so much free."""
+    gpus = [device for device in offload if on_gpus({device: 1})]
+    if not gpus:
+        return spec.backend.cpu_only_variables
+    if not free.keys() >= set(gpus):
+        return {}
+    return spec.backend.margin_variables([free[gpu] - offload[gpu] for gpu in gpus])
+
+
+def part_on_a_shared_gpu(spec: ModelSpec, sizing: Sizing, budget: SizedBudget) -> float:
+    """Give the share of a model that fits into what an integrated GPU may take of RAM."""
+    margin = spec.backend.fit_margin
+    if margin is None or not sizing.least_on_gpus:
+        return 1
+    limit = budget.machine.shared_gpu_limit - margin
+    return min(max(limit / sizing.least_on_gpus, 0), 1)

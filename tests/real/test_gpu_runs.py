@@ -1,0 +1,152 @@
+"""Real llama.cpp serving from a stand-in GPU that has a size, and can run out."""
+
+import asyncio
+
+import pytest
+
+from tests.support.ggufs import write_as_embedder, write_hollow, write_tiny
+from tests.support.gpu.machine import Device, needs_a_compiler
+from tests.support.real import llama, user
+from tests.support.yard import budget, swapyard
+
+pytestmark = needs_a_compiler
+MIB = 2**20
+
+
+def card(mebibytes):
+    """llama.cpp keeps 1 GiB of a card free, so this one has so much room for models."""
+    return Device("CUDA0", "Test card", 1024 + mebibytes)
+
+
+def served(file, flags="", **settings):
+    command = f"llama-server -m {file} -c 512 -ub 64 -t 1 --no-warmup {flags} --port ${{PORT}}"
+    return {"cmd": command, **settings}
+
+
+async def chat(yard, model):
+    return await yard.echo(model, messages=user("The capital of France is"), max_tokens=2)
+
+
+async def places(yard):
+    state = (await yard.http.get("/api/state")).json()
+    return {model["id"]: model["runs_on"] for model in state["models"] if model["state"] == "ready"}
+
+
+@pytest.fixture(scope="module")
+def moe(tmp_path_factory, weights):
+    """It has 1.1 GiB, nearly all of them experts."""
+    return write_hollow(tmp_path_factory.mktemp("moe") / "moe.gguf", weights, 16, 512, 512, 1, 128)
+
+
+async def test_the_card_runs_out_for_a_model_that_insists_on_it(yard, gpus, moe):
+    gpus.plug_in(card(-500))
+    await yard.start(models={"a": served(moe, "-ngl 99")})
+    response = await yard.ask("a", messages=user("Hello"))
+    assert response.status_code == 502
+    assert "CUDA0 is out of memory" in (await yard.http.get("/logs", params={"source": "a"})).text
+
+
+async def test_a_mac_runs_a_model_that_is_too_large_for_metal_partly_on_the_cpu(
+    yard, gpus, weights
+):
+    gpus.plug_in(Device("MTL0", "Apple M2", 1024 + 70))
+    await yard.start(models={"a": served(weights)}, routing=budget())
+    question = {"prompt": "The capital of France is", "max_tokens": 4, "temperature": 0}
+    answer = await yard.echo("a", path="/v1/completions", **question)
+    assert "Paris" in answer["choices"][0]["text"]
+    assert 40 * MIB < gpus.held("MTL0")[0] <= 70 * MIB
+    assert (await places(yard))["a"].endswith("% GPU")
+
+
+@pytest.mark.parametrize("order", ["large first", "small first", "both at once"])
+async def test_a_large_model_takes_what_was_planned_and_leaves_room_for_a_small_one(
+    yard, gpus, moe, weights, order
+):
+    gpus.plug_in(card(800))
+    models = {"large": served(moe), "small": served(weights)}
+    await yard.start(models=models, routing=budget())
+    memory = yard.app.router.memory
+    await asyncio.gather(*map(memory.sizer.wait_for, models))
+    if order == "both at once":
+        await asyncio.gather(chat(yard, "small"), chat(yard, "large"))
+    for model in sorted(models, reverse=order == "small first"):
+        await chat(yard, model)
+    planned = [memory.planner.placed[model]["gpu0"] for model in models]
+    assert gpus.held("CUDA0") == pytest.approx(planned, rel=0.05)
+    assert sum(planned) == pytest.approx(800 * MIB, abs=2 * MIB)
+    shown = await places(yard)
+    assert (shown["small"], shown["large"][-5:]) == ("GPU", "% GPU")
+    assert "large runs partly on the CPU" in yard.log
+
+
+async def test_an_embedder_runs_on_the_cpu_rather_than_evict_a_model_in_use(
+    yard, gpus, moe, weights
+):
+    gpus.plug_in(card(8000))
+    embedder = served(weights, "--embeddings --pooling mean")
+    routing = budget(gpu0="1180MiB", ram="8GiB")
+    await yard.start(models={"large": served(moe), "embed": embedder}, routing=routing)
+    await chat(yard, "large")
+    yard.app.router.models["large"].load_time = 60
+    await yard.echo("embed", path="/v1/embeddings", input="Hello")
+    assert await places(yard) == {"large": "GPU", "embed": "CPU"}
+    assert len(gpus.held("CUDA0")) == 1
+    await yard.http.get("/unload")
+    await yard.echo("embed", path="/v1/embeddings", input="Hello")
+    assert await places(yard) == {"embed": "GPU"}
+
+
+async def test_the_start_ps_run_and_ollamas_list_say_where_a_model_runs(yard, gpus, weights):
+    gpus.plug_in(Device("MTL0", "Apple M2", 4096))
+    models = {"a": served(weights), "b": served(weights, "-ngl 0")}
+    await yard.start(models=models, routing=budget(), ollama="127.0.0.1:0")
+    assert "on the GPU: a" in yard.log
+    assert "on the CPU: b" in yard.log
+    await chat(yard, "b")
+    prompt = "Say yes, and nothing else."
+    answered = await asyncio.to_thread(swapyard, "run", "a", "--url", yard.url, input=prompt)
+    assert answered.stderr == "a: GPU\n"
+    _, a, b = (await asyncio.to_thread(swapyard, "ps", "--url", yard.url)).stdout.splitlines()
+    assert (" GPU " in a, " CPU " in b) == (True, True)
+    listed = (await yard.http.get(f"{yard.app.ollama_url}/api/ps")).json()["models"]
+    assert sorted(model["size_vram"] / model["size"] for model in listed) == [0, 1]
+
+
+async def test_under_groups_too_an_idle_card_is_reported(yard, tools, gpus, weights):
+    tools.nvidia_smi(("NVIDIA GeForce RTX 4090", 24, 0))
+    gpus.plug_in()
+    await yard.start(models={"a": served(weights)})
+    await chat(yard, "a")
+    assert await places(yard) == {"a": "CPU"}
+    shown = await asyncio.to_thread(swapyard, "ps", "--url", yard.url)
+    for text in yard.log, shown.stdout:
+        assert text.count("RTX 4090 lies idle") == 1
+        assert "have the config call the llama-server in" in text
+
+
+async def test_an_embedder_with_a_small_batch_gives_a_long_input_the_same_vector(yard, weights):
+    (yard.folder / "models").mkdir()
+    file = write_as_embedder(yard.folder / "models/found.gguf", weights, pooling=3, context=2048)
+    whole = llama(file, "-b 2048 -ub 2048 --embeddings")
+    await yard.start(models={"whole": whole}, discover={"folders": [str(file.parent)]})
+    assert yard.app.router.config.models["found"].backend.option("-ub") == "512"
+    text = " ".join(f"word {number}" for number in range(200))
+    vectors = []
+    for model in "found", "whole":
+        answer = await yard.echo(model, path="/v1/embeddings", input=text)
+        assert answer["usage"]["prompt_tokens"] > 512
+        vectors.append(answer["data"][0]["embedding"])
+    assert sum(a * b for a, b in zip(*vectors, strict=True)) > 0.99
+
+
+async def test_a_found_model_drafts_with_its_own_head_if_the_engine_can(yard, weights):
+    folder = yard.folder / "models"
+    folder.mkdir()
+    write_tiny(folder / "able.gguf", "qwen35", weights, draft_head=True)
+    write_tiny(folder / "unable.gguf", "exaone4", weights, draft_head=True)
+    await yard.start(discover={"folders": [str(folder)]})
+    drafted = {}
+    for model in "able", "unable":
+        answer = await yard.echo(model, path="/v1/completions", prompt="Hello", max_tokens=8)
+        drafted[model] = answer["timings"].get("draft_n", 0) > 0
+    assert drafted == {"able": True, "unable": False}
