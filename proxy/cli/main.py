@@ -7,11 +7,15 @@ from pkgutil import resolve_name
 
 import click
 
+from proxy.machine.caches import llama_cpp_folder
+
 _COMMANDS = {
     "serve": "serve:serve",
+    "setup": "setup:setup",
     "pull": "pull:pull",
     "ls": "ls:ls",
     "run": "run:run",
+    "doctor": "doctor:doctor",
     "init": "init:init",
     "check": "inspect:check",
     "explain": "inspect:explain",
@@ -67,7 +71,14 @@ def main() -> None:
         arguments = ["serve", *arguments]
     for stream in sys.stdout, sys.stderr:
         _allow_any_text(stream)
+    _add_our_llama_cpp_to_the_path()
     swapyard(arguments, prog_name="swapyard")
+
+
+def _add_our_llama_cpp_to_the_path() -> None:
+    """Let `llama-server` mean the build from `swapyard setup`, wherever PATH has no other."""
+    path = os.environ.get("PATH") or os.defpath
+    os.environ["PATH"] = f"{path}{os.pathsep}{llama_cpp_folder()}"
 
 
 def _allow_any_text(stream: object) -> None:

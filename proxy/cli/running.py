@@ -15,6 +15,7 @@ import click
 from proxy.app.listen import Listen
 from proxy.app.loading import load
 from proxy.app.wiring import App, CannotListen
+from proxy.cli.offer import offer_setup
 from proxy.cli.options import config_errors_end_the_command, nothing_found
 from proxy.config import Config, ConfigSource
 from proxy.config.loader import GeneratedConfig
@@ -35,13 +36,14 @@ def config_to_serve(source: ConfigSource, *, may_be_empty: bool = False) -> Conf
     """Load the config for a server, or end the command if there is nothing that it could serve."""
     with config_errors_end_the_command():
         config = load(source)
-    if isinstance(
-        source, GeneratedConfig
-    ):  # swapyard made this config itself, for models that it found.
-        if not (config.models or may_be_empty):
-            raise nothing_found(config)
-        if not llama_command():
-            raise click.ClickException(NO_ENGINE)
+    is_for_found_models = isinstance(source, GeneratedConfig)
+    if is_for_found_models and not (config.models or may_be_empty):
+        raise nothing_found(config)
+    if offer_setup(config):
+        with config_errors_end_the_command():
+            config = load(source)
+    if is_for_found_models and not llama_command():
+        raise click.ClickException(NO_ENGINE)
     return config
 
 

@@ -7,6 +7,7 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import NamedTuple
 
+from proxy.backends.llama_cpp import SERVER
 from proxy.config.problems import Report
 from proxy.config.resolved import ModelSpec
 from proxy.config.schema import Settings
@@ -92,6 +93,8 @@ def _faults_of_programs(model: ModelSpec) -> Iterator[Fault]:
         if os.path.exists(program):
             cause = "Permission denied"
         message = f'cannot run "{program}": {cause}; install it or give its full path'
+        if program == SERVER:
+            message += ', or type "swapyard setup"'
         yield Fault(message, is_certain=True)
 
 

@@ -1,3 +1,4 @@
+import asyncio
 import ctypes
 import json
 import os
@@ -7,9 +8,11 @@ import threading
 
 import pytest
 
+from proxy.engines.llama_cpp.setup.releases import TESTED_TAG
 from proxy.machine.caches import make_private_folder
 from proxy.machine.system import ProcessTree, system
 from tests.support.configs import ONE_MODEL, errors
+from tests.support.releases import Releases, zipped
 from tests.support.yard import FAKE_ENGINE, alive, swapyard, windows_only
 
 pytestmark = windows_only
@@ -98,3 +101,21 @@ def test_a_batch_file_with_a_name_like_llama_cpps_is_asked_nothing(yard):
     program.write_text(f'@echo x > "{trace}"\n')
     yard.write(models={"a": {"cmd": f'"{program}" --port ${{PORT}}'}})
     assert (swapyard("plan", yard.config_file).returncode, trace.exists()) == (0, False)
+
+
+async def test_setup_installs_a_build_with_its_libraries_and_undoes_that(yard, monkeypatch):
+    releases = await Releases().start(yard.stack, monkeypatch)
+    listing = "@echo Available devices:\r\n"
+    gpu = '@if exist "%~dp0cudart64_12.dll" echo   CUDA0: RTX 4090 (24564 MiB, 24000 MiB free)\r\n'
+    releases.offer("win-cpu-x64.zip", zipped({"llama-server.cmd": listing}))
+    releases.offer("win-vulkan-x64.zip", zipped({"llama-server.exe": "damaged"}))
+    releases.offer("win-cuda-12.4-x64.zip", zipped({"llama-server.cmd": listing + gpu}))
+    libraries = zipped({"cudart64_12.dll": "code"})
+    releases.tags[TESTED_TAG]["cudart-llama-bin-win-cuda-12.4-x64.zip"] = libraries
+    for arguments, expected in [
+        (["--yes"], "(cpu) is in use"),
+        (["--yes", "--backend", "cuda"], "It sees RTX 4090"),
+        (["--undo"], f"Went back to llama.cpp {TESTED_TAG} (cpu)"),
+    ]:
+        result = await asyncio.to_thread(swapyard, "setup", *arguments, input="")
+        assert expected in result.stdout, result.stderr

@@ -60,6 +60,27 @@ def memory_by_process() -> dict[int, dict[int, float]]:
     return by_gpu
 
 
+def driver_version() -> float | None:
+    """Give the driver's version, such as 580.65, if it tells."""
+    version = ""
+    if has_nvml():
+        version = _or_none(pynvml.nvmlSystemGetDriverVersion) or ""
+    elif rows := _query_smi("gpu", "driver_version"):
+        version = rows[0][0]
+    return number(".".join(version.split(".")[:2]))
+
+
+def oldest_compute_capability() -> float | None:
+    """Give the compute capability of the oldest card, such as 8.9, if any tells."""
+    if has_nvml():
+        ask = pynvml.nvmlDeviceGetCudaComputeCapability
+        pairs = [_or_none(ask, handle) for _, handle in _handles()]
+        texts = [f"{major}.{minor}" for major, minor in filter(None, pairs)]
+    else:
+        texts = [text for (text,) in _query_smi("gpu", "compute_cap")]
+    return min(filter(None, map(number, texts)), default=None)
+
+
 def _query_smi(table: str, *columns: str) -> list[list[str]]:
     """Ask nvidia-smi for columns of one of its tables, and give the rows that have them all."""
     query = f"--query-{table}={','.join(columns)}"

@@ -1,0 +1,1 @@
+"""Installing llama.cpp from its own releases. Every call blocks."""
