@@ -254,6 +254,7 @@ components:
         queue: &requests {type: array, items: {$ref: "#/components/schemas/Request"}}
         running: *integer
         in_flight: *requests
+        warning: {type: [string, "null"], description: "That a GPU lies idle, and what to type."}
         finished: {type: integer, description: Grows with each new entry of the activity.}
     Model:
       type: object
@@ -268,6 +269,7 @@ components:
         in_flight: *integer
         waiting: *integer
         memory: {type: object, additionalProperties: *number, description: "As measured, by device."}
+        runs_on: {type: [string, "null"], description: "GPU, CPU, or a share such as 62% GPU."}
         unloads_in: &maybe-number {type: [number, "null"]}
         load_time: *maybe-number
         failure: *maybe-string

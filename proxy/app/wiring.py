@@ -132,7 +132,6 @@ class App:
             await self.__aexit__()
             raise
         log_findings(self.router.config.findings)
-        self._log_where_models_run()
         if self.ollama_url:
             log.info("Ollama's API is at %s", self.ollama_url)
         model_count = len(self.router.models)
@@ -141,18 +140,22 @@ class App:
         self._start_background_tasks()
         return self
 
-    def _log_where_models_run(self) -> None:
+    async def _log_where_models_run(self) -> None:
+        """Log where each model will run, once the dry runs that this depends on are over."""
         memory = self.router.memory
-        for line in where_models_run(memory.outlook):
-            log.info("%s", line)
         if memory.idle_gpu_advice:
             log.warning("%s", memory.idle_gpu_advice)
+        for model in memory.sizer.in_doubt():
+            await memory.sizer.wait_for(model)
+        for line in where_models_run(memory.outlook):
+            log.info("%s", line)
 
     def _start_background_tasks(self) -> None:
         """Start the loops that run beside the requests. A private server runs no hook or job."""
         router = self.router
         spawn = self._tasks.spawn
         keep_running = self._tasks.keep_running
+        spawn(self._log_where_models_run())
         keep_running(self._host.run)
         keep_running(self._reloader.watch_model_files)
         keep_running(end_silent_answers, self.gateway)

@@ -30,6 +30,7 @@ from proxy.machine.hardware.gpus import best_gpu, read_gpus
 from proxy.machine.system import system
 from proxy.memory.gpu_use import advice_for_an_idle_gpu, idle_gpu_advice, where_models_run
 from proxy.memory.machine import gpu_missing_from
+from proxy.memory.sizer import refine_estimates
 from swappers.budget import amount_text
 
 _ANOTHER_PROGRAM = "in use by another program"
@@ -145,6 +146,7 @@ class _Examination:
         if config.findings.skipped:
             yield f'{len(config.findings.skipped)} skipped; "swapyard ls" says why'
         planner = planner_for(config, "8080")
+        refine_estimates(planner)
         yield from where_models_run(planner)
         if advice := idle_gpu_advice(planner):
             self.problems.append(advice)

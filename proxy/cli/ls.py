@@ -1,7 +1,6 @@
 """`swapyard ls`: listing the models of a config, and whether each fits."""
 
 import math
-from contextlib import suppress
 from typing import Any
 
 import click
@@ -16,20 +15,17 @@ from proxy.cli.options import (
 from proxy.cli.plan import planner_for
 from proxy.cli.tables import print_json, print_table
 from proxy.config import ModelSpec
-from proxy.engines.llama_cpp.dry_runs import DryRunner, Freshness, NoAnswer
+from proxy.engines.llama_cpp.dry_runs import DryRunner, Freshness
 from proxy.memory.gpu_use import idle_gpu_advice, label, planned_gpu_part
 from proxy.memory.overview import fits, has_a_figure, pinned_residents
 from proxy.memory.planner import Planner
-from proxy.memory.sizer import can_be_sized
-from proxy.memory.sizing import is_divided_by_its_command, size_model
+from proxy.memory.sizer import refine_estimates
 from proxy.models.capabilities import from_files
 from proxy.models.capabilities.from_files import as_written
 from proxy.models.files import describe
 from proxy.models.index import index
 from swappers import Resident
 from swappers.budget import amount_text
-
-_MOST_NEW_DRY_RUNS = 16
 
 
 @click.command()
@@ -40,7 +36,7 @@ def ls(as_json: bool, **source_options: Any) -> None:
     with config_errors_end_the_command(), DryRunner(Freshness.NEW_DEVICES) as dry_runner:
         config = load_for_a_plan(source_of(**source_options), dry_runner, patience=math.inf)
     planner = planner_for(config, "8080")
-    _refine_estimates(planner)
+    refine_estimates(planner)
     pinned = pinned_residents(planner)
     specs = [spec for _, spec in sorted(config.models.items()) if not spec.is_absent]
     models = [_model_facts(spec, planner, pinned) for spec in specs]
@@ -56,36 +52,6 @@ def ls(as_json: bool, **source_options: Any) -> None:
         click.echo("".join(f"\n{remark}" for remark in config.findings.remarks()))
     if advice := idle_gpu_advice(planner):
         click.echo(f"warning: {advice}", err=as_json)
-
-
-def _refine_estimates(planner: Planner) -> None:
-    """Give the planner each remembered dry run, and a few new ones where a GPU may be too small."""
-    models = [model for model in planner.specs if can_be_sized(planner, model)]
-    _size_quietly(planner, models, Freshness.REMEMBERED_ONLY)
-    in_doubt = [model for model in models if _may_be_divided(planner, model)]
-    if in_doubt:
-        # The smallest models matter too, as a large one leaves room for them.
-        by_size = sorted(models, key=planner.budget.weights.__getitem__)
-        unsized = [
-            each for each in dict.fromkeys(in_doubt + by_size) if each not in planner.sizings
-        ]
-        _size_quietly(planner, unsized[:_MOST_NEW_DRY_RUNS], Freshness.REMEMBERED)
-
-
-def _may_be_divided(planner: Planner, model: str) -> bool:
-    """Whether a model seems to run partly on a GPU, and partly on the CPU."""
-    gpu_part = planned_gpu_part(planner, model)
-    if is_divided_by_its_command(planner.specs[model], planner.budget):
-        return gpu_part != 0
-    return 0 < (gpu_part or 0) < 1
-
-
-def _size_quietly(planner: Planner, models: list[str], freshness: Freshness) -> None:
-    with DryRunner(freshness) as dry_runner:
-        for model in models:
-            with suppress(NoAnswer):
-                sizing = size_model(planner.specs[model], planner.budget, dry_runner)
-                planner.see_sizing(model, sizing)
 
 
 def _model_facts(spec: ModelSpec, planner: Planner, pinned: dict[str, Resident]) -> dict[str, Any]:

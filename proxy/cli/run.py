@@ -65,7 +65,8 @@ def run(
             model = _listed_name(client, model, patience=0)
         else:
             model = _listed_name(client, model, _TIME_TO_NOTICE_A_NEW_FILE)
-        _say_where_it_runs(client, model)
+        if warning := _state_of(client).get("warning"):
+            click.echo(f"warning: {warning}", err=True)
         if question:
             _stream_reply(client, model, [*opening, {"role": "user", "content": question}])
         else:
@@ -115,15 +116,17 @@ def _listed_name(client: Client, model: str, patience: float) -> str:
         sleep(0.2)
 
 
+def _state_of(client: Client) -> dict[str, Any]:
+    """Get the server's state, or nothing if the key is good for chat alone."""
+    with suppress(Refused):
+        return dict(client.call("GET", "/api/state"))
+    return {}
+
+
 def _say_where_it_runs(client: Client, model: str) -> None:
-    """Tell on standard error where the model will run, and warn if a GPU lies idle."""
-    with suppress(Refused):  # A key may be good for chat alone.
-        state = client.call("GET", "/api/state")
-        for listed in state["models"]:
-            if model in (listed["id"], *listed["aliases"]) and listed.get("runs_on"):
-                click.secho(f"{model}: {listed['runs_on']}", dim=True, err=True)
-        if state.get("warning"):
-            click.echo(f"warning: {state['warning']}", err=True)
+    for listed in _state_of(client).get("models", ()):
+        if model in (listed["id"], *listed["aliases"]) and listed.get("runs_on"):
+            click.secho(f"{model}: {listed['runs_on']}", dim=True, err=True)
 
 
 def _chat(client: Client, model: str, opening: list[Message]) -> None:
@@ -172,9 +175,12 @@ def _stream_reply(client: Client, model: str, messages: list[Message]) -> str:
     Its reasoning goes to standard error, so that a pipe gets only the reply.
     """
     body = {"model": model, "messages": messages, "stream": True}
+    is_the_first_turn = all(message["role"] != "assistant" for message in messages)
     pieces = []
     with client.stream("POST", "/v1/chat/completions", content=json.dumps(body)) as response:
-        for delta in _deltas(response.iter_bytes()):
+        for index, delta in enumerate(_deltas(response.iter_bytes())):
+            if index == 0 and is_the_first_turn:  # By now it is loaded, so this is no guess.
+                _say_where_it_runs(client, model)
             if reasoning := delta.get("reasoning_content") or delta.get("reasoning"):
                 click.secho(_CONTROL_CHARACTERS.sub("", reasoning), dim=True, nl=False, err=True)
             if text := delta.get("content"):

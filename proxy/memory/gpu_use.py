@@ -8,7 +8,7 @@ from proxy.machine.hardware.reading import Gpu
 from proxy.memory.needs import NeedSource
 from proxy.memory.offloading import Offload, part_on_a_shared_gpu
 from proxy.memory.planner import Planner
-from proxy.memory.sizing import estimate_sizing
+from proxy.memory.sizing import estimate_sizing, is_divided_by_its_command
 from swappers.budget import Memory
 
 _MOST_NAMES_IN_A_LINE = 8
@@ -83,3 +83,11 @@ def idle_gpu_advice(planner: Planner) -> str | None:
 
 def advice_for_an_idle_gpu(gpu: Gpu) -> str:
     return f'{gpu.name} lies idle, as llama.cpp cannot use it; type "swapyard setup"'
+
+
+def may_be_divided(planner: Planner, model: str) -> bool:
+    """Whether a model seems to run partly on a GPU, and partly on the CPU."""
+    gpu_part = planned_gpu_part(planner, model)
+    if is_divided_by_its_command(planner.specs[model], planner.budget):
+        return gpu_part != 0
+    return 0 < (gpu_part or 0) < 1

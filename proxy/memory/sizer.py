@@ -4,12 +4,14 @@ import asyncio
 import logging
 from collections import Counter
 from collections.abc import Callable
+from contextlib import suppress
 
 from proxy.config import ModelSpec
 from proxy.core.tasks import Tasks, wait_for_all
-from proxy.engines.llama_cpp.dry_runs import TIMEOUT, DryRunner, NoAnswer
+from proxy.engines.llama_cpp.dry_runs import TIMEOUT, DryRunner, Freshness, NoAnswer
 from proxy.machine import disk
 from proxy.memory.budget import SizedBudget
+from proxy.memory.gpu_use import may_be_divided
 from proxy.memory.planner import Planner
 from proxy.memory.sizing import Sizing, size_model
 
@@ -21,6 +23,8 @@ _MOST_SIZED_AHEAD = 64
 
 Of a whole store of models, most never are.
 """
+_MOST_AWAITED = 16
+"""A list of models waits for at most so many dry runs, and gives estimates for the others."""
 _POLL_SECONDS = 0.02
 _MOST_AT_ONCE = 2
 _LONGEST_TURN_SECONDS = 5.0
@@ -45,13 +49,23 @@ class Sizer:
         self._under_way: dict[str, asyncio.Task[None]] = {}
         self._turns = asyncio.Semaphore(_MOST_AT_ONCE)
 
-    def start_anew(self) -> None:
-        """Queue each model of the planner's new config that has no size, and forget failures."""
-        planner = self._planner
+    def start_anew(self, planner: Planner, *, decides_swaps: bool) -> None:
+        """Queue each model of a planner's new config that has no size, and forget failures.
+
+        A planner that only tells where models run needs just those that a GPU may not hold.
+        """
+        self._planner = planner
         unsized = [model for model in planner.specs if model not in planner.sizings]
         self._pending = [model for model in unsized if can_be_sized(planner, model)]
+        if not decides_swaps:
+            self._pending = self.in_doubt()
         self._failures.clear()
         self._has_work.set()
+
+    def in_doubt(self) -> list[str]:
+        """List a few of the queued models, of which only a dry run tells where they will run."""
+        divided = [model for model in self._pending if may_be_divided(self._planner, model)]
+        return divided[:_MOST_AWAITED]
 
     def retry_failures(self) -> None:
         """Queue the failed dry runs again, as a GPU may have been full or the weights missing."""
@@ -131,3 +145,28 @@ class Sizer:
             self._planner.see_sizing(model, sizing)
         else:
             self._failures[model] += 1
+
+
+def refine_estimates(planner: Planner) -> None:
+    """Give a planner the remembered dry runs, and a few new ones where a GPU may be too small.
+
+    It blocks.
+    """
+    models = [model for model in planner.specs if can_be_sized(planner, model)]
+    _size_quietly(planner, models, Freshness.REMEMBERED_ONLY)
+    in_doubt = [model for model in models if may_be_divided(planner, model)]
+    if in_doubt:
+        # The smallest models matter too, as a large one leaves room for them.
+        by_size = sorted(models, key=planner.budget.weights.__getitem__)
+        unsized = [
+            each for each in dict.fromkeys(in_doubt + by_size) if each not in planner.sizings
+        ]
+        _size_quietly(planner, unsized[:_MOST_AWAITED], Freshness.REMEMBERED)
+
+
+def _size_quietly(planner: Planner, models: list[str], freshness: Freshness) -> None:
+    with DryRunner(freshness) as dry_runner:
+        for model in models:
+            with suppress(NoAnswer):
+                sizing = size_model(planner.specs[model], planner.budget, dry_runner)
+                planner.see_sizing(model, sizing)

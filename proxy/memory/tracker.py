@@ -94,11 +94,11 @@ class MemoryTracker:
 
     def configure(self, config: Config) -> None:
         self.planner.configure(config)
-        self.sizer.start_anew()
         self.outlook = self.planner
         if config.outlook:
             self.outlook = Planner()
             self.outlook.configure(replace(config, swapper_plan=config.outlook))
+        self.sizer.start_anew(self.outlook, decides_swaps=self.outlook is self.planner)
         self.idle_gpu_advice = idle_gpu_advice(self.outlook)
 
     # Questions

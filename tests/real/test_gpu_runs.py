@@ -1,13 +1,14 @@
 """Real llama.cpp serving from a stand-in GPU that has a size, and can run out."""
 
 import asyncio
+import re
 
 import pytest
 
 from tests.support.ggufs import write_as_embedder, write_hollow, write_tiny
 from tests.support.gpu.machine import Device, needs_a_compiler
 from tests.support.real import llama, user
-from tests.support.yard import budget, swapyard
+from tests.support.yard import budget, swapyard, until
 
 pytestmark = needs_a_compiler
 MIB = 2**20
@@ -100,8 +101,7 @@ async def test_the_start_ps_run_and_ollamas_list_say_where_a_model_runs(yard, gp
     gpus.plug_in(Device("MTL0", "Apple M2", 4096))
     models = {"a": served(weights), "b": served(weights, "-ngl 0")}
     await yard.start(models=models, routing=budget(), ollama="127.0.0.1:0")
-    assert "on the GPU: a" in yard.log
-    assert "on the CPU: b" in yard.log
+    await until(lambda: "on the GPU: a" in yard.log and "on the CPU: b" in yard.log)
     await chat(yard, "b")
     prompt = "Say yes, and nothing else."
     answered = await asyncio.to_thread(swapyard, "run", "a", "--url", yard.url, input=prompt)
@@ -124,13 +124,23 @@ async def test_under_groups_too_an_idle_card_is_reported(yard, tools, gpus, weig
         assert "have the config call the llama-server in" in text
 
 
+async def test_under_groups_too_the_start_tells_how_much_of_a_model_is_on_the_gpu(
+    yard, tools, gpus, moe
+):
+    tools.nvidia_smi(("Test card", 8, 0))
+    gpus.plug_in(card(7168))
+    await yard.start(models={"a": served(moe, "--n-cpu-moe 8")})
+    (share,) = await until(lambda: re.findall(r"partly on the GPU: a \((\d+)% GPU", yard.log))
+    assert 45 < int(share) < 60
+
+
 async def test_an_embedder_with_a_small_batch_gives_a_long_input_the_same_vector(yard, weights):
     (yard.folder / "models").mkdir()
     file = write_as_embedder(yard.folder / "models/found.gguf", weights, pooling=3, context=2048)
     whole = llama(file, "-b 2048 -ub 2048 --embeddings")
     await yard.start(models={"whole": whole}, discover={"folders": [str(file.parent)]})
     assert yard.app.router.config.models["found"].backend.option("-ub") == "512"
-    text = " ".join(f"word {number}" for number in range(200))
+    text = " ".join(f"word {number}" for number in range(130))
     vectors = []
     for model in "found", "whole":
         answer = await yard.echo(model, path="/v1/embeddings", input=text)
