@@ -73,7 +73,8 @@ def _measure_time(results: Results, folder: Path) -> None:
     results.show("the first time", f"{first:.1f} s, {first_runs} engine runs")
     results.show("the second time", f"{second:.1f} s, {second / first:.2f}x")
     results.none("models without a dry run", sum(m["source"] != "dry run" for m in found))
-    results.none("engine runs the second time", runs.stat().st_size - first_runs)
+    # The one run that is left lists the devices, since a card may have been unplugged.
+    results.none("dry runs the second time", runs.stat().st_size - first_runs - 1)
 
 
 def _measure_accuracy(results: Results, folder: Path, programs: Path, files: list[Path]) -> None:

@@ -30,6 +30,8 @@ class StopReason(StrEnum):
     """No client waits for its load, which is now in the way of a live request."""
     NO_ROOM = "no_room"
     """The cluster has lost the room for its load, so its requests go back to the queue."""
+    ROOM_ON_A_GPU = "room_on_a_gpu"
+    """It was put on the CPU for want of room, and its next load can have a GPU."""
 
     # The rest apply only to a model that is asleep.
 

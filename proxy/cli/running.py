@@ -36,12 +36,12 @@ def config_to_serve(source: ConfigSource, *, may_be_empty: bool = False) -> Conf
     """Load the config for a server, or end the command if there is nothing that it could serve."""
     with config_errors_end_the_command():
         config = load(source)
-    is_for_found_models = isinstance(source, GeneratedConfig)
-    if is_for_found_models and not (config.models or may_be_empty):
-        raise nothing_found(config)
     if offer_setup(config):
         with config_errors_end_the_command():
             config = load(source)
+    is_for_found_models = isinstance(source, GeneratedConfig)
+    if is_for_found_models and not (config.models or may_be_empty):
+        raise nothing_found(config)
     if is_for_found_models and not llama_command():
         raise click.ClickException(NO_ENGINE)
     return config

@@ -11,6 +11,8 @@ from proxy.memory.planner import Planner
 from proxy.memory.sizing import estimate_sizing, is_divided_by_its_command
 from swappers.budget import Memory
 
+MOST_FORECASTS = 200
+"""With more models than this, a server tells only where the loaded ones run, to spare its loop."""
 _MOST_NAMES_IN_A_LINE = 8
 
 
@@ -41,11 +43,11 @@ def planned_gpu_part(planner: Planner, model: str) -> float | None:
     if isinstance(placement, Offload):
         return placement.gpu_part
     budget = planner.budget
-    if sizing := planner.sizings.get(model) or estimate_sizing(spec, budget):
+    need = planner.need(model)
+    if sizing := need.sizing or estimate_sizing(spec, budget):
         return sizing.gpu_part and sizing.gpu_part * part_on_a_shared_gpu(spec, sizing, budget)
     if model in budget.machine.listings:
         return float(bool(budget.machine.listings[model]) and spec.backend.uses_gpu)
-    need = planner.need(model)
     if need.source in (NeedSource.FLAGS, NeedSource.MEASURED) and budget.gpus_in(need.memory):
         return 1
     return None
@@ -53,15 +55,18 @@ def planned_gpu_part(planner: Planner, model: str) -> float | None:
 
 def where_models_run(planner: Planner) -> Iterator[str]:
     """Yield a line for each place, which names the models that are planned to run there."""
-    models_by_part = defaultdict(list)
+    if len(planner.specs) > MOST_FORECASTS:
+        yield '"swapyard ls" says where each model will run'
+        return
+    models_by_place = defaultdict(list)
     for model in sorted(planner.specs):
         if (gpu_part := planned_gpu_part(planner, model)) is not None:
             place = label(gpu_part) or ""
             if "%" in place:
-                models_by_part["partly on the GPU"].append(f"{model} ({place})")
+                models_by_place["partly on the GPU"].append(f"{model} ({place})")
             else:
-                models_by_part[f"on the {place}"].append(model)
-    for place, models in models_by_part.items():
+                models_by_place[f"on the {place}"].append(model)
+    for place, models in models_by_place.items():
         names = ", ".join(models[:_MOST_NAMES_IN_A_LINE])
         if len(models) > _MOST_NAMES_IN_A_LINE:
             names += f" and {len(models) - _MOST_NAMES_IN_A_LINE} more"

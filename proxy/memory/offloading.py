@@ -14,11 +14,10 @@ from proxy.memory.needs import Need, on_gpus
 from proxy.memory.sizing import Sizing
 from swappers.budget import Memory, Placement, Site
 
-SHARE_KEPT_BY_EXPERTS = 1 / 8
-SHARE_KEPT_BY_DENSE_LAYERS = 1 / 16
-"""A large model keeps at most such a share of a GPU free. Dense layers are slower in RAM."""
-_LARGEST_WEIGHTS_FOR_THE_CPU = 1.5 * GIB
-_LARGEST_SHARE_FOR_THE_CPU = 1 / 3
+_MOST_WEIGHTS_OF_A_SMALL_MODEL = 1.5 * GIB
+_MOST_SHARE_OF_A_SMALL_MODEL = 1 / 3
+_MOST_SHARE_KEPT_BY_A_DENSE_MODEL = 1 / 16
+"""Dense layers are slow in RAM, so such a model gives up less of a GPU than one with experts."""
 _HANDICAP_OF_THE_CPU = 2.0
 """A small model runs on the CPU rather than evict one that takes more seconds than this to load."""
 
@@ -48,15 +47,21 @@ def fitted(placement: Memory, sizing: Sizing, limits: Memory, kept_free: Memory)
     return Offload(memory, 1 - moved / sizing.least_on_gpus, sites)
 
 
-def room_for_a_small_model(needs: Iterable[Memory], room: Memory, share: float) -> dict[str, float]:
-    """Give the most that any of `needs` takes of each GPU, of those within a `share` of each."""
-    largest: dict[str, float] = {}
+def has_small_weights(model: str, budget: SizedBudget) -> bool:
+    return 0 < budget.weights.get(model, 0) <= _MOST_WEIGHTS_OF_A_SMALL_MODEL
+
+
+def room_for_a_small_model(large: str, needs: Iterable[Memory], budget: SizedBudget) -> Memory:
+    """Give what a large model leaves of each GPU, for the largest of `needs` that it can afford."""
+    share = _MOST_SHARE_KEPT_BY_A_DENSE_MODEL
+    if budget.summaries[large].has_experts:
+        share = _MOST_SHARE_OF_A_SMALL_MODEL
+    kept: dict[str, float] = {}
     for need in needs:
-        sizes = {gpu: need[gpu] for gpu in need.keys() & room.keys() - {RAM}}
-        if all(size <= room[gpu] * share for gpu, size in sizes.items()):
-            for gpu, size in sizes.items():
-                largest[gpu] = max(largest.get(gpu, 0), size)
-    return largest
+        gpus = budget.gpus_in(need)
+        if all(need[gpu] <= budget.devices[gpu] * share for gpu in gpus):
+            kept |= {gpu: max(kept.get(gpu, 0), need[gpu]) for gpu in gpus}
+    return kept
 
 
 def on_the_cpu(spec: ModelSpec, need: Need, budget: SizedBudget) -> Offload | None:
@@ -65,21 +70,11 @@ def on_the_cpu(spec: ModelSpec, need: Need, budget: SizedBudget) -> Offload | No
         return None
     if spec.id in budget.pinned or RAM not in budget.devices:
         return None
-    has_small_weights = 0 < budget.weights[spec.id] <= _LARGEST_WEIGHTS_FOR_THE_CPU
-    if has_small_weights and need.on_gpus <= on_gpus(budget.devices) * _LARGEST_SHARE_FOR_THE_CPU:
+    has_a_small_need = need.on_gpus <= on_gpus(budget.devices) * _MOST_SHARE_OF_A_SMALL_MODEL
+    if has_a_small_need and has_small_weights(spec.id, budget):
         memory = {RAM: need.on_gpus + need.memory.get(RAM, 0)}
         return Offload(memory, gpu_part=0, handicap=_HANDICAP_OF_THE_CPU)
     return None
-
-
-def variables_for_offload(spec: ModelSpec, offload: Offload, free: Memory) -> dict[str, str]:
-    """Give the variables that keep an engine to its placement, on GPUs that have so much free."""
-    gpus = [device for device in offload if on_gpus({device: 1})]
-    if not gpus:
-        return spec.backend.cpu_only_variables
-    if not free.keys() >= set(gpus):
-        return {}
-    return spec.backend.margin_variables([free[gpu] - offload[gpu] for gpu in gpus])
 
 
 def part_on_a_shared_gpu(spec: ModelSpec, sizing: Sizing, budget: SizedBudget) -> float:

@@ -9,7 +9,6 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 
 from proxy.config import Config, ModelSpec
-from proxy.engines.launchers.base import LaunchSite
 from proxy.engines.launchers.ray.messages import Node
 from proxy.machine.hardware.memory import UNSEEN
 from proxy.memory.budget import SizedBudget
@@ -24,15 +23,13 @@ from proxy.memory.needs import (
     with_connections,
 )
 from proxy.memory.offloading import (
-    SHARE_KEPT_BY_DENSE_LAYERS,
-    SHARE_KEPT_BY_EXPERTS,
     Offload,
     fitted,
+    has_small_weights,
     on_the_cpu,
     room_for_a_small_model,
-    variables_for_offload,
 )
-from proxy.memory.placement import launch_site, overflow, placement_at, placements_that_fit
+from proxy.memory.placement import overflow, placement_at, placements_that_fit
 from proxy.memory.sizing import Sizing
 from proxy.store.measurements import Measurement
 from swappers import BudgetSwapper
@@ -67,7 +64,7 @@ class Planner:
         self._measured: dict[str, Measurement] = {}
         self._cached_needs: dict[str, Need] = {}
         self._cached_placements: dict[str, Sequence[Memory]] = {}
-        self._cached_small_models_room: dict[float, Memory] = {}
+        self._small_models: list[str] = []
 
     def swapper(self, pinned: Collection[str] | None = None) -> BudgetSwapper:
         """Make a swapper that follows this planner. By default, the budget says what is pinned."""
@@ -91,12 +88,13 @@ class Planner:
         }
         self.budget = budget
         self.specs = config.models
+        unpinned = self.specs.keys() - budget.pinned
+        self._small_models = [model for model in unpinned if has_small_weights(model, budget)]
         self._fingerprints = config.fingerprints
         self.old_fingerprints = config.old_fingerprints
         if not has_same_devices or budget.is_detected != previous.is_detected:
             self._reset_room()
         self._cached_needs.clear()
-        self._cached_small_models_room.clear()
         self._cached_placements.clear()
 
     def see_other_programs(self, theirs: Memory, ours: Memory) -> None:
@@ -168,7 +166,7 @@ class Planner:
 
         A model that has been given its sites or its `Offload` has only that one placement.
         """
-        if self._sites_of(model) or isinstance(self.placed.get(model), Offload):
+        if self.sites_of(model) or isinstance(self.placed.get(model), Offload):
             return [self.placed[model]]
         if model not in self._cached_placements:
             spec = self.specs.get(model)
@@ -205,23 +203,18 @@ class Planner:
             return False
         if not self.budget.gpus_in(placement) or UNSEEN in placement:
             return False
-        return overflow(placement, self._room_beside_pinned(model)) > 0
+        return overflow(placement, self.room_beside_pinned(model)) > 0
 
-    def launch_sites(self, spec: ModelSpec, free: Memory) -> list[LaunchSite]:
-        """Say how to start each of a model's instances, so that it runs where it was placed.
-
-        For an `Offload`, `free` has the bytes that its engine finds free on each of its GPUs.
-        """
-        if spec.settings.ray:
-            return self._launch_sites_on_ray(spec)
-        sites = [LaunchSite(spec.argv)] * spec.settings.instances
-        if spec.settings.placement:
-            sites = self._launch_sites_on_gpus(spec)
-        placement = self.placed.get(spec.id)
-        if not isinstance(placement, Offload):
-            return sites
-        variables = variables_for_offload(spec, placement, free)
-        return [replace(site, env={**site.env, **variables}) for site in sites]
+    def could_return_to_a_gpu(self, model: str) -> bool:
+        """Whether a model that was put on the CPU for want of room would find that room now."""
+        placement = self.placed.get(model)
+        if not isinstance(placement, Offload) or placement.gpu_part or model not in self.specs:
+            return False
+        room = Counter(self.room)
+        for other in self.placed.values():
+            room.subtract(other)
+        on_a_gpu = filter(on_gpus, self._find_placements(self.specs[model]))
+        return any(overflow(option, room) == 0 for option in on_a_gpu)
 
     def held_in_cluster(self, spec: ModelSpec, nodes: Sequence[str | None]) -> Memory:
         """Add up the resources that a model's instances have reserved on Ray's nodes.
@@ -229,7 +222,7 @@ class Planner:
         `nodes` has where Ray has put each instance. One that has no node counts where it is to go.
         """
         assert spec.settings.ray is not None
-        planned_nodes = [node for (node,) in self._sites_of(spec.id)]
+        planned_nodes = [node for (node,) in self.sites_of(spec.id)]
         held: Counter[str] = Counter()
         for instance, node in enumerate(nodes):
             if not node and instance < len(planned_nodes):
@@ -237,6 +230,22 @@ class Planner:
             if node:
                 held.update(_as_devices_of(node, spec.settings.ray.amounts))
         return held
+
+    def sites_of(self, model: str) -> Sequence[Site]:
+        """Give the GPUs or the node of each of a model's instances, if swapyard has chosen any."""
+        placement = self.placed.get(model)
+        if isinstance(placement, Placement):
+            return placement.sites
+        return ()
+
+    def room_beside_pinned(self, model: str) -> Memory:
+        """Give the room that `model` could have on each device, if all but the pinned ones went."""
+        other_pinned = self.budget.pinned & (self.placed.keys() - {model})
+        room = {}
+        for device, size in self.room.items():
+            taken = sum(self.placed[other].get(device, 0) for other in other_pinned)
+            room[device] = max(size - taken, _LEAST_ROOM)
+        return room
 
     # Keeping its state
 
@@ -263,23 +272,6 @@ class Planner:
         self._cached_needs.pop(model, None)
         # A large model's placement depends on what the small ones need.
         self._cached_placements.clear()
-        self._cached_small_models_room.clear()
-
-    def _sites_of(self, model: str) -> Sequence[Site]:
-        """Give the GPUs or the node of each of a model's instances, if swapyard has chosen any."""
-        placement = self.placed.get(model)
-        if isinstance(placement, Placement):
-            return placement.sites
-        return ()
-
-    def _room_beside_pinned(self, model: str) -> Memory:
-        """Give the room that `model` could have on each device, if all but the pinned ones went."""
-        other_pinned = self.budget.pinned & (self.placed.keys() - {model})
-        room = {}
-        for device, size in self.room.items():
-            taken = sum(self.placed[other].get(device, 0) for other in other_pinned)
-            room[device] = max(size - taken, _LEAST_ROOM)
-        return room
 
     # Finding placements
 
@@ -305,7 +297,7 @@ class Planner:
         sizing = need.sizing
         if margin is None or not sizing or spec.settings.instances > 1 or UNSEEN in placement:
             return placement
-        room = self._room_beside_pinned(spec.id)
+        room = self.room_beside_pinned(spec.id)
         limits = {}
         for gpu in filter(self.budget.gpus.__contains__, placement):
             limits[gpu] = room[gpu]
@@ -320,14 +312,8 @@ class Planner:
     def _room_to_keep_free(self, model: str) -> Memory:
         """Give what a large model leaves of each GPU: to a small one, and to the pinned ones."""
         pinned = self.budget.pinned
-        share = SHARE_KEPT_BY_DENSE_LAYERS
-        if self.budget.summaries[model].has_experts:
-            share = SHARE_KEPT_BY_EXPERTS
-        if share not in self._cached_small_models_room:
-            needs = [self.need(other).memory for other in self.specs.keys() - pinned]
-            room = room_for_a_small_model(needs, self.budget.devices, share)
-            self._cached_small_models_room[share] = room
-        kept_free = Counter(self._cached_small_models_room[share])
+        needs = [self.need(other).memory for other in self._small_models]
+        kept_free = Counter(room_for_a_small_model(model, needs, self.budget))
         for other in pinned - self.placed.keys() - {model}:
             kept_free.update(self.need(other).memory)
         return kept_free
@@ -347,7 +333,7 @@ class Planner:
 
     def _placements_on_gpus(self, spec: ModelSpec, need: Need) -> list[Placement]:
         """List the placements of a model with `placement: auto` on this machine's GPUs."""
-        room = self._room_beside_pinned(spec.id)
+        room = self.room_beside_pinned(spec.id)
         placements = GpuPlacer(spec, need, self.budget, room).placements()
         if need.source is NeedSource.UNKNOWN:  # It is given everything until it has been measured.
             placements = [Placement(self.room, placement.sites) for placement in placements]
@@ -367,37 +353,6 @@ class Planner:
             if overflow(needed, room_left) > 0 and overflow(needed, room) == 0:
                 return True
         return False
-
-    # Launching
-
-    def _launch_sites_on_ray(self, spec: ModelSpec) -> list[LaunchSite]:
-        """Name the node for each instance. Ray chooses for one that has none, or whose has left."""
-        sites = self._sites_of(spec.id)
-        launch_sites = []
-        for instance in range(spec.settings.instances):
-            node_id = None
-            if instance < len(sites):
-                (node,) = sites[instance]
-                if node in self.nodes:
-                    node_id = self.nodes[node].id
-            launch_sites.append(LaunchSite(spec.argv, node=node_id))
-        return launch_sites
-
-    def _launch_sites_on_gpus(self, spec: ModelSpec) -> list[LaunchSite]:
-        """Keep each instance to the GPUs of its site, divided between them by their room."""
-        placement = self.placed.get(spec.id)
-        assert placement is not None
-        sites = self._sites_of(spec.id) or [()] * spec.settings.instances
-        room = self._room_beside_pinned(spec.id)
-        is_too_large = isinstance(placement, Offload) or overflow(placement, self.room) > 0
-        launch_sites = []
-        for site in sites:
-            shares = {gpu: room.get(gpu, 0) for gpu in site}
-            if is_too_large:
-                # A split of ours would keep llama.cpp from moving what does not fit to the CPU.
-                shares = dict.fromkeys(site, 0)
-            launch_sites.append(launch_site(spec, shares, self.budget))
-        return launch_sites
 
 
 def _as_devices_of(node: str, resources: Memory) -> dict[str, float]:

@@ -9,14 +9,13 @@ from dataclasses import replace
 
 from proxy.config import Config
 from proxy.core.clock import monotonic
-from proxy.core.numbers import MIB
-from proxy.engines.launchers.base import LaunchSite
 from proxy.engines.model import READY, SLEEPING, STARTING, Model
 from proxy.machine import disk
 from proxy.machine.hardware import memory
-from proxy.machine.hardware.memory import ENOUGH_OF_THE_WEIGHTS, RAM, UNSEEN, accounts_for
+from proxy.machine.hardware.memory import RAM, UNSEEN
 from proxy.memory.budget import devices_as_engines_see_them
-from proxy.memory.gpu_use import idle_gpu_advice, label, planned_gpu_part, planned_placement
+from proxy.memory.corrections import with_growth, without_offloaded_weights
+from proxy.memory.gpu_use import MOST_FORECASTS, idle_gpu_advice, label, planned_gpu_part
 from proxy.memory.needs import is_memory, on_gpus, with_connections
 from proxy.memory.offloading import Offload
 from proxy.memory.planner import Planner
@@ -41,8 +40,6 @@ _RELEASED_ENOUGH = 0.9
 _ASK_AGAIN_SECONDS = 10.0
 _POLL_SECONDS = 0.02
 _RISE_WORTH_SAVING = 1.02
-_NOISE = 256 * MIB
-"""A device's level moves by this much for other reasons than a load."""
 
 
 class MemoryTracker:
@@ -107,22 +104,12 @@ class MemoryTracker:
         """Give the share of a model that runs on GPUs, or that would. None means unknown."""
         if model in self._gpu_parts:
             return self._gpu_parts[model]
+        if len(self.outlook.specs) > MOST_FORECASTS:
+            return None
         return planned_gpu_part(self.outlook, model)
 
     def runs_on(self, model: str) -> str | None:
         return label(self.gpu_part(model))
-
-    async def launch_sites(self, model: Model) -> list[LaunchSite]:
-        """Say how to start each of a model's instances, so that it runs as it was placed."""
-        spec = model.spec
-        budget = self.planner.budget
-        placement = self.planner.placed.get(model.id)
-        free = {}
-        if isinstance(placement, Offload) and not model.asleep:
-            gpus = budget.gpus_in(placement)
-            devices = await disk.run(devices_as_engines_see_them, budget, {spec.id: spec}, gpus)
-            free = {gpu: device.free for gpu, device in devices.items()}
-        return self.planner.launch_sites(spec, free)
 
     def held(self, model: Model, *, asleep: bool) -> Memory:
         """Give what counts against the budget for a model that is not stopped."""
@@ -274,11 +261,11 @@ class MemoryTracker:
         if model.pool.instances != instances or model.asleep != was_asleep:
             return
         growth = {} if was_asleep else self._growth.get(model.id, {})
-        held = self._with_growth(model, in_processes, growth)
+        held = with_growth(model, self.planner, in_processes, growth)
         if not was_asleep:
             gpu_part = actual_gpu_part(model, self.outlook, held)
             self._gpu_parts[model.id] = gpu_part
-            held = self._without_offloaded_weights(model, held, gpu_part or 0)
+            held = without_offloaded_weights(model, self.outlook, held, gpu_part or 0)
         self.holding[model.id] = {
             device: amount for device, amount in held.items() if device != UNSEEN
         }
@@ -320,40 +307,6 @@ class MemoryTracker:
         self._engines_asked_at = monotonic()
         devices = await disk.run(devices_as_engines_see_them, budget, self.planner.specs, unread)
         return {gpu: device.total - device.free for gpu, device in devices.items()}
-
-    def _without_offloaded_weights(
-        self, model: Model, held: dict[str, float], gpu_part: float
-    ) -> dict[str, float]:
-        """Take off RAM the pages of weights that have gone to a card, if they still show there.
-
-        Windows keeps them in a process's working set, as any system does for a model whose experts
-        stay behind. The system takes them back when it needs them.
-        """
-        placement = planned_placement(self.outlook, model.id)
-        weights = self.outlook.budget.weights.get(model.id, 0) * len(model.pool.instances)
-        is_on_a_card = self.outlook.need(model.id).sizing and on_gpus(placement)
-        if not is_on_a_card or held.get(RAM, 0) < weights * ENOUGH_OF_THE_WEIGHTS:
-            return held
-        planned = min(placement.get(RAM, 0), held.get(RAM, 0))
-        return held | {RAM: max(held.get(RAM, 0) - weights * gpu_part, planned)}
-
-    def _with_growth(self, model: Model, in_processes: Memory, growth: Memory) -> dict[str, float]:
-        """Complete what a model's processes show with how much the devices filled as it loaded.
-
-        The result has `UNSEEN` if part of the model may still be missing from it.
-        """
-        budget = self.planner.budget
-        held = {**growth, **in_processes}
-        a_gpu_shares_ram = any(gpu.is_shared for gpu in budget.machine.gpus)
-        if a_gpu_shares_ram and not accounts_for(in_processes, budget.weights.get(model.id, 0)):
-            held[RAM] = in_processes.get(RAM, 0) + growth.get(RAM, 0)
-        showed_on_gpus = on_gpus(growth) > _NOISE
-        showed_in_ram = growth.get(RAM, 0) > _NOISE and (a_gpu_shares_ram or not in_processes)
-        if showed_on_gpus or showed_in_ram:
-            held.pop(UNSEEN, None)
-        elif not in_processes:
-            held[UNSEEN] = 1
-        return held
 
     def _raise_peak(self, model: Model, held: Memory) -> None:
         """Raise a model's peak to what it holds now, and record it if it is a clear new high."""

@@ -71,7 +71,16 @@ async def keep_measuring(router: Router) -> None:
         await router.memory.measure_others(list(router.active.values()))
         if room_before != router.memory.planner.room and router.board.waiting:
             router.scheduler.on_timer()
+        _unload_those_that_could_return_to_a_gpu(router)
         await router.memory.save()
+
+
+def _unload_those_that_could_return_to_a_gpu(router: Router) -> None:
+    """Unload each idle model that is on the CPU and need not be, so that it loads onto a GPU."""
+    for model in router.active.values():
+        is_idle = model.state is READY and not (model.in_flight or router.board.depth(model.id))
+        if is_idle and router.memory.planner.could_return_to_a_gpu(model.id):
+            router.begin_unload(model.id, StopReason.ROOM_ON_A_GPU, drain=False)
 
 
 async def keep_trimming_memory() -> None:

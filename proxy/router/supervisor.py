@@ -19,6 +19,7 @@ from proxy.engines.launchers.base import Exited, StartError
 from proxy.engines.launchers.ports import may_clash
 from proxy.engines.model import READY, SLEEPING, STARTING, STOPPED, STOPPING, Model
 from proxy.machine.hardware.memory import RAM
+from proxy.memory.launching import launch_sites
 from proxy.memory.offloading import Offload
 from proxy.memory.tracker import MemoryTracker
 from proxy.telemetry import transitions
@@ -229,7 +230,7 @@ class Supervisor:
         began = monotonic()
         step = "wake" if model.asleep else "load"
         await wait_for_all(*self._loads_to_wait_for(model))
-        sites = await self._memory.launch_sites(model)
+        sites = await launch_sites(model.spec, self._planner)
         async with self._memory.around_start(model):
             await model.start(sites)
         if not model.pool.ready:

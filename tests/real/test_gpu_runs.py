@@ -92,7 +92,8 @@ async def test_an_embedder_runs_on_the_cpu_rather_than_evict_a_model_in_use(
     await yard.echo("embed", path="/v1/embeddings", input="Hello")
     assert await places(yard) == {"large": "GPU", "embed": "CPU"}
     assert len(gpus.held("CUDA0")) == 1
-    await yard.http.get("/unload")
+    await yard.http.post("/api/models/unload/large")
+    await yard.reaches({})
     await yard.echo("embed", path="/v1/embeddings", input="Hello")
     assert await places(yard) == {"embed": "GPU"}
 
