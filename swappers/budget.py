@@ -135,7 +135,7 @@ class BudgetSwapper(Swapper):
             for placement in self._placements(target, running)
         ]
         # If some placement needs no eviction, no evictions are searched for the others.
-        usual = [option for option in options if not _handicap_of(option[0])]
+        usual = [option for option in options if not _handicap_of(option[0])] or options
         fitting = [(placement, shortage) for placement, shortage in usual if not shortage]
         plans = [
             _cheapest(placement, shortage, candidates) for placement, shortage in fitting or usual

@@ -4,12 +4,15 @@ from collections.abc import Sequence
 
 from proxy.backends.gpus import Device
 from proxy.backends.llama_cpp import DEFAULT_FIT_MARGIN
+from proxy.core.numbers import GIB
 from proxy.machine.hardware.memory import RAM
 from proxy.memory.machine import survey
 from proxy.models.fitting import Capacity
 from swappers.budget import Memory
 
 _ENGINE = "engine"
+_FOR_EACH_FURTHER_CARD = GIB
+"""A model that is split needs about so much more, for computing and as layers cannot be cut."""
 
 
 def capacity_for(devices: Sequence[Device] | None, declared: Memory) -> Capacity:
@@ -29,7 +32,8 @@ def capacity_for(devices: Sequence[Device] | None, declared: Memory) -> Capacity
         gpus = [f"gpu{index}" for index in range(len(machine.gpus))]
     cards = [gpu for gpu in gpus if gpu in machine.levels]
     if cards and not declared:
-        return Capacity(sum(map(machine.usable, cards)), in_ram)
+        overhead = _FOR_EACH_FURTHER_CARD * (len(cards) - 1)
+        return Capacity(sum(map(machine.usable, cards)) - overhead, in_ram)
     if gpus and not cards:
         # What lies beyond an integrated GPU's share of RAM runs on the CPU.
         shared = max(min(machine.shared_gpu_limit - DEFAULT_FIT_MARGIN, in_ram), 0)

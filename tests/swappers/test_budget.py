@@ -94,3 +94,8 @@ def test_a_slow_placement_is_taken_only_to_spare_a_costly_model_in_use(resident,
     assert swapper.eviction_for("small", {"large": resident}) == evicted
     assert (swapper.place("small", {"large": resident}) is slow) == (not evicted)
     assert swapper.place("small", {}) == {"gpu0": 2}
+
+
+def test_a_slow_placement_that_is_the_only_one_is_taken():
+    slow = Placement({"ram": 2}, handicap=2)
+    assert BudgetSwapper({"ram": 10}, lambda _: [slow]).place("small", {}) is slow
