@@ -209,6 +209,11 @@ class Backend:
         """The bytes that it keeps free on each GPU, if it moves layers to the CPU to do so."""
         return None
 
+    @property
+    def has_its_own_margin(self) -> bool:
+        """Whether its command sets `fit_margin`, which swapyard then leaves alone."""
+        return False
+
     def margin_variables(self, margins: Sequence[float]) -> dict[str, str]:
         """Give the variables that have it keep so many bytes free on each of its GPUs instead."""
         return {}

@@ -2,7 +2,7 @@
 
 import msgspec
 
-from proxy.machine.vendors import AMD, APPLE, INTEL, NVIDIA
+from proxy.machine.vendors import AMD, APPLE, INTEL, NVIDIA, is_built_into_a_cpu
 
 CUDA = "CUDA_VISIBLE_DEVICES"
 HIP = "HIP_VISIBLE_DEVICES"
@@ -44,3 +44,13 @@ class Device(msgspec.Struct, frozen=True):
     def api(self) -> str:
         """What the engine reaches it through, such as "CUDA" or "Vulkan"."""
         return self.name.rstrip("0123456789")
+
+    @property
+    def shares_ram(self) -> bool:
+        """Whether it is integrated, by the engine's word or else by its name."""
+        vendor = VENDORS.get(self.api)
+        if vendor in (APPLE, RPC):
+            return vendor == APPLE
+        if self.is_integrated is None:
+            return is_built_into_a_cpu(self.description)
+        return self.is_integrated

@@ -249,8 +249,12 @@ class LlamaCpp(Backend):
     def _fit_target(self) -> str | None:
         return self.option("-fitt", "--fit-target", env=_FIT_TARGET_VARIABLE)
 
+    @property
+    def has_its_own_margin(self) -> bool:
+        return bool(self._fit_target)
+
     def margin_variables(self, margins: Sequence[float]) -> dict[str, str]:
-        if self._fit_target:
+        if self.has_its_own_margin:
             return {}
         mebibytes = [math.ceil(max(margin, DEFAULT_FIT_MARGIN) / MIB) for margin in margins]
         return {_FIT_TARGET_VARIABLE: ",".join(map(str, mebibytes))}

@@ -65,6 +65,13 @@ class Client:
             transport=httpx.HTTPTransport() if is_local else None,
         )
 
+    @classmethod
+    def at(cls, host: str | None, port: int) -> "Client":
+        """Make a client with no key for the server that listens at this address."""
+        if host in (None, "0.0.0.0", "::"):
+            host = "127.0.0.1"
+        return cls(str(httpx.URL(scheme="http", host=host, port=port)), None)
+
     def call(self, method: str, path: str, **options: Any) -> Any:
         """Send a request, and return the response's JSON, or its text if it is not JSON."""
         with self.stream(method, path, **options) as response:

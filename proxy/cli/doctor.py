@@ -30,6 +30,7 @@ from proxy.machine.hardware.gpus import best_gpu, read_gpus
 from proxy.machine.system import system
 from proxy.memory.gpu_use import advice_for_an_idle_gpu, idle_gpu_advice, where_models_run
 from proxy.memory.machine import gpu_missing_from
+from proxy.memory.overview import place_the_pinned
 from proxy.memory.sizer import refine_estimates
 from swappers.budget import amount_text
 
@@ -49,7 +50,7 @@ def doctor(listen: str, **source_options: Any) -> None:
             "Versions": list(_versions()),
             "Devices": list(_devices()),
             "Engine": list(examination.engines()),
-            "Models": list(examination.models()),
+            "Models": list(examination.models(listen)),
             "Ports": list(examination.ports(host or "127.0.0.1", port)),
             "Problems": list(dict.fromkeys(examination.problems)) or ["none"],
         }
@@ -89,7 +90,8 @@ class _Examination:
         self._dry_runner = dry_runner
         self._config: Config | None = None
         try:
-            self.problems += map(str, load_text(source.read(), with_advice=True).warnings)
+            checked = load_text(source.read(), with_advice=True, freshness=Freshness.NEW_DEVICES)
+            self.problems += map(str, checked.warnings)
             self._config = load_for_a_plan(source, dry_runner)
         except ConfigError as error:
             # An error may quote what was typed, and a config that is broken tells of no keys.
@@ -100,8 +102,11 @@ class _Examination:
 
     def engines(self) -> Iterator[str]:
         """Describe each llama.cpp that the models would run on, with the devices that it lists."""
-        if name := Builds().name:
-            yield f'installed by "swapyard setup": {name}'
+        builds = Builds()
+        if builds.name:
+            yield f'installed by "swapyard setup": {builds.name}'
+        for refusal in builds.refusals:
+            yield f"the last setup said: {refusal}"
         backends = self._backends()
         for program, backend in backends.items():
             devices = self._dry_runner.devices_of(backend)
@@ -134,7 +139,7 @@ class _Examination:
                 by_program[path] = backend
         return by_program
 
-    def models(self) -> Iterator[str]:
+    def models(self, listen: str) -> Iterator[str]:
         """Describe the config, the stores that it searches, and where its models would run."""
         config = self._config
         yield f"from: {self._source}"
@@ -145,8 +150,9 @@ class _Examination:
             yield f"{folder}: {f'{counts[folder]} found' if isdir(folder) else 'not there'}"
         if config.findings.skipped:
             yield f'{len(config.findings.skipped)} skipped; "swapyard ls" says why'
-        planner = planner_for(config, "8080")
+        planner = planner_for(config, listen)
         refine_estimates(planner)
+        place_the_pinned(planner)
         yield from where_models_run(planner)
         if advice := idle_gpu_advice(planner):
             self.problems.append(advice)
@@ -175,7 +181,6 @@ class _Examination:
 
 def _holder_of(host: str, port: int) -> str:
     with suppress(OSError), socket.create_connection((host, port), timeout=2):
-        address = f"[{host}]" if ":" in host else host
-        is_ours = is_a_swapyard(Client(f"{address}:{port}", None))
+        is_ours = is_a_swapyard(Client.at(host, port))
         return "swapyard is listening" if is_ours else _ANOTHER_PROGRAM
     return "free"

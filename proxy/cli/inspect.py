@@ -43,7 +43,7 @@ def checked_config(source: ConfigSource) -> Config:
     try:
         checked = load_text(texts, with_advice=True, freshness=Freshness.REMEMBERED_ONLY)
     except ConfigError:  # The budget may only lack a device that an engine knows of.
-        checked = load_text(texts, with_advice=True)
+        checked = load_text(texts, with_advice=True, freshness=Freshness.NEW_DEVICES)
     build_swapper(checked, Planner())  # Only this shows whether a plug-in takes its settings.
     for warning in checked.warnings:
         click.echo(warning, err=True)

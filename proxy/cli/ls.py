@@ -12,12 +12,12 @@ from proxy.cli.options import (
     nothing_found,
     source_of,
 )
-from proxy.cli.plan import planner_for
+from proxy.cli.plan import listen_option, planner_for
 from proxy.cli.tables import print_json, print_table
 from proxy.config import ModelSpec
 from proxy.engines.llama_cpp.dry_runs import DryRunner, Freshness
 from proxy.memory.gpu_use import idle_gpu_advice, label, planned_gpu_part
-from proxy.memory.overview import fits, has_a_figure, pinned_residents
+from proxy.memory.overview import fits, has_a_figure, place_the_pinned
 from proxy.memory.planner import Planner
 from proxy.memory.sizer import refine_estimates
 from proxy.models.capabilities import from_files
@@ -30,14 +30,15 @@ from swappers.budget import amount_text
 
 @click.command()
 @config_options
+@listen_option
 @click.option("--json", "as_json", is_flag=True, help="Print JSON.")
-def ls(as_json: bool, **source_options: Any) -> None:
+def ls(listen: str, as_json: bool, **source_options: Any) -> None:
     """List the models that would be served, and the files that would not."""
     with config_errors_end_the_command(), DryRunner(Freshness.NEW_DEVICES) as dry_runner:
         config = load_for_a_plan(source_of(**source_options), dry_runner, patience=math.inf)
-    planner = planner_for(config, "8080")
+    planner = planner_for(config, listen)
     refine_estimates(planner)
-    pinned = pinned_residents(planner)
+    pinned = place_the_pinned(planner)
     specs = [spec for _, spec in sorted(config.models.items()) if not spec.is_absent]
     models = [_model_facts(spec, planner, pinned) for spec in specs]
     index().save()

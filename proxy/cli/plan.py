@@ -10,6 +10,7 @@ import click
 
 from proxy.app.listen import Listen
 from proxy.app.loading import load_for_a_plan
+from proxy.cli.client import Client, Refused, Unreachable, is_a_swapyard
 from proxy.cli.options import (
     config_errors_end_the_command,
     config_options,
@@ -56,7 +57,7 @@ def plan(
             loaded = load_for_a_plan(source_of(file or config, **source_options), dry_runner)
         planner = planner_for(loaded, listen)
         size_all(planner, loaded.models, dry_runner)
-    report = overview(planner)
+        report = overview(planner, dry_runner)
     if as_json:
         print_json(report)
         return
@@ -75,11 +76,27 @@ def planner_for(config: Config, listen: str) -> Planner:
     """Make a memory planner for a config, with what the server at `listen` has measured."""
     planner = Planner()
     planner.configure(config)
-    store = Listen(*parse_address(listen)).store_for(config)
+    host, port = parse_address(listen)
+    machine = planner.budget.machine
+    if machine.gpus and _has_models_loaded(host, port):
+        # What the server's own models hold would pass for other programs', and leave no room.
+        planner.see_other_programs(dict.fromkeys(machine.levels, 0), {})
+    store = Listen(host, port).store_for(config)
     records = peek(store, measurements.load_all) or {}
     for model, record in records.items():
         planner.see_measured(model, record)
     return planner
+
+
+def _has_models_loaded(host: str | None, port: int) -> bool:
+    """Whether a swapyard at this address has a model loaded, or may have as it wants a key."""
+    client = Client.at(host, port)
+    if not is_a_swapyard(client):
+        return False
+    try:
+        return bool(client.call("GET", "/running", timeout=5)["running"])
+    except (Refused, Unreachable):
+        return True
 
 
 def size_all(planner: Planner, models: Collection[str], dry_runner: DryRunner) -> None:

@@ -97,6 +97,7 @@ def _install_a_release(builds: Builds, tag: str, backend: str | None, *, asks: b
     click.echo(f"GPU: {gpu.name}{driver}" if gpu else "GPU: none was seen")
     with closing(Releases()) as releases:
         offered = releases.builds(tag)
+        builds.refusals = []
         for candidate in [backend] if backend else host.backends:
             if candidate == "cpu" and not backend and _devices_in_use(builds):
                 raise _Unsuitable(f"{builds.name} stays in use, as only it has listed the GPU")
@@ -105,7 +106,9 @@ def _install_a_release(builds: Builds, tag: str, backend: str | None, *, asks: b
                 name = f"{tag} ({flavour})"
                 devices = _install(builds, releases, name, flavour, offered[flavour], asks=asks)
             except (LookupError, _Unsuitable) as why:
-                click.echo(f"Not {candidate}: {why}")
+                refusal = f"Not {candidate}: {why}"
+                click.echo(refusal)
+                builds.refusals += [refusal]
             else:
                 _print_result(builds, devices)
                 return
@@ -135,7 +138,8 @@ def _install(
     for file in files:
         click.echo(f"  {file.name}")
     if asks and not _is_wanted():
-        raise click.ClickException("nothing more was fetched; --yes fetches without asking")
+        advice = "--yes does not ask, and --backend chooses another build"
+        raise click.ClickException(f"nothing more was fetched; {advice}")
     with ProgressBars() as bars:
         archives = builds.download(releases, files, bars.show)
     server = builds.unpack(archives)

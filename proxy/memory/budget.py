@@ -231,10 +231,11 @@ def _check_weights_fit(budget: SizedBudget, model: ModelSpec, report: Report) ->
     if weights <= total:
         return
     sizes = f"its weights are {amount_text(weights)} and the budget is {amount_text(total)} in all"
+    with_all_ram = total - budget.devices.get(RAM, 0) + budget.machine.usable_ram()
     if not (budget.is_detected and model.backend.can_offload):
         advice = "if it needs less, say so with memory"
         report.error(["models", model.id], f"can never fit: {sizes}; {advice}")
-    elif weights > total - budget.devices[RAM] + budget.machine.usable_ram():
+    elif model.id in budget.machine.listings and weights > with_all_ram:
         report.warn(["models", model.id], f"will be read from the disk as it runs: {sizes}")
 
 

@@ -1,28 +1,64 @@
 """How to start each of a model's instances, so that it runs as it was placed."""
 
+from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 
 from proxy.config import ModelSpec
+from proxy.core.numbers import MIB
 from proxy.engines.launchers.base import LaunchSite
-from proxy.machine import disk
-from proxy.memory.budget import SizedBudget, devices_as_engines_see_them
+from proxy.engines.llama_cpp.dry_runs import DryRunner, NoAnswer
+from proxy.machine.hardware.memory import RAM
+from proxy.memory.budget import as_launched
+from proxy.memory.needs import is_memory, on_gpus
 from proxy.memory.offloading import Offload
 from proxy.memory.placement import launch_site, overflow
 from proxy.memory.planner import Planner
+from swappers.budget import Memory, Placement, Site
+
+_ROOM_STEP = 64 * MIB
+"""A remembered fitting holds until the room on a GPU changes by about so much."""
 
 
-async def launch_sites(spec: ModelSpec, planner: Planner) -> list[LaunchSite]:
-    """Give the node or the GPUs of each instance, and the variables that keep it to its share."""
+def launch_sites(spec: ModelSpec, planner: Planner, free: Memory) -> list[LaunchSite]:
+    """Give the node or the GPUs of each instance, and the variables that keep it to its share.
+
+    `free` has the bytes that its engine finds free on each GPU, where that is known.
+    """
     if spec.settings.ray:
         return _on_ray(spec, planner)
-    sites = [LaunchSite(spec.argv)] * spec.settings.instances
-    if spec.settings.placement:
-        sites = _on_gpus(spec, planner)
-    placement = planner.placed.get(spec.id)
+    placement = planner.placed.get(spec.id, {})
+    sites = _on_gpus(spec, placement, planner)
     if not isinstance(placement, Offload):
         return sites
-    variables = await _variables_for(placement, spec, planner.budget)
+    variables = _variables_for(placement, spec, free)
     return [replace(site, env={**site.env, **variables}) for site in sites]
+
+
+def memory_once_fitted(
+    spec: ModelSpec, offload: Offload, planner: Planner, dry_runner: DryRunner
+) -> Memory:
+    """Ask llama.cpp how much of its placement a model will take, as layers cannot be cut.
+
+    It gives the placement itself if the GPUs are too full to ask. It blocks.
+    """
+    machine = planner.budget.machine
+    listed = machine.listings[spec.id]
+    our_names = machine.identify(listed)
+    free = {our_names.get(device.name, ""): device.free for device in listed}
+    gpus = _gpus_in_order(offload)
+    margin = spec.backend.fit_margin or 0
+    if not gpus or any(free.get(gpu, 0) < offload[gpu] + margin / 2 for gpu in gpus):
+        return offload
+    (site,) = _on_gpus(spec, offload, planner)
+    variables = _variables_for(offload, spec, free)
+    room = [offload[gpu] // _ROOM_STEP for gpu in gpus]
+    with suppress(NoAnswer):
+        used = dry_runner.fitting(spec, as_launched(spec, 0, site), variables, room)
+        if len(used) == len(gpus):
+            unused = on_gpus(offload) - sum(used)
+            return {RAM: offload[RAM] + unused, **dict(zip(gpus, used, strict=True))}
+    return offload
 
 
 def _on_ray(spec: ModelSpec, planner: Planner) -> list[LaunchSite]:
@@ -39,10 +75,13 @@ def _on_ray(spec: ModelSpec, planner: Planner) -> list[LaunchSite]:
     return launches
 
 
-def _on_gpus(spec: ModelSpec, planner: Planner) -> list[LaunchSite]:
-    """Keep each instance to the GPUs of its site, divided between them by their room."""
-    placement = planner.placed[spec.id]
-    sites = planner.sites_of(spec.id) or [()] * spec.settings.instances
+def _on_gpus(spec: ModelSpec, placement: Memory, planner: Planner) -> list[LaunchSite]:
+    """With `placement: auto`, keep each instance to its site's GPUs, divided by their room."""
+    if not spec.settings.placement:
+        return [LaunchSite(spec.argv)] * spec.settings.instances
+    sites: Sequence[Site] = [()] * spec.settings.instances
+    if isinstance(placement, Placement) and placement.sites:
+        sites = placement.sites
     room = planner.room_beside_pinned(spec.id)
     is_too_large = isinstance(placement, Offload) or overflow(placement, planner.room) > 0
     launches = []
@@ -55,15 +94,16 @@ def _on_gpus(spec: ModelSpec, planner: Planner) -> list[LaunchSite]:
     return launches
 
 
-async def _variables_for(offload: Offload, spec: ModelSpec, budget: SizedBudget) -> dict[str, str]:
-    """Give the variables that keep an engine to its part of the GPUs.
-
-    It takes all but a margin of what it finds free, so it is asked how much that is now.
-    """
-    if not offload.gpu_part:
+def _variables_for(offload: Offload, spec: ModelSpec, free: Memory) -> dict[str, str]:
+    """Give the variables that keep an engine to its part of GPUs that have so much free."""
+    gpus = _gpus_in_order(offload)
+    if not gpus:
         return spec.backend.cpu_only_variables
-    gpus = [device for device in offload if device in budget.gpus]  # These are in its own order.
-    devices = await disk.run(devices_as_engines_see_them, budget, {spec.id: spec}, gpus)
-    if devices.keys() != set(gpus):
+    if not free.keys() >= set(gpus):
         return {}
-    return spec.backend.margin_variables([devices[gpu].free - offload[gpu] for gpu in gpus])
+    return spec.backend.margin_variables([free[gpu] - offload[gpu] for gpu in gpus])
+
+
+def _gpus_in_order(placement: Memory) -> list[str]:
+    """List a placement's GPUs as its engine numbers them, which is as its dry run named them."""
+    return [device for device in placement if device != RAM and is_memory(device)]

@@ -6,11 +6,11 @@ from dataclasses import dataclass, field, replace
 
 from proxy.backends.gpus import RPC, VENDORS, Device
 from proxy.backends.llama_cpp import DEFAULT_FIT_MARGIN
-from proxy.machine.hardware import memory, reading
+from proxy.machine.hardware import memory
 from proxy.machine.hardware.gpus import best_gpu, read_gpus
 from proxy.machine.hardware.memory import RAM, Level
 from proxy.machine.hardware.reading import TOTAL, USED, Gpu
-from proxy.machine.vendors import APPLE
+from proxy.machine.vendors import APPLE, NVIDIA
 
 _SIZE_TOLERANCE = 0.15
 """An engine and a vendor's tool may differ by this share on the size of one GPU."""
@@ -69,6 +69,11 @@ class Machine:
         gpu = self.gpu(device)
         return gpu is not None and gpu.vendor == RPC
 
+    def tells_what_a_process_holds(self, device: str) -> bool:
+        """Whether a device's driver does. Only NVIDIA's is asked, which also gives each a UUID."""
+        gpu = self.gpu(device)
+        return gpu is not None and gpu.vendor == NVIDIA and bool(gpu.uuid)
+
     def identify(self, devices: Sequence[Device], likely: Sequence[str] = ()) -> dict[str, str]:
         """Map an engine's names for its devices to ours, as in `{"CUDA0": "gpu1"}`.
 
@@ -103,7 +108,7 @@ def survey(listings: Mapping[str, Sequence[Device]]) -> Machine:
 
 def gpu_missing_from(devices: Sequence[Device]) -> Gpu | None:
     """Find the machine's best GPU, unless an engine's devices have one as good. It blocks."""
-    if any(not _as_gpu(device).is_shared for device in devices):
+    if any(not device.shares_ram for device in devices):
         return None
     best = best_gpu()
     if devices and best and (best.is_shared or best.borrowable):
@@ -115,12 +120,8 @@ def _as_gpu(device: Device) -> Gpu:
     """Describe a device that an engine has listed as a vendor's tool would."""
     vendor = VENDORS.get(device.api, device.api.lower())
     number = int(device.name.removeprefix(device.api) or 0)
-    is_integrated = device.is_integrated
-    if is_integrated is None:
-        is_integrated = vendor != RPC and reading.is_built_into_a_cpu(device.description)
-    is_shared = vendor == APPLE or is_integrated
     readings = {TOTAL: device.total, USED: max(device.total - device.free, 0)}
-    return Gpu(vendor, number, device.description, "", readings, is_shared)
+    return Gpu(vendor, number, device.description, "", readings, device.shares_ram)
 
 
 def _as_the_engine_sees_it(known: Gpu, device: Device) -> Gpu:

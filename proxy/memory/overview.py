@@ -3,9 +3,12 @@
 from typing import Any
 
 from proxy.config import ModelSpec
+from proxy.engines.llama_cpp.dry_runs import DryRunner
 from proxy.machine.hardware.memory import RAM, UNSEEN
 from proxy.memory.gpu_use import label, planned_gpu_part
+from proxy.memory.launching import memory_once_fitted
 from proxy.memory.needs import NeedSource, is_memory
+from proxy.memory.offloading import Offload
 from proxy.memory.planner import Planner
 from swappers import Resident
 from swappers.budget import Memory
@@ -13,11 +16,11 @@ from swappers.budget import Memory
 _WITHOUT_A_FIGURE = (NeedSource.UNKNOWN, NeedSource.RAY)
 
 
-def overview(planner: Planner) -> dict[str, Any]:
-    """Build the JSON document that `swapyard plan` prints."""
+def overview(planner: Planner, dry_runner: DryRunner) -> dict[str, Any]:
+    """Build the JSON document that `swapyard plan` prints. It blocks."""
     swapper = planner.swapper(pinned=())
     known = [model for model in planner.specs if has_a_figure(planner, model)]
-    pinned = pinned_residents(planner)
+    pinned = place_the_pinned(planner)
     fitting = [model for model in known if fits(planner, model, pinned)]
     models = {}
     for model, spec in planner.specs.items():
@@ -33,7 +36,10 @@ def overview(planner: Planner) -> dict[str, Any]:
             "one_at_a_time": UNSEEN in need.memory,
         }
         if model in known:
-            entry["memory"] = _in_whole_bytes(running[model].memory)
+            memory = running[model].memory
+            if isinstance(memory, Offload):
+                memory = memory_once_fitted(spec, memory, planner, dry_runner)
+            entry["memory"] = _in_whole_bytes(memory)
             entry["fits"] = model in fitting
         if model in fitting:
             entry["fits_beside"] = [
@@ -86,12 +92,13 @@ def _has_enough_gpus(planner: Planner, model: str) -> bool:
     return wanted <= max(len(planner.budget.gpus), 1)
 
 
-def pinned_residents(planner: Planner) -> dict[str, Resident]:
-    """Work out what the pinned models will hold once they all run."""
+def place_the_pinned(planner: Planner) -> dict[str, Resident]:
+    """Tell a planner where the pinned models will be once they all run, and describe them."""
     running: dict[str, Resident] = {}
     for model in planner.specs:
         if model in planner.budget.pinned and has_a_figure(planner, model):
             running = _with_loaded(planner, running, model)
+            planner.see_placed(model, running[model].memory)
     # Once a pinned model has been seen in RAM, it no longer keeps others like it out.
     for model, resident in running.items():
         if not planner.need(model).is_unseen:

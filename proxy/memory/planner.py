@@ -293,21 +293,33 @@ class Planner:
 
     def _as_it_will_run(self, spec: ModelSpec, need: Need, placement: Memory) -> Memory:
         """Move to RAM what the GPUs cannot hold of a placement, if the engine will do the same."""
-        margin = spec.backend.fit_margin
         sizing = need.sizing
-        if margin is None or not sizing or spec.settings.instances > 1 or UNSEEN in placement:
+        if (
+            spec.backend.fit_margin is None
+            or not sizing
+            or spec.settings.instances > 1
+            or UNSEEN in placement
+        ):
             return placement
         room = self.room_beside_pinned(spec.id)
-        limits = {}
-        for gpu in filter(self.budget.gpus.__contains__, placement):
-            limits[gpu] = room[gpu]
-            if level := self.budget.machine.levels.get(gpu):
-                taken = self._others_hold.get(gpu, 0) + self.room[gpu] - room[gpu]
-                limits[gpu] = min(room[gpu], level.total - taken - margin)
+        gpus = [device for device in placement if device in self.budget.gpus]
+        limits = {gpu: self._most_it_gets(gpu, room[gpu], spec) for gpu in gpus}
         if all(placement[gpu] <= limit for gpu, limit in limits.items()):
             return placement
-        limits = {gpu: max(limit, 1) for gpu, limit in limits.items()}
+        if spec.backend.has_its_own_margin:
+            return fitted(placement, sizing, limits, kept_free={})
         return fitted(placement, sizing, limits, self._room_to_keep_free(spec.id))
+
+    def _most_it_gets(self, gpu: str, room: float, spec: ModelSpec) -> float:
+        """Give the bytes that an engine would take of a GPU that has `room` beside the pinned."""
+        level = self.budget.machine.levels.get(gpu)
+        if not level:
+            return max(room, 1)
+        taken = self._others_hold.get(gpu, 0) + self.room[gpu] - room
+        most = level.total - taken - (spec.backend.fit_margin or 0)
+        if spec.backend.has_its_own_margin and not self.budget.is_detected:
+            return max(most, 1)  # Nothing can keep it to the user's figure.
+        return max(min(most, room), 1)
 
     def _room_to_keep_free(self, model: str) -> Memory:
         """Give what a large model leaves of each GPU: to a small one, and to the pinned ones."""

@@ -35,11 +35,20 @@ def can_be_sized(planner: Planner, model: str) -> bool:
     return model in planner.budget.machine.listings and not planner.specs[model].settings.memory
 
 
+def _may_leave_a_gpu(planner: Planner, model: str) -> bool:
+    """Whether a model is divided, or its engine would divide it if its GPU were too full."""
+    if not planner.budget.machine.listings[model]:
+        return False
+    return planner.specs[model].backend.fit_margin is not None or may_be_divided(planner, model)
+
+
 class Sizer:
     """Makes the dry runs of the models that have no size yet, and tells the planner the results."""
 
     def __init__(self, planner: Planner) -> None:
         self._planner = planner
+        self.decides_swaps = True
+        """Whether a load has to wait for its model's size."""
         self._dry_runner = DryRunner()
         self._pending: list[str] = []
         """The models that are still to be sized. Only a new config replaces this list."""
@@ -52,13 +61,14 @@ class Sizer:
     def start_anew(self, planner: Planner, *, decides_swaps: bool) -> None:
         """Queue each model of a planner's new config that has no size, and forget failures.
 
-        A planner that only tells where models run needs just those that a GPU may not hold.
+        A planner that only tells where models run needs just those that may be partly on the CPU.
         """
         self._planner = planner
         unsized = [model for model in planner.specs if model not in planner.sizings]
         self._pending = [model for model in unsized if can_be_sized(planner, model)]
+        self.decides_swaps = decides_swaps
         if not decides_swaps:
-            self._pending = self.in_doubt()
+            self._pending = [model for model in self._pending if _may_leave_a_gpu(planner, model)]
         self._failures.clear()
         self._has_work.set()
 

@@ -15,7 +15,13 @@ from proxy.machine.hardware import memory
 from proxy.machine.hardware.memory import RAM, UNSEEN
 from proxy.memory.budget import devices_as_engines_see_them
 from proxy.memory.corrections import with_growth, without_offloaded_weights
-from proxy.memory.gpu_use import MOST_FORECASTS, idle_gpu_advice, label, planned_gpu_part
+from proxy.memory.gpu_use import (
+    MOST_FORECASTS,
+    idle_gpu_advice,
+    label,
+    planned_gpu_part,
+    planned_placement,
+)
 from proxy.memory.needs import is_memory, on_gpus, with_connections
 from proxy.memory.offloading import Offload
 from proxy.memory.planner import Planner
@@ -60,6 +66,8 @@ class MemoryTracker:
         """The share of each running model that was on GPUs when it was last measured."""
         self._peaks: dict[str, dict[str, float]] = {}
         """The most that each model has held of each device since it started."""
+        self._free_at_start: dict[str, Memory] = {}
+        """What each model's engine found free on its GPUs, if it was asked."""
         self._growth: dict[str, Memory] = {}
         """How much more the devices held after a load that had the machine to itself."""
         self._others_in_ram = 0.0
@@ -186,8 +194,11 @@ class MemoryTracker:
     # Measuring
 
     @asynccontextmanager
-    async def around_start(self, model: Model) -> AsyncIterator[None]:
-        """Wrap a load or a wake, to measure the model after it and warn of any trouble."""
+    async def around_start(self, model: Model) -> AsyncIterator[Memory]:
+        """Wrap a load or a wake, to measure the model after it and warn of any trouble.
+
+        It gives the bytes that the engine will find free on its GPUs, where that matters.
+        """
         self._epoch += 1
         epoch = self._epoch
         settings = model.spec.settings
@@ -196,14 +207,15 @@ class MemoryTracker:
         before = {}
         if self.planner.room:
             before = await asyncio.to_thread(memory.used)
-        yield
+        self._free_at_start[model.id] = await self._ask_what_is_free(model)
+        yield self._free_at_start[model.id]
         if growth_is_its_size and before and epoch == self._epoch:
             after = await asyncio.to_thread(memory.used)
             self._growth[model.id] = {
                 device: max(after.get(device, 0) - before[device], 0) for device in before
             }
         self._epoch += 1
-        await self.measure(model)
+        await self.measure(model, always=bool(self.outlook.room))
         self._warn_of_troubles(model)
 
     @asynccontextmanager
@@ -239,8 +251,9 @@ class MemoryTracker:
             }
             await self._wait_for_release(model, target_levels)
         finally:
-            for by_model in (self._peaks, self._growth, self.holding, self.warnings):
+            for by_model in (self._peaks, self._growth, self._free_at_start, self.holding):
                 by_model.pop(model.id, None)
+            self.warnings.pop(model.id, None)
             self._gpu_parts.pop(model.id, None)
             self.sizer.retry_failures()
 
@@ -263,7 +276,9 @@ class MemoryTracker:
         growth = {} if was_asleep else self._growth.get(model.id, {})
         held = with_growth(model, self.planner, in_processes, growth)
         if not was_asleep:
-            gpu_part = actual_gpu_part(model, self.outlook, held)
+            gpu_part = actual_gpu_part(
+                model, self.outlook, held, self._free_at_start.get(model.id, {})
+            )
             self._gpu_parts[model.id] = gpu_part
             held = without_offloaded_weights(model, self.outlook, held, gpu_part or 0)
         self.holding[model.id] = {
@@ -288,6 +303,27 @@ class MemoryTracker:
         if epoch == self._epoch:
             self._others_in_ram = theirs[RAM]
             self.planner.see_other_programs(theirs, ours)
+
+    async def _ask_what_is_free(self, model: Model) -> Memory:
+        """Ask a model's engine what is free on its GPUs, if it will fit the model to that.
+
+        That starts a program, so it is spared where the driver will tell what the model got.
+        """
+        spec = model.spec
+        budget = self.outlook.budget
+        if (
+            model.asleep
+            or spec.id not in budget.machine.listings
+            or spec.backend.fit_margin is None
+        ):
+            return {}
+        placement = planned_placement(self.outlook, spec.id)
+        gpus = budget.gpus_in(placement)
+        is_measured = all(map(budget.machine.tells_what_a_process_holds, gpus))
+        if is_measured and not isinstance(self.planner.placed.get(spec.id), Offload):
+            return {}
+        devices = await disk.run(devices_as_engines_see_them, budget, {spec.id: spec}, gpus)
+        return {gpu: device.free for gpu, device in devices.items()}
 
     async def _ask_engines_about_unread_gpus(self, used: Memory) -> Memory:
         """Ask engines what is in use on the GPUs that `used` lacks, if it is time to.
@@ -339,7 +375,9 @@ class MemoryTracker:
 
     def _warn_of_troubles(self, model: Model) -> None:
         """Warn if a model runs partly on the CPU, and once for each cause if it must run alone."""
-        if why_slow := why_it_is_slow(model, self.outlook, self.holding.get(model.id, {})):
+        held = self.holding.get(model.id, {})
+        free = self._free_at_start.get(model.id, {})
+        if why_slow := why_it_is_slow(model, self.outlook, held, free):
             self.warnings[model.id] = why_slow
             log.warning("%s %s", model.id, why_slow)
         need = self.planner.need(model.id)

@@ -1,5 +1,6 @@
 """What the operator should hear about a model's memory. Each text follows the model's name."""
 
+import math
 from typing import NamedTuple
 
 from proxy.backends.llama_cpp import LOW_MEMORY_ADVICE
@@ -11,9 +12,9 @@ from proxy.memory.offloading import Offload
 from proxy.memory.planner import Planner
 from swappers.budget import Memory, amount_text
 
-_ENOUGH_OF_A_DRY_RUN = 0.9
-_ENOUGH_OF_AN_ESTIMATE = 0.5
-"""A model that is measured at less than this share of its figure has lacked room."""
+_ENOUGH_OF_A_DRY_RUN = 0.95
+_ENOUGH_OF_AN_ESTIMATE = 0.6
+"""A model that has got less than this share of its figure has lacked room."""
 _DEVICES_KEY = "routing.router.settings.budget.devices"
 
 
@@ -44,7 +45,7 @@ def layers_left_out(model: Model, planner: Planner) -> int:
     return max(counts, default=0)
 
 
-def why_it_is_slow(model: Model, planner: Planner, held: Memory) -> str | None:
+def why_it_is_slow(model: Model, planner: Planner, held: Memory, free: Memory) -> str | None:
     """Explain that a running model is partly on the CPU, or give None if it does not seem to be.
 
     Unless it is told how many layers to offload, llama.cpp leaves on the CPU what finds no room.
@@ -54,7 +55,7 @@ def why_it_is_slow(model: Model, planner: Planner, held: Memory) -> str | None:
         return "runs on the CPU, as the GPU had no room beside a model that is slower to load"
     if layers := layers_left_out(model, planner):
         evidence = f"{layers} of its layers are there"
-    elif shortfall := _shortfall(model, planner, held):
+    elif shortfall := _shortfall(model, planner, held, free):
         needed, got = map(amount_text, shortfall)
         evidence = f"it needs {needed} of the GPUs, and got {got}"
     else:
@@ -62,7 +63,7 @@ def why_it_is_slow(model: Model, planner: Planner, held: Memory) -> str | None:
     return f"runs partly on the CPU for want of room: {evidence}; {LOW_MEMORY_ADVICE}"
 
 
-def actual_gpu_part(model: Model, planner: Planner, held: Memory) -> float | None:
+def actual_gpu_part(model: Model, planner: Planner, held: Memory, free: Memory) -> float | None:
     """Give the share of a running model that is on GPUs: the plan's, corrected by what it holds."""
     planned = planned_gpu_part(planner, model.id)
     for instance in model.pool.instances:
@@ -71,7 +72,7 @@ def actual_gpu_part(model: Model, planner: Planner, held: Memory) -> float | Non
             planned = by_layers if planned is None else min(planned, by_layers)
     if planned is None:
         return _gpu_part_by_measurement(model, planner, held)
-    if shortfall := _shortfall(model, planner, held):
+    if shortfall := _shortfall(model, planner, held, free):
         return min(planned, shortfall.got / shortfall.needed)
     return planned
 
@@ -94,34 +95,22 @@ class _Shortfall(NamedTuple):
     got: float
 
 
-def _shortfall(model: Model, planner: Planner, held: Memory) -> _Shortfall | None:
-    """Tell how much of the GPUs a model needs and how much it got, if it got too little."""
+def _shortfall(model: Model, planner: Planner, held: Memory, free: Memory) -> _Shortfall | None:
+    """Tell how much of the GPUs a model needs and how much it got, if it got too little.
+
+    Where the driver does not say what it holds, it got what was `free`, less its margin.
+    """
     sizing = planner.need(model.id).sizing
     margin = model.spec.backend.fit_margin
     placement = planned_placement(planner, model.id)
-    gpus = planner.budget.gpus_in(placement)
-    if not sizing or not gpus or margin is None:
+    if not sizing or not planner.budget.gpus_in(placement) or margin is None:
         return None
     needed = sizing.least_on_gpus * len(model.pool.ready)
     got = on_gpus(held)
+    enough = _ENOUGH_OF_A_DRY_RUN if model.id in planner.sizings else _ENOUGH_OF_AN_ESTIMATE
+    if not got and free:
+        got = sum(max(amount - margin, 1) for amount in free.values())
     if isinstance(placement, Offload) and placement.gpu_part < 1:
-        got = got or on_gpus(placement)
-        enough = 1.0
-    elif got:
-        enough = _ENOUGH_OF_A_DRY_RUN if model.id in planner.sizings else _ENOUGH_OF_AN_ESTIMATE
-    else:
-        got = sum(_room_left_for(model, gpu, margin, planner) for gpu in gpus)
-        enough = 1.0
-    return _Shortfall(needed, got) if got < needed * enough else None
-
-
-def _room_left_for(model: Model, gpu: str, margin: float, planner: Planner) -> float:
-    """Estimate the bytes of a GPU that llama.cpp allowed itself, where nothing can be measured."""
-    budget = planner.budget
-    level = budget.machine.levels.get(gpu)
-    capacity = level.total - margin if level else budget.devices[gpu]
-    other_programs = budget.devices[gpu] - planner.room[gpu]
-    other_models = sum(
-        placement.get(gpu, 0) for other, placement in planner.placed.items() if other != model.id
-    )
-    return max(capacity - (other_programs + other_models), 0)
+        got = min(got or math.inf, on_gpus(placement))
+        enough = 1
+    return _Shortfall(needed, got) if 0 < got < needed * enough else None

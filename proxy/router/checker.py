@@ -47,7 +47,7 @@ class Checker:
         refusal = None
         try:
             refusal = await self._check_files(spec)
-            if not refusal:
+            if not refusal and self._memory.sizer.decides_swaps:
                 await self._wait_for_its_dry_run(spec)
         except Exception:  # Those who wait must hear of the end, and the engine may yet start.
             log.exception("%s could not be checked", spec.id)

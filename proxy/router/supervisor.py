@@ -230,9 +230,8 @@ class Supervisor:
         began = monotonic()
         step = "wake" if model.asleep else "load"
         await wait_for_all(*self._loads_to_wait_for(model))
-        sites = await launch_sites(model.spec, self._planner)
-        async with self._memory.around_start(model):
-            await model.start(sites)
+        async with self._memory.around_start(model) as free:
+            await model.start(launch_sites(model.spec, self._planner, free))
         if not model.pool.ready:
             raise StartError("it died as soon as it was ready")
         self._metrics.swap_phase[model.id, step].observe(monotonic() - began)

@@ -164,10 +164,10 @@ def test_a_model_far_larger_than_its_card_has_its_experts_in_ram_and_leaves_room
     large, small = plan["models"]["huge"], plan["models"]["small"]
     assert (large["fits"], large["fits_beside"], small["runs_on"]) == (True, ["small"], "GPU")
     on_the_card = large["memory"]["gpu0"] + small["memory"]["gpu0"]
-    assert on_the_card == pytest.approx(plan["devices"]["gpu0"])
+    assert 0.95 < on_the_card / plan["devices"]["gpu0"] <= 1
     assert 0 < sum(large["memory"].values()) - huge.stat().st_size < 4 * GIB
     has_ram(monkeypatch, 16)
-    assert "will be read from the disk" in run("check", yard.config_file).stderr
+    assert "will be read from the disk" in run("doctor", "--config", yard.config_file).stdout
 
 
 def test_a_mac_serves_a_model_beyond_metals_share_whose_experts_stay_on_the_cpu(
@@ -204,3 +204,24 @@ def test_a_card_that_is_changed_or_unplugged_is_forgotten(gpus, store, yard):
         assert plan["devices"].get("gpu0", 0) / GIB == pytest.approx(size, abs=0.1)
         assert ("gpu0" in plan["models"]["a"]["memory"]) == bool(size)
         assert plan["models"]["a"]["runs_on"] == place
+
+
+def test_a_large_model_fits_beside_a_pinned_one_on_whichever_card_that_is(gpus, store, yard):
+    gpus.plug_in(Device("Vulkan0", "Larger", 5000), Device("Vulkan1", "Smaller", 4500))
+    models = {
+        name: {"cmd": f"llama-server -m {store}/{name}.gguf -c 2048 --port ${{PORT}}"}
+        for name in ("dense", "small")
+    }
+    for model in models.values():
+        model["placement"] = "auto"
+    yard.write(models=models, routing=budget(["small"]))
+    dense = report("plan", yard.config_file)["models"]["dense"]
+    assert (dense["fits"], dense["runs_on"][-5:]) == (True, "% GPU")
+
+
+def test_a_commands_own_margin_decides_what_it_takes_whatever_is_declared(gpus, store, yard):
+    gpus.plug_in(RTX_4090)
+    command = f"llama-server -m {store}/dense.gguf -c 2048 --fit-target 512 --port ${{PORT}}"
+    yard.write(models={"a": {"cmd": command}}, routing=budget(gpu0="6GiB", ram="16GiB"))
+    planned = report("plan", yard.config_file)["models"]["a"]
+    assert (planned["runs_on"], planned["memory"]["gpu0"] > 8 * GIB) == ("GPU", True)

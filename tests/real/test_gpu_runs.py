@@ -1,10 +1,13 @@
 """Real llama.cpp serving from a stand-in GPU that has a size, and can run out."""
 
 import asyncio
+import json
 import re
 
 import pytest
 
+from proxy.machine.hardware import vulkan
+from proxy.machine.hardware.reading import Gpu
 from tests.support.ggufs import write_as_embedder, write_hollow, write_tiny
 from tests.support.gpu.machine import Device, needs_a_compiler
 from tests.support.real import llama, user
@@ -80,11 +83,12 @@ async def test_a_large_model_takes_what_was_planned_and_leaves_room_for_a_small_
     assert "large runs partly on the CPU" in yard.log
 
 
+@pytest.mark.parametrize("settings", [{}, {"placement": "auto"}])
 async def test_an_embedder_runs_on_the_cpu_rather_than_evict_a_model_in_use(
-    yard, gpus, moe, weights
+    yard, gpus, moe, weights, settings
 ):
     gpus.plug_in(card(8000))
-    embedder = served(weights, "--embeddings --pooling mean")
+    embedder = served(weights, "--embeddings --pooling mean", **settings)
     routing = budget(gpu0="1180MiB", ram="8GiB")
     await yard.start(models={"large": served(moe), "embed": embedder}, routing=routing)
     await chat(yard, "large")
@@ -96,6 +100,37 @@ async def test_an_embedder_runs_on_the_cpu_rather_than_evict_a_model_in_use(
     await yard.reaches({})
     await yard.echo("embed", path="/v1/embeddings", input="Hello")
     assert await places(yard) == {"embed": "GPU"}
+
+
+async def test_plan_is_what_a_dense_model_takes_of_two_cards_even_while_it_runs(
+    yard, gpus, weights
+):
+    gpus.plug_in(card(40), Device("CUDA1", "Other card", 1024 + 30))
+    yard.write(models={"a": served(weights)}, routing=budget())
+    before = json.loads(swapyard("plan", yard.config_file, "--json").stdout)["models"]["a"]
+    await yard.launch()
+    await chat(yard, "a")
+    held = [*gpus.held("CUDA0"), *gpus.held("CUDA1")]
+    assert [before["memory"]["gpu0"], before["memory"]["gpu1"]] == pytest.approx(held, abs=MIB)
+    listen = yard.url.removeprefix("http://")
+    listed = swapyard("ls", "--config", yard.config_file, "--listen", listen, "--json").stdout
+    assert json.loads(listed)["models"][0]["runs_on"] == before["runs_on"]
+
+
+async def test_a_model_that_a_neighbour_squeezes_is_reported_with_no_vendors_tool(
+    yard, gpus, weights, monkeypatch
+):
+    gpus.plug_in(card(170))
+    monkeypatch.setattr(vulkan, "read", lambda: [Gpu("vulkan", 0, "Test card", "", {})])
+    groups = {"both": {"members": ["a", "b"], "swap": False}}
+    await yard.start(models={name: served(weights) for name in "ab"}, groups=groups)
+    for model in "ab":
+        await yard.app.router.memory.sizer.wait_for(model)
+        await chat(yard, model)
+    shown = await places(yard)
+    assert (shown["a"], shown["b"][-5:]) == ("GPU", "% GPU")
+    assert "b runs partly on the CPU" in yard.log
+    assert re.search(r"b is ready after \S+ \(\d+% GPU", yard.log)
 
 
 async def test_the_start_ps_run_and_ollamas_list_say_where_a_model_runs(yard, gpus, weights):

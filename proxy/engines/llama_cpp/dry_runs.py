@@ -4,6 +4,7 @@ A dry run is the model's own server, killed once it has printed its plan and bef
 """
 
 import os
+import re
 import threading
 from collections import Counter
 from collections.abc import Mapping
@@ -72,6 +73,7 @@ class Freshness(Enum):
     """Whether an answer may come from the cache, and whether an engine may be run for it."""
 
     REMEMBERED_ONLY = auto()
+    """No model's engine is run, and so its devices stay unknown."""
     REMEMBERED = auto()
     NEW_DEVICES = auto()
     """The devices are listed anew. Dry runs are remembered for as long as those stay the same."""
@@ -118,12 +120,11 @@ class DryRunner:
 
     def devices(self, model: ModelSpec) -> list[Device] | None:
         """List all GPUs that a model's engine could use. Gives None unless that is llama.cpp."""
-        if model.settings.ray:
+        if model.settings.ray or self._freshness is Freshness.REMEMBERED_ONLY:
             return None
-        may_ask = self._freshness is not Freshness.REMEMBERED_ONLY
-        return self.devices_of(model.backend, may_ask=may_ask)
+        return self.devices_of(model.backend)
 
-    def devices_of(self, backend: Backend, *, may_ask: bool = True) -> list[Device] | None:
+    def devices_of(self, backend: Backend) -> list[Device] | None:
         """List all GPUs that a command's engine could use. Gives None unless it is llama.cpp."""
         command = backend.command
         if backend.name != LlamaCpp.name or command.is_elsewhere or command.is_in_script:
@@ -137,7 +138,7 @@ class DryRunner:
         if key not in self._listings:
             env = _env_for_a_listing(command.env) | IN_BUS_ORDER | _TELL_WHAT_IS_INTEGRATED
             listing = replace(command, words=words, env=env)
-            self._listings[key] = self._list(listing, may_ask) if _is_safe_to_run(flags) else None
+            self._listings[key] = self._list(listing) if _is_safe_to_run(flags) else None
         return self._listings[key]
 
     def try_out(self, program: str) -> tuple[list[Device], str]:
@@ -185,15 +186,34 @@ class DryRunner:
             entry.remember(run)
         return _footprint_of(run, flags)
 
-    def _list(self, command: Command, may_ask: bool) -> list[Device] | None:
+    def fitting(
+        self, model: ModelSpec, command: Command, variables: Mapping[str, str], room: object
+    ) -> list[float]:
+        """Let llama.cpp fit a model to its GPUs, and give the bytes that it puts on each.
+
+        That takes seconds. A cached answer holds while `room` is the same, whatever `variables`
+        are needed to keep the engine to it. Raises `NoAnswer`.
+        """
+        dry_command = _for_a_dry_run(LlamaCpp(command))
+        entry = CacheEntry(dry_command, weight_files(model), "fitting", room)
+        used: list[float] | None = None
+        if self._freshness is not Freshness.NEW:
+            used = entry.recall(list[float])
+        if used is None:
+            kept_in = replace(dry_command, env={**dry_command.env, **variables})
+            used = llama_log.fitted_memory(self._output(kept_in, llama_log.END_OF_THE_FITTING))
+            entry.remember(used)
+        return used
+
+    def _list(self, command: Command) -> list[Device] | None:
         """Get the engine's list of devices, from the cache if none of them was in use then."""
         entry = CacheEntry(command, (), psutil.boot_time() // 60)
         devices: list[Device] | None = None
-        if self._freshness not in (Freshness.NEW, Freshness.NEW_DEVICES):
+        if self._freshness is Freshness.REMEMBERED:
             devices = entry.recall(list[Device])
         # What another program held then, it may have given up by now.
         is_stale = any(device.free < _FREE_WHEN_IDLE * device.total for device in devices or ())
-        if may_ask and (devices is None or is_stale):
+        if devices is None or is_stale:
             with suppress(NoAnswer):
                 listed = llama_log.listed_devices(self._output(command))
                 # A card that is full may fail to be listed, and has not gone for that.
@@ -221,7 +241,7 @@ class DryRunner:
             return run
         raise NoAnswer(llama_log.cause_of_failure(text))
 
-    def _output(self, command: Command) -> str:
+    def _output(self, command: Command, end: re.Pattern[str] = llama_log.END_OF_A_DRY_RUN) -> str:
         """Start the command, collect what it prints before it would load, and kill it."""
         if self._closed.is_set():
             raise NoAnswer("it was not asked")
@@ -232,7 +252,7 @@ class DryRunner:
             raise NoAnswer(str(error)) from None
         try:
             self._watchdog.watch(tree.pid, (), {}, None)
-            text = self._read(tree)
+            text = self._read(tree, end)
             if "RPC0" in text and tree.leader.poll() is None:
                 tree.pause()  # An RPC server dies if its client does so while it answers.
                 sleep(_TIME_FOR_AN_RPC_ANSWER)
@@ -242,11 +262,11 @@ class DryRunner:
             tree.leader.wait()
             self._watchdog.forget(tree.pid)
 
-    def _read(self, tree: ProcessTree) -> str:
+    def _read(self, tree: ProcessTree, end: re.Pattern[str]) -> str:
         """Read a process's output until its plan is complete or it ends. Raises `NoAnswer`."""
         text = ""
         deadline = monotonic() + TIMEOUT
-        while len(text) < _LONGEST_LOG and not llama_log.END_OF_A_DRY_RUN.search(text):
+        while len(text) < _LONGEST_LOG and not end.search(text):
             if monotonic() > deadline or self._closed.is_set():
                 raise NoAnswer(f"it did not answer within {TIMEOUT:g}s")
             data = tree.read(patience=0.1)

@@ -7,9 +7,10 @@ import msgspec
 from proxy.backends.gpus import Device
 from proxy.core.numbers import MIB
 
-END_OF_A_DRY_RUN = re.compile(
-    r"projected to use|fitting params to free memory took|load_tensors: |listening on http"
+END_OF_THE_FITTING = re.compile(
+    r"fitting params to free memory took|load_tensors: |listening on http"
 )
+END_OF_A_DRY_RUN = re.compile(f"projected to use|{END_OF_THE_FITTING.pattern}")
 
 _LISTED = re.compile(r"^ +(\w+): (.*) \((\d{1,9}) MiB, (\d{1,9}) MiB free\)", re.MULTILINE)
 _SAYS_IF_INTEGRATED = re.compile(r"(?:ggml_vulkan: (\d+) = .*|^(\w+)) \| uma: (\d)", re.MULTILINE)
@@ -21,6 +22,7 @@ _ON_A_DEVICE = re.compile(
 _IN_A_BUFFER = re.compile(r"\| +- (\S+) +\| +(\d{1,9}) = +(\d{1,9}) \+ +\d+ \+ +\d+ +\|")
 _TELLS_OF_AN_ERROR = re.compile(r"error|fail|assert", re.IGNORECASE)
 _LONGEST_CAUSE = 300
+_FITTED = re.compile(r" - (\w+) \(.{0,200}: +\d+ layers.{0,40}?, +(\d{1,9}) MiB used")
 _PROJECTOR = re.compile(r"worst-case memory usage of mmproj is (\d{1,9}(?:\.\d+)?) MiB")
 
 
@@ -53,6 +55,13 @@ def listed_devices(text: str) -> list[Device] | None:
         for name, description, total, free in _LISTED.findall(text)
     ]
     return [device for device in devices if device.api != "BLAS"]
+
+
+def fitted_memory(text: str) -> list[float]:
+    """Read what `--fit` has put on each device, in their order. It is empty if no layer moved."""
+    used = {name: int(size) * MIB for name, size in _FITTED.findall(text)}
+    names_in_order = dict.fromkeys(name for name, *_ in _ON_A_DEVICE.findall(text))
+    return [used[name] for name in names_in_order if name in used]
 
 
 def first_error(text: str) -> str:

@@ -26,12 +26,12 @@ def server_in(folder: Path) -> str | None:
 def llama_command(dry_runner: DryRunner | None = None) -> list[str] | None:
     """Find how to call llama.cpp's server here.
 
-    The build from `swapyard setup` gives way only to one on PATH that sees a GPU. The embedded
-    engine comes last.
+    The build from `swapyard setup` gives way only to one on PATH that sees as good a GPU. The
+    embedded engine comes last.
     """
     on_path = _users_own_command()
     if ours := server_in(llama_cpp_folder()):
-        if on_path and _sees_a_gpu(on_path, dry_runner):
+        if on_path and _sees_as_good_a_gpu(on_path, ours, dry_runner):
             return on_path
         # Its bare name keeps a config that `init` writes free of this machine's paths.
         return [SERVER] if system.find_program(SERVER) == ours else [ours]
@@ -51,9 +51,12 @@ def _users_own_command() -> list[str] | None:
     return None
 
 
-def _sees_a_gpu(command: list[str], dry_runner: DryRunner | None) -> bool:
-    backend = backend_for(command, {})
-    if dry_runner:
-        return bool(dry_runner.devices_of(backend))
+def _sees_as_good_a_gpu(command: list[str], ours: str, dry_runner: DryRunner | None) -> bool:
+    """Whether a command's engine sees a GPU, and a card if our build sees one."""
     with DryRunner() as own_runner:
-        return bool(own_runner.devices_of(backend))
+        list_devices = (dry_runner or own_runner).devices_of
+        devices = list_devices(backend_for(command, {})) or []
+        if not all(device.shares_ram for device in devices):
+            return True
+        our_devices = list_devices(backend_for([ours], {})) or []
+        return bool(devices) and all(device.shares_ram for device in our_devices)

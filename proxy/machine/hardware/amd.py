@@ -11,7 +11,7 @@ from proxy.core.numbers import number
 from proxy.machine.files import text_of
 from proxy.machine.hardware import reading
 from proxy.machine.hardware.reading import TOTAL, USED, Gpu, plausible_readings, run_tool_for_json
-from proxy.machine.vendors import AMD
+from proxy.machine.vendors import AMD, is_built_into_a_cpu
 
 CLASSES = Path("/sys/class")
 NODES = Path("/dev/dri")
@@ -102,7 +102,7 @@ def _from_rocm_smi(index: int, card: Mapping[str, Any]) -> Gpu:
     }
     name = fields.get("card series", "")
     unique_id = fields.get("unique id", "").removeprefix("0x").replace("N/A", "")
-    is_apu = reading.is_built_into_a_cpu(name)
+    is_apu = is_built_into_a_cpu(name)
     return _make_gpu(index, name, unique_id, sensors, pool("vram"), pool("gtt"), is_apu=is_apu)
 
 

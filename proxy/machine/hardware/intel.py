@@ -6,7 +6,7 @@ from typing import Any
 from proxy.core.numbers import MIB, number
 from proxy.machine.hardware import reading
 from proxy.machine.hardware.reading import TOTAL, USED, Gpu, plausible_readings, run_tool_for_json
-from proxy.machine.vendors import INTEL
+from proxy.machine.vendors import INTEL, is_built_into_a_cpu
 
 _STATS = {
     "XPUM_STATS_MEMORY_USED": (USED, MIB),
@@ -42,5 +42,5 @@ def _read_card(listed: Mapping[str, Any]) -> Gpu:
     uuid = card.get("uuid", "")
     # The name is not enough, as a card that xpu-smi does not know is "Intel(R) Graphics [0x...]".
     is_at_the_cpu = card.get("pci_bdf_address") == _INTEGRATED_GPU_ADDRESS
-    is_shared = reading.is_built_into_a_cpu(name) and is_at_the_cpu
+    is_shared = is_built_into_a_cpu(name) and is_at_the_cpu
     return Gpu(INTEL, int(card["device_id"]), name, uuid, plausible_readings(raw), is_shared)

@@ -10,7 +10,7 @@ import pynvml
 from proxy.core.numbers import MIB, number
 from proxy.machine.hardware import reading
 from proxy.machine.hardware.reading import TOTAL, USED, Gpu, plausible_readings, run_tool
-from proxy.machine.vendors import NVIDIA
+from proxy.machine.vendors import NVIDIA, is_built_into_a_cpu
 
 _COLUMNS = {
     "memory.total": (TOTAL, MIB),
@@ -95,7 +95,7 @@ def _from_smi_row(index: int, uuid: str, name: str, *cells: str) -> Gpu:
     for (key, unit), cell in zip(_COLUMNS.values(), cells, strict=True):
         raw[key] = number(cell, unit)
     has_no_memory_total = cells[0] in ("[N/A]", "[Not Supported]")
-    is_shared = has_no_memory_total or reading.is_built_into_a_cpu(name)
+    is_shared = has_no_memory_total or is_built_into_a_cpu(name)
     return Gpu(NVIDIA, index, name, uuid, plausible_readings(raw), is_shared)
 
 
@@ -122,7 +122,7 @@ def _from_nvml(index: int, handle: Any) -> Gpu:
         if field.nvmlReturn == pynvml.NVML_SUCCESS:
             raw[reading.MEMORY_TEMPERATURE] = field.value.uiVal
     name = _or_none(pynvml.nvmlDeviceGetName, handle) or ""
-    is_shared = reading.is_built_into_a_cpu(name)
+    is_shared = is_built_into_a_cpu(name)
     try:
         memory = pynvml.nvmlDeviceGetMemoryInfo(handle)
         raw |= {TOTAL: memory.total, USED: memory.used}

@@ -2,7 +2,6 @@
 
 import json
 import os
-import re
 import subprocess
 from collections.abc import Mapping
 from contextlib import closing, suppress
@@ -25,13 +24,6 @@ _TOOL_TIMEOUT = 10.0
 _LONGEST_OUTPUT = 2**20
 _LONGEST_LABEL = 200
 _IMPLAUSIBLY_LARGE = 2**50
-_BUILT_INTO_A_CPU = re.compile(
-    r"^Apple|Intel.*\b(U?HD|Iris)\b|(Intel\(R\)|Arc\(TM\)|Radeon(\(TM\))?|Vega \d+) Graphics"
-    r"|Arc\(TM\) 1\d0[VT]|Radeon(\(TM\))? (\d{3}M|\d{4}S)\b|Intel.*Graphics Controller"
-    r"|GB10|Orin|Thor|Tegra|Mali|Adreno|llvmpipe"
-)
-_A_CARD_OF_INTELS = re.compile(r"\((BMG|DG[12])|\[0x(e2|56)")
-"""A driver that has no name for one of Intel's cards gives its chip, or its PCI id."""
 
 
 @dataclass(frozen=True)
@@ -78,11 +70,6 @@ def plausible_readings(raw: Mapping[str, float | None]) -> dict[str, float]:
     if known.get(TOTAL, 0) >= 1 and USED in known:
         known["memory_util_percent"] = 100 * known[USED] / known[TOTAL]
     return known
-
-
-def is_built_into_a_cpu(name: str) -> bool:
-    """Guess from its name alone whether a GPU is integrated, and so shares RAM."""
-    return bool(_BUILT_INTO_A_CPU.search(name)) and not _A_CARD_OF_INTELS.search(name)
 
 
 def run_tool(tool: str, *arguments: str) -> str:

@@ -7,6 +7,7 @@ import pytest
 from proxy.backends import Abilities, backend_for
 from proxy.config.writing import as_yaml, quoted
 from proxy.core.numbers import GIB
+from proxy.engines.llama_cpp.dry_runs import DryRunner
 from proxy.machine.system import system
 from proxy.machine.system.command_lines import split
 from proxy.memory.overview import overview
@@ -36,7 +37,7 @@ def entry(*words, **settings):
 def plan(**models):
     planner = Planner()
     planner.configure(config(**models))
-    return overview(planner)["models"]
+    return overview(planner, DryRunner())["models"]
 
 
 def abilities(*words):

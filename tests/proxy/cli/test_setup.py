@@ -69,6 +69,7 @@ async def test_a_build_that_does_not_list_the_gpu_gives_way_to_the_next(releases
     result = await setup("--yes")
     assert "Not cuda: it does not run here: GLIBC_2.38 not found" in result.stdout
     assert in_use().endswith("(vulkan)")
+    assert "GLIBC_2.38 not found" in swapyard("doctor").stdout
 
 
 async def test_the_cpu_comes_last_and_never_replaces_a_build_that_sees_the_gpu(releases):
@@ -110,7 +111,9 @@ async def test_a_bad_download_or_tag_is_named_and_changes_nothing(releases):
     assert in_use().endswith("(cpu)")
 
 
-@pytest.mark.parametrize(("on_path", "is_ours"), [(None, False), ("", True), ("CUDA0", False)])
+@pytest.mark.parametrize(
+    ("on_path", "is_ours"), [(None, False), ("", True), ("MTL0", True), ("CUDA0", False)]
+)
 async def test_found_models_use_the_build_unless_one_on_the_path_sees_the_gpu(
     releases, tools, home, on_path, is_ours
 ):

@@ -1,5 +1,6 @@
 """Unpacking an archive so that no entry can leave its folder."""
 
+import gzip
 import re
 import shutil
 import stat
@@ -17,7 +18,11 @@ from proxy.machine.downloads import check_free_space
 _UNSAFE_NAME = re.compile(r"^/|:|[\x00-\x1f]|(^|/)\.[. ]+(/|$)")
 _NAME_OF_A_NEIGHBOUR = re.compile(r"(\./)?\w[\w.+-]*")
 _LONGEST_LINK = 1024
-_DAMAGE = (tarfile.TarError, zipfile.BadZipFile, zlib.error, EOFError, KeyError, RuntimeError)
+_CHUNK_SIZE = 2**20
+_DAMAGE = (
+    *(tarfile.TarError, zipfile.BadZipFile, gzip.BadGzipFile, zlib.error, EOFError),
+    *(KeyError, RuntimeError),  # A hard link names no entry, or a zip file wants a password.
+)
 
 
 class BadArchive(Exception):
@@ -47,6 +52,8 @@ def unpack(archive: Path, folder: Path) -> None:
             folder.mkdir()
             for entry in entries:
                 _write(entry, folder)
+    except (FileExistsError, NotADirectoryError):
+        raise BadArchive("two of its entries have the same name") from None
     except _DAMAGE as error:
         raise BadArchive(f"it is damaged: {error}") from None
 
@@ -67,6 +74,8 @@ def _entries_of_tar(archive: tarfile.TarFile) -> Iterator[_Entry]:
         if not member.isdir():
             link = member.linkname if member.issym() else None
             yield _Entry(member.name, member.size, partial(archive.extractfile, member), link)
+    while archive.fileobj and archive.fileobj.read(_CHUNK_SIZE):
+        pass  # gzip checks its sum only at its very end.
 
 
 def _write(entry: _Entry, folder: Path) -> None:

@@ -36,12 +36,22 @@ class Builds:
         self.current = llama_cpp_folder()
         self._previous = self.current.with_name("previous")
         self._downloads = self.current.with_name("downloads")
+        self._refusals_file = self.current.with_name("refusals.txt")
         self._scratch = self.current.with_name("scratch")
 
     @property
     def name(self) -> str:
         """The name of the build in use, such as "b11434 (cuda 12.8)", or else an empty one."""
         return text_of(self.current / _NAME_FILE)
+
+    @property
+    def refusals(self) -> list[str]:
+        """Why the last setup passed over each better build, which `swapyard doctor` repeats."""
+        return text_of(self._refusals_file).splitlines()
+
+    @refusals.setter
+    def refusals(self, lines: Sequence[str]) -> None:
+        self._refusals_file.write_text("\n".join(lines), "utf-8")
 
     @contextmanager
     def locked(self) -> Iterator[None]:

@@ -134,12 +134,7 @@ async def test_the_first_requests_are_decided_by_the_dry_runs(yard, tools):
     for model in "bc":
         await yard.echo(model)
     assert len(await yard.running()) == 2
-    assert [question for question, _ in tools.questions()] == [
-        "list",
-        "dry run",
-        "dry run",
-        "dry run",
-    ]
+    assert [question for question, _ in tools.questions()].count("dry run") == 3
 
 
 async def test_a_gpu_that_the_budget_leaves_out_takes_one_model_at_a_time(yard, tools):

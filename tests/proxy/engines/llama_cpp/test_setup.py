@@ -16,6 +16,7 @@ ENDINGS = [
     ),
     *("win-cpu-x64.zip", "win-vulkan-x64.zip", "win-cuda-12.4-x64.zip", "win-cuda-13.4-x64.zip"),
 ]
+WHOLE = tarball({"a": bytes(range(256)) * 999})
 OFFERED = [Flavour.of(f"llama-b1-bin-{ending}") for ending in ENDINGS]
 
 
@@ -84,9 +85,17 @@ def test_a_librarys_links_are_kept(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "archive", [b"", b"<html>", tarball({"a": bytes(range(256)) * 999})[:-400]], ids=range(3)
+    "archive",
+    [
+        b"",
+        b"<html>",
+        WHOLE[:-400],
+        WHOLE[:-8] + bytes(4) + WHOLE[-4:],
+        tarball({"a": "", "a/b": ""}),
+    ],
+    ids=["empty", "a page", "cut short", "a wrong sum", "a name twice"],
 )
 def test_what_is_no_whole_archive_is_refused(archive, tmp_path):
     (tmp_path / "archive").write_bytes(archive)
-    with pytest.raises(BadArchive, match=r"neither a zip|damaged"):
+    with pytest.raises(BadArchive, match=r"neither a zip|damaged|same name"):
         unpack(tmp_path / "archive", tmp_path / "unpacked")

@@ -7,7 +7,7 @@ import pytest
 
 from proxy.machine.hardware import amd, memory
 from proxy.machine.hardware.gpus import read_gpus
-from proxy.machine.hardware.reading import is_built_into_a_cpu
+from proxy.machine.vendors import is_built_into_a_cpu
 from tests.support.fake_nvml import GIB, FakeNvml
 
 
