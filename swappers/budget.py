@@ -1,5 +1,6 @@
 """Eviction by memory: the cheapest set of models whose going makes room."""
 
+import math
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -17,6 +18,7 @@ _UNMEASURED_LOAD_TIME = 10.0
 _RECENT = 60.0
 """A model that has been idle for this many seconds is half as likely to be wanted again."""
 _NO_LONGER_IN_USE = 900.0
+"""No other model runs slowly for the sake of one that has been idle for so many seconds."""
 _SEARCH_STEPS = 2000
 
 
@@ -123,7 +125,10 @@ class BudgetSwapper(Swapper):
         return to_stop
 
     def _plan(self, target: str, running: Running) -> _Plan:
-        """Choose the placement of `target` whose evictions are enough and cost least."""
+        """Choose the placement of `target` whose evictions are enough and cost least.
+
+        One with a handicap is chosen only if it fits, and saves a reload that takes longer.
+        """
         held = self._holdings(target, running)
         candidates = sorted(
             _Candidate(_cost_of(running[model]), model, memory)
@@ -142,13 +147,10 @@ class BudgetSwapper(Swapper):
         ]
         best = min(plans, key=lambda plan: (bool(plan.unmet), plan.cost, self._misfit(plan, held)))
         reload_time = sum(_reload_time_of(running[model]) for model in best.evict)
+        if best.unmet or best.cost.busy:
+            reload_time = math.inf
         for placement, shortage in options:
-            handicap = _handicap_of(placement)
-            if (
-                handicap
-                and not shortage
-                and (best.unmet or best.cost.busy or reload_time > handicap)
-            ):
+            if not shortage and 0 < _handicap_of(placement) < reload_time:
                 return _cheapest(placement, shortage, candidates)
         return best
 

@@ -77,10 +77,8 @@ def planner_for(config: Config, listen: str) -> Planner:
     planner = Planner()
     planner.configure(config)
     host, port = parse_address(listen)
-    machine = planner.budget.machine
-    if machine.gpus and _has_models_loaded(host, port):
-        # What the server's own models hold would pass for other programs', and leave no room.
-        planner.see_other_programs(dict.fromkeys(machine.levels, 0), {})
+    if planner.budget.machine.gpus and _has_models_loaded(host, port):
+        planner.see_no_other_programs()
     store = Listen(host, port).store_for(config)
     records = peek(store, measurements.load_all) or {}
     for model, record in records.items():

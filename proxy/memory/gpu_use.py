@@ -45,7 +45,9 @@ def planned_gpu_part(planner: Planner, model: str) -> float | None:
     budget = planner.budget
     need = planner.need(model)
     if sizing := need.sizing or estimate_sizing(spec, budget):
-        return sizing.gpu_part and sizing.gpu_part * part_on_a_shared_gpu(spec, sizing, budget)
+        if sizing.gpu_part is None:
+            return None
+        return sizing.gpu_part * part_on_a_shared_gpu(spec, sizing, budget)
     if model in budget.machine.listings:
         return float(bool(budget.machine.listings[model]) and spec.backend.uses_gpu)
     if need.source in (NeedSource.FLAGS, NeedSource.MEASURED) and budget.gpus_in(need.memory):

@@ -110,6 +110,10 @@ class Planner:
                 self.room[device] = max(budget.machine.usable(device, theirs[device]), kept)
         self._cached_placements.clear()
 
+    def see_no_other_programs(self) -> None:
+        """Take the devices for empty, where a server's own models would pass for other programs."""
+        self.see_other_programs(dict.fromkeys(self.budget.devices, 0), {})
+
     def see_nodes(self, nodes: Mapping[str, Node]) -> None:
         """Record which nodes Ray's cluster has now."""
         self.nodes = nodes
@@ -294,12 +298,8 @@ class Planner:
     def _as_it_will_run(self, spec: ModelSpec, need: Need, placement: Memory) -> Memory:
         """Move to RAM what the GPUs cannot hold of a placement, if the engine will do the same."""
         sizing = need.sizing
-        if (
-            spec.backend.fit_margin is None
-            or not sizing
-            or spec.settings.instances > 1
-            or UNSEEN in placement
-        ):
+        fits_itself = spec.backend.fit_margin is not None and spec.settings.instances == 1
+        if not (sizing and fits_itself) or UNSEEN in placement:
             return placement
         room = self.room_beside_pinned(spec.id)
         gpus = [device for device in placement if device in self.budget.gpus]

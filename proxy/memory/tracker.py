@@ -103,6 +103,7 @@ class MemoryTracker:
         if config.outlook:
             self.outlook = Planner()
             self.outlook.configure(replace(config, swapper_plan=config.outlook))
+            self.outlook.see_no_other_programs()
         self.sizer.start_anew(self.outlook, decides_swaps=self.outlook is self.planner)
         self.idle_gpu_advice = idle_gpu_advice(self.outlook)
 
@@ -260,8 +261,7 @@ class MemoryTracker:
     async def measure(self, model: Model, *, always: bool = False) -> None:
         """Measure what a model's processes hold now.
 
-        Without a budget that is only for show, and no swap should wait for it, so it then takes
-        `always`.
+        Without a budget that is only for show, so it then takes `always`.
         """
         if not (self.planner.room or always) or model.pool.spec.settings.ray:
             return
@@ -276,9 +276,8 @@ class MemoryTracker:
         growth = {} if was_asleep else self._growth.get(model.id, {})
         held = with_growth(model, self.planner, in_processes, growth)
         if not was_asleep:
-            gpu_part = actual_gpu_part(
-                model, self.outlook, held, self._free_at_start.get(model.id, {})
-            )
+            free = self._free_at_start.get(model.id, {})
+            gpu_part = actual_gpu_part(model, self.outlook, held, free)
             self._gpu_parts[model.id] = gpu_part
             held = without_offloaded_weights(model, self.outlook, held, gpu_part or 0)
         self.holding[model.id] = {
@@ -311,11 +310,8 @@ class MemoryTracker:
         """
         spec = model.spec
         budget = self.outlook.budget
-        if (
-            model.asleep
-            or spec.id not in budget.machine.listings
-            or spec.backend.fit_margin is None
-        ):
+        fits_itself = spec.id in budget.machine.listings and spec.backend.fit_margin is not None
+        if model.asleep or not fits_itself:
             return {}
         placement = planned_placement(self.outlook, spec.id)
         gpus = budget.gpus_in(placement)

@@ -12,7 +12,7 @@ from proxy.memory.offloading import Offload
 from proxy.memory.planner import Planner
 from swappers.budget import Memory, amount_text
 
-_ENOUGH_OF_A_DRY_RUN = 0.95
+_ENOUGH_OF_A_DRY_RUN = 0.9
 _ENOUGH_OF_AN_ESTIMATE = 0.6
 """A model that has got less than this share of its figure has lacked room."""
 _DEVICES_KEY = "routing.router.settings.budget.devices"
@@ -110,6 +110,8 @@ def _shortfall(model: Model, planner: Planner, held: Memory, free: Memory) -> _S
     enough = _ENOUGH_OF_A_DRY_RUN if model.id in planner.sizings else _ENOUGH_OF_AN_ESTIMATE
     if not got and free:
         got = sum(max(amount - margin, 1) for amount in free.values())
+        if model.id in planner.sizings:
+            enough = 1  # These are the very figures by which llama.cpp decides.
     if isinstance(placement, Offload) and placement.gpu_part < 1:
         got = min(got or math.inf, on_gpus(placement))
         enough = 1

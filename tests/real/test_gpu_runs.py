@@ -130,6 +130,9 @@ async def test_a_model_that_a_neighbour_squeezes_is_reported_with_no_vendors_too
     shown = await places(yard)
     assert (shown["a"], shown["b"][-5:]) == ("GPU", "% GPU")
     assert "b runs partly on the CPU" in yard.log
+    await yard.reload(models={name: served(weights) for name in "abc"}, groups=groups)
+    await yard.app.router.memory.sizer.wait_for("c")
+    assert yard.app.router.memory.runs_on("c") == "GPU"
     assert re.search(r"b is ready after \S+ \(\d+% GPU", yard.log)
 
 
