@@ -6,7 +6,6 @@ from contextlib import suppress
 import click
 
 from proxy.backends.llama_cpp import SERVER
-from proxy.cli.setup import run_setup
 from proxy.config import Config
 from proxy.engines.llama_cpp.programs import llama_command, server_in
 from proxy.machine.caches import llama_cpp_folder, make_private_folder, state_folder
@@ -30,6 +29,8 @@ def offer_setup(config: Config) -> bool:
     else:
         return False
     if click.confirm(f'{question} Run "swapyard setup" now?', default=True):
+        from proxy.cli.setup import run_setup  # It is slow to import.
+
         try:
             run_setup()
         except click.ClickException as error:

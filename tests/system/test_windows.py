@@ -106,11 +106,11 @@ def test_a_batch_file_with_a_name_like_llama_cpps_is_asked_nothing(yard):
 async def test_setup_installs_a_build_with_its_libraries_and_undoes_that(yard, monkeypatch):
     releases = await Releases().start(yard.stack, monkeypatch)
     listing = "@echo Available devices:\r\n"
-    gpu = '@if exist "%~dp0cudart64_12.dll" echo   CUDA0: RTX 4090 (24564 MiB, 24000 MiB free)\r\n'
+    gpu = '@type "%~dp0cudart64_12.dll"\r\n'  # So it lists the GPU only beside its library.
     releases.offer("win-cpu-x64.zip", zipped({"llama-server.cmd": listing}))
     releases.offer("win-vulkan-x64.zip", zipped({"llama-server.exe": "damaged"}))
     releases.offer("win-cuda-12.4-x64.zip", zipped({"llama-server.cmd": listing + gpu}))
-    libraries = zipped({"cudart64_12.dll": "code"})
+    libraries = zipped({"cudart64_12.dll": "  CUDA0: RTX 4090 (24564 MiB, 24000 MiB free)"})
     releases.tags[TESTED_TAG]["cudart-llama-bin-win-cuda-12.4-x64.zip"] = libraries
     for arguments, expected in [
         (["--yes"], "(cpu) is in use"),
