@@ -13,7 +13,8 @@ from proxy.app.listen import Listen
 from proxy.app.wiring import App
 from proxy.cli.batch_jobs import BatchRun
 from proxy.cli.client import Client, server_options
-from proxy.cli.running import config_to_serve, most_privileged_key, run_server
+from proxy.cli.options import most_privileged_key
+from proxy.cli.running import config_to_serve, run_server
 from proxy.config import Files
 
 

@@ -54,7 +54,7 @@ class Client:
         if api_key:
             headers[b"Authorization"] = f"Bearer {api_key}".encode()
         try:
-            is_local = httpx.URL(self.url).host in ("localhost", "127.0.0.1", "::1")
+            self.is_local = httpx.URL(self.url).host in ("localhost", "127.0.0.1", "::1")
         except httpx.InvalidURL as error:
             raise click.BadParameter(str(error), param_hint="--url") from None
         self._http = httpx.Client(
@@ -62,7 +62,7 @@ class Client:
             headers=headers,
             timeout=httpx.Timeout(None, connect=10),
             # Naming a transport is what turns proxy variables off.
-            transport=httpx.HTTPTransport() if is_local else None,
+            transport=httpx.HTTPTransport() if self.is_local else None,
         )
 
     @classmethod

@@ -18,6 +18,7 @@ from proxy.app.loading import load_for_a_plan, load_text
 from proxy.backends import Backend, backend_for
 from proxy.backends.llama_cpp import EMBEDDED_PROGRAM
 from proxy.cli.client import Client, is_a_swapyard
+from proxy.cli.loaded import loaded_models
 from proxy.cli.options import config_options, flag, parse_address, source_of
 from proxy.cli.plan import planner_for
 from proxy.config import Config, ConfigError, ConfigSource
@@ -30,7 +31,7 @@ from proxy.machine.hardware.gpus import best_gpu, read_gpus
 from proxy.machine.system import system
 from proxy.memory.gpu_use import advice_for_an_idle_gpu, idle_gpu_advice, where_models_run
 from proxy.memory.machine import gpu_missing_from
-from proxy.memory.overview import place_the_pinned
+from proxy.memory.overview import fits, has_a_figure, place_the_pinned
 from proxy.memory.sizer import refine_estimates
 from swappers.budget import amount_text
 
@@ -74,7 +75,10 @@ def _devices() -> Iterator[str]:
         gpus.append(best)
     for gpu in gpus:
         size = amount_text(gpu.total) if gpu.total else "size unknown"
-        yield f"{gpu.name}: {size}, {'integrated' if gpu.is_shared else 'a card'}"
+        kind = "integrated" if gpu.is_shared else "a card"
+        if gpu.borrowable:
+            kind = f"integrated, which may borrow {amount_text(gpu.borrowable)} more of RAM"
+        yield f"{gpu.name}: {size}, {kind}"
     if not gpus:
         yield "no GPU is known to a vendor's tool or to Vulkan"
     if driver := nvidia.driver_version():
@@ -152,8 +156,16 @@ class _Examination:
             yield f'{len(config.findings.skipped)} skipped; "swapyard ls" says why'
         planner = planner_for(config, listen)
         refine_estimates(planner)
-        place_the_pinned(planner)
+        pinned = place_the_pinned(planner)
         yield from where_models_run(planner)
+        for model, state in (loaded_models(config, listen) or {}).items():
+            yield f"loaded now: {model} ({state.get('runs_on') or 'place unknown'})"
+            if state.get("warning"):
+                self.problems.append(f"{model} {state['warning']}")
+        for model in config.models:
+            if has_a_figure(planner, model) and not fits(planner, model, pinned):
+                cure = "take a smaller quantisation or context, or close other programs"
+                self.problems.append(f"{model} is too large for this machine's memory; {cure}")
         if advice := idle_gpu_advice(planner):
             self.problems.append(advice)
         if not config.models and not config.peer_models:

@@ -6,6 +6,7 @@ from typing import Any
 import click
 
 from proxy.app.loading import load_for_a_plan
+from proxy.cli.loaded import loaded_models
 from proxy.cli.options import (
     config_errors_end_the_command,
     config_options,
@@ -41,6 +42,8 @@ def ls(listen: str, as_json: bool, **source_options: Any) -> None:
     pinned = place_the_pinned(planner)
     specs = [spec for _, spec in sorted(config.models.items()) if not spec.is_absent]
     models = [_model_facts(spec, planner, pinned) for spec in specs]
+    if planner.budget.machine.gpus:
+        _correct_by_the_server(models, loaded_models(config, listen) or {})
     index().save()
     if as_json:
         skipped = [file._asdict() for file in config.findings.skipped]
@@ -76,6 +79,13 @@ def _model_facts(spec: ModelSpec, planner: Planner, pinned: dict[str, Resident])
         "fits": verdict,
         "from": spec.found.folder if spec.found else "the config",
     }
+
+
+def _correct_by_the_server(models: list[dict[str, Any]], loaded: dict[str, dict[str, Any]]) -> None:
+    """Put where each loaded model really runs in place of where it was planned to."""
+    for facts in models:
+        if runs_on := loaded.get(facts["name"], {}).get("runs_on"):
+            facts["runs_on"] = runs_on
 
 
 def _table_row(facts: dict[str, Any]) -> list[object]:

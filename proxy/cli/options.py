@@ -139,3 +139,11 @@ def parse_address(text: str, option: str = "--listen") -> tuple[str | None, int]
         return address(text)
     except ValueError as error:
         raise click.BadParameter(f'{error}, got "{text}"', param_hint=option) from None
+
+
+def most_privileged_key(config: Config) -> str | None:
+    """Pick the config's API key that may do most: an unscoped one, and of those an admin's."""
+    keys = config.settings.api_keys
+    if not keys:
+        return None
+    return min(keys, key=lambda key: (key.is_scoped, not key.admin)).key

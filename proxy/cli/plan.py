@@ -10,7 +10,7 @@ import click
 
 from proxy.app.listen import Listen
 from proxy.app.loading import load_for_a_plan
-from proxy.cli.client import Client, Refused, Unreachable, is_a_swapyard
+from proxy.cli.loaded import loaded_models
 from proxy.cli.options import (
     config_errors_end_the_command,
     config_options,
@@ -76,25 +76,13 @@ def planner_for(config: Config, listen: str) -> Planner:
     """Make a memory planner for a config, with what the server at `listen` has measured."""
     planner = Planner()
     planner.configure(config)
-    host, port = parse_address(listen)
-    if planner.budget.machine.gpus and _has_models_loaded(host, port):
+    if planner.budget.machine.gpus and loaded_models(config, listen) is not None:
         planner.see_no_other_programs()
-    store = Listen(host, port).store_for(config)
+    store = Listen(*parse_address(listen)).store_for(config)
     records = peek(store, measurements.load_all) or {}
     for model, record in records.items():
         planner.see_measured(model, record)
     return planner
-
-
-def _has_models_loaded(host: str | None, port: int) -> bool:
-    """Whether a swapyard at this address has a model loaded, or may have as it wants a key."""
-    client = Client.at(host, port)
-    if not is_a_swapyard(client):
-        return False
-    try:
-        return bool(client.call("GET", "/running", timeout=5)["running"])
-    except (Refused, Unreachable):
-        return True
 
 
 def size_all(planner: Planner, models: Collection[str], dry_runner: DryRunner) -> None:
@@ -163,6 +151,9 @@ def _print_what_fits_together(planner: Planner, report: dict[str, Any]) -> None:
         click.echo("\nNo two fit together.")
     for group in report["together"]:
         click.echo(f"  {', '.join(group)}")
+    for model, entry in report["models"].items():
+        if small_models := entry["sends_to_the_cpu"]:
+            click.echo(f"Beside {model}, these run on the CPU: {', '.join(small_models)}")
     for model in report["models"]:
         need = planner.need(model)
         if need.is_unseen:

@@ -16,7 +16,7 @@ from proxy.app.listen import Listen
 from proxy.app.loading import load
 from proxy.app.wiring import App, CannotListen
 from proxy.cli.offer import offer_setup
-from proxy.cli.options import config_errors_end_the_command, nothing_found
+from proxy.cli.options import config_errors_end_the_command, most_privileged_key, nothing_found
 from proxy.config import Config, ConfigSource
 from proxy.config.loader import GeneratedConfig
 from proxy.core.tasks import cancel, wait_for_any
@@ -85,14 +85,6 @@ def own_server(source: ConfigSource, api_key: str | None) -> Iterator[tuple[str,
             yield url.result(), api_key or most_privileged_key(config)
         finally:
             done.set()
-
-
-def most_privileged_key(config: Config) -> str | None:
-    """Pick the config's API key that may do most: an unscoped one, and of those an admin's."""
-    keys = config.settings.api_keys
-    if not keys:
-        return None
-    return min(keys, key=lambda key: (key.is_scoped, not key.admin)).key
 
 
 async def _serve(new_app: Callable[[], App], work: Callable[[App], Awaitable[None]]) -> None:

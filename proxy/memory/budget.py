@@ -1,5 +1,6 @@
 """The budget's settings, completed with this machine's devices and checked against them."""
 
+import math
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -9,12 +10,14 @@ from proxy.backends import backend_for
 from proxy.backends.commands.command import Command
 from proxy.backends.commands.words import fill
 from proxy.backends.gpus import Device
+from proxy.backends.llama_cpp import DEFAULT_FIT_MARGIN
 from proxy.config.model_schema import ANY_DEVICE
 from proxy.config.problems import Report
 from proxy.config.resolved import Budget, ModelSpec
 from proxy.engines.launchers.base import LaunchSite
 from proxy.engines.llama_cpp.dry_runs import DryRunner, Freshness
 from proxy.machine.hardware.memory import RAM, UNSEEN
+from proxy.machine.vendors import APPLE
 from proxy.memory.machine import Machine, survey
 from proxy.memory.visibility import visible_gpus
 from proxy.models.files import describe_all, sizes_of_weights
@@ -37,6 +40,16 @@ class SizedBudget(Budget):
     @cached_property
     def gpus(self) -> list[str]:
         return [device for device in self.devices if device != RAM]
+
+    @cached_property
+    def gpu_share_of_ram(self) -> float:
+        """What models may put on an integrated GPU, or 0 unless they run on one that was found."""
+        limit = self.machine.shared_gpu_limit
+        if not self.is_detected or limit == math.inf:
+            return 0
+        if any(gpu.vendor == APPLE for gpu in self.machine.gpus):
+            return limit  # Metal tells no process of the others, so none keeps a margin from them.
+        return limit - min(DEFAULT_FIT_MARGIN, limit / 4)
 
     def device_for(self, name: str) -> str:
         """Name the budget's device that counts the memory on the machine's device `name`."""
@@ -231,11 +244,12 @@ def _check_weights_fit(budget: SizedBudget, model: ModelSpec, report: Report) ->
     if weights <= total:
         return
     sizes = f"its weights are {amount_text(weights)} and the budget is {amount_text(total)} in all"
+    knows_the_gpus = model.id in budget.machine.listings or bool(budget.machine.gpus)
     with_all_ram = total - budget.devices.get(RAM, 0) + budget.machine.usable_ram()
     if not (budget.is_detected and model.backend.can_offload):
         advice = "if it needs less, say so with memory"
         report.error(["models", model.id], f"can never fit: {sizes}; {advice}")
-    elif model.id in budget.machine.listings and weights > with_all_ram:
+    elif knows_the_gpus and weights > with_all_ram:
         report.warn(["models", model.id], f"will be read from the disk as it runs: {sizes}")
 
 

@@ -2,7 +2,7 @@
 
 A need maps devices to bytes. It may also take one of two locks, which are counted like devices
 with room for one model: `UNSEEN`, for any device that cannot be read, and an RPC server's
-connection.
+connection. Where the GPU shares RAM, what is on that GPU also counts toward `GPU_SHARE`.
 """
 
 from collections import Counter
@@ -16,6 +16,8 @@ from proxy.memory.budget import SizedBudget
 from proxy.memory.sizing import Sizing, estimate_sizing
 from swappers.budget import Memory
 
+GPU_SHARE = "the GPU's share of ram"
+"""An integrated GPU may take only a part of RAM. This limit is no memory of its own."""
 _CONNECTION_SUFFIX = "'s connection"
 """After an RPC server's device, this names its connection. It takes one client at a time."""
 _NEGLIGIBLE_BYTES = GIB
@@ -92,7 +94,8 @@ def need_of(
         return Need(NeedSource.UNKNOWN, gpu_count=gpu_count, is_unseen=has_been_measured)
     if _escapes_the_budget(need.memory, budget):
         need = replace(need, memory={**need.memory, UNSEEN: 1}, is_unseen=True)
-    return replace(need, gpu_count=gpu_count)
+    memory = {**need.memory, **_share_of_an_integrated_gpu(model, need, budget)}
+    return replace(need, memory=memory, gpu_count=gpu_count)
 
 
 def on_gpus(memory: Memory) -> float:
@@ -101,8 +104,8 @@ def on_gpus(memory: Memory) -> float:
 
 
 def is_memory(device: str) -> bool:
-    """Whether a device is counted in bytes, rather than as a lock that one model can hold."""
-    return device != UNSEEN and not device.endswith(_CONNECTION_SUFFIX)
+    """Whether a device is memory of its own, rather than a lock or a limit."""
+    return device not in (UNSEEN, GPU_SHARE) and not device.endswith(_CONNECTION_SUFFIX)
 
 
 def ram_part(memory: Memory) -> dict[str, float]:
@@ -125,6 +128,18 @@ def bytes_of_share(budget: SizedBudget, device: str, share: float) -> float:
     level = budget.machine.levels.get(device)
     total = level.total if level else budgeted
     return min(share * total, budgeted)
+
+
+def _share_of_an_integrated_gpu(model: ModelSpec, need: Need, budget: SizedBudget) -> Memory:
+    """Give how much of a need lies on a GPU that shares RAM. Without a sizing, all of it may."""
+    if not budget.gpu_share_of_ram or not model.backend.uses_gpu:
+        return {}
+    amount = need.memory.get(RAM, 0)
+    if need.sizing:
+        amount = need.sizing.on_gpus * model.settings.instances
+        if (margin := model.backend.fit_margin) is not None:
+            amount = min(amount, budget.gpu_share_of_ram, budget.machine.shared_gpu_limit - margin)
+    return {GPU_SHARE: amount} if amount > 0 else {}
 
 
 def _escapes_the_budget(memory: Memory, budget: SizedBudget) -> bool:

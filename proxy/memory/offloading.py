@@ -10,7 +10,7 @@ from proxy.config import ModelSpec
 from proxy.core.numbers import GIB
 from proxy.machine.hardware.memory import RAM
 from proxy.memory.budget import SizedBudget
-from proxy.memory.needs import Need, on_gpus
+from proxy.memory.needs import GPU_SHARE, Need, on_gpus
 from proxy.memory.sizing import Sizing
 from swappers.budget import Memory, Placement, Site
 
@@ -66,11 +66,13 @@ def room_for_a_small_model(large: str, needs: Iterable[Memory], budget: SizedBud
 
 def on_the_cpu(spec: ModelSpec, need: Need, budget: SizedBudget) -> Offload | None:
     """Give a model's placement on the CPU alone, if it is small enough to be of use there."""
-    if not (need.sizing and need.on_gpus and spec.backend.cpu_only_variables):
+    on_its_gpus = need.on_gpus or need.memory.get(GPU_SHARE, 0)
+    if not (need.sizing and on_its_gpus and spec.backend.cpu_only_variables):
         return None
     if spec.id in budget.pinned or RAM not in budget.devices:
         return None
-    has_a_small_need = need.on_gpus <= on_gpus(budget.devices) * _MOST_SHARE_OF_A_SMALL_MODEL
+    gpu_room = on_gpus(budget.devices) or budget.gpu_share_of_ram
+    has_a_small_need = on_its_gpus <= gpu_room * _MOST_SHARE_OF_A_SMALL_MODEL
     if has_a_small_need and has_small_weights(spec.id, budget):
         memory = {RAM: need.on_gpus + need.memory.get(RAM, 0)}
         return Offload(memory, gpu_part=0, handicap=_HANDICAP_OF_THE_CPU)

@@ -4,7 +4,7 @@ from typing import Any
 
 from proxy.config import ModelSpec
 from proxy.engines.llama_cpp.dry_runs import DryRunner
-from proxy.machine.hardware.memory import RAM, UNSEEN
+from proxy.machine.hardware.memory import UNSEEN
 from proxy.memory.gpu_use import label, planned_gpu_part
 from proxy.memory.launching import memory_once_fitted
 from proxy.memory.needs import NeedSource, is_memory
@@ -33,6 +33,7 @@ def overview(planner: Planner, dry_runner: DryRunner) -> dict[str, Any]:
             "runs_on": label(planned_gpu_part(planner, model)),
             "fits": None,
             "fits_beside": [],
+            "sends_to_the_cpu": [],
             "one_at_a_time": UNSEEN in need.memory,
         }
         if model in known:
@@ -45,9 +46,17 @@ def overview(planner: Planner, dry_runner: DryRunner) -> dict[str, Any]:
             entry["fits_beside"] = [
                 other for other in fitting if other != model and swapper.fits(other, running)
             ]
+            entry["sends_to_the_cpu"] = [
+                other
+                for other in entry["fits_beside"]
+                if _is_sent_to_the_cpu(planner, other, running)
+            ]
         models[model] = entry
     return {
-        "devices": {device: round(planner.room[device]) for device in planner.budget.devices},
+        "devices": {
+            device: round(min(planner.room[device], size))
+            for device, size in planner.budget.devices.items()
+        },
         "models": models,
         "together": _groups_that_fit(planner, pinned, fitting),
     }
@@ -59,17 +68,13 @@ def has_a_figure(planner: Planner, model: str) -> bool:
 
 def fits(planner: Planner, model: str, pinned: dict[str, Resident]) -> bool:
     """Whether memory can hold a model beside the `pinned` ones, if need be partly on the CPU."""
-    if not _has_enough_gpus(planner, model):
-        return False
-    if planner.swapper(pinned=pinned.keys()).fits(model, pinned):
-        return True
-    budget = planner.budget
-    if not (budget.is_detected and planner.specs[model].backend.can_offload) or budget.gpus:
-        return False
-    # The budget ends at what an integrated GPU may take of RAM, and the CPU can use the rest.
-    together = _with_loaded(planner, pinned, model).values()
-    needed = sum(resident.memory.get(RAM, 0) for resident in together)
-    return needed <= budget.machine.usable_ram(budget.machine.levels[RAM].used)
+    swapper = planner.swapper(pinned=pinned.keys())
+    return _has_enough_gpus(planner, model) and swapper.fits(model, pinned)
+
+
+def _is_sent_to_the_cpu(planner: Planner, model: str, running: dict[str, Resident]) -> bool:
+    placement = planner.swapper().place(model, running)
+    return isinstance(placement, Offload) and not placement.gpu_part
 
 
 def _name_of_source(source: NeedSource, spec: ModelSpec) -> str:
@@ -114,7 +119,9 @@ def _groups_that_fit(
     Each begins with the largest model that is in no group yet, and others join it smallest first.
     """
     swapper = planner.swapper(pinned=())
-    by_size = sorted(models, key=lambda model: sum(planner.need(model).memory.values()))
+    by_size = sorted(
+        models, key=lambda model: sum(_in_whole_bytes(planner.need(model).memory).values())
+    )
     groups: list[list[str]] = []
     for first in reversed(by_size):
         if any(first in group for group in groups):

@@ -10,10 +10,11 @@ from dataclasses import replace
 
 from proxy.config import Config, ModelSpec
 from proxy.engines.launchers.ray.messages import Node
-from proxy.machine.hardware.memory import UNSEEN
+from proxy.machine.hardware.memory import RAM, UNSEEN
 from proxy.memory.budget import SizedBudget
 from proxy.memory.gpu_placer import GpuPlacer
 from proxy.memory.needs import (
+    GPU_SHARE,
     Need,
     NeedSource,
     is_memory,
@@ -36,6 +37,8 @@ from swappers import BudgetSwapper
 from swappers.budget import Memory, Placement, Site
 
 _NO_BUDGET = SizedBudget({}, frozenset())
+_GROWTH = 1.02
+"""A running model may hold so much more than its last recorded measurement."""
 _LEAST_ROOM = 1e-3
 """A full device keeps this much room, as a model is divided in proportion to its GPUs' room."""
 
@@ -107,7 +110,10 @@ class Planner:
             self._others_hold.update(theirs)
             for device in theirs.keys() & budget.devices.keys():
                 kept = min(ours.get(device, 0), budget.devices[device])
-                self.room[device] = max(budget.machine.usable(device, theirs[device]), kept)
+                usable = budget.machine.usable(device, theirs[device])
+                if device == RAM:  # `GPU_SHARE` holds the part of it that a GPU may take.
+                    usable = budget.machine.usable_ram(theirs[device])
+                self.room[device] = max(usable, kept, 1)
         self._cached_placements.clear()
 
     def see_no_other_programs(self) -> None:
@@ -217,8 +223,8 @@ class Planner:
         room = Counter(self.room)
         for other in self.placed.values():
             room.subtract(other)
-        on_a_gpu = filter(on_gpus, self._find_placements(self.specs[model]))
-        return any(overflow(option, room) == 0 for option in on_a_gpu)
+        options = self._find_placements(self.specs[model])
+        return any(option.keys() != {RAM} and overflow(option, room) == 0 for option in options)
 
     def held_in_cluster(self, spec: ModelSpec, nodes: Sequence[str | None]) -> Memory:
         """Add up the resources that a model's instances have reserved on Ray's nodes.
@@ -268,6 +274,8 @@ class Planner:
         self._others_hold.clear()
         if budget.devices:
             self.room.update(with_connections({**budget.devices, UNSEEN: 1}, budget))
+        if budget.gpu_share_of_ram:
+            self.room[GPU_SHARE] = budget.gpu_share_of_ram
         if not self.placed:  # No model of ours runs, so other programs hold all that is in use.
             used = {device: level.used for device, level in budget.machine.levels.items()}
             self.see_other_programs(used, {})
@@ -301,7 +309,9 @@ class Planner:
         fits_itself = spec.backend.fit_margin is not None and spec.settings.instances == 1
         if not (sizing and fits_itself) or UNSEEN in placement:
             return placement
-        room = self.room_beside_pinned(spec.id)
+        room = Counter(self.room)
+        for other in self.budget.pinned & (self.placed.keys() - {spec.id}):
+            room.subtract({gpu: size * _GROWTH for gpu, size in self._pinned_need(other).items()})
         gpus = [device for device in placement if device in self.budget.gpus]
         limits = {gpu: self._most_it_gets(gpu, room[gpu], spec) for gpu in gpus}
         if all(placement[gpu] <= limit for gpu, limit in limits.items()):
@@ -327,8 +337,22 @@ class Planner:
         needs = [self.need(other).memory for other in self._small_models]
         kept_free = Counter(room_for_a_small_model(model, needs, self.budget))
         for other in pinned - self.placed.keys() - {model}:
-            kept_free.update(self.need(other).memory)
+            kept_free.update(self._pinned_need(other))
         return kept_free
+
+    def _pinned_need(self, model: str) -> Memory:
+        """Give what a pinned model needs where it is, or where it would go on an empty machine."""
+        spec = self.specs[model]
+        need = self.need(model)
+        placement = self.placed.get(model)
+        if isinstance(placement, Offload):
+            return placement
+        if isinstance(placement, Placement) and placement.sites:
+            return self.current_need_at(spec, placement)
+        if spec.settings.placement and need.on_gpus and self.budget.candidate_gpus(spec):
+            options = self._placements_on_gpus(spec, need)
+            return BudgetSwapper(self.room, lambda _: options).place(model, {})
+        return need.memory
 
     def _placements_on_ray(self, resources: Memory, instances: int) -> list[Placement]:
         """List the placements of as many instances as the cluster has room for.

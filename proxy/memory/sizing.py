@@ -23,8 +23,10 @@ class Sizing:
 
     memory: Memory
     """What all its instances take. With `placement: auto`, it is as if on the largest GPU."""
+    on_gpus: float
+    """What one instance takes of the GPUs, including any that share RAM."""
     least_on_gpus: float
-    """What one instance takes of the GPUs at least, unless some of it lands on the CPU."""
+    """What it takes of them at least, with a shorter context, unless some lands on the CPU."""
     per_extra_gpu: float
     """What each further GPU adds to an instance, for computing."""
     gpu_part: float | None
@@ -96,7 +98,7 @@ def _size_command(
         gpu_part = 0
     elif is_divided_by_its_command(model, budget):
         gpu_part = on_devices / (on_devices + footprint.host)
-    return Sizing(memory, footprint.least, footprint.working, gpu_part)
+    return Sizing(memory, on_devices, footprint.least, footprint.working, gpu_part)
 
 
 def estimate_sizing(model: ModelSpec, budget: SizedBudget) -> Sizing | None:
@@ -116,9 +118,9 @@ def estimate_sizing(model: ModelSpec, budget: SizedBudget) -> Sizing | None:
             gpus = backend.gpus_among(usable if allowed is None else allowed)
         total.update(budget.spread(size, gpus))
     if not gpus:
-        return Sizing(dict(total), least_on_gpus=0, per_extra_gpu=0, gpu_part=0)
+        return Sizing(dict(total), on_gpus=0, least_on_gpus=0, per_extra_gpu=0, gpu_part=0)
     gpu_part = None if is_divided_by_its_command(model, budget) else 1
-    return Sizing(dict(total), least_on_gpus=size, per_extra_gpu=0, gpu_part=gpu_part)
+    return Sizing(dict(total), on_gpus=size, least_on_gpus=size, per_extra_gpu=0, gpu_part=gpu_part)
 
 
 def is_divided_by_its_command(model: ModelSpec, budget: SizedBudget) -> bool:

@@ -135,11 +135,12 @@ def test_each_kind_of_model_is_planned_as_it_will_run(
         assert planned["source"] == "dry run"
         assert planned["runs_on"] == listed[name]["runs_on"]
         assert planned["fits"] == (listed[name]["fits"] != "no")
-        if planned["fits"]:
-            assert all(size <= plan["devices"][gpu] for gpu, size in planned["memory"].items())
+        on_cards = {gpu: size for gpu, size in planned["memory"].items() if gpu != "ram"}
+        assert all(size <= plan["devices"][gpu] for gpu, size in on_cards.items())
     assert 1 * GIB < sum(plan["models"]["embed"]["memory"].values()) < 2 * GIB
-    if "Mac" not in machine:
-        assert {"small", "embed"} <= set(plan["models"]["moe"]["fits_beside"])
+    for large in "dense", "moe":
+        if plan["models"][large]["fits"]:
+            assert {"small", "embed"} <= set(plan["models"][large]["fits_beside"])
 
 
 def place_of(listed):

@@ -130,10 +130,39 @@ async def test_a_model_that_a_neighbour_squeezes_is_reported_with_no_vendors_too
     shown = await places(yard)
     assert (shown["a"], shown["b"][-5:]) == ("GPU", "% GPU")
     assert "b runs partly on the CPU" in yard.log
+    there = ["--config", yard.config_file, "--listen", yard.url.removeprefix("http://")]
+    assert shown["b"] in (await asyncio.to_thread(swapyard, "ls", *there)).stdout
+    assert "b runs partly" in (await asyncio.to_thread(swapyard, "doctor", *there)).stdout
     await yard.reload(models={name: served(weights) for name in "abc"}, groups=groups)
     await yard.app.router.memory.sizer.wait_for("c")
     assert yard.app.router.memory.runs_on("c") == "GPU"
     assert re.search(r"b is ready after \S+ \(\d+% GPU", yard.log)
+
+
+async def test_beside_an_integrated_gpu_too_a_small_model_takes_the_cpu(yard, gpus, moe, weights):
+    gpus.plug_in(Device("Vulkan0", "Acme Vision", 1500, is_integrated=True))
+    models = {"large": served(moe, "-ngl 99"), "small": served(weights)}
+    await yard.start(models=models, routing=budget())
+    await chat(yard, "large")
+    yard.app.router.models["large"].load_time = 60
+    await chat(yard, "small")
+    assert await places(yard) == {"large": "GPU", "small": "CPU"}
+
+
+@pytest.mark.parametrize("order", [("large", "pinned"), ("pinned", "large")])
+async def test_a_pinned_model_goes_where_plan_puts_it_in_either_order(
+    yard, gpus, moe, weights, order
+):
+    gpus.plug_in(Device("Vulkan0", "Larger", 1024 + 500), Device("Vulkan1", "Smaller", 1024 + 300))
+    models = {"large": served(moe, placement="auto"), "pinned": served(weights, placement="auto")}
+    await yard.start(
+        models=models, routing=budget(["pinned"], gpu0="500MiB", gpu1="300MiB", ram="8GiB")
+    )
+    await asyncio.gather(*map(yard.app.router.memory.sizer.wait_for, models))
+    for model in order:
+        await yard.http.post(f"/api/models/load/{model}")
+    assert (len(gpus.held("Vulkan0")), len(gpus.held("Vulkan1"))) == (1, 2)
+    assert "not enough" not in yard.log
 
 
 async def test_the_start_ps_run_and_ollamas_list_say_where_a_model_runs(yard, gpus, weights):

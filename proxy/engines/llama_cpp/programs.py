@@ -6,6 +6,7 @@ from importlib.util import find_spec
 from pathlib import Path
 
 from proxy.backends import backend_for
+from proxy.backends.gpus import Device
 from proxy.backends.llama_cpp import EMBEDDED_PACKAGE, EMBEDDED_PROGRAM, INSTALLED_PROGRAMS, SERVER
 from proxy.engines.llama_cpp.dry_runs import DryRunner
 from proxy.machine.caches import llama_cpp_folder
@@ -14,6 +15,8 @@ from proxy.machine.system import system
 
 NO_ENGINE = 'no llama.cpp server found: type "swapyard setup", or put llama-server on PATH'
 
+_ABOUT_AS_LARGE = 0.85
+"""Two backends may differ by so much on the size of one card."""
 _PYTHON_NAMESAKE = re.compile(r"^from llama_\w+[\w.]* import", re.MULTILINE)
 """Meta's Python packages install a `llama` command too, which is no server."""
 
@@ -52,11 +55,15 @@ def _users_own_command() -> list[str] | None:
 
 
 def _sees_as_good_a_gpu(command: list[str], ours: str, dry_runner: DryRunner | None) -> bool:
-    """Whether a command's engine sees a GPU, and a card if our build sees one."""
+    """Whether a command's engine sees a GPU, and a card about as large as any that ours sees."""
     with DryRunner() as own_runner:
         list_devices = (dry_runner or own_runner).devices_of
-        devices = list_devices(backend_for(command, {})) or []
-        if not all(device.shares_ram for device in devices):
-            return True
+        devices = list_devices(backend_for(command, {}))
+        if not devices:
+            return False
         our_devices = list_devices(backend_for([ours], {})) or []
-        return bool(devices) and all(device.shares_ram for device in our_devices)
+    return _largest_card(devices) >= _largest_card(our_devices) * _ABOUT_AS_LARGE
+
+
+def _largest_card(devices: list[Device]) -> int:
+    return max((device.total for device in devices if not device.shares_ram), default=0)

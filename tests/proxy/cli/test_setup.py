@@ -9,6 +9,7 @@ import sys
 
 import pytest
 
+from proxy.engines.llama_cpp.programs import llama_command
 from proxy.engines.llama_cpp.setup.releases import TESTED_TAG
 from proxy.machine.caches import llama_cpp_folder
 from tests.support.ggufs import write_gguf
@@ -180,3 +181,9 @@ async def test_doctor_names_each_problem_with_its_cure_and_shows_no_key(releases
     (home.folder / "config.yaml").write_text("apiKeys: {our-own-key: [")
     shown = swapyard("doctor").stdout
     assert ('"swapyard check" explains it' in shown, "our-own-key" in shown) == (True, False)
+
+
+async def test_a_llama_cpp_on_the_path_that_sees_only_a_smaller_card_gives_way(releases, tools):
+    await setup("--yes")
+    tools.add("llama-server", server_that_lists("CUDA0").replace("24564", "2048"))
+    assert llama_command() == [str(llama_cpp_folder() / "llama-server")]

@@ -1,5 +1,6 @@
 import pytest
 
+from proxy.memory.needs import GPU_SHARE
 from proxy.memory.planner import Planner
 from proxy.store.measurements import Measurement
 from tests.support.configs import errors, loaded
@@ -94,7 +95,8 @@ def test_memory_on_a_gpu_that_shares_ram_is_counted_in_that_one_pool(tools):
     tools.recorded("ioreg", {"": '"model" = "Apple M2"'})
     tools.recorded("sysctl", {"hw.memsize": str(3 * GIB)})
     text = ROUTING % "{}" + "models: {a: {cmd: 'x ${PORT}', memory: {gpu0: 1GiB, ram: 0.5GiB}}}"
-    assert (needs(text), loaded(text).swapper_plan.devices) == ({"ram": 1.5}, {"ram": 2 * GIB})
+    assert needs(text) == {"ram": 1.5, GPU_SHARE: 1.5}
+    assert loaded(text).swapper_plan.devices == {"ram": 2 * GIB}
 
 
 @pytest.mark.parametrize(
