@@ -178,6 +178,8 @@ def _fields_for_devices(names: list[str], shares: list[float] | None) -> dict[st
     for name in names:
         if name not in free:
             raise click.ClickException(f'there is no device "{name}"; see --list-devices')
+    if names == list(free):
+        return {}  # A split of ours would keep `--fit` from moving anything to the CPU.
     if len(names) == 1:
         return {"split_mode": "none", "main_gpu": list(free).index(names[0])}
     if not shares:

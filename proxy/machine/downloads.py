@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import BinaryIO, Literal, NamedTuple, TypeVar
+from typing import BinaryIO, ClassVar, Literal, NamedTuple, TypeVar
 
 import httpx
 import msgspec
@@ -60,6 +60,9 @@ ProgressCallback = Callable[[Progress], None]
 class Downloader:
     """A client for one service. Its calls raise `DownloadError`, or `OSError` for the disk."""
 
+    service: ClassVar[str]
+    """What messages call such a service, such as "a hub"."""
+
     def __init__(self, address: str, variable: str, headers: dict[str, str]) -> None:
         """The user can put another `address` into the environment's `variable`."""
         self.address = address.rstrip("/")
@@ -91,7 +94,7 @@ class Downloader:
             page = msgspec.json.decode(body, type=shape)
             next_url = response.links.get("next", {}).get("url", "")
         except (ValueError, RecursionError):
-            message = f"{self.address} does not answer as it should; see {self._variable}"
+            message = f"{self.address} does not answer as {self.service} does; see {self._variable}"
             raise DownloadError(message) from None
         return page, next_url
 

@@ -4,6 +4,7 @@ import math
 from typing import NamedTuple
 
 from proxy.backends.llama_cpp import LOW_MEMORY_ADVICE
+from proxy.core.numbers import MIB
 from proxy.engines.model import Model
 from proxy.machine.hardware.memory import ENOUGH_OF_THE_WEIGHTS, RAM, UNSEEN
 from proxy.memory.gpu_use import planned_gpu_part, planned_placement
@@ -56,8 +57,8 @@ def why_it_is_slow(model: Model, planner: Planner, held: Memory, free: Memory) -
     if layers := layers_left_out(model, planner):
         evidence = f"{layers} of its layers are there"
     elif shortfall := _shortfall(model, planner, held, free):
-        needed, got = map(amount_text, shortfall)
-        evidence = f"it needs {needed} of the GPUs, and got {got}"
+        got = amount_text(shortfall.got) if shortfall.got >= MIB else "nothing"
+        evidence = f"it needs {amount_text(shortfall.needed)} of the GPUs, and got {got}"
     else:
         return None
     return f"runs partly on the CPU for want of room: {evidence}; {LOW_MEMORY_ADVICE}"

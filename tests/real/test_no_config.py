@@ -102,7 +102,7 @@ async def test_langchain(yard, host):
 async def test_run_answers_a_pipe_through_a_running_server_or_its_own(yard, stores, monkeypatch):
     monkeypatch.setenv("LLAMA_ARG_N_PREDICT", "5")
     own = swapyard("run", "--ctx-size", 512, CHAT, "Finish this:", input="One, two,")
-    assert (own.returncode, own.stderr, bool(own.stdout.strip())) == (0, "", True)
+    assert (own.returncode, own.stderr, bool(own.stdout.strip())) == (0, f"{CHAT}: CPU\n", True)
     assert "[INFO]" not in own.stdout
     assert "did you mean" in swapyard("run", "--ctx-size", 512, "org/smol", "Hi", input="").stderr
 

@@ -89,6 +89,8 @@ class _Revision(msgspec.Struct):
 class Hub(Downloader):
     """A client for one repository on the hub."""
 
+    service = "a hub"
+
     def __init__(self, repository: str) -> None:
         self.repository = repository
         endpoint = os.environ.get("HF_ENDPOINT") or os.environ.get("MODEL_ENDPOINT")

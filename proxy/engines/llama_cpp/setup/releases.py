@@ -66,6 +66,8 @@ class _Release(msgspec.Struct):
 class Releases(Downloader):
     """A client for llama.cpp's releases, or for a mirror of them."""
 
+    service = "GitHub's API"
+
     def __init__(self) -> None:
         super().__init__(os.environ.get(_VARIABLE) or _RELEASES, _VARIABLE, {})
 
