@@ -4,6 +4,7 @@ A model that is larger than its GPUs takes what they have, but for some room tha
 models. A small model that still finds no room runs on the CPU rather than evict a costly one.
 """
 
+from collections import Counter
 from collections.abc import Iterable, Sequence
 
 from proxy.config import ModelSpec
@@ -18,6 +19,8 @@ _MOST_WEIGHTS_OF_A_SMALL_MODEL = 1.5 * GIB
 _MOST_SHARE_OF_A_SMALL_MODEL = 1 / 3
 _MOST_SHARE_KEPT_BY_A_DENSE_MODEL = 1 / 16
 """Dense layers are slow in RAM, so such a model gives up less of a GPU than one with experts."""
+_MOST_SMALL_MODELS = 2
+"""Apps often keep an embedder and a model for titles in use beside the main one."""
 _HANDICAP_OF_THE_CPU = 2.0
 """A small model runs on the CPU rather than evict one that takes more seconds than this to load."""
 
@@ -51,16 +54,19 @@ def has_small_weights(model: str, budget: SizedBudget) -> bool:
     return 0 < budget.weights.get(model, 0) <= _MOST_WEIGHTS_OF_A_SMALL_MODEL
 
 
-def room_for_a_small_model(large: str, needs: Iterable[Memory], budget: SizedBudget) -> Memory:
-    """Give what a large model leaves of each GPU, for the largest of `needs` that it can afford."""
+def room_for_small_models(large: str, needs: Iterable[Memory], budget: SizedBudget) -> Memory:
+    """Give what a large model leaves of each GPU, for the largest `needs` that it can afford."""
     share = _MOST_SHARE_KEPT_BY_A_DENSE_MODEL
     if budget.summaries[large].has_experts:
         share = _MOST_SHARE_OF_A_SMALL_MODEL
-    kept: dict[str, float] = {}
-    for need in needs:
+    kept: Counter[str] = Counter()
+    count = 0
+    for need in sorted(needs, key=on_gpus, reverse=True):
         gpus = budget.gpus_in(need)
-        if all(need[gpu] <= budget.devices[gpu] * share for gpu in gpus):
-            kept |= {gpu: max(kept.get(gpu, 0), need[gpu]) for gpu in gpus}
+        is_affordable = all(kept[gpu] + need[gpu] <= budget.devices[gpu] * share for gpu in gpus)
+        if is_affordable and count < _MOST_SMALL_MODELS:
+            kept.update({gpu: need[gpu] for gpu in gpus})
+            count += 1
     return kept
 
 

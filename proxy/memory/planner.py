@@ -28,7 +28,7 @@ from proxy.memory.offloading import (
     fitted,
     has_small_weights,
     on_the_cpu,
-    room_for_a_small_model,
+    room_for_small_models,
 )
 from proxy.memory.placement import overflow, placement_at, placements_that_fit
 from proxy.memory.sizing import Sizing
@@ -332,13 +332,13 @@ class Planner:
         return max(min(most, room), 1)
 
     def _room_to_keep_free(self, model: str) -> Memory:
-        """Give what a large model leaves of each GPU: to a small one, and to the pinned ones."""
+        """Give what a large model leaves of each GPU: to small models, and to the pinned ones."""
         pinned = self.budget.pinned
         needs = [self.need(other).memory for other in self._small_models]
-        kept_free = Counter(room_for_a_small_model(model, needs, self.budget))
+        kept_free = Counter(room_for_small_models(model, needs, self.budget))
         for other in pinned - self.placed.keys() - {model}:
             kept_free.update(self._pinned_need(other))
-        return kept_free
+        return {gpu: size * _GROWTH for gpu, size in kept_free.items()}
 
     def _pinned_need(self, model: str) -> Memory:
         """Give what a pinned model needs where it is, or where it would go on an empty machine."""

@@ -19,8 +19,8 @@ from proxy.engines.launchers.base import Exited, StartError
 from proxy.engines.launchers.ports import may_clash
 from proxy.engines.model import READY, SLEEPING, STARTING, STOPPED, STOPPING, Model
 from proxy.machine.hardware.memory import RAM
+from proxy.memory.fittings import Fittings
 from proxy.memory.launching import launch_sites
-from proxy.memory.offloading import Offload
 from proxy.memory.tracker import MemoryTracker
 from proxy.telemetry import transitions
 from schedulers import Scheduler
@@ -49,6 +49,7 @@ class Supervisor:
         self.lifecycle = lifecycle
         self._memory = memory
         self._planner = memory.planner
+        self._fittings = Fittings(memory.planner)
         self._services = services
         self._metrics = services.metrics
         self._max_sleeping = 0
@@ -229,27 +230,12 @@ class Supervisor:
         """Load or wake a model's engines, and time that."""
         began = monotonic()
         step = "wake" if model.asleep else "load"
-        await wait_for_all(*self._loads_to_wait_for(model))
+        await self._fittings.before_start(model, self.active.values())
         async with self._memory.around_start(model) as free:
             await model.start(launch_sites(model.spec, self._planner, free))
         if not model.pool.ready:
             raise StartError("it died as soon as it was ready")
         self._metrics.swap_phase[model.id, step].observe(monotonic() - began)
-
-    def _loads_to_wait_for(self, model: Model) -> list[asyncio.Task[None]]:
-        """List the loads on the GPUs of a model that will fill whatever room it finds there."""
-        placed = self._planner.placed
-        if not isinstance(placed.get(model.id), Offload):
-            return []
-        gpus = self._planner.budget.gpus_in(placed[model.id])
-        loads = []
-        for other in self.active.values():
-            placement = placed.get(other.id, {})
-            has_a_fixed_size = not isinstance(placement, Offload)
-            shares_a_gpu = not placement.keys().isdisjoint(gpus)
-            if other.state is STARTING and other.work and has_a_fixed_size and shares_a_gpu:
-                loads.append(other.work)
-        return loads
 
     async def _stop_sleepers_in_the_way(self, model: Model) -> None:
         """Stop the sleepers that hold memory or a port that `model` needs, and wait for them."""
@@ -276,6 +262,7 @@ class Supervisor:
             await wait_for_all(swap)
         ending = Event.GONE
         try:
+            await self._fittings.before_stop(model)
             if self._may_sleep(model) and await self._memory.has_room_for_sleep(model):
                 async with self._memory.around_sleep(model):
                     await model.sleep()

@@ -138,6 +138,8 @@ def test_each_kind_of_model_is_planned_as_it_will_run(
         on_cards = {gpu: size for gpu, size in planned["memory"].items() if gpu != "ram"}
         assert all(size <= plan["devices"][gpu] for gpu, size in on_cards.items())
     assert 1 * GIB < sum(plan["models"]["embed"]["memory"].values()) < 2 * GIB
+    if plan["models"]["moe"]["runs_on"] != "GPU":
+        assert plan["models"]["moe"]["sends_to_the_cpu"] == []
     for large in "dense", "moe":
         if plan["models"][large]["fits"]:
             assert {"small", "embed"} <= set(plan["models"][large]["fits_beside"])

@@ -8,6 +8,7 @@ import pytest
 
 from proxy.machine.hardware import vulkan
 from proxy.machine.hardware.reading import Gpu
+from proxy.memory import fittings
 from tests.support.ggufs import write_as_embedder, write_hollow, write_tiny
 from tests.support.gpu.machine import Device, needs_a_compiler
 from tests.support.real import llama, user
@@ -77,10 +78,24 @@ async def test_a_large_model_takes_what_was_planned_and_leaves_room_for_a_small_
         await chat(yard, model)
     planned = [memory.planner.placed[model]["gpu0"] for model in models]
     assert gpus.held("CUDA0") == pytest.approx(planned, rel=0.05)
-    assert sum(planned) == pytest.approx(800 * MIB, abs=2 * MIB)
+    assert sum(planned) + 0.02 * planned[1] == pytest.approx(800 * MIB, abs=2 * MIB)
     shown = await places(yard)
     assert (shown["small"], shown["large"][-5:]) == ("GPU", "% GPU")
     assert "large runs partly on the CPU" in yard.log
+
+
+async def test_a_large_model_does_not_take_the_room_of_a_neighbour_that_stops_as_it_starts(
+    yard, gpus, moe, weights, monkeypatch
+):
+    gpus.plug_in(card(800))
+    await yard.start(models={"large": served(moe), "small": served(weights)}, routing=budget())
+    monkeypatch.setattr(fittings, "_SECONDS_UNTIL_IT_HAS_LOOKED", 10)  # A busy machine is slower.
+    await chat(yard, "small")
+    loading = yard.spawn(chat(yard, "large"))
+    await until(lambda: yard.app.router.models["large"].pool.instances)
+    await yard.http.post("/api/models/unload/small")
+    await loading
+    assert gpus.held("CUDA0")[0] <= yard.app.router.memory.planner.placed["large"]["gpu0"]
 
 
 @pytest.mark.parametrize("settings", [{}, {"placement": "auto"}])
