@@ -45,6 +45,8 @@ class Evidence:
     last_failed: LineKey | None = None
     """This line failed last, and nothing has been answered since."""
     control_failed: bool = False
+    may_be_dying: bool = False
+    """A retry got no answer, and no control request has been answered since."""
     suspects: set[LineKey] = field(default_factory=set)
     """The control request failed after each of these lines, which may be what broke the target."""
 
@@ -76,8 +78,11 @@ class Attempt:
 
     async def run(self) -> LineResult:
         """Try the line, and give its new state. If the target is away, `outage` says why."""
+        evidence = self._evidence
+        # A retry must not be spent on an engine that the line before it has just killed.
+        is_at_risk = evidence.may_be_dying and self.line["attempts"] > 0
         try:
-            if self._evidence.control_failed or self._line_key in self._evidence.suspects:
+            if evidence.control_failed or is_at_risk or self._line_key in evidence.suspects:
                 await self._send_control()
                 self._target_was_well = True
             return await self._send_and_judge()
@@ -106,6 +111,8 @@ class Attempt:
 
     async def _judge_failure(self, failure: Failure) -> LineResult:
         """Decide on a line that got no whole answer. Raises `Failure` if its peer is away."""
+        if not self._is_for_a_peer and self.line["attempts"] > 0:
+            self._evidence.may_be_dying = True
         # A first try runs beside other lines, and any of them may have killed the engine.
         retry = self._retry_for(failure.blame, least_attempts=2)
         if self._is_for_a_peer and failure.blame is not Blame.REQUEST:
@@ -156,6 +163,7 @@ class Attempt:
                 failure.blame = Blame.AWAY  # So harmless a request cannot be at fault.
             raise
         self._evidence.control_failed = False
+        self._evidence.may_be_dying = False
         self._evidence.last_failed = None
 
     def _new_request(self) -> Request:
