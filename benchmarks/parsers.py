@@ -8,12 +8,17 @@ from pathlib import Path
 from timeit import repeat
 from unittest.mock import patch
 
-from benchmarks import rig
+from benchmarks import loads, rig
 from benchmarks.results import Results
 from proxy.app.loading import load_text
 from proxy.engines.llama_cpp import log as llama_log
 from proxy.engines.relay.events import EventReader
 from proxy.gateway.body import form
+from proxy.gateway.dialects.ollama import requests
+from proxy.gateway.dialects.ollama.answers import Translation
+from proxy.gateway.dialects.order import Rule
+from proxy.gateway.dialects.rewriting import Quirks, rewrite
+from proxy.gateway.dialects.routes import ROUTES
 from proxy.machine.hardware import amd, reading
 from proxy.machine.system import command_lines
 from proxy.models import gguf
@@ -22,8 +27,6 @@ from proxy.models.hub.client import HubFile, Reference
 from proxy.models.stores import ollama
 from proxy.models.stores.found import Inspector
 from proxy.router.replay.trace import from_csv
-from proxy.server.api.ollama import requests
-from proxy.server.api.ollama.answers import Translation
 
 Work = Callable[[], object]
 
@@ -47,6 +50,20 @@ def messages_for_ollama(count: int, _: Path) -> Work:
         return requests.as_chat(asked, asked.messages or [])
 
     return translate
+
+
+def turns_of_messages(count: int, _: Path) -> Work:
+    return _translation("/v1/messages", loads.as_messages(count))
+
+
+def turns_of_responses(count: int, _: Path) -> Work:
+    return _translation("/v1/responses", loads.as_responses(count))
+
+
+def _translation(path: str, fields: dict[str, object]) -> Work:
+    quirks = Quirks(frozenset([path]), frozenset(Rule))
+    body = json.dumps(fields).encode()
+    return partial(rewrite, body, ROUTES[path], quirks, (), was_refused=False)
 
 
 def events_of_a_tool_call(count: int, _: Path) -> Work:
@@ -97,6 +114,8 @@ USUAL = {
     words_in_a_gguf_header: 150_000,
     rows_of_a_trace: 13_000,
     messages_for_ollama: 100,
+    turns_of_messages: 48,
+    turns_of_responses: 48,
     events_of_a_tool_call: 500,
     lines_of_a_dry_run: 500,
     manifests_of_ollamas: 50,

@@ -15,6 +15,7 @@ from aiohttp import web
 from proxy.machine.system import system
 from proxy.server.http import protocol
 from tests.support.jobs import ended, strict_client, submit
+from tests.support.scripted import delta, events
 from tests.support.yard import CHAT, SWAPYARD, fifo, linux_only, until
 
 CAP = 600 * 2**20
@@ -239,6 +240,37 @@ async def test_an_answer_without_end_is_not_translated_for_ollama(yard, capped, 
     chat = {"model": "p/m", "messages": [{"role": "user", "content": "Hi"}]}
     response = await yard.http.post(f"http://127.0.0.1:{port}/api/chat", json=chat)
     assert cause in response.json()["error"]
+
+
+@pytest.mark.parametrize(
+    ("kind", "piece", "cause"),
+    [
+        ("application/json", b" " * MB, "longer than"),
+        ("text/event-stream", b"x" * MB, "events never ends"),
+        ("text/event-stream", b"".join(events(delta(content="x" * MB), done=False)), "never ends"),
+        (
+            "text/event-stream",
+            b"".join(events(delta(content="x", reasoning_content="x"), done=False)) * 100,
+            "never ends",
+        ),
+    ],
+    ids=["whole", "an event", "a long text", "many blocks"],
+)
+async def test_an_answer_without_end_is_not_translated_for_an_agent(
+    yard, capped, kind, piece, cause
+):
+    peer = {"proxy": await endless(yard, kind, piece), "models": ["m"], "translate": "always"}
+    await capped(peers={"p": peer})
+    response = await yard.ask("p/m", path="/v1/responses", input="Hi")
+    assert (response.status_code, cause in response.text) == (502, True)
+
+
+async def test_a_request_that_is_translated_has_its_bounds(yard, capped):
+    await capped()
+    await yard.reload(models={"a": yard.fake("a", translate="always")})
+    path, message = "/v1/messages/count_tokens", {"role": "user", "content": "Hi"}
+    for count, status in (50_000, 200), (50_001, 400):
+        assert (await yard.ask("a", path=path, messages=[message] * count)).status_code == status
 
 
 async def test_a_request_for_ollama_has_its_bounds(yard, capped):

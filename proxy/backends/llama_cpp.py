@@ -15,6 +15,7 @@ from proxy.backends.gpus import Device
 from proxy.core.numbers import GIB, MIB, number, positive_count
 
 SERVER = "llama-server"
+SERVER_HEADER = b"llama.cpp"
 INSTALLED_PROGRAMS = ((SERVER,), ("llama", "serve"))
 """How an installed llama.cpp is called, in the order in which we look for one."""
 # With -P, a folder named "proxy" in the working directory cannot stand in for ours.

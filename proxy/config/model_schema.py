@@ -32,6 +32,7 @@ from proxy.machine.system import system
 ANY_DEVICE = "any"
 """In a model's `memory`, this stands for whichever GPUs the model runs on."""
 Modality = Literal["text", "image", "audio", "video"]
+Translate = Literal["auto", "always", "never"]
 
 
 def _check_engine_name(name: str) -> str:
@@ -250,6 +251,8 @@ class ModelSettings(Listed):
     """Merge concurrent embedding requests into fewer engine calls."""
     prompt_cache: bool = False
     """Keep llama.cpp's conversations across swaps."""
+    translate: Translate = "auto"
+    """Send Messages and Responses as chats, and mend their order. auto: only where it is needed."""
 
     @property
     def variables(self) -> dict[str, str]:
@@ -280,3 +283,5 @@ class Peer(Section):
     """Merge concurrent embedding requests, for each of the peer's models."""
     timeouts: Timeouts = Field(default_factory=Timeouts)
     filters: Filters = Field(default_factory=Filters)
+    translate: Translate = "auto"
+    """This is as for a model, and holds for each of the peer's."""

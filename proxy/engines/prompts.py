@@ -12,6 +12,7 @@ from proxy.core import json_text
 from schedulers.contract import Size
 
 _IMAGE_TOKENS = 2048
+_BYTES_PER_TOKEN = 3.5
 _ENDLESS = 2**31
 _SAMPLES = 16
 _SAMPLE_BYTES = 1024
@@ -43,6 +44,12 @@ def size_of(body: bytes, *, cautious: bool = False) -> Size:
         odd_letters = len(text) * _share_of_no_words(text)
         prompt = math.ceil((prompt + odd_letters / 3) * 1.1)
     return Size(prompt, answer)
+
+
+def likely_tokens(body: bytes) -> int:
+    """Estimate the tokens of a prompt in English and code. Unlike `size_of`, it may err low."""
+    text, images = _INLINE_MEDIA.subn(b"", body)
+    return math.ceil(len(text) / _BYTES_PER_TOKEN) + images * _IMAGE_TOKENS
 
 
 def _share_of_no_words(text: bytes) -> float:

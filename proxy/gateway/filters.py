@@ -58,7 +58,7 @@ class Binding(msgspec.Struct, frozen=True):
             body = await request.body.edited(self.engine_name, self.edits)
         if self.system_prompt and _is_chat(request):
             body = await offload.run(with_system_prompt, body, self.system_prompt)
-        return Outbound(request.method, path, request.headers, body)
+        return Outbound(request.method, path, request.headers, body, edits=self.edits)
 
     async def rebuild(self, request: Request, spec: ModelSpec) -> Outbound:
         """Make the message anew from what the client sent, for an engine that runs with `spec`."""

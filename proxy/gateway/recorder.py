@@ -13,6 +13,7 @@ from proxy.engines.relay.messages import Collector
 from proxy.engines.relay.recording import CLIENT_LEFT
 from proxy.engines.relay.usage import Tokens, error_message_in, timings_in, tokens_in
 from proxy.gateway.captures import Captures
+from proxy.gateway.dialects.refusals import Refusal
 from proxy.gateway.request import NO_BODY, Request
 from proxy.router.ticket import PASSIVE
 from proxy.store.activity import Entry
@@ -28,6 +29,7 @@ _NO_TOKENS = Tokens()
 _NO_SINK = Collector(0)
 _LONGEST_HEADER = 100
 _LONGEST_TEXT = 300
+_QUIET_AFTER_AN_ERROR = 300.0
 
 
 class Recorder:
@@ -39,6 +41,8 @@ class Recorder:
         self._activity = activity
         self.session_headers: Sequence[str] = ()
         self._pending: list[Request] = []
+        self._last_errors: dict[str, tuple[str, float]] = {}
+        """This holds each model's last error in the log, with the time of that."""
         metrics.before_scrape.append(self.flush)
 
     def configure(self, settings: Settings) -> None:
@@ -86,6 +90,8 @@ class Recorder:
             by_model[entry.model].append(entry)
             if is_activity(request):
                 listed.append(entry)
+            if entry.error and request.method == "POST" and not request.failure:
+                self._log_engine_error(entry)
             if entry.key:
                 self._count_for_key(entry)
             if request.follows_restore and entry.prompt_tokens:
@@ -93,6 +99,15 @@ class Recorder:
         self._activity.extend(listed)
         for model, entries in by_model.items():
             self._count_for_model(model, entries)
+
+    def _log_engine_error(self, entry: Entry) -> None:
+        """Log an error that an engine has answered with, but not again for a client's retries."""
+        error, logged_at = self._last_errors.get(entry.model, ("", 0.0))
+        if error == entry.error and entry.time < logged_at + _QUIET_AFTER_AN_ERROR:
+            return
+        self._last_errors[entry.model] = (entry.error, entry.time)
+        route = entry.path or entry.route
+        log.warning("%s answered %s with %d: %r", entry.model, route, entry.status, entry.error)
 
     def _count_for_model(self, model: str, entries: list[Entry]) -> None:
         """Add requests to a model's metrics. Those that reached no model only have a status."""
@@ -172,8 +187,14 @@ def _entry_for(request: Request, unix_time_offset: float) -> Entry:
     )
     if request.route.endswith("}"):  # Such a route is a pattern, which does not show the path.
         entry.path = request.path.partition("?")[0][:_LONGEST_TEXT]
-    if status >= 400 or request.failure:
-        entry.error = (request.failure or error_message_in(tail))[:_LONGEST_TEXT]
+    entry.changes = request.changes[:_LONGEST_TEXT]
+    if request.failure or status == CLIENT_LEFT:
+        entry.error = request.failure[:_LONGEST_TEXT]
+    elif status >= 400:
+        entry.error = Refusal(status, tail).cause[:_LONGEST_TEXT]
+    elif response.is_an_error:
+        last_event = tail.rpartition(b'"error"')[2]
+        entry.error = error_message_in(b'"error"' + last_event)[:_LONGEST_TEXT]
     elif tokens.prompt and (timings := timings_in(tail)):
         entry.engine_prompt_per_second = timings.prompt_per_second
         entry.engine_tokens_per_second = timings.predicted_per_second

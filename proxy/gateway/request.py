@@ -47,6 +47,8 @@ class Request(Ticket):
     """Its inputs have begun to leave in other requests, because it is merged or spread."""
     follows_restore: bool
     """Its engine has just restored a saved prompt, so it is a hit or a miss of the prompt cache."""
+    changes: str
+    """This says what was changed so that its engine could take it."""
 
     # How it ended.
     ended: float
@@ -82,6 +84,7 @@ class Request(Ticket):
         self.has_fallback = False
         self.has_pieces = False
         self.follows_restore = False
+        self.changes = ""
         self.ended = 0.0
         self.failure = ""
 

@@ -36,6 +36,8 @@ class Entry(msgspec.Struct, gc=False):
     accepted_draft_tokens: int | None = None
     path: str = ""
     """This is the path that was asked of the engine, where the route does not tell that."""
+    changes: str = ""
+    """This says what was changed in the request, so that its engine could take it."""
     error: str = ""
     """The error's message may quote the request, so it is not saved."""
 

@@ -141,6 +141,9 @@ STEPS = [
         data TEXT NOT NULL
     )
     """,
+    """
+    ALTER TABLE swapyard_activity ADD COLUMN changes TEXT NOT NULL DEFAULT ''
+    """,
 ]
 
 

@@ -24,12 +24,12 @@ from proxy.engines.llama_cpp.slots import Slots
 from proxy.engines.relay.events import EventReader
 from proxy.engines.relay.messages import Broken, Collector, ResponseHead
 from proxy.engines.relay.still_loading import says_it_is_loading
+from proxy.gateway.dialects.ollama.answers import Translation
 from proxy.gateway.embeddings.vectors import parse_vectors, send_joined
 from proxy.gateway.recorder import Recorder
 from proxy.gateway.request import Request
 from proxy.router import TicketKind
 from proxy.server.api.ollama import vectors
-from proxy.server.api.ollama.answers import Translation
 from proxy.server.api.ollama.exchange import raise_for_refusal
 from proxy.store import activity
 from proxy.store.migrations import migrate

@@ -19,7 +19,8 @@ from proxy.engines.prefix import prefix_of
 from proxy.gateway.body import Edit, form
 from proxy.gateway.body.body import envelope_of
 from proxy.gateway.body.inputs import Inputs, layout_of
-from proxy.server.api.ollama import chats, requests, vectors
+from proxy.gateway.dialects.ollama import requests
+from proxy.server.api.ollama import chats, vectors
 from tests.support.fuzzing import damaged, fuzz, json_like
 
 CHAT = {

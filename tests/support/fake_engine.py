@@ -241,7 +241,9 @@ async def infer(request):
         await appears(fields.get("wait_for", options.answer_after))
         await asyncio.sleep(fields.get("delay", options.answer))
     maybe_die(request, "before")
-    if "input" in fields and request.path.endswith("/embeddings"):
+    if fields.get("lacks") == request.path:
+        request.reply({"detail": "Not Found"}, 404)
+    elif "input" in fields and request.path.endswith("/embeddings"):
         embed(request)
     elif "raw" in fields:
         await raw(request)

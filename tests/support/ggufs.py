@@ -3,7 +3,7 @@ import os
 from functools import cache
 
 import numpy
-from gguf import GGML_QUANT_SIZES, GGMLQuantizationType, GGUFReader, GGUFWriter
+from gguf import GGML_QUANT_SIZES, GGMLQuantizationType, GGUFReader, GGUFWriter, TokenType
 
 
 def write_gguf(
@@ -84,6 +84,47 @@ def write_tiny(path, architecture, tokenizer_from, *, draft_head=False):
     dice = numpy.random.default_rng(0)
     for name, shape in shapes.items():
         writer.add_tensor(name, -dice.random(shape, numpy.float32) / 50)
+    return _finish(writer, path)
+
+
+def write_caller(path, tokenizer_from, template, call, mark):
+    """A model of one layer that says `call`, or "Done." once its prompt has the word `mark`.
+
+    Each of the three is one token. Its attention is even, so it sees a mark anywhere in the prompt.
+    """
+    fields = dict(_fields_of(tokenizer_from))
+    tokens, types = (list(fields[f"tokenizer.ggml.{name}"][0]) for name in ("tokens", "token_type"))
+    calling, done, marked = range(len(tokens), len(tokens) + 3)
+    end, width = fields["tokenizer.ggml.eos_token_id"][0], 64
+    usual, spoken, is_mark, saw_mark = range(4)
+    embedding = numpy.zeros((len(tokens) + 3, width), numpy.float32)
+    output = embedding.copy()
+    value, mixed, zeros = numpy.zeros((3, width, width), numpy.float32)
+    embedding[:, usual] = 1
+    embedding[[calling, done], spoken] = embedding[[calling, marked], is_mark] = 1
+    value[0, is_mark], mixed[saw_mark, 0] = 1, 1e5
+    output[calling, usual], output[done, saw_mark], output[end, spoken] = 100, 100, 1e8
+
+    writer = GGUFWriter(path, "llama")
+    numbers = {"block_count": 1, "context_length": 131072, "attention.head_count": 1}
+    numbers |= dict.fromkeys(["embedding_length", "feed_forward_length"], width)
+    for key, number in numbers.items():
+        writer.add_uint32(f"llama.{key}", number)
+    writer.add_layer_norm_rms_eps(1e-5)
+    for key, field in fields.items():
+        if not key.endswith(("tokens", "token_type", "chat_template")):
+            writer.add_key_value(key, *field)
+    writer.add_token_list([*tokens, call, "Done. ", mark])
+    writer.add_token_types([*types, *[TokenType.USER_DEFINED] * 3])
+    writer.add_chat_template(template)
+    tensors = {"token_embd": embedding, "output": output}
+    tensors |= {"blk.0.attn_v": value, "blk.0.attn_output": mixed}
+    for name in "attn_q", "attn_k", "ffn_gate", "ffn_up", "ffn_down":
+        tensors[f"blk.0.{name}"] = zeros
+    for name in "output_norm", "blk.0.attn_norm", "blk.0.ffn_norm":
+        tensors[name] = numpy.ones(width, numpy.float32)
+    for name, tensor in tensors.items():
+        writer.add_tensor(f"{name}.weight", tensor)
     return _finish(writer, path)
 
 

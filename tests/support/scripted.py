@@ -22,6 +22,9 @@ def events(*payloads, done=True):
 class Scripted:
     def __init__(self):
         self.got, self.paths = [], []
+        self.bodies, self.requests = [], []
+        """Each body's bytes, and aiohttp's request."""
+        self.server = "scripted"
         self.answer = self.usual
         """Of the body: pieces of a stream, a JSON object, or a status with one."""
 
@@ -42,15 +45,18 @@ class Scripted:
         return self
 
     async def _handle(self, request):
+        headers = {"Server": self.server}
         if request.method == "GET":
-            return web.Response()
-        self.got.append(json.loads(await request.content.read()))
+            return web.Response(headers=headers)
+        self.bodies.append(await request.content.read())
+        self.requests.append(request)
+        self.got.append(json.loads(self.bodies[-1]))
         self.paths.append(request.path)
         answer = self.answer(self.got[-1])
         if not isinstance(answer, list):
             status, answer = answer if isinstance(answer, tuple) else (200, answer)
-            return web.json_response(answer, status=status)
-        response = web.StreamResponse(headers={"Content-Type": "text/event-stream"})
+            return web.json_response(answer, status=status, headers=headers)
+        response = web.StreamResponse(headers=headers | {"Content-Type": "text/event-stream"})
         await response.prepare(request)
         for piece in answer:
             await response.write(piece)

@@ -10,7 +10,10 @@ from schedulers.room import Room
 OUT_OF_CONTEXT = re.compile(rb'"message": ?"Context size has been exceeded')
 """With this, llama.cpp ends every running request once they have filled their shared context."""
 GENERATES = ("/completions", "/completion", "/infill", "/responses", "/messages")
-TAKES_A_SLOT = (*GENERATES, "/embeddings", "/embedding", "/rerank", "/reranking", "/transcriptions")
+TAKES_A_SLOT = (
+    *GENERATES,
+    *("/embeddings", "/embedding", "/rerank", "/reranking", "/transcriptions", "/systemone"),
+)
 """`GENERATES` and `TAKES_A_SLOT` hold the endings of requests' paths."""
 
 _AUTOMATIC_SLOTS = 4
@@ -24,16 +27,21 @@ def room_of(props: dict[str, Any], flags: LlamaCpp, is_shared: bool | None) -> R
     if that said nothing, the flags must tell.
     """
     slots = positive_count(props.get("total_slots")) or 0
-    settings = props.get("default_generation_settings")
-    context = 0
-    if isinstance(settings, dict):
-        context = positive_count(settings.get("n_ctx")) or 0
+    context = context_in(props) or 0
     if is_shared is None:
         is_shared = _is_shared_by_its_flags(flags, slots)
     room = Room(min(slots, _MOST_SLOTS), context)
     if is_shared and slots > 1 and context:
         room.shared_context = max(context, _whole_context(flags, slots))
     return room
+
+
+def context_in(props: dict[str, Any]) -> int | None:
+    """Read the most tokens for one request from an answer to /props."""
+    settings = props.get("default_generation_settings")
+    if isinstance(settings, dict):
+        return positive_count(settings.get("n_ctx"))
+    return None
 
 
 def _is_shared_by_its_flags(flags: LlamaCpp, slots: int) -> bool:

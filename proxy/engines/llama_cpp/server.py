@@ -6,13 +6,12 @@ from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from pathlib import Path
 
-from proxy.backends.llama_cpp import LlamaCpp
+from proxy.backends.llama_cpp import SERVER_HEADER, LlamaCpp
 from proxy.config import ModelSpec
 from proxy.engines.control import Control, ControlError, NotYetLoaded
 from proxy.engines.llama_cpp.room import room_of
 from schedulers.room import Room
 
-_SERVER_HEADER = b"llama.cpp"
 _TIME_TO_TELL_ITS_ROOM = 5.0
 _SAYS_IF_SHARED = re.compile(rb"kv_unified = '(true|false)'")
 _OFFLOADED = re.compile(rb"offloaded (\d{1,9})/(\d{1,9}) layers")
@@ -53,7 +52,7 @@ class LlamaServer:
         """Whether its config or the Server header of its answers shows that it is llama.cpp."""
         is_named = self._spec.backend.name == LlamaCpp.name
         saves_slots = self._spec.has_cache_dir or self._spec.settings.prompt_cache
-        return is_named or saves_slots or server_header == _SERVER_HEADER
+        return is_named or saves_slots or server_header == SERVER_HEADER
 
     async def ask_room(self, control: Control, wait: Callable[[], Awaitable[None]]) -> Room:
         """Ask for its slots and its context. `wait` is called while it says that it still loads."""

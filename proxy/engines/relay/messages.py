@@ -6,6 +6,8 @@ from typing import Protocol
 import msgspec
 from msgspec.structs import replace
 
+from proxy.core.json_text import Edit
+
 Header = tuple[bytes, bytes]
 
 HOP_BY_HOP = frozenset(
@@ -53,6 +55,8 @@ class Outbound(msgspec.Struct):
     body: bytes = b""
     host: str | None = None
     """If given, this goes into the Host header in place of the engine's own address."""
+    edits: Sequence[Edit] = ()
+    """These filters have shaped the body, and must shape any translation of it too."""
 
 
 class ResponseHead(msgspec.Struct):
@@ -63,6 +67,11 @@ class ResponseHead(msgspec.Struct):
     length: int | None = None
     is_event_stream: bool = False
     content_type: bytes = b""
+
+    @property
+    def server(self) -> bytes:
+        """The value of its Server header, by which some engines can be told."""
+        return next((value for name, value in self.headers if name.lower() == b"server"), b"")
 
 
 class Sink(Protocol):

@@ -11,10 +11,13 @@ LONGEST_CAPTURE = 2**20
 CLIENT_LEFT = 499
 _ENDS = 16 * 1024
 """So many bytes at each end of an answer are searched for usage."""
+_LAST_EVENTS = 4096
 _NO_HEAD = ResponseHead(0, [])
 _ONLY_COMMENTS = re.compile(rb"(?::[^\r\n]*+|[\r\n])*+")
 _ERROR_EVENT = re.compile(rb'"error" ?: ?[{"]')
 _FINAL_EVENTS = (b"[DONE]", b"message_stop")
+_FINAL_RESPONSE = re.compile(rb"event: response\.(?:completed|incomplete)\r?\n")
+"""The last event of the Responses API is long, as it repeats the answer and may list the tools."""
 
 
 class RecordingSink:
@@ -72,7 +75,10 @@ class RecordingSink:
     def is_an_error(self) -> bool:
         """Whether the engine failed. A stream has status 200 even then, so its last events tell."""
         if self.head.is_event_stream:
-            return bool(_ERROR_EVENT.search(b"".join(self.tail[-3:])))
+            end = self.end
+            return bool(_ERROR_EVENT.search(end[-_LAST_EVENTS:])) and not _FINAL_RESPONSE.search(
+                end
+            )
         return self.status >= 500
 
     def client_left(self) -> None:
@@ -80,8 +86,9 @@ class RecordingSink:
 
         Many clients hang up on that event, without waiting for the stream's end.
         """
-        ending = b"".join(self.tail[-2:])[-64:]
-        if not any(event in ending for event in _FINAL_EVENTS):
+        ending = b"".join(self.tail[-2:])
+        has_final_event = any(event in ending[-64:] for event in _FINAL_EVENTS)
+        if not (has_final_event or _FINAL_RESPONSE.search(ending)):
             self.status = CLIENT_LEFT
 
     @property

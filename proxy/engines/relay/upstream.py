@@ -100,8 +100,7 @@ class Upstream:
         """Make a request of swapyard's own, and collect its whole answer. Raises `RelayError`."""
         answer = Collector(_MAX_FETCHED_BYTES)
         await self.send(request, answer)
-        headers = {name.lower(): value for name, value in answer.head.headers}
-        self.server = headers.get(b"server", b"")
+        self.server = answer.head.server
         return answer
 
     async def knock(self) -> None:

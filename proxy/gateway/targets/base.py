@@ -13,6 +13,7 @@ from proxy.core.errors import Blame, Failure
 from proxy.engines.relay.messages import Closed, Outbound, RelayError, TimedOut, Unreachable
 from proxy.engines.relay.websocket import Tunnel
 from proxy.gateway.request import Request
+from proxy.gateway.targets.translator import Lessons
 from schedulers import ModelState, RefusalKind
 from schedulers.backoff import Backoff
 
@@ -48,6 +49,7 @@ class Target(ABC):
     """If this is true, the name in a request decides which model answers."""
 
     def __init__(self, loads: Counter[str]) -> None:
+        self.lessons = Lessons()
         self._loads = loads
 
     @property

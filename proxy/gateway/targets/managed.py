@@ -4,6 +4,7 @@ import math
 from collections import Counter
 from collections.abc import AsyncIterator, Awaitable
 from contextlib import asynccontextmanager, suppress
+from functools import partial
 
 from proxy.core.errors import Blame, Failure, not_loaded
 from proxy.engines.instance import Instance
@@ -13,10 +14,12 @@ from proxy.engines.llama_cpp.room import GENERATES, TAKES_A_SLOT
 from proxy.engines.model import READY, Model
 from proxy.engines.prompts import size_of
 from proxy.engines.relay.messages import Outbound, RelayError, Sink, StillLoading, Unreachable
+from proxy.engines.relay.recording import RecordingSink
 from proxy.engines.relay.websocket import Tunnel
 from proxy.gateway.request import Request
 from proxy.gateway.targets.base import Origin, Target
 from proxy.gateway.targets.retrying_sink import CrowdedOut, RetryingSink
+from proxy.gateway.targets.translator import Translator
 from proxy.machine import offload
 from proxy.router import Router
 from proxy.router.ticket import PASSIVE
@@ -72,30 +75,30 @@ class ManagedTarget(Target):
         if request.kind is PASSIVE:
             return await self._send_if_ready(request, outbound, origin)
         request.size = _WHOLE_CONTEXT if _posts_to(outbound, TAKES_A_SLOT) else None
-        retrying_sink = None
+        translator = Translator.for_request(request, self.lessons)
+        sink: Sink = translator or request.response
         if self.instances > 1 or (request.size and self._model.may_share_context):
             await self._read_for_the_scheduler(request, outbound)
-            retrying_sink = RetryingSink(request.response, has_other_instances=self.instances > 1)
-        sink = retrying_sink or request.response
+            sink = RetryingSink(sink, has_other_instances=self.instances > 1)
         attempts_left = _ATTEMPTS
         while True:
             instance = await self._router.acquire(request)
-            if retrying_sink:
-                retrying_sink.begin_attempt(instance.room, is_alone=request.size is _WHOLE_CONTEXT)
             try:
                 if instance.spec is not origin.spec:  # The config was reloaded while it waited.
                     outbound = await origin.rebuild(request, instance.spec)
-                try:
-                    await _send_to(instance, request, outbound, sink)
-                except StillLoading:
-                    await self._send_once_loaded(instance, outbound, sink)
+                if translator:
+                    translator.note_server(instance.upstream.server)
+                    send = partial(self._send_once, instance, request, sink)
+                    await translator.relay(outbound, instance.spec.settings.translate, send)
+                else:
+                    await self._send_once(instance, request, sink, outbound)
                 if instance.note_answer(request.response, infers=outbound.method == "POST"):
                     self._model.crashes_since_answer = 0
                 return None
             except RelayError as error:
                 instance.note_failure(error)
                 attempts_left -= 1
-                if not attempts_left or not _prepare_retry(request, error, retrying_sink):
+                if not attempts_left or not _prepare_retry(request, error, sink):
                     raise self.failure_for(error) from None
             finally:
                 self._router.release(request)
@@ -131,6 +134,17 @@ class ManagedTarget(Target):
         if self.instances > 1:
             request.prefix = await request.body.prefix()
 
+    async def _send_once(
+        self, instance: Instance, request: Request, sink: Sink, outbound: Outbound
+    ) -> None:
+        """Relay one message to an engine that the request holds."""
+        if isinstance(sink, RetryingSink):
+            sink.begin_attempt(instance.room, is_alone=request.size is _WHOLE_CONTEXT)
+        try:
+            await _send_to(instance, request, outbound, sink)
+        except StillLoading:
+            await self._send_once_loaded(instance, outbound, sink)
+
     async def _send_once_loaded(self, instance: Instance, outbound: Outbound, sink: Sink) -> None:
         """Wait for an engine whose `checkEndpoint` said too early that it was ready, and resend."""
         try:
@@ -161,13 +175,13 @@ class ManagedTarget(Target):
         return min(self._model.pool.ready, key=lambda ready: ready.index)
 
 
-def _prepare_retry(request: Request, error: RelayError, retrying_sink: RetryingSink | None) -> bool:
+def _prepare_retry(request: Request, error: RelayError, sink: Sink) -> bool:
     """Return whether a request may be sent again. If it was crowded out, it will then run alone."""
     if isinstance(error, CrowdedOut):
         request.size = _WHOLE_CONTEXT
     if isinstance(error, Unreachable):
         return True  # An engine that could not be reached never saw the request.
-    return retrying_sink is not None and retrying_sink.claim_retry(error)
+    return isinstance(sink, RetryingSink) and sink.claim_retry(error)
 
 
 def _send_to(
@@ -191,12 +205,15 @@ async def _send_as_a_turn(
     sink: Sink,
 ) -> None:
     """Relay a request as a turn of a conversation, which the prompt cache may restore first."""
+    # The client's answer may be a translation, or wait for another try, so it cannot tell the turn.
+    answer = RecordingSink()
+    answer.sink = sink
     async with conversations.turn(
-        outbound.target, outbound.body, request.response, is_background=request.is_background
+        outbound.target, outbound.body, answer, is_background=request.is_background
     ) as is_restored:
         if is_restored:
             request.follows_restore = True
-        await instance.upstream.send(outbound, sink)
+        await instance.upstream.send(outbound, answer)
 
 
 def _posts_to(outbound: Outbound, path_endings: tuple[str, ...]) -> bool:

@@ -2,7 +2,7 @@
 
 import asyncio
 from collections import Counter
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Awaitable
 from contextlib import asynccontextmanager
 
 from msgspec.structs import replace
@@ -25,6 +25,7 @@ from proxy.engines.relay.websocket import Tunnel
 from proxy.gateway.blame import BLAME_BY_STATUS
 from proxy.gateway.request import Request
 from proxy.gateway.targets.base import Origin, Target
+from proxy.gateway.targets.translator import Translator
 from proxy.router import Router
 from proxy.router.effects import failure_for
 from schedulers import ModelState, Refusal, RefusalKind
@@ -76,9 +77,17 @@ class PeerTarget(Target):
             elif request.has_fallback:
                 raise Unreachable(f"it answered {head.status}")
 
+        translator = Translator.for_request(request, self.lessons)
+
+        def send(outbound: Outbound) -> Awaitable[None]:
+            sink = translator or request.response
+            return self._remote.send(self._with_peer_key(outbound), sink, check_availability)
+
         async with self._exchange(request):
-            outbound = self._with_peer_key(outbound)
-            await self._remote.send(outbound, request.response, check_availability)
+            if translator:
+                await translator.relay(outbound, self.settings.translate, send)
+            else:
+                await send(outbound)
 
     @asynccontextmanager
     async def tunnel(self, request: Request, outbound: Outbound) -> AsyncIterator[Tunnel]:

@@ -9,6 +9,7 @@ from proxy.core.tasks import Tasks
 from proxy.gateway.targets.base import Target
 from proxy.gateway.targets.managed import ManagedTarget
 from proxy.gateway.targets.peer import PeerTarget
+from proxy.gateway.targets.translator import Lessons
 from proxy.router import Router
 
 
@@ -26,6 +27,7 @@ class Targets:
         """A reload has replaced these, but some request still holds them."""
         self._tasks = Tasks()
         self._by_id: dict[str, Target] = {}
+        self._lessons: dict[tuple[object, ...], Lessons] = {}
 
     def get(self, target_id: str) -> Target | None:
         return self._by_id.get(target_id)
@@ -36,8 +38,19 @@ class Targets:
             model.id: ManagedTarget(model, self._router, self._loads)
             for model in self._router.models.values()
         }
+        self._keep_lessons(config)
         self._configure_peers(config)
         self._by_id = {target.id: target for target in self.of_peers.values()} | self.managed
+
+    def _keep_lessons(self, config: Config) -> None:
+        """Hand on what was learnt of each model whose command, files and name are unchanged."""
+        previous = self._lessons
+        self._lessons = {}
+        for model, target in self.managed.items():
+            spec = self._router.models[model].spec
+            key = (spec.key, config.fingerprints.get(model), spec.settings.use_model_name)
+            target.lessons = previous.get(key, target.lessons)
+            self._lessons[key] = target.lessons
 
     def _configure_peers(self, config: Config) -> None:
         """Keep the targets of peers whose settings are unchanged, and replace all the others."""

@@ -25,6 +25,7 @@ class RetryingSink:
         """Note whether the next attempt shares a context, and so may be crowded out."""
         is_shared = room.shared_context and not is_alone
         self._shared_room = room if is_shared else None
+        self._has_written = False  # What an earlier attempt wrote was held back from the client.
 
     def claim_retry(self, error: RelayError) -> bool:
         """Decide whether to try again after an error.
@@ -64,7 +65,7 @@ class RetryingSink:
     def _pass_on(self, head: ResponseHead) -> None:
         """Start the client's answer, or check that this one can continue its open stream."""
         if not self._stream_is_open:
-            self._stream_is_open = head.is_event_stream
             self._sink.start(head)
+            self._stream_is_open = head.status == 200 and head.is_event_stream
         elif head.status != 200 or not head.is_event_stream:
             raise Broken(f"it was sent again, and then answered {head.status}")

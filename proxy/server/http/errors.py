@@ -11,7 +11,7 @@ from proxy.server.http.context import json_response
 
 def error_response(error: Failure, request: web.BaseRequest) -> web.Response:
     """Make the response for an error, in Anthropic's shape for its clients and else in OpenAI's."""
-    if _is_anthropic(request.path) or "anthropic-version" in request.headers:
+    if is_anthropic(request.path) or "anthropic-version" in request.headers:
         body = error.anthropic_body()
     else:
         body = error.openai_body()
@@ -31,7 +31,7 @@ def error_event(error: Failure, path: str) -> bytes:
     """Make the event that reports an error in a stream that has begun."""
     name_line = b""
     body = error.openai_body()
-    if _is_anthropic(path):
+    if is_anthropic(path):
         name_line = b"event: error\n"
         body = error.anthropic_body()
     elif path.endswith("/responses"):
@@ -41,5 +41,5 @@ def error_event(error: Failure, path: str) -> bytes:
     return b"\n\n%bdata: %b\n\n" % (name_line, msgspec.json.encode(body))
 
 
-def _is_anthropic(path: str) -> bool:
+def is_anthropic(path: str) -> bool:
     return path.endswith(("/messages", "/messages/count_tokens"))

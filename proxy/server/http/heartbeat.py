@@ -5,9 +5,8 @@ from collections.abc import Callable
 from contextlib import suppress
 
 from proxy.core.clock import monotonic
-from proxy.core.errors import Failure
 from proxy.engines.relay.messages import Collector, ResponseHead
-from proxy.engines.relay.usage import error_message_in
+from proxy.gateway.dialects.refusals import Refusal
 from proxy.server.http.client_sink import ClientSink
 
 _COMMENT = b": keep-alive\n"
@@ -94,7 +93,7 @@ class HeartbeatSink:
     def stop(self) -> None:
         self._heartbeat.stop()
 
-    def raise_for_refusal(self, model: str) -> None:
+    def raise_for_refusal(self, model: str, *, for_anthropic: bool) -> None:
         """Raise `Failure` if we began a stream, and the engine then sent something else.
 
         It is too late for the engine's status, so its error becomes an event.
@@ -102,11 +101,11 @@ class HeartbeatSink:
         if not self._refusal:
             return
         status = self._refusal.head.status
-        text = error_message_in(bytes(self._refusal.body))
-        message = f'"{model}" answered {status} and no stream: {text[:2000]}'
-        if status < 400:
-            status = 502
-        raise Failure(status, "engine_error", message)
+        refusal = Refusal(status, bytes(self._refusal.body))
+        failure = refusal.failure(for_anthropic=for_anthropic)
+        if not refusal.overflow:  # For that, clients know the exact words.
+            failure.message = f'"{model}" answered {status} and no stream: {refusal.cause}'
+        raise failure
 
     def _send_comment(self) -> None:
         begins_the_stream = self._may_begin and not self._client.started

@@ -8,13 +8,13 @@ from typing import NamedTuple
 
 import msgspec
 
-from proxy.server.api.ollama import requests
-from proxy.server.api.ollama.requests import CommonFields, Generation, Message
+from proxy.gateway.dialects.chat import prefill_of
+from proxy.gateway.dialects.ollama import requests
+from proxy.gateway.dialects.ollama.requests import CommonFields, Generation, Message
 
 CHAT = "/v1/chat/completions"
 COMPLETION = "/v1/completions"
 INFILL = "/infill"
-_LONGEST_PREFILL = 2**20
 
 
 class Summary(NamedTuple):
@@ -49,7 +49,7 @@ def summary_of(body: bytes, *, is_chat: bool) -> Summary:
         is_empty=not messages,
         is_raw=bool(asked.raw or asked.template),
         has_suffix=bool(asked.suffix),
-        prefill=_prefill_of(messages),
+        prefill=prefill_of(messages[-1].role, messages[-1].content) if messages else "",
         top_logprobs=asked.top_logprobs or 0,
     )
 
@@ -97,11 +97,3 @@ def _messages_of(asked: Generation, *, is_chat: bool) -> list[Message]:
     if asked.system:
         return [Message("system", asked.system), question]
     return [question]
-
-
-def _prefill_of(messages: list[Message]) -> str:
-    """Return the text of the last message if that is the assistant's, and not too long."""
-    if not messages or messages[-1].role != "assistant":
-        return ""
-    prefill = messages[-1].content or ""
-    return prefill if len(prefill) <= _LONGEST_PREFILL else ""

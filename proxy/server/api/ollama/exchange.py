@@ -2,7 +2,6 @@
 
 import asyncio
 import math
-import re
 
 from proxy.backends import Abilities, Backend
 from proxy.config import ModelSpec
@@ -10,14 +9,14 @@ from proxy.core.clock import monotonic
 from proxy.core.errors import Failure, ModelNotFound
 from proxy.engines.model import READY
 from proxy.engines.relay.messages import Collector, Sink
-from proxy.engines.relay.usage import error_message_in
 from proxy.gateway.body import JsonBody
+from proxy.gateway.dialects.ollama.requests import CommonFields, parse
+from proxy.gateway.dialects.refusals import Overflow, Refusal
 from proxy.gateway.filters import Binding
 from proxy.gateway.names import likely_target, targets_of
 from proxy.gateway.request import Request
 from proxy.machine import offload
 from proxy.router import TicketKind
-from proxy.server.api.ollama.requests import CommonFields, parse
 from proxy.server.api.openai.inference import headers_for_json
 from proxy.server.http.bodies import read_body
 from proxy.server.http.context import Context
@@ -26,22 +25,15 @@ from proxy.server.http.server import may_administer
 _AT_ONCE = 1e-9
 """This `ttl` unloads a model as soon as it is idle, since one of 0 would keep it for ever."""
 _WAIT_FOR_AN_UNLOAD = 10.0
-_TOO_LONG = re.compile(
-    r"exceeds the available context|is too large to process"
-    r"|maximum context length|larger than the max context"
-)
 _ROOM_FOR_THE_ANSWER = 0.8
 
 
 class TooLong(Failure):
     """The engine refused an input as too long for its context."""
 
-    def __init__(self, message: str) -> None:
+    def __init__(self, message: str, overflow: Overflow) -> None:
         super().__init__(400, "too_long", message)
-        # The message's first two numbers are the input's size and the limit, in either order.
-        counts = [int(count) for count in re.findall(r"\d{2,9}", message)][:2]
-        limit = min(counts, default=0)
-        fitting = limit / max(counts) if limit else 1
+        fitting = overflow.limit / overflow.tokens if overflow.limit else 1
         self.share = _ROOM_FOR_THE_ANSWER * fitting
         """This share of the input would fit."""
 
@@ -159,14 +151,10 @@ def raise_for_refusal(answer: Collector) -> None:
     status = answer.head.status
     if status == 200:
         return
-    message = error_message_in(bytes(answer.body))[:2000] or f"the engine answered {status}"
-    if _TOO_LONG.search(message):
-        raise TooLong(message)
-    if status == 501 or "input is not supported" in message:  # llama.cpp says 500 for the latter.
-        status = 400
-    elif status < 400:
-        status = 500
-    raise Failure(status, "engine_error", message)
+    refusal = Refusal(status, bytes(answer.body))
+    if overflow := refusal.overflow:
+        raise TooLong(refusal.cause, overflow)
+    raise refusal.failure(for_anthropic=False)
 
 
 def nanoseconds(seconds: float) -> int:

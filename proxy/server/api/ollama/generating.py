@@ -10,10 +10,12 @@ from proxy.core.errors import Failure, bad_request
 from proxy.engines.relay.events import EventReader
 from proxy.engines.relay.messages import Broken, Collector, ResponseHead
 from proxy.engines.relay.usage import timings_in
+from proxy.gateway.dialects.chat import Json
+from proxy.gateway.dialects.deltas import LONGEST_ANSWER
+from proxy.gateway.dialects.ollama.answers import Translation
 from proxy.gateway.request import Request
 from proxy.machine import offload
 from proxy.server.api.ollama import chats
-from proxy.server.api.ollama.answers import Json, Translation
 from proxy.server.api.ollama.exchange import Exchange, TooLong, nanoseconds, raise_for_refusal
 from proxy.server.http.bodies import read_body
 from proxy.server.http.client_sink import ClientSink
@@ -22,7 +24,6 @@ from proxy.server.http.heartbeat import Heartbeat
 
 _STREAM_HEADERS = [(b"Content-Type", b"application/x-ndjson"), (b"X-Accel-Buffering", b"no")]
 _MOST_TRIES = 6
-_LONGEST_RESPONSE = 64 * 2**20
 
 
 async def chat(context: Context) -> web.StreamResponse:
@@ -60,7 +61,7 @@ class _Generator:
         self._heartbeat = Heartbeat(context.config.heartbeat)
         self._engine_streams = False
         self._events = EventReader()
-        self._whole = Collector(_LONGEST_RESPONSE)
+        self._whole = Collector(LONGEST_ANSWER)
         """This collects the engine's response, unless that is passed on event by event."""
 
     async def respond(self) -> web.StreamResponse:
@@ -96,7 +97,7 @@ class _Generator:
             path = self._summary.path(has_infill=self._exchange.backend.has_infill)
             body = await self._engine_body(path, shares)
             if body is None:
-                raise TooLong(complaint)
+                raise bad_request(complaint)
             request = await self._exchange.send(path, body, self, streams=self._streams)
             try:
                 raise_for_refusal(self._whole)
@@ -152,7 +153,7 @@ class _Generator:
 
     def start(self, head: ResponseHead) -> None:
         """Decide from the engine's head whether to translate as it streams, or once it is whole."""
-        self._whole = Collector(_LONGEST_RESPONSE)
+        self._whole = Collector(LONGEST_ANSWER)
         self._whole.start(head)
         self._engine_streams = head.status == 200 and head.is_event_stream and self._streams
 

@@ -10,12 +10,12 @@ import msgspec
 from aiohttp import web
 
 from proxy.core.errors import Failure, bad_request
+from proxy.gateway.dialects.chat import Json
 from proxy.machine.downloads import DownloadError, Progress
 from proxy.models.hub import pull as hub
 from proxy.models.hub.client import Reference
 from proxy.models.stores.places import HUGGING_FACE
 from proxy.server.api.ollama.exchange import read_common_fields
-from proxy.server.api.ollama.requests import Json
 from proxy.server.http.client_sink import stream_to_client
 from proxy.server.http.context import Context, json_response
 

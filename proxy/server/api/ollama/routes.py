@@ -9,8 +9,11 @@ from proxy.server.http import errors
 from proxy.server.http.context import Context, Handler, json_response
 from proxy.server.http.route_table import ANY, Access, Route
 
-API_VERSION = "0.13.3"
-"""Clients switch features on by this, so it is Ollama's number and not ours."""
+API_VERSION = "0.13.4"
+"""Clients switch features on by this, so it is Ollama's number and not ours.
+
+`codex --oss` refuses any lower one, which would lack the Responses API.
+"""
 _OLLAMAS_STATUS = {502: 500, 504: 500}
 
 

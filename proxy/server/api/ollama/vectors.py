@@ -10,7 +10,7 @@ from typing import NamedTuple
 import msgspec
 
 from proxy.core.errors import bad_request
-from proxy.server.api.ollama.requests import CommonFields, Embedding, parse
+from proxy.gateway.dialects.ollama.requests import CommonFields, Embedding, parse
 
 
 class Summary(NamedTuple):

@@ -20,7 +20,13 @@ from proxy.server.http.bodies import read_json
 from proxy.server.http.context import Context, json_response
 from proxy.store import jobs
 
-ENDPOINTS = ("/v1/chat/completions", "/v1/completions", "/v1/responses", "/v1/embeddings")
+ENDPOINTS = (
+    "/v1/chat/completions",
+    "/v1/completions",
+    "/v1/responses",
+    "/v1/messages",
+    "/v1/embeddings",
+)
 _LONGEST_WINDOW = 365 * 86400
 _COLUMNS_SHOWN_AS_STORED = (
     "id",

@@ -14,6 +14,7 @@ from proxy.server.api.openai.loading_state import LoadingStateSink
 from proxy.server.http.bodies import read_body
 from proxy.server.http.client_sink import ClientSink
 from proxy.server.http.context import Context
+from proxy.server.http.errors import is_anthropic
 from proxy.server.http.heartbeat import HeartbeatSink
 
 _ALSO_WITHOUT_VERSION = (
@@ -26,17 +27,34 @@ _ALSO_WITHOUT_VERSION = (
     "rerank",
     "reranking",
 )
+_ALSO_AT_THE_ROOT = (
+    "/chat/completions",
+    "/chat/completions/input_tokens",
+    "/completions",
+    "/responses",
+    "/responses/input_tokens",
+    "/embeddings",
+    "/audio/transcriptions",
+)
+"""llama.cpp serves these both with and without /v1."""
 _FORWARDED_AS_THEY_ARE = (
+    *_ALSO_AT_THE_ROOT,
+    *(f"/v1{path}" for path in _ALSO_AT_THE_ROOT),
     *(f"/v1/{name}" for name in _ALSO_WITHOUT_VERSION),
     "/v1/audio/speech",
     "/v1/audio/voices",
-    "/v1/audio/transcriptions",
     "/v1/images/generations",
     "/v1/images/edits",
     "/rerank",
     "/reranking",
     "/infill",
     "/completion",
+    "/embedding",
+    "/tokenize",
+    "/detokenize",
+    "/apply-template",
+    "/v1/chat/completions/control",
+    "/v1/systemone",
     "/sdapi/v1/txt2img",
     "/sdapi/v1/img2img",
 )
@@ -46,7 +64,7 @@ POST_ROUTES = {
     "/audioapi/v1/tasks/run": "/v1/tasks/run",
 }
 """This maps each of our paths to the engine's."""
-GET_ROUTES = ("/v1/audio/voices", "/sdapi/v1/loras", "/props")
+GET_ROUTES = ("/v1/audio/voices", "/sdapi/v1/loras", "/props", "/lora-adapters")
 EVENT_STREAMS = (
     "/completions",
     "/completion",
@@ -116,7 +134,7 @@ async def _forward_with_heartbeat(context: Context, request: Request, sink: Clie
         await context.services.gateway.forward(request)
     finally:
         heartbeat.stop()
-    heartbeat.raise_for_refusal(request.model)
+    heartbeat.raise_for_refusal(request.model, for_anthropic=is_anthropic(path))
 
 
 async def read_message(context: Context) -> tuple[Sequence[Header], Body]:

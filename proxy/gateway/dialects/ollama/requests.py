@@ -1,4 +1,4 @@
-"""Ollama's requests, as those of an OpenAI-style engine. Nothing here does I/O."""
+"""Ollama's requests, as those of an OpenAI-style engine."""
 
 import base64
 import codecs
@@ -12,10 +12,11 @@ import msgspec
 from proxy.config.fields import seconds
 from proxy.core.errors import bad_request
 from proxy.core.json_text import decode_leniently
+from proxy.gateway.dialects import chat
+from proxy.gateway.dialects.chat import Json
 from proxy.models.stores.ollama_options import sampling_fields
 
 _S = TypeVar("_S")
-Json = dict[str, Any]
 _ONLY_THE_PROMPT = re.compile(r"(\{\{-?\s*\.Prompt\s*-?\}\})?")
 _IMAGE_TYPES = {b"\x89PNG": "png", b"GIF8": "gif", b"RIFF": "webp", b"BM": "bmp"}
 _SUBSECOND = re.compile(r"[\d.]+(ns|us|µs)")
@@ -92,7 +93,7 @@ def _signed_seconds(duration: float | str) -> float:
 class Generation(CommonFields):
     """A request to /api/chat or /api/generate."""
 
-    messages: Annotated[list[Message], msgspec.Meta(max_length=50_000)] | None = None
+    messages: Annotated[list[Message], msgspec.Meta(max_length=chat.MOST_MESSAGES)] | None = None
     tools: list[Json] | None = None
     prompt: str | None = None
     system: str | None = None
@@ -253,10 +254,9 @@ def _shared_fields(asked: Generation) -> Json:
     """Translate what all of the engine's routes take: sampling, streaming and the format."""
     fields = sampling_fields(asked.options or {})
     if asked.stream is not False:
-        fields |= {"stream": True, "stream_options": {"include_usage": True}}
+        fields |= chat.streaming_fields()
     if isinstance(asked.format, dict):
-        schema = {"name": "answer", "schema": asked.format}
-        fields["response_format"] = {"type": "json_schema", "json_schema": schema}
+        fields["response_format"] = chat.schema_format(asked.format)
     elif asked.format == "json":
         fields["response_format"] = {"type": "json_object"}
     elif asked.format:
@@ -309,11 +309,7 @@ def _translate_call(call: _ToolCall, position: int, index: int) -> Json:
     arguments = call.function.arguments
     if not isinstance(arguments, str):
         arguments = msgspec.json.encode(arguments or {}).decode()
-    return {
-        "id": call.id or _invented_id(position, index),
-        "type": "function",
-        "function": {"name": call.function.name, "arguments": arguments},
-    }
+    return chat.tool_call(call.id or _invented_id(position, index), call.function.name, arguments)
 
 
 def _invented_id(position: int, index: int) -> str:
@@ -325,10 +321,8 @@ def _content(message: Message) -> str | list[Json]:
     """Return a message's text, or a list of parts if it has images."""
     if not message.images:
         return message.content or ""
-    images: list[Json] = [
-        {"type": "image_url", "image_url": {"url": _data_url(image)}} for image in message.images
-    ]
-    return [*images, {"type": "text", "text": message.content or ""}]
+    images = [chat.image_part(_data_url(image)) for image in message.images]
+    return [*images, chat.text_part(message.content or "")]
 
 
 def _data_url(image: str) -> str:
