@@ -19,6 +19,7 @@ class Refused(click.ClickException):
 
     def __init__(self, response: httpx.Response) -> None:
         response.read()
+        self.status = response.status_code
         self.code = ""
         message = f"{response.url} answered {response.status_code}; is that a swapyard?"
         with suppress(ValueError, KeyError, TypeError):
@@ -50,6 +51,7 @@ class Client:
         api_key = (api_key or "").strip()
         if not api_key.isprintable():
             raise click.BadParameter("holds a control character", param_hint="--api-key")
+        self.api_key = api_key
         headers = {}
         if api_key:
             headers[b"Authorization"] = f"Bearer {api_key}".encode()

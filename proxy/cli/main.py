@@ -15,6 +15,7 @@ _COMMANDS = {
     "pull": "pull:pull",
     "ls": "ls:ls",
     "run": "run:run",
+    "launch": "launch:launch",
     "doctor": "doctor:doctor",
     "init": "init:init",
     "check": "inspect:check",

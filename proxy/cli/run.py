@@ -5,25 +5,20 @@ import locale
 import re
 import sys
 from collections.abc import Iterator
-from contextlib import ExitStack, suppress
+from contextlib import suppress
 from importlib import import_module
-from time import sleep
 from typing import Any
-from urllib.parse import quote
 
 import click
-from click.core import ParameterSource
 
-from proxy.cli.client import Client, Refused, is_a_swapyard, server_options
-from proxy.cli.options import config_options, source_of
+from proxy.cli.client import server_options
+from proxy.cli.options import config_options
+from proxy.cli.reaching import Server, running_or_own_server
 from proxy.config.encoding import encoding_of
-from proxy.core.clock import monotonic
 from proxy.engines.relay.events import EventReader
 from proxy.engines.relay.usage import error_message_in
 from proxy.machine.system import system
 
-_TIME_TO_NOTICE_A_NEW_FILE = 3.0
-_HUB_PREFIX = re.compile(r"^(https?://)?(hf|huggingface)\.co/")
 _CONTROL_CHARACTERS = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 _HELP = (
     f"/clear starts anew, /bye or {system.END_OF_INPUT} ends, "
@@ -55,22 +50,14 @@ def run(
     opening = []
     if system:
         opening.append({"role": "system", "content": system})
-    with ExitStack() as stack:
-        client = Client(url, api_key)
-        if _needs_own_server(client, source_options):
-            from proxy.cli.running import own_server  # It is slow to import.
-
-            own_url, own_key = stack.enter_context(own_server(source_of(**source_options), api_key))
-            client = Client(own_url, own_key)
-            model = _listed_name(client, model, patience=0)
-        else:
-            model = _listed_name(client, model, _TIME_TO_NOTICE_A_NEW_FILE)
-        if warning := _state_of(client).get("warning"):
+    with running_or_own_server(url, api_key, source_options) as server:
+        model = server.listed_name(model)
+        if warning := server.state().get("warning"):
             click.echo(f"warning: {warning}", err=True)
         if question:
-            _stream_reply(client, model, [*opening, {"role": "user", "content": question}])
+            _stream_reply(server, model, [*opening, {"role": "user", "content": question}])
         else:
-            _chat(client, model, opening)
+            _chat(server, model, opening)
 
 
 def _question_from(prompt: tuple[str, ...]) -> str:
@@ -91,45 +78,13 @@ def _decode(data: bytes) -> str:
     return data.decode(locale.getencoding(), "replace")
 
 
-def _needs_own_server(client: Client, source_options: dict[str, Any]) -> bool:
-    """Whether no URL was given, and either a config was or no swapyard is at the default URL."""
-    if click.get_current_context().get_parameter_source("url") is not ParameterSource.DEFAULT:
-        return False
-    return any(source_options.values()) or not is_a_swapyard(client)
-
-
-def _listed_name(client: Client, model: str, patience: float) -> str:
-    """Find the name by which the server knows a model: as typed, or without the hub's host.
-
-    It keeps asking for `patience` seconds, since the model may have been pulled a moment ago.
-    """
-    deadline = monotonic() + patience
-    while True:
-        for name in dict.fromkeys([model, _HUB_PREFIX.sub("", model)]):
-            try:
-                client.call("GET", f"/v1/models/{quote(name, safe='')}")
-                return name
-            except Refused as error:
-                refusal = error
-        if refusal.code != "model_not_found" or monotonic() >= deadline:
-            raise refusal
-        sleep(0.2)
-
-
-def _state_of(client: Client) -> dict[str, Any]:
-    """Get the server's state, or nothing if the key is good for chat alone."""
-    with suppress(Refused):
-        return dict(client.call("GET", "/api/state"))
-    return {}
-
-
-def _say_where_it_runs(client: Client, model: str) -> None:
-    for listed in _state_of(client).get("models", ()):
+def _say_where_it_runs(server: Server, model: str) -> None:
+    for listed in server.state().get("models", ()):
         if model in (listed["id"], *listed["aliases"]) and listed.get("runs_on"):
             click.secho(f"{model}: {listed['runs_on']}", dim=True, err=True)
 
 
-def _chat(client: Client, model: str, opening: list[Message]) -> None:
+def _chat(server: Server, model: str, opening: list[Message]) -> None:
     """Hold a conversation in the terminal. A turn that fails or is interrupted is forgotten."""
     with suppress(ImportError):
         import_module("readline")  # It gives input() its editing keys.
@@ -141,7 +96,7 @@ def _chat(client: Client, model: str, opening: list[Message]) -> None:
             continue
         question = {"role": "user", "content": text}
         try:
-            reply = _stream_reply(client, model, [*messages, question])
+            reply = _stream_reply(server, model, [*messages, question])
             messages += [question, {"role": "assistant", "content": reply}]
         except KeyboardInterrupt:
             click.echo()
@@ -169,7 +124,7 @@ def _typed_messages() -> Iterator[str]:
             yield text
 
 
-def _stream_reply(client: Client, model: str, messages: list[Message]) -> str:
+def _stream_reply(server: Server, model: str, messages: list[Message]) -> str:
     """Print the model's reply as it arrives, and return all of it.
 
     Its reasoning goes to standard error, so that a pipe gets only the reply.
@@ -177,10 +132,10 @@ def _stream_reply(client: Client, model: str, messages: list[Message]) -> str:
     body = {"model": model, "messages": messages, "stream": True}
     is_the_first_turn = all(message["role"] != "assistant" for message in messages)
     pieces = []
-    with client.stream("POST", "/v1/chat/completions", content=json.dumps(body)) as response:
+    with server.client.stream("POST", "/v1/chat/completions", content=json.dumps(body)) as response:
         for index, delta in enumerate(_deltas(response.iter_bytes())):
             if index == 0 and is_the_first_turn:  # By now it is loaded, so this is no guess.
-                _say_where_it_runs(client, model)
+                _say_where_it_runs(server, model)
             if reasoning := delta.get("reasoning_content") or delta.get("reasoning"):
                 click.secho(_CONTROL_CHARACTERS.sub("", reasoning), dim=True, nl=False, err=True)
             if text := delta.get("content"):

@@ -2,7 +2,7 @@
 
 import re
 import shlex
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 # `shlex.split` would keep the backslash of "\$" in double quotes, which POSIX drops.
 _POSIX_PIECE = re.compile(
@@ -39,6 +39,20 @@ def join(words: Sequence[str], dialect: str) -> str:
         parts = re.split(r"(?<=\$)\{", word)
         quoted_words.append("{".join(_quoted_on_windows(part) for part in parts))
     return " ".join(quoted_words)
+
+
+def as_script(variables: Mapping[str, str], argv: Sequence[str], dialect: str) -> str:
+    """Write the lines that set variables and run a command, for sh or for PowerShell."""
+    if dialect != "windows":
+        lines = [f"export {name}={shlex.quote(value)}" for name, value in variables.items()]
+        return "\n".join([*lines, shlex.join(argv)])
+    lines = [f"$env:{name} = {_for_powershell(value)}" for name, value in variables.items()]
+    return "\n".join([*lines, " ".join(["&", *map(_for_powershell, argv)])])
+
+
+def _for_powershell(word: str) -> str:
+    """Quote a word. PowerShell takes typographic quotes for plain ones."""
+    return "'" + re.sub("['\u2018-\u201b]", r"\g<0>\g<0>", word) + "'"
 
 
 def for_a_batch_file(argv: Sequence[str]) -> str:

@@ -6,7 +6,7 @@ import errno
 import os
 import signal
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -191,3 +191,20 @@ def end_on_signals() -> None:
     libc = ctypes.CDLL(None)
     for number in (signal.SIGINT, signal.SIGTERM):
         libc.signal(number, ctypes.cast(libc["_exit"], ctypes.c_void_p))
+
+
+# Another program, at the user's terminal
+
+
+def run_in_foreground(argv: Sequence[str], env: Mapping[str, str]) -> int:
+    """Run a program to its end, and give its exit code as a shell would. Raises `OSError`."""
+    import subprocess  # The watchdog has no need of it.
+
+    program = subprocess.Popen(argv, env=env)
+    # The terminal sends these to the program too, which may only stop a step and go on.
+    for number in (signal.SIGINT, signal.SIGQUIT):
+        signal.signal(number, lambda *_: None)
+    for number in (signal.SIGTERM, signal.SIGHUP):
+        signal.signal(number, lambda received, _: program.send_signal(received))
+    exit_code = program.wait()
+    return exit_code if exit_code >= 0 else 128 - exit_code

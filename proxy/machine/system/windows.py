@@ -9,12 +9,14 @@ import signal
 import subprocess
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 assert sys.platform == "win32"
+
+from proxy.machine.system import command_lines
 
 if TYPE_CHECKING:
     import socket
@@ -177,6 +179,14 @@ def replace(draft: Path, file: Path) -> None:
     draft.replace(file)
 
 
+def line_and_program(argv: Sequence[str]) -> tuple[str, str]:
+    """Give the command line and the program that run `argv`. cmd.exe runs a batch file."""
+    if argv[0].lower().endswith((".bat", ".cmd")):
+        cmd = os.path.join(os.environ["SYSTEMROOT"], "system32", "cmd.exe")
+        return command_lines.for_a_batch_file(argv), cmd
+    return subprocess.list2cmdline(argv), argv[0]
+
+
 def find_program(name: str, path: str | None = None) -> str | None:
     """Find a program's file on `path` or else PATH, and last in the current folder.
 
@@ -209,3 +219,15 @@ def outlast_signals(*, detach: bool) -> None:
 def end_on_signals() -> None:
     """Make Ctrl-C end this process at once, even while no Python runs."""
     signal.signal(signal.SIGINT, signal.SIG_DFL)
+
+
+# Another program, at the user's terminal
+
+
+def run_in_foreground(argv: Sequence[str], env: Mapping[str, str]) -> int:
+    """Run a program to its end, and give its exit code. Raises `OSError` or `ValueError`."""
+    line, executable = line_and_program(argv)
+    program = subprocess.Popen(line, executable=executable, env=env)
+    # The console sends Ctrl-C to the program too, which may only stop a step and go on.
+    signal.signal(signal.SIGINT, lambda *_: None)
+    return program.wait()

@@ -19,8 +19,7 @@ import _winapi
 import msvcrt
 from ctypes import wintypes
 
-from proxy.machine.system import command_lines
-from proxy.machine.system.windows import find_program, variable_named
+from proxy.machine.system.windows import find_program, line_and_program, variable_named
 
 if TYPE_CHECKING:
     from asyncio import AbstractEventLoop, TimerHandle
@@ -227,10 +226,7 @@ def _start(
         raise ValueError(
             'Windows does not run such a script itself; write "powershell -File" first'
         )
-    line = subprocess.list2cmdline([program, *argv[1:]])
-    if program.lower().endswith((".bat", ".cmd")):
-        line = command_lines.for_a_batch_file([program, *argv[1:]])
-        program = os.path.join(os.environ["SYSTEMROOT"], "system32", "cmd.exe")
+    line, program = line_and_program([program, *argv[1:]])
     flags |= subprocess.CREATE_NO_WINDOW
     return subprocess.Popen(
         line,

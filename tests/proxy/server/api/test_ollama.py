@@ -8,7 +8,7 @@ import httpx
 import ollama
 import pytest
 
-from proxy.server.api.ollama import requests
+from proxy.gateway.dialects.ollama import requests
 from tests.support.ggufs import write_gguf
 from tests.support.hub import Hub
 from tests.support.scripted import USAGE, Scripted, delta, events
