@@ -1,5 +1,6 @@
 import click
 
+from benchmarks.agents import agents
 from benchmarks.batches import batches
 from benchmarks.chaos.command import chaos
 from benchmarks.conversations import conversations
@@ -25,6 +26,7 @@ from benchmarks.workloads import simulate
         discovery,
         foresight,
         conversations,
+        agents,
         scaling,
         queue,
         neighbours,

@@ -6,12 +6,14 @@ Usage: instant_engine.py PORT CORE
 import asyncio
 import json
 import os
+import re
 import sys
 from typing import Any
 
 import httptools
 import uvloop
 
+STREAMS = re.compile(rb'"stream": ?true')
 CHUNKS, GAP = 300, 0.01
 USAGE = {"prompt_tokens": 250, "completion_tokens": 200}
 
@@ -27,7 +29,9 @@ def event(content: object) -> bytes:
     return b"%x\r\n%b\r\n" % (len(data), data)
 
 
-ANSWER = whole({"choices": [{"message": {"content": "word " * 180}}], "usage": USAGE})
+ANSWER = whole(
+    {"choices": [{"message": {"content": "word " * 180}, "finish_reason": "stop"}], "usage": USAGE}
+)
 STREAM = b"HTTP/1.1 200 OK\r\nContent-Type: text/event-stream\r\nTransfer-Encoding: chunked\r\n\r\n"
 CHUNK = event(
     {"id": "x" * 40, "model": "a", "choices": [{"index": 0, "delta": {"content": "word"}}]}
@@ -47,7 +51,7 @@ class Engine(asyncio.Protocol):
         self.parser.feed_data(data)
 
     def on_body(self, body: bytes) -> None:
-        self.streams = self.streams or b"true" in body[:40] + body[-80:]  # As in "stream": true.
+        self.streams = self.streams or bool(STREAMS.search(body[:60] + body[-80:]))
 
     def on_message_complete(self) -> None:
         if self.parser.get_method() == b"GET":

@@ -329,5 +329,6 @@ components:
         draft_tokens: *maybe-number
         accepted_draft_tokens: *maybe-number
         path: {type: string, description: The engine's path for a request under /upstream.}
+        changes: {type: string, description: What was changed so that the engine could take the request.}
         error: {type: string, description: It does not outlast a restart.}
         captured: {type: boolean}

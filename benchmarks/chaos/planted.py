@@ -97,7 +97,7 @@ BUGS = {
     ),
     "foreign-prompt": Bug(
         clients.WRONG,
-        "proxy.server.api.ollama.requests._content",
+        "proxy.gateway.dialects.ollama.requests._content",
         lambda *_: "not its own",
         every=100,
     ),
