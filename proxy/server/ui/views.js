@@ -256,7 +256,9 @@ const MOST_ROWS = 100;
 export function activity(all, matches, errorsOnly) {
   const entries = all
     .filter((entry) => !errorsOnly || entry.status >= 400 || entry.error)
-    .filter((e) => matches(dotted(e.model, e.key, e.session, e.status, e.route, e.changes, e.error)))
+    .filter((e) =>
+      matches(dotted(e.model, e.key, e.session, e.status, e.route, e.changes, e.error)),
+    )
     .slice(0, MOST_ROWS);
   const number = (text) => h("td", { class: "number" }, text || "–");
   const rows = entries.map((entry) =>
