@@ -10,8 +10,7 @@ _KEY_VARIABLE = "SWAPYARD_API_KEY"
 _PATIENCE_MS = "1800000"
 """A load and a long prompt can take many minutes, and agents would give up after five or ten."""
 _LONGEST_ANSWER = 32_000
-_ROOM_FOR_CLAUDES_RESERVE = 65_536
-"""Claude Code keeps so much free that in 32,768 tokens it would compact after every step."""
+_ROOM_FOR_CLAUDE = 65_536
 
 
 class Endpoint(NamedTuple):
@@ -74,9 +73,12 @@ def _claude(endpoint: Endpoint) -> Settings:
     if endpoint.context:
         variables["CLAUDE_CODE_MAX_CONTEXT_TOKENS"] = str(endpoint.context)
         variables["CLAUDE_CODE_MAX_OUTPUT_TOKENS"] = str(endpoint.longest_answer)
-    if endpoint.context and endpoint.context < _ROOM_FOR_CLAUDES_RESERVE:
-        # It then shortens its history only once the engine says that the prompt is too long.
+    if endpoint.context and endpoint.context < _ROOM_FOR_CLAUDE:
+        # It would else keep so much free that in 32,768 tokens it compacted after every step.
         variables["CLAUDE_CODE_DISABLE_UNKNOWN_MODEL_WINDOW_ENFORCEMENT"] = "1"
+    else:
+        # All its tools then take more room, but none that comes later changes the prompt's start.
+        variables["ENABLE_TOOL_SEARCH"] = "false"
     return Settings(["--model", endpoint.model], variables)
 
 
@@ -151,7 +153,9 @@ def _aider(endpoint: Endpoint) -> Settings:
 
 
 AGENTS = {
-    "claude": Agent("Claude Code", "npm install -g @anthropic-ai/claude-code", 65_536, _claude),
+    "claude": Agent(
+        "Claude Code", "npm install -g @anthropic-ai/claude-code", _ROOM_FOR_CLAUDE, _claude
+    ),
     "codex": Agent("Codex", "npm install -g @openai/codex", 32_768, _codex),
     "opencode": Agent("opencode", "npm install -g opencode-ai", 32_768, _opencode),
     "qwen": Agent("Qwen Code", "npm install -g @qwen-code/qwen-code", 65_536, _qwen),

@@ -11,10 +11,22 @@ import pytest
 
 from tests.support import agents
 from tests.support.agents import MARK, MESSAGES, RESPONSES, Choosy, answer_to
+from tests.support.ggufs import write_caller
 from tests.support.real import llama, user
 from tests.support.yard import CHAT, SWAPYARD, not_under_wine
 
 RULES = " ".join(f"Keep rule {number}." for number in range(300))
+CARELESS_TEMPLATE = """
+{%- for message in messages -%}
+    {%- if message.role == 'system' and not loop.first -%}
+    {%- elif message.content is string -%}
+        {{- message.content -}}
+        {%- if loop.last and tools -%}{{- tools | tojson -}}{%- endif -%}
+    {%- else -%}
+        {%- for part in message.content -%}{{- part.text -}}{%- endfor -%}
+    {%- endif -%}
+{%- endfor -%}
+"""
 EDIT = f"echo {MARK} >> notes.txt"
 REAL_AGENTS = {
     "claude": (["-p", "Edit it.", "--allowedTools", "Bash"], "Bash", {"command": EDIT}),
@@ -100,6 +112,20 @@ async def test_the_official_clients_get_calls_counts_and_errors_that_they_know(y
 
     image = {"type": "image_url", "image_url": {"url": "data:image/png;base64,AAAA"}}
     assert (await yard.ask("m", messages=user([image]))).status_code == 400
+    broken = {"name": "f", "parameters": {"properties": {"a": {"$ref": "#/none"}}}}
+    tools = [{"type": "function", "function": broken}]
+    assert (await yard.ask("m", messages=user("Hi"), tools=tools)).status_code == 400
+
+
+async def test_nothing_is_lost_to_a_template_that_drops_it_without_a_word(yard, weights):
+    file = write_caller(yard.folder / "m.gguf", weights, CARELESS_TEMPLATE, "nothing to say", MARK)
+    await yard.start(models={mode: llama(file, translate=mode) for mode in ("auto", "never")})
+    tools = [{"type": "function", "function": {"name": "shell", "parameters": agents.SCHEMA}}]
+    late = {"role": "system", "content": "Hurry."}
+    messages = [*user("One"), late, *user([agents.text("Two"), agents.text("Three")])]
+    for mode, is_whole in ("never", False), ("auto", True):
+        shown = await yard.echo(mode, path="/apply-template", messages=messages, tools=tools)
+        assert ("Hurry." in shown["prompt"], "shell" in shown["prompt"]) == (is_whole, is_whole)
 
 
 async def test_llama_cpps_other_routes_answer(yard, weights):

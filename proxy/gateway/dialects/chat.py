@@ -40,7 +40,7 @@ class Chat:
     client_tools: dict[str, ClientTool] = field(default_factory=dict)
     """The key is a function's name, as the model may call it."""
     left_out: list[str] = field(default_factory=list)
-    """This names what the request had that only a vendor's cloud can use."""
+    """This names what the request had that only a vendor's cloud could use."""
 
     def leave_out(self, name: str) -> None:
         name = name[:_LONGEST_NAME]
@@ -137,13 +137,25 @@ def image_part(url: str) -> Json:
     return {"type": "image_url", "image_url": {"url": url}}
 
 
-def content_of(parts: list[Json]) -> str | list[Json]:
-    """Give a message's content. A lone text becomes a string, which every template takes."""
-    if not parts:
-        return ""
-    if len(parts) == 1 and parts[0]["type"] == "text":
-        return str(parts[0]["text"])
-    return parts
+def content_of(parts: list[Any], separator: str = "\n") -> str | list[Json]:
+    """Give a message's content. Text alone becomes one string, which every template takes."""
+    texts = []
+    for part in parts:
+        match part:
+            case {"type": "text", "text": str(text)}:
+                texts.append(text)
+            case _:
+                return parts
+    return separator.join(texts)
+
+
+def unreadable_file(chat: Chat, kind: str) -> Json:
+    """Give the note that stands for a file in a tool's result.
+
+    A refusal would end the agent's whole conversation, since the file stays in its history.
+    """
+    chat.leave_out(f"a tool's {kind}")
+    return text_part(f"[This result is a file that you cannot read ({kind[:_LONGEST_NAME]}).]")
 
 
 def tool_result(call_id: str, parts: list[Json]) -> tuple[Json, list[Json]]:

@@ -11,7 +11,7 @@ from enum import Enum
 from itertools import groupby, takewhile
 from typing import Any
 
-from proxy.gateway.dialects.chat import Json, text_part
+from proxy.gateway.dialects.chat import Json, content_of, text_part
 
 _SYSTEM_ROLES = ("system", "developer")
 
@@ -24,6 +24,8 @@ class Rule(Enum):
     NO_SYSTEM = "system as user"
     ALTERNATION = "roles alternate"
     SHORT_CALL_IDS = "short call ids"
+    TEXT_AS_A_STRING = "text as a string"
+    """A template with this rule lists no tools if the user's last message is a list of parts."""
 
 
 SAFE_FOR_ALL = frozenset([Rule.ONE_SYSTEM_MESSAGE, Rule.NO_DEVELOPER])
@@ -113,6 +115,15 @@ def _with_short_id(item: Any, field: str) -> Any:
     return item | {field: hashlib.sha256(call_id.encode()).hexdigest()[:9]}
 
 
+def _text_as_a_string(messages: list[Json]) -> list[Json]:
+    return [
+        message | {"content": content_of(message["content"])}
+        if isinstance(message.get("content"), list)
+        else message
+        for message in messages
+    ]
+
+
 def _joined(messages: list[Json]) -> Json:
     """Make one message of several, with the role of the first."""
     if len(messages) == 1:
@@ -134,14 +145,7 @@ def _joined_content(messages: list[Json]) -> str | list[Any]:
         if content and isinstance(content, str):
             content = text_part(content)
         parts += _listed(content)
-    texts = []
-    for part in parts:
-        match part:
-            case {"type": "text", "text": str(text)}:
-                texts.append(text)
-            case _:
-                return parts
-    return "\n\n".join(texts)
+    return content_of(parts, "\n\n")
 
 
 def _listed(value: object) -> list[Any]:
@@ -156,4 +160,5 @@ _MENDS: dict[Rule, Callable[[list[Json]], list[Json]]] = {
     Rule.NO_SYSTEM: _no_system,
     Rule.ALTERNATION: _alternation,
     Rule.SHORT_CALL_IDS: _short_call_ids,
+    Rule.TEXT_AS_A_STRING: _text_as_a_string,
 }

@@ -29,7 +29,8 @@ _LIMIT = re.compile(r"(?:context size|context length|model length|tokens >)\D{1,
 _NEVER_WORKS = re.compile(
     r"Jinja Exception|While executing \w+ at line|Unable to generate parser|requires --jinja"
     r"|input is not supported|schema conversion failed|Failed to parse (tool|messages|grammar)"
-    r"|Cannot use both|is required$"
+    r"|JSON schema error|Cannot (use|specify) |is required$|Unsupported param|try using --jinja"
+    r"|Failed to (load image|tokenize)|Invalid base64|does not support multimodal"
 )
 _ABOUT_NO_ROUTE = re.compile(r"\bmodel\b.*(not found|not exist)|response with id", re.IGNORECASE)
 

@@ -60,6 +60,8 @@ def rewrite(
         return _rewrite_chat(body, given, quirks)
     as_it_is = Rewrite(is_basic=route.dialect.is_basic(given))
     would_lose_something = quirks.knows_only_basics and not as_it_is.is_basic
+    if Rule.TEXT_AS_A_STRING in quirks.rules and given.get("tools"):
+        would_lose_something = True  # The engine's own translation makes lists of parts.
     must_translate = would_lose_something or route.path in quirks.missing_paths
     if not (must_translate or quirks.rules):
         return as_it_is
@@ -83,7 +85,8 @@ def _rewrite_chat(body: bytes, given: Json, quirks: Quirks) -> Rewrite:
     messages = given.get("messages")
     if not isinstance(messages, list) or not all(isinstance(item, dict) for item in messages):
         return Rewrite()
-    messages, broken_rules = order.keep(messages, quirks.rules)
+    rules = quirks.rules if given.get("tools") else quirks.rules - {Rule.TEXT_AS_A_STRING}
+    messages, broken_rules = order.keep(messages, rules)
     if not broken_rules:
         return Rewrite()
     mended = json_text.edited(body, [Edit(["messages"], msgspec.json.encode(messages))])

@@ -13,7 +13,7 @@ from proxy.core.errors import Blame, Failure
 from proxy.engines.relay.messages import Closed, Outbound, RelayError, TimedOut, Unreachable
 from proxy.engines.relay.websocket import Tunnel
 from proxy.gateway.request import Request
-from proxy.gateway.targets.translator import Lessons
+from proxy.gateway.targets.lessons import Lessons
 from schedulers import ModelState, RefusalKind
 from schedulers.backoff import Backoff
 
@@ -48,8 +48,9 @@ class Target(ABC):
     serves_other_models = False
     """If this is true, the name in a request decides which model answers."""
 
-    def __init__(self, loads: Counter[str]) -> None:
-        self.lessons = Lessons()
+    def __init__(self, target_id: str, loads: Counter[str]) -> None:
+        self.id = target_id
+        self.lessons = Lessons(target_id)
         self._loads = loads
 
     @property

@@ -36,9 +36,8 @@ class ManagedTarget(Target):
     """Borrows one of a model's engines from the router for each request, and relays to it."""
 
     def __init__(self, model: Model, router: Router, loads: Counter[str]) -> None:
-        super().__init__(loads)
+        super().__init__(model.id, loads)
         settings = model.spec.settings
-        self.id = model.id
         self.batching = settings.batching
         self.instances = settings.instances
         self.slots = settings.slots
@@ -87,7 +86,7 @@ class ManagedTarget(Target):
                 if instance.spec is not origin.spec:  # The config was reloaded while it waited.
                     outbound = await origin.rebuild(request, instance.spec)
                 if translator:
-                    translator.note_server(instance.upstream.server)
+                    self.lessons.see_server(instance.upstream.server)
                     send = partial(self._send_once, instance, request, sink)
                     await translator.relay(outbound, instance.spec.settings.translate, send)
                 else:

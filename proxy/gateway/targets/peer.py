@@ -45,8 +45,7 @@ class PeerTarget(Target):
     serves_other_models = True
 
     def __init__(self, target_id: str, settings: Peer, router: Router, loads: Counter[str]) -> None:
-        super().__init__(loads)
-        self.id = target_id
+        super().__init__(target_id, loads)
         self.settings = settings
         self.batching = settings.batching
         self.stream_idle = settings.timeouts.stream_idle

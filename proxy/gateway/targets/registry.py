@@ -7,9 +7,9 @@ from weakref import WeakSet
 from proxy.config import Config
 from proxy.core.tasks import Tasks
 from proxy.gateway.targets.base import Target
+from proxy.gateway.targets.lessons import Lessons
 from proxy.gateway.targets.managed import ManagedTarget
 from proxy.gateway.targets.peer import PeerTarget
-from proxy.gateway.targets.translator import Lessons
 from proxy.router import Router
 
 

@@ -8,7 +8,6 @@ happens while the request holds its engine, so it keeps its turn and causes no s
 
 import logging
 from collections.abc import Awaitable, Callable, Iterator
-from dataclasses import dataclass, field
 
 import msgspec
 from msgspec.structs import replace
@@ -19,13 +18,16 @@ from proxy.core.numbers import positive_count
 from proxy.engines.prompts import likely_tokens
 from proxy.engines.relay.messages import Collector, Outbound, RelayError, ResponseHead, Sink
 from proxy.gateway.body import JsonBody
+from proxy.gateway.body.body import envelope_of
 from proxy.gateway.dialects import order
-from proxy.gateway.dialects.chat import fields_in
+from proxy.gateway.dialects.chat import Json, fields_in
 from proxy.gateway.dialects.deltas import LONGEST_ANSWER, EngineError
+from proxy.gateway.dialects.probes import unspoken_rules
 from proxy.gateway.dialects.refusals import Refusal
 from proxy.gateway.dialects.rewriting import Quirks, Rewrite, rewrite
 from proxy.gateway.dialects.routes import MESSAGES, ROUTES, Route
 from proxy.gateway.request import Request
+from proxy.gateway.targets.lessons import Lessons
 from proxy.gateway.targets.translated_sink import TranslatedSink, send_json
 from proxy.machine import offload
 
@@ -34,25 +36,11 @@ log = logging.getLogger("swapyard")
 Send = Callable[[Outbound], Awaitable[None]]
 """This sends one message to the engine, and writes the answer to the `Translator`."""
 
-_KNOWS_ONLY_BASICS = Quirks(knows_only_basics=True)
 _ALWAYS = Quirks(
     frozenset(route.path for route in ROUTES.values() if route.dialect), order.SAFE_FOR_ALL
 )
 _AS_IT_IS = Rewrite()
-_MOST_REMARKS = 64
-
-
-@dataclass
-class Lessons:
-    """What one model's engine has shown of itself, and what the log has said about that."""
-
-    quirks: Quirks = field(default_factory=Quirks)
-    _remarks: set[str] = field(default_factory=set)
-
-    def say_once(self, remark: str) -> None:
-        if remark not in self._remarks and len(self._remarks) < _MOST_REMARKS:
-            self._remarks.add(remark)
-            log.info("%s", remark)
+_TEMPLATE_PATH = "/apply-template"
 
 
 class _WouldLoseSomething(RelayError):
@@ -75,6 +63,7 @@ class Translator:
         self._held_back: Collector | None = None
         self._translated: TranslatedSink | None = None
         self._may_step_in = True
+        self._is_probing = False
 
     @classmethod
     def for_request(cls, request: Request, lessons: Lessons) -> "Translator | None":
@@ -84,16 +73,13 @@ class Translator:
             return cls(request, route, lessons)
         return None
 
-    def note_server(self, server_header: bytes) -> None:
-        """Learn from a Server header whether the engine is llama.cpp."""
-        if server_header == SERVER_HEADER and not self._lessons.quirks.knows_only_basics:
-            self._lessons.quirks |= _KNOWS_ONLY_BASICS
-
     async def relay(self, outbound: Outbound, mode: Translate, send: Send) -> None:
         """Send a request until the client has its answer. Raises `RelayError` or `Failure`."""
         self._may_step_in = mode != "never"
         if not self._may_step_in:
             return await send(outbound)
+        if self._may_look_at_the_template(outbound):
+            await self._look_at_the_template(outbound, send)
         quirks = self._lessons.quirks
         if mode == "always":
             quirks |= _ALWAYS
@@ -103,8 +89,7 @@ class Translator:
             try:
                 refusal = await self._attempt(outbound, quirks, send)
             except _WouldLoseSomething:
-                self.note_server(SERVER_HEADER)
-                quirks |= _KNOWS_ONLY_BASICS
+                quirks |= self._lessons.quirks
                 self._rewrite = await self._rewritten(outbound, quirks)
                 continue
             if refusal is None:
@@ -148,9 +133,12 @@ class Translator:
         asked = self._rewrite.asked
         sink: Sink = client
         self._translated = None
-        if not self._rewrite.is_basic and head.server == SERVER_HEADER:
-            raise _WouldLoseSomething  # Of a peer, only an answer can tell which engine it is.
-        if self._may_step_in and (head.status >= 400 or (asked and route.only_counts)):
+        if route.dialect and head.server == SERVER_HEADER and not self._is_probing:
+            self._lessons.see_server(head.server)  # Of a peer, only an answer can tell that.
+            if not self._rewrite.is_basic:
+                raise _WouldLoseSomething
+        is_for_us = self._is_probing or head.status >= 400 or (asked and route.only_counts)
+        if self._may_step_in and is_for_us:
             self._held_back = Collector(LONGEST_ANSWER)
             sink = self._held_back
         elif head.status == 200:
@@ -167,6 +155,30 @@ class Translator:
         await self._request.response.drain()
 
     # Learning
+
+    def _may_look_at_the_template(self, outbound: Outbound) -> bool:
+        """Whether this is the first request with tools to an engine that can show its prompts."""
+        lessons = self._lessons
+        if lessons.has_seen_its_template or not lessons.quirks.knows_only_basics:
+            return False
+        return b'"tools"' in outbound.body
+
+    async def _look_at_the_template(self, outbound: Outbound, send: Send) -> None:
+        """Learn the rules that the template enforces without a word."""
+        model, _ = await offload.run(envelope_of, outbound.body)
+
+        async def render(fields: Json) -> str | None:
+            body = msgspec.json.encode({"model": model, **fields})
+            await send(_for_chat(outbound, _TEMPLATE_PATH, body))
+            prompt = self._held_back and _field_in(self._held_back, "prompt")
+            return prompt if isinstance(prompt, str) else None
+
+        self._is_probing = True
+        try:
+            self._lessons.learn(Quirks(rules=await unspoken_rules(render)))
+        finally:
+            self._is_probing = False
+        self._lessons.has_seen_its_template = True
 
     async def _prepare_another_way(
         self, outbound: Outbound, quirks: Quirks, refusal: Refusal
@@ -192,15 +204,8 @@ class Translator:
                 yield Quirks(missing_paths=frozenset([route.chat_path]))
 
     def _confirm_suspicions(self) -> None:
-        if not self._suspected:
-            return
-        self._lessons.quirks |= self._suspected
-        model = self._request.model
-        if self._route.path in self._suspected.missing_paths:
-            self._lessons.say_once(f"{model} has no {self._route.path}, so that is translated")
-        for rule in self._suspected.rules:
-            remark = f"{model} has a strict chat template, so requests are mended: {rule.value}"
-            self._lessons.say_once(remark)
+        if self._suspected:
+            self._lessons.learn(self._suspected)
 
     # The request
 
@@ -228,8 +233,7 @@ class Translator:
             changes.insert(0, f"{self._route.dialect.name} as chat")
         for name in self._rewrite.left_out:
             changes.append(f"{name} left out")
-            remark = f"{name!r} is left out, as only its vendor's cloud can use it"
-            self._lessons.say_once(f"{self._request.model}: {remark}")
+            self._lessons.say_once(f"{name!r} is left out, as only its vendor's cloud could use it")
         self._request.changes = ", ".join(changes)
 
     # Answers that were held back
@@ -246,10 +250,7 @@ class Translator:
 
     async def _send_count_in(self, answer: Collector) -> Refusal | None:
         """Pass on the engine's count of a chat's tokens. An answer without one is no such route."""
-        try:
-            count = positive_count(fields_in(bytes(answer.body)).get("input_tokens"))
-        except (ValueError, RecursionError):
-            count = None
+        count = positive_count(_field_in(answer, "input_tokens"))
         if count is None:
             return Refusal(404, b"")
         await self._send_count(count)
@@ -267,6 +268,14 @@ class Translator:
         self._confirm_suspicions()
         body = msgspec.json.encode({"input_tokens": count, **self._route.dialect.count_fields})
         await send_json(self._request.response, ResponseHead(200, []), body)
+
+
+def _field_in(answer: Collector, name: str) -> object:
+    """Read one field of an engine's JSON answer, or give None if there is no such field."""
+    try:
+        return fields_in(bytes(answer.body)).get(name)
+    except (ValueError, RecursionError):
+        return None
 
 
 def _for_chat(outbound: Outbound, path: str, body: bytes) -> Outbound:

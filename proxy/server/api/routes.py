@@ -21,6 +21,7 @@ _ROUTES = [
     Route("GET", "/v1/batches/{id}", batches.get_batch, Access.KEY),
     Route("POST", "/v1/batches/{id}/cancel", batches.cancel, Access.KEY),
     Route("GET", "/health", admin.health, Access.PUBLIC),
+    Route("GET", "/v1/health", admin.health, Access.PUBLIC),
     Route("GET", "/wol-health", admin.health, Access.PUBLIC),
     Route("GET", "/api/version", admin.get_version, Access.KEY),
     Route("GET", "/metrics", admin.metrics, Access.ADMIN),

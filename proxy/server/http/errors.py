@@ -6,6 +6,7 @@ import msgspec
 from aiohttp import web
 
 from proxy.core.errors import Failure
+from proxy.gateway.dialects.refusals import TOO_LONG
 from proxy.server.http.context import json_response
 
 
@@ -37,6 +38,10 @@ def error_event(error: Failure, path: str) -> bytes:
     elif path.endswith("/responses"):
         name_line = b"event: error\n"
         body |= {"type": "error", "code": error.code, "message": error.message, "param": None}
+    elif error.code == TOO_LONG:
+        # In a chat's stream, opencode knows this error only by such JSON in place of its message.
+        wrapped = msgspec.json.encode({"type": "error", **body}).decode()
+        body = Failure(error.status, error.code, wrapped).openai_body()
     # The blank line in front ends any event that was left open.
     return b"\n\n%bdata: %b\n\n" % (name_line, msgspec.json.encode(body))
 

@@ -145,15 +145,30 @@ class _Request(msgspec.Struct):
 
 
 def is_basic(given: Json) -> bool:
-    """Whether a request has only plain functions for tools, and forces no tool and no format."""
+    """Whether a request has only plain functions and no document, and forces no tool or format."""
     match given:
         case {"output_config": {"format": dict()}} | {"output_format": dict()}:
             return False
         case {"tool_choice": {"type": "tool" | "none"}} | {"mcp_servers": [_, *_]}:
             return False
-        case {"tools": list(tools)}:
-            types = [tool.get("type") for tool in tools if isinstance(tool, dict)]
-            return all(tool_type in (None, "custom") for tool_type in types)
+        case {"tools": list(tools)} if not all(map(_is_a_plain_function, tools)):
+            return False
+    return _has_basic_content(given.get("messages"))
+
+
+def _is_a_plain_function(tool: object) -> bool:
+    return not isinstance(tool, dict) or tool.get("type") in (None, "custom")
+
+
+def _has_basic_content(value: object) -> bool:
+    """Whether messages or blocks, and all that they hold, are free of documents and new tools."""
+    match value:
+        case list(items):
+            return all(map(_has_basic_content, items))
+        case {"type": "document" | "search_result"} | {"tool": {"definition": dict()}}:
+            return False
+        case {"content": content}:
+            return _has_basic_content(content)
     return True
 
 
@@ -215,7 +230,7 @@ def _add_message(result: Chat, message: _Message) -> None:
     for block in message.content:
         match block:
             case _ToolResult():
-                tool_message, images = _tool_result(block)
+                tool_message, images = _tool_result(result, block)
                 result.messages.append(tool_message)
                 parts += images
             case _ToolUse():
@@ -233,16 +248,22 @@ def _add_message(result: Chat, message: _Message) -> None:
         result.messages.append({"role": message.role, "content": chat.content_of(parts), **more})
 
 
-def _tool_result(block: _ToolResult) -> tuple[Json, list[Json]]:
+def _tool_result(result: Chat, block: _ToolResult) -> tuple[Json, list[Json]]:
     content = block.content or ""
     if isinstance(content, str):
         parts = [chat.text_part(content)]
     else:
-        parts = [part for item in content for part in _parts_of(item)]
+        parts = [part for item in content for part in _parts_of_a_result(result, item)]
     message, images = chat.tool_result(block.tool_use_id, parts)
     if block.is_error:  # A chat has no field for this.
         message["content"] = f"Error: {message['content']}"
     return message, images
+
+
+def _parts_of_a_result(result: Chat, block: _Content) -> list[Json]:
+    if isinstance(block, _Document) and block.source.type not in ("text", "content"):
+        return [chat.unreadable_file(result, block.source.media_type or "document")]
+    return _parts_of(block)
 
 
 def _change_tools(result: Chat, block: _ToolAddition | _ToolRemoval) -> Json:

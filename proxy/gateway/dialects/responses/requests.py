@@ -145,8 +145,7 @@ def _add_items(result: Chat, items: list[Json]) -> None:
     for index, item in enumerate(items):
         where = f"input[{index}]: "
         if item.get("type") in ("function_call_output", "custom_tool_call_output"):
-            output = chat.convert(item, _Output, where)
-            message, its_images = chat.tool_result(output.call_id, _parts_of(output.output))
+            message, its_images = _tool_result(result, chat.convert(item, _Output, where))
             result.messages.append(message)
             images += its_images
             continue
@@ -156,6 +155,16 @@ def _add_items(result: Chat, items: list[Json]) -> None:
         _add_item(result, item, where)
     if images:
         result.messages.append({"role": "user", "content": images})
+
+
+def _tool_result(result: Chat, output: _Output) -> tuple[Json, list[Json]]:
+    if isinstance(output.output, str):
+        return chat.tool_result(output.call_id, [chat.text_part(output.output)])
+    parts = [
+        chat.unreadable_file(result, part.type) if part.type == "input_file" else _part_of(part)
+        for part in output.output
+    ]
+    return chat.tool_result(output.call_id, parts)
 
 
 def _add_item(result: Chat, item: Json, where: str) -> None:

@@ -111,6 +111,22 @@ def test_results_come_before_the_rest_of_their_message_and_keep_images_and_error
     ]
 
 
+def test_a_file_in_a_tools_result_becomes_a_note_and_is_named_as_left_out():
+    block = {"type": "tool_result", "tool_use_id": "a", "content": [PDF]}
+    item = {"type": "function_call_output", "call_id": "a", "output": [{"type": "input_file"}]}
+    for path, body in (MESSAGES, {"messages": user([block])}), (RESPONSES, {"input": [item]}):
+        result = rewritten(path, body)
+        assert "cannot read" in json.loads(result.body)["messages"][0]["content"]
+        assert result.left_out in (["a tool's application/pdf"], ["a tool's input_file"])
+
+
+def test_a_document_is_not_left_to_an_engine_that_would_overlook_it():
+    document = {"type": "document", "source": {"type": "text", "data": "Words"}}
+    body = {"messages": user([text("Read."), document])}
+    sent = chat(MESSAGES, body, missing_paths=frozenset(), knows_only_basics=True)
+    assert sent["messages"] == user("Read.\nWords")
+
+
 def test_tools_that_come_later_are_offered_and_announced():
     added = {"type": "tool_addition", "tool": {"type": "tool_definition", "definition": SHELL}}
     found = {"type": "tool_reference", "tool_name": "grep"}

@@ -224,7 +224,7 @@ async def test_llama_cpp_gets_as_a_chat_what_it_would_overlook(yard, start, stre
     for _ in range(2):
         response = await yard.http.post(RESPONSES, json=like_codex() | {"stream": streams})
         assert ("native" in response.text, len(engine.got[-1]["tools"])) == (False, 4)
-    assert engine.paths[-2:] == [CHAT, CHAT]
+    assert [path for path in engine.paths if path in EVERY_ROUTE][-2:] == [CHAT, CHAT]
     basic = like_codex() | {"tools": like_codex()["tools"][:1]}
     assert (await yard.http.post(RESPONSES, json=basic)).json() == {"native": True}
     shaped = {"output_config": {"format": {"type": "json_schema", "schema": SCHEMA}}}
@@ -367,6 +367,16 @@ async def test_so_does_one_in_a_stream_that_has_begun(yard, path):
             assert error["message"] == "prompt is too long: 5000 tokens > 4096 maximum"
         else:
             assert error["code"] == "context_length_exceeded"
+
+
+async def test_in_a_chats_stream_its_message_is_the_json_that_opencode_knows(yard):
+    text = json.dumps(agents.TOO_LONG)
+    raw = [f"HTTP/1.1 400 No\r\nContent-Length: {len(text)}\r\n\r\n{text}"]
+    await yard.start("a", heartbeat=0.02)
+    body = {"model": "a", "stream": True, "raw": raw, "delay": 0.1}
+    error = events_in(await streamed(yard, CHAT, body))[-1]["error"]
+    inner = json.loads(error["message"])
+    assert (inner["type"], inner["error"]["code"]) == ("error", error["code"])
 
 
 async def test_only_a_500_that_can_never_pass_becomes_a_400(yard, start):
