@@ -33,6 +33,7 @@ class _Model(NamedTuple):
     is_loaded: bool
     targets: Sequence[str]
     """A selector stands for these."""
+    strategy: str | None
 
 
 @click.command()
@@ -94,6 +95,7 @@ def _model_of(entry: dict[str, Any]) -> _Model:
         sees_images=can.get("vision", False),
         is_loaded=entry["status"]["value"] == "loaded",
         targets=meta.get("targets", ()) if meta.get("type") == "selector" else (),
+        strategy=meta.get("strategy"),
     )
 
 
@@ -141,8 +143,7 @@ def _endpoint(server: Server, name: str, agent: Agent, *, may_load: bool) -> End
     client = server.client
     told_context = _load(client, name) if may_load else None
     model = _look_up(client, name)
-    contexts = [_look_up(client, target).context for target in model.targets]
-    context = model.context or min(filter(None, [*contexts, told_context]), default=None)
+    context = model.context or _context_behind(client, model, told_context)
     click.secho(f"{agent.title} on {_describe(name, context)}", dim=True, err=True)
     if agent.calls_tools and model.calls_tools is False:
         _warn(f"this model is not known to call tools, without which {agent.title} can only talk")
@@ -156,6 +157,14 @@ def _endpoint(server: Server, name: str, agent: Agent, *, may_load: bool) -> End
     if warning := server.state().get("warning"):
         _warn(warning)
     return Endpoint(client.url, client.api_key or _NO_KEY, name, context, model.sees_images)
+
+
+def _context_behind(client: Client, model: _Model, told_context: int | None) -> int | None:
+    """Give the context that every request to a name can count on, whichever target it goes to."""
+    targets = model.targets[:1] if model.strategy == "pin" else model.targets
+    contexts = [_look_up(client, target).context for target in targets]
+    choose = max if model.strategy == "fit" else min  # A fit sends long prompts to the largest.
+    return choose(filter(None, [*contexts, told_context]), default=None)
 
 
 def _load(client: Client, name: str) -> int | None:

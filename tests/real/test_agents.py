@@ -27,6 +27,7 @@ CARELESS_TEMPLATE = """
     {%- endif -%}
 {%- endfor -%}
 """
+TOOLS = [{"type": "function", "function": {"name": "shell", "parameters": agents.SCHEMA}}]
 EDIT = f"echo {MARK} >> notes.txt"
 REAL_AGENTS = {
     "claude": (["-p", "Edit it.", "--allowedTools", "Bash"], "Bash", {"command": EDIT}),
@@ -119,13 +120,29 @@ async def test_the_official_clients_get_calls_counts_and_errors_that_they_know(y
 
 async def test_nothing_is_lost_to_a_template_that_drops_it_without_a_word(yard, weights):
     file = write_caller(yard.folder / "m.gguf", weights, CARELESS_TEMPLATE, "nothing to say", MARK)
-    await yard.start(models={mode: llama(file, translate=mode) for mode in ("auto", "never")})
-    tools = [{"type": "function", "function": {"name": "shell", "parameters": agents.SCHEMA}}]
+    models = {"auto": llama(file), "never": llama(file, translate="never")}
+    await yard.start(models=models)
     late = {"role": "system", "content": "Hurry."}
     messages = [*user("One"), late, *user([agents.text("Two"), agents.text("Three")])]
-    for mode, is_whole in ("never", False), ("auto", True):
-        shown = await yard.echo(mode, path="/apply-template", messages=messages, tools=tools)
-        assert ("Hurry." in shown["prompt"], "shell" in shown["prompt"]) == (is_whole, is_whole)
+
+    async def shown(model, **fields):
+        answer = await yard.echo(model, path="/apply-template", messages=messages, **fields)
+        return [word for word in ("Hurry.", "shell") if word in answer["prompt"]]
+
+    assert await shown("auto") == ["Hurry."]
+    assert await shown("auto", tools=TOOLS) == ["Hurry.", "shell"]
+    assert await shown("never", tools=TOOLS) == []
+    (engine,) = yard.app.router.models["never"].pool.instances
+    peers = {"p": {"proxy": str(engine.upstream.url_for("")), "models": ["far"]}}
+    await yard.reload(models=models, peers=peers)
+    assert await shown("far", tools=TOOLS) == ["Hurry.", "shell"]
+    assert "no place for tools" not in yard.log
+
+
+async def test_the_log_says_if_a_template_has_no_place_for_tools(yard, weights):
+    await yard.start(models={"m": llama(weights, "--chat-template chatml")})
+    await yard.echo("m", messages=user("Hello"), tools=TOOLS, max_tokens=1)
+    assert "m: its chat template has no place for tools" in yard.log
 
 
 async def test_llama_cpps_other_routes_answer(yard, weights):

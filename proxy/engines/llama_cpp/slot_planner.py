@@ -64,7 +64,9 @@ class Turn:
         """Whether it outgrew its conversation's files by the factor `growth`, or may be lost."""
         if not self.slot or not self.tokens:
             return True
-        return all(self.tokens > saved.tokens * growth for saved in earlier_files)
+        # A short chat with the same tools looks like its beginning, and may share no token with it.
+        own = [saved for saved in earlier_files if saved.prefix.opening == self.prefix.opening]
+        return all(self.tokens > saved.tokens * growth for saved in own)
 
     def accepts_draft(self, tokens: int) -> bool:
         """Whether a slot that was saved with so many tokens should be kept as this turn's file."""

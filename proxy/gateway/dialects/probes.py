@@ -4,6 +4,7 @@ No refusal teaches that. But llama.cpp can show the prompt that it would make of
 """
 
 from collections.abc import Awaitable, Callable
+from typing import NamedTuple
 
 from proxy.gateway.dialects.chat import Json, function_tool, text_part
 from proxy.gateway.dialects.order import Rule
@@ -14,8 +15,21 @@ Render = Callable[[Json], Awaitable[str | None]]
 _MARK = "a_mark_to_look_for"
 
 
-async def unspoken_rules(render: Render) -> frozenset[Rule]:
-    """List the rules that a template has, and that it enforces by dropping what breaks them."""
+class Findings(NamedTuple):
+    rules: frozenset[Rule]
+    """The template enforces these by dropping what breaks them."""
+    never_lists_tools: bool
+
+
+def may_lose_something(body: bytes) -> bool:
+    """Whether a request may have tools, or a system message that follows one of the user's."""
+    after_the_user = max(body.find(b'"user"'), 0)
+    roles = (b'"system"', b'"developer"')
+    return b'"tools"' in body or any(body.find(role, after_the_user) >= 0 for role in roles)
+
+
+async def examine(render: Render) -> Findings:
+    """Have a few tiny chats rendered, and see what is missing from their prompts."""
 
     async def shows_the_mark(messages: list[Json], **fields: object) -> bool | None:
         prompt = await render({"messages": messages, **fields})
@@ -31,4 +45,5 @@ async def unspoken_rules(render: Render) -> frozenset[Rule]:
     lacks_tools = await shows_the_mark([in_parts], tools=tools) is False
     if lacks_tools and await shows_the_mark([question], tools=tools):
         rules.add(Rule.TEXT_AS_A_STRING)
-    return frozenset(rules)
+        lacks_tools = False
+    return Findings(frozenset(rules), never_lists_tools=lacks_tools)

@@ -3,6 +3,7 @@
 import logging
 
 from proxy.backends.llama_cpp import SERVER_HEADER
+from proxy.gateway.dialects.probes import Findings
 from proxy.gateway.dialects.rewriting import Quirks
 
 log = logging.getLogger("swapyard")
@@ -23,6 +24,12 @@ class Lessons:
         """Learn from a Server header whether the engine is llama.cpp."""
         if server_header == SERVER_HEADER and not self.quirks.knows_only_basics:
             self.learn(Quirks(knows_only_basics=True))
+
+    def see_template(self, findings: Findings) -> None:
+        self.has_seen_its_template = True
+        self.learn(Quirks(rules=findings.rules))
+        if findings.never_lists_tools:
+            self.say_once("its chat template has no place for tools, so the model sees none")
 
     def learn(self, quirks: Quirks) -> None:
         self.quirks |= quirks

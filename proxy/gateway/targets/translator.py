@@ -19,10 +19,9 @@ from proxy.engines.prompts import likely_tokens
 from proxy.engines.relay.messages import Collector, Outbound, RelayError, ResponseHead, Sink
 from proxy.gateway.body import JsonBody
 from proxy.gateway.body.body import envelope_of
-from proxy.gateway.dialects import order
+from proxy.gateway.dialects import order, probes
 from proxy.gateway.dialects.chat import Json, fields_in
 from proxy.gateway.dialects.deltas import LONGEST_ANSWER, EngineError
-from proxy.gateway.dialects.probes import unspoken_rules
 from proxy.gateway.dialects.refusals import Refusal
 from proxy.gateway.dialects.rewriting import Quirks, Rewrite, rewrite
 from proxy.gateway.dialects.routes import MESSAGES, ROUTES, Route
@@ -44,7 +43,7 @@ _TEMPLATE_PATH = "/apply-template"
 
 
 class _WouldLoseSomething(RelayError):
-    """The head of its answer shows the engine to be one that has overlooked some of the request."""
+    """The head of its answer shows the engine to be one that may overlook some of the request."""
 
 
 class Translator:
@@ -64,6 +63,7 @@ class Translator:
         self._translated: TranslatedSink | None = None
         self._may_step_in = True
         self._is_probing = False
+        self._wants_a_probe = False
 
     @classmethod
     def for_request(cls, request: Request, lessons: Lessons) -> "Translator | None":
@@ -78,19 +78,14 @@ class Translator:
         self._may_step_in = mode != "never"
         if not self._may_step_in:
             return await send(outbound)
-        if self._may_look_at_the_template(outbound):
-            await self._look_at_the_template(outbound, send)
-        quirks = self._lessons.quirks
-        if mode == "always":
-            quirks |= _ALWAYS
-        if self._route.dialect or quirks.rules:
-            self._rewrite = await self._rewritten(outbound, quirks)
+        if not self._lessons.has_seen_its_template:
+            self._wants_a_probe = probes.may_lose_something(outbound.body)
+        quirks = await self._prepare(outbound, _ALWAYS if mode == "always" else Quirks(), send)
         while True:
             try:
                 refusal = await self._attempt(outbound, quirks, send)
             except _WouldLoseSomething:
-                quirks |= self._lessons.quirks
-                self._rewrite = await self._rewritten(outbound, quirks)
+                quirks = await self._prepare(outbound, quirks, send)
                 continue
             if refusal is None:
                 return None
@@ -98,6 +93,15 @@ class Translator:
             if suspected is None:
                 return await self._pass_on(refusal)
             quirks |= suspected
+
+    async def _prepare(self, outbound: Outbound, quirks: Quirks, send: Send) -> Quirks:
+        """Rewrite the request for `quirks` and for all that has been learnt, and give their sum."""
+        if self._wants_a_probe and self._lessons.quirks.knows_only_basics:
+            await self._look_at_the_template(outbound, send)
+        quirks |= self._lessons.quirks
+        if self._route.dialect or quirks.rules:
+            self._rewrite = await self._rewritten(outbound, quirks)
+        return quirks
 
     async def _attempt(self, outbound: Outbound, quirks: Quirks, send: Send) -> Refusal | None:
         """Send the request as it is now rewritten, and answer the client unless it is refused."""
@@ -133,9 +137,9 @@ class Translator:
         asked = self._rewrite.asked
         sink: Sink = client
         self._translated = None
-        if route.dialect and head.server == SERVER_HEADER and not self._is_probing:
+        if head.server == SERVER_HEADER and not self._is_probing:
             self._lessons.see_server(head.server)  # Of a peer, only an answer can tell that.
-            if not self._rewrite.is_basic:
+            if self._wants_a_probe or not self._rewrite.is_basic:
                 raise _WouldLoseSomething
         is_for_us = self._is_probing or head.status >= 400 or (asked and route.only_counts)
         if self._may_step_in and is_for_us:
@@ -156,13 +160,6 @@ class Translator:
 
     # Learning
 
-    def _may_look_at_the_template(self, outbound: Outbound) -> bool:
-        """Whether this is the first request with tools to an engine that can show its prompts."""
-        lessons = self._lessons
-        if lessons.has_seen_its_template or not lessons.quirks.knows_only_basics:
-            return False
-        return b'"tools"' in outbound.body
-
     async def _look_at_the_template(self, outbound: Outbound, send: Send) -> None:
         """Learn the rules that the template enforces without a word."""
         model, _ = await offload.run(envelope_of, outbound.body)
@@ -175,10 +172,10 @@ class Translator:
 
         self._is_probing = True
         try:
-            self._lessons.learn(Quirks(rules=await unspoken_rules(render)))
+            self._lessons.see_template(await probes.examine(render))
         finally:
             self._is_probing = False
-        self._lessons.has_seen_its_template = True
+        self._wants_a_probe = False
 
     async def _prepare_another_way(
         self, outbound: Outbound, quirks: Quirks, refusal: Refusal

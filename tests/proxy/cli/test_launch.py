@@ -17,7 +17,7 @@ from tests.support.yard import SWAPYARD, alive, posix_only, swapyard, until
 pytestmark = posix_only
 AGENT = f"""#!{sys.executable} -IS
 import json, os, signal, sys, time, urllib.request
-signal.signal(signal.SIGINT, lambda *_: print("interrupted", flush=True))
+signal.signal(signal.SIGINT, lambda *_: os.write(1, b"interrupted\\n"))
 seen = {{"arguments": sys.argv[1:], "env": dict(os.environ)}}
 if "--ask" in sys.argv:
     url = os.environ["ANTHROPIC_BASE_URL"] + "/v1/messages"
@@ -103,12 +103,14 @@ async def test_a_person_at_a_terminal_is_asked_which_model(yard, installed):
 
 
 async def test_the_context_is_the_one_that_the_engine_really_has(yard, installed):
-    selectors = {"either": {"strategy": "warm", "targets": ["big", "m"]}}
+    selectors = {name: {"strategy": name, "targets": ["big", "m"]} for name in ("warm", "pin")}
+    sized = [{"model": "m", "tokens": [0, 5000]}, {"model": "big", "tokens": [0, 70_000]}]
+    selectors["fit"] = {"strategy": "fit", "targets": sized}
     models = {"m": yard.with_slots("m", 1, "--ctx-size", 90_000, context=5000)}
     await yard.start(models=models | {"big": model(yard, "big", 70_000)}, selectors=selectors)
-    for name in "m", "either":
+    for name, context in {"m": "5000", "warm": "5000", "pin": "70000", "fit": "70000"}.items():
         _, seen = await launch("claude", "--url", yard.url, "--model", name)
-        assert seen["env"]["CLAUDE_CODE_MAX_CONTEXT_TOKENS"] == "5000"
+        assert seen["env"]["CLAUDE_CODE_MAX_CONTEXT_TOKENS"] == context
 
 
 async def test_a_model_that_cannot_start_or_is_unknown_stops_it_with_the_cause(yard, installed):

@@ -70,6 +70,16 @@ def test_a_turn_is_saved_again_once_it_has_grown_or_if_its_size_is_unknown(token
     assert turn.is_worth_saving([saved(prompt("a"), 500)], growth=1.05) == is_worth_it
 
 
+def test_the_file_of_a_short_chat_with_the_same_tools_does_not_stand_for_a_conversation():
+    def chat(text):
+        messages = [{"role": "user", "content": text}]
+        return prefix_of(json.dumps({"tools": "t" * 4000, "messages": messages}).encode())
+
+    assert chat("Hi").is_continued_by(chat("a" * 500))
+    turn = Turn(chat("a" * 500), 0, 500, Slot(0, 1, 500))
+    assert turn.is_worth_saving([saved(chat("Hi"), 500)], growth=1.05)
+
+
 def test_a_refused_request_leaves_its_earlier_turn_in_its_slot(planner):
     first = talk(planner, prompt("a"))
     planner.end(begin(planner, prompt("a", "b")))
