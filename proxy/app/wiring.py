@@ -33,6 +33,7 @@ from proxy.memory.gpu_use import where_models_run
 from proxy.memory.tracker import MemoryTracker
 from proxy.models.capabilities import Capabilities
 from proxy.router import Router, housekeeping
+from proxy.router.prefetching import Prefetcher
 from proxy.router.remembering import LearntStore
 from proxy.server.api.ollama import routes as ollama
 from proxy.server.api.routes import ROUTES
@@ -163,7 +164,7 @@ class App:
         keep_running(housekeeping.keep_measuring, router)
         keep_running(housekeeping.keep_trimming_memory)
         spawn(router.memory.sizer.run(lambda: bool(router.board.loading)))
-        keep_running(housekeeping.prefetch_for_waiters, router)
+        keep_running(Prefetcher(router, guesses=not self._listen.is_private).run)
         if not self._listen.is_private:
             keep_running(housekeeping.preload_when_idle, router)
             spawn(housekeeping.preload(router, router.config.settings.hooks.on_startup.preload))

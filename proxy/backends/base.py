@@ -127,6 +127,11 @@ class Backend:
         """Whether it is told to fetch its weights, so that they need not exist yet."""
         return False
 
+    @property
+    def uses_the_page_cache(self) -> bool:
+        """False if it reads its weights by direct I/O, so that reading them ahead is wasted."""
+        return True
+
     # What it can do
 
     description_paths: ClassVar[Sequence[str]] = ("/v1/models",)

@@ -27,10 +27,10 @@ CONTEXT_FLAG = "--ctx-size"
 LOW_MEMORY_ADVICE = f"free some GPU memory, or lower its {CONTEXT_FLAG}"
 DEFAULT_FIT_MARGIN = GIB
 TENSOR_SPLIT_VARIABLE = "LLAMA_ARG_TENSOR_SPLIT"
+FIT_TARGET_VARIABLE = "LLAMA_ARG_FIT_TARGET"
 RPC_VARIABLE = "LLAMA_ARG_RPC"
 
 _DEVICE_VARIABLE = "LLAMA_ARG_DEVICE"
-_FIT_TARGET_VARIABLE = "LLAMA_ARG_FIT_TARGET"
 _DRAFT_WITH_OWN_HEAD = ("--spec-type", "draft-mtp")
 _USUAL_MICRO_BATCH = 512
 _DOWNLOAD_FLAGS = ("-hf", "-hfr", "--hf-repo", "-mu", "--model-url", "-dr", "--docker-repo")
@@ -104,6 +104,11 @@ class LlamaCpp(Backend):
     def downloads_weights(self) -> bool:
         has_variable = any(name in self.command.env for name in _DOWNLOAD_VARIABLES)
         return has_variable or self.has(*_DOWNLOAD_FLAGS)
+
+    @property
+    def uses_the_page_cache(self) -> bool:
+        load_mode = self.option("-lm", "--load-mode", env="LLAMA_ARG_LOAD_MODE")
+        return load_mode != "dio" and not self.is_on("-dio", "--direct-io", env="LLAMA_ARG_DIO")
 
     # What it can do
 
@@ -248,7 +253,7 @@ class LlamaCpp(Backend):
 
     @property
     def _fit_target(self) -> str | None:
-        return self.option("-fitt", "--fit-target", env=_FIT_TARGET_VARIABLE)
+        return self.option("-fitt", "--fit-target", env=FIT_TARGET_VARIABLE)
 
     @property
     def has_its_own_margin(self) -> bool:
@@ -258,7 +263,7 @@ class LlamaCpp(Backend):
         if self.has_its_own_margin:
             return {}
         mebibytes = [math.ceil(max(margin, DEFAULT_FIT_MARGIN) / MIB) for margin in margins]
-        return {_FIT_TARGET_VARIABLE: ",".join(map(str, mebibytes))}
+        return {FIT_TARGET_VARIABLE: ",".join(map(str, mebibytes))}
 
     @property
     def cpu_only_variables(self) -> dict[str, str]:

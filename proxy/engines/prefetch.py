@@ -1,47 +1,53 @@
-"""A waiting model's weights, read into the page cache while the others drain."""
+"""Reading a model's weights into the page cache, before its engine asks for them."""
 
-from collections.abc import Callable, Iterable
-from contextlib import suppress
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
 from proxy.config import ModelSpec
 from proxy.machine import disk
-from proxy.machine.hardware.memory import free_ram
+from proxy.machine.system import system
 from proxy.models.files import weight_files_in_time
 
-_STEP = 16 * 2**20
-_SHARE_OF_FREE_RAM = 0.8
+_STEP = 64 * 2**20
 _LONGEST_STEP = 10.0
 
 
-async def prefetch(spec: ModelSpec, running: list[ModelSpec], wanted: Callable[[], object]) -> None:
-    """Read a model's weights for as long as `wanted` says so, if they fit into free RAM."""
-    with suppress(OSError):
-        buffer = bytearray(_STEP)
-        for path in await disk.run(_files_that_fit, spec, running):
-            offset = 0
-            while wanted():
-                step = partial(_read, path, offset, buffer)
-                count = await disk.shared(("prefetch", path), step, _LONGEST_STEP)
-                if not count:
-                    break
-                offset += count
+async def files_to_read(spec: ModelSpec) -> dict[Path, int]:
+    """Give the size of each of a model's files that its engine will read through the page cache."""
+    if not spec.backend.uses_the_page_cache:
+        return {}
+    return await disk.run(weight_files_in_time, spec)
 
 
-def _files_that_fit(spec: ModelSpec, running: Iterable[ModelSpec]) -> list[Path]:
-    """List a model's weights, or nothing if they do not fit beside those of the running models."""
-    files = weight_files_in_time(spec)
-    # Running engines map their weights, which the system counts as free and we must not push out.
-    mapped: dict[Path, int] = {}
-    for other in running:
-        mapped |= weight_files_in_time(other)
-    free = free_ram() - sum(mapped.values())
-    return list(files) if sum(files.values()) <= free * _SHARE_OF_FREE_RAM else []
+async def prefetch(
+    files: dict[Path, int], start: int, end: int, is_wanted: Callable[[], bool]
+) -> int:
+    """Read from `start` to `end` in some files, taken as one, and give how far that came.
+
+    It goes in the engine's own order, and stops once it is no longer wanted. Raises `OSError`.
+    """
+    position = start
+    file_start = 0
+    for path, size in files.items():
+        file_end = min(file_start + size, end)
+        while position < file_end:
+            if not is_wanted():
+                return position
+            length = min(_STEP, file_end - position)
+            step = partial(_read, path, position - file_start, length)
+            await disk.shared(("prefetch", path), step, _LONGEST_STEP)
+            position += length
+        file_start += size
+    return position
 
 
-def _read(path: Path, offset: int, buffer: bytearray) -> int:
-    """Read one piece of a file into `buffer`, and give its size."""
+def _read(path: Path, offset: int, length: int) -> None:
+    """Bring a piece of a file into the page cache."""
     with path.open("rb", buffering=0) as file:
+        if system.cache_without_copying(file.fileno(), offset, length):
+            return
+        buffer = bytearray(min(length, _STEP // 16))
         file.seek(offset)
-        return file.readinto(buffer) or 0
+        while file.tell() < offset + length and file.readinto(buffer):
+            pass

@@ -1,19 +1,16 @@
-"""What happens with no request behind it: hooks, expiry, measuring and prefetching."""
+"""What happens with no request behind it: hooks, expiry and measuring."""
 
 import asyncio
 import itertools
 import logging
 from collections.abc import Iterable
-from functools import partial
 
 from proxy.core.clock import monotonic
 from proxy.core.errors import Failure
 from proxy.core.tasks import cancel
 from proxy.engines.model import READY, SLEEPING
-from proxy.engines.prefetch import prefetch
 from proxy.machine.system import system
 from proxy.router.router import Router
-from schedulers.queue import rank
 from schedulers.stop_reasons import StopReason
 
 log = logging.getLogger("swapyard")
@@ -88,30 +85,6 @@ async def keep_trimming_memory() -> None:
     while True:
         await asyncio.sleep(_TRIM_EVERY)
         await asyncio.to_thread(system.give_free_memory_back)
-
-
-async def prefetch_for_waiters(router: Router) -> None:
-    """Keep reading ahead the files of the stopped model that is next in line.
-
-    It reads one model at a time, and once for each wait.
-    """
-    queue = router.board.queued
-    prefetched: set[str] = set()
-    while True:
-        interval = _TICK / 4 if router.board.waiting else _TICK
-        await asyncio.sleep(interval)
-        if not router.board.waiting:
-            prefetched.clear()
-            continue
-        prefetched.intersection_update(queue.models)
-        cold_heads = [queue.head(model) for model in queue.models - router.active.keys()]
-        if not cold_heads or not router.config.settings.prefetch:
-            continue
-        first = min(cold_heads, key=rank).model
-        if first not in prefetched:
-            prefetched.add(first)
-            running = [model.spec for model in router.active.values()]
-            await prefetch(router.models[first].spec, running, partial(queue.depth, first))
 
 
 async def preload_when_idle(router: Router) -> None:

@@ -33,6 +33,9 @@ DETACHED: dict[str, Any] = {"start_new_session": True}
 """With these arguments to `Popen`, a Ctrl-C meant for swapyard does not reach the child."""
 _FILE_LIMITS = (65536, 24576, 10240)
 """These are tried in turn. macOS claims to have no hard limit, yet refuses all above its own."""
+_HUGE_PAGE = 2 * 2**20
+_MADV_HUGEPAGE = 14
+_MADV_POPULATE_READ = 22
 
 
 # The server
@@ -208,3 +211,31 @@ def run_in_foreground(argv: Sequence[str], env: Mapping[str, str]) -> int:
         signal.signal(number, lambda received, _: program.send_signal(received))
     exit_code = program.wait()
     return exit_code if exit_code >= 0 else 128 - exit_code
+
+
+# The page cache
+
+
+def cache_without_copying(descriptor: int, offset: int, length: int) -> bool:
+    """Have Linux read a piece of a file into huge pages, and say whether it could. It blocks.
+
+    An engine maps such pages, and lets them go, far sooner than those of an ordinary read.
+    """
+    if not IS_LINUX:
+        return False
+    import ctypes
+    import mmap
+
+    # Python's own mmap would hold the interpreter's lock while the disk works.
+    libc = ctypes.CDLL(None)
+    libc.mmap.restype = ctypes.c_void_p
+    start = offset - offset % _HUGE_PAGE
+    size = ctypes.c_size_t(offset + length - start)
+    place = libc.mmap(None, size, mmap.PROT_READ, mmap.MAP_SHARED, descriptor, ctypes.c_long(start))
+    address = ctypes.c_void_p(place)
+    if address.value == ctypes.c_void_p(-1).value:
+        return False
+    libc.madvise(address, size, _MADV_HUGEPAGE)
+    has_failed = libc.madvise(address, size, _MADV_POPULATE_READ)  # It needs Linux 5.14.
+    libc.munmap(address, size)
+    return not has_failed

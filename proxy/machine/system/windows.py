@@ -231,3 +231,11 @@ def run_in_foreground(argv: Sequence[str], env: Mapping[str, str]) -> int:
     # The console sends Ctrl-C to the program too, which may only stop a step and go on.
     signal.signal(signal.SIGINT, lambda *_: None)
     return program.wait()
+
+
+# The page cache
+
+
+def cache_without_copying(descriptor: int, offset: int, length: int) -> bool:
+    """Say that this cannot be done, so that the file is read in the ordinary way."""
+    return False

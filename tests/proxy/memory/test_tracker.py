@@ -2,7 +2,6 @@ import asyncio
 
 import pytest
 
-from proxy.engines import prefetch
 from proxy.machine.hardware import memory
 from tests.support.fake_nvml import GIB, FakeNvml
 from tests.support.ggufs import write_gguf
@@ -134,22 +133,6 @@ async def test_an_engine_that_nvml_does_not_know_is_measured_by_the_gpus_growth(
     await yard.start(models=models, routing=budget())
     await load_on_gpu(yard, nvml, latch, visible=False)
     assert yard.app.router.memory.planner.placements("a")[0]["gpu0"] == 14 * GIB
-
-
-async def test_a_waiting_models_weights_are_read_ahead_only_if_ram_allows(yard, monkeypatch):
-    read, models = [], {}
-    monkeypatch.setattr(prefetch, "_read", lambda path, *_: read.append(path.name))
-    for name, size in ("huge", 2**42), ("small", 1000):
-        with (yard.folder / f"{name}.gguf").open("wb") as file:
-            file.truncate(size)
-        models[name] = yard.fake(name, "-m", file.name)
-    await yard.start("a", models=models)
-    await yard.occupy("a")
-    waiter = yard.begin("huge")
-    await asyncio.sleep(0.5)
-    waiter.cancel()
-    yard.begin("small")
-    assert await until(lambda: read) == ["small.gguf"]
 
 
 async def test_weights_that_only_a_script_names_still_show_a_reading_to_be_too_small(yard, tools):
