@@ -305,6 +305,12 @@ components:
                 items:
                   type: array
                   prefixItems: [{enum: [loading, serving, idle, stopping, asleep]}, *number, *number]
+              phases:
+                type: array
+                description: The phases of the swaps to it.
+                items:
+                  type: array
+                  prefixItems: [{enum: [evict, prepare, fit, load, wake]}, *number, *number]
     Activity:
       type: object
       additionalProperties: false

@@ -124,6 +124,7 @@ _ENV_VARIABLES = {
     "fit_params": "LLAMA_ARG_FIT",
     "fit_params_target": "LLAMA_ARG_FIT_TARGET",
     "speculative.types": "LLAMA_ARG_SPEC_TYPE",
+    "verbosity": "LLAMA_ARG_LOG_VERBOSITY",
 }
 """The environment variable that can set each of these fields, as in llama-server."""
 

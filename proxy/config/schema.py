@@ -345,7 +345,7 @@ class Settings(Section):
     """This is the default promptCache of every model that is recognisably llama.cpp."""
     prompt_cache_size: Size = 10 * 2**30
     prefetch: bool = True
-    """Read a waiting model's weights into the page cache."""
+    """Shorten loads: read weights into the page cache ahead, and reuse llama.cpp's fits."""
     global_concurrency_limit: Count = 0
     """So many inference requests may wait or run at once, and more get 429. 0 means no limit."""
     default_model: str = ""

@@ -22,7 +22,8 @@ class Fittings:
 
     def __init__(self, planner: Planner) -> None:
         self._planner = planner
-        self._steady_until: dict[str, float] = {}
+        self._steady_until: dict[str, dict[str, float]] = {}
+        """Each model that has begun a fit has a time here for each of its GPUs."""
 
     async def before_start(self, model: Model, others: Iterable[Model]) -> None:
         """Have a model that is to be fitted wait for the loads and stops on its GPUs."""
@@ -35,13 +36,20 @@ class Fittings:
             if is_changing and other.work and gpus & self._gpus_of(other):
                 changes.append(other.work)
         await wait_for_all(*changes)
-        self._steady_until |= dict.fromkeys(gpus, monotonic() + _SECONDS_UNTIL_IT_HAS_LOOKED)
+        until = monotonic() + _SECONDS_UNTIL_IT_HAS_LOOKED
+        self._steady_until[model.id] = dict.fromkeys(gpus, until)
+
+    def note_no_fitting(self, model: Model) -> None:
+        """Let neighbours stop at once, as a model starts with a fit that is known already."""
+        self._steady_until.pop(model.id, None)
 
     async def before_stop(self, model: Model) -> None:
         """Have a model keep its memory until each engine that has just started has looked."""
         if self._is_fitted(model):
             return
-        until = max((self._steady_until.get(gpu, 0) for gpu in self._gpus_of(model)), default=0)
+        gpus = self._gpus_of(model)
+        times = [by_gpu.get(gpu, 0) for by_gpu in self._steady_until.values() for gpu in gpus]
+        until = max(times, default=0)
         if until > monotonic():
             await asyncio.sleep(until - monotonic())
 

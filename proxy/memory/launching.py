@@ -5,19 +5,16 @@ from contextlib import suppress
 from dataclasses import replace
 
 from proxy.config import ModelSpec
-from proxy.core.numbers import MIB
 from proxy.engines.launchers.base import LaunchSite
 from proxy.engines.llama_cpp.dry_runs import DryRunner, NoAnswer
 from proxy.machine.hardware.memory import RAM
 from proxy.memory.budget import as_launched
+from proxy.memory.known_fits import ROOM_STEP
 from proxy.memory.needs import is_memory, on_gpus
 from proxy.memory.offloading import Offload
 from proxy.memory.placement import launch_site, overflow
 from proxy.memory.planner import Planner
 from swappers.budget import Memory, Placement, Site
-
-_ROOM_STEP = 64 * MIB
-"""A remembered fitting holds until the room on a GPU changes by about so much."""
 
 
 def launch_sites(spec: ModelSpec, planner: Planner, free: Memory) -> list[LaunchSite]:
@@ -52,7 +49,7 @@ def memory_once_fitted(
         return offload
     (site,) = _on_gpus(spec, offload, planner)
     variables = _variables_for(offload, spec, free)
-    room = [offload[gpu] // _ROOM_STEP for gpu in gpus]
+    room = [offload[gpu] // ROOM_STEP for gpu in gpus]
     with suppress(NoAnswer):
         used = dry_runner.fitting(spec, as_launched(spec, 0, site), variables, room)
         if len(used) == len(gpus):

@@ -20,8 +20,8 @@ from proxy.engines.launchers.ports import may_clash
 from proxy.engines.model import READY, SLEEPING, STARTING, STOPPED, STOPPING, Model
 from proxy.machine.hardware.memory import RAM
 from proxy.memory.fittings import Fittings
-from proxy.memory.launching import launch_sites
 from proxy.memory.tracker import MemoryTracker
+from proxy.router.starter import Starter
 from proxy.telemetry import transitions
 from schedulers import Scheduler
 from schedulers.claims import without
@@ -50,6 +50,7 @@ class Supervisor:
         self._memory = memory
         self._planner = memory.planner
         self._fittings = Fittings(memory.planner)
+        self._starter = Starter(memory, self._fittings, services, lambda: self.active.values())
         self._services = services
         self._metrics = services.metrics
         self._max_sleeping = 0
@@ -92,6 +93,7 @@ class Supervisor:
             self.models[spec.id] = model
         self._max_sleeping = config.settings.max_sleeping
         self._quiet_for = config.settings.batches.quiet_for
+        self._starter.remembers_fits = config.settings.prefetch
         self._services.prompt_cache.size_limit = config.settings.prompt_cache_size
         self._memory.configure(config)
         self._trim_sleepers()
@@ -195,7 +197,9 @@ class Supervisor:
             await wait_for_all(*stops)
             await self._stop_sleepers_in_the_way(model)
             if stops:
-                self._metrics.swap_phase[model.id, "evict"].observe(monotonic() - began)
+                transitions.record_phase(
+                    self._metrics, self._services.timeline, model.id, "evict", began
+                )
             if model.state is STARTING:
                 await self._start_or_clear_sleepers(model)
                 runs_on = self._memory.runs_on(model.id)
@@ -213,7 +217,7 @@ class Supervisor:
         What a sleeper still holds can be just what a start lacks.
         """
         try:
-            await self._start(model)
+            await self._starter.start(model)
         except Exited:
             sleepers = self._in_phase(Phase.SLEEPING)
             if not sleepers:
@@ -224,18 +228,7 @@ class Supervisor:
             async with self._memory.around_stop(model):
                 await model.stop()
             await self._stop_sleepers_in_the_way(model)
-            await self._start(model)
-
-    async def _start(self, model: Model) -> None:
-        """Load or wake a model's engines, and time that."""
-        began = monotonic()
-        step = "wake" if model.asleep else "load"
-        await self._fittings.before_start(model, self.active.values())
-        async with self._memory.around_start(model) as free:
-            await model.start(launch_sites(model.spec, self._planner, free))
-        if not model.pool.ready:
-            raise StartError("it died as soon as it was ready")
-        self._metrics.swap_phase[model.id, step].observe(monotonic() - began)
+            await self._starter.start(model)
 
     async def _stop_sleepers_in_the_way(self, model: Model) -> None:
         """Stop the sleepers that hold memory or a port that `model` needs, and wait for them."""

@@ -16,7 +16,7 @@ class Span(NamedTuple):
     """A stretch of time in which a model did one thing."""
 
     doing: str
-    """This is loading, serving, idle, stopping or asleep."""
+    """This is loading, serving, idle, stopping or asleep, or else a phase of a swap."""
     start: float
     """Like `end`, this is in seconds from now, so it is negative."""
     end: float
@@ -30,6 +30,8 @@ class Timeline:
             lambda: deque(maxlen=_MOST_MARKS)
         )
         """Each of a model's marks has what it began to do, and when."""
+        self._phases: defaultdict[str, deque[Span]] = defaultdict(lambda: deque(maxlen=_MOST_MARKS))
+        """These are the phases of the swaps to each model, with the clock's own times."""
 
     def mark(self, model: str, doing: str) -> None:
         """Record what a model is doing from now on. An empty `doing` means that it is stopped."""
@@ -42,6 +44,18 @@ class Timeline:
                 marks.pop()
                 return
         marks.append((doing, now))
+
+    def add_phase(self, model: str, phase: str, began: float, ended: float) -> None:
+        self._phases[model].append(Span(phase, began, ended))
+
+    def phases(self, model: str, seconds: float) -> list[Span]:
+        """Give the phases of the swaps to a model in the last `seconds`."""
+        now = monotonic()
+        return [
+            Span(phase, round(max(began - now, -seconds), 3), round(ended - now, 3))
+            for phase, began, ended in self._phases.get(model, ())
+            if ended > now - seconds
+        ]
 
     def lanes(self, seconds: float) -> dict[str, list[Span]]:
         """Give the spans of the last `seconds` for each model that was not stopped throughout."""

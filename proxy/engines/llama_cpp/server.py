@@ -1,4 +1,4 @@
-"""What only llama.cpp tells of itself while it starts: its room, and where its layers went."""
+"""What only llama.cpp tells of itself while it starts: its room, its fit and its layers."""
 
 import asyncio
 import re
@@ -7,12 +7,16 @@ from contextlib import suppress
 from pathlib import Path
 
 from proxy.backends.llama_cpp import SERVER_HEADER, LlamaCpp
+from proxy.backends.llama_cpp_fit import Fit
 from proxy.config import ModelSpec
 from proxy.engines.control import Control, ControlError, NotYetLoaded
+from proxy.engines.llama_cpp import fit_log
 from proxy.engines.llama_cpp.room import room_of
 from schedulers.room import Room
 
 _TIME_TO_TELL_ITS_ROOM = 5.0
+_LONGEST_LOG_OF_A_FIT = 256 * 1024
+_LONGEST_LINE = 200
 _SAYS_IF_SHARED = re.compile(rb"kv_unified = '(true|false)'")
 _OFFLOADED = re.compile(rb"offloaded (\d{1,9})/(\d{1,9}) layers")
 
@@ -27,6 +31,10 @@ class LlamaServer:
         self.layers_offloaded = 0
         self.layers_left_out = 0
         """It says that it left so many on the CPU, though its command did not ask for that."""
+        self.fit: Fit | None = None
+        """This is what its `--fit` has decided, if its log has shown that."""
+        self._log_of_the_fit: str | None = ""
+        """This is None once the fit is over."""
         self._spec = spec
         self._flags = LlamaCpp(spec.command)
         self._says_it_shares_context: bool | None = None
@@ -42,11 +50,22 @@ class LlamaServer:
 
     def see_output(self, data: bytes) -> None:
         """Learn from the engine's log whether its slots share a context, and where layers went."""
+        self._read_the_fit(data)
         if found := _SAYS_IF_SHARED.search(data):
             self._says_it_shares_context = found[1] == b"true"
         if (found := _OFFLOADED.search(data)) and self._flags.gpu_layers == "auto":
             self.layers_offloaded = int(found[1])
             self.layers_left_out = int(found[2]) - self.layers_offloaded
+
+    def _read_the_fit(self, data: bytes) -> None:
+        """Gather the log until the fit is over, and then read that."""
+        if self._log_of_the_fit is None:
+            return
+        text = self._log_of_the_fit + data.decode(errors="replace").replace("\r", "")
+        has_ended = fit_log.END.search(text, max(len(self._log_of_the_fit) - _LONGEST_LINE, 0))
+        if has_ended:
+            self.fit = fit_log.fit_in(text)
+        self._log_of_the_fit = None if has_ended or len(text) > _LONGEST_LOG_OF_A_FIT else text
 
     def is_llama_cpp(self, server_header: bytes | None) -> bool:
         """Whether its config or the Server header of its answers shows that it is llama.cpp."""

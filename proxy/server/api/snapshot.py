@@ -65,7 +65,10 @@ def timeline_of(services: Services, seconds: int) -> Json:
         "seconds": seconds,
         "share_lost": share_lost(lanes),
         "loads": sum(span.doing == "loading" for spans in lanes.values() for span in spans),
-        "lanes": [{"model": model, "spans": spans} for model, spans in lanes.items()],
+        "lanes": [
+            {"model": model, "spans": spans, "phases": services.timeline.phases(model, seconds)}
+            for model, spans in lanes.items()
+        ],
     }
 
 

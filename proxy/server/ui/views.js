@@ -105,7 +105,12 @@ export function devices({ memory, models }) {
 }
 
 export function lanes({ lanes, seconds }) {
-  const block = ([doing, start, end]) =>
+  // A swap's phases are listed in the title of its span, as most are too brief to draw.
+  const within = (start, end, phases) =>
+    phases
+      .filter(([, from, to]) => (from + to) / 2 >= start && (from + to) / 2 <= end)
+      .map(([phase, from, to]) => `${phase} ${duration(to - from)}`);
+  const block = ([doing, start, end], phases) =>
     h(
       "rect",
       {
@@ -114,9 +119,16 @@ export function lanes({ lanes, seconds }) {
         width: percent(Math.max((end - start) / seconds, 0.001)),
         height: "100%",
       },
-      h("title", {}, `${doing}, ${duration(end - start)}`),
+      h(
+        "title",
+        {},
+        dotted(
+          `${doing}, ${duration(end - start)}`,
+          doing === "loading" && within(start, end, phases),
+        ),
+      ),
     );
-  const rows = lanes.flatMap(({ model, spans }) => [
+  const rows = lanes.flatMap(({ model, spans, phases }) => [
     h("span", { title: model }, model),
     h(
       "svg",
@@ -124,7 +136,7 @@ export function lanes({ lanes, seconds }) {
         role: "img",
         "aria-label": `${model}, loads: ${spans.filter(([doing]) => doing === "loading").length}`,
       },
-      spans.map(block),
+      spans.map((span) => block(span, phases)),
     ),
   ]);
   const ticks = [`${duration(seconds)} ago`, `${duration(seconds / 2)} ago`, "now"];

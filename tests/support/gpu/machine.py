@@ -1,6 +1,7 @@
 """A machine with stand-in GPUs, on which `llama-server` is the real llama.cpp."""
 
 import json
+import os
 import shutil
 import subprocess
 import sys
@@ -40,6 +41,11 @@ class Gpus:
         (self._folder / "gpus.json").write_text(json.dumps(devices))
         if on_path:
             self._tools.add("llama-server", LLAMA_SERVER)
+
+    def take(self, name, size):
+        """Have this process hold so many bytes of a GPU, as another program would."""
+        with (self._folder / "ledger" / f"{name}.{os.getpid()}").open("wb") as file:
+            file.truncate(size)
 
     def held(self, name):
         """The bytes that each living process holds of a GPU, the most first."""
