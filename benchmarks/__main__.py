@@ -6,6 +6,7 @@ from benchmarks.chaos.command import chaos
 from benchmarks.conversations import conversations
 from benchmarks.discovery import discovery
 from benchmarks.foresight import foresight
+from benchmarks.loading import loading
 from benchmarks.neighbours import neighbours
 from benchmarks.overhead import overhead
 from benchmarks.planning import planning
@@ -19,6 +20,7 @@ from benchmarks.workloads import simulate
     commands=[
         overhead,
         swaps,
+        loading,
         simulate,
         throughput,
         batches,

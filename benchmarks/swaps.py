@@ -94,7 +94,7 @@ def sleep(results: Results) -> None:
     results.none("answers that differ", len(answers) - 1)
 
 
-def _drop_from_page_cache(path: Path) -> None:
+def drop_from_page_cache(path: Path) -> None:
     with path.open("rb") as file:
         os.fsync(file.fileno())
         os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
@@ -120,7 +120,7 @@ def prefetch(results: Results) -> None:
                     times = []
                     for _ in range(5):
                         server.chat("a")
-                        _drop_from_page_cache(weights)
+                        drop_from_page_cache(weights)
                         drained = pool.submit(
                             lambda s=server: s.chat("a", delay=3) and time.monotonic()
                         )

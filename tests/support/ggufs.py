@@ -128,7 +128,9 @@ def write_caller(path, tokenizer_from, template, call, mark):
     return _finish(writer, path)
 
 
-def write_hollow(path, tokenizer_from, layers, width, inner, kv_heads, experts=0, **numbers):
+def write_hollow(
+    path, tokenizer_from, layers, width, inner, kv_heads, experts=0, vocabulary=49152, **numbers
+):
     """A model that llama.cpp sizes and runs, whose weights are a hole in the file."""
     heads = width // 128
     numbers |= {"block_count": layers, "context_length": 40960, "embedding_length": width}
@@ -142,7 +144,8 @@ def write_hollow(path, tokenizer_from, layers, width, inner, kv_heads, experts=0
         numbers |= {"expert_count": experts, "expert_used_count": 2}
         network = {f"{name}_exps": (experts, *shape) for name, shape in network.items()}
         network["ffn_gate_inp"] = (experts, width)
-    shapes = {"token_embd": (49152, width), "output": (49152, width), "output_norm": (width,)}
+    shapes = dict.fromkeys(["token_embd", "output"], (vocabulary, width))
+    shapes["output_norm"] = (width,)
     for layer in range(layers):
         shapes |= {f"blk.{layer}.{name}": shape for name, shape in (block | network).items()}
 
@@ -151,7 +154,7 @@ def write_hollow(path, tokenizer_from, layers, width, inner, kv_heads, experts=0
     for key, number in numbers.items():
         writer.add_uint32(f"llama.{key}", number)
     writer.add_layer_norm_rms_eps(1e-5)
-    for key, field in _fields_of(tokenizer_from).items():
+    for key, field in _with_vocabulary(_fields_of(tokenizer_from), vocabulary).items():
         writer.add_key_value(key, *field)
     total = 0
     for name, shape in shapes.items():
@@ -166,6 +169,17 @@ def write_hollow(path, tokenizer_from, layers, width, inner, kv_heads, experts=0
     writer.close()
     os.truncate(path, path.stat().st_size + total)
     return path
+
+
+def _with_vocabulary(fields, size):
+    """Add made-up words to a tokenizer, each with one merge, until it has `size` tokens."""
+    added = range(size - len(fields["tokenizer.ggml.tokens"][0]))
+    more = {
+        "tokenizer.ggml.tokens": [f"word{number}" for number in added],
+        "tokenizer.ggml.merges": [f"word {number}" for number in added],
+        "tokenizer.ggml.token_type": [TokenType.NORMAL.value for _ in added],
+    }
+    return fields | {key: (fields[key][0] + more[key], *fields[key][1:]) for key in more}
 
 
 def write_as_embedder(path, model, pooling=1, context=512):
