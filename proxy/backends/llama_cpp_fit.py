@@ -3,10 +3,12 @@
 All of that is said in variables. So a command stays as it is, and its own flags always win.
 """
 
-from collections.abc import Sequence
+import os
+from collections.abc import Mapping, Sequence
 
 import msgspec
 
+from proxy.backends.base import Backend
 from proxy.backends.llama_cpp import LlamaCpp
 
 _VERBOSITY_VARIABLE = "LLAMA_ARG_LOG_VERBOSITY"
@@ -55,11 +57,23 @@ class Fit(msgspec.Struct, frozen=True):
     """This counts the model's layers, with the output's. Those that no device has come first."""
 
 
-def may_skip_its_fit(flags: LlamaCpp) -> bool:
+def may_skip_its_fit(backend: Backend, flags: LlamaCpp) -> bool:
     """Whether variables are sure to reach this engine, and its command says nothing of fitting."""
-    if not flags.is_called_directly or flags.command.is_elsewhere or flags.uses_remote_devices:
+    if backend.name != LlamaCpp.name or not flags.is_called_directly:
+        return False
+    if flags.command.is_elsewhere or flags.uses_remote_devices:
+        return False
+    if flags.has("--sleep-idle-seconds"):  # It loads again at each wake, when the room may differ.
         return False
     return bool(flags.weights) and not _is_set(flags, "LLAMA_ARG_FIT")
+
+
+def has_a_config_file(env: Mapping[str, str]) -> bool:
+    """Whether llama.cpp has settings of its own, which our variables would overrule. It blocks."""
+    users_folder = env.get("XDG_CONFIG_HOME") or os.path.join(env.get("HOME", ""), ".config")
+    folders = ["/etc", users_folder, env.get("PROGRAMDATA"), env.get("APPDATA")]
+    files = [os.path.join(folder, "llama.cpp", "config.ini") for folder in folders if folder]
+    return any(map(os.path.exists, files))
 
 
 def variables_to_see_the_fit(flags: LlamaCpp) -> dict[str, str]:

@@ -76,12 +76,12 @@ class KnownFits:
 
         `listed_free` is what its engine has just said to be free, if it was asked.
         """
-        if spec.backend.name != LlamaCpp.name or spec.settings.ray or spec.settings.instances > 1:
+        if spec.settings.ray or spec.settings.instances > 1:
             return None
         # Our own margin follows what is free, and stands for the limits below.
         env = {name: value for name, value in site.env.items() if name != FIT_TARGET_VARIABLE}
         flags = LlamaCpp(as_launched(spec, 0, replace(site, env=env)))
-        if not llama_cpp_fit.may_skip_its_fit(flags):
+        if not llama_cpp_fit.may_skip_its_fit(spec.backend, flags):
             return None
         gpus = _gpus_of(spec, site, planner)
         placement = planner.placed.get(spec.id)
@@ -90,6 +90,8 @@ class KnownFits:
         hardware = [(device.description, device.total) for device in listed]
 
         def measure_and_recall() -> KnownFits | None:
+            if llama_cpp_fit.has_a_config_file(flags.command.env):
+                return None
             free = _free_on(gpus, spec, planner, listed_free)
             if free is None:
                 return None

@@ -65,16 +65,20 @@ def why_it_is_slow(model: Model, planner: Planner, held: Memory, free: Memory) -
 
 
 def actual_gpu_part(model: Model, planner: Planner, held: Memory, free: Memory) -> float | None:
-    """Give the share of a running model that is on GPUs: the plan's, corrected by what it holds."""
+    """Give the share of a running model that is on GPUs: the plan's, corrected by what it holds.
+
+    Bytes count before layers, since only some loads have a log that tells of those.
+    """
     planned = planned_gpu_part(planner, model.id)
+    shortfall = _shortfall(model, planner, held, free)
+    if planned is not None and shortfall:
+        return min(planned, shortfall.got / shortfall.needed)
     for instance in model.pool.instances:
         if offloaded := instance.llama.layers_offloaded:
             by_layers = offloaded / (offloaded + instance.llama.layers_left_out)
             planned = by_layers if planned is None else min(planned, by_layers)
     if planned is None:
         return _gpu_part_by_measurement(model, planner, held)
-    if shortfall := _shortfall(model, planner, held, free):
-        return min(planned, shortfall.got / shortfall.needed)
     return planned
 
 

@@ -5,11 +5,13 @@ idle, the models that are likely to come next are read, which evicts no model.
 """
 
 import asyncio
+import math
 from collections import Counter
 from collections.abc import Callable
 from contextlib import suppress
 
 from proxy.core.clock import monotonic
+from proxy.core.numbers import MIB
 from proxy.engines.model import READY, STARTING, Model
 from proxy.engines.prefetch import files_to_read, prefetch
 from proxy.machine.hardware.memory import RAM, free_ram
@@ -20,10 +22,13 @@ from schedulers.queue import rank
 _TICK = 0.2
 _TICK_WHILE_SOME_WAIT = 0.05
 _QUIET_BEFORE_A_GUESS = 1.0
+_LEAST_TIME_BETWEEN_GUESSES = 10.0
+_MOST_SHARE_OF_TIME_FOR_GUESSES = 0.01
 _SHARE_OF_FREE_RAM = 0.8
 _MOST_LIKELY_MODELS = 3
 _SHARE_HELD_BY_A_MODEL_IN_RAM = 0.1
 """An engine that holds less than this share of its weights in RAM has copied them to a GPU."""
+_MOST_HELD_WITHOUT_WEIGHTS = 256 * MIB
 
 
 class Prefetcher:
@@ -37,6 +42,8 @@ class Prefetcher:
         self._read_up_to: Counter[str] = Counter()
         """So many of each model's bytes were read since a model last became ready."""
         self._transitions = 0
+        self._guess_again_at = math.inf
+        """Other programs push pages out unseen, so the likely models are read again then."""
         router.board.lifecycle.observers.append(self._on_transition)
 
     async def run(self) -> None:
@@ -49,6 +56,10 @@ class Prefetcher:
             if wanted and wanted != last_wanted:
                 del self._read_up_to[wanted]  # What was read long ago may have been dropped since.
             last_wanted = wanted
+            if not wanted and monotonic() >= self._guess_again_at:
+                self._guess_again_at = math.inf
+                self._read_up_to.clear()
+                done_for = None
             situation = (wanted, self._transitions)
             if situation == done_for or not self._router.config.settings.prefetch:
                 continue
@@ -78,7 +89,11 @@ class Prefetcher:
             if swap.is_cold and router.models[model].state is STARTING:
                 return model
         queue = self._board.queue
-        heads = [queue.head(model) for model in queue.models - router.active.keys()]
+        stopped = queue.models - router.active.keys()
+        # A check that has not ended may hang on the very disk that we would read.
+        heads = [
+            queue.head(model) for model in stopped if model not in self._board.checks.under_way
+        ]
         return min(heads, key=rank).model if heads else None
 
     def _is_idle(self) -> bool:
@@ -103,15 +118,20 @@ class Prefetcher:
         if not (self._guesses and self._is_idle()):
             return False
         likely = self._likely_models()
+        if not likely or await self._may_use_unknown_weights():
+            return True
+        began = monotonic()
         room = await self._free_ram()
         in_use = await self._weights_in_use()
-        if not likely or sum(in_use.values()) >= room:
+        if sum(in_use.values()) >= room:
             return True
         for model in (*in_use, *likely):
             size = await self._read(model, room, self._is_idle)
             if size is None:
                 return False
             room -= size
+        pause = (monotonic() - began) / _MOST_SHARE_OF_TIME_FOR_GUESSES
+        self._guess_again_at = monotonic() + max(pause, _LEAST_TIME_BETWEEN_GUESSES)
         return True
 
     async def _read(self, model: str, room: float, is_wanted: Callable[[], bool]) -> int | None:
@@ -150,14 +170,30 @@ class Prefetcher:
         The system counts those as free, and we must not push them out.
         """
         in_use = {}
-        for model in self._router.active.values():
-            if model.state is READY:
-                size = sum((await files_to_read(model.pool.spec)).values())
-                if self._works_from_ram(model, size):
-                    in_use[model.id] = size
+        for model in self._running_here():
+            size = sum((await files_to_read(model.pool.spec)).values())
+            if self._works_from_ram(model, size):
+                in_use[model.id] = size
         return in_use
 
+    async def _may_use_unknown_weights(self) -> bool:
+        """Whether a running model holds much RAM and names no file, so that we cannot spare it."""
+        for model in self._running_here():
+            spec = model.pool.spec
+            if spec.backend.uses_the_page_cache and not await files_to_read(spec):
+                await self._router.memory.measure(model, always=True)
+                if self._ram_held_by(model) > _MOST_HELD_WITHOUT_WEIGHTS:
+                    return True
+        return False
+
+    def _running_here(self) -> list[Model]:
+        ready = [model for model in self._router.active.values() if model.state is READY]
+        return [model for model in ready if not model.pool.spec.settings.ray]
+
+    def _ram_held_by(self, model: Model) -> float:
+        return self._router.memory.holding.get(model.id, {}).get(RAM, 0)
+
     def _works_from_ram(self, model: Model, size: int) -> bool:
-        held = self._router.memory.holding.get(model.id, {}).get(RAM)
+        held = self._ram_held_by(model)
         is_all_on_gpus = self._router.memory.gpu_part(model.id) == 1
         return not (is_all_on_gpus and held and held < size * _SHARE_HELD_BY_A_MODEL_IN_RAM)

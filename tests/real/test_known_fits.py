@@ -7,6 +7,8 @@ import subprocess
 import psutil
 import pytest
 
+from proxy.backends.llama_cpp_fit import may_skip_its_fit
+from proxy.backends.registry import backend_for
 from proxy.memory import known_fits
 from tests.support.ggufs import write_hollow
 from tests.support.gpu.machine import Device, needs_a_compiler
@@ -132,3 +134,19 @@ async def test_a_fit_outlasts_a_restart_and_leaves_saved_conversations_valid(yar
 async def test_it_is_left_to_fit_each_time_if_the_user_says_so(yard, weights, flags, settings):
     await yard.start(models={"a": llama(weights, flags)}, **settings)
     assert [await load(yard), await load(yard)] == [{}, {}]
+
+
+async def test_a_config_file_of_llama_cpps_is_not_overruled(yard, weights, monkeypatch):
+    monkeypatch.setenv("XDG_CONFIG_HOME", str(yard.folder))
+    await yard.start(models={"a": llama(weights)})
+    await load(yard)
+    assert "LLAMA_ARG_FIT" in await load(yard)
+    (yard.folder / "llama.cpp").mkdir()
+    (yard.folder / "llama.cpp/config.ini").write_text("[*]\nctx-size = 256\n")
+    assert await load(yard) == {}
+
+
+@pytest.mark.parametrize(("flags", "may_skip"), [("", True), ("--sleep-idle-seconds 9", False)])
+def test_an_engine_that_loads_again_by_itself_keeps_its_own_fit(flags, may_skip):
+    backend = backend_for(f"llama-server -m a.gguf {flags}".split(), {}, None)
+    assert may_skip_its_fit(backend, backend) == may_skip

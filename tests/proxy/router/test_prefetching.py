@@ -26,6 +26,7 @@ class Reads:
         monkeypatch.setattr(prefetch, "_read", self._read)
         monkeypatch.setattr(prefetching, "free_ram", lambda: 1250 * MIB)
         monkeypatch.setattr(prefetching, "_QUIET_BEFORE_A_GUESS", 1000)
+        monkeypatch.setattr(prefetching, "_LEAST_TIME_BETWEEN_GUESSES", 1000)
         self._monkeypatch = monkeypatch
 
     def _read(self, path, offset, length):
@@ -113,6 +114,27 @@ async def test_nothing_is_guessed_beside_a_model_that_needs_all_the_ram(yard, re
         await yard.echo(model)
     reads.be_idle()
     await reads.come_to()
+
+
+async def test_nothing_is_guessed_beside_a_large_model_that_names_no_file(yard, reads, monkeypatch):
+    monkeypatch.setattr(prefetching, "_MOST_HELD_WITHOUT_WEIGHTS", MIB)
+    await yard.start("unknown", models={"b": reads.model("b", 10)})
+    for model in "b", "unknown":
+        await yard.echo(model)
+    reads.be_idle()
+    await reads.come_to()
+    await yard.http.get("/unload")
+    await reads.come_to(b=10)
+
+
+async def test_a_likely_model_is_read_again_as_it_may_have_been_dropped(yard, reads, monkeypatch):
+    monkeypatch.setattr(prefetching, "_LEAST_TIME_BETWEEN_GUESSES", 0)
+    monkeypatch.setattr(prefetching, "_MOST_SHARE_OF_TIME_FOR_GUESSES", 1)
+    await yard.start("a", models={"b": reads.model("b", 10)})
+    for model in "ba":
+        await yard.echo(model)
+    reads.be_idle()
+    await until(lambda: reads.mebibytes.get("b", 0) >= 30)
 
 
 async def test_a_guess_pauses_for_a_request_and_then_goes_on(yard, reads):

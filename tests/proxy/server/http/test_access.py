@@ -12,6 +12,7 @@ from proxy.server.api.routes import ROUTES
 from tests.support.jobs import ended, line, strict_client, submit
 
 PUBLIC = ["GET /health", "HEAD /health", "GET /wol-health", "GET /", "GET /ui", "GET /ui/{file}"]
+PUBLIC += ["GET /v1/health"]
 INFERENCE = [
     *(f"POST {path}" for path in POST_ROUTES),
     *(f"GET {path}" for path in (*GET_ROUTES, "/v1/models", "/models", "/v1/models/{model}")),
