@@ -23,12 +23,15 @@ _TICK = 0.2
 _TICK_WHILE_SOME_WAIT = 0.05
 _QUIET_BEFORE_A_GUESS = 1.0
 _LEAST_TIME_BETWEEN_GUESSES = 10.0
-_MOST_SHARE_OF_TIME_FOR_GUESSES = 0.01
+_MOST_TIME_BETWEEN_GUESSES = 120.0
+_SHARE_OF_TIME_FOR_GUESSES = 0.01
 _SHARE_OF_FREE_RAM = 0.8
 _MOST_LIKELY_MODELS = 3
 _SHARE_HELD_BY_A_MODEL_IN_RAM = 0.1
 """An engine that holds less than this share of its weights in RAM has copied them to a GPU."""
 _MOST_HELD_WITHOUT_WEIGHTS = 256 * MIB
+_LEAST_WEIGHTS = 16 * MIB
+"""A smaller file in a command is more likely a script's settings."""
 
 
 class Prefetcher:
@@ -130,7 +133,7 @@ class Prefetcher:
             if size is None:
                 return False
             room -= size
-        pause = (monotonic() - began) / _MOST_SHARE_OF_TIME_FOR_GUESSES
+        pause = min((monotonic() - began) / _SHARE_OF_TIME_FOR_GUESSES, _MOST_TIME_BETWEEN_GUESSES)
         self._guess_again_at = monotonic() + max(pause, _LEAST_TIME_BETWEEN_GUESSES)
         return True
 
@@ -177,10 +180,11 @@ class Prefetcher:
         return in_use
 
     async def _may_use_unknown_weights(self) -> bool:
-        """Whether a running model holds much RAM and names no file, so that we cannot spare it."""
+        """Whether a running model holds much RAM and names no weights that we could spare."""
         for model in self._running_here():
             spec = model.pool.spec
-            if spec.backend.uses_the_page_cache and not await files_to_read(spec):
+            named = sum((await files_to_read(spec)).values())
+            if spec.backend.uses_the_page_cache and named < _LEAST_WEIGHTS:
                 await self._router.memory.measure(model, always=True)
                 if self._ram_held_by(model) > _MOST_HELD_WITHOUT_WEIGHTS:
                     return True

@@ -76,7 +76,7 @@ class Starter:
             if fits is None:
                 await model.start(sites)
             elif fits.repeating and may_repeat_a_fit:
-                await self._start_as_before(model, sites[0], fits)
+                await self._start_as_before(model, sites[0], fits, was_alone=was_alone)
             else:
                 await self._start_and_learn(model, sites[0], fits, was_alone=was_alone)
         return launched
@@ -86,12 +86,16 @@ class Starter:
             return None
         return await KnownFits.look_up(model.spec, site, self._memory.outlook, free)
 
-    async def _start_as_before(self, model: Model, site: LaunchSite, fits: KnownFits) -> None:
+    async def _start_as_before(
+        self, model: Model, site: LaunchSite, fits: KnownFits, *, was_alone: bool
+    ) -> None:
+        """Repeat a fit. If that fails, forget it, unless a neighbour may have taken the room."""
         self._fittings.note_no_fitting(model)
         try:
             await model.start([fits.repeating_at(site)])
         except StartError as error:
-            await fits.forget()
+            if was_alone and self._is_alone(model):
+                await fits.forget()
             if isinstance(error, Exited):  # After a time-out, another would only double the wait.
                 raise _StaleFit(*error.args) from None
             raise

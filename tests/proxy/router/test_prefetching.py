@@ -116,20 +116,22 @@ async def test_nothing_is_guessed_beside_a_model_that_needs_all_the_ram(yard, re
     await reads.come_to()
 
 
-async def test_nothing_is_guessed_beside_a_large_model_that_names_no_file(yard, reads, monkeypatch):
+async def test_nothing_is_guessed_beside_a_large_model_with_hidden_weights(
+    yard, reads, monkeypatch
+):
     monkeypatch.setattr(prefetching, "_MOST_HELD_WITHOUT_WEIGHTS", MIB)
-    await yard.start("unknown", models={"b": reads.model("b", 10)})
+    await yard.start(models={"unknown": reads.model("unknown", 1), "b": reads.model("b", 10)})
     for model in "b", "unknown":
         await yard.echo(model)
     reads.be_idle()
     await reads.come_to()
     await yard.http.get("/unload")
-    await reads.come_to(b=10)
+    await until(lambda: reads.mebibytes.get("b") == 10)
 
 
 async def test_a_likely_model_is_read_again_as_it_may_have_been_dropped(yard, reads, monkeypatch):
     monkeypatch.setattr(prefetching, "_LEAST_TIME_BETWEEN_GUESSES", 0)
-    monkeypatch.setattr(prefetching, "_MOST_SHARE_OF_TIME_FOR_GUESSES", 1)
+    monkeypatch.setattr(prefetching, "_MOST_TIME_BETWEEN_GUESSES", 0)
     await yard.start("a", models={"b": reads.model("b", 10)})
     for model in "ba":
         await yard.echo(model)
