@@ -115,7 +115,8 @@ def _measure_cache(results: Results, agent: str) -> None:
 
 def _show(results: Results, name: str, turn: dict[str, Any]) -> None:
     tokens = f"{turn['prompt_tokens']:,} tokens, {turn['cached_tokens']:,} cached"
-    results.show(name, f"first token after {turn['first_token']:.2f} s; {tokens}")
+    # The first byte would not do, as llama.cpp sends a ping after 30 s. The answer is one word.
+    results.show(name, f"answered after {turn['duration']:.2f} s; {tokens}")
 
 
 @click.command()

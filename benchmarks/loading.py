@@ -76,7 +76,7 @@ def _bare(folder: Path) -> Iterator[Way]:
         def ask(model: str) -> None:
             if model not in running:
                 unload(model)
-                port = rig.ENGINE_PORT + 100  # A probe of an ephemeral port can take that port.
+                port = rig.ENGINE_PORT + 100
                 argv = ["llama-server", "-m", folder / f"{model}.gguf", *_FLAGS, "--port", port]
                 running[model] = engine.enter_context(rig.running(argv, port))
             running[model].chat(model, max_tokens=1)
@@ -162,12 +162,17 @@ def _measure(results: Results, case: Case, files: list[Path], swapper: str, roun
 def _held_still(way: Way, *, is_held: bool) -> Iterator[None]:
     """Suspend swapyard while another way is timed, or it would read that one's model ahead."""
     assert way.server
-    if is_held:
-        way.server.status.suspend()
+    swapyard = way.server.status
+    while is_held:
+        swapyard.suspend()
+        if not any("llama" in child.name() for child in swapyard.children(recursive=True)):
+            break
+        swapyard.resume()  # A dry run that nobody ends would go on to take the GPU.
+        time.sleep(1)
     try:
         yield
     finally:
-        way.server.status.resume()
+        swapyard.resume()
 
 
 _FILE = click.Path(exists=True, dir_okay=False, path_type=Path)

@@ -93,7 +93,7 @@ def manifests_of_ollamas(count: int, folder: Path) -> Work:
 def cards_from_rocm_smi(count: int, _: Path) -> Work:
     card = {"Card series": "Radeon", "VRAM Total Memory (B)": "8589934592", "GPU use (%)": "7"}
     printed = json.dumps({f"card{n}": card for n in range(count)})
-    return patch.object(reading, "ask", lambda *_: printed)(amd.read)
+    return patch.object(reading, "run_tool", lambda *_: printed)(amd.read)
 
 
 def files_on_the_hub(count: int, _: Path) -> Work:
