@@ -66,7 +66,7 @@ def test_a_fit_that_gave_up_before_the_users_flags_changes_nothing():
 def test_no_fit_is_repeated_against_the_users_own_word():
     assert variables_to_repeat(fit_in(DIVIDED), flags("-ngl auto")) is None
     own = flags("--fit on"), flags(LLAMA_ARG_FIT="on"), flags("--rpc 127.0.0.1:1")
-    assert [may_skip_its_fit(each) for each in (flags(), *own)] == [True, False, False, False]
+    assert [may_skip_its_fit(each, each) for each in (flags(), *own)] == [True, False, False, False]
 
 
 @fuzz(damaged([DIVIDED.encode()]))
