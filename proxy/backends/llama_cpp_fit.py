@@ -9,7 +9,7 @@ from collections.abc import Mapping, Sequence
 import msgspec
 
 from proxy.backends.base import Backend
-from proxy.backends.llama_cpp import LlamaCpp
+from proxy.backends.llama_cpp import TENSOR_SPLIT_VARIABLE, LlamaCpp
 
 _VERBOSITY_VARIABLE = "LLAMA_ARG_LOG_VERBOSITY"
 _VERBOSITY_THAT_SHOWS_THE_FIT = "4"
@@ -17,7 +17,7 @@ _FLAGS_BY_VARIABLE = {
     "LLAMA_ARG_FIT": ("-fit", "--fit"),
     "LLAMA_ARG_CTX_SIZE": ("-c", "--ctx-size"),
     "LLAMA_ARG_N_GPU_LAYERS": ("-ngl", "--gpu-layers", "--n-gpu-layers"),
-    "LLAMA_ARG_TENSOR_SPLIT": ("-ts", "--tensor-split"),
+    TENSOR_SPLIT_VARIABLE: ("-ts", "--tensor-split"),
     "LLAMA_ARG_OVERRIDE_TENSOR": ("-ot", "--override-tensor"),
     _VERBOSITY_VARIABLE: ("-lv", "--verbosity", "--log-verbosity", "-v", "--verbose"),
 }
@@ -90,7 +90,7 @@ def variables_to_repeat(fit: Fit, flags: LlamaCpp) -> dict[str, str] | None:
     if fit.shares:
         variables["LLAMA_ARG_N_GPU_LAYERS"] = str(sum(share.layers for share in fit.shares))
     if len(fit.shares) > 1:
-        variables["LLAMA_ARG_TENSOR_SPLIT"] = ",".join(str(share.layers) for share in fit.shares)
+        variables[TENSOR_SPLIT_VARIABLE] = ",".join(str(share.layers) for share in fit.shares)
     if overrides := _overrides(fit):
         variables["LLAMA_ARG_OVERRIDE_TENSOR"] = ",".join(overrides)
     if any(_is_set(flags, name) for name in variables):

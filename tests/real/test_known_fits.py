@@ -7,8 +7,6 @@ import subprocess
 import psutil
 import pytest
 
-from proxy.backends.llama_cpp_fit import may_skip_its_fit
-from proxy.backends.registry import backend_for
 from proxy.memory import known_fits
 from tests.support.ggufs import write_hollow
 from tests.support.gpu.machine import Device, needs_a_compiler
@@ -144,9 +142,3 @@ async def test_a_config_file_of_llama_cpps_is_not_overruled(yard, weights, monke
     (yard.folder / "llama.cpp").mkdir()
     (yard.folder / "llama.cpp/config.ini").write_text("[*]\nctx-size = 256\n")
     assert await load(yard) == {}
-
-
-@pytest.mark.parametrize(("flags", "may_skip"), [("", True), ("--sleep-idle-seconds 9", False)])
-def test_an_engine_that_loads_again_by_itself_keeps_its_own_fit(flags, may_skip):
-    backend = backend_for(f"llama-server -m a.gguf {flags}".split(), {}, None)
-    assert may_skip_its_fit(backend, backend) == may_skip

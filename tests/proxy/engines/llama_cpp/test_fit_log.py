@@ -69,6 +69,12 @@ def test_no_fit_is_repeated_against_the_users_own_word():
     assert [may_skip_its_fit(each, each) for each in (flags(), *own)] == [True, False, False, False]
 
 
+@pytest.mark.parametrize(("words", "may_skip"), [("", True), ("--sleep-idle-seconds 9", False)])
+def test_an_engine_that_loads_again_by_itself_keeps_its_own_fit(words, may_skip):
+    backend = flags(words)
+    assert may_skip_its_fit(backend, backend) == may_skip
+
+
 @fuzz(damaged([DIVIDED.encode()]))
 def test_a_damaged_log_gives_no_fit_or_one_that_can_be_repeated(log):
     if fit := fit_in(log.decode(errors="replace")):
