@@ -10,6 +10,7 @@ from dataclasses import replace
 from proxy.app.found_engine import engine_for_found_models
 from proxy.config import Config, ConfigSource
 from proxy.config.compat import warn_if_it_seems_needed
+from proxy.config.found_settings import rules_in_the_config
 from proxy.config.loader import resolve
 from proxy.config.problems import Report, no_such_model
 from proxy.config.resolved import Budget, SwapperPlan
@@ -86,10 +87,13 @@ def with_found_models(
     config, report = resolve(texts, environ)
     discover = config.settings.discover
     if not discover.is_on:
+        if discover.models:
+            report.warn(["discover", "models"], "has no effect without folders or stores")
         return config, report
 
     engine = engine_for_found_models(config.settings, dry_runner)
-    findings = search(config.settings, config.own_names, engine, patience)
+    rules = rules_in_the_config(config.settings, report.root)
+    findings = search(config.settings, rules, config.own_names, engine, patience)
     config, report = resolve(texts, environ, findings)
     # The files of a model that the config refers to may yet come, so it only gets a warning.
     while absent := sorted(report.unknown_models - set(findings.absent)):

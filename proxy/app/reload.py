@@ -13,6 +13,7 @@ from proxy.config.findings import Findings
 from proxy.config.problems import fatal
 from proxy.config.tree import Place
 from proxy.core.clock import monotonic
+from proxy.core.errors import without_frames
 from proxy.machine import disk
 
 log = logging.getLogger("swapyard")
@@ -37,6 +38,7 @@ class Reloader:
         self._last_tried_texts: Mapping[str, str] | None = config.texts
         self._config = config
         self._refused_findings: Findings | None = None
+        self._refusal: ConfigError | None = None
         self._lock = asyncio.Lock()
 
     async def reload(self) -> Config:
@@ -81,24 +83,30 @@ class Reloader:
             await self.look_for_models()
             search_time = monotonic() - began
 
-    async def look_for_models(self) -> None:
+    async def look_for_models(self) -> ConfigError | None:
         """Search the folders under `discover`, and apply the config again if their models changed.
 
-        It uses the config's text as last applied, so that a half-made edit plays no part.
+        It uses the config's text as last applied, so that a half-made edit plays no part. It gives
+        the error for which the change was refused, if it was.
         """
         search_again = self._config.findings.search_again
         if not search_again:
-            return
+            return None
         # The search holds no lock, so that a reload can drop a folder whose disk has hung.
         findings = await disk.run(search_again)
         async with self._lock:
-            if findings in (self._config.findings, self._refused_findings):
-                return
+            if findings == self._config.findings:
+                return None
+            if findings == self._refused_findings:
+                return self._refusal
             try:
                 await self._load_and_apply(self._config.texts)
             except ConfigError as error:
                 self._refused_findings = findings
-                log.error("the model files have changed, but the old ones stay:\n%s", error)
+                self._refusal = without_frames(error)
+                log.error("the found models have changed, but the old ones stay:\n%s", error)
+                return self._refusal
+        return None
 
     async def _load_and_apply(self, texts: Mapping[str, str]) -> Config:
         load = partial(load_text, texts, earlier=self._config)

@@ -109,6 +109,7 @@ class App:
             timeline=timeline,
             activity=self._activity,
             batches=self._batches,
+            ollama_url=lambda: self.ollama_url,
             capabilities=self._capabilities,
             background=self._tasks,
             reload=self._reloader.reload,

@@ -1,29 +1,33 @@
-"""`swapyard init`: writing a first config for the models that are found."""
+"""`swapyard init`: writing a first config, which goes on finding models as they come."""
 
 import math
-from dataclasses import replace
 from pathlib import Path
 from textwrap import indent
 from typing import Any
 
 import click
 
-from proxy.app.found_engine import engine_for_found_models
+from proxy.app.loading import load_text
 from proxy.backends import vllm
-from proxy.backends.llama_cpp import CONTEXT_FLAG
 from proxy.cli.options import (
     config_with_found_models,
     context_option,
     nothing_found,
     source_for_found_models,
 )
-from proxy.config import Config, presets
+from proxy.cli.terminal import say, warn
+from proxy.config import Config, ConfigError, presets
 from proxy.config.writing import as_yaml, quoted
-from proxy.engines.llama_cpp.dry_runs import DryRunner
 from proxy.engines.llama_cpp.programs import NO_ENGINE, llama_command
 from proxy.models.stores.entries import entries_for_vllm
 from proxy.models.stores.folders import NEEDS_VLLM
-from proxy.models.stores.search import search
+
+_HEADING = '# "swapyard check" tests this file, and docs/configuration.md describes its keys.\n\n'
+_EXAMPLE = """\
+  # cmd: llama-server -fa on # The default is the llama.cpp that swapyard finds.
+  # models: # Settings by name or pattern. "swapyard ls" lists the names.
+  #   "*Qwen*": {context: 65536, ttl: 5m, aliases: [qwen], flags: "-fa on"}
+"""
 
 
 @click.command()
@@ -37,50 +41,57 @@ from proxy.models.stores.search import search
 @context_option
 def init(folder: tuple[Path, ...], output: Path, ctx_size: int | None) -> None:
     """Write a config for the models on this machine, or for those under DIR."""
-    config = config_with_found_models(source_for_found_models(folder, ctx_size), patience=math.inf)
-    with DryRunner() as dry_runner:
-        engine = engine_for_found_models(config.settings, dry_runner)
-    findings = search(config.settings, (), replace(engine, command="${llama}"))
-    llama_entries = dict(sorted(findings.entries.items()))
-    vllm_entries = _vllm_entries(folder, config)
-    if not llama_entries and not vllm_entries:
+    folders = [each.absolute() for each in folder]
+    config = config_with_found_models(source_for_found_models(folders, ctx_size), math.inf)
+    vllm_entries = _vllm_entries(folders, config)
+    if not config.models and not vllm_entries:
         raise nothing_found(config)
-    _write_new(output, _config_text(engine.command, llama_entries, vllm_entries))
+    refused = [name for name, entry in vllm_entries.items() if not _is_accepted(name, entry)]
+    _write_new(output, _config_text(config, vllm_entries, refused))
 
     findings = config.findings
     if vllm_entries:  # The search skipped these models, but the new config has entries for them.
         findings.skipped = [each for each in findings.skipped if each.reason != NEEDS_VLLM]
     for remark in findings.remarks():
-        click.echo(remark, err=True)
-    click.echo(f"Wrote {output} (models: {len(llama_entries) + len(vllm_entries)}). Serve it with:")
-    click.echo(f"  swapyard --config {quoted(output)}")
-    if llama_entries and not llama_command():
-        click.echo(f"warning: {NO_ENGINE}", err=True)
+        say(remark, err=True)
+    count = len(config.models) + len(vllm_entries) - len(refused)
+    say(f"Wrote {output} (models: {count}). Serve it with:")
+    say(f"  swapyard --config {quoted(output)}")
+    if config.models and not llama_command():
+        warn(NO_ENGINE)
 
 
-def _vllm_entries(folders: tuple[Path, ...], config: Config) -> dict[str, Any]:
+def _vllm_entries(folders: list[Path], config: Config) -> dict[str, Any]:
     """Make config entries for the folders' models that need vLLM, under names that are free."""
     entries = {}
     for folder in folders:
-        for name, entry in entries_for_vllm(folder.absolute()).items():
+        for name, entry in entries_for_vllm(folder).items():
             if name in config.ids:
                 name = f"{name}-vllm"
             entries[name] = entry
     return entries
 
 
-def _config_text(llama: str, llama_entries: dict[str, Any], vllm_entries: dict[str, Any]) -> str:
+def _is_accepted(name: str, entry: dict[str, Any]) -> bool:
+    """Whether a config with this model would start. If not, the user is told why."""
+    text = presets.ROUTING + as_yaml({"models": {name: entry}})
+    try:
+        load_text({name: text})
+    except ConfigError as error:
+        warn(f"{name} is written as a comment: {error.problems[0].message}")
+        return False
+    return True
+
+
+def _config_text(config: Config, vllm_entries: dict[str, Any], refused: list[str]) -> str:
     """Lay out the new config file as YAML, with comments for its reader."""
-    text = '# "swapyard check" tests this file, and docs/configuration.md describes its keys.\n\n'
-    text += f"{presets.TIMES}\n"
-    if llama_entries:
-        text += as_yaml({"macros": {"llama": llama}}) + "\n"
-    text += "models:\n"
-    if llama_entries:
-        advice = f"llama.cpp. A smaller {CONTEXT_FLAG} lets more of them stay loaded together."
-        text += indent(f"# {advice}\n{as_yaml(llama_entries)}\n", "  ")
+    discover = config.settings.discover.model_dump(exclude_defaults=True)
+    text = f"{_HEADING}{presets.TIMES}\n{as_yaml({'discover': discover})}{_EXAMPLE}\n"
     if vllm_entries:
-        text += indent(f"# {vllm.MEMORY_ADVICE}\n{as_yaml(vllm_entries)}\n", "  ")
+        text += f"models:\n  # {vllm.MEMORY_ADVICE}\n"
+        for name, entry in vllm_entries.items():
+            text += indent(as_yaml({name: entry}), "  # " if name in refused else "  ")
+        text += "\n"
     return text + presets.ROUTING
 
 

@@ -1,9 +1,12 @@
 """What a search of the folders under `discover` came back with."""
 
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
+
+from proxy.config.found_settings import Rule
+from proxy.config.problems import Problem
 
 
 class Skipped(NamedTuple):
@@ -13,9 +16,20 @@ class Skipped(NamedTuple):
     reason: str
 
 
+def why_skipped(name: str, skipped: Iterable[Skipped]) -> str | None:
+    """Explain a name that was found and is not served. Its tag `latest` may be left out."""
+    wanted = name.casefold().removesuffix(":latest")
+    for each in skipped:
+        if each.name.casefold().removesuffix(":latest") == wanted:
+            return f'"{name}" is not served: {each.reason}'
+    return None
+
+
 class Provenance(NamedTuple):
     """Where a found model came from, and what else the search learnt of it."""
 
+    store: str
+    """This names the program that keeps it, or else says that it lies in a plain folder."""
     folder: str
     size: int
     cache_name: str
@@ -23,6 +37,8 @@ class Provenance(NamedTuple):
     caveat: str
     follows_setup: bool
     """Whether swapyard chooses its engine, as the config names none."""
+    launch_settings: Mapping[str, object]
+    """These are the `context` and the `flags` that were set for it, which went into its `cmd`."""
 
 
 @dataclass
@@ -31,6 +47,9 @@ class Findings:
 
     entries: dict[str, dict[str, Any]] = field(default_factory=dict)
     """These are the found models' settings by id, as they would be typed under `models`."""
+    rules: dict[str, list[Rule]] = field(default_factory=dict)
+    """These are laid over each model's entry."""
+    problems: list[Problem] = field(default_factory=list)
     provenance: dict[str, Provenance] = field(default_factory=dict)
     skipped: list[Skipped] = field(default_factory=list)
     folders: list[str] = field(default_factory=list)

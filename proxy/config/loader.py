@@ -5,9 +5,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Protocol
 
+from proxy.backends.commands.words import Verbatim
 from proxy.config import names, routing, yaml_reader
 from proxy.config.compat import conventions_for
 from proxy.config.findings import Findings
+from proxy.config.found_settings import with_rules
 from proxy.config.macros import MacroExpander
 from proxy.config.merge import merged
 from proxy.config.model_schema import ModelSettings
@@ -95,14 +97,13 @@ def resolve(
     report = Report(first_file)
     _parse_and_merge(texts, report)
     if findings:
-        found = {"models": findings.entries_with_placeholders}
-        report.root = merged(report.root, as_tree(found, report.root.places["discover"]), report)
+        _add_found_models(findings, report)
     else:
         findings = Findings()
     macros = MacroExpander(environ, report)
     tree = macros.expand(Settings.known_keys(), ModelSettings.known_keys())
     # Validation drops a broken model. Its id is kept, so that references to it are no new errors.
-    model_ids = list(tree["models"]) if isinstance(tree.get("models"), Table) else []
+    model_ids = list(map(str, tree["models"])) if isinstance(tree.get("models"), Table) else []
     settings = validate(tree, report)
 
     models = resolve_models(settings, macros, report, findings)
@@ -147,6 +148,17 @@ def _parse_and_merge(texts: Mapping[str, str], report: Report) -> None:
             any_failed = True
     if any_failed:
         report.raise_errors()
+
+
+def _add_found_models(findings: Findings, report: Report) -> None:
+    """Put each found model, with its settings, under `models` in `report.root`."""
+    place = report.root.places["discover"]
+    entries = {
+        Verbatim(model_id): with_rules(as_tree(entry, place), findings.rules.get(model_id, ()))
+        for model_id, entry in findings.entries_with_placeholders.items()
+    }
+    report.root = merged(report.root, as_tree({"models": entries}, place), report)
+    report.problems.update(findings.problems)
 
 
 def _check_ray_runs_here(settings: Settings, report: Report) -> None:

@@ -5,7 +5,7 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from proxy.backends.commands.words import MACRO, without_comments
+from proxy.backends.commands.words import MACRO, Verbatim, without_comments
 from proxy.config.problems import ConfigError, Report
 from proxy.config.tree import Items, KeyPath, Table, Unquoted, plain_data
 from proxy.core.errors import did_you_mean
@@ -75,13 +75,37 @@ class MacroExpander:
         scope = _Scope(self._globals)
         result = Table()
         for key, value in root.items():
-            if key in known_keys and key not in ("macros", "models"):
+            if key == "discover" and isinstance(value, Table):
+                value = self._expand_discover(value, scope)
+            elif key in known_keys and key not in ("macros", "models"):
                 value = self._expand_value(value, scope, [key])
             result.put(key, value, root.places[key])
         models = root.get("models")
         if isinstance(models, Table):
             start_port = _number_or(result.get("startPort"), 5800)
             result["models"] = self._expand_models(models, scope, start_port, model_keys)
+        return result
+
+    def _expand_discover(self, discover: Table, scope: _Scope) -> Table:
+        result = Table()
+        for key, value in discover.items():
+            if key == "models" and isinstance(value, Table):
+                value = self._expand_rules(value)
+            else:
+                value = self._expand_value(value, scope, ["discover", key])
+            result.put(key, value, discover.places[key])
+        return result
+
+    def _expand_rules(self, rules: Table) -> Table:
+        """Expand `discover.models` far enough to be checked. Each found model does it anew."""
+        result = Table()
+        for pattern, rule in rules.items():
+            path = ["discover", "models", pattern]
+            if isinstance(rule, Table):
+                own_macros = self._read_definitions(rule.get("macros"), [*path, "macros"])
+                scope = _Scope({**self._globals, **own_macros}, {*_RESERVED, *_ENABLING_KEYS})
+                rule = self._expand_value(rule, scope, path)
+            result.put(pattern, rule, rules.places[pattern])
         return result
 
     def _expand_models(
@@ -189,6 +213,8 @@ class MacroExpander:
 
         `stack` names the macros whose expansion has led here, the outermost first.
         """
+        if isinstance(text, Verbatim):
+            return text
 
         def replacement(macro: re.Match[str]) -> str:
             try:
@@ -266,7 +292,7 @@ def _number_or(value: Any, default: int) -> int:
 
 def _uncommented(command: Any) -> Any:
     """Drop a command's comment lines. What is not text is left for validation to report."""
-    if isinstance(command, str):
+    if isinstance(command, str) and not isinstance(command, Verbatim):
         return without_comments(command)
     return command
 

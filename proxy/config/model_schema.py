@@ -13,8 +13,10 @@ from pydantic import (
     WithJsonSchema,
     model_validator,
 )
+from pydantic.json_schema import SkipJsonSchema
 
 from proxy.backends.commands.idling import only_idles
+from proxy.backends.commands.words import split
 from proxy.backends.registry import BACKENDS
 from proxy.config.fields import (
     Count,
@@ -271,6 +273,27 @@ class ModelSettings(Listed):
     def slots(self) -> int:
         """How many requests may run at once over all its instances. 0 means no limit."""
         return self.concurrency_limit * self.instances
+
+
+def _refuse_cmd(_: str) -> str:
+    raise ValueError("swapyard writes a found model's cmd; add to it with flags")
+
+
+def _check_flags(flags: str) -> str:
+    split(flags)  # This raises for a quote that is never closed.
+    return flags
+
+
+class FoundModelSettings(ModelSettings):
+    """One entry of `discover.models`, which applies to each found model that its name matches."""
+
+    model_config = ConfigDict(json_schema_extra=None)
+
+    cmd: SkipJsonSchema[Annotated[str, AfterValidator(_refuse_cmd)]] = ""
+    context: Count = 0
+    """The model gets a context of this size, or what it was trained for if that is less."""
+    flags: Annotated[str, AfterValidator(_check_flags)] = ""
+    """These flags for llama.cpp are added to the model's command."""
 
 
 class Peer(Section):

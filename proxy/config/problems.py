@@ -4,7 +4,7 @@ from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
 
 from proxy.config.tree import KeyPath, Place, Table, descend
-from proxy.core.errors import did_you_mean
+from proxy.core.errors import BadFile, did_you_mean
 
 _MIN_SECRET_LENGTH = 6
 
@@ -26,7 +26,7 @@ class Problem:
         return self.text if self.is_error else f"{self.place}: warning: {self.message}"
 
 
-class ConfigError(Exception):
+class ConfigError(BadFile):
     """A config cannot be used. Its message lists all the problems, one to a line."""
 
     def __init__(self, problems: Iterable[Problem]) -> None:
@@ -50,6 +50,8 @@ class Report:
         """The config uses these environment variables, whose values no message may show."""
         self.unknown_models: set[str] = set()
         """The config refers to these names, and no model has them."""
+        self.hidden_keys = 0
+        """Messages leave out so many keys at the start of a path, which the file does not have."""
         self._file = file
         self._paths_with_errors: set[tuple[str | int, ...]] = set()
 
@@ -59,7 +61,7 @@ class Report:
 
     def error(self, path: KeyPath, message: str) -> None:
         self._paths_with_errors.add(tuple(path))
-        self.add(self._place_of(path), f"{_dotted(path)}: {message}")
+        self.add(self._place_of(path), f"{self._dotted(path)}: {message}")
 
     def unknown_model(self, path: KeyPath, name: str, known: Collection[str]) -> None:
         """Add the error that a setting names a model which does not exist."""
@@ -67,7 +69,7 @@ class Report:
         self.error(path, no_such_model(name, known))
 
     def warn(self, path: KeyPath, message: str) -> None:
-        self.add(self._place_of(path), f"{_dotted(path)}: {message}", is_error=False)
+        self.add(self._place_of(path), f"{self._dotted(path)}: {message}", is_error=False)
 
     def has_error(self, path: KeyPath) -> bool:
         """Whether a setting is known to be wrong, so that what follows from it goes unsaid."""
@@ -86,6 +88,9 @@ class Report:
             return place
         return Place(self._file)
 
+    def _dotted(self, path: KeyPath) -> str:
+        return ".".join(map(str, path[self.hidden_keys :]))
+
 
 def no_such_model(name: str, known: Collection[str]) -> str:
     """Word the message for an unknown model, with the nearest known name as a suggestion."""
@@ -98,7 +103,3 @@ def redacted(text: str, environ: Mapping[str, str]) -> str:
         if len(value) >= _MIN_SECRET_LENGTH:
             text = text.replace(value, f"${{env.{name}}}")
     return text
-
-
-def _dotted(path: KeyPath) -> str:
-    return ".".join(map(str, path))

@@ -23,7 +23,7 @@ from proxy.config.fields import (
     Size,
     address,
 )
-from proxy.config.model_schema import Listed, ModelSettings, Peer
+from proxy.config.model_schema import FoundModelSettings, Listed, ModelSettings, Peer
 from proxy.config.routing_schema import GroupSettings, MatrixSettings, Routing
 
 OLLAMAS_ADDRESS = "127.0.0.1:11434"
@@ -274,6 +274,8 @@ class Discover(Section):
     """Each found model gets a context of this size. 0 means as large as fits, up to 32768."""
     cmd: str = ""
     """Run found models with this llama.cpp command. Give any flags, but no model, host or port."""
+    models: dict[str, FoundModelSettings] = Field(default_factory=dict)
+    """These settings are for the found models whose names match, where * stands for any text."""
 
     @property
     def is_on(self) -> bool:

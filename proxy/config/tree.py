@@ -71,7 +71,9 @@ def descend(root: Table, path: KeyPath) -> list[tuple[Any, Any]]:
 
 
 def as_tree(value: Any, place: Place) -> Any:
-    """Turn plain data into a tree, as if all of it had been typed at `place`."""
+    """Turn plain data into a tree, as if all of it had been typed at `place`. A `Table` stays."""
+    if isinstance(value, Table):
+        return value
     if isinstance(value, dict):
         table = Table()
         for key, item in value.items():
@@ -94,7 +96,7 @@ def plain_data(value: Any) -> Any:
     if isinstance(value, list):
         return [plain_data(item) for item in value]
     if not isinstance(value, Unquoted):
-        return value
+        return str(value) if isinstance(value, str) else value
     if _INTEGER.fullmatch(value):
         return int(value)
     if _HEXADECIMAL.fullmatch(value):

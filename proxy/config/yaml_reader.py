@@ -177,7 +177,7 @@ class _TreeBuilder:
         for key, node in zip(children[::2], children[1::2], strict=True):
             if not isinstance(key.value, str):
                 self._report.add(key.place, "a key must be a name; put it in quotes")
-            elif key.value == "<<":
+            elif key.value == "<<" and isinstance(key.value, Unquoted):
                 inherited += self._tables_to_merge(node)
             elif key.value in table:
                 first = table.places[key.value].line

@@ -19,6 +19,10 @@ _ERROR_TYPES = {
 _E = TypeVar("_E", bound=BaseException)
 
 
+class BadFile(Exception):
+    """A file that the user wrote cannot be used. The message has each problem's file and line."""
+
+
 class Blame(Enum):
     """Whose fault a failure is, which tells whether the request is worth sending again."""
 

@@ -20,10 +20,14 @@ def state_folder() -> Path:
     return _folder_from_env("XDG_STATE_HOME") or user_state_path("swapyard", appauthor=False)
 
 
+def data_folder() -> Path:
+    data = _folder_from_env("XDG_DATA_HOME") or user_data_path("swapyard", appauthor=False)
+    return data.absolute()
+
+
 def llama_cpp_folder() -> Path:
     """Give the folder of the llama.cpp that `swapyard setup` has installed, or would."""
-    data = _folder_from_env("XDG_DATA_HOME") or user_data_path("swapyard", appauthor=False)
-    return data.absolute() / "llama.cpp" / "current"
+    return data_folder() / "llama.cpp" / "current"
 
 
 def make_private_folder(folder: Path) -> None:
@@ -41,18 +45,20 @@ def read_cached(file: Path, kind: Any) -> Any:
 
 
 def write_cached(file: Path, value: object) -> None:
-    """Write a value to a JSON file, and ignore a failure to.
-
-    A reader finds the old file or the new one, and never half of it.
-    """
-    draft = file.with_suffix(f".{secrets.token_hex(4)}")
+    """Write a value to a JSON file, and ignore a failure to."""
     with suppress(OSError, ValueError):
-        make_private_folder(file.parent)
-        try:
-            draft.write_bytes(msgspec.json.encode(value))
-            system.replace(draft, file)
-        finally:
-            draft.unlink(missing_ok=True)
+        write_whole(file, msgspec.json.encode(value))
+
+
+def write_whole(file: Path, data: bytes) -> None:
+    """Write a file so that a reader finds the old one or the new one. Raises `OSError`."""
+    draft = file.with_suffix(f".{secrets.token_hex(4)}")
+    make_private_folder(file.parent)
+    try:
+        draft.write_bytes(data)
+        system.replace(draft, file)
+    finally:
+        draft.unlink(missing_ok=True)
 
 
 def _folder_from_env(variable: str) -> Path | None:

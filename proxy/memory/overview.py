@@ -40,7 +40,7 @@ def overview(planner: Planner, dry_runner: DryRunner) -> dict[str, Any]:
             memory = running[model].memory
             if isinstance(memory, Offload):
                 memory = memory_once_fitted(spec, memory, planner, dry_runner)
-            entry["memory"] = _in_whole_bytes(memory)
+            entry["memory"] = in_whole_bytes(memory)
             entry["fits"] = model in fitting
         if model in fitting:
             entry["fits_beside"] = [
@@ -84,7 +84,7 @@ def _name_of_source(source: NeedSource, spec: ModelSpec) -> str:
     return source
 
 
-def _in_whole_bytes(memory: Memory) -> dict[str, int]:
+def in_whole_bytes(memory: Memory) -> dict[str, int]:
     """Round the amounts, and leave out those that are zero or are not counted in bytes."""
     return {
         device: round(amount) for device, amount in memory.items() if amount and is_memory(device)
@@ -120,7 +120,7 @@ def _groups_that_fit(
     """
     swapper = planner.swapper(pinned=())
     by_size = sorted(
-        models, key=lambda model: sum(_in_whole_bytes(planner.need(model).memory).values())
+        models, key=lambda model: sum(in_whole_bytes(planner.need(model).memory).values())
     )
     groups: list[list[str]] = []
     for first in reversed(by_size):

@@ -6,6 +6,7 @@ the GPUs or Ray's nodes, it is a `Placement`, which also has a site for each ins
 
 from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
+from copy import copy
 from dataclasses import replace
 
 from proxy.config import Config, ModelSpec
@@ -74,6 +75,19 @@ class Planner:
         if pinned is None:
             pinned = self.budget.pinned
         return BudgetSwapper(self.room, self.placements, pinned, self._cluster_room)
+
+    def with_nothing_loaded(self) -> "Planner":
+        """Copy all that it knows but for the loaded models' places. A thread may use the copy."""
+        planner = copy(self)
+        planner.placed = {}
+        planner.sizings = dict(self.sizings)
+        planner.room = dict(self.room)
+        planner._cluster_room = dict(self._cluster_room)
+        planner._others_hold = dict(self._others_hold)
+        planner._measured = dict(self._measured)
+        planner._cached_needs = dict(self._cached_needs)
+        planner._cached_placements = {}
+        return planner
 
     # What it is told
 

@@ -8,7 +8,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 from proxy.backends import Backend
-from proxy.config import ModelSpec
+from proxy.backends.commands.words import has_macro
+from proxy.config import Config, ModelSpec
 from proxy.machine import disk
 from proxy.models import filenames
 from proxy.models.gguf import parts_of
@@ -23,6 +24,13 @@ def named_paths(model: ModelSpec) -> list[Path]:
     return paths_of(model.backend)
 
 
+def model_in(file: Path, config: Config) -> str | None:
+    """Give the id of the model whose weights begin in this file, a found one if there are two."""
+    models = [model for model in config.models.values() if named_paths(model)[:1] == [file]]
+    models.sort(key=lambda model: not model.found)
+    return models[0].id if models else None
+
+
 def paths_of(backend: Backend) -> list[Path]:
     """Find on this machine the weights that one command names, and then their companions."""
     return list(paths_by_name(backend).values())
@@ -34,7 +42,7 @@ def paths_by_name(backend: Backend) -> dict[str, Path]:
         return {}
     paths = {}
     for name in (backend.weights, *backend.companions):
-        if "${" in name:
+        if has_macro(name):
             continue
         if path := backend.command.host_path(name):
             paths[name] = Path(path)

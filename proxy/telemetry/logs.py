@@ -9,6 +9,7 @@ from datetime import datetime
 
 from proxy.config.schema import Settings
 from proxy.config.time_formats import LAYOUTS, format_time
+from proxy.core.text import printable
 from proxy.telemetry.console import Console
 from proxy.telemetry.log_buffer import LogBuffer
 
@@ -84,7 +85,7 @@ class Logs(logging.Handler):
         super().close()
 
     def _format_line(self, level: str, text: str, when: float) -> bytes:
-        line = f"[{level}] {text}\n"
+        line = f"[{level}] {printable(text)}\n"
         if self._time_format in LAYOUTS:
             moment = datetime.fromtimestamp(when).astimezone()
             line = f"{format_time(moment, self._time_format)} {line}"

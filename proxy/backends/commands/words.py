@@ -6,6 +6,16 @@ from collections.abc import Mapping, Sequence
 from proxy.machine.system import command_lines, system
 
 MACRO = re.compile(r"\$\{((?:env\.)?[a-zA-Z0-9_-]+)\}")
+_MACRO_MARK = "\U0010fffb"
+"""While a command is split, this private-use character stands for the `{` of each macro."""
+
+
+class Verbatim(str):
+    """Text in which nothing is a macro, such as a file's name or a Modelfile's system prompt."""
+
+
+def has_macro(word: str) -> bool:
+    return "${" in word and not isinstance(word, Verbatim)
 
 
 def without_comments(command: str) -> str:
@@ -21,11 +31,23 @@ def split(command: str, dialect: str = system.COMMAND_DIALECT) -> list[str]:
             text += line.strip().removesuffix("\\") + " "
         else:
             text += line + "\n"
-    return command_lines.split(text, dialect)
+    marked = MACRO.sub(rf"${_MACRO_MARK}\1}}", text)
+    return [_unmarked(word) for word in command_lines.split(marked, dialect)]
+
+
+def _unmarked(word: str) -> str:
+    """Put a word's macros back. A `${` that has come about only as quotes were removed is text."""
+    if _MACRO_MARK in word:
+        return word.replace(_MACRO_MARK, "{")
+    if MACRO.search(word):
+        return Verbatim(word)
+    return word
 
 
 def fill(text: str, values: Mapping[str, object]) -> str:
     """Put in macros that are known only when an engine starts. Others stay as they are."""
+    if isinstance(text, Verbatim):
+        return text
     return MACRO.sub(lambda macro: str(values.get(macro[1], macro[0])), text)
 
 

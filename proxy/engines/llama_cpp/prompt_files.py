@@ -79,7 +79,8 @@ def cache_identity(spec: ModelSpec) -> tuple[str, ModelSpec]:
         return spec.id, spec
     argv = without(spec.argv, "--alias")
     index = len(argv) - argv[::-1].index(CONTEXT_FLAG)
-    argv[index] = str(min(int(argv[index]), _MOST_CONTEXT_IN_A_FINGERPRINT))
+    with suppress(IndexError, ValueError):  # The user's own flags may have put anything there.
+        argv[index] = str(min(int(argv[index]), _MOST_CONTEXT_IN_A_FINGERPRINT))
     return spec.found.cache_name, replace(spec, argv=tuple(argv))
 
 

@@ -48,6 +48,8 @@ class FoundModel:
     defaults: Mapping[str, Any] = field(default_factory=dict)
     """These are values for the fields that a request leaves out."""
     system_prompt: str = ""
+    context: int = 0
+    """Its Modelfile asks for a context of this size."""
     caveat: str = ""
     """This tells the user how the model will differ here from in the program that stored it."""
 

@@ -9,6 +9,11 @@ _FLOAT_OPTIONS = (
     *("repeat_penalty", "presence_penalty", "frequency_penalty"),
 )
 _RENAMED_OPTIONS = {"num_predict": "max_tokens", "num_keep": "n_keep"}
+OPTIONS_BY_FIELD = {
+    **{name: name for name in (*_FLOAT_OPTIONS, *_INTEGER_OPTIONS, "stop")},
+    **{field: name for name, field in _RENAMED_OPTIONS.items()},
+}
+"""This has each field of sampling, with Ollama's name for it."""
 
 
 def sampling_fields(options: Mapping[str, Any]) -> dict[str, Any]:

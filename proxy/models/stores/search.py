@@ -4,12 +4,16 @@ import os
 from collections.abc import Collection, Iterator, Sequence
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 from proxy.config.findings import Findings, Provenance, Skipped
+from proxy.config.found_settings import Rule, Rules, flags_of, saved_rules, unmatched_rules
+from proxy.config.model_schema import FoundModelSettings
 from proxy.config.schema import Settings
 from proxy.models.fitting import Capacity
 from proxy.models.index import index
 from proxy.models.stores import folders, ollama
+from proxy.models.stores.aliases import with_typed_aliases
 from proxy.models.stores.entries import Engine, entry_for
 from proxy.models.stores.found import FoundModel, Inspector
 from proxy.models.stores.naming import assign_names
@@ -23,7 +27,11 @@ _LONGEST_EMBEDDING_CONTEXT = 8192
 
 
 def search(
-    settings: Settings, reserved: Collection[str], engine: Engine, patience: float = BRIEF_PATIENCE
+    settings: Settings,
+    config_rules: Sequence[Rule],
+    reserved: Collection[str],
+    engine: Engine,
+    patience: float = BRIEF_PATIENCE,
 ) -> Findings:
     """Find the models in the config's folders and stores, name them, and write their entries.
 
@@ -35,25 +43,52 @@ def search(
     index().save()
 
     findings = Findings(folders=[str(store.folder) for store in stores], skipped=skipped)
-    findings.search_again = partial(search, settings, reserved, engine)
-    # Found models have a prompt cache unless the config turns it off in so many words.
-    prompt_cache = settings.prompt_cache or "prompt_cache" not in settings.model_fields_set
+    findings.search_again = partial(search, settings, config_rules, reserved, engine)
+    saved, findings.problems = saved_rules()
+    rules = Rules(config_rules, saved)
     names_by_key = assign_names([model for model, _ in models.values()], stores, reserved)
+    findings.rules = {names[0]: rules.matching(names) for names in names_by_key.values()}
+    findings.problems += unmatched_rules(config_rules, findings.rules)
+    names_by_key = with_typed_aliases(names_by_key, findings.rules, rules.all, reserved)
     for key, names in names_by_key.items():
         model, store = models[key]
         model_id = names[0]
-        context = _context_for(model, settings.discover.context, engine.capacity)
+        own_rules = findings.rules[model_id]
+        launch_settings = _launch_settings(model, own_rules)
+        configured = launch_settings.get("context", settings.discover.context)
+        context = _context_for(model, configured, engine.capacity)
         findings.entries[model_id] = entry_for(
-            model, names, engine, context, prompt_cache=prompt_cache
+            model, names, engine, context, prompt_cache=_has_prompt_cache(settings, own_rules)
         )
         findings.provenance[model_id] = Provenance(
+            store=store.kind,
             folder=str(store.folder),
             size=model.size,
             cache_name=model.name_in_its_folder or model_id,
             caveat=model.caveat,
             follows_setup=not settings.discover.cmd,
+            launch_settings=launch_settings,
         )
     return findings
+
+
+def _launch_settings(model: FoundModel, rules: Sequence[Rule]) -> dict[str, Any]:
+    """Gather the `context` and the `flags` that a model's Modelfile or its rules set."""
+    contexts = [model.context, *(rule.settings.context for rule in rules)]
+    launch_settings = {
+        "context": next(filter(None, reversed(contexts)), 0),
+        "flags": " ".join(filter(None, map(flags_of, rules))),
+    }
+    return {key: value for key, value in launch_settings.items() if value}
+
+
+def _has_prompt_cache(settings: Settings, rules: Sequence[Rule]) -> bool:
+    """A found model has a prompt cache, unless that is turned off in so many words."""
+    sections: list[Settings | FoundModelSettings] = [settings, *(rule.settings for rule in rules)]
+    for section in reversed(sections):
+        if "prompt_cache" in section.model_fields_set:
+            return section.prompt_cache
+    return True
 
 
 def _stores_to_search(settings: Settings) -> list[Store]:

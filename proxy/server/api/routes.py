@@ -1,6 +1,6 @@
 """Every route, and who may call it."""
 
-from proxy.server.api import admin, dashboard, llama_cpp, logs, profiles, upstream
+from proxy.server.api import admin, catalog, dashboard, llama_cpp, logs, profiles, pulling, upstream
 from proxy.server.api.llama_swap import activity, events, performance
 from proxy.server.api.openai import batches, files, inference, models
 from proxy.server.http.route_table import ANY, Access, Route
@@ -31,6 +31,11 @@ _ROUTES = [
     Route("POST", "/api/models/unload/{model}", admin.unload_one, Access.ADMIN),
     Route("GET", "/unload", admin.unload_all, Access.ADMIN),
     Route("POST", "/api/reload", admin.reload, Access.ADMIN),
+    Route("POST", "/api/rescan", catalog.rescan, Access.ADMIN),
+    Route("GET", "/api/catalog", catalog.list_models, Access.ADMIN),
+    Route("GET", "/api/catalog/{model}", catalog.show_model, Access.ADMIN),
+    Route("DELETE", "/api/catalog/{model}", catalog.delete_model, Access.ADMIN),
+    Route("POST", "/api/pull", pulling.pull, Access.ADMIN),
     Route("GET", "/api/profiles", profiles.list_profiles, Access.ADMIN),
     Route("PUT", "/api/profiles/active", profiles.activate, Access.ADMIN),
     Route("GET", "/logs", logs.history, Access.ADMIN),

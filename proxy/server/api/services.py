@@ -1,5 +1,6 @@
 """The services that only routes need, added to those that HTTP itself knows."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from proxy.batches.service import BatchService
@@ -11,8 +12,14 @@ class ApiServices(Services):
     """Every listener is given these, so a route may count on finding them in its context."""
 
     batches: BatchService
+    ollama_url: Callable[[], str | None]
+    """This gives the address of Ollama's API, which is known only once that listens."""
+
+
+def api_services(context: Context) -> ApiServices:
+    assert isinstance(context.services, ApiServices)
+    return context.services
 
 
 def batch_service(context: Context) -> BatchService:
-    assert isinstance(context.services, ApiServices)
-    return context.services.batches
+    return api_services(context).batches

@@ -9,7 +9,7 @@ from typing import Any
 import msgspec
 from aiohttp import web
 
-from proxy.config import Config
+from proxy.config import Config, ConfigError
 from proxy.config.schema import ApiKey
 from proxy.core.errors import bad_request
 from proxy.core.tasks import Tasks
@@ -49,7 +49,7 @@ class Services:
     background: Tasks
     """These tasks go on after their requests have been answered."""
     reload: Callable[[], Awaitable[Config]]
-    look_for_models: Callable[[], Awaitable[None]]
+    look_for_models: Callable[[], Awaitable[ConfigError | None]]
     takes_ollamas_names: bool = False
     """Whether a model's name may come in upper or lower case, and with or without `:latest`."""
     buffered_bodies: BufferedBodies = field(default_factory=BufferedBodies)

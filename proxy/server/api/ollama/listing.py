@@ -21,7 +21,7 @@ from proxy.memory.needs import on_gpus
 from proxy.models import gguf
 from proxy.models.files import WeightsDescription, describe, describe_all
 from proxy.server.api.ollama.exchange import Exchange, read_common_fields
-from proxy.server.api.openai.models import catalog
+from proxy.server.api.openai.models import describe_names
 from proxy.server.http.context import Context, json_response
 
 Json = dict[str, Any]
@@ -45,7 +45,8 @@ async def tags(context: Context) -> web.Response:
     """List every name that the request's key may use."""
     await context.services.capabilities.settle()
     listings = [
-        _listing(context, name, _likely_spec(context, name)) for name in sorted(catalog(context))
+        _listing(context, name, _likely_spec(context, name))
+        for name in sorted(describe_names(context))
     ]
     return json_response({"models": await disk.run(_tags_entries, listings)})
 

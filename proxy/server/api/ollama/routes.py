@@ -3,8 +3,9 @@
 from aiohttp import web
 
 from proxy.core.errors import Failure
-from proxy.server.api import routes
-from proxy.server.api.ollama import embedding, generating, listing, pulling
+from proxy.server.api import catalog, pulling, routes
+from proxy.server.api.ollama import embedding, generating, listing
+from proxy.server.api.ollama.exchange import read_common_fields
 from proxy.server.http import errors
 from proxy.server.http.context import Context, Handler, json_response
 from proxy.server.http.route_table import ANY, Access, Route
@@ -23,6 +24,12 @@ async def greet(context: Context) -> web.Response:
 
 async def version(context: Context) -> web.Response:
     return json_response({"version": API_VERSION})
+
+
+async def delete(context: Context) -> web.Response:
+    asked = await read_common_fields(context)
+    await catalog.delete_named(context, context.configured_name(asked.wanted))
+    return web.Response()
 
 
 async def not_served(context: Context) -> web.Response:
@@ -61,9 +68,10 @@ ROUTES = [
     Route("POST", "/api/embed", embedding.embed, Access.INFERENCE),
     Route("POST", "/api/embeddings", embedding.embed_one, Access.INFERENCE),
     Route("POST", "/api/pull", pulling.pull, Access.ADMIN),
+    Route("DELETE", "/api/delete", delete, Access.ADMIN),
     *(
         Route(ANY, f"/api/{name}", not_served, Access.PUBLIC)
-        for name in ("create", "copy", "push", "delete", "blobs/{id}")
+        for name in ("create", "copy", "push", "blobs/{id}")
     ),
     *(route for route in routes.ROUTES if route.path.startswith("/v1/")),
 ]

@@ -1,4 +1,4 @@
-"""GET /v1/models, and the catalog of names behind it."""
+"""GET /v1/models, and the names behind it."""
 
 import time
 from collections.abc import Sequence
@@ -19,7 +19,7 @@ _STARTED_AS_TEXT = time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime(_STARTED))
 
 
 class Description(NamedTuple):
-    """What the catalog knows of one name: a model, an alias, a selector, a pin or a peer's."""
+    """What is known of one name: a model, an alias, a selector, a pin or a peer's."""
 
     settings: Listed
     meta: dict[str, object]
@@ -32,7 +32,7 @@ class Description(NamedTuple):
 
 async def list_models(context: Context) -> web.Response:
     await context.services.capabilities.settle()
-    descriptions = catalog(context)
+    descriptions = describe_names(context)
     names = sorted(descriptions)
     return json_response(
         {
@@ -48,13 +48,13 @@ async def list_models(context: Context) -> web.Response:
 async def get_model(context: Context) -> web.Response:
     await context.services.capabilities.settle()
     name = context.configured_name(context.params["model"])
-    if description := catalog(context, unlisted_too=True).get(name):
+    if description := describe_names(context, unlisted_too=True).get(name):
         return json_response(_model_object(context, name, description))
     context.services.gateway.names.explain_if_skipped(name, context.key)
-    raise unknown_model(name, catalog(context))
+    raise unknown_model(name, describe_names(context))
 
 
-def catalog(context: Context, *, unlisted_too: bool = False) -> dict[str, Description]:
+def describe_names(context: Context, *, unlisted_too: bool = False) -> dict[str, Description]:
     """Describe each name that this request's key may use under the active profile."""
     names = context.services.gateway.names
     # A later name hides an earlier one.

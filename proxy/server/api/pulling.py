@@ -1,10 +1,11 @@
-"""POST /api/pull."""
+"""POST /api/pull, which both listeners serve as Ollama does."""
 
 import asyncio
 import threading
 from collections.abc import AsyncGenerator, AsyncIterator
 from concurrent.futures import CancelledError, ThreadPoolExecutor
-from contextlib import aclosing
+from contextlib import aclosing, closing
+from pathlib import Path
 
 import msgspec
 from aiohttp import web
@@ -12,6 +13,7 @@ from aiohttp import web
 from proxy.core.errors import Failure, bad_request
 from proxy.gateway.dialects.chat import Json
 from proxy.machine.downloads import DownloadError, Progress
+from proxy.models.files import model_in
 from proxy.models.hub import pull as hub
 from proxy.models.hub.client import Reference
 from proxy.models.stores.places import HUGGING_FACE
@@ -68,45 +70,69 @@ async def _pull_with_statuses(
     """Download `reference`, if there is one, and yield the statuses that Ollama would send."""
     yield {"status": "pulling manifest"}
     if reference:
-        async with aclosing(_download(reference)) as download:
-            async for status in download:
-                yield status
-        await context.services.look_for_models()
-        if not context.services.gateway.names.knows(context.configured_name(name)):
-            message = f'"{name}" was fetched, but is not served by that name; see "swapyard ls"'
-            raise Failure(500, "pull_failed", message)
-    for step in "verifying sha256 digest", "writing manifest", "success":
-        yield {"status": step}
+        with closing(_Download(reference)) as download:
+            while not download.is_over:
+                for status in await download.next_statuses():
+                    yield status
+            name = await _served_name(context, download.file())
+    yield {"status": "verifying sha256 digest"}
+    yield {"status": "writing manifest"}
+    if context.services.takes_ollamas_names:
+        yield {"status": "success"}
+    else:
+        yield {"status": "success", "model": name}
 
 
-async def _download(reference: Reference) -> AsyncGenerator[Json, None]:
-    """Download in a thread, and yield each file's progress a few times a second.
+async def _served_name(context: Context, file: Path) -> str:
+    """Have a fetched file's model served, and give its id. Raises `Failure` if it is not."""
+    await context.services.look_for_models()
+    if name := model_in(file, context.services.router.config):
+        return name
+    message = f'{file.name} was fetched, but is not served; "swapyard ls" says why'
+    raise Failure(500, "pull_failed", message)
 
-    The download stops when its client leaves, and the next pull goes on from there.
-    """
-    unsent: dict[str, Progress] = {}
-    is_unwanted = threading.Event()
 
-    def report(progress: Progress) -> None:
-        if is_unwanted.is_set():
-            raise CancelledError
-        unsent[progress.file.digest] = progress
+class _Download:
+    """A download in a thread. It stops when it is closed, and the next pull goes on from there."""
 
-    work = asyncio.get_running_loop().run_in_executor(_THREADS, hub.pull, reference, report)
-    try:
-        while not work.done() or unsent:
-            await asyncio.wait([work], timeout=_INTERVAL)
-            for digest in list(unsent):
-                file, _, completed = unsent.pop(digest)
-                yield {
+    def __init__(self, reference: Reference) -> None:
+        self._unsent: dict[str, Progress] = {}
+        self._is_unwanted = threading.Event()
+        loop = asyncio.get_running_loop()
+        self._work = loop.run_in_executor(_THREADS, hub.pull, reference, self._report)
+
+    @property
+    def is_over(self) -> bool:
+        return self._work.done() and not self._unsent
+
+    async def next_statuses(self) -> list[Json]:
+        """Wait a moment, and describe each file that has got further."""
+        await asyncio.wait([self._work], timeout=_INTERVAL)
+        statuses = []
+        for digest in list(self._unsent):
+            file, _, completed = self._unsent.pop(digest)
+            statuses.append(
+                {
                     "status": f"pulling {digest[:12]}",
                     "digest": f"sha256:{digest}",
                     "total": file.size,
                     "completed": completed,
                 }
-        work.result()
-    except DownloadError as error:
-        raise Failure(500, "pull_failed", str(error)) from None
-    finally:
-        is_unwanted.set()
-        work.cancel()
+            )
+        return statuses
+
+    def file(self) -> Path:
+        """Give the model's first file, once the download is over. Raises `Failure`."""
+        try:
+            return self._work.result()
+        except DownloadError as error:
+            raise Failure(500, "pull_failed", str(error)) from None
+
+    def close(self) -> None:
+        self._is_unwanted.set()
+        self._work.cancel()
+
+    def _report(self, progress: Progress) -> None:
+        if self._is_unwanted.is_set():
+            raise CancelledError
+        self._unsent[progress.file.digest] = progress

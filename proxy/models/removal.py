@@ -1,0 +1,165 @@
+"""Deleting a model from the Hugging Face cache, and from nowhere else. Every call blocks.
+
+There a model's file is a link in a snapshot. It leads to a blob of its repository, which may in
+turn be a link to a blob that the whole cache shares.
+"""
+
+import os
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from pathlib import Path
+from typing import NamedTuple
+
+from proxy.config import Config, ModelSpec
+from proxy.models import filenames
+from proxy.models.files import files_at, named_paths
+from proxy.models.fingerprint import fingerprinted_files
+from proxy.models.stores.folders import hub_repository
+from proxy.models.stores.places import HUGGING_FACE, LM_STUDIO, OLLAMA
+
+_MOST_LINKS = 16
+
+
+class CannotRemove(Exception):
+    """A model is not deleted, for the reason in the message."""
+
+
+class Removal(NamedTuple):
+    """The links and files that deleting one model takes away."""
+
+    repository_folder: Path
+    paths: list[Path]
+    """The model's own link comes first, so that a removal which is cut short leaves no model."""
+    size: int
+
+    def carry_out(self) -> None:
+        """Delete the files, and the folders that are then empty. Raises `CannotRemove`."""
+        for path in self.paths:
+            try:
+                path.unlink(missing_ok=True)
+            except OSError as error:
+                raise CannotRemove(f"{path} cannot be deleted: {error.strerror}") from None
+        _remove_empty_folders(self.repository_folder / "snapshots")
+        if not os.path.isdir(self.repository_folder / "snapshots"):
+            with suppress(OSError):
+                (self.repository_folder / "refs" / "main").unlink()
+            _remove_empty_folders(self.repository_folder)
+
+
+def why_it_is_not_ours(model: ModelSpec) -> str | None:
+    """Say whose a model's files are, unless they lie in the cache that `pull` fills."""
+    if not model.found:
+        return "the config lists it, so its files are yours to delete"
+    if model.found.store == OLLAMA:
+        return 'it lies in the store of Ollama, whose own "ollama rm" deletes it'
+    if model.found.store == LM_STUDIO:
+        return "it lies in the store of LM Studio, which can delete it"
+    weights = named_paths(model)[0]
+    if model.found.store != HUGGING_FACE or not hub_repository(weights.parent):
+        return f"it lies in a folder of your own, so {weights} is yours to delete"
+    return None
+
+
+def plan_removal(model: ModelSpec, config: Config) -> Removal:
+    """Work out what deleting a model would take away. Raises `CannotRemove`."""
+    if reason := why_it_is_not_ours(model):
+        raise CannotRemove(reason)
+    weights = named_paths(model)[0]
+    repository = hub_repository(weights.parent)
+    assert repository
+    folder = repository.folder.parent.parent.resolve()
+    in_use = _paths_in_use(config, excluding=model)
+    if user := in_use.get(_located(weights)):
+        raise CannotRemove(f'the model "{user}" uses the same file')
+
+    all_links = list(_files_below(folder / "snapshots"))
+    own_files = [_located(file) for path in named_paths(model) for file in files_at(path)]
+    if own_files[0] not in all_links:
+        raise CannotRemove(f"a link leads to it from the cache, so {weights} is yours to delete")
+    links = [file for file in own_files if file in all_links]
+    links += [link for link in all_links if _is_an_older_copy(link, own_files, repository.folder)]
+    links = [link for link in links if link not in in_use]
+
+    other_links = [link for link in all_links if link not in links]
+    other_links += [blob for blob in folder.parent.glob("*/blobs/*") if blob.parents[1] != folder]
+    kept = {step for link in other_links for step in _steps_from(link)} | in_use.keys()
+    paths = [step for link in links for step in _steps_from(link) if _is_cached(step, folder)]
+    paths = [path for path in dict.fromkeys(paths) if path not in kept]
+    paths += _blobs_behind_hard_links(folder, paths, kept)
+    return Removal(folder, paths, _size_freed(paths))
+
+
+def _paths_in_use(config: Config, *, excluding: ModelSpec) -> dict[Path, str]:
+    """Give each link and file that another model needs, with that model's id."""
+    return {
+        step: other.id
+        for other in config.models.values()
+        if other.id != excluding.id
+        for file in fingerprinted_files(other)
+        for step in _steps_from(file)
+    }
+
+
+def _is_an_older_copy(link: Path, own_files: list[Path], own_snapshot: Path) -> bool:
+    """Whether a file of another revision would be served in the model's place once that is gone."""
+    repository = hub_repository(link.parent)
+    if not repository or repository.folder.name == own_snapshot.name:
+        return False
+    if any(link.name == file.name and link.samefile(file) for file in own_files if link.exists()):
+        return True
+    tag = filenames.tag_of(link.relative_to(repository.folder))
+    if tag and not filenames.companion_marker(link.name):
+        return tag == filenames.tag_of(Path(*own_files[0].parts[len(repository.folder.parts) :]))
+    return link.name in {file.name for file in own_files}
+
+
+def _located(path: Path) -> Path:
+    """Give the one true path of a file, or of a link itself and not of what it leads to."""
+    return Path(os.path.realpath(path.parent), path.name)
+
+
+def _steps_from(path: Path) -> list[Path]:
+    """List a path, and each link and file that it leads to."""
+    steps = [_located(path)]
+    while os.path.islink(steps[-1]) and len(steps) < _MOST_LINKS:
+        steps.append(_located(steps[-1].parent / steps[-1].readlink()))
+    return steps
+
+
+def _is_cached(path: Path, repository_folder: Path) -> bool:
+    shared_blobs = repository_folder.parent / "blobs"
+    return path.is_relative_to(repository_folder) or path.is_relative_to(shared_blobs)
+
+
+def _blobs_behind_hard_links(folder: Path, paths: list[Path], kept: set[Path]) -> list[Path]:
+    """Find the blobs of which `paths` are the last hard links, as Windows has in place of links."""
+    unwanted = _identities(paths).keys() - _identities(kept).keys()
+    blobs = [blob for blob in _files_below(folder / "blobs") if blob not in paths]
+    return [blob for blob in blobs if _identities([blob]).keys() & unwanted]
+
+
+def _size_freed(paths: list[Path]) -> int:
+    return sum(_identities(paths).values())
+
+
+def _identities(paths: Iterable[Path]) -> dict[tuple[int, int], int]:
+    """Give the size of each regular file by its device and inode, which hard links share."""
+    sizes = {}
+    for path in paths:
+        if os.path.isfile(path) and not os.path.islink(path):
+            status = path.stat()
+            sizes[status.st_dev, status.st_ino] = status.st_size
+    return sizes
+
+
+def _files_below(folder: Path) -> Iterator[Path]:
+    """Yield the files and the links to files under a folder, without following a folder's link."""
+    for parent, _, names in os.walk(folder):
+        for name in names:
+            yield Path(parent, name)
+
+
+def _remove_empty_folders(top: Path) -> None:
+    for folder, _, _ in os.walk(top, topdown=False):
+        with suppress(OSError):  # One that still holds anything stays.
+            os.rmdir(folder)

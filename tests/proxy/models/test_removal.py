@@ -1,0 +1,115 @@
+"""Deleting a model takes its own files from the hub's cache, and nothing else."""
+
+import os
+from pathlib import Path
+
+import pytest
+
+from proxy.config.writing import as_yaml, quoted
+from proxy.models.removal import CannotRemove, plan_removal
+from tests.support.configs import loaded
+from tests.support.ggufs import write_gguf
+from tests.support.yard import posix_only
+
+EVERYWHERE = {"stores": ["huggingface", "lmstudio", "ollama"]}
+
+
+def config(**settings):
+    return loaded(as_yaml({"discover": EVERYWHERE} | settings))
+
+
+def remove(model, **settings):
+    before = config(**settings)
+    removal = plan_removal(before.models[model], before)
+    removal.carry_out()
+    return removal.size
+
+
+def bytes_in(folder):
+    files = [file for file in folder.rglob("*") if file.is_file() and not file.is_symlink()]
+    return sum(file.stat().st_size for file in files if file.name != "main")
+
+
+def test_a_shared_projector_goes_with_the_last_model_that_needs_it(home):
+    for part in 1, 2:
+        home.in_hub("o/r", f"Q8_0/m-Q8_0-0000{part}-of-00002.gguf", tensor=100 * part)
+    home.in_hub("o/r", "m-Q4_0.gguf", tensor=7)
+    eyes = home.in_hub("o/r", "mmproj-F16.gguf", architecture="clip")
+    before = bytes_in(home.hub)
+    assert remove("o/r:Q8_0") == before - bytes_in(home.hub) > 1200
+    assert (list(config().models), eyes.exists()) == (["o/r:Q4_0"], True)
+    remove("o/r:Q4_0")
+    assert list(home.hub.iterdir()) == []
+
+
+def test_no_older_revision_takes_the_place_of_a_deleted_model(home):
+    home.in_hub("o/r", "m-Q4_0.gguf", commit="1" * 40, tensor=1)
+    home.in_hub("o/r", "old-name-Q4_0.gguf", commit="1" * 40, tensor=2)
+    home.in_hub("o/r", "m-Q8_0.gguf", commit="1" * 40, tensor=3)
+    home.in_hub("o/r", "m-Q4_0.gguf", tensor=4)
+    remove(config().ids["o/r:Q4_0"])
+    assert list(config().models) == ["o/r:Q8_0"]
+    assert bytes_in(home.hub) == len(home.content(tensor=3))
+
+
+@posix_only
+def test_a_blob_that_the_whole_cache_shares_goes_with_its_last_repository(home):
+    shared = home.hub / "blobs" / "ab" / ("ab" * 32)
+    shared.parent.mkdir(parents=True)
+    for repository in "o/a", "o/b":
+        blob = home.in_hub(repository, "m-Q4_0.gguf").resolve()
+        blob.replace(shared)
+        blob.symlink_to(os.path.relpath(shared, blob.parent))
+    size = shared.stat().st_size
+    assert (remove("o/a:Q4_0"), list(config().models)) == (0, ["o/b:Q4_0"])
+    assert (remove("o/b:Q4_0"), shared.exists()) == (size, False)
+
+
+@posix_only
+def test_a_hard_link_takes_its_blob_along(home):
+    link = home.in_hub("o/r", "m-Q4_0.gguf")
+    blob = link.resolve()
+    link.unlink()
+    link.hardlink_to(blob)
+    size = blob.stat().st_size
+    assert (remove("o/r:Q4_0"), bytes_in(home.hub)) == (size, 0)
+
+
+@posix_only
+def test_what_a_link_in_the_cache_leads_to_elsewhere_stays(home):
+    mine = write_gguf(home.folder / "mine" / "m-Q8_0.gguf")
+    link = home.in_hub("o/r", "m-Q4_0.gguf")
+    link.unlink()
+    link.symlink_to(target := write_gguf(home.folder / "target.gguf"))
+    (link.parent / "linked").symlink_to(mine.parent)
+    with pytest.raises(CannotRemove, match="yours to delete"):
+        remove("o/r:Q8_0")
+    assert (remove("o/r:Q4_0"), mine.exists(), target.exists()) == (0, True, True)
+
+
+@pytest.mark.parametrize("follows_the_link", [False, True])
+def test_a_file_that_the_configs_own_model_uses_stays(home, follows_the_link):
+    link = home.in_hub("o/r", "m-Q4_0.gguf")
+    file = link.resolve() if follows_the_link else link
+    models = {"mine": {"cmd": f"llama-server -m {quoted(file)} --port ${{PORT}}"}}
+    if file == link:
+        with pytest.raises(CannotRemove, match='"mine" uses the same file'):
+            remove("o/r:Q4_0", models=models)
+    else:
+        assert remove("o/r:Q4_0", models=models) == 0
+    assert file.exists()
+
+
+@pytest.mark.parametrize(
+    ("put", "model", "owner"),
+    [
+        (lambda home: home.in_ollama("m/1", model=home.content()), "m:1", "ollama rm"),
+        (lambda home: home.in_lm_studio("o/r/m-Q4_0.gguf"), "o/r:Q4_0", "LM Studio"),
+        (lambda home: write_gguf(Path("mine/m.gguf")), "m", "folder of your own"),
+    ],
+)
+def test_other_programs_stores_and_the_users_folders_are_never_touched(home, put, model, owner):
+    file = put(home)
+    with pytest.raises(CannotRemove, match=owner):
+        remove(model, discover=EVERYWHERE | {"folders": ["mine"]})
+    assert file.exists()

@@ -1,0 +1,57 @@
+"""Listing, describing and deleting models through the server."""
+
+import asyncio
+
+import pytest
+
+from tests.support.ggufs import write_gguf
+
+
+@pytest.fixture
+async def served(yard, home):
+    link = home.in_hub("o/r", "m-Q4_0.gguf", template="tools <think>")
+    home.in_ollama("gpt-oss/20b", model=home.content(architecture="gptoss"))
+    write_gguf(home.lm_studio / "o/huge/h-F16.gguf", size=2**43)
+    command = yard.command("found").removesuffix(" --port ${PORT}")
+    discover = {
+        "stores": ["huggingface", "lmstudio", "ollama"],
+        "cmd": command,
+        "models": {"o/*": {"engine": "llama.cpp", "env": ["TOKEN=${env.HOME}"], "ttl": "5m"}},
+    }
+    await yard.start("mine", discover=discover, routing={"router": {"use": "budget"}})
+    return link
+
+
+async def test_the_catalog_says_what_each_model_is_and_what_was_skipped(yard, home, served):
+    listing = (await yard.http.get("/api/catalog")).json()
+    mine, huge, small = listing["models"]
+    assert (mine["from"], mine["removable"], huge["fits"]) == ("the config", False, "no")
+    assert (small["size"], small["context"]) == (served.stat().st_size, 4096)
+    assert (small["abilities"], small["removable"]) == (["chat", "tools", "thinking"], True)
+    assert [skipped["name"] for skipped in listing["skipped"]] == ["gpt-oss:20b"]
+
+    details = (await yard.http.get("/api/catalog/o/r")).json()
+    assert details["files"] == [{"path": str(served), "size": details["frees"]}]
+    assert (details["settings"]["ttl"], details["settings"]["env"]) == (300, ["TOKEN=${env.HOME}"])
+    assert f"--port {yard.app.router.config.models['o/r:Q4_0'].port} " in details["command"]
+    assert "it needs 8" in (await yard.http.get("/api/catalog/o/huge")).json()["lacks"]
+    assert "only Ollama knows" in (await yard.http.get("/api/catalog/gpt-oss:20b")).text
+
+
+async def test_a_model_finishes_its_requests_before_it_is_deleted(yard, served):
+    running, latch = await yard.occupy("o/r")
+    deleting = yard.spawn(yard.http.delete("/api/catalog/o/r"))
+    await asyncio.wait([deleting], timeout=0.2)
+    assert served.exists()
+    latch.open()
+    assert ((await running).status_code, (await deleting).json()["freed"] > 0) == (200, True)
+    assert (await yard.running(), served.exists()) == ({}, False)
+    assert (await yard.ask("o/r:Q4_0")).status_code == 404
+
+
+async def test_a_refusal_to_delete_unloads_nothing_and_a_part_of_a_name_is_no_name(yard, served):
+    await yard.echo("mine")
+    statuses = [
+        (await yard.http.delete(f"/api/catalog/{name}")).status_code for name in ("mine", "Q4_0")
+    ]
+    assert (statuses, await yard.running()) == ([409, 404], {"mine": "ready"})
