@@ -36,10 +36,11 @@ _STRUCT_FORMATS = {
 }
 
 # These limits keep a damaged file from taking much time or memory.
-_MOST_KEYS = 1000
+_MOST_KEYS = 2**16
 _MOST_TENSORS = 10**5
 _MOST_DIMENSIONS = 8
 _MOST_ITEMS_KEPT = 1024
+_MOST_ITEMS_IN_ALL = 2**20
 _MOST_STRINGS_SKIPPED = 2**22
 _MOST_TEXT_KEPT = 4 * 2**20
 _LONGEST_UNCOUNTED_TEXT = 100
@@ -92,6 +93,9 @@ class GgufHeader:
 
     metadata: dict[str, Any] = field(default_factory=dict)
     """Long arrays, such as the vocabulary, are left empty."""
+    tensor_count: int = 0
+    fault: str = ""
+    """This says why the header of a GGUF file could not be read to its end."""
     stops_at_vocabulary: bool = False
     """If reading stopped at the first long array, the fields below are not known."""
     least_size: int | None = None
@@ -113,8 +117,10 @@ def read(path: Path, *, past_vocabulary: bool = True) -> GgufHeader:
                 _HeaderReader(file, header).read(past_vocabulary)
         except struct.error:  # The file ends inside its header.
             header.least_size = os.fstat(file.fileno()).st_size + 1
+        except _Unreadable as fault:
+            header.fault = str(fault)
         except _MALFORMED:
-            pass
+            header.fault = "its GGUF header is damaged; fetch it again"
     return header
 
 
@@ -130,6 +136,26 @@ def parts_of(path: _P) -> list[_P]:
     ]
 
 
+class _Unreadable(Exception):
+    """A header is of a form that is not read, for the reason in the message."""
+
+
+def _check_version(version: int) -> None:
+    """Raise `_Unreadable` unless llama.cpp reads this version of the format."""
+    if version in (2, 3):
+        return
+    if version == 1:
+        raise _Unreadable("it is GGUF version 1, which llama.cpp no longer reads; get a newer file")
+    if version in (1 << 24, 2 << 24, 3 << 24):
+        raise _Unreadable("it is a big-endian GGUF file; get the little-endian one")
+    raise _Unreadable(f"its GGUF version is {version}, and swapyard reads only 2 and 3")
+
+
+def _check_count(count: int, most: int, things: str) -> None:
+    if count > most:
+        raise _Unreadable(f"its header claims {count:,} {things}, and swapyard reads only {most:,}")
+
+
 class _HeaderReader:
     """Fills in a `GgufHeader` as it reads, so that what was read before an error is kept."""
 
@@ -139,12 +165,15 @@ class _HeaderReader:
         self._file_size = os.fstat(file.fileno()).st_size
         self._text_left = _MOST_TEXT_KEPT
         self._strings_left = _MOST_STRINGS_SKIPPED
+        self._items_kept = 0
 
     def read(self, past_vocabulary: bool) -> None:
         """Read all that follows the magic bytes: the counts, the metadata and the tensors' list."""
         version, tensor_count, key_count = self._unpack("IQQ")
-        if version not in (2, 3) or tensor_count > _MOST_TENSORS or key_count > _MOST_KEYS:
-            raise ValueError("not as we know it")
+        _check_version(version)
+        _check_count(tensor_count, _MOST_TENSORS, "tensors")
+        _check_count(key_count, _MOST_KEYS, "keys")
+        self._header.tensor_count = tensor_count
         self._read_metadata(key_count, past_vocabulary)
         if not self._header.stops_at_vocabulary:
             self._read_tensor_list(tensor_count)
@@ -160,6 +189,8 @@ class _HeaderReader:
                 continue
             item_type, count = self._unpack("IQ")
             if count <= _MOST_ITEMS_KEPT:
+                self._items_kept += count
+                _check_count(self._items_kept, _MOST_ITEMS_IN_ALL, "values")
                 metadata[key] = [self._read_value(item_type) for _ in range(count)]
             elif past_vocabulary:
                 metadata[key] = []
@@ -190,7 +221,7 @@ class _HeaderReader:
         numbers = math.prod(shape)
         self._header.parameters += numbers
         # A tensor of an unknown type takes at least one byte.
-        numbers_per_block, block_size = BLOCKS.get(tensor_type, (numbers, 1))
+        numbers_per_block, block_size = BLOCKS.get(tensor_type, (numbers or 1, 1))
         return int(offset + numbers // numbers_per_block * block_size)
 
     def _read_value(self, value_type: int) -> Any:

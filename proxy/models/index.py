@@ -68,7 +68,8 @@ class Index:
 
 def index() -> Index:
     """Give the index in swapyard's cache folder, which the whole process shares."""
-    return _index_at(cache_folder() / "model-files-2.json")
+    # The number must rise whenever `Summary` changes, or old entries would lack the new facts.
+    return _index_at(cache_folder() / "model-files-3.json")
 
 
 def summary_if_any(path: Path | None, *, thorough: bool = True) -> Summary:

@@ -17,6 +17,9 @@ _SLIDING_WINDOW_SHARE = 1 / 8
 """A sliding window keeps about this share of a long context."""
 _ENCODER_KEYS = {"image": "has_vision_encoder", "audio": "has_audio_encoder"}
 _ENCODER_TENSOR_GROUPS = {"v", "mm", "a"}
+_TOKEN_TENSOR_GROUPS = {"token_embd", "output"}
+"""Either of these may stand in for the other."""
+_NO_TOKENIZER = ("", "none", "no_vocab")
 _LARGEST_NUMBER = 2**62
 """A damaged header may give any number, and a stored one must fit into 64 bits."""
 
@@ -40,6 +43,8 @@ class Template(msgspec.Struct, frozen=True):
 class Summary(msgspec.Struct, frozen=True, omit_defaults=True):
     """The facts from one GGUF header. The index stores them under the names of these fields."""
 
+    fault: str = ""
+    """This says why the header of a GGUF file could not be read to its end."""
     architecture: str = ""
     kind: str = ""
     """This is its `general.type`, such as model, adapter or imatrix, if it has one."""
@@ -50,6 +55,12 @@ class Summary(msgspec.Struct, frozen=True, omit_defaults=True):
     cache_per_token: int = 0
     """Each token of a long context takes about this many bytes of KV cache."""
     layers: int = 0
+    width: int = 0
+    """This is the length of a model's embeddings, or of those that a projector makes for one."""
+    has_tensors: bool = False
+    has_a_tokenizer: bool = False
+    only_drafts: bool = False
+    """Whether it works on the hidden states of another model."""
     has_experts: bool = False
     has_a_draft_head: bool = False
     embeds: bool = False
@@ -63,6 +74,7 @@ class Summary(msgspec.Struct, frozen=True, omit_defaults=True):
     template: Template | None = None
     least_size: int | None = None
     parameters: int = 0
+    has_token_embeddings: bool = False
     has_first_layer: bool = False
     has_an_encoder: bool = False
     """Whether it holds an image or sound encoder, which llama.cpp expects in a file of its own."""
@@ -80,19 +92,26 @@ def summarise(header: GgufHeader) -> Summary:
     # Only its classifier tells that a BERT ranks.
     is_ranking_bert = is_bert and "cls" in header.tensor_groups
     file_type = _as_count(metadata.get("general.file_type"), default=-1)
+    layers = _as_count(metadata.get("block_count"))
+    draft_layers = _as_count(metadata.get("nextn_predict_layers"))
     least_size = header.least_size
     if least_size is not None:
         least_size = min(max(least_size, 0), _LARGEST_NUMBER)
     return Summary(
+        fault=header.fault,
         architecture=architecture,
         kind=_short_text(header.metadata.get("general.type")),
         quantisation=_FILE_TYPES.get(file_type, ""),
         size_label=_short_text(header.metadata.get("general.size_label")),
         context=_as_count(metadata.get("context_length")),
         cache_per_token=_cache_per_token(metadata),
-        layers=_as_count(metadata.get("block_count")),
+        layers=layers,
+        width=_width(metadata),
+        has_tensors=header.tensor_count > 0,
+        has_a_tokenizer=_short_text(metadata.get("tokenizer.ggml.model")) not in _NO_TOKENIZER,
+        only_drafts="target_layers" in metadata or 0 < layers <= draft_layers,
         has_experts=_as_count(metadata.get("expert_count")) > 1,
-        has_a_draft_head=_as_count(metadata.get("nextn_predict_layers")) > 0,
+        has_a_draft_head=draft_layers > 0,
         embeds=bool(pooling) or is_bert,
         embeds_by_last_token=pooling == _LAST_TOKEN_POOLING and not is_bert,
         ranks=pooling == _RANK_POOLING or is_ranking_bert,
@@ -101,9 +120,21 @@ def summarise(header: GgufHeader) -> Summary:
         template=_template_of(str(metadata.get("tokenizer.chat_template", ""))),
         least_size=least_size,
         parameters=min(header.parameters, _LARGEST_NUMBER),
+        has_token_embeddings=bool(header.tensor_groups & _TOKEN_TENSOR_GROUPS),
         has_first_layer="blk.0" in header.tensor_groups,
         has_an_encoder=bool(header.tensor_groups & _ENCODER_TENSOR_GROUPS),
     )
+
+
+def _width(metadata: dict[str, Any]) -> int:
+    """Give the length of the embeddings that a model takes or a projector makes, or else 0."""
+    if metadata.get("has_llava_projector"):  # Its projection is that of CLIP, which goes unused.
+        return 0
+    if metadata.get("general.architecture") == "clip":
+        return _as_count(
+            metadata.get("vision.projection_dim", metadata.get("audio.projection_dim"))
+        )
+    return _as_count(metadata.get("embedding_length"))
 
 
 def _template_of(text: str) -> Template | None:

@@ -15,14 +15,28 @@ def write_gguf(
     named="numbers",
     kind="",
     words=2,
+    tokenizer="gpt2",
+    weights=("token_embd.weight", "blk.0.attn_norm.weight"),
     **numbers,
 ):
-    """A real header, from llama.cpp's own writer, and then nothing up to `size`."""
+    """A real header, from llama.cpp's own writer, and then nothing up to `size`.
+
+    It has the keys and the `weights` that every model has. A number that is None is left out.
+    """
     path.parent.mkdir(parents=True, exist_ok=True)
     writer = GGUFWriter(path, architecture)
+    if architecture == "clip":
+        tokenizer, weights = "", ("mm.0.weight",)
+    else:
+        numbers = {"context_length": 131072, "embedding_length": 64, "block_count": 2} | numbers
     for key, number in numbers.items():
-        writer.add_uint32(f"{architecture}.{key.replace('__', '.')}", number)
+        if number is not None:
+            writer.add_uint32(f"{architecture}.{key.replace('__', '.')}", number)
+    if tokenizer:
+        writer.add_tokenizer_model(tokenizer)
     writer.add_token_list([f"w{n}" for n in range(words)])
+    for name in weights:
+        writer.add_tensor(name, numpy.zeros(8, numpy.float32))
     if kind:
         writer.add_type(kind)
     if template:

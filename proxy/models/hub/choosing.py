@@ -7,6 +7,7 @@ from proxy.machine.downloads import DownloadError
 from proxy.models import filenames
 from proxy.models.gguf import parts_of
 from proxy.models.hub.client import HubFile, Reference
+from proxy.models.projectors import pair
 
 
 def files_for(reference: Reference, offered: Sequence[HubFile]) -> list[HubFile]:
@@ -17,10 +18,13 @@ def files_for(reference: Reference, offered: Sequence[HubFile]) -> list[HubFile]
     ggufs = {file.name: file for file in offered if filenames.is_gguf(file.path)}
     first_parts = sorted(path for path in ggufs if filenames.is_first_part(path.name))
     markers = {path: filenames.companion_marker(path.name) for path in first_parts}
-    model = _choose_model(reference, markers)
+    models = _models_among(markers)
+    model = _choose_model(reference, models, markers)
+    if model is None:
+        raise DownloadError(_why_there_is_none(reference, models, offered))
     wanted = parts_of(model)
     projectors = [path for path in first_parts if markers[path] == "mmproj"]
-    if projector := filenames.Projectors(projectors, [model]).find_in_repository(model):
+    if projector := pair(models, projectors, {}, in_repository=True).get(model):
         wanted.append(projector)
     for path in wanted:
         if path not in ggufs:
@@ -32,8 +36,8 @@ def files_for(reference: Reference, offered: Sequence[HubFile]) -> list[HubFile]
     return [ggufs[path] for path in wanted]
 
 
-def _choose_model(reference: Reference, markers: dict[PurePosixPath, str]) -> PurePosixPath:
-    """Choose the file that the reference's tag names, or the usual one if it has no tag.
+def _models_among(markers: dict[PurePosixPath, str]) -> list[PurePosixPath]:
+    """List the files that may be models, the likely ones first.
 
     `markers` has each file with the word, if any, that makes it look like a model's companion.
     """
@@ -44,20 +48,46 @@ def _choose_model(reference: Reference, markers: dict[PurePosixPath, str]) -> Pu
         for path, marker in markers.items()
         if marker and marker != "mmproj" and not path.name.startswith(marker)
     ]
-    models = [*likely, *possible]
+    return [*likely, *possible]
+
+
+def _choose_model(
+    reference: Reference, models: Sequence[PurePosixPath], markers: dict[PurePosixPath, str]
+) -> PurePosixPath | None:
+    """Choose the file that the reference's tag names, or the usual one if it has no tag."""
     if not models:
-        raise DownloadError(
-            f"{reference.repository} has no GGUF model; look for one whose name ends in -GGUF"
-        )
+        return None
     if not reference.tag:
-        return filenames.usual_choice(likely or possible)
+        return filenames.usual_choice([path for path in models if not markers[path]] or models)
     tag = reference.tag.upper()
-    for wanted in (tag, f"UD-{tag}"):
-        for model in models:
-            if wanted in _tags_that_name(model):
-                return model
+    for tags_of in (_tags_that_name, _short_tags):
+        for wanted in (tag, f"UD-{tag}"):
+            for model in models:
+                if wanted in tags_of(model):
+                    return model
+    return None
+
+
+def _why_there_is_none(
+    reference: Reference, models: Sequence[PurePosixPath], offered: Sequence[HubFile]
+) -> str:
+    """Tell the user what the repository has in place of the model that was asked for."""
+    for file in offered:
+        whole = filenames.whole_of_piece(file.path)
+        if whole and reference.tag.upper() in ("", *_tags_that_name(PurePosixPath(whole))):
+            return (
+                f"{reference.repository} has {whole} only in pieces, which llama.cpp cannot read; "
+                "fetch and join them yourself, or choose a smaller quantisation"
+            )
+    if not models:
+        return f"{reference.repository} has no GGUF model; look for one whose name ends in -GGUF"
     tags = dict.fromkeys(filenames.tag_of(model) or filenames.stem(str(model)) for model in models)
-    raise DownloadError(f"{reference.repository} has no {reference.tag}; it has {', '.join(tags)}")
+    return f"{reference.repository} has no {reference.tag}; it has {', '.join(tags)}"
+
+
+def _short_tags(model: PurePosixPath) -> list[str]:
+    """List the tags that ask for this file only if they are the whole tag of no other."""
+    return [filenames.plain_tag(filenames.tag_of(model)), filenames.cut_tag_of(model)]
 
 
 def _tags_that_name(model: PurePosixPath) -> list[str]:

@@ -8,7 +8,13 @@ from typing import Any
 from proxy.backends import llama_cpp, vllm
 from proxy.config.writing import quoted
 from proxy.models.fitting import Capacity
-from proxy.models.stores.folders import holds_safetensors_model, hub_repository, walk
+from proxy.models.stores.folders import (
+    holds_safetensors_model,
+    hub_repository,
+    skipped_for_its_name,
+    walk,
+    why_not_for_vllm,
+)
 from proxy.models.stores.found import FoundModel
 
 
@@ -63,7 +69,9 @@ def entries_for_vllm(root: Path) -> dict[str, dict[str, Any]]:
     """Write a vLLM entry, by name, for each model below `root` in Hugging Face's layout."""
     entries = {}
     for folder, file_names in walk(root):
-        if not holds_safetensors_model(file_names):
+        if not holds_safetensors_model(file_names) or why_not_for_vllm(folder, file_names):
+            continue
+        if skipped_for_its_name(folder.relative_to(root).as_posix()):
             continue
         name = folder.name
         if repository := hub_repository(folder):

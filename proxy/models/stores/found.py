@@ -1,6 +1,7 @@
 """A model that was found, and whether a file can be used as one."""
 
 import os
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -12,21 +13,23 @@ from proxy.models.gguf import parts_of
 from proxy.models.index import index
 from proxy.models.summary import Summary
 
-# A file's type, its architecture or a word in its name can show that it only goes with a model.
+# A file's type, or a word in its architecture or its name, can show that it only goes with a model.
 _COMPANIONS = {
     "adapter": "an adapter",
     "imatrix": "an importance matrix",
     "controlvector": "a control vector",
     **dict.fromkeys(["mmproj", "clip"], "a projector"),
-    **dict.fromkeys(["eagle3", "dflash", "dspark", "gemma4-assistant", "mtp"], "a draft head"),
+    **dict.fromkeys(["eagle3", "dflash", "dspark", "assistant", "mtp"], "a draft head"),
 }
-_ARCHITECTURES_OF_OTHER_ENGINES = (
-    *("flux", "sd1", "sdxl", "sd3", "aura", "hidream", "cosmos", "ltxv", "hyvid", "wan"),
-    *("lumina2", "qwen_image", "whisper"),
-)
+# These have all the keys of a language model, but llama.cpp's server cannot chat with them.
+_FOR_OTHER_USES = {
+    **dict.fromkeys(["t5", "t5encoder"], "needs its text encoded first"),
+    **dict.fromkeys(["dream", "llada", "llada-moe", "rnd1"], "writes by diffusion"),
+    **dict.fromkeys(["qwen3tts", "pockettts"], "makes speech"),
+}
 
 
-@dataclass(frozen=True)
+@dataclass
 class FoundModel:
     """A model in a folder or a store, before it has been given its names."""
 
@@ -41,7 +44,12 @@ class FoundModel:
     summary: Summary
     projector: Path | None = None
     name_in_its_folder: str = ""
-    """Only a model in a plain folder has this, and its prompt cache goes by it."""
+    """Its prompt cache goes by this, or else by its id.
+
+    A model in a plain folder has it, and `assign_names` sets it where `better_id` replaces an id.
+    """
+    better_id: str = ""
+    """If it gets this among its aliases, this becomes its id, and the id becomes an alias."""
     repository_alias: str = ""
     """This is its repository's name, which passes to a more usual quantisation as for -hf."""
     adapters: Sequence[Path] = ()
@@ -86,6 +94,8 @@ class Inspector:
         self._seconds_left -= monotonic() - began
         if size < (summary.least_size or 0) or os.path.exists(f"{file}.aria2"):
             raise Unusable("its download is unfinished")
+        if summary.fault:
+            raise Unusable(summary.fault)
         if summary == Summary():
             raise Unusable("it is no GGUF file")
         return summary
@@ -97,22 +107,56 @@ class Inspector:
         """
         marker = filenames.companion_marker(file.name)
         summary = self.inspect_file(file, thorough=bool(marker))
-        if summary.embeds and summary.is_partial:  # Its tensors say whether it ranks.
+        # Only its tensors say whether it ranks, or whether a draft head is all that it holds.
+        needs_tensors = summary.embeds or summary.has_a_draft_head
+        # A key that seems to be missing may lie behind the vocabulary.
+        if summary.is_partial and (needs_tensors or _missing_key(summary)):
             summary = self.inspect_file(file, thorough=True)
+        files = parts_of(file)
+        parts = [summary, *map(self.inspect_file, files[1:])]
         # Whole models are named after an importance matrix too, or hold their own draft head.
-        if summary.has_first_layer and marker != "mmproj" and not file.name.startswith(marker):
+        has_first_layer = any(part.has_first_layer for part in parts)
+        if has_first_layer and marker != "mmproj" and not file.name.startswith(marker):
             marker = ""
-        for sign in (summary.kind, summary.architecture, marker):
-            if sign in _COMPANIONS:
-                raise Unusable(f"it is {_COMPANIONS[sign]}, and no model")
-        if not summary.architecture:
-            raise Unusable("it is no language model (no architecture)")
-        if summary.architecture in _ARCHITECTURES_OF_OTHER_ENGINES:
-            raise Unusable(f"it is no language model ({summary.architecture})")
-        first, *others = parts_of(file)
-        for part in others:
-            self.inspect_file(part)
-        return summary, sum(map(size_of, (first, *others)))
+        _check_purpose(summary, marker)
+        if missing := _missing_key(summary) or _missing_weights(parts):
+            architecture = summary.architecture or "no architecture"
+            raise Unusable(f"it is no language model ({architecture}), as it has no {missing}")
+        return summary, sum(map(size_of, files))
+
+
+def _check_purpose(summary: Summary, marker: str) -> None:
+    """Raise `Unusable` if a file is known to be made for something else than being served."""
+    for sign in (summary.kind, *re.split("[-_]", summary.architecture), marker):
+        if sign in _COMPANIONS:
+            raise Unusable(f"it is {_COMPANIONS[sign]}, and no model")
+    if summary.only_drafts:
+        raise Unusable("it is a draft head, and no model")
+    if trait := _FOR_OTHER_USES.get(summary.architecture):
+        raise Unusable(f"it is no chat model ({summary.architecture}), as it {trait}")
+
+
+def _missing_key(summary: Summary) -> str:
+    """Name something that llama.cpp needs in the header of every model, if this one lacks it."""
+    needed = {
+        "tokenizer": summary.has_a_tokenizer,
+        "context length": summary.context,
+        "embedding length": summary.width,
+        "count of layers": summary.layers,
+    }
+    return next((name for name, value in needed.items() if not value), "")
+
+
+def _missing_weights(parts: Sequence[Summary]) -> str:
+    """Name the weights that every language model has, if they are known to be in no part."""
+    with_tensors = [part for part in parts if part.has_tensors]
+    if not with_tensors:
+        return "weights"
+    if not any(part.has_token_embeddings or part.is_partial for part in with_tensors):
+        return "token embeddings"
+    if not any(part.has_first_layer or part.is_partial for part in with_tensors):
+        return "first layer"
+    return ""
 
 
 def size_of(file: Path | None) -> int:

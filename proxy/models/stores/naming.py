@@ -29,8 +29,7 @@ class _Assignment:
 
     def give(self, model: FoundModel, wanted: Iterable[str], most: int | None = None) -> None:
         """Give a model those of the `wanted` names that are free, or only the first `most`."""
-        # The config would read "${" as the beginning of a macro.
-        safe = dict.fromkeys(name.replace("${", "{") for name in wanted if name)
+        safe = dict.fromkeys(_without_macros(name) for name in wanted if name)
         free = [name for name in safe if name not in self.taken][:most]
         self.names[model.key] += free
         self.taken.update(free)
@@ -42,6 +41,7 @@ def assign_names(
     """Give each model its id and its aliases, and remember them for the next search.
 
     `reserved` names are left out of the result, and so is a model whose id is one of them.
+    A model whose id gives way to its `better_id` gets that first id as its `name_in_its_folder`.
     """
     file = _names_file(stores)
     remembered: _NamesByKey = read_cached(file, _NamesByKey) or {}
@@ -62,7 +62,24 @@ def assign_names(
     for model in models:
         if assignment.has_id(model):
             assignment.give(model, [model.repository_alias])
-    return _without_reserved(assignment.names, reserved)
+    assigned = _without_reserved(assignment.names, reserved)
+    for model in models:
+        _put_better_id_first(model, assigned.get(model.key, []))
+    return assigned
+
+
+def _put_better_id_first(model: FoundModel, names: list[str]) -> None:
+    """Let a model go by its better id if it has that name. Its prompt cache keeps the first."""
+    better_id = _without_macros(model.better_id)
+    if better_id in names:
+        model.name_in_its_folder = model.name_in_its_folder or names[0]
+        names.remove(better_id)
+        names.insert(0, better_id)
+
+
+def _without_macros(name: str) -> str:
+    """Change a name in which the config would read "${" as the beginning of a macro."""
+    return name.replace("${", "{")
 
 
 def _names_file(stores: Sequence[Store]) -> Path:

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import msgspec
 
 from proxy.config.findings import Skipped
-from proxy.models.stores.folders import walk
+from proxy.models.stores.folders import skipped_for_its_name, walk
 from proxy.models.stores.found import FoundModel, Inspector, Unusable, size_of
 from proxy.models.stores.ollama_options import sampling_fields
 from proxy.models.summary import Summary
@@ -79,6 +79,9 @@ def models_in(root: Path, inspector: Inspector) -> Iterator[FoundModel | Skipped
             if listing.name in seen or _INTERNAL_COPY.fullmatch(listing.name):
                 continue
             seen.add(listing.name)
+            if skipped := skipped_for_its_name(listing.name):
+                yield skipped
+                continue
             try:
                 yield _read_model(listing, root, inspector)
             except Unusable as reason:

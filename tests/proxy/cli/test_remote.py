@@ -72,7 +72,8 @@ def test_init_knows_each_kind_of_model_and_never_overwrites(tmp_path):
     write_gguf(folder / "3.10.gguf", architecture="bert", block_count=1, pooling_type=1)
     snapshot = folder / "models--org--name" / "snapshots" / "abc"
     snapshot.mkdir(parents=True)
-    for name in ("config.json", "model.safetensors"):
+    (snapshot / "config.json").write_text('{"model_type": "llama"}')
+    for name in ("tokenizer.json", "model.safetensors"):
         (snapshot / name).touch()
 
     assert swapyard("init", folder, cwd=tmp_path).returncode == 0

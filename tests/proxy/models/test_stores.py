@@ -73,10 +73,10 @@ def test_what_is_no_model_is_skipped_with_its_reason(home):
     for name, header in {
         "lora": {"kind": "adapter"},
         "weights": {"kind": "imatrix"},
-        "m-imatrix": {},
+        "m-imatrix": {"weights": ()},
         "mtp-m-Q8_0": {"tensor": 1, "named": "blk.0.x"},
         "head": {"architecture": "eagle3"},
-        "flux-Q4_0": {"architecture": "flux"},
+        "flux-Q4_0": {"architecture": "flux", "tokenizer": ""},
         "part-00001-of-00002": {},
     }.items():
         home.in_hub("o/r", f"{name}.gguf", **header)
