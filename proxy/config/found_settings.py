@@ -5,14 +5,14 @@ from collections import defaultdict
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from fnmatch import fnmatchcase
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from proxy.backends.commands.words import Verbatim, split, without_comments
 from proxy.config import yaml_reader
 from proxy.config.model_schema import FoundModelSettings
 from proxy.config.problems import ConfigError, Problem, Report
 from proxy.config.schema import Settings
-from proxy.config.tree import Items, Place, Table, as_tree
+from proxy.config.tree import Place, Table, as_tree, without_macros
 from proxy.config.validation import validate
 from proxy.config.writing import quoted
 from proxy.core.errors import did_you_mean
@@ -109,26 +109,9 @@ def read_saved_settings(report: Report) -> Table:
 def rules_in(saved: Table, report: Report) -> list[Rule]:
     """Check saved settings as if they stood under `discover.models`. They have no macros."""
     place = Place(str(saved_settings_file()))
-    report.root = as_tree({"discover": {"models": _without_macros(saved)}}, place)
+    report.root = as_tree({"discover": {"models": without_macros(saved)}}, place)
     report.hidden_keys = 2
     return rules_in_the_config(validate(report.root, report), report.root)
-
-
-def _without_macros(value: Any) -> Any:
-    """Copy a part of a tree, in which whatever looks like a macro stays text."""
-    if isinstance(value, Table):
-        table = Table()
-        for key, item in value.items():
-            table.put(key, _without_macros(item), value.places[key])
-        return table
-    if isinstance(value, Items):
-        items = Items()
-        for item, place in zip(value, value.places, strict=True):
-            items.put(_without_macros(item), place)
-        return items
-    if isinstance(value, str) and "${" in value:
-        return Verbatim(value)
-    return value
 
 
 def with_rules(entry: Table, rules: Sequence[Rule]) -> Table:

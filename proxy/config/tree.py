@@ -4,6 +4,8 @@ import re
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+from proxy.backends.commands.words import Verbatim
+
 KeyPath = Sequence[str | int]
 """The keys and list indexes that lead from the top of a config to one setting."""
 
@@ -87,6 +89,23 @@ def as_tree(value: Any, place: Place) -> Any:
     if isinstance(value, str):
         return value
     return Unquoted(value)
+
+
+def without_macros(value: Any) -> Any:
+    """Copy a part of a tree, in which whatever looks like a macro stays text."""
+    if isinstance(value, Table):
+        table = Table()
+        for key, item in value.items():
+            table.put(key, without_macros(item), value.places[key])
+        return table
+    if isinstance(value, Items):
+        items = Items()
+        for item, place in zip(value, value.places, strict=True):
+            items.put(without_macros(item), place)
+        return items
+    if isinstance(value, str) and "${" in value:
+        return Verbatim(value)
+    return value
 
 
 def plain_data(value: Any) -> Any:

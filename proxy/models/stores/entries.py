@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from proxy.backends import llama_cpp, vllm
+from proxy.config.tree import Place, as_tree, without_macros
 from proxy.config.writing import quoted
 from proxy.models.fitting import Capacity
 from proxy.models.stores.folders import (
@@ -50,18 +51,17 @@ def entry_for(
     if aliases:
         entry["aliases"] = aliases
     if filters := _filters_for(model):
-        entry["filters"] = filters
+        entry["filters"] = without_macros(as_tree(filters, Place(str(model.file))))
     return entry
 
 
 def _filters_for(model: FoundModel) -> dict[str, Any]:
     """Turn the defaults and the system prompt of Ollama's Modelfile into filters."""
     filters: dict[str, Any] = {}
-    defaults = {f"{key}?": value for key, value in model.defaults.items() if "${" not in str(value)}
-    if defaults:
-        filters["setParams"] = defaults
+    if model.defaults:
+        filters["setParams"] = {f"{key}?": value for key, value in model.defaults.items()}
     if model.system_prompt:
-        filters["systemPrompt"] = model.system_prompt.replace("${", "$ {")
+        filters["systemPrompt"] = model.system_prompt
     return filters
 
 

@@ -227,7 +227,7 @@ def _model_in(
         summary=summary,
     )
     if store.kind == FOLDER:
-        return replace(model, aliases=[stem, *stem_paths], name_in_its_folder=short_name)
+        return replace(model, aliases=[stem, *stem_paths], cache_name=short_name)
     return model
 
 

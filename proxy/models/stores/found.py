@@ -43,11 +43,8 @@ class FoundModel:
     size: int
     summary: Summary
     projector: Path | None = None
-    name_in_its_folder: str = ""
-    """Its prompt cache goes by this, or else by its id.
-
-    A model in a plain folder has it, and `assign_names` sets it where `better_id` replaces an id.
-    """
+    cache_name: str = ""
+    """Its prompt cache goes by this. Outside a plain folder, `assign_names` sets it."""
     better_id: str = ""
     """If it gets this among its aliases, this becomes its id, and the id becomes an alias."""
     repository_alias: str = ""

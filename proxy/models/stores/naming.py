@@ -41,7 +41,7 @@ def assign_names(
     """Give each model its id and its aliases, and remember them for the next search.
 
     `reserved` names are left out of the result, and so is a model whose id is one of them.
-    A model whose id gives way to its `better_id` gets that first id as its `name_in_its_folder`.
+    Each model that has no `cache_name` gets its first id as that.
     """
     file = _names_file(stores)
     remembered: _NamesByKey = read_cached(file, _NamesByKey) or {}
@@ -64,21 +64,26 @@ def assign_names(
             assignment.give(model, [model.repository_alias])
     assigned = _without_reserved(assignment.names, reserved)
     for model in models:
-        _put_better_id_first(model, assigned.get(model.key, []))
+        if model.key in assigned:
+            _put_better_id_first(model, assigned[model.key])
     return assigned
 
 
 def _put_better_id_first(model: FoundModel, names: list[str]) -> None:
-    """Let a model go by its better id if it has that name. Its prompt cache keeps the first."""
+    """Let a model go by its better id, spelt truly. Its prompt cache keeps the first."""
+    first_id = names[0]
     better_id = _without_macros(model.better_id)
     if better_id in names:
-        model.name_in_its_folder = model.name_in_its_folder or names[0]
         names.remove(better_id)
         names.insert(0, better_id)
+    for name in (model.better_id, *model.names):
+        if name != names[0] and _without_macros(name) == names[0]:
+            names.insert(0, name)
+    model.cache_name = model.cache_name or first_id
 
 
 def _without_macros(name: str) -> str:
-    """Change a name in which the config would read "${" as the beginning of a macro."""
+    """Spell a name as it is remembered, since earlier releases could not have "${" in one."""
     return name.replace("${", "{")
 
 

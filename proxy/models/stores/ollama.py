@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import msgspec
 
 from proxy.config.findings import Skipped
+from proxy.core.numbers import positive_count
 from proxy.models.stores.folders import skipped_for_its_name, walk
 from proxy.models.stores.found import FoundModel, Inspector, Unusable, size_of
 from proxy.models.stores.ollama_options import sampling_fields
@@ -141,6 +142,7 @@ def _read_model(listing: _Listing, root: Path, inspector: Inspector) -> FoundMod
         raise Unusable(f"llama.cpp cannot load it, as {cause}; {_ADVICE}")
     projectors = _find_blobs(root, manifest, "projector")
     projector = projectors[0] if projectors else None
+    parameters = _parameters(root, manifest)
     return FoundModel(
         key=f"ollama:{listing.name}",
         names=[listing.name, f"ollama/{listing.name}"],
@@ -150,7 +152,8 @@ def _read_model(listing: _Listing, root: Path, inspector: Inspector) -> FoundMod
         summary=summary,
         projector=projector,
         adapters=_find_blobs(root, manifest, "adapter"),
-        defaults=_request_defaults(root, manifest),
+        defaults=sampling_fields(parameters),
+        context=positive_count(parameters.get("num_ctx")) or 0,
         system_prompt=_system_prompt(root, manifest),
         caveat=_caveat(summary, manifest),
     )
@@ -186,13 +189,12 @@ def _caveat(summary: Summary, manifest: _Manifest) -> str:
     return "; ".join(caveats)
 
 
-def _request_defaults(root: Path, manifest: _Manifest) -> dict[str, Any]:
-    """Turn the parameters of a model's Modelfile into the fields of a request."""
+def _parameters(root: Path, manifest: _Manifest) -> dict[str, Any]:
+    """Read the parameters of a model's Modelfile."""
     blobs = _find_blobs(root, manifest, "params")
     if blobs:
         with suppress(ValueError, RecursionError):
-            options = msgspec.json.decode(_read_small_file(blobs[-1]), type=dict[str, Any])
-            return sampling_fields(options)
+            return msgspec.json.decode(_read_small_file(blobs[-1]), type=dict[str, Any])
     return {}
 
 

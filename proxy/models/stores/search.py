@@ -64,7 +64,7 @@ def search(
             store=store.kind,
             folder=str(store.folder),
             size=model.size,
-            cache_name=model.name_in_its_folder or model_id,
+            cache_name=model.cache_name,
             caveat=model.caveat,
             follows_setup=not settings.discover.cmd,
             launch_settings=launch_settings,

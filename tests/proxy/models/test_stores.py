@@ -65,7 +65,7 @@ def test_each_store_gives_the_names_that_its_users_know(home):
     assert paths == [str(chat), str(eyes)]
     llama = config.models["llama3:8b"]
     assert llama.settings.filters.set_params == {"stop?": ["<end>"], "temperature?": 0.5}
-    assert (llama.settings.filters.system_prompt, config.findings.skipped) == ("Be $ {kind}.", [])
+    assert (llama.settings.filters.system_prompt, config.findings.skipped) == ("Be ${kind}.", [])
 
 
 def test_what_is_no_model_is_skipped_with_its_reason(home):
