@@ -182,9 +182,9 @@ def check_budget(budget: SizedBudget, models: Mapping[str, ModelSpec], report: R
         model.id: budget.declared_memory(model) for model in local if not model.settings.placement
     }
     for model in local:
-        _check_device_names(budget, model, report)
         if model.found:
             continue  # One large download must not keep the other found models from being served.
+        _check_device_names(budget, model, report)
         if model.settings.memory:
             other_pinned = budget.pinned & (fixed_memory.keys() - {model.id})
             pinned_memory = [fixed_memory[other] for other in other_pinned]
