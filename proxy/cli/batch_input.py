@@ -44,6 +44,8 @@ class Prepared:
     digest: str = ""
     sources: list[int] = field(default_factory=list)
     """For each request, this has the number of the user's line that it came from."""
+    overruled: list[int] = field(default_factory=list)
+    """These lines name a model of their own, which --model has replaced."""
 
 
 def prepare(
@@ -55,7 +57,7 @@ def prepare(
     """
     prepared = Prepared()
     digest = hashlib.sha256()
-    for number, request in requests_in(path, models):
+    for number, request in requests_in(path, models, prepared.overruled):
         if only is not None and text_of(request, "custom_id") not in only:
             continue
         line = msgspec.json.encode(request) + b"\n"
@@ -70,11 +72,13 @@ def prepare(
     return prepared
 
 
-def requests_in(path: Path, models: Sequence[str]) -> Iterator[tuple[int, dict[str, Raw]]]:
+def requests_in(
+    path: Path, models: Sequence[str], overruled: list[int] | None = None
+) -> Iterator[tuple[int, dict[str, Raw]]]:
     """Yield each request of the user's file, with the number of the line that it came from.
 
-    `models` are those that the user named with --model. Bad lines are collected, up to
-    `_MOST_FAULTS`, and raised together as one `ClickException`.
+    `models` are those that the user named with --model, and a line that names another is added to
+    `overruled`. Bad lines are collected, up to `_MOST_FAULTS`, and raised as one `ClickException`.
     """
     splitter = LineSplitter()
     faults: list[BadLine] = []
@@ -88,10 +92,13 @@ def requests_in(path: Path, models: Sequence[str]) -> Iterator[tuple[int, dict[s
                 break
             for number, text in numbered_lines:
                 try:
-                    requests = _requests_for_line(number, fields_of(number, text), models)
+                    fields = fields_of(number, text)
+                    requests = _requests_for_line(number, fields, models)
                 except BadLine as bad:
                     faults.append(bad)
                     continue
+                if overruled is not None and _names_another_model(fields, models):
+                    overruled.append(number)
                 for request in requests:
                     yield number, request
             if not data:  # The splitter gives up the last line only once it is fed nothing.
@@ -118,7 +125,9 @@ def _requests_for_line(
         return [fields]
     if "prompt" not in fields and "messages" not in fields:
         raise BadLine(number, "invalid", 'expected "prompt", "messages", or a request with "body"')
-    _check_model(number, fields, models)
+    if not models and "model" not in fields:
+        message = 'a plain line needs a model: give --model or a "model" field'
+        raise BadLine(number, "invalid", message)
 
     body: dict[str, Any] = {name: fields[name] for name in _BODY_PARAMETERS if name in fields}
     body["messages"] = _messages(number, fields)
@@ -138,16 +147,8 @@ def _requests_for_line(
     return requests
 
 
-def _check_model(number: int, fields: dict[str, Raw], models: Sequence[str]) -> None:
-    """Raise `BadLine` if a plain line has no model, or names one that `--model` does not."""
-    if models:
-        own_model = text_of(fields, "model")
-        if own_model not in ("", "null", *models):
-            advice = 'leave out --model, or the line\'s "model"'
-            raise BadLine(number, "invalid", f'this line is for "{own_model[:100]}"; {advice}')
-    elif "model" not in fields:
-        message = 'a plain line needs a model: give --model or a "model" field'
-        raise BadLine(number, "invalid", message)
+def _names_another_model(fields: dict[str, Raw], models: Sequence[str]) -> bool:
+    return bool(models) and text_of(fields, "model") not in ("", "null", *models)
 
 
 def _messages(number: int, fields: dict[str, Raw]) -> list[object]:

@@ -51,6 +51,10 @@ class BatchRun:
         # This pass only checks the file, and finds its digest and its line numbers.
         with open(os.devnull, "wb") as nowhere:
             self._prepared = prepare(file, models, nowhere)
+        if overruled := self._prepared.overruled:
+            others = f" and of {len(overruled) - 1:,} more" if len(overruled) > 1 else ""
+            warning = f'--model replaces the "model" of this line{others}'
+            click.echo(f"{file}:{overruled[0]}: warning: {warning}", err=True)
 
     def run(self, *, again: bool) -> None:
         """Attach to this file's earlier jobs, or else submit a new one, and wait for the end.

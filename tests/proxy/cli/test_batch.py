@@ -37,6 +37,18 @@ async def test_plain_prompts_compare_models(yard):
     assert yard.starts() == ["a", "b"]
 
 
+async def test_the_model_option_replaces_a_lines_own_with_one_warning(yard):
+    await yard.start("a")
+    lines = [{"prompt": "x", "model": model} for model in ("a", "z", None, "y")]
+    (yard.folder / "in.jsonl").write_text(jsonl(lines))
+    result = await run(yard, "--model", "a", "--url", yard.url)
+    assert (result.returncode, result.stderr.count("warning")) == (0, 1)
+    assert (
+        'in.jsonl:2: warning: --model replaces the "model" of this line and of 1' in result.stderr
+    )
+    assert [entry["model"] for entry in output(yard)] == ["a"] * 4
+
+
 async def test_run_again_it_attaches_and_can_retry_just_the_failed_lines(yard):
     await yard.start("a")
     mended = yard.latch()
@@ -75,7 +87,6 @@ async def test_mistakes_are_told_with_the_users_own_line_numbers(yard):
     await yard.start("a")
     for text, flags, message in [
         ('\n{"prompt": "x"}', [], "in.jsonl:2: a plain line needs a model"),
-        ('{"prompt": "x", "model": "z"}', ["--model", "a"], 'in.jsonl:1: this line is for "z"'),
         ('{"prompt": null}', ["--model", "a"], 'in.jsonl:1: the "prompt" is empty'),
         ('{"prompt": "x"}\n[', ["--model", "a"], "in.jsonl:2: expected one JSON object"),
         (
