@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from proxy.config.problems import Report
 from proxy.config.schema import Cors, Settings
-from proxy.config.tree import descend
+from proxy.config.tree import KeyPath, descend
 
 _ANY = "*"
 
@@ -32,11 +32,26 @@ def origins_of(settings: Settings, report: Report) -> Origins:
     is_typed = "cors_origins" in settings.model_fields_set
     if is_typed and _ANY in inference_sites and _ANY not in allowed_sites:
         report.warn(["corsOrigins"], '"*" is ignored, as security.cors allows only some sites')
+    if _ANY not in inference_sites:
+        _warn_of_public_names(settings, ["corsOrigins"], "a request", report)
+    elif _ANY not in allowed_sites:
+        path: KeyPath = ["security", "cors", "allowedOrigins"]
+        _warn_of_public_names(settings, path, "a GET that can load a model", report)
     return Origins(
         any_may_infer=_ANY in inference_sites and _ANY in allowed_sites,
         named=frozenset((inference_sites | allowed_sites) - {_ANY}),
         trusted=frozenset(allowed_sites - {_ANY}),
     )
+
+
+def _warn_of_public_names(settings: Settings, path: KeyPath, refused: str, report: Report) -> None:
+    """Warn that naming sites also turns on the check of Host, unless the config provides for it."""
+    if not settings.api_keys and "allowed_hosts" not in settings.model_fields_set:
+        report.warn(
+            path,
+            f"without apiKeys, {refused} gets 403 if a script sends it to a public host name; "
+            "list this server's public names in allowedHosts, or write allowedHosts: []",
+        )
 
 
 def _normalised(origins: list[str]) -> set[str]:

@@ -4,7 +4,7 @@ from base64 import b64encode
 
 import pytest
 
-from tests.support.configs import ONE_MODEL, errors, loaded
+from tests.support.configs import ONE_MODEL, errors, loaded, warnings
 from tests.support.yard import CHAT
 
 GOOD, BAD = "https://chat.example.com", "https://chat.example.com.evil.example"
@@ -131,3 +131,18 @@ async def test_restricting_sites_leaves_apps_and_scripts_alone(yard):
         (far | {"Origin": "http://box.example.net"}, 403),
     ]:
         assert (await yard.ask("a", headers=headers)).status_code == status, headers
+
+
+@pytest.mark.parametrize(
+    "sites",
+    [
+        f"corsOrigins: [{GOOD}]",
+        "corsOrigins: []",
+        f"security: {{cors: {{allowedOrigins: [{GOOD}]}}}}",
+    ],
+)
+def test_naming_sites_without_keys_warns_that_public_names_are_refused(sites):
+    (warning,) = warnings(ONE_MODEL + sites)
+    assert "403" in warning and "allowedHosts" in warning
+    for remedy in "apiKeys: [k]", "allowedHosts: [llm.example.com]", "allowedHosts: []":
+        assert warnings(f"{ONE_MODEL}{sites}\n{remedy}") == []
