@@ -24,11 +24,16 @@ _TEXT_SEARCHED_FOR_A_DELIMITER = 2**16
 _LONGEST_FILE = 32 * 2**20
 _MOST_ROWS = 500_000
 _TOO_LONG = "is too long: replay a part of it, of at most 32 MiB and 500,000 rows"
+_DAYS_BEFORE_A_YEAR = ("%m/%d/", "%d/%m/", "%d.%m.", "%d-%m-", "%d-%b-", "%d %b ", "%b %d, ")
 _DATE_FORMATS = [
-    day + year for day in ("%m/%d/", "%d/%m/", "%d.%m.", "%d-%m-") for year in ("%Y", "%y")
+    *(day + year for day in _DAYS_BEFORE_A_YEAR for year in ("%Y", "%y")),
+    *("%Y/%m/%d", "%Y.%m.%d", "%Y-%m-%d"),
 ]
 _CLOCK_FORMATS = ("%H:%M:%S", "%H:%M", "%H:%M:%S.%f", "%I:%M:%S %p", "%I:%M %p")
 _WITH_THOUSANDS = re.compile(r"[1-9]\d{0,2}(,\d{3})+")
+_SERIAL_DATES = (36526, 54789)
+"""These are the years 2000 and 2050 as a spreadsheet counts them, in days."""
+_MOST_DAYS = 1000
 
 
 Reader = Callable[[str], float]
@@ -77,7 +82,22 @@ def from_csv(file: Path, config: Config) -> list[Arrival]:
             raise fatal(Place(str(file), line), str(error)) from None
         if arrival:
             arrivals.append(arrival)
-    return sorted(arrivals, key=lambda arrival: arrival.time)
+    arrivals.sort(key=lambda arrival: arrival.time)
+    if _may_be_serial_dates([arrival.time for arrival in arrivals]):
+        raise fatal(
+            Place(str(file), rows[0][0]),
+            f'the time "{time_cells[0][:50]}" may be seconds, or a spreadsheet\'s date in days; '
+            "format the column as a date and time, or count the seconds from 0",
+        )
+    return arrivals
+
+
+def _may_be_serial_dates(times: list[float]) -> bool:
+    """Whether sorted times look like days with a fraction, and would be minutes as seconds."""
+    if all(time.is_integer() for time in times):
+        return False
+    earliest, latest = _SERIAL_DATES
+    return earliest <= times[0] and times[-1] <= min(latest, times[0] + _MOST_DAYS)
 
 
 def _split_off_header(file: Path, rows: list[_Row]) -> tuple[list[str], list[_Row]]:
@@ -85,15 +105,21 @@ def _split_off_header(file: Path, rows: list[_Row]) -> tuple[list[str], list[_Ro
 
     A report may have a title above its header.
     """
-    for index, (line, cells) in enumerate(rows[:_ROWS_SEARCHED_FOR_A_HEADER]):
-        columns = [cell.lower() for cell in cells]
-        if "model" not in columns:
-            continue
-        for name in _REQUIRED_COLUMNS:
-            if name not in columns:
-                raise fatal(Place(str(file), line), f'there is no column "{name}"')
-        return columns, rows[index + 1 :]
-    return list(COLUMNS), rows
+    top = [[cell.lower() for cell in cells] for _, cells in rows[:_ROWS_SEARCHED_FOR_A_HEADER]]
+    headers = [columns for columns in top if "model" in columns]
+    if not headers:
+        return list(COLUMNS), rows
+    columns = max(headers, key=_count_of_known)
+    index = top.index(columns)
+    for name in _REQUIRED_COLUMNS:
+        if name not in columns:
+            raise fatal(Place(str(file), rows[index][0]), f'there is no column "{name}"')
+    return columns, rows[index + 1 :]
+
+
+def _count_of_known(cells: list[str]) -> int:
+    """Count the names of our columns among a row's cells."""
+    return len({cell.strip(' \t"').lower() for cell in cells}.intersection(COLUMNS))
 
 
 def _delimiter_and_text(file: Path) -> tuple[str, str]:
@@ -103,10 +129,17 @@ def _delimiter_and_text(file: Path) -> tuple[str, str]:
     """
     text = _text_of(file)
     top_lines = text[:_TEXT_SEARCHED_FOR_A_DELIMITER].splitlines()
-    first = next((line for line in top_lines if line.strip()), "")
+    lines = [line for line in top_lines if line.strip()][:_ROWS_SEARCHED_FOR_A_HEADER] or [""]
+    first = lines[0]
     if first.lower().startswith("sep=") and len(first) == 5:
         return first[4], text.replace(first, "", 1)
-    return max(";\t,", key=lambda mark: min(first.count(mark), 2)), text
+
+    def merit(mark: str) -> tuple[int, int]:
+        """A title may have any marks, so the one that splits a header wins."""
+        known = max(_count_of_known(line.split(mark)) for line in lines)
+        return known, min(first.count(mark), 2)
+
+    return max(";\t,", key=merit), text
 
 
 def _rows(file: Path, text: str, delimiter: str) -> Iterator[_Row]:

@@ -3,6 +3,9 @@ import json
 
 import pytest
 
+from proxy.config import ConfigError
+from proxy.router.replay.trace import from_csv
+from tests.support.configs import ONE_MODEL, loaded
 from tests.support.yard import budget, swapyard
 
 ROWS = [(100 * n, model, 1.5, "app") for n, model in enumerate("aaaaaabcabcabca")]
@@ -111,3 +114,36 @@ def test_the_bounds_hold_under_a_matrix_too(replay, yard):
     rows = "".join(f"{60 * n},{'abc'[n % 3]},1\n" for n in range(60))
     found = json.loads(replay(rows.encode(), "--json").stdout)
     assert (found["lru"]["loads"], found["future"]["loads"]) == (60, 31)
+
+
+def span_of(tmp_path, first, last, title="", mark=","):
+    rows = [("time", "model", "seconds"), (first, "a", "1"), (last, "a", "1")]
+    (file := tmp_path / "t.csv").write_text("\n".join([title, *map(mark.join, rows)]))
+    start, end = from_csv(file, loaded(ONE_MODEL))
+    return end.time - start.time
+
+
+@pytest.mark.parametrize("mark", ",;\t")
+@pytest.mark.parametrize("title", ["Traffic", "May; June, July", "By day, model, and key", "Model"])
+def test_a_title_above_the_header_may_have_any_marks(tmp_path, title, mark):
+    assert span_of(tmp_path, "0", "60", title, mark) == 60
+
+
+@pytest.mark.parametrize(
+    ("first", "last"),
+    [
+        ("2026/03/04 23:50:00", "2026/03/05 00:10:00"),
+        ("2026.3.4 9:00", "2026.3.4 9:20"),
+        ("2026-03-04 11:50 AM", "2026-03-04 12:10 PM"),
+        ("04-Mar-26 09:00", "04-Mar-26 09:20"),
+        ("46085.5", "47285.5"),
+    ],
+)
+def test_times_may_begin_with_the_year_or_name_the_month(tmp_path, first, last):
+    assert span_of(tmp_path, first, last) == 1200
+
+
+@pytest.mark.parametrize("times", [("46085.375", "46086"), ("46085,375", "46085,5")])
+def test_a_spreadsheets_serial_dates_are_not_taken_for_seconds(tmp_path, times):
+    with pytest.raises(ConfigError, match=r"t.csv:3: the time .46085.375. may be .* date in days"):
+        span_of(tmp_path, *times, mark=";")
