@@ -2,10 +2,12 @@
 
 import re
 from collections import deque
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 
 MAX_DEPTH = 64
+_ORPHANS = "auto:orphans"
 _TOKEN = re.compile(r"[&|()]|\+\s*[^\s&|()]*|[^\s&|()]+")
 
 
@@ -19,7 +21,7 @@ class ExpressionError(ValueError):
 
 @dataclass(frozen=True, eq=False)
 class Expression:
-    """One model (no parts), all of its parts together, or any one of them."""
+    """One model or none (no parts), all of its parts together, or any one of them."""
 
     models: frozenset[str]
     parts: tuple["Expression", ...] = ()
@@ -29,24 +31,45 @@ class Expression:
     depth: int = 0
 
 
-def parse_sets(sets: Mapping[str, str], model_of: Callable[[str], str]) -> dict[str, Expression]:
-    """Parse every set. `model_of` maps a name to a model id, or raises `LookupError`."""
+def parse_sets(
+    sets: Mapping[str, str], model_of: Callable[[str], str], models: Iterable[str] = ()
+) -> dict[str, Expression]:
+    """Parse every set. `model_of` maps a name to a model id, or raises `LookupError`.
+
+    `+auto:orphans` is any one of the `models` that no set names, unless a set has that name.
+    """
     parsed: dict[str, Expression] = {}
+    if _ORPHANS not in sets:
+        parsed[_ORPHANS] = _orphans(sets, model_of, models)
     open_sets: list[str] = []
 
     def parse_set(name: str, depth: int) -> Expression:
         """Parse one set, or reuse its result if another set has included it already."""
         if name in open_sets:
             raise LookupError(f"sets include each other: {' -> '.join([*open_sets, name])}")
-        if name not in sets:
-            raise LookupError(f'there is no set "{name}"')
         if name not in parsed:
+            if name not in sets:
+                raise LookupError(f'there is no set "{name}"')
             open_sets.append(name)
             parsed[name] = _Parser(name, sets[name], model_of, parse_set).parse(depth)
             open_sets.pop()
         return parsed[name]
 
     return {name: parse_set(name, 0) for name in sets}
+
+
+def _orphans(
+    sets: Mapping[str, str], model_of: Callable[[str], str], models: Iterable[str]
+) -> Expression:
+    """Make the choice among the models that no set names. With none, it adds nothing to a set."""
+    orphans = set(models)
+    tokens = {token for text in sets.values() for token in _TOKEN.findall(text)}
+    for token in tokens:
+        if token[0] not in "&|()+":
+            with suppress(LookupError):  # The parser reports it, with the name of its set.
+                orphans.discard(model_of(token))
+    parts = tuple(Expression(frozenset([model])) for model in sorted(orphans))
+    return Expression(frozenset(orphans), parts, depth=1)
 
 
 class _Parser:

@@ -52,8 +52,8 @@ class Files:
             paths.append(self.file)
         if self.folder:
             paths += self._other_yaml_files(self.folder)
-        if not paths:
-            raise fatal(Place(str(self)), "holds no .yaml or .yml file")
+        if not paths:  # Its files may come later, so an empty folder is a config with no keys.
+            return {str(self): "{}"}
         return {str(path): yaml_reader.read_text(path) for path in paths}
 
     def _other_yaml_files(self, folder: Path) -> list[Path]:
@@ -116,7 +116,10 @@ def resolve(
         if model.settings.memory and swapper_name in ("group", "matrix"):
             report.warn(["models", model.id, "memory"], "is ignored, as the router is not budget")
     if "models" not in report.root and not tree.get("peers"):
-        report.error(["models"], "the config defines no model")
+        # A file is blank while an editor saves it, and a reload must not unload all models then.
+        is_blank = not any(text.strip() for text in texts.values())
+        tell = report.error if is_blank else report.warn
+        tell(["models"], "the config defines no model")
     _check_ray_runs_here(settings, report)
     _check_log_time_format(settings, report)
     config = Config(

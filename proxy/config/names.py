@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Collection, Mapping
 
+from proxy.config.model_schema import Peer
 from proxy.config.problems import Report, no_such_model
 from proxy.config.resolved import ModelSpec
 from proxy.config.schema import Selector, Settings
@@ -34,15 +35,44 @@ def _alias_path(model: ModelSpec, alias: str) -> KeyPath:
 def peer_names(settings: Settings, ids: Collection[str]) -> dict[str, tuple[str, str]]:
     """Map each name that leads to a peer to that peer, and to the peer's own name for the model.
 
-    A model goes by `peer/model`, and also by its plain name if only one peer offers it. A local
-    name in `ids` hides either.
+    A model goes by `peer/model`, and also by its plain name if only one peer offers it. The second
+    names from `setParamsByID` do the same, but take no model's name. A name in `ids` hides any.
     """
-    offers = [(name, model) for name, peer in settings.peers.items() for model in set(peer.models)]
-    peer_counts = Counter(model for _, model in offers)
-    names = {model: (peer, model) for peer, model in offers if peer_counts[model] == 1}
-    for peer, model in offers:
-        names[f"{peer}/{model}"] = (peer, model)
+    models: dict[tuple[str, str], str] = {}
+    second_names = {}
+    for name, peer in settings.peers.items():
+        models |= {(name, model): model for model in peer.models}
+        for key in peer.filters.set_params_by_id:
+            second_name = key.removeprefix(f"{name}/")
+            if key not in peer.models and (model := _model_behind(second_name, peer)):
+                second_names[name, second_name] = model
+    names = _spellings(models)
+    plain_names = {model for _, model in models}
+    for name, offer in _spellings(second_names).items():
+        if name not in plain_names:
+            names.setdefault(name, offer)
     return {name: offer for name, offer in names.items() if name not in ids}
+
+
+def _spellings(offers: Mapping[tuple[str, str], str]) -> dict[str, tuple[str, str]]:
+    """Spell each peer's name for a model as `peer/name`, and plainly if no other peer has it."""
+    peer_counts = Counter(name for _, name in offers)
+    plain = {
+        name: (peer, model) for (peer, name), model in offers.items() if peer_counts[name] == 1
+    }
+    return plain | {f"{peer}/{name}": (peer, model) for (peer, name), model in offers.items()}
+
+
+def _model_behind(name: str, peer: Peer) -> str | None:
+    """Find a second name's model: the longest that it begins with, or else the peer's only one."""
+    if len(set(peer.models)) == 1:
+        return peer.models[0]
+    models = [
+        model
+        for model in peer.models
+        if name.startswith(model) and not name.removeprefix(model)[:1].isalnum()
+    ]
+    return max(models, key=len, default=None)
 
 
 def check_references(
@@ -54,9 +84,21 @@ def check_references(
     names = {*models, *settings.selectors}
     _check_profiles(settings, names, report)
     _check_default_model(settings, names, report)
-    qualified_peer_models = [name for name in peer_models if "/" in name]
+    qualified_peer_models = [
+        f"{name}/{model}" for name, peer in settings.peers.items() for model in peer.models
+    ]
     _check_api_keys(settings, {*settings.models, *qualified_peer_models}, report)
     _check_hooks(settings, ids, report)
+    _check_second_names(settings, report)
+
+
+def _check_second_names(settings: Settings, report: Report) -> None:
+    """Warn of each key of a peer's `setParamsByID` that leads to none of its models."""
+    for name, peer in settings.peers.items():
+        for key in peer.filters.set_params_by_id:
+            if key not in peer.models and not _model_behind(key.removeprefix(f"{name}/"), peer):
+                message = f'is ignored; begin it with one of the models, as in "{peer.models[0]}:x"'
+                report.warn(["peers", name, "filters", "setParamsByID", key], message)
 
 
 def _check_profiles(settings: Settings, names: Collection[str], report: Report) -> None:

@@ -138,11 +138,16 @@ def _resolve_matrix(
     for name in matrix.evict_costs.keys() - names.keys():
         report.unknown_model([*path, "evict_costs", name], name, names)
     costs = {names.get(name, name): cost for name, cost in matrix.evict_costs.items()}
-    return Matrix(_parse_matrix_sets(dict(matrix.sets), names, path, report), costs)
+    sets = _parse_matrix_sets(dict(matrix.sets), names, ids.values(), path, report)
+    return Matrix(sets, costs)
 
 
 def _parse_matrix_sets(
-    sets: dict[str, str], names: Mapping[str, str], path: KeyPath, report: Report
+    sets: dict[str, str],
+    names: Mapping[str, str],
+    models: Collection[str],
+    path: KeyPath,
+    report: Report,
 ) -> dict[str, Expression]:
     """Parse a matrix's sets, and report an error for each bad one, which it replaces in `sets`."""
 
@@ -154,7 +159,7 @@ def _parse_matrix_sets(
 
     while True:
         try:
-            return parse_sets(sets, model_of)
+            return parse_sets(sets, model_of, models)
         except ExpressionError as error:
             set_path = [*path, "sets", error.set_name]
             if report.has_error(set_path):

@@ -204,8 +204,9 @@ def _bindings_in(config: Config, targets: Targets) -> dict[str, Binding]:
         bindings[name] = Binding.for_model(targets.managed[model], config.models[model], name)
     for name, (peer, model) in config.peer_models.items():
         filters = config.settings.peers[peer].filters
-        # setParamsByID may spell a peer's model in any of these ways.
-        spellings = (name, model, f"{peer}/{model}")
+        # setParamsByID may spell a model, or a second name of it, with its peer or without.
+        plain = name if name == model else name.removeprefix(f"{peer}/")
+        spellings = (name, plain, f"{peer}/{plain}")
         filtered_as = next((each for each in spellings if each in filters.set_params_by_id), name)
         edits = edits_for(filters, filtered_as)
         bindings[name] = Binding(targets.of_peers[peer, model], model, edits, filters.system_prompt)

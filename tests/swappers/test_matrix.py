@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from swappers import Resident
+from swappers import MatrixSwapper, Resident
 from swappers.expressions import ExpressionError, parse_sets
 from tests.support.matrices import matrix
 
@@ -97,3 +97,18 @@ def test_a_bad_expression_says_what_is_wrong(text, message):
 def test_any_text_parses_or_is_refused(text):
     with contextlib.suppress(ExpressionError):
         assert parse_sets({"s": text}, str)["s"].models
+
+
+@pytest.mark.parametrize(
+    ("sets", "models", "target", "evicted"),
+    [
+        ({"s": "a & +auto:orphans"}, "abc", "b", ["c"]),
+        ({"s": "a & b & +auto:orphans"}, "ab", "a", []),
+        ({"none": "+auto:orphans", "s": "+none & a | b"}, "ab", "a", ["b"]),
+        ({"auto:orphans": "b", "s": "a & +auto:orphans"}, "abc", "c", ["a", "b"]),
+    ],
+    ids=["any one", "none", "none, by another set", "the user's own set"],
+)
+def test_orphans_are_any_one_of_the_models_that_no_set_names(sets, models, target, evicted):
+    swapper = MatrixSwapper(parse_sets(sets, str, models), {})
+    assert swapper.eviction_for(target, running(models.replace(target, ""))) == evicted

@@ -2,6 +2,8 @@
 
 import pytest
 
+from proxy.app.loading import load
+from proxy.config import Files
 from tests.support.configs import ONE_MODEL, errors, loaded, warnings
 from tests.support.llama_swap import COMPAT
 from tests.support.yard import SWAPYARD, posix_only, swapyard, until
@@ -118,3 +120,43 @@ async def test_log_to_stdout_takes_a_list(yard, value):
 def test_log_to_stdout_refuses_what_names_no_stream():
     for value in ("proxy,both", "'proxy,'", "all"):
         assert "some of proxy, upstream and http" in errors(f"{ONE_MODEL}logToStdout: {value}")[0]
+
+
+@pytest.mark.parametrize("text", ["healthCheckTimeout: 60", "# Models are in the folder.", None])
+def test_a_config_whose_folder_has_no_models_yet_only_gets_a_warning(tmp_path, text):
+    (folder := tmp_path / "models.d").mkdir()
+    (file := tmp_path / "c.yaml").write_text(text or "")
+    config = load(Files(file if text else None, folder))
+    assert [warning.message for warning in config.warnings] == [
+        "models: the config defines no model"
+    ]
+
+
+def test_orphans_are_the_models_that_no_set_names_by_id_alias_or_var():
+    models = ", ".join(f"{m}: {{cmd: 'run ${{PORT}}', aliases: [{m}2]}}" for m in "abcde")
+    matrix = "{vars: {v: b, unused: e}, sets: {one: a & v & c2, rest: +auto:orphans}}"
+    plan = loaded(f"models: {{{models}}}\nmatrix: {matrix}").swapper_plan
+    assert plan.sets["rest"].models == {"d", "e"}
+
+
+def test_keys_that_only_a_newer_llama_swap_has_do_not_stop_a_config():
+    model = "{cmd: 'run ${PORT}', disableKeepAlives: true, capabilities: {voices: [x]}}"
+    found = warnings(f"models: {{a: {model}}}")
+    assert len(found) == 2 and all("is ignored" in warning for warning in found)
+
+
+def test_a_peers_second_name_leads_to_the_longest_model_that_it_begins_with():
+    config = loaded(
+        """
+        peers:
+          p:
+            proxy: http://p
+            models: [m, m-big]
+            filters: {setParamsByID: {"m-big:x": {}, "p/m:x": {}, "m-q": {}, "mx": {}}}
+          q: {proxy: "http://q", models: [m-q], filters: {setParamsByID: {fast: {}}}}
+        """
+    )
+    found = [config.peer_models[name] for name in ("m-big:x", "m:x", "p/m-q", "m-q", "fast")]
+    assert found == [("p", "m-big"), ("p", "m"), ("p", "m"), ("q", "m-q"), ("q", "m-q")]
+    (warning,) = config.warnings
+    assert "setParamsByID.mx: is ignored" in warning.text

@@ -59,3 +59,16 @@ async def test_a_name_with_a_question_mark_is_set_only_where_it_is_missing(yard,
     await yard.start(models={"a": yard.fake("a", filters=own)}, peers={"p": peer})
     for model in "am":
         assert json.loads((await yard.echo(model, **sent))["body"]) == {"model": model, **arrives}
+
+
+async def test_set_params_by_id_gives_a_peers_model_a_second_name(yard):
+    filters = {"setParamsByID": {"m": {"effort": 1}, "m:high": {"effort": 2}, "p/n:x": {"x": 1}}}
+    url = f"http://127.0.0.1:{await yard.peer()}"
+    await yard.start(peers={"p": {"proxy": url, "models": ["m", "n"], "filters": filters}})
+    for name, arrives in [
+        ("p/m", {"model": "m", "effort": 1}),
+        ("m:high", {"model": "m", "effort": 2}),
+        ("p/m:high", {"model": "m", "effort": 2}),
+        ("n:x", {"model": "n", "x": 1}),
+    ]:
+        assert json.loads((await yard.echo(name))["body"]) == arrives
