@@ -1,7 +1,6 @@
 """The docs, held to the product."""
 
 import json
-import plistlib
 import re
 from pathlib import Path
 from xml.etree import ElementTree
@@ -131,9 +130,9 @@ def test_each_link_leads_somewhere(page):
 
 
 def test_the_service_files_parse_and_their_flags_exist():
-    agent = plistlib.loads((ROOT / "docs/deploy/swapyard.plist").read_bytes())
+    unit = (ROOT / "docs/deploy/swapyard.service").read_text("utf-8")
     service = ElementTree.parse(ROOT / "docs/deploy/swapyard-service.xml")
     known = swapyard("serve", "--help").stdout
-    for line in agent["ProgramArguments"][-1], service.findtext("arguments"):
+    for line in re.search("ExecStart=.*", unit)[0], service.findtext("arguments"):
         flags = re.findall(r"--[\w-]+", line)
         assert flags and all(flag in known for flag in flags)

@@ -20,6 +20,8 @@ if TYPE_CHECKING:
     import socket
     from asyncio import AbstractEventLoop
 
+    from proxy.machine.system.services.base import Manager
+
 COMMAND_DIALECT = "posix"
 WHY_NO_RAY = ""
 """This is empty, as Ray works here."""
@@ -89,6 +91,14 @@ def is_root() -> bool:
 def variable_named(name: str) -> str:
     """Give the one spelling of an environment variable's name. Here, case matters."""
     return name
+
+
+def service_manager() -> Manager:
+    """Give what runs this user's programs at login."""
+    from proxy.machine.system.services.launchd import Launchd
+    from proxy.machine.system.services.systemd import Systemd
+
+    return Launchd() if sys.platform == "darwin" else Systemd()
 
 
 # Ports

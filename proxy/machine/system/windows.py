@@ -22,6 +22,8 @@ if TYPE_CHECKING:
     import socket
     from asyncio import AbstractEventLoop
 
+    from proxy.machine.system.services.base import Manager
+
 COMMAND_DIALECT = "windows"
 WHY_NO_RAY = "is not supported on Windows; run swapyard on Linux, or name its servers as peers"
 CAN_FORK = False
@@ -74,6 +76,13 @@ def is_root() -> bool:
 def variable_named(name: str) -> str:
     """Give the one spelling of an environment variable's name. Here, Path and PATH are one."""
     return name.upper()
+
+
+def service_manager() -> Manager:
+    """Give what runs this user's programs at login."""
+    from proxy.machine.system.services.task_scheduler import TaskScheduler
+
+    return TaskScheduler(_this_user())
 
 
 # Ports
