@@ -32,19 +32,22 @@ class ProgressBars(rich.Progress):
     def show(self, progress: Progress) -> None:
         """Update a file's bar, which starts over when work on that file enters a new stage."""
         file = progress.file
+        if not file.url:  # No file is known yet, and a warning has told of the wait.
+            return
         if file.url not in self._task_by_url:
             self.add_task("", total=file.size)
             self._task_by_url[file.url] = self.tasks[-1]
         task = self._task_by_url[file.url]
         description = f"{progress.doing} {file.name}"
         is_new_stage = task.description != description
+        has_just_ended = progress.done == file.size and task.completed != file.size
         if is_new_stage:
             self.reset(task.id, description=description, completed=progress.done)
         self.update(task.id, completed=progress.done)
 
         if self.disable:
             is_due = monotonic() > self._last_line_at + _SECONDS_BETWEEN_LINES
-            if is_new_stage or progress.done == file.size or is_due:
+            if is_new_stage or has_just_ended or is_due:
                 self._print_line(task, file.size)
 
     def _print_line(self, task: rich.Task, size: int) -> None:

@@ -18,10 +18,12 @@ from proxy.machine.downloads import (
     DownloadError,
     Progress,
     ProgressCallback,
+    RemoteFile,
     check_free_space,
     is_intact,
 )
 from proxy.machine.system import system
+from proxy.models import filenames
 from proxy.models.hub.choosing import files_for
 from proxy.models.hub.client import Hub, HubFile, Reference
 from proxy.models.stores.found import size_of
@@ -29,33 +31,54 @@ from proxy.models.stores.places import hub_cache, path_from_environment
 
 
 def pull(reference: Reference, report: ProgressCallback) -> Path:
-    """Fetch a model into the cache, and give the path of its first file. Raises `DownloadError`."""
+    """Fetch a model into the cache, and give the path of its first file. Raises `DownloadError`.
+
+    A wait that comes before the files are known is reported for a file of no size and no digest.
+    """
+    name = reference.repository
     try:
-        with closing(Hub(reference.repository)) as hub:
-            commit = hub.main_commit()
-            offered = hub.files(commit)
-            repository = _CachedRepository(hub, commit, report)
-            return repository.add(files_for(reference, offered), offered)
+        with closing(Hub()) as hub:
+            no_file_yet = RemoteFile(name, url="", size=0, digest="")
+            hub.while_waiting = lambda: report(Progress(no_file_yet, "waiting", 0))
+            commit = hub.main_commit(name)
+            offered = hub.files(name, commit)
+            repository = _CachedRepository(hub, name, commit, report)
+            return repository.add(files_to_pull(reference, offered), offered)
     except OSError as error:
         raise DownloadError(f"cannot write to {hub_cache()}: {error.strerror or error}") from None
+
+
+def files_to_pull(reference: Reference, offered: Sequence[HubFile]) -> list[HubFile]:
+    """Choose a model's files, keeping to the folder or the very file that a reference names."""
+    repository, tag = reference
+    if tag.endswith("/"):
+        inside = [file for file in offered if file.path.startswith(tag)]
+        if not any(filenames.is_gguf(file.path) for file in inside):
+            raise DownloadError(f"{repository} has no GGUF model in {tag}")
+        tag = files_for(Reference(repository, ""), inside)[0].path
+    if any(file.path == tag for file in offered):
+        # A file of the same name in another folder must not be taken for it.
+        offered = [file for file in offered if file.path == tag or file.name.name != tag]
+    return files_for(Reference(repository, tag), offered)
 
 
 class _CachedRepository:
     """One repository's folder in the cache, to which the files of one commit are added."""
 
-    def __init__(self, hub: Hub, commit: str, report: ProgressCallback) -> None:
+    def __init__(self, hub: Hub, name: str, commit: str, report: ProgressCallback) -> None:
         self._hub = hub
+        self._name = name
         self._commit = commit
         self._report = report
-        self._folder = hub_cache() / f"models--{hub.repository.replace('/', '--')}"
+        self._folder = hub_cache() / f"models--{name.replace('/', '--')}"
         self._snapshot = self._folder / "snapshots" / commit
 
     def add(self, wanted: Sequence[HubFile], offered: Sequence[HubFile]) -> Path:
         """Fetch the `wanted` files into the commit's snapshot, and give the path of the first."""
         for file in wanted:
             if not file.digest:  # Asking for the file itself tells whether a gate is why.
-                with self._hub.get(self._hub.remote_file(self._commit, file).url):
-                    raise DownloadError(f"the hub gives no checksum for {file.path}")
+                self._hub.check_access(self._remote(file).url)
+                raise DownloadError(f"the hub gives no checksum for {file.path}")
         self._check_free_space(wanted)
         (self._folder / "blobs").mkdir(parents=True, exist_ok=True)
         for file in wanted:
@@ -69,6 +92,9 @@ class _CachedRepository:
         self._point_main_at_commit()
         self._link_into_llama_cache()
         return self._snapshot / wanted[0].path
+
+    def _remote(self, file: HubFile) -> RemoteFile:
+        return self._hub.remote_file(self._name, self._commit, file)
 
     def _blob_path(self, file: HubFile) -> Path:
         return self._folder / "blobs" / file.digest
@@ -92,7 +118,7 @@ class _CachedRepository:
     def _lock(self, file: HubFile) -> AbstractContextManager[object]:
         """Take the lock that huggingface_hub takes for a file, and report while waiting for it."""
         lock = FileLock(self._folder.parent / ".locks" / self._folder.name / f"{file.digest}.lock")
-        remote = self._hub.remote_file(self._commit, file)
+        remote = self._remote(file)
         while True:
             with suppress(Timeout):
                 return lock.acquire(timeout=PAUSE)
@@ -100,7 +126,7 @@ class _CachedRepository:
 
     def _fetch(self, file: HubFile) -> None:
         """Download a file, unless a copy with the right checksum is here already."""
-        remote = self._hub.remote_file(self._commit, file)
+        remote = self._remote(file)
         for copy in filter(os.path.isfile, self._complete_paths(file)):
             if is_intact(copy, remote, self._report):
                 return

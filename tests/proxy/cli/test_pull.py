@@ -43,7 +43,7 @@ async def test_the_hubs_own_library_accepts_the_mock_and_finds_what_was_pulled(h
 
     result = await asyncio.to_thread(swapyard, "pull", f"hf.co/{REPO}")
     assert f"swapyard run {REPO}:Q4_K_M" in result.stdout
-    assert "100% of 4 MiB, ETA" in result.stderr
+    assert result.stderr.count("100% of 4 MiB, ETA") == 1
     ours = try_to_load_from_cache(REPO, name, cache_dir=home.hub)
     assert Path(ours).read_bytes() == content
     assert Path(ours).relative_to(home.hub) == Path(theirs).relative_to(tmp_path / "x")
@@ -103,15 +103,17 @@ async def test_a_pull_that_is_killed_half_way_goes_on_from_there(hub, home):
     assert "its download is unfinished" in swapyard("ls").stdout
     assert cached(home) == []
     hub.stall_after = None
+    hub.downloads.clear()
     assert (await pulled(REPO)).read_bytes() == hub.repositories[REPO]["tiny-Q4_K_M.gguf"]
-    assert int(hub.downloads[-1]["Range"].removeprefix("bytes=").rstrip("-")) > MIB
+    starts = [headers["Range"].removeprefix("bytes=").split("-")[0] for headers in hub.downloads]
+    assert min(map(int, starts)) > MIB
     assert len(list(home.hub.glob("*/blobs/*"))) == 1
 
 
 async def test_cut_connections_and_a_server_without_ranges_still_give_the_whole_file(hub, home):
-    hub.cut_after, content = MIB, hub.repositories[REPO]["tiny-Q4_K_M.gguf"]
+    hub.cut_after, content = MIB // 3, hub.repositories[REPO]["tiny-Q4_K_M.gguf"]
     file = await pulled(REPO)
-    assert (file.read_bytes(), len(hub.downloads)) == (content, 5)
+    assert (file.read_bytes(), hub.sent) == (content, len(content))
     for ignores_range, left in (True, content[:MIB]), (False, b"wrong"):
         hub.cut_after, hub.ignores_range, blob = None, ignores_range, file.resolve()
         blob.with_suffix(".swapyard.incomplete").write_bytes(left)
@@ -132,7 +134,7 @@ async def test_a_gated_repository_needs_the_token_which_only_the_hub_sees(hub, m
         await pulled(REPO)
     monkeypatch.setenv("HF_TOKEN", "hf_good\n")
     await pulled(REPO)
-    assert [headers.get("Authorization") for headers in hub.downloads] == [None]
+    assert {headers.get("Authorization") for headers in hub.downloads} == {None}
 
 
 @pytest.mark.parametrize(
@@ -190,11 +192,11 @@ async def test_earlier_pulls_stay_in_sight_when_the_repository_moves_on(
     hub.repositories[REPO]["tiny-Q8_0.gguf"] = b"new"
     await asyncio.gather(pulled(f"{REPO}:Q8_0"), pulled(f"{REPO}:Q8_0"))
     assert try_to_load_from_cache(REPO, "tiny-Q4_K_M.gguf", cache_dir=home.hub)
-    assert len(hub.downloads) == 2
+    assert hub.sent == sum(map(len, hub.repositories[REPO].values()))
 
 
 async def test_without_links_the_file_lies_in_its_snapshot(hub, home, monkeypatch):
     forbid(monkeypatch, "symlink_to", "hardlink_to")
     for _ in range(2):
         file = await pulled(REPO)
-    assert (file.is_symlink(), file.stat().st_size > MIB, len(hub.downloads)) == (False, True, 1)
+    assert (file.is_symlink(), hub.sent > MIB, file.stat().st_size) == (False, True, hub.sent)
