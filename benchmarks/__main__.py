@@ -10,6 +10,7 @@ from benchmarks.loading import loading
 from benchmarks.neighbours import neighbours
 from benchmarks.overhead import overhead
 from benchmarks.planning import planning
+from benchmarks.pulling import pulling
 from benchmarks.scaling import queue, scaling
 from benchmarks.swaps import swaps
 from benchmarks.throughput import throughput
@@ -26,6 +27,7 @@ from benchmarks.workloads import simulate
         batches,
         planning,
         discovery,
+        pulling,
         foresight,
         conversations,
         agents,
