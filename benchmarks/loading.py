@@ -17,7 +17,7 @@ from benchmarks.results import Results, median_ratio, shuffled
 from benchmarks.swaps import drop_from_page_cache, timed
 from proxy.cli.demo_model import fetch_model
 from proxy.config.writing import quoted
-from tests.support.ggufs import write_hollow  # noqa: TID251
+from tests.support.ggufs import write_hollow
 
 BARE, ROUTER, OURS = "bare stop, start and ask", "llama.cpp's router mode", "swapyard"
 _FLAGS = ["-c", 8192, "--host", "127.0.0.1"]

@@ -11,10 +11,10 @@ import click
 
 from benchmarks import rig
 from benchmarks.results import Results, median_ratio, shuffled
-from proxy.machine import downloads
+from proxy.machine.downloads import transfer
 from proxy.models.hub.client import Reference
 from proxy.models.hub.pull import pull
-from tests.support.hub import Hub  # noqa: TID251
+from tests.support.hub import Hub
 
 MIB = 2**20
 SIZE = 128 * MIB
@@ -29,7 +29,7 @@ def _seconds_to_pull(endpoint: str, connections: int) -> float:
         places = {"HF_HOME": str(folder), "HF_HUB_CACHE": str(folder), "HF_ENDPOINT": endpoint}
         with (
             patch.dict(os.environ, places, clear=True),
-            patch.object(downloads, "CONNECTIONS", connections),
+            patch.object(transfer, "CONNECTIONS", connections),
         ):
             began = time.monotonic()
             pull(Reference(REPOSITORY, ""), lambda progress: None)
@@ -37,7 +37,7 @@ def _seconds_to_pull(endpoint: str, connections: int) -> float:
 
 
 async def _measure() -> dict[str, list[float]]:
-    rivals = {"one": 1, "four": downloads.CONNECTIONS}
+    rivals = {"one": 1, "four": transfer.CONNECTIONS}
     seconds: dict[str, list[float]] = {name: [] for name in rivals}
     hub = Hub()
     hub.repositories[REPOSITORY] = {"model-Q4_K_M.gguf": os.urandom(SIZE)}

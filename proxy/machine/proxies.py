@@ -25,7 +25,7 @@ class ProxyTransport(httpx.AsyncBaseTransport):
     async def handle_async_request(self, request: httpx.Request) -> httpx.Response:
         if not _has_a_valid_port(request.url):
             raise httpx.InvalidURL("its port is out of range")
-        proxy = _proxy_for(request.url)
+        proxy = proxy_for(request.url)
         if proxy not in self._transports:
             self._transports[proxy] = httpx.AsyncHTTPTransport(proxy=proxy)
         transport = self._transports[proxy]
@@ -45,7 +45,7 @@ class ProxyTransport(httpx.AsyncBaseTransport):
             await transport.aclose()
 
 
-def _proxy_for(url: httpx.URL) -> httpx.URL | None:
+def proxy_for(url: httpx.URL) -> httpx.URL | None:
     """Find the proxy for an address. Raises `UnusableProxy`."""
     settings = getproxies()
     kind = url.scheme if settings.get(url.scheme) else "all"

@@ -13,6 +13,7 @@ from urllib.parse import parse_qs, quote, unquote, urlencode
 import httpx
 import msgspec
 
+from proxy.core.text import printable
 from proxy.machine.downloads import Downloader, DownloadError, RemoteFile
 from proxy.machine.files import text_of
 from proxy.models.gguf import PART
@@ -56,7 +57,7 @@ class Reference(NamedTuple):
         name, _, query = _without_host(address).partition("?")
         found = _REFERENCE.fullmatch(name)
         tag = _tag_in(found, query) if found else ""
-        if not found or re.search(r"--|\.\.", found["repository"]) or not tag.isprintable():
+        if not found or re.search(r"--|\.\.", found["repository"]) or printable(tag) != tag:
             raise DownloadError(
                 f'"{text[:200]}" is no name on Hugging Face; give org/repository or '
                 "org/repository:QUANT. Ollama's own library cannot be pulled from"
@@ -119,7 +120,7 @@ class HubFile(msgspec.Struct):
     @property
     def is_safe(self) -> bool:
         """Whether its name stays inside the cache, on any system."""
-        return self.path.isprintable() and not _UNSAFE_IN_A_NAME.search(self.path)
+        return printable(self.path) == self.path and not _UNSAFE_IN_A_NAME.search(self.path)
 
 
 class _Revision(msgspec.Struct):

@@ -10,9 +10,8 @@ from email.utils import formatdate
 import httpx
 import pytest
 
-from proxy.machine import downloads
-from proxy.machine.downloads import DownloadError
-from proxy.machine.rate_limits import seconds_to_wait
+from proxy.machine.downloads import DownloadError, client, transfer
+from proxy.machine.downloads.rate_limits import seconds_to_wait
 from proxy.models.hub.client import Reference
 from proxy.models.hub.pull import pull
 
@@ -24,13 +23,13 @@ CONTENT = random.Random(0).randbytes(10 * MIB + 5)
 @pytest.fixture(autouse=True)
 def model(hub, monkeypatch):
     hub.repositories[REPO] = {"tiny-Q4_K_M.gguf": CONTENT}
-    monkeypatch.setattr(downloads, "PAUSE", 0)
+    monkeypatch.setattr(transfer, "PAUSE", 0)
 
 
 @pytest.fixture
 def fast_clock(monkeypatch):
     ticks = itertools.count(step=20)
-    monkeypatch.setattr(downloads, "monotonic", lambda: next(ticks))
+    monkeypatch.setattr(client, "monotonic", lambda: next(ticks))
 
 
 async def pulled(report=lambda progress: None, name=REPO):
@@ -95,7 +94,7 @@ async def test_a_server_that_ignores_ranges_is_asked_once(hub, tmp_path, left):
 
 @pytest.mark.parametrize("error", [CancelledError, KeyboardInterrupt])
 async def test_a_report_ends_a_download_whose_connections_hang(hub, tmp_path, monkeypatch, error):
-    monkeypatch.setattr(downloads, "_TIMEOUT", 3600)
+    monkeypatch.setattr(client, "_TIMEOUT", 3600)
     hub.stall_after = MIB + 9
 
     def report(progress):

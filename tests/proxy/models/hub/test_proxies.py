@@ -3,8 +3,7 @@ from contextlib import closing, suppress
 
 import pytest
 
-from proxy.machine import downloads
-from proxy.machine.downloads import DownloadError
+from proxy.machine.downloads import DownloadError, client
 from proxy.models.hub.client import Reference
 from proxy.models.hub.pull import pull
 
@@ -77,7 +76,7 @@ async def test_so_is_one_that_does_not_speak_socks(hub, stack, monkeypatch, gree
         writer.write(greeting)
         await reader.read()
 
-    monkeypatch.setattr(downloads, "_TIMEOUT", 0.2)
+    monkeypatch.setattr(client, "_TIMEOUT", 0.2)
     monkeypatch.setenv("ALL_PROXY", f"socks5://{await listening(stack, stranger)}")
     with pytest.raises(DownloadError, match="through the proxy"):
         await pulled(hub)
