@@ -50,6 +50,70 @@ paths:
     get: {summary: Unload every model., parameters: [*drain], responses: *text}
   /api/reload:
     post: {summary: "Read the config again. The answer lists its warnings; 400 lists its errors.", responses: *ok}
+  /api/rescan:
+    post: {summary: Look for found models and their saved settings now. 400 lists the errors., responses: *ok}
+  /api/catalog:
+    get:
+      summary: Each model's size, abilities and fit, and the files that were skipped.
+      responses:
+        "200":
+          description: "`ollama` is the address of Ollama's API, if that is on."
+          content:
+            application/json:
+              schema:
+                type: object
+                required: [models, skipped, can_pull, ollama]
+                properties:
+                  models: {type: array, items: {$ref: "#/components/schemas/Listed"}}
+                  skipped: {type: array, items: {type: object, required: [name, reason]}}
+        default: *error
+  /api/catalog/{model}:
+    get:
+      summary: All that `swapyard show` tells of a model.
+      parameters: [&own-model {<<: *model, description: A model's id or alias.}]
+      responses:
+        "200":
+          description: "`frees` is what deleting it would free, and `lacks` says why it does not fit."
+          content:
+            application/json:
+              schema:
+                allOf: [{$ref: "#/components/schemas/Listed"}]
+                required: [files, architecture, trained_context, memory, lacks, settings, settings_file, command, frees, why_not_removable]
+        default: *error
+    delete:
+      summary: Delete a model from the Hugging Face cache, once its running requests have ended. Any other gets 409.
+      parameters: [*own-model]
+      responses:
+        "200":
+          description: The bytes that were freed.
+          content: {application/json: {schema: {type: object, required: [freed]}}}
+        default: *error
+  /api/hub/search:
+    get:
+      summary: The hub's GGUF repositories, each with the quantisation that suits this machine.
+      parameters: [{name: q, in: query, required: true, schema: {type: string}}]
+      responses:
+        "200":
+          description: An offer's name can be pulled.
+          content:
+            application/json:
+              schema:
+                type: object
+                required: [offers]
+                properties:
+                  offers: {type: array, items: {type: object, required: [name, repository, quantisation, size, fits, downloads]}}
+        default: *error
+  /api/pull:
+    post:
+      summary: Fetch a model from the hub. It stops when its client leaves, and the next pull goes on from there.
+      requestBody:
+        required: true
+        content: {application/json: {schema: {type: object, required: [model]}}}
+      responses:
+        "200":
+          description: Lines of progress as Ollama gives them. The last has an `error`, or the `model` by its served name.
+          content: {application/x-ndjson: {schema: {type: string}}}
+        default: *error
   /api/profiles:
     get:
       summary: The profiles, and which is active.
@@ -229,6 +293,12 @@ components:
             properties:
               error: {type: object, required: [message, type, param, code]}
   schemas:
+    Listed:
+      type: object
+      required: [name, aliases, size, quantisation, context, abilities, runs_on, fits, from, removable, caveat]
+      properties:
+        abilities: {type: array, items: {enum: [chat, tools, thinking, vision, audio, embedding, reranking]}}
+        fits: {enum: ["yes", partly on the CPU, "no", null]}
     Running:
       type: object
       additionalProperties: false

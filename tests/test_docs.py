@@ -16,6 +16,7 @@ from proxy.server.http.route_table import ANY, Access
 from tests.support import plugins
 from tests.support.configs import loaded
 from tests.support.fake_nvml import FakeNvml
+from tests.support.hub import Hub
 from tests.support.yard import swapyard
 
 ROOT = Path(__file__).parents[1]
@@ -52,10 +53,16 @@ def test_the_openapi_description_has_exactly_the_admin_routes():
     }
 
 
-async def test_each_admin_route_answers_as_described(yard):
-    await yard.start("a", "b", captureBuffer=1, profiles={"p": {}})
-    for path, methods in OPENAPI["paths"].items():
-        ((method, operation),) = methods.items()
+async def test_each_admin_route_answers_as_described(yard, home, monkeypatch):
+    hub = await Hub().start(yard.stack, monkeypatch)
+    hub.repositories["o/proxy"] = {"m-Q4_0.gguf": home.content()}
+    home.in_hub("o/r", "m-Q4_0.gguf")
+    discover = {"stores": ["huggingface"], "cmd": "engine"}
+    await yard.start("a", "b", captureBuffer=1, profiles={"p": {}}, discover=discover)
+    paths = OPENAPI["paths"]
+    routes = [(path, method) for path in paths for method in paths[path]]
+    for path, method in routes:
+        operation = paths[path][method]
         await yard.echo("a")
         running, latch = await yard.occupy("a")
         queued = yard.begin("b")
@@ -66,11 +73,12 @@ async def test_each_admin_route_answers_as_described(yard):
         its_id = state["queue"][0]["id"] if "cancel" in path else activity["data"][0]["id"]
         if "captures" in path:
             its_id = (await yard.http.get("/api/metrics/activity")).json()["data"][0]["id"]
-        url = path.format(model="a", source="a", id=its_id)
+        url = path.format(model="o/r" if "catalog" in path else "a", source="a", id=its_id)
         body = {"name": "p", "model": "a"} if "requestBody" in operation else None
         if path == "/models/load":
             latch.open()
-        async with yard.http.stream(method, url, json=body, params={"stream": "proxy"}) as response:
+        query = {"stream": "proxy", "q": "proxy"}
+        async with yard.http.stream(method, url, json=body, params=query) as response:
             ((kind, content),) = operation["responses"]["200"]["content"].items()
             assert (response.status_code, response.headers["Content-Type"].split(";")[0]) == (
                 200,
@@ -111,7 +119,8 @@ def test_the_manual_names_every_key_of_the_config():
 
 
 @pytest.mark.parametrize("text", re.findall(r"```yaml\n(.*?)```", MANUAL, re.DOTALL), ids=len)
-def test_each_config_in_the_manual_loads_without_a_warning(text, example):
+def test_each_config_in_the_manual_loads_without_a_warning(text, example, home):
+    home.in_hub("unsloth/Qwen3-8B-GGUF", "Qwen3-8B-Q4_K_M.gguf")
     if text.startswith("cluster:") and system.WHY_NO_RAY:
         pytest.skip("Ray does not run here")
     assert loaded(text).warnings == ()

@@ -11,6 +11,7 @@ from proxy.config.writing import quoted
 from proxy.engines.llama_cpp.dry_runs import DryRunner
 from proxy.engines.llama_cpp.programs import llama_command
 from proxy.memory.capacity import capacity_for
+from proxy.models.hub.search import Offer, search
 from proxy.models.stores.entries import Engine
 
 
@@ -35,6 +36,13 @@ def engine_for_found_models(settings: Settings, dry_runner: DryRunner) -> Engine
     else:
         capacity = capacity_for(devices, settings.routing.router.settings.budget.devices)
     return Engine(f"{program} {ADDRESS}", capacity, can_draft)
+
+
+def search_the_hub(settings: Settings, query: str, limit: int = 10) -> list[Offer]:
+    """Find models on the hub that suit the room which they would have. Raises `DownloadError`."""
+    with DryRunner() as dry_runner:
+        capacity = engine_for_found_models(settings, dry_runner).capacity
+    return search(query, capacity, limit)
 
 
 def _backend_of(program: str) -> Backend:

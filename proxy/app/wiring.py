@@ -8,6 +8,7 @@ from dataclasses import replace
 
 from aiohttp import web
 
+from proxy.app.found_engine import search_the_hub
 from proxy.app.listen import Listen
 from proxy.app.reload import Reloader, log_findings
 from proxy.batches.manager import JobManager
@@ -110,6 +111,7 @@ class App:
             activity=self._activity,
             batches=self._batches,
             ollama_url=lambda: self.ollama_url,
+            search_the_hub=search_the_hub,
             capabilities=self._capabilities,
             background=self._tasks,
             reload=self._reloader.reload,

@@ -13,8 +13,11 @@ from proxy.app.listen import Listen
 from proxy.app.wiring import App
 from proxy.cli.batch_jobs import BatchRun
 from proxy.cli.client import Client, server_options
+from proxy.cli.completion import complete_model
+from proxy.cli.naming import whole_name
 from proxy.cli.options import most_privileged_key
 from proxy.cli.running import config_to_serve, run_server
+from proxy.cli.terminal import say
 from proxy.config import Files
 
 
@@ -26,7 +29,13 @@ def batch() -> None:
 @batch.command()
 @click.argument("file", type=click.Path(exists=True, dir_okay=False, path_type=Path))
 @click.option("-o", "--output", required=True, type=click.Path(dir_okay=False, path_type=Path))
-@click.option("--model", "models", multiple=True, help="For plain lines. Repeat it to compare.")
+@click.option(
+    "--model",
+    "models",
+    multiple=True,
+    shell_complete=complete_model,
+    help="For plain lines. Repeat it to compare.",
+)
 @click.option("--retry-failed", is_flag=True, help="Run the lines that failed last time again.")
 @click.option("--again", is_flag=True, help="Run it all anew, rather than attach to the last run.")
 @click.option("--window", default="7d", help="How long the job may take.")
@@ -58,12 +67,13 @@ def run(
         )
 
     def run_and_download(client: Client) -> None:
-        batch_run = BatchRun(client, file, models, window, outlast_restarts=config is None)
+        names = [whole_name(client, model) for model in models]
+        batch_run = BatchRun(client, file, names, window, outlast_restarts=config is None)
         batch_run.run(again=again)
         if retry_failed:
             batch_run.retry_failed()
         done, failed = batch_run.download(output)
-        click.echo(f"{output}: {done} done, {failed} failed")
+        say(f"{output}: {done} done, {failed} failed")
         if failed:
             raise click.ClickException("their lines say why; --retry-failed runs them again")
 
@@ -86,7 +96,7 @@ def list_jobs(url: str, api_key: str | None) -> None:
         line = f"{job['id']}  {job['status']:<11}  {counts}"
         if job.get("paused"):
             line += f"; paused: {job['paused']}"
-        click.echo(line)
+        say(line)
 
 
 @batch.command()
@@ -95,7 +105,7 @@ def list_jobs(url: str, api_key: str | None) -> None:
 def cancel(job_id: str, url: str, api_key: str | None) -> None:
     """End a job. What has finished is kept."""
     job = Client(url, api_key).call("POST", f"/v1/batches/{quote(job_id, safe='')}/cancel")
-    click.echo(f"{job['id']} is {job['status']}")
+    say(f"{job['id']} is {job['status']}")
 
 
 def _with_own_server(config: Path, api_key: str | None, work: Callable[[Client], None]) -> None:

@@ -14,6 +14,7 @@ from rich.progress import MofNCompleteColumn, Progress
 
 from proxy.cli.batch_input import prepare, requests_in, text_of
 from proxy.cli.client import Client, Unreachable
+from proxy.cli.terminal import say
 from proxy.core import json_text
 from proxy.machine.system import system
 
@@ -54,7 +55,7 @@ class BatchRun:
         if overruled := self._prepared.overruled:
             others = f" and of {len(overruled) - 1:,} more" if len(overruled) > 1 else ""
             warning = f'--model replaces the "model" of this line{others}'
-            click.echo(f"{file}:{overruled[0]}: warning: {warning}", err=True)
+            say(f"{file}:{overruled[0]}: warning: {warning}", err=True)
 
     def run(self, *, again: bool) -> None:
         """Attach to this file's earlier jobs, or else submit a new one, and wait for the end.
@@ -96,7 +97,7 @@ class BatchRun:
             page = self._client.call("GET", "/v1/batches", params={"limit": 100, "after": last_id})
             for job in filter(_got_under_way, page["data"]):
                 if _tag_of(job) == self._prepared.digest:
-                    click.echo(_attachment_notice(job), err=True)
+                    say(_attachment_notice(job), err=True)
                     retries = [newer for newer in newer_jobs if _tag_of(newer) == job["id"]]
                     return [job, *reversed(retries)]
                 newer_jobs.append(job)
@@ -120,7 +121,7 @@ class BatchRun:
             "metadata": {_TAG_KEY: tag},
         }
         job: Job = self._client.call("POST", "/v1/batches", json=body)
-        click.echo(f"Started {job['id']}", err=True)
+        say(f"Started {job['id']}", err=True)
         return job
 
     def _wait_for(self, job: Job) -> Job:

@@ -7,6 +7,9 @@ from typing import Any, TypeVar
 import click
 import httpx
 
+from proxy.machine.proxies import UnusableProxy, proxy_for
+
+DEFAULT_URL = "http://127.0.0.1:8080"
 _F = TypeVar("_F", bound=Callable[..., Any])
 
 
@@ -35,9 +38,7 @@ class Refused(click.ClickException):
 def server_options(command: _F) -> _F:
     """Add the options that say how to reach a running server: `--url` and `--api-key`."""
     api_key_option = click.option("--api-key", envvar="SWAPYARD_API_KEY", show_envvar=True)
-    url_option = click.option(
-        "--url", envvar="SWAPYARD_URL", show_envvar=True, default="http://127.0.0.1:8080"
-    )
+    url_option = click.option("--url", envvar="SWAPYARD_URL", show_envvar=True, default=DEFAULT_URL)
     return url_option(api_key_option(command))
 
 
@@ -59,12 +60,15 @@ class Client:
             self.is_local = httpx.URL(self.url).host in ("localhost", "127.0.0.1", "::1")
         except httpx.InvalidURL as error:
             raise click.BadParameter(str(error), param_hint="--url") from None
+        try:
+            proxy = None if self.is_local else proxy_for(httpx.URL(self.url))
+        except UnusableProxy as error:
+            raise click.ClickException(str(error)) from None
         self._http = httpx.Client(
             base_url=self.url,
             headers=headers,
             timeout=httpx.Timeout(None, connect=10),
-            # Naming a transport is what turns proxy variables off.
-            transport=httpx.HTTPTransport() if self.is_local else None,
+            transport=httpx.HTTPTransport(proxy=proxy),
         )
 
     @classmethod

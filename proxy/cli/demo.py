@@ -14,6 +14,7 @@ from proxy.backends.llama_cpp import demo_commands
 from proxy.cli.demo_model import fetch_model
 from proxy.cli.options import flag, parse_address
 from proxy.cli.running import config_to_serve, run_server, serve_forever
+from proxy.cli.terminal import say
 from proxy.config.loader import GeneratedConfig
 from proxy.config.writing import as_yaml, quoted
 from proxy.core.clock import monotonic
@@ -64,7 +65,7 @@ def _demo_config(engine: list[str], weights: Path) -> dict[str, Any]:
 
 async def _show_swaps(app: App, *, once: bool) -> None:
     """Send the demo's requests and print what happens. Then keep serving, unless `once` is set."""
-    click.echo(_INTRODUCTION)
+    say(_INTRODUCTION)
     async with httpx.AsyncClient(base_url=app.url, timeout=None, trust_env=False) as client:
         body: dict[str, Any] = {"model": "embed", "input": "Hi"}
         reply, note = await _timed_post(app, client, "/v1/embeddings", body)
@@ -77,12 +78,12 @@ async def _show_swaps(app: App, *, once: bool) -> None:
 
     body_text = quoted(json.dumps(_chat_body("chat-b", "Hello!")))
     if once:
-        click.echo("Without --once it keeps serving, for requests such as:")
+        say("Without --once it keeps serving, for requests such as:")
     else:
-        click.echo("Try it:")
-    click.echo(f"  curl {app.url}/v1/chat/completions -d {body_text}")
+        say("Try it:")
+    say(f"  curl {app.url}/v1/chat/completions -d {body_text}")
     if not once:
-        click.echo(f"The dashboard is at {app.url}/ui, and Ctrl-C stops it all.")
+        say(f"The dashboard is at {app.url}/ui, and Ctrl-C stops it all.")
         await serve_forever(app)
 
 
@@ -106,6 +107,6 @@ async def _timed_post(app: App, client: httpx.AsyncClient, path: str, body: Any)
 
 
 def _print_exchange(model: str, question: str, answer: str, note: str) -> None:
-    click.echo(f"{click.style(model, bold=True)} < {question}")
-    click.echo(f"{click.style(model, bold=True)} > {' '.join(answer.split())}")
-    click.secho(f"  {note}\n", dim=True)
+    say(f"{model} < {question}")
+    say(f"{model} > {' '.join(answer.split())}")
+    say(f"  {note}\n", dim=True)

@@ -21,6 +21,7 @@ from proxy.cli.client import Client, is_a_swapyard
 from proxy.cli.loaded import loaded_models
 from proxy.cli.options import config_options, flag, parse_address, source_of
 from proxy.cli.plan import planner_for
+from proxy.cli.terminal import say
 from proxy.config import Config, ConfigError, ConfigSource
 from proxy.config.schema import OLLAMAS_ADDRESS
 from proxy.engines.llama_cpp.dry_runs import DryRunner, Freshness
@@ -56,9 +57,9 @@ def doctor(listen: str, **source_options: Any) -> None:
             "Problems": list(dict.fromkeys(examination.problems)) or ["none"],
         }
     for heading, lines in sections.items():
-        click.echo(heading)
+        say(heading)
         for line in lines:
-            click.echo(f"  {examination.without_secrets(line)}")
+            say(f"  {examination.without_secrets(line)}")
 
 
 def _versions() -> Iterator[str]:

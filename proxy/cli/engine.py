@@ -10,6 +10,7 @@ from typing import Any
 
 import click
 
+from proxy.cli.terminal import say
 from proxy.core.numbers import MIB
 from proxy.machine.system import system
 
@@ -153,9 +154,9 @@ def _list_devices(context: click.Context, _: click.Parameter, is_asked: bool) ->
             kinds.append(f"{device['name']} | uma: {device['type'].name.endswith('_IGPU'):d}")
     if not lines:
         lines = ["  (none)"]
-    click.echo("\n".join(["Available devices:", *lines]))
+    say("\n".join(["Available devices:", *lines]))
     for kind in kinds:
-        click.echo(kind, err=True)
+        say(kind, err=True)
     context.exit()
 
 

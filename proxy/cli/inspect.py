@@ -6,9 +6,12 @@ from typing import Any
 import click
 
 from proxy.app.loading import load_text
-from proxy.cli.options import config_errors_end_the_command, config_options, source_of
+from proxy.cli.completion import complete_model
+from proxy.cli.naming import match_name
+from proxy.cli.options import config_options, source_of
 from proxy.cli.plan import listen_option, planner_for, size_all
 from proxy.cli.tables import print_json
+from proxy.cli.terminal import say
 from proxy.config import Config, ConfigError, ConfigSource
 from proxy.config.export import json_schema, resolved_json
 from proxy.config.problems import no_such_model
@@ -25,13 +28,12 @@ from swappers import Resident
 def check(file: Path | None, config: Path | None, as_json: bool, **source_options: Any) -> None:
     """Report every error and warning in a config."""
     source = source_of(file or config, **source_options)
-    with config_errors_end_the_command():
-        checked = checked_config(source)
+    checked = checked_config(source)
     if as_json:
         print_json(resolved_json(checked))
     else:
         counts = f"models: {len(checked.models)}, warnings: {len(checked.warnings)}"
-        click.echo(f"{source} is valid ({counts})")
+        say(f"{source} is valid ({counts})")
 
 
 def checked_config(source: ConfigSource) -> Config:
@@ -46,23 +48,24 @@ def checked_config(source: ConfigSource) -> Config:
         checked = load_text(texts, with_advice=True, freshness=Freshness.NEW_DEVICES)
     build_swapper(checked, Planner())  # Only this shows whether a plug-in takes its settings.
     for warning in checked.warnings:
-        click.echo(warning, err=True)
+        say(warning, err=True)
     return checked
 
 
 @click.command()
-@click.argument("model")
+@click.argument("model", shell_complete=complete_model)
 @click.option("--running", default="", metavar="A,B", help="The models that are loaded.")
 @config_options
 @listen_option
 def explain(model: str, running: str, listen: str, **source_options: Any) -> None:
     """Say what a request for MODEL would evict, and by which rule."""
-    with config_errors_end_the_command():
-        config = load_text(source_of(**source_options).read())
-        planner = planner_for(config, listen)
-        swapper = build_swapper(config, planner)
+    config = load_text(source_of(**source_options).read())
+    planner = planner_for(config, listen)
+    swapper = build_swapper(config, planner)
     running_names = [name.strip() for name in running.split(",") if name.strip()]
     residents = {_id_of(name, config): Resident() for name in running_names}
+    other_names = {name: name for name in (*config.settings.selectors, *config.peer_models)}
+    model = match_name(model, {**config.ids, **other_names}) or model
     selector = config.settings.selectors.get(model)
     candidates = selector.models if selector else [model]
     candidate_ids = [config.ids.get(name, "") for name in candidates]
@@ -71,25 +74,26 @@ def explain(model: str, running: str, listen: str, **source_options: Any) -> Non
     for name in candidates:
         if name in config.peer_models:
             peer = config.peer_models[name][0]
-            click.echo(f'{name} runs on the peer "{peer}" and evicts nothing')
+            say(f'{name} runs on the peer "{peer}" and evicts nothing')
             continue
         target = _id_of(name, config)
         evicted = sorted(swapper.eviction_for(target, residents))
         kept = sorted(residents.keys() - {target, *evicted})
-        click.echo(f"To run {target}:")
-        click.echo(f"  evict: {', '.join(evicted) or 'nothing'}")
-        click.echo(f"  keep:  {', '.join(kept) or 'nothing'}")
+        say(f"To run {target}:")
+        say(f"  evict: {', '.join(evicted) or 'nothing'}")
+        say(f"  keep:  {', '.join(kept) or 'nothing'}")
         placement = planner.swapper().place(target, residents)
         if gpus := planner.budget.gpus_in(placement):
-            click.echo(f"  on:    {', '.join(gpus)}")
-        click.echo(f"  rule:  {swapper.explain(target, residents)}")
+            say(f"  on:    {', '.join(gpus)}")
+        say(f"  rule:  {swapper.explain(target, residents)}")
 
 
 def _id_of(name: str, config: Config) -> str:
-    """Find the id of the model with this name or alias, or else end the command."""
-    if name not in config.ids:
+    """Find the id of the model whose name is or holds this, or else end the command."""
+    whole_name = match_name(name, config.ids)
+    if not whole_name:
         raise click.ClickException(no_such_model(name, config.ids))
-    return config.ids[name]
+    return config.ids[whole_name]
 
 
 @click.command()

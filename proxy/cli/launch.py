@@ -12,8 +12,11 @@ import click
 
 from proxy.cli.agents import AGENTS, Agent, Endpoint, Settings
 from proxy.cli.client import Client, Refused, server_options
+from proxy.cli.completion import complete_model
 from proxy.cli.options import config_options
 from proxy.cli.reaching import Server, running_or_own_server
+from proxy.cli.terminal import can_ask, say, say_unchanged, warn
+from proxy.config.writing import quoted
 from proxy.engines.llama_cpp.room import context_in
 from proxy.machine.caches import cache_folder, write_cached
 from proxy.machine.system import command_lines, system
@@ -39,7 +42,9 @@ class _Model(NamedTuple):
 @click.command()
 @click.argument("agent_name", metavar="AGENT", type=click.Choice(list(AGENTS), False))
 @click.argument("arguments", metavar="[-- ARGS]", nargs=-1)
-@click.option("--model", help="The model.  [default: one that can call tools]")
+@click.option(
+    "--model", shell_complete=complete_model, help="The model.  [default: one that can call tools]"
+)
 @click.option("--print", "only_prints", is_flag=True, help="Show the settings, and start nothing.")
 @server_options
 @config_options
@@ -67,12 +72,12 @@ def launch(
         endpoint = _endpoint(server, name, agent, may_load=not only_prints)
         if only_prints and server.is_own:
             endpoint = endpoint._replace(url=Client(url, None).url)
-            click.echo(f"These settings need a swapyard that runs at {endpoint.url}.", err=True)
+            say(f"These settings need a swapyard that runs at {endpoint.url}.", err=True)
         settings = agent.settings_for(endpoint)
         variables = _variables(settings, client)
         words = [*settings.arguments, *arguments]
         if only_prints or not program:
-            click.echo(
+            say_unchanged(
                 command_lines.as_script(variables, [agent_name, *words], system.COMMAND_DIALECT)
             )
             return
@@ -122,20 +127,19 @@ def _choose_model(client: Client, agent: Agent) -> str:
             'Get one with "swapyard pull", or name one with --model'
         )
     candidates.sort(key=rank, reverse=True)
-    if len(candidates) == 1 or not (sys.stdin.isatty() and sys.stderr.isatty()):
+    if len(candidates) == 1 or not can_ask():
         return candidates[0].name
     for number, model in enumerate(candidates, 1):
-        click.echo(f"{number:3}  {_describe(model.name, model.context)}", err=True)
+        say(f"{number:3}  {_describe(model.name, model.context)}", err=True)
     numbers = click.IntRange(1, len(candidates))
     chosen: int = click.prompt(f"Which model for {agent.title}?", 1, type=numbers, err=True)
     return candidates[chosen - 1].name
 
 
 def _describe(name: str, context: int | None) -> str:
-    shown = name if name.isprintable() else ascii(name)
     if context:
-        return f"{shown}, with a context of {context:,} tokens"
-    return shown
+        return f"{name}, with a context of {context:,} tokens"
+    return name
 
 
 def _endpoint(server: Server, name: str, agent: Agent, *, may_load: bool) -> Endpoint:
@@ -144,18 +148,19 @@ def _endpoint(server: Server, name: str, agent: Agent, *, may_load: bool) -> End
     told_context = _load(client, name) if may_load else None
     model = _look_up(client, name)
     context = model.context or _context_behind(client, model, told_context)
-    click.secho(f"{agent.title} on {_describe(name, context)}", dim=True, err=True)
+    say(f"{agent.title} on {_describe(name, context)}", dim=True, err=True)
     if agent.calls_tools and model.calls_tools is False:
-        _warn(f"this model is not known to call tools, without which {agent.title} can only talk")
+        warn(f"this model is not known to call tools, without which {agent.title} can only talk")
     if not context:
-        _warn(f'its context is not known, so {agent.title} will guess; see "capabilities"')
+        warn(f'its context is not known, so {agent.title} will guess; see "capabilities"')
     elif context < agent.least_context:
-        _warn(
+        warn(
             f"{agent.title} needs a context of about {agent.least_context:,} tokens. Give the "
-            f"model's cmd a larger one, or for a found model use --ctx-size {agent.least_context}"
+            f"model's cmd a larger one, or for a found model type: swapyard set {quoted(name)} "
+            f"context={agent.least_context}"
         )
     if warning := server.state().get("warning"):
-        _warn(warning)
+        warn(warning)
     return Endpoint(client.url, client.api_key or _NO_KEY, name, context, model.sees_images)
 
 
@@ -173,7 +178,7 @@ def _load(client: Client, name: str) -> int | None:
     This route loads a model for any key, even where the engine then says that it has no such page.
     """
     if not _look_up(client, name).is_loaded:
-        click.secho(f"Loading {_describe(name, None)}", dim=True, err=True)
+        say(f"Loading {name}", dim=True, err=True)
     try:
         props = client.call("GET", "/props", params={"model": name})
     except Refused as refusal:
@@ -181,10 +186,6 @@ def _load(client: Client, name: str) -> int | None:
             raise
         return None
     return context_in(props) if isinstance(props, dict) else None
-
-
-def _warn(text: str) -> None:
-    click.echo(f"warning: {text}", err=True)
 
 
 def _variables(settings: Settings, client: Client) -> dict[str, str]:

@@ -1,96 +1,68 @@
 """`swapyard ls`: listing the models of a config, and whether each fits."""
 
-import math
 from typing import Any
 
 import click
 
-from proxy.app.loading import load_for_a_plan
+from proxy.cli.catalogs import LocalModels
 from proxy.cli.loaded import loaded_models
-from proxy.cli.options import (
-    config_errors_end_the_command,
-    config_options,
-    nothing_found,
-    source_of,
-)
-from proxy.cli.plan import listen_option, planner_for
+from proxy.cli.options import config_options, nothing_found, source_of
+from proxy.cli.plan import listen_option
 from proxy.cli.tables import print_json, print_table
-from proxy.config import ModelSpec
-from proxy.engines.llama_cpp.dry_runs import DryRunner, Freshness
-from proxy.memory.gpu_use import idle_gpu_advice, label, planned_gpu_part
-from proxy.memory.overview import fits, has_a_figure, place_the_pinned
-from proxy.memory.planner import Planner
-from proxy.memory.sizer import refine_estimates
-from proxy.models.capabilities import from_files
-from proxy.models.capabilities.from_files import as_written
-from proxy.models.files import describe
-from proxy.models.index import index
-from swappers import Resident
+from proxy.cli.terminal import say
+from proxy.memory.gpu_use import idle_gpu_advice
 from swappers.budget import amount_text
+
+_HEADINGS = ["NAME", "SIZE", "QUANT", "CONTEXT", "RUNS ON", "FITS", "FROM"]
+_LEAST_NEEDED_FIRST = ["FROM", "QUANT", "RUNS ON", "CONTEXT", "FITS", "SIZE"]
 
 
 @click.command()
+@click.argument("part", required=False, default="")
 @config_options
 @listen_option
 @click.option("--json", "as_json", is_flag=True, help="Print JSON.")
-def ls(listen: str, as_json: bool, **source_options: Any) -> None:
-    """List the models that would be served, and the files that would not."""
-    with config_errors_end_the_command(), DryRunner(Freshness.NEW_DEVICES) as dry_runner:
-        config = load_for_a_plan(source_of(**source_options), dry_runner, patience=math.inf)
-    planner = planner_for(config, listen)
-    refine_estimates(planner)
-    pinned = place_the_pinned(planner)
-    specs = [spec for _, spec in sorted(config.models.items()) if not spec.is_absent]
-    models = [_model_facts(spec, planner, pinned) for spec in specs]
-    if planner.budget.machine.gpus:
+def ls(part: str, listen: str, as_json: bool, **source_options: Any) -> None:
+    """List the models, and the files that are not served.
+
+    With PART, it lists only those whose names hold that.
+    """
+    local = LocalModels(source_of(**source_options), listen)
+    config = local.config
+    listing = local.listing()
+    models = [model for model in listing["models"] if _holds(part, model)]
+    skipped = [file for file in listing["skipped"] if _holds(part, file)]
+    if local.planner.budget.machine.gpus:
         _correct_by_the_server(models, loaded_models(config, listen) or {})
-    index().save()
     if as_json:
-        skipped = [file._asdict() for file in config.findings.skipped]
         print_json({"models": models, "skipped": skipped})
-    elif not models and config.settings.discover.is_on:
-        click.echo(nothing_found(config).message)
+    elif not listing["models"] and config.settings.discover.is_on:
+        say(nothing_found(config).message)
     else:
-        rows = [_table_row(model) for model in models]
-        print_table(["NAME", "SIZE", "QUANT", "CONTEXT", "RUNS ON", "FITS", "FROM"], rows)
-        click.echo("".join(f"\n{remark}" for remark in config.findings.remarks()))
-    if advice := idle_gpu_advice(planner):
-        click.echo(f"warning: {advice}", err=as_json)
+        print_table(_HEADINGS, list(map(_table_row, models)), droppable=_LEAST_NEEDED_FIRST)
+        remarks = [line for line in config.findings.remarks() if part.casefold() in line.casefold()]
+        say("".join(f"\n{remark}" for remark in remarks))
+    # Where there is no model, any of the config's warnings may say why.
+    problems = config.findings.problems if listing["models"] else config.warnings
+    for problem in problems:
+        say(problem, err=True)
+    if advice := idle_gpu_advice(local.planner):
+        say(f"warning: {advice}", err=as_json)
 
 
-def _model_facts(spec: ModelSpec, planner: Planner, pinned: dict[str, Resident]) -> dict[str, Any]:
-    """Gather what `swapyard ls` shows of one model, in the form that `--json` prints."""
-    files = describe(spec)
-    gpu_part = planned_gpu_part(planner, spec.id)
-    if not has_a_figure(planner, spec.id):
-        verdict = None
-    elif not fits(planner, spec.id, pinned):
-        verdict = "no"
-    elif gpu_part and gpu_part < 1:
-        verdict = "partly on the CPU"
-    else:
-        verdict = "yes"
-    return {
-        "name": spec.id,
-        "size": files.size or None,
-        "quantisation": files.quantisation or None,
-        "context": (from_files.read(spec) | as_written(spec)).context,
-        "runs_on": label(gpu_part),
-        "fits": verdict,
-        "from": spec.found.folder if spec.found else "the config",
-    }
+def _holds(part: str, entry: dict[str, Any]) -> bool:
+    names = [entry["name"], *entry.get("aliases", ())]
+    return any(part.casefold() in name.casefold() for name in names)
 
 
 def _correct_by_the_server(models: list[dict[str, Any]], loaded: dict[str, dict[str, Any]]) -> None:
     """Put where each loaded model really runs in place of where it was planned to."""
-    for facts in models:
-        if runs_on := loaded.get(facts["name"], {}).get("runs_on"):
-            facts["runs_on"] = runs_on
+    for model in models:
+        if runs_on := loaded.get(model["name"], {}).get("runs_on"):
+            model["runs_on"] = runs_on
 
 
-def _table_row(facts: dict[str, Any]) -> list[object]:
-    """Lay out a model's facts as a row of the table, with a readable size."""
-    cells = dict(facts)
-    if facts["size"]:
-        cells["size"] = amount_text(facts["size"])
-    return list(cells.values())
+def _table_row(model: dict[str, Any]) -> list[object]:
+    size = model["size"] and amount_text(model["size"])
+    others = [model[key] for key in ("quantisation", "context", "runs_on", "fits", "from")]
+    return [model["name"], size, *others]

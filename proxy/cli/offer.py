@@ -6,6 +6,7 @@ from contextlib import suppress
 import click
 
 from proxy.backends.llama_cpp import SERVER
+from proxy.cli.terminal import show_error
 from proxy.config import Config
 from proxy.engines.llama_cpp.programs import llama_command, server_in
 from proxy.machine.caches import llama_cpp_folder, make_private_folder, state_folder
@@ -34,7 +35,7 @@ def offer_setup(config: Config) -> bool:
         try:
             run_setup()
         except click.ClickException as error:
-            error.show()
+            show_error(error)
             return False
         return True
     with suppress(OSError):

@@ -1,21 +1,29 @@
 """What several commands share: finding the config, and the address to listen on."""
 
 import os
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+import re
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, TypeVar
 
 import click
 
 from proxy.app.loading import with_found_models
+from proxy.cli.terminal import say
 from proxy.config import Config, ConfigError, ConfigSource, Files, presets
 from proxy.config.fields import address
-from proxy.config.loader import GeneratedConfig
+from proxy.config.loader import GeneratedConfig, resolve
 from proxy.engines.llama_cpp.dry_runs import DryRunner, Freshness
 from proxy.models.stores.search import BRIEF_PATIENCE
 
 _F = TypeVar("_F", bound=Callable[..., Any])
+_LIKE_OUR_CONFIG = re.compile(
+    r"""\$\{PORT\} | ^[ "']*(discover|peers|apiKeys|healthCheckTimeout|startPort)["']?\s*:
+    | \A(?=.*\bmodels["']?\s*:).*\b(cmd|proxy|ttl|aliases)["']?\s*:""",
+    re.MULTILINE | re.DOTALL | re.VERBOSE,
+)
+"""A file with errors is still taken for a config of ours if it has any of these."""
 
 
 def flag(name: str, *more: str, **settings: Any) -> Callable[[_F], _F]:
@@ -67,8 +75,8 @@ def source_of(
     ctx_size: int | None = None,
 ) -> ConfigSource:
     """Choose the config: the given files or folders, else ./config.yaml, else the found models."""
-    if not (config or config_dir or models) and os.path.lexists("config.yaml"):
-        config = Path("config.yaml")
+    if not (config or config_dir or models):
+        config = _config_in_this_folder()
     if not (config or config_dir):
         return source_for_found_models(models, ctx_size)
     if models or ctx_size:
@@ -76,6 +84,23 @@ def source_of(
             '--models and --ctx-size take the place of a config; in one, use "discover"'
         )
     return Files(config, config_dir)
+
+
+def _config_in_this_folder() -> Path | None:
+    """Find config.yaml here. Many programs have a file of that name, and theirs is passed over."""
+    file = Path("config.yaml")
+    if not os.path.lexists(file):
+        return None
+    texts = Files(file).read()
+    if _LIKE_OUR_CONFIG.search(texts[str(file)]):
+        return file
+    with suppress(ConfigError):
+        _, report = resolve(texts, os.environ)
+        report.raise_errors()
+        if "models" in report.root:
+            return file
+    say(f"{file} is passed over, as it seems to be another program's; --config reads it", err=True)
+    return None
 
 
 def source_for_found_models(folders: Sequence[Path], context: int | None) -> GeneratedConfig:
@@ -105,29 +130,20 @@ def nothing_found(config: Config) -> click.ClickException:
     if folders:
         lines = [f"{folder}: holds no .gguf model" for folder in folders]
     else:
-        lines = ["there is no config.yaml here, and no model in any of these:"]
+        lines = ["there is no config.yaml here for swapyard, and no model in any of these:"]
         lines += [f"  {folder}" for folder in findings.folders]
     advice = [
         "To get a model:     swapyard pull ggml-org/gemma-3-1b-it-GGUF",
+        "To look for one:    swapyard search qwen",
         "To use your own:    swapyard --models DIR, or swapyard --config FILE",
         "To see a demo:      swapyard demo",
     ]
     return click.ClickException("\n".join([*lines, *findings.remarks(), "", *advice]))
 
 
-@contextmanager
-def config_errors_end_the_command() -> Iterator[None]:
-    """Print a `ConfigError` without a traceback, and exit with status 1."""
-    try:
-        yield
-    except ConfigError as error:
-        click.echo(str(error), err=True)
-        raise SystemExit(1) from None
-
-
 def config_with_found_models(source: ConfigSource, patience: float = BRIEF_PATIENCE) -> Config:
     """Load a config with the models that it discovers, and with no budget."""
-    with config_errors_end_the_command(), DryRunner(Freshness.NEW_DEVICES) as dry_runner:
+    with DryRunner(Freshness.NEW_DEVICES) as dry_runner:
         config, report = with_found_models(source.read(), os.environ, dry_runner, patience)
         report.raise_errors()
     return config

@@ -12,13 +12,13 @@ from proxy.app.listen import Listen
 from proxy.app.loading import load_for_a_plan
 from proxy.cli.loaded import loaded_models
 from proxy.cli.options import (
-    config_errors_end_the_command,
     config_options,
     flag,
     parse_address,
     source_of,
 )
 from proxy.cli.tables import print_json, print_table
+from proxy.cli.terminal import say, warn
 from proxy.config import Config
 from proxy.engines.llama_cpp.dry_runs import DryRunner, Freshness, NoAnswer
 from proxy.memory.gpu_use import idle_gpu_advice
@@ -53,8 +53,7 @@ def plan(
     """Show the devices, what each model needs of them, and what fits together."""
     freshness = Freshness.NEW if fresh else Freshness.NEW_DEVICES
     with DryRunner(freshness) as dry_runner:
-        with config_errors_end_the_command():
-            loaded = load_for_a_plan(source_of(file or config, **source_options), dry_runner)
+        loaded = load_for_a_plan(source_of(file or config, **source_options), dry_runner)
         planner = planner_for(loaded, listen)
         size_all(planner, loaded.models, dry_runner)
         report = overview(planner, dry_runner)
@@ -65,11 +64,9 @@ def plan(
     _print_models(report)
     _print_what_fits_together(planner, report)
     if advice := idle_gpu_advice(planner):
-        click.echo(f"\nwarning: {advice}")
+        say(f"\nwarning: {advice}")
     if loaded.swapper_name != "budget":
-        click.echo(
-            f'\nThis config evicts by "{loaded.swapper_name}", which takes no heed of memory.'
-        )
+        say(f'\nThis config evicts by "{loaded.swapper_name}", which takes no heed of memory.')
 
 
 def planner_for(config: Config, listen: str) -> Planner:
@@ -94,7 +91,7 @@ def size_all(planner: Planner, models: Collection[str], dry_runner: DryRunner) -
             planner.see_sizing(model, size_model(spec, planner.budget, dry_runner))
         except NoAnswer as error:
             cause = spec.redact(str(error))
-            click.echo(f"warning: {model}: a dry run gave no figure: {cause}", err=True)
+            warn(f"{model}: a dry run gave no figure: {cause}")
 
     at_once = min(os.cpu_count() or 1, _MOST_DRY_RUNS_AT_ONCE)
     if planner.budget.machine.gpus:
@@ -139,25 +136,26 @@ def _print_models(report: dict[str, Any]) -> None:
         cells = [needs.get(device) for device in devices]
         facts = [model["runs_on"], model["source"], model["engine"], _remark_on_fit(model)]
         rows.append([model_id, *cells, *facts])
-    click.echo()
-    print_table(["MODEL", *map(str.upper, devices), "RUNS ON", "FROM", "ENGINE", ""], rows)
+    say()
+    headings = ["MODEL", *map(str.upper, devices), "RUNS ON", "FROM", "ENGINE", ""]
+    print_table(headings, rows, droppable=["ENGINE", "FROM"])
 
 
 def _print_what_fits_together(planner: Planner, report: dict[str, Any]) -> None:
     """Print the groups of models that fit together, and why one runs alone if any does."""
     if report["together"]:
-        click.echo("\nThese fit together:")
+        say("\nThese fit together:")
     else:
-        click.echo("\nNo two fit together.")
+        say("\nNo two fit together.")
     for group in report["together"]:
-        click.echo(f"  {', '.join(group)}")
+        say(f"  {', '.join(group)}")
     for model, entry in report["models"].items():
         if small_models := entry["sends_to_the_cpu"]:
-            click.echo(f"Beside {model}, these run on the CPU: {', '.join(small_models)}")
+            say(f"Beside {model}, these run on the CPU: {', '.join(small_models)}")
     for model in report["models"]:
         need = planner.need(model)
         if need.is_unseen:
-            click.echo(f"\n{model} {why_it_runs_alone(need, planner)}")
+            say(f"\n{model} {why_it_runs_alone(need, planner)}")
             break
 
 

@@ -1,10 +1,11 @@
 """Showing how downloads get on."""
 
-import click
 from rich import progress as rich
 from rich.console import Console
 
+from proxy.cli.terminal import say
 from proxy.core.clock import monotonic
+from proxy.core.text import printable
 from proxy.machine.downloads import Progress
 from swappers.budget import amount_text
 
@@ -38,7 +39,7 @@ class ProgressBars(rich.Progress):
             self.add_task("", total=file.size)
             self._task_by_url[file.url] = self.tasks[-1]
         task = self._task_by_url[file.url]
-        description = f"{progress.doing} {file.name}"
+        description = printable(f"{progress.doing} {file.name}")
         is_new_stage = task.description != description
         has_just_ended = progress.done == file.size and task.completed != file.size
         if is_new_stage:
@@ -58,4 +59,4 @@ class ProgressBars(rich.Progress):
         if seconds_left is not None:
             eta = f"{seconds_left // 60:.0f}m{seconds_left % 60:02.0f}s"
         share = f"{task.percentage:.0f}% of {amount_text(size)}"
-        click.echo(f"{task.description}: {share}, ETA {eta}", err=True)
+        say(f"{task.description}: {share}, ETA {eta}", err=True)

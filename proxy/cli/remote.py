@@ -1,6 +1,7 @@
 """`swapyard ps`, `load`, `unload`, `logs` and `reload`: commands for a running server."""
 
 import json
+import re
 import threading
 from collections.abc import Callable
 from concurrent.futures import Future, wait
@@ -13,13 +14,21 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 
 from proxy.cli.client import Client, server_options
-from proxy.cli.tables import print_table
+from proxy.cli.completion import complete_model
+from proxy.cli.naming import whole_name
+from proxy.cli.tables import print_json, print_table
+from proxy.cli.terminal import say
 from proxy.core.clock import monotonic
+from proxy.core.text import printable
 from swappers.budget import amount_text
 
+_COLOURS = re.compile(r"\x1b\[[0-9;]*m")
 _PS_HEADINGS = [
     *("MODEL", "STATE", "RUNNING", "WAITING", "MEMORY", "RUNS ON"),
     *("UNLOADS IN", "NODE", "GPUS", "USED BY"),
+]
+_LEAST_NEEDED_FIRST = [
+    *("NODE", "GPUS", "USED BY", "UNLOADS IN", "MEMORY", "RUNS ON", "WAITING", "RUNNING"),
 ]
 
 
@@ -38,9 +47,9 @@ def remote_command(work: Callable[..., None]) -> click.Command:
 def _print_result(as_json: bool, data: Any, text: str) -> None:
     """Print `data` if JSON was asked for, and otherwise `text`."""
     if as_json:
-        click.echo(json.dumps(data, indent=2))
+        print_json(data)
     else:
-        click.echo(text)
+        say(text)
 
 
 def _duration_text(seconds: float | None) -> str:
@@ -60,20 +69,22 @@ def ps(client: Client, everything: bool, as_json: bool) -> None:
     if not everything:
         models = [model for model in models if model["state"] != "stopped" or model["waiting"]]
     if state.get("warning"):
-        click.echo(f"warning: {state['warning']}", err=as_json)
+        say(f"warning: {state['warning']}", err=as_json)
     if as_json or not models:
         text = "Nothing is loaded; --all lists every model."
         _print_result(as_json, state | {"models": models}, text)
         return
-    print_table(_PS_HEADINGS, [_model_row(model, state["in_flight"]) for model in models])
+    rows = [_model_row(model, state["in_flight"]) for model in models]
+    print_table(_PS_HEADINGS, rows, droppable=_LEAST_NEEDED_FIRST)
     for model in models:
         if model.get("warning"):
-            click.echo(f"warning: {model['id']} {model['warning']}")
+            say(f"warning: {model['id']} {model['warning']}")
     if state["queue"]:
-        click.echo()
+        say()
         print_table(
             ["#", "WAITS FOR", "CLIENT", "SINCE", "BECAUSE"],
             [_queue_row(request) for request in state["queue"]],
+            droppable=["CLIENT", "SINCE"],
         )
 
 
@@ -107,9 +118,10 @@ def _queue_row(request: dict[str, Any]) -> list[object]:
 
 
 @remote_command
-@click.argument("model")
+@click.argument("model", shell_complete=complete_model)
 def load(client: Client, model: str, as_json: bool) -> None:
     """Load MODEL and wait until it is ready."""
+    model = whole_name(client, model)
     began = monotonic()
     loading: Future[Any] = Future()
 
@@ -124,7 +136,7 @@ def load(client: Client, model: str, as_json: bool) -> None:
     threading.Thread(target=request_the_load, daemon=True).start()
     columns = TextColumn("{task.description}", markup=False), BarColumn(), TimeElapsedColumn()
     with Progress(*columns, console=Console(stderr=True), disable=as_json) as progress:
-        bar = progress.add_task(model, total=None)
+        bar = progress.add_task(printable(model), total=None)
         while not wait([loading], timeout=0.2).done:
             for listed in client.call("GET", "/api/state")["models"]:
                 if model == listed["id"] or model in listed["aliases"]:
@@ -141,25 +153,38 @@ def _load_progress(model: dict[str, Any]) -> dict[str, Any]:
     """Choose the progress bar's text and position, from the state of a model that is to load."""
     if model["state"] == "ready":
         return {}
+    name = printable(model["id"])
     if model["state"] != "starting":
-        return {"description": f"{model['id']} waits for its turn"}
+        return {"description": f"{name} waits for its turn"}
     last_load_time = model["load_time"]
     if not last_load_time:
-        return {"description": f"{model['id']} is loading for the first time"}
+        return {"description": f"{name} is loading for the first time"}
     return {
-        "description": f"{model['id']} is loading; last time that took {last_load_time:.1f}s",
+        "description": f"{name} is loading; last time that took {last_load_time:.1f}s",
         "total": last_load_time,
         "completed": min(model["state_for"], last_load_time * 0.98),
     }
 
 
 @remote_command
-@click.argument("model", required=False)
+@click.argument("model", required=False, shell_complete=complete_model)
 @click.option("--drain", is_flag=True, help="Let running requests finish first.")
 def unload(client: Client, model: str | None, drain: bool, as_json: bool) -> None:
     """Unload MODEL, or every model."""
+    _unload(client, model, drain=drain, as_json=as_json)
+
+
+@remote_command
+@click.argument("model", shell_complete=complete_model)
+def stop(client: Client, model: str, as_json: bool) -> None:
+    """Unload MODEL once its running requests have finished."""
+    _unload(client, model, drain=True, as_json=as_json)
+
+
+def _unload(client: Client, model: str | None, *, drain: bool, as_json: bool) -> None:
     path = "/api/models/unload"
     if model is not None:
+        model = whole_name(client, model)
         path += f"/{quote(model, safe='')}"
     client.call("POST", path, params={"drain": drain})
     result = {"model": model, "state": "stopped"}
@@ -167,16 +192,19 @@ def unload(client: Client, model: str | None, drain: bool, as_json: bool) -> Non
 
 
 @remote_command
-@click.argument("source", required=False, default="")
+@click.argument("source", required=False, default="", shell_complete=complete_model)
 @click.option("-f", "--follow", is_flag=True, help="Keep printing new lines.")
 def logs(client: Client, source: str, follow: bool, as_json: bool) -> None:
     """Print the log: all of it, or that of SOURCE (proxy, upstream or a model)."""
+    if source not in ("", "proxy", "upstream", "http"):
+        source = whole_name(client, source)
     path = "/logs/stream" if follow else "/logs"
     with client.stream("GET", path, params={"source": source}) as response:
         for line in response.iter_lines():
             if as_json:
-                line = json.dumps({"line": line})
-            click.echo(line)
+                say(json.dumps({"line": line}))
+            else:
+                say(_COLOURS.sub("", line))
 
 
 @remote_command

@@ -11,13 +11,13 @@ import click
 from proxy.app.listen import Listen
 from proxy.app.loading import load_for_a_plan, load_text
 from proxy.cli.options import (
-    config_errors_end_the_command,
     config_options,
     parse_address,
     source_of,
 )
 from proxy.cli.plan import listen_option, planner_for, size_all
 from proxy.cli.tables import print_json, print_table
+from proxy.cli.terminal import say, warn
 from proxy.engines.llama_cpp.dry_runs import DryRunner
 from proxy.memory.planner import Planner
 from proxy.router.replay import runs
@@ -42,7 +42,7 @@ def replay(
     if load_time is not None and not 0 <= load_time < math.inf:
         raise click.BadParameter("expected seconds from 0", param_hint="--load-time")
     logging.disable()
-    with config_errors_end_the_command(), DryRunner() as dry_runner:
+    with DryRunner() as dry_runner:
         source = source_of(**source_options)
         config = load_text(source.read())
         store = Listen(*parse_address(listen)).store_for(config)
@@ -63,7 +63,7 @@ def replay(
         print_json({setup.name: asdict(outcome) for setup, outcome in results})
         return
     span = _duration_text(arrivals[-1].time - arrivals[0].time)
-    click.echo(f"{len(arrivals):,} requests for {len(models)} models, over {span}\n")
+    say(f"{len(arrivals):,} requests for {len(models)} models, over {span}\n")
     rows = [_table_row(setup, outcome) for setup, outcome in results]
     print_table(["", "LOADS", "TIME LOST", "MEAN WAIT", "P99", "WORST", "REFUSED"], rows)
 
@@ -82,7 +82,7 @@ def _load_times(planner: Planner, models: set[str], fallback: float | None) -> d
             if len(unmeasured) > 3:
                 names += ", ..."
             note = f"{_DEFAULT_LOAD_TIME:g}s stands in, unless you give --load-time"
-            click.echo(f"warning: no load time was measured for {names}; {note}", err=True)
+            warn(f"no load time was measured for {names}; {note}")
     return {model: seconds or fallback for model, seconds in measured.items()}
 
 

@@ -16,7 +16,7 @@ from proxy.app.listen import Listen
 from proxy.app.loading import load
 from proxy.app.wiring import App, CannotListen
 from proxy.cli.offer import offer_setup
-from proxy.cli.options import config_errors_end_the_command, most_privileged_key, nothing_found
+from proxy.cli.options import most_privileged_key, nothing_found
 from proxy.config import Config, ConfigSource
 from proxy.config.loader import GeneratedConfig
 from proxy.core.tasks import cancel, wait_for_any
@@ -34,11 +34,9 @@ async def serve_forever(app: App) -> None:
 
 def config_to_serve(source: ConfigSource, *, may_be_empty: bool = False) -> Config:
     """Load the config for a server, or end the command if there is nothing that it could serve."""
-    with config_errors_end_the_command():
-        config = load(source)
+    config = load(source)
     if offer_setup(config):
-        with config_errors_end_the_command():
-            config = load(source)
+        config = load(source)
     is_for_found_models = isinstance(source, GeneratedConfig)
     if is_for_found_models and not (config.models or may_be_empty):
         raise nothing_found(config)
@@ -58,14 +56,15 @@ def run_server(
     """Serve until `work` ends or a signal comes."""
     system.allow_many_connections()
     sys.setswitchinterval(0.0005)  # A busy worker thread may hold up the loop for only this long.
-    with config_errors_end_the_command():
-        _run_in_new_loop(_serve(lambda: App(source, config, listen, watch=watch), work))
+    _run_in_new_loop(_serve(lambda: App(source, config, listen, watch=watch), work))
 
 
 @contextmanager
-def own_server(source: ConfigSource, api_key: str | None) -> Iterator[tuple[str, str | None]]:
+def own_server(
+    source: ConfigSource, api_key: str | None, *, may_be_empty: bool = False
+) -> Iterator[tuple[str, str | None]]:
     """Run a private server in a thread for one command, and give its URL and a key for it."""
-    config = config_to_serve(source)
+    config = config_to_serve(source, may_be_empty=may_be_empty)
     listen = Listen("127.0.0.1", 0, label="run", ollama="", is_private=True)
     url: Future[str] = Future()
     done = threading.Event()

@@ -8,7 +8,6 @@ import click
 from proxy.app.listen import Listen
 from proxy.cli.inspect import checked_config
 from proxy.cli.options import (
-    config_errors_end_the_command,
     config_options,
     flag,
     parse_address,
@@ -16,6 +15,7 @@ from proxy.cli.options import (
     switch,
 )
 from proxy.cli.running import config_to_serve, run_server
+from proxy.cli.terminal import say
 from proxy.config import ConfigSource
 from proxy.config.schema import OLLAMAS_ADDRESS
 
@@ -36,6 +36,7 @@ _FILE = click.Path(exists=True, dir_okay=False)
 @flag("tls-key-file", type=_FILE)
 @switch("watch-config", help="Reload when the config changes.")
 @switch("validate", help='Only check the config, as "swapyard check" does.')
+@switch("allow-empty", help="Start even if no model is found yet.")
 @click.version_option(None, "--version", "-version", package_name="swapyard")
 def serve(
     listen: str | None,
@@ -44,6 +45,7 @@ def serve(
     tls_key_file: str | None,
     watch_config: bool | None,
     validate: bool | None,
+    allow_empty: bool | None,
     **source_options: Any,
 ) -> None:
     """Serve the models of a config, of folders, or that are on this machine."""
@@ -57,18 +59,15 @@ def serve(
         _validate(source)
         return
     # Ollama's apps can pull a first model, so for them it may start with none.
-    may_be_empty = bool(ollama) and not source_options["models"]
+    may_be_empty = bool(allow_empty or (ollama and not source_options["models"]))
     config = config_to_serve(source, may_be_empty=may_be_empty)
     run_server(source, config, Listen(host, port, tls, ollama=ollama), watch=bool(watch_config))
 
 
 def _validate(source: ConfigSource) -> None:
     """Check a config, and end with the line that llama-swap prints, which scripts may look for."""
-    with config_errors_end_the_command():
-        config = checked_config(source)
-    click.echo(
-        f"config is valid: {len(config.models)} model(s), {len(config.settings.peers)} peer(s)"
-    )
+    config = checked_config(source)
+    say(f"config is valid: {len(config.models)} model(s), {len(config.settings.peers)} peer(s)")
 
 
 def _tls(certificate: str | None, key: str | None) -> ssl.SSLContext | None:

@@ -15,6 +15,7 @@ import click
 from proxy.cli.options import parse_address, source_of
 from proxy.cli.running import config_to_serve
 from proxy.cli.serve import serve
+from proxy.cli.terminal import say
 from proxy.config import Config, Files
 from proxy.config.loader import resolve
 from proxy.core.errors import describe_os_error
@@ -71,17 +72,17 @@ def install(context: click.Context, /, **options: Any) -> None:
         argv = [sys.executable, "-P", "-m", "proxy", "serve", "--allow-empty", *_words(options)]
         variables = _variables(config)
         is_replaced = manager.file.exists()
-        click.echo("Restarting the service..." if is_replaced else "Starting the service...")
+        say("Restarting the service..." if is_replaced else "Starting the service...")
         manager.install(
             Service(argv, str(folder), variables),
             before_start=lambda: _require_free(addresses, _RELEASE_TIMEOUT if is_replaced else 0),
             after_start=lambda: _wait_for_server(addresses, manager.log),
         )
-    click.echo(f"swapyard listens on {_text(addresses[0])}, and will start at each login.")
-    click.echo(f"Its models:     {source}")
-    click.echo(f"Its file:       {manager.file}")
-    click.echo(f"Its log:        {manager.log}")
-    click.echo(f"Its variables:  {', '.join(variables)}")
+    say(f"swapyard listens on {_text(addresses[0])}, and will start at each login.")
+    say(f"Its models:     {source}")
+    say(f"Its file:       {manager.file}")
+    say(f"Its log:        {manager.log}")
+    say(f"Its variables:  {', '.join(variables)}")
 
 
 @service.command()
@@ -91,7 +92,7 @@ def uninstall() -> None:
         was_installed = manager.file.exists()
         manager.stop()
         manager.remove()
-    click.echo(f"Removed {manager.file}" if was_installed else "No service is installed.")
+    say(f"Removed {manager.file}" if was_installed else "No service is installed.")
 
 
 @contextmanager

@@ -9,6 +9,7 @@ import click
 
 from proxy.backends.gpus import Device
 from proxy.cli.progress import ProgressBars
+from proxy.cli.terminal import say
 from proxy.core.numbers import MIB
 from proxy.engines.llama_cpp.dry_runs import DryRunner, NoAnswer
 from proxy.engines.llama_cpp.programs import server_in
@@ -48,7 +49,7 @@ def setup(
     with _changing_builds() as builds:
         if undo:
             builds.undo()
-            click.echo(f"Went back to llama.cpp {builds.name}.")
+            say(f"Went back to llama.cpp {builds.name}.")
         elif archives:
             _install_from_files(builds, archives)
         else:
@@ -94,7 +95,7 @@ def _install_a_release(builds: Builds, tag: str, backend: str | None, *, asks: b
     host = Host.read()
     gpu = best_gpu()
     driver = f", driver {host.driver}" if host.driver else ""
-    click.echo(f"GPU: {gpu.name}{driver}" if gpu else "GPU: none was seen")
+    say(f"GPU: {gpu.name}{driver}" if gpu else "GPU: none was seen")
     with closing(Releases()) as releases:
         offered = releases.builds(tag)
         builds.refusals = []
@@ -107,7 +108,7 @@ def _install_a_release(builds: Builds, tag: str, backend: str | None, *, asks: b
                 devices = _install(builds, releases, name, flavour, offered[flavour], asks=asks)
             except (LookupError, _Unsuitable) as why:
                 refusal = f"Not {candidate}: {why}"
-                click.echo(refusal)
+                say(refusal)
                 builds.refusals += [refusal]
             else:
                 _print_result(builds, devices)
@@ -134,9 +135,9 @@ def _install(
             advice = "download it yourself and give it to --from"
             raise DownloadError(f"the release has no checksum for {file.name}; {advice}")
     size = amount_text(max(sum(file.size for file in files), MIB))
-    click.echo(f"llama.cpp {name} is a download of {size}, from {releases.address}:")
+    say(f"llama.cpp {name} is a download of {size}, from {releases.address}:")
     for file in files:
-        click.echo(f"  {file.name}")
+        say(f"  {file.name}")
     if asks and not _is_wanted():
         advice = "--yes does not ask, and --backend chooses another build"
         raise click.ClickException(f"nothing more was fetched; {advice}")
@@ -155,7 +156,7 @@ def _is_wanted() -> bool:
     try:
         return click.confirm("Fetch it?", default=sys.stdin.isatty())
     except click.Abort:
-        click.echo()
+        say()
         return False
 
 
@@ -181,10 +182,10 @@ def _devices_in_use(builds: Builds) -> list[Device]:
 
 
 def _print_result(builds: Builds, devices: Sequence[Device]) -> None:
-    click.echo(f"llama.cpp {builds.name} is in use, in {builds.current}")
+    say(f"llama.cpp {builds.name} is in use, in {builds.current}")
     for device in devices:
-        click.echo(f"It sees {device.description} ({amount_text(device.total)}).")
+        say(f"It sees {device.description} ({amount_text(device.total)}).")
     if gpu := gpu_missing_from(devices):
-        click.echo(f"warning: it cannot use {gpu.name}, which will lie idle")
+        say(f"warning: it cannot use {gpu.name}, which will lie idle")
     elif not devices:
-        click.echo("Models will run on the CPU.")
+        say("Models will run on the CPU.")

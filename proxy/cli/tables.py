@@ -2,35 +2,52 @@
 
 import json
 import sys
+from collections.abc import Sequence
 
-import click
+from rich.cells import cell_len
 from rich.console import Console
-from rich.table import Table
 from rich.text import Text
 
+from proxy.cli.terminal import say
+from proxy.core.text import printable
+
 _STATE_COLOURS = {"ready": "green", "starting": "yellow", "failed": "red", "sleeping": "magenta"}
+_GAP = "  "
 
 
 def print_json(data: object) -> None:
-    """Print indented JSON, with all but ASCII escaped if the output is not Unicode."""
+    """Print indented JSON, with all but ASCII escaped where the output could not show it."""
+    text = json.dumps(data, indent=2, ensure_ascii=False)
     is_unicode = (sys.stdout.encoding or "").lower().startswith("utf")
-    click.echo(json.dumps(data, indent=2, ensure_ascii=not is_unicode))
+    if not is_unicode or printable(text) != text:
+        text = json.dumps(data, indent=2)
+    say(text)
 
 
-def print_table(headings: list[str], rows: list[list[object]]) -> None:
-    """Print a table with no borders. A cell that is None, 0 or False is left blank."""
-    table = Table(*headings, box=None, pad_edge=False)
-    for row in rows:
-        table.add_row(*map(_cell_text, row))
-    console = Console()
-    # In a pipe or a file, no line should be wrapped.
-    console.width = console.width if console.is_terminal else 1000
-    console.print(table)
+def print_table(
+    headings: list[str], rows: list[list[object]], *, droppable: Sequence[str] = ()
+) -> None:
+    """Print a table with no borders, and cut no cell. One that is None, 0 or False is left blank.
 
-
-def _cell_text(cell: object) -> Text:
-    """Render a cell, in colour if it names a model's state.
-
-    In a `Text`, unlike a string, the brackets in a name are not taken for markup.
+    Where a terminal is too narrow, empty columns go first, and then the `droppable` in their order.
     """
-    return Text(str(cell or ""), _STATE_COLOURS.get(str(cell), ""))
+    lines = [headings, *([_cell_text(cell) for cell in row] for row in rows)]
+    widths = dict(enumerate(max(map(cell_len, column)) for column in zip(*lines, strict=True)))
+    console = Console()
+    if console.is_terminal:
+        empty = [index for index in widths if not any(line[index] for line in lines[1:])]
+        for index in [*reversed(empty), *map(headings.index, droppable)]:
+            if sum(widths.values()) + len(_GAP) * (len(widths) - 1) > console.width:
+                widths.pop(index, None)
+    for line in lines:
+        text = Text(style="bold" if line is headings else "")
+        for index, width in widths.items():
+            cell = line[index]
+            text.append(cell, _STATE_COLOURS.get(cell))
+            text.append(" " * (width - cell_len(cell)) + _GAP)
+        text.rstrip()
+        console.print(text, soft_wrap=True)
+
+
+def _cell_text(cell: object) -> str:
+    return printable(str(cell or "")).replace("\n", "\\n").replace("\t", "\\t")

@@ -7,6 +7,7 @@ peers' models.
 import re
 
 from proxy.config import Config
+from proxy.config.findings import why_skipped
 from proxy.config.schema import ApiKey
 from proxy.core.errors import Blame, Failure, ModelNotFound, unknown_model
 from proxy.gateway.filters import Binding, edits_for
@@ -99,9 +100,8 @@ class Names:
         """Raise `Failure`, with the reason, for a model that was found but cannot be served."""
         if key and key.is_scoped:
             return
-        for skipped in self._config.findings.skipped:
-            if with_tag(skipped.name).casefold() == with_tag(name).casefold():
-                raise ModelNotFound(f'"{name}" is not served: {skipped.reason}')
+        if reason := why_skipped(name, self._config.findings.skipped):
+            raise ModelNotFound(reason)
 
     def from_ollama_spelling(self, name: str) -> str:
         """Turn a name as Ollama's clients spell it into ours, or leave it if none matches.

@@ -14,7 +14,7 @@ from proxy.config.schema import Settings
 from proxy.machine.system import system
 from proxy.models import safetensors
 from proxy.models.files import files_at, paths_by_name
-from proxy.models.index import index
+from proxy.models.index import index, summary_if_any
 
 _SCRIPT_ENDINGS = ("sh", ".cmd", ".bat")
 _PLACEHOLDER_BEGINNINGS = (b"version https://", b"<!doc", b"<html")
@@ -135,6 +135,8 @@ def _fault_of_weight_file(file: Path, model: ModelSpec) -> Fault | None:
     least_size = _least_size(file)
     if least_size is None and file.suffix.lower() == ".gguf":
         message = f'"{file}" is not a GGUF file; was its download complete?'
+        if fault := summary_if_any(file).fault:
+            message = f'"{file}" cannot be read: {fault}'
         return Fault(message, is_certain=_is_a_placeholder(file))
     if least_size and size < least_size:
         sizes = f"it has {size:,} bytes and needs at least {least_size:,}"

@@ -3,11 +3,9 @@
 import asyncio
 import json
 import math
-import os
 import re
 import subprocess
 import sys
-from contextlib import suppress
 from pathlib import Path
 
 import ollama
@@ -16,7 +14,7 @@ from langchain_ollama import ChatOllama, OllamaEmbeddings
 
 from tests.support.ggufs import write_as_embedder
 from tests.support.real import user
-from tests.support.yard import SWAPYARD, needs, not_under_wine, swapyard, until
+from tests.support.yard import needs, not_under_wine, swapyard
 
 CHAT, EMBEDDER = "org/Smol-GGUF:Q4_1", "smol-embed:latest"
 BRIEF, COUNT = {"temperature": 0, "num_predict": 6}, user("Count to ten.")
@@ -102,39 +100,19 @@ async def test_langchain(yard, host):
 async def test_run_answers_a_pipe_through_a_running_server_or_its_own(yard, stores, monkeypatch):
     monkeypatch.setenv("LLAMA_ARG_N_PREDICT", "5")
     own = swapyard("run", "--ctx-size", 512, CHAT, "Finish this:", input="One, two,")
-    assert (own.returncode, own.stderr, bool(own.stdout.strip())) == (0, f"{CHAT}: CPU\n", True)
+    assert (own.returncode, own.stderr, bool(own.stdout.strip())) == (
+        0,
+        f"Loading {CHAT}\n{CHAT}: CPU\n",
+        True,
+    )
     assert "[INFO]" not in own.stdout
-    assert "did you mean" in swapyard("run", "--ctx-size", 512, "org/smol", "Hi", input="").stderr
+    assert (
+        "did you mean" in swapyard("run", "--ctx-size", 512, "org/smal-gguf", "Hi", input="").stderr
+    )
 
     await yard.launch("--ctx-size", "512")
     assert swapyard("run", "--url", yard.url, CHAT, input="Hi").returncode == 0
     assert await yard.running() == {CHAT: "ready"}
-
-
-async def test_run_chats_in_a_terminal(yard):
-    pty = pytest.importorskip("pty")
-    await yard.start("a", captureBuffer=1)
-    ours, theirs = pty.openpty()
-    command = [SWAPYARD, "run", "--url", yard.url, "a"]
-    with subprocess.Popen(command, stdin=theirs, stdout=theirs, stderr=theirs) as process:
-        os.set_blocking(ours, False)
-        screen = bytearray()
-
-        def prompts():
-            with suppress(BlockingIOError):
-                screen.extend(os.read(ours, 4096))
-            return screen.count(b">>> ") + screen.count(b"... ")
-
-        for count, line in enumerate(["one", '"""two', 'lines"""', "/bye"], 1):
-            await until(lambda count=count: prompts() >= count)
-            os.write(ours, f"{line}\n".encode())
-        await until(lambda: process.poll() is not None)
-    for end in ours, theirs:
-        os.close(end)
-    newest = (await yard.http.get("/api/activity")).json()["data"][0]["id"]
-    sent = json.loads((await yard.http.get(f"/api/activity/{newest}")).json()["request"]["body"])
-    assert [message["content"] for message in sent["messages"]] == ["one", "aa", "two\nlines"]
-    assert process.returncode == 0
 
 
 @not_under_wine

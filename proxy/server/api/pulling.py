@@ -1,10 +1,11 @@
-"""POST /api/pull, which both listeners serve as Ollama does."""
+"""Searching the hub, and POST /api/pull, which both listeners serve as Ollama does."""
 
 import asyncio
 import threading
 from collections.abc import AsyncGenerator, AsyncIterator
 from concurrent.futures import CancelledError, ThreadPoolExecutor
-from contextlib import aclosing, closing
+from contextlib import aclosing, closing, suppress
+from functools import partial
 from pathlib import Path
 
 import msgspec
@@ -16,20 +17,39 @@ from proxy.machine.downloads import DownloadError, Progress
 from proxy.models.files import model_in
 from proxy.models.hub import pull as hub
 from proxy.models.hub.client import Reference
+from proxy.models.hub.search import Offer
 from proxy.models.stores.places import HUGGING_FACE
 from proxy.server.api.ollama.exchange import read_common_fields
+from proxy.server.api.services import api_services
 from proxy.server.http.client_sink import stream_to_client
 from proxy.server.http.context import Context, json_response
 
 _INTERVAL = 0.1
 _MOST_AT_ONCE = 4
 _THREADS = ThreadPoolExecutor(_MOST_AT_ONCE, "pull")
+_SEARCH_THREADS = ThreadPoolExecutor(2, "search")
+_MOST_SUGGESTED = 5
+
+
+async def search(context: Context) -> web.Response:
+    query = context.request.query.get("q", "").strip()
+    if not query:
+        raise bad_request("q must say what to search for", "q")
+    try:
+        return json_response({"offers": await _offers_for(context, query)})
+    except DownloadError as error:
+        raise Failure(502, "search_failed", str(error)) from None
+
+
+async def _offers_for(context: Context, query: str) -> list[Offer]:
+    work = partial(api_services(context).search_the_hub, context.config.settings, query)
+    return await asyncio.get_running_loop().run_in_executor(_SEARCH_THREADS, work)
 
 
 async def pull(context: Context) -> web.StreamResponse:
     """Download a model from the hub, and report each step, or only the last, as Ollama does."""
     asked = await read_common_fields(context)
-    reference = _reference_for(context, asked.wanted)
+    reference = await _reference_for(context, asked.wanted)
     async with aclosing(_pull_with_statuses(context, asked.wanted, reference)) as statuses:
         if asked.stream is False:
             async for status in statuses:
@@ -39,7 +59,7 @@ async def pull(context: Context) -> web.StreamResponse:
         return await stream_to_client(context, headers, _lines(statuses))
 
 
-def _reference_for(context: Context, name: str) -> Reference | None:
+async def _reference_for(context: Context, name: str) -> Reference | None:
     """Return what to download for `name`, or None if that is served already.
 
     Some apps pull a model only to make sure that it is there.
@@ -49,10 +69,21 @@ def _reference_for(context: Context, name: str) -> Reference | None:
     try:
         reference = Reference.parse(name)
     except DownloadError as error:
-        raise bad_request(str(error), "model") from None
+        raise bad_request(f"{error}{await _suggestions_for(context, name)}", "model") from None
     if HUGGING_FACE not in context.config.settings.discover.stores:
         raise bad_request("a pulled model would not be served; add huggingface to discover.stores")
     return reference
+
+
+async def _suggestions_for(context: Context, name: str) -> str:
+    """Write a sentence with what the hub has for a name from Ollama's library, if it has any."""
+    offers = []
+    if "/" not in name:
+        with suppress(DownloadError):
+            offers = await _offers_for(context, name)
+    if not offers:
+        return ""
+    return f". Hugging Face has {', '.join(offer.name for offer in offers[:_MOST_SUGGESTED])}"
 
 
 async def _lines(statuses: AsyncIterator[Json]) -> AsyncIterator[bytes]:
@@ -135,4 +166,5 @@ class _Download:
     def _report(self, progress: Progress) -> None:
         if self._is_unwanted.is_set():
             raise CancelledError
-        self._unsent[progress.file.digest] = progress
+        if progress.file.digest:  # A rate limit may be waited out before any file is known.
+            self._unsent[progress.file.digest] = progress

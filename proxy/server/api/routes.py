@@ -35,6 +35,7 @@ _ROUTES = [
     Route("GET", "/api/catalog", catalog.list_models, Access.ADMIN),
     Route("GET", "/api/catalog/{model}", catalog.show_model, Access.ADMIN),
     Route("DELETE", "/api/catalog/{model}", catalog.delete_model, Access.ADMIN),
+    Route("GET", "/api/hub/search", pulling.search, Access.ADMIN),
     Route("POST", "/api/pull", pulling.pull, Access.ADMIN),
     Route("GET", "/api/profiles", profiles.list_profiles, Access.ADMIN),
     Route("PUT", "/api/profiles/active", profiles.activate, Access.ADMIN),

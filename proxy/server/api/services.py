@@ -4,6 +4,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from proxy.batches.service import BatchService
+from proxy.config.schema import Settings
+from proxy.models.hub.search import Offer
 from proxy.server.http.context import Context, Services
 
 
@@ -14,6 +16,8 @@ class ApiServices(Services):
     batches: BatchService
     ollama_url: Callable[[], str | None]
     """This gives the address of Ollama's API, which is known only once that listens."""
+    search_the_hub: Callable[[Settings, str], list[Offer]]
+    """This blocks, and raises `DownloadError`."""
 
 
 def api_services(context: Context) -> ApiServices:

@@ -12,12 +12,12 @@ from xml.etree import ElementTree
 
 import httpx
 import pytest
-from click.testing import CliRunner
 
 from proxy.cli import service as command
 from proxy.machine.system import system
 from proxy.machine.system.services import windowless
 from proxy.machine.system.services.base import Service
+from tests.support.commands import invoke
 from tests.support.configs import ONE_MODEL
 from tests.support.yard import FAKE_ENGINE, is_listening
 
@@ -39,7 +39,7 @@ class User:
         self.manager, self.tools, self.port = manager, tools, port
 
     def run(self, *words):
-        return CliRunner().invoke(command.service, words, catch_exceptions=False)
+        return invoke("service", *words)
 
     def install(self, *flags):
         return self.run("install", "--listen", f"127.0.0.1:{self.port}", *flags)

@@ -157,7 +157,8 @@ async def test_a_terminal_is_offered_setup_once_for_an_idle_gpu(releases, home, 
     write_gguf(home.lm_studio / "o/r/m.gguf", context_length=4096)
     offer = 'Run "swapyard setup" now?'
     assert offer not in swapyard("run", "absent", "Hello", input="").stdout
-    shown = await asyncio.to_thread(at_a_terminal, f"{answer}\n" * 2, "run", "absent", "Hello")
+    typed = f"{answer}\n{answer}\nn\n"  # The last answer declines to pull the model.
+    shown = await asyncio.to_thread(at_a_terminal, typed, "run", "absent", "Hello")
     assert (offer in shown, bool(in_use())) == (True, answer == "y")
     assert offer not in await asyncio.to_thread(at_a_terminal, "n\n", "run", "absent", "Hello")
 

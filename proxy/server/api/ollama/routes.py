@@ -33,8 +33,9 @@ async def delete(context: Context) -> web.Response:
 
 
 async def not_served(context: Context) -> web.Response:
+    route = f"{context.request.method} {context.request.path[:100]}"
     message = (
-        f"this is swapyard, which does not serve Ollama's {context.request.path[:100]}; "
+        f"this is swapyard, which does not serve Ollama's {route}; "
         "its models come from its config and from the files that it finds"
     )
     raise Failure(501, "not_served", message)
@@ -71,7 +72,7 @@ ROUTES = [
     Route("DELETE", "/api/delete", delete, Access.ADMIN),
     *(
         Route(ANY, f"/api/{name}", not_served, Access.PUBLIC)
-        for name in ("create", "copy", "push", "blobs/{id}")
+        for name in ("create", "copy", "push", "delete", "blobs/{id}")
     ),
     *(route for route in routes.ROUTES if route.path.startswith("/v1/")),
 ]

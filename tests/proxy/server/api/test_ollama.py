@@ -225,7 +225,7 @@ async def test_errors_have_ollamas_shape_and_statuses(api):
         (await api.post("generate", prompt="x", images=["http://127.0.0.1/"]), 400, "Base64"),
         (await api.post("generate", prompt="x", template="{{ .System }}"), 400, "template"),
         (await api.http.post("/api/chat", content="{"), 400, "not as expected"),
-        (await api.http.delete("/api/delete"), 501, "does not serve"),
+        (await api.http.post("/api/copy"), 501, "does not serve"),
         (await api.http.get("/api/chat"), 405, "takes POST"),
         (await api.http.get("/running"), 404, "no route"),
     ]
@@ -391,7 +391,7 @@ async def test_the_lists_pass_the_checks_of_copilot_zed_and_enchanted(api):
     )
 
 
-async def test_a_pulled_model_is_served_at_once(api, home, monkeypatch):
+async def test_a_pulled_model_is_served_at_once_and_can_be_deleted(api, home, monkeypatch):
     hub = await Hub().start(api.yard.stack, monkeypatch)
     hub.repositories["org/r"] = {"r-Q8_0.gguf": (content := home.content(tensor=1000))}
     command = api.yard.command("found").removesuffix(" --port ${PORT}")
@@ -410,7 +410,14 @@ async def test_a_pulled_model_is_served_at_once(api, home, monkeypatch):
     assert (await api.post("show", "https://huggingface.co/org/r:r-Q8_0.gguf")).status_code == 200
     assert (await api.post("pull", "m", stream=False)).json() == {"status": "success"}
     assert "was not found" in (await api.lines("pull", model="org/none"))[-1]["error"]
-    assert (await api.post("pull", "llama3:8b")).status_code == 400
+    hub.repositories["org/Llama-3-8B-GGUF"] = {"l-Q4_K_M.gguf": content}
+    refused = await api.post("pull", "llama3:8b")
+    assert (refused.status_code, "org/Llama-3-8B-GGUF:Q4_K_M" in refused.text) == (400, True)
+
+    for name, status in ("hf.co/ORG/r:latest", 200), ("org/r", 404), ("m", 409):
+        deleted = await api.http.request("DELETE", "/api/delete", json={"model": name})
+        assert deleted.status_code == status
+    assert list(home.hub.glob("models--*")) == []
 
 
 async def test_the_system_prompt_of_a_model_from_ollamas_store_applies(api, home):

@@ -30,7 +30,8 @@ ADMIN = """
     GET /api/state, GET /api/timeline, GET /api/events, GET /api/activity, GET /api/activity/{id},
     GET /api/state/events, GET /api/events/logs, GET /api/performance, GET /api/metrics/activity,
     GET /api/metrics/stats, GET /api/captures/{id}, POST /api/inflight/{id}/cancel,
-    POST /models/load, POST /models/unload,
+    POST /models/load, POST /models/unload, POST /api/rescan, GET /api/catalog, POST /api/pull,
+    GET /api/catalog/{model}, DELETE /api/catalog/{model}, GET /api/hub/search,
     POST /api/requests/{id}/cancel, * /comfyui, * /comfyui/{path}, * /upstream/{path},
     POST /upstream/a/sleep, POST /upstream/a/props, GET /upstream/a/v1/chat/completions,
     POST /upstream/a/v1/chat/completions/%2E%2E/%2E%2E/%2E%2E/sleep"""
