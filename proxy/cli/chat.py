@@ -20,9 +20,9 @@ from proxy.machine.system import system
 _GREETING = f"/? lists the commands, and /bye or {system.END_OF_INPUT} ends."
 _HELP = f'''\
 /set system TEXT       Sets the system prompt.
-/set temperature 0.6   Sets a parameter of sampling. With no value, it is the default again.
+/set temperature 0.6   Sets a parameter. With no value, it is the default again.
 /set think, nothink    Turns the model's thinking on or off.
-/set                   Shows what is set. "swapyard set" keeps a setting for good.
+/set                   Shows what is set. To keep it, use "swapyard set".
 /clear                 Starts anew.
 /bye, or {system.END_OF_INPUT}        Ends the chat. Ctrl-C stops an answer.
 """                    Begins and ends several lines.'''

@@ -2,6 +2,7 @@
 
 from rich import progress as rich
 from rich.console import Console
+from rich.table import Column
 
 from proxy.cli.terminal import say
 from proxy.core.clock import monotonic
@@ -18,10 +19,12 @@ class ProgressBars(rich.Progress):
     def __init__(self) -> None:
         console = Console(stderr=True)
         super().__init__(
-            rich.TextColumn("{task.description}", markup=False),
+            rich.TextColumn(
+                "{task.description}", markup=False, table_column=Column(overflow="fold")
+            ),
             rich.BarColumn(),
-            rich.DownloadColumn(binary_units=True),
-            rich.TransferSpeedColumn(),
+            rich.DownloadColumn(binary_units=True, table_column=Column(no_wrap=True)),
+            rich.TransferSpeedColumn(Column(no_wrap=True)),
             rich.TextColumn("ETA"),
             rich.TimeRemainingColumn(),
             console=console,
