@@ -32,11 +32,14 @@ class Timeline:
         """Each of a model's marks has what it began to do, and when."""
         self._phases: defaultdict[str, deque[Span]] = defaultdict(lambda: deque(maxlen=_MOST_MARKS))
         """These are the phases of the swaps to each model, with the clock's own times."""
+        self._first_load_began: dict[str, float] = {}
 
     def mark(self, model: str, doing: str) -> None:
         """Record what a model is doing from now on. An empty `doing` means that it is stopped."""
         marks = self._marks[model]
         now = monotonic()
+        if doing == "loading":
+            self._first_load_began.setdefault(model, now)
         if doing == "serving" and len(marks) > 1:
             before_pause, _ = marks[-2]
             _, pause_began = marks[-1]
@@ -71,14 +74,19 @@ class Timeline:
                 lanes[model] = spans
         return lanes
 
+    def share_lost(self, seconds: float) -> float:
+        """Give the share that went to loading, of the time that models spent loading or serving.
 
-def share_lost(lanes: dict[str, list[Span]]) -> float:
-    """Give the share that went to loading, of the time that models spent loading or serving."""
-    spent: defaultdict[str, float] = defaultdict(float)
-    for spans in lanes.values():
-        for span in spans:
-            spent[span.doing] += span.end - span.start
-    busy = spent["loading"] + spent["serving"]
-    if not busy:
-        return 0.0
-    return spent["loading"] / busy
+        A model's first load is left out, since no scheduler could have saved it.
+        """
+        now = monotonic()
+        spent: defaultdict[str, float] = defaultdict(float)
+        for model, marks in self._marks.items():
+            first_load = ("loading", self._first_load_began.get(model))
+            for (doing, began), (_, ended) in pairwise([*marks, ("", now)]):
+                if ended > now - seconds and (doing, began) != first_load:
+                    spent[doing] += ended - max(began, now - seconds)
+        busy = spent["loading"] + spent["serving"]
+        if not busy:
+            return 0.0
+        return spent["loading"] / busy

@@ -12,7 +12,6 @@ from proxy.gateway.request import Request
 from proxy.machine.hardware.memory import Level
 from proxy.router import Router, TicketKind
 from proxy.server.http.context import Services
-from proxy.telemetry.timeline import share_lost
 
 _MOST_REQUESTS = 200
 
@@ -63,7 +62,7 @@ def timeline_of(services: Services, seconds: int) -> Json:
     lanes = services.timeline.lanes(seconds)
     return {
         "seconds": seconds,
-        "share_lost": share_lost(lanes),
+        "share_lost": services.timeline.share_lost(seconds),
         "loads": sum(span.doing == "loading" for spans in lanes.values() for span in spans),
         "lanes": [
             {"model": model, "spans": spans, "phases": services.timeline.phases(model, seconds)}

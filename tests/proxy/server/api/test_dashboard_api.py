@@ -28,9 +28,11 @@ async def test_the_state_says_who_waits_and_why_and_either_can_be_cancelled(yard
     assert yard.starts() == ["a"]
 
 
-def test_the_share_lost_is_loading_over_loading_and_serving(monkeypatch):
+def test_the_share_lost_is_loading_over_loading_and_serving_without_first_loads(monkeypatch):
     line = timeline.Timeline()
     for now, doing in (
+        (-50, "loading"),
+        (-30, ""),
         (0, "loading"),
         (10, "serving"),
         (20, "idle"),
@@ -43,7 +45,8 @@ def test_the_share_lost_is_loading_over_loading_and_serving(monkeypatch):
     assert line.lanes(100) == {
         "a": [("loading", -90, -80), ("serving", -80, -50), ("idle", -50, 0)]
     }
-    assert (timeline.share_lost(line.lanes(100)), timeline.share_lost(line.lanes(60))) == (0.25, 0)
+    shares = [line.share_lost(seconds) for seconds in (200, 130, 100, 82, 60, 10)]
+    assert shares == [0.25, 0.25, 0.25, 2 / 32, 0, 0]
 
 
 async def test_activity_is_capped_and_outlasts_a_restart_without_bodies(yard):
