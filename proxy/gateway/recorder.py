@@ -29,6 +29,8 @@ _NO_TOKENS = Tokens()
 _NO_SINK = Collector(0)
 _LONGEST_HEADER = 100
 _LONGEST_TEXT = 300
+_LONGEST_ERROR = 4000
+"""This leaves room for the last output of an engine that failed to start."""
 _QUIET_AFTER_AN_ERROR = 300.0
 
 
@@ -189,12 +191,12 @@ def _entry_for(request: Request, unix_time_offset: float) -> Entry:
         entry.path = request.path.partition("?")[0][:_LONGEST_TEXT]
     entry.changes = request.changes[:_LONGEST_TEXT]
     if request.failure or status == CLIENT_LEFT:
-        entry.error = request.failure[:_LONGEST_TEXT]
+        entry.error = request.failure[:_LONGEST_ERROR]
     elif status >= 400:
-        entry.error = Refusal(status, tail).cause[:_LONGEST_TEXT]
+        entry.error = Refusal(status, tail).cause[:_LONGEST_ERROR]
     elif response.is_an_error:
         last_event = tail.rpartition(b'"error"')[2]
-        entry.error = error_message_in(b'"error"' + last_event)[:_LONGEST_TEXT]
+        entry.error = error_message_in(b'"error"' + last_event)[:_LONGEST_ERROR]
     elif tokens.prompt and (timings := timings_in(tail)):
         entry.engine_prompt_per_second = timings.prompt_per_second
         entry.engine_tokens_per_second = timings.predicted_per_second
