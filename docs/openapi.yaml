@@ -157,8 +157,8 @@ paths:
         default: *error
   /api/state/events:
     get: &events
-      summary: Events named state (twice a second) and timeline (once a second).
-      parameters: [*seconds]
+      summary: Events named state (twice a second) and timeline (once a second, unless no-timeline is given).
+      parameters: [*seconds, {name: no-timeline, in: query, allowEmptyValue: true, schema: {type: string}}]
       responses:
         "200":
           description: Their data is as in /api/state and /api/timeline.

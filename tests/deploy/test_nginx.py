@@ -14,7 +14,7 @@ import pytest
 from playwright.async_api import expect
 
 from tests.proxy.server.api.test_upstream import SOCKETS
-from tests.support.browser import needs_chromium, row, watched_page
+from tests.support.browser import needs_chromium, row, turn_to, watched_page
 from tests.support.real import llama, user
 from tests.support.yard import CHAT, needs, until
 
@@ -89,9 +89,13 @@ async def test_the_dashboard_works(yard, site, home, settings):
     await serve(yard, site, "a", **settings)
     async with watched_page(home) as page:
         await page.goto(home)
+        await expect(page.locator("#addresses code")).to_have_text([f"{home}v1", home[:-1]])
+        await turn_to(page, "Models")
         await page.get_by_role("button", name="Load a", exact=True).click()
         await expect(row(page, "a")).to_contain_text("ready")
+        await turn_to(page, "Logs")
         await expect(page.locator("#log")).to_contain_text("swap to a")
+        await page.go_back()
         await page.get_by_role("button", name="Unload a", exact=True).click()
         await expect(row(page, "a")).to_contain_text("stopped")
 

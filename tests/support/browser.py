@@ -31,5 +31,13 @@ async def watched_page(home="http://127.0.0."):
     assert not faults
 
 
+async def turn_to(page, name):
+    await page.get_by_role("navigation").get_by_role("link", name=name).click()
+    await expect(page.locator(f"#{name.lower()}-page")).to_be_visible()
+
+
 def row(page, model):
-    return page.locator("#models li", has=page.get_by_text(model, exact=True))
+    """A model's row on the page that is shown."""
+    return page.locator(
+        ":is(#models tr, #loaded li):visible", has=page.get_by_text(model, exact=True)
+    )

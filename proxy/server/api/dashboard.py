@@ -30,7 +30,7 @@ _ASSETS = {
 }
 _PAGE_HEADERS = {
     "Content-Security-Policy": (
-        "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; "
+        "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self' data:; "
         "connect-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'; "
         "require-trusted-types-for 'script'"
     ),
@@ -71,9 +71,10 @@ async def events(context: Context) -> web.StreamResponse:
 
 async def _updates(context: Context, seconds: int) -> AsyncIterator[bytes]:
     """Yield the state at each tick, and the last `seconds` of the timeline at every other tick."""
+    wants_timeline = "no-timeline" not in context.request.query
     for tick in itertools.count():
         yield _event(b"state", state_of(context.services))
-        if tick % 2 == 0:
+        if wants_timeline and tick % 2 == 0:
             yield _event(b"timeline", timeline_of(context.services, seconds))
         await asyncio.sleep(_INTERVAL)
 

@@ -31,6 +31,8 @@ export async function call(method, path, { body, signal } = {}) {
   });
 }
 
+export const get = async (path, signal) => (await call("GET", path, { signal })).json();
+
 export async function* pieces(response) {
   const reader = response.body.pipeThrough(new TextDecoderStream()).getReader();
   for (let read = await reader.read(); !read.done; read = await reader.read()) {
@@ -38,20 +40,39 @@ export async function* pieces(response) {
   }
 }
 
-export async function* events(response) {
+export async function* lines(response) {
   let rest = "";
-  let name = "";
   for await (const piece of pieces(response)) {
-    const lines = (rest + piece).split(/\r?\n/);
-    rest = lines.pop();
-    for (const line of lines) {
-      if (line.startsWith("event:")) {
-        name = line.slice(6).trim();
-      } else if (/^data: ?\{/.test(line)) {
-        yield [name, JSON.parse(line.slice(5))];
-      }
+    const whole = (rest + piece).split(/\r?\n/);
+    rest = whole.pop();
+    yield* whole;
+  }
+}
+
+export async function* events(response) {
+  let name = "";
+  for await (const line of lines(response)) {
+    if (line.startsWith("event:")) {
+      name = line.slice(6).trim();
+    } else if (/^data: ?\{/.test(line)) {
+      yield [name, JSON.parse(line.slice(5))];
     }
   }
+}
+
+// Makes a function that runs `work`. Calls that come meanwhile lead to one more run, afterwards.
+export function oneAtATime(work, onError) {
+  let isRunning = false;
+  let isDue = false;
+  return async () => {
+    isDue = true;
+    while (isDue && !isRunning) {
+      isDue = false;
+      isRunning = true;
+      await work().catch(onError);
+      isRunning = false;
+    }
+  };
 }
 
 // Runs `work` again whenever it ends, until the function that this returns is called.

@@ -3,6 +3,7 @@
 const SVG = new Set(["svg", "rect", "title"]);
 
 export const byId = (id) => document.getElementById(id);
+export const on = (id, type, listener) => byId(id).addEventListener(type, listener);
 
 export function h(tag, attributes = {}, ...children) {
   const element = SVG.has(tag)
@@ -47,7 +48,8 @@ function update(old, node) {
     return old;
   }
   for (const name of old.getAttributeNames()) {
-    if (!node.hasAttribute(name)) {
+    // What the reader has unfolded stays so.
+    if (!node.hasAttribute(name) && name !== "open") {
       old.removeAttribute(name);
     }
   }

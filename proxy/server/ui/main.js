@@ -1,29 +1,22 @@
-// Joins the page to the server.
+// Shows the page that the address names, and joins it to the server.
+//
+// A page's module exports `showState`, which gets each state while that page is shown.
+// It may export `open`, which is called before the first one, and `follow`, for a stream of its own.
 
-import { call, events, keepRunning, key, pieces } from "./api.js";
-import { byId, following, searchIn, show, showOptions } from "./dom.js";
-import "./playground.js";
-import * as views from "./views.js";
+import * as activity from "./activity.js";
+import { call, events, keepRunning, key } from "./api.js";
+import { byId, on, showOptions } from "./dom.js";
+import * as logs from "./logs.js";
+import * as models from "./models.js";
+import * as overview from "./overview.js";
+import { closeDialog, closeNotice, notifyOfError, onAction } from "./parts.js";
+import * as playground from "./playground.js";
 
-const LOG_CHARACTERS = 100_000;
-// biome-ignore lint/suspicious/noControlCharactersInRegex: A colour begins with an escape.
-const TERMINAL_COLOURS = /\x1b\[[0-9;]*m/g;
+const PAGES = { overview, models, activity, logs, playground };
 
-let lastState = { models: [] };
-let logText = "";
-let timeline = null;
-let finished = null;
-let noticeTimer = null;
+let page = overview;
 let stopEvents = () => {};
-let stopLog = () => {};
-
-function notify(error) {
-  Object.assign(byId("notice"), { textContent: error.message, hidden: false });
-  clearTimeout(noticeTimer);
-  noticeTimer = setTimeout(() => {
-    byId("notice").hidden = true;
-  }, 8000);
-}
+let stopFollowing = () => {};
 
 function showConnection(text, tone) {
   if (byId("connection").textContent !== text) {
@@ -31,8 +24,7 @@ function showConnection(text, tone) {
   }
 }
 
-function showState(state) {
-  const names = state.models.map(({ id }) => [id, id]);
+function showHeader(state) {
   byId("policy").textContent = `${state.scheduler} scheduler · ${state.swapper} swapper`;
   byId("warning").hidden = !state.warning;
   byId("warning").textContent = state.warning ?? "";
@@ -41,81 +33,27 @@ function showState(state) {
   if (document.activeElement !== byId("profile")) {
     byId("profile").value = state.profile ?? "";
   }
-  showOptions(byId("log-source"), [["proxy", "swapyard"], ["", "everything"], ...names]);
-  const isFirst = !byId("chat-model").length;
-  showOptions(
-    byId("chat-model"),
-    state.models.filter((model) => model.chats).map(({ id }) => [id, id]),
-  );
-  const loaded = state.models.find((model) => model.chats && model.state === "ready");
-  if (isFirst && loaded) {
-    byId("chat-model").value = loaded.id;
-  }
-  show(byId("figures"), views.figures(state, timeline));
-  show(byId("devices"), views.devices(state));
-  byId("devices").hidden = !state.memory.length;
-  lastState = state;
-  showModels();
-  show(byId("queue"), views.queue(state));
-  show(byId("in-flight"), views.inFlight(state));
-  if (state.finished !== finished) {
-    refreshActivity().catch(notify);
-  }
-  finished = state.finished;
-}
-
-function showModels() {
-  show(byId("models"), views.models(lastState, searchIn("model-search")));
-}
-
-async function refreshActivity() {
-  const isFiltered = byId("activity-search").value || byId("errors-only").checked;
-  const response = await call("GET", `/api/activity?limit=${isFiltered ? 1000 : 100}`);
-  const { data: entries } = await response.json();
-  show(
-    byId("activity"),
-    views.activity(entries, searchIn("activity-search"), byId("errors-only").checked),
-  );
-}
-
-function showLog() {
-  const pane = byId("log");
-  following(pane, () => {
-    pane.textContent = logText.split("\n").filter(searchIn("log-search")).join("\n");
-  });
 }
 
 async function readEvents(signal) {
-  const response = await call("GET", `/api/state/events?seconds=${byId("window").value}`, {
-    signal,
-  });
-  finished = null;
+  const query = page === overview ? `seconds=${byId("window").value}` : "no-timeline";
+  const response = await call("GET", `/api/state/events?${query}`, { signal });
   showSignedIn(true);
   showConnection("live", "ready");
+  page.open?.();
   for await (const [name, data] of events(response)) {
     if (name === "state") {
-      showState(data);
+      showHeader(data);
+      page.showState(data);
     } else {
-      timeline = data;
-      show(byId("timeline"), views.lanes(timeline));
+      overview.showTimeline(data);
     }
-  }
-}
-
-async function readLog(signal) {
-  const source = encodeURIComponent(byId("log-source").length ? byId("log-source").value : "proxy");
-  const response = await call("GET", `/logs/stream?source=${source}`, { signal });
-  logText = "";
-  showLog();
-  for await (const piece of pieces(response)) {
-    logText = (logText + piece.replace(TERMINAL_COLOURS, "")).slice(-LOG_CHARACTERS);
-    showLog();
-    await new Promise((resolve) => setTimeout(resolve, 20)); // A flood must not freeze the page.
   }
 }
 
 function showSignedIn(signedIn) {
   document.querySelector("main").hidden = !signedIn;
+  document.querySelector("nav").hidden = !signedIn;
   byId("sign-in").hidden = signedIn;
   byId("sign-out").hidden = !(signedIn && key.get());
 }
@@ -145,24 +83,33 @@ function whySignInFailed(error) {
 
 function disconnect() {
   stopEvents();
-  stopLog();
+  stopFollowing();
 }
 
 function connect() {
   disconnect();
-  // A browser has six connections for each server, so a tab that is out of sight gives its two up.
+  // A browser has six connections for each server, so a tab that is out of sight gives its streams up.
   if (document.hidden) {
     return;
   }
   stopEvents = keepRunning(readEvents, onStreamError);
-  stopLog = keepRunning(readLog, () => {});
+  if (page.follow) {
+    stopFollowing = keepRunning(page.follow, () => {});
+  }
 }
 
-async function showCapture(id) {
-  byId("capture-text").textContent = views.captureText(
-    await (await call("GET", `/api/activity/${id}`)).json(),
-  );
-  byId("capture").showModal();
+function showPage() {
+  const asked = location.hash.slice(1);
+  const shown = Object.hasOwn(PAGES, asked) ? asked : "overview";
+  for (const name of Object.keys(PAGES)) {
+    byId(`${name}-page`).hidden = name !== shown;
+    document.querySelector(`nav [href="#${name}"]`).ariaCurrent = name === shown ? "page" : null;
+  }
+  document.title = `${byId(`${shown}-page`).ariaLabel} · swapyard`;
+  closeDialog();
+  closeNotice();
+  page = PAGES[shown];
+  connect();
 }
 
 function setTheme(theme) {
@@ -171,29 +118,16 @@ function setTheme(theme) {
   byId("theme").ariaLabel = `Switch to the ${byId("theme").textContent.toLowerCase()} theme`;
 }
 
-const on = (id, type, listener) => byId(id).addEventListener(type, listener);
-
-document.addEventListener("click", ({ target }) => {
-  const { post, capture } = target.dataset ?? {};
-  if (post) {
-    call("POST", post).catch(notify);
-  }
-  if (capture) {
-    showCapture(capture).catch(notify);
-  }
-});
+onAction("post", (path) => call("POST", path));
+window.addEventListener("hashchange", showPage);
 document.addEventListener("visibilitychange", connect);
-on("model-search", "input", showModels);
-on("log-search", "input", showLog);
-for (const filter of ["activity-search", "errors-only"]) {
-  on(filter, "input", () => refreshActivity().catch(notify));
-}
 on("window", "change", connect);
 on("log-source", "change", connect);
 on("profile", "change", ({ target }) =>
-  call("PUT", "/api/profiles/active", { body: { name: target.value || null } }).catch(notify),
+  call("PUT", "/api/profiles/active", { body: { name: target.value || null } }).catch(
+    notifyOfError,
+  ),
 );
-on("capture-close", "click", () => byId("capture").close());
 on("sign-in", "submit", (event) => {
   event.preventDefault();
   key.set(byId("key").value.trim());
@@ -212,4 +146,4 @@ on("theme", "click", () => {
 setTheme(
   localStorage.theme ?? (matchMedia("(prefers-color-scheme: dark)").matches ? "dark" : "light"),
 );
-connect();
+showPage();
