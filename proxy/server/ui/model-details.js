@@ -26,7 +26,10 @@ export function details(model) {
     Weights: dotted(model.architecture, model.quantisation, model.size && size(model.size)),
     Abilities: model.abilities.join(", "),
     Context: dotted(model.context && `${count(model.context)} tokens`, trained),
-    Memory: [dotted(memoryOn(model.memory), model.runs_on && `runs on ${model.runs_on}`)],
+    Memory: dotted(
+      memoryOn(model.memory),
+      model.fits !== "no" && model.runs_on && `runs on ${model.runs_on}`,
+    ),
     Fit: [fit(model.fits), model.lacks && h("p", {}, model.lacks)],
     Note: model.caveat,
     Files: files(model),

@@ -27,13 +27,13 @@ function summary(model) {
   );
 }
 
-export function stateNotes(model) {
+export function stateNotes(model, ...more) {
   if (hasFailed(model)) {
     return [errorText(model.failure)];
   }
   const isLoading = model.state === "starting" && model.load_time > 0;
   return [
-    h("small", {}, summary(model)),
+    h("small", {}, dotted(summary(model), more)),
     isLoading && bar(model.state_for / model.load_time, "loading"),
   ];
 }

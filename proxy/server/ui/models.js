@@ -36,7 +36,7 @@ export function open() {
 }
 
 export function showState(state) {
-  models = state.models;
+  models = state.models.toSorted((a, b) => a.id.localeCompare(b.id));
   const signature = JSON.stringify(models.map((model) => [model.id, model.state]));
   if (signature !== asked.signature || Date.now() > asked.time + STALE_MILLISECONDS) {
     asked = { signature, time: Date.now() };
@@ -74,29 +74,16 @@ function showModels() {
 }
 
 const searchedText = (model, entry) =>
-  dotted(
-    model.id,
-    model.name,
-    model.aliases,
-    stateOf(model),
-    entry.abilities,
-    entry.quantisation,
-    entry.from,
-  );
+  dotted(model.id, model.name, model.aliases, stateOf(model), entry.abilities, entry.quantisation);
 
 function modelRow(model, entry) {
-  const aliases = model.aliases.length > 0 && `also ${model.aliases.join(", ")}`;
+  const aliases = model.aliases.filter((alias) => !model.id.startsWith(alias));
+  const notes = stateNotes(model, aliases.length && `also ${aliases.join(", ")}`, entry.caveat);
   return h(
     "tr",
     { "data-key": model.id },
     h("td", {}, deleting.has(model.id) ? pill("failed", "deleting") : statePill(model)),
-    h(
-      "td",
-      { class: "main" },
-      h("b", {}, model.id),
-      h("small", {}, dotted(entry.from, aliases, entry.caveat)),
-      stateNotes(model),
-    ),
+    h("td", { class: "main" }, h("b", {}, model.id), notes),
     numberCell("Size", size(entry.size)),
     numberCell("Context", count(entry.context)),
     h("td", { class: "abilities quiet" }, entry.abilities.join(", ")),

@@ -6,6 +6,7 @@ import { percent } from "./format.js";
 const FIT_TONES = { yes: "ready", no: "failed" };
 const NOTICE_MILLISECONDS = 6000;
 
+const listeners = new Map();
 let noticeTimer = null;
 
 export const orEmpty = (items, tag, text) =>
@@ -33,18 +34,16 @@ export const button = (text, action, value, label = text) =>
     text,
   );
 
-export function onAction(action, listener) {
-  document.addEventListener("click", async ({ target }) => {
-    if (target.dataset?.action !== action) {
-      return;
-    }
-    try {
-      await listener(target.dataset.value, target);
-    } catch (error) {
-      notifyOfError(error);
-    }
-  });
-}
+export const onAction = (action, listener) => listeners.set(action, listener);
+
+document.addEventListener("click", async ({ target }) => {
+  const { action, value } = target.dataset ?? {};
+  try {
+    await listeners.get(action)?.(value, target);
+  } catch (error) {
+    notifyOfError(error);
+  }
+});
 
 export function fit(fits) {
   const text = { yes: "fits", no: "does not fit" }[fits] ?? fits;

@@ -124,7 +124,7 @@ async function search(text) {
     );
   } catch (error) {
     if (!signal.aborted) {
-      show(byId("offers"), [h("li", {}, errorText(error.message))]);
+      show(byId("offers"), [h("li", { class: "empty" }, errorText(error.message))]);
     }
   }
 }
