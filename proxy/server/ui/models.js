@@ -26,7 +26,7 @@ const UNKNOWN = { size: null, context: null, abilities: [] };
 
 const deleting = new Set();
 let models = [];
-let catalog = { models: [], skipped: [] };
+let catalog = null;
 let asked = { signature: "", time: 0 };
 
 const pathOf = (name) => `/api/catalog/${encodeURIComponent(name)}`;
@@ -54,18 +54,22 @@ const refreshCatalog = oneAtATime(async () => {
 
 function showModels() {
   const matches = searchIn("model-search");
-  const entries = new Map(catalog.models.map((entry) => [entry.name, entry]));
-  const rows = models
+  const entries = new Map(catalog?.models.map((entry) => [entry.name, entry]));
+  // The state also has the models that a config refers to, and that were not found.
+  const served = models.filter(
+    ({ id, state }) => !catalog || entries.has(id) || state !== "stopped",
+  );
+  const rows = served
     .map((model) => [model, entries.get(model.id) ?? UNKNOWN])
     .filter(([model, entry]) => matches(searchedText(model, entry)))
     .map(([model, entry]) => modelRow(model, entry));
   byId("models-title").textContent = `Models (${rows.length})`;
   show(
     byId("models"),
-    orEmptyRow(rows, models.length ? "No model matches." : "There is no model yet."),
+    orEmptyRow(rows, served.length ? "No model matches." : "There is no model yet."),
   );
 
-  const skipped = catalog.skipped
+  const skipped = (catalog?.skipped ?? [])
     .filter(({ name, reason }) => matches(dotted(name, reason)))
     .map(({ name, reason }) => h("li", {}, about(name, h("small", {}, reason))));
   byId("skipped-box").hidden = !skipped.length;

@@ -22,6 +22,10 @@ async def page(yard):
         yield page
 
 
+def streams(yard):
+    return sorted(context.request.path_qs for context in yard.app._services.own_streams.values())
+
+
 async def test_an_operator_loads_swaps_cancels_and_switches_profile(yard, page):
     await yard.start("a", "b", profiles={"work": {}})
     await page.goto(f"{yard.url}/ui#models")
@@ -51,15 +55,13 @@ async def test_an_operator_loads_swaps_cancels_and_switches_profile(yard, page):
 
 
 async def test_the_address_chooses_the_page_and_only_that_page_holds_a_stream(yard, page):
-    def streams():
-        contexts = yard.app._services.own_streams.values()
-        return sorted(context.request.path_qs for context in contexts)
-
     await yard.start("a")
     await page.goto(f"{yard.url}/#logs")
-    await until(lambda: streams() == ["/api/state/events?no-timeline", "/logs/stream?source=proxy"])
+    await until(
+        lambda: streams(yard) == ["/api/state/events?no-timeline", "/logs/stream?source=proxy"]
+    )
     await turn_to(page, "Overview")
-    await until(lambda: streams() == ["/api/state/events?seconds=300"])
+    await until(lambda: streams(yard) == ["/api/state/events?seconds=300"])
     await page.go_back()
     await page.reload()
     await expect(page.locator("#log")).to_be_visible()
@@ -87,6 +89,7 @@ async def test_the_addresses_follow_the_pages_own_and_are_copied_over_plain_http
 async def test_a_model_is_pulled_stopped_resumed_shown_and_deleted(yard, page, home, monkeypatch):
     hub = await Hub().start(yard.stack, monkeypatch)
     hub.repositories["org/tiny"] = {"tiny-Q8_0.gguf": home.content(tensor=800_000)}
+    hub.repositories["org/stalls"] = {"stalls-Q8_0.gguf": home.content(tensor=800_001)}
     home.in_hub("org/broken", "broken.gguf", b"not a model")
     command = yard.command("found").removesuffix(" --port ${PORT}")
     await yard.start(discover={"stores": ["huggingface"], "cmd": command})
@@ -101,15 +104,22 @@ async def test_a_model_is_pulled_stopped_resumed_shown_and_deleted(yard, page, h
     await pulls.get_by_role("button", name="Dismiss").click()
 
     hub.stall_after = 2**21
-    await field.fill("org/tiny")
+    await field.fill("org/stalls")
     await field.press("Enter")
     await expect(pulls).to_contain_text("of 3 MiB")
     await turn_to(page, "Activity")
     await expect(page.locator("#pull-badge")).to_contain_text("%")
     await turn_to(page, "Models")
-    await pulls.get_by_role("button", name="Stop").click()
+    for button, is_pulling in ("Stop", False), ("Resume", True), ("Stop", False):
+        await pulls.get_by_role("button", name=button).click()
+        await until(lambda wanted=is_pulling: ("/api/pull" in streams(yard)) == wanted)
+
     hub.stall_after = None
-    await pulls.get_by_role("button", name="Resume").click()
+    offer = {"name": "org/tiny:Q8_0", "size": 3 * 2**20, "fits": "yes", "downloads": 1}
+    await page.route("**/api/hub/search?q=tiny", lambda r: r.fulfill(json={"offers": [offer]}))
+    await field.fill("tiny")
+    await field.press("Enter")
+    await page.get_by_role("button", name="Pull org/tiny:Q8_0").click()
     await expect(page.locator("#notice")).to_contain_text("Pulled org/tiny:Q8_0")
     await expect(row(page, "org/tiny:Q8_0")).to_contain_text(re.compile("3 MiB.*4,096.*chat"))
 
