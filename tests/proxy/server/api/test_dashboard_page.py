@@ -89,7 +89,6 @@ async def test_the_addresses_follow_the_pages_own_and_are_copied_over_plain_http
 async def test_a_model_is_pulled_stopped_resumed_shown_and_deleted(yard, page, home, monkeypatch):
     hub = await Hub().start(yard.stack, monkeypatch)
     hub.repositories["org/tiny"] = {"tiny-Q8_0.gguf": home.content(tensor=800_000)}
-    hub.repositories["org/stalls"] = {"stalls-Q8_0.gguf": home.content(tensor=800_001)}
     home.in_hub("org/broken", "broken.gguf", b"not a model")
     command = yard.command("found").removesuffix(" --port ${PORT}")
     await yard.start(discover={"stores": ["huggingface"], "cmd": command})
@@ -98,28 +97,23 @@ async def test_a_model_is_pulled_stopped_resumed_shown_and_deleted(yard, page, h
     await expect(page.locator("#skipped")).to_contain_text("broken")
 
     field, pulls = page.get_by_label("Model to pull"), page.locator("#pulls")
-    await field.fill("org/none")
+    await field.fill("https://huggingface.co/org/none")
     await field.press("Enter")
     await expect(pulls).to_contain_text("was not found")
     await pulls.get_by_role("button", name="Dismiss").click()
 
     hub.stall_after = 2**21
-    await field.fill("org/stalls")
+    await field.fill("tiny")
     await field.press("Enter")
-    await expect(pulls).to_contain_text("of 3 MiB")
+    await page.get_by_role("button", name="Pull org/tiny").click()
+    await expect(pulls).to_contain_text("2 MiB of 3 MiB")
     await turn_to(page, "Activity")
     await expect(page.locator("#pull-badge")).to_contain_text("%")
     await turn_to(page, "Models")
-    for button, is_pulling in ("Stop", False), ("Resume", True), ("Stop", False):
-        await pulls.get_by_role("button", name=button).click()
-        await until(lambda wanted=is_pulling: ("/api/pull" in streams(yard)) == wanted)
-
+    await pulls.get_by_role("button", name="Stop").click()
+    await until(lambda: "/api/pull" not in streams(yard))
     hub.stall_after = None
-    offer = {"name": "org/tiny:Q8_0", "size": 3 * 2**20, "fits": "yes", "downloads": 1}
-    await page.route("**/api/hub/search?q=tiny", lambda r: r.fulfill(json={"offers": [offer]}))
-    await field.fill("tiny")
-    await field.press("Enter")
-    await page.get_by_role("button", name="Pull org/tiny:Q8_0").click()
+    await pulls.get_by_role("button", name="Resume").click()
     await expect(page.locator("#notice")).to_contain_text("Pulled org/tiny:Q8_0")
     await expect(row(page, "org/tiny:Q8_0")).to_contain_text(re.compile("3 MiB.*4,096.*chat"))
 
