@@ -32,10 +32,10 @@ async def metrics(context: Context) -> web.Response:
 
 async def running(context: Context) -> web.Response:
     active = context.services.router.active
-    return json_response({"running": [_running_entry(active[model]) for model in sorted(active)]})
+    return json_response({"running": [running_entry(active[model]) for model in sorted(active)]})
 
 
-def _running_entry(model: Model) -> dict[str, object]:
+def running_entry(model: Model) -> dict[str, object]:
     """Describe a model for /running, with the command that its first instance really runs."""
     spec = model.spec
     settings = spec.settings

@@ -11,6 +11,7 @@ from proxy.machine import disk
 from proxy.memory.catalog import Catalog, Json
 from proxy.models.removal import CannotRemove, plan_removal
 from proxy.models.stores.places import HUGGING_FACE
+from proxy.server.api.admin import running_entry
 from proxy.server.api.services import api_services
 from proxy.server.http.context import Context, json_response
 
@@ -31,6 +32,8 @@ async def show_model(context: Context) -> web.Response:
     model = _model_named(context, context.params["model"]).id
     details = await _from_the_catalog(context, [model], partial(Catalog.details, model=model))
     _say_where_it_really_runs(context, details)
+    if active := context.services.router.active.get(model):
+        details["command"] = running_entry(active)["cmd"]
     return json_response(details)
 
 
