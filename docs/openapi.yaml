@@ -73,12 +73,12 @@ paths:
       parameters: [&own-model {<<: *model, description: A model's id or alias.}]
       responses:
         "200":
-          description: "`frees` is what deleting it would free, and `lacks` says why it does not fit."
+          description: "`deletes` and `frees` say what deleting it would do, and `lacks` says why it does not fit."
           content:
             application/json:
               schema:
                 allOf: [{$ref: "#/components/schemas/Listed"}]
-                required: [files, architecture, trained_context, memory, lacks, settings, settings_file, command, frees, why_not_removable]
+                required: [files, architecture, trained_context, memory, lacks, settings, settings_file, command, deletes, frees, why_not_removable]
         default: *error
     delete:
       summary: Delete a model from the Hugging Face cache, once its running requests have ended. Any other gets 409.

@@ -75,6 +75,8 @@ async def test_each_admin_route_answers_as_described(yard, home, monkeypatch):
             its_id = (await yard.http.get("/api/metrics/activity")).json()["data"][0]["id"]
         url = path.format(model="o/r" if "catalog" in path else "a", source="a", id=its_id)
         body = {"name": "p", "model": "a"} if "requestBody" in operation else None
+        if path == "/api/pull":
+            body = {"model": "o/proxy"}
         if path == "/models/load":
             latch.open()
         query = {"stream": "proxy", "q": "proxy"}

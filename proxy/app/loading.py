@@ -17,12 +17,10 @@ from proxy.config.resolved import Budget, SwapperPlan
 from proxy.engines.llama_cpp.dry_runs import DryRunner, Freshness
 from proxy.engines.llama_cpp.programs import NO_ENGINE, llama_command
 from proxy.machine.hardware.gpus import best_gpu
-from proxy.memory.budget import check_budget, size_budget
+from proxy.memory.budget import DETECT_ALL, check_budget, size_budget
 from proxy.models.checks import warn_of_missing_paths
 from proxy.models.fingerprint import fingerprints, old_fingerprints
 from proxy.models.stores.search import BRIEF_PATIENCE, search
-
-_DETECT_ALL = Budget({}, frozenset())
 
 
 def load(source: ConfigSource) -> Config:
@@ -57,7 +55,7 @@ def load_text(
             warn_if_it_seems_needed(config.settings, report)
         report.raise_errors()
         if not isinstance(plan, Budget) and best_gpu():
-            config = replace(config, outlook=size_budget(_DETECT_ALL, config.models, dry_runner))
+            config = replace(config, outlook=size_budget(DETECT_ALL, config.models, dry_runner))
     return _completed(config, plan, report, earlier)
 
 
@@ -72,7 +70,7 @@ def load_for_a_plan(
     report.raise_errors()
     budget = config.swapper_plan
     if not isinstance(budget, Budget):
-        budget = _DETECT_ALL
+        budget = DETECT_ALL
     return _completed(config, size_budget(budget, config.models, dry_runner), report)
 
 

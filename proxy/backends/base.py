@@ -123,6 +123,11 @@ class Backend:
         return {}
 
     @property
+    def hub_names(self) -> list[str]:
+        """The models that it takes from the Hugging Face cache, as org/repository[:tag]."""
+        return [self.weights] if self.takes_hub_names and self.weights else []
+
+    @property
     def downloads_weights(self) -> bool:
         """Whether it is told to fetch its weights, so that they need not exist yet."""
         return False

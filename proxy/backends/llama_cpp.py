@@ -24,6 +24,8 @@ EMBEDDED_PACKAGE = "xllamacpp"
 ADDRESS = "--host 127.0.0.1 --port ${PORT}"
 SAVE_CONVERSATIONS = "--slot-save-path ${CACHE_DIR}"
 CONTEXT_FLAG = "--ctx-size"
+FLAGS_OF_A_FOUND_MODEL = ("--host", "--port", "-m", "--model")
+"""swapyard alone must choose these for a model that it has found."""
 LOW_MEMORY_ADVICE = f"free some GPU memory, or lower its {CONTEXT_FLAG}"
 DEFAULT_FIT_MARGIN = GIB
 TENSOR_SPLIT_VARIABLE = "LLAMA_ARG_TENSOR_SPLIT"
@@ -99,6 +101,13 @@ class LlamaCpp(Backend):
         names = {flag: self.option(flag) for flag in _SMALL_FILE_FLAGS}
         # A value with a comma is a list, in a form that differs from flag to flag.
         return {flag: name for flag, name in names.items() if name and "," not in name}
+
+    @property
+    def hub_names(self) -> list[str]:
+        model = self.option("-hf", "-hfr", "--hf-repo", env="LLAMA_ARG_HF_REPO")
+        draft_flags = ("-hfd", "-hfrd", "--hf-repo-draft", "--spec-draft-hf")
+        draft = self.option(*draft_flags, env="LLAMA_ARG_SPEC_DRAFT_HF_REPO")
+        return [name for name in (model, draft) if name]
 
     @property
     def downloads_weights(self) -> bool:

@@ -2,6 +2,7 @@
 
 import json
 import re
+from collections.abc import Iterable
 from contextlib import suppress
 from typing import Any, NamedTuple
 
@@ -27,7 +28,18 @@ class Assignment(NamedTuple):
     value: Any
 
 
-def parse_assignment(text: str) -> Assignment:
+def parse_assignments(texts: Iterable[str]) -> list[Assignment]:
+    """Read several. Where one key is given lists more than once, they are joined."""
+    values: dict[tuple[str, ...], Any] = {}
+    for path, value in map(_parse_assignment, texts):
+        earlier = values.get(tuple(path))
+        if isinstance(earlier, list) and isinstance(value, list):
+            value = [*earlier, *value]
+        values[tuple(path)] = value
+    return [Assignment(list(path), value) for path, value in values.items()]
+
+
+def _parse_assignment(text: str) -> Assignment:
     """Read KEY=VALUE, where KEY is a model's key, a short one, or a parameter of sampling."""
     key, equals, value = text.partition("=")
     if not equals:

@@ -23,7 +23,7 @@ from proxy.memory.planner import Planner
 from proxy.memory.sizer import refine_estimates
 from proxy.models.capabilities import from_files
 from proxy.models.index import index
-from proxy.models.removal import CannotRemove, plan_removal
+from proxy.models.removal import may_pass_on, plan_removal
 
 
 class Models(Protocol):
@@ -53,14 +53,18 @@ def models_for(url: str, api_key: str | None, source_options: dict[str, Any]) ->
     return models
 
 
-def id_of(typed: str, models: Models) -> str:
+def id_of(typed: str, models: Models, *, to_delete: bool = False) -> str:
     """Find the model whose name is or holds `typed`, or else end the command."""
     listing = models.listing()
     names = _names_in(listing)
+    if to_delete:
+        names = {name: names[name] for name in names if not may_pass_on(name, names[name])}
+    reason = why_skipped(typed, [Skipped(**entry) for entry in listing["skipped"]])
+    if reason and typed not in names:
+        raise click.ClickException(reason)
     if name := match_name(typed, names):
         return names[name]
-    skipped = [Skipped(**entry) for entry in listing["skipped"]]
-    raise click.ClickException(why_skipped(typed, skipped) or no_such_model(typed, names))
+    raise click.ClickException(no_such_model(typed, names))
 
 
 def _names_in(listing: Json) -> Names:
@@ -99,11 +103,8 @@ class LocalModels:
         return self._catalog.details(model)
 
     def remove(self, model: str) -> int:
-        try:
-            removal = plan_removal(self.config.models[model], self.config)
-            removal.carry_out()
-        except CannotRemove as reason:
-            raise click.ClickException(f'"{model}" is not deleted: {reason}') from None
+        removal = plan_removal(self.config.models[model], self.config)
+        removal.carry_out()
         return removal.size
 
 

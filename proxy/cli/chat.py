@@ -4,6 +4,7 @@ import json
 import re
 from collections.abc import Iterator
 from contextlib import ExitStack, suppress
+from difflib import get_close_matches
 from importlib import import_module
 from typing import Any
 
@@ -26,6 +27,9 @@ _HELP = f'''\
 /clear                 Starts anew.
 /bye, or {system.END_OF_INPUT}        Ends the chat. Ctrl-C stops an answer.
 """                    Begins and ends several lines.'''
+_COMMANDS = ("/bye", "/clear", "/help", "/set", "/show", "/load", "/save")
+"""A word like one of these, ours or Ollama's, is not meant for the model."""
+_QUOTED = re.compile(r'\A("""|")(.*)\1\Z', re.DOTALL)
 _SETTING = re.compile(r"(?:parameter\s+)?(?P<name>[^\s=]*)\s*=?\s*(?P<value>.*)", re.DOTALL)
 
 
@@ -78,6 +82,8 @@ class Chat:
             say("The conversation starts anew.", dim=True, err=True)
         elif command == "/set":
             self._set(rest.strip())
+        elif command.startswith("/") and get_close_matches(command, _COMMANDS, cutoff=0.75):
+            raise click.ClickException(f'"{text}" is no command here; /? lists them')
         else:
             self.ask(text)
 
@@ -86,7 +92,7 @@ class Chat:
         found = _SETTING.fullmatch(text)
         assert found
         name = found["name"]
-        value = found["value"].strip().strip('"')
+        value = _QUOTED.sub(r"\2", found["value"].strip())
         if name == "system":
             self._system_prompt = value
         elif name in ("think", "nothink"):
@@ -142,7 +148,8 @@ def _typed_messages() -> Iterator[str]:
             return
         if text in ("/bye", "/exit", "/quit"):
             return
-        text = text.strip().removeprefix('"""').removesuffix('"""').strip()
+        if text.startswith('"""'):
+            text = text.strip().removeprefix('"""').removesuffix('"""').strip()
         if text:
             yield text
 

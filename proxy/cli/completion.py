@@ -19,10 +19,12 @@ _SPECIAL_IN_BASH = re.compile(r"[^\w@%+=:,./-]")
 
 def complete_model(ctx: click.Context, _: click.Parameter, incomplete: str) -> list[str]:
     """List the names that begin with what is typed, or else the one model's that holds it."""
+    # An engine that is asked for its devices may be swapyard too, and would complete in turn.
+    os.environ.pop("_SWAPYARD_COMPLETE", None)
     try:
         with redirect_stderr(StringIO()):
             names = {name: model for name, model in _names(ctx) if name.isprintable()}
-    except (click.ClickException, BadFile):
+    except (click.ClickException, BadFile, KeyboardInterrupt):
         return []
     wanted = incomplete.casefold()
     if beginning := [name for name in names if name.casefold().startswith(wanted)]:

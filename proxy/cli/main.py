@@ -77,8 +77,8 @@ class _LazyGroup(click.Group):
         from click.shell_completion import CompletionItem  # Only a shell needs it.
 
         return [
-            CompletionItem(name, help=summary)
-            for name, (_, summary) in COMMANDS.items()
+            CompletionItem(name, help=COMMANDS[_OTHER_NAMES.get(name, name)][1])
+            for name in (*COMMANDS, *_OTHER_NAMES)
             if name.startswith(incomplete)
         ]
 

@@ -14,6 +14,7 @@ Names = Mapping[str, str]
 
 _HUB_PREFIX = re.compile(r"^(https?://)?(hf|huggingface)\.co/")
 _SEPARATORS = re.compile(r"[-_: ]")
+_WHOLE_TAG = re.compile(r":(ud-)?[it]?q\d_\w+$")
 _MOST_LISTED = 20
 
 
@@ -32,6 +33,10 @@ def match_name(typed: str, names: Names) -> str | None:
         lambda name: wanted in name,
         lambda name: _bare(wanted) in _bare(name),  # So llama3.2:3b finds Llama-3.2-3B.
     ]
+    if tag := _WHOLE_TAG.search(
+        wanted
+    ):  # Q6_K is a quantisation of its own, and no part of Q6_K_L.
+        names = {name: names[name] for name in names if name.casefold().endswith(tag[0])}
     for test in tests:
         matches = [name for name in names if test(name.casefold())]
         models = sorted({names[name] for name in matches})

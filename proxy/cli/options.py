@@ -1,9 +1,7 @@
 """What several commands share: finding the config, and the address to listen on."""
 
 import os
-import re
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -11,19 +9,14 @@ import click
 
 from proxy.app.loading import with_found_models
 from proxy.cli.terminal import say
-from proxy.config import Config, ConfigError, ConfigSource, Files, presets
+from proxy.config import Config, ConfigSource, Files, presets
 from proxy.config.fields import address
-from proxy.config.loader import GeneratedConfig, resolve
+from proxy.config.loader import GeneratedConfig
+from proxy.config.recognising import is_a_config_of_ours
 from proxy.engines.llama_cpp.dry_runs import DryRunner, Freshness
 from proxy.models.stores.search import BRIEF_PATIENCE
 
 _F = TypeVar("_F", bound=Callable[..., Any])
-_LIKE_OUR_CONFIG = re.compile(
-    r"""\$\{PORT\} | ^[ "']*(discover|peers|apiKeys|healthCheckTimeout|startPort)["']?\s*:
-    | \A(?=.*\bmodels["']?\s*:).*\b(cmd|proxy|ttl|aliases)["']?\s*:""",
-    re.MULTILINE | re.DOTALL | re.VERBOSE,
-)
-"""A file with errors is still taken for a config of ours if it has any of these."""
 
 
 def flag(name: str, *more: str, **settings: Any) -> Callable[[_F], _F]:
@@ -91,14 +84,8 @@ def _config_in_this_folder() -> Path | None:
     file = Path("config.yaml")
     if not os.path.lexists(file):
         return None
-    texts = Files(file).read()
-    if _LIKE_OUR_CONFIG.search(texts[str(file)]):
+    if is_a_config_of_ours(file):
         return file
-    with suppress(ConfigError):
-        _, report = resolve(texts, os.environ)
-        report.raise_errors()
-        if "models" in report.root:
-            return file
     say(f"{file} is passed over, as it seems to be another program's; --config reads it", err=True)
     return None
 

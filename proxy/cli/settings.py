@@ -7,12 +7,13 @@ from typing import Any
 import click
 from filelock import FileLock
 
-from proxy.cli.assignments import Assignment, parse_assignment
+from proxy.cli.assignments import Assignment, parse_assignments, short_key
 from proxy.cli.catalogs import Models, id_of, models_for
 from proxy.cli.client import server_options
 from proxy.cli.completion import complete_model
 from proxy.cli.options import config_options
 from proxy.cli.show import context_text, memory_text, print_sections, setting_lines
+from proxy.cli.terminal import warn
 from proxy.config import ConfigError, yaml_reader
 from proxy.config.found_settings import read_saved_settings, rules_in, saved_settings_file
 from proxy.config.problems import Report
@@ -43,7 +44,7 @@ def set_settings(
 
     An empty VALUE takes the setting away. A running server takes the change up at once.
     """
-    assignments = list(map(parse_assignment, settings))
+    assignments = parse_assignments(settings)
     models = models_for(url, api_key, source_options)
     model = id_of(model, models)
     file = saved_settings_file()
@@ -76,19 +77,23 @@ def _save(model: str, assignments: Sequence[Assignment], models: Models) -> Json
     saved = read_saved_settings(report)
     rules_in(saved, report)
     report.raise_errors()
-    for assignment in assignments:
-        _assign(saved, [model, *assignment.path], assignment.value)
+    for path, value in assignments:
+        before = dict(saved)
+        _assign(saved, [model, *path], value)
+        if value is None and saved == before:
+            key = short_key(".".join(path))
+            warn(f"{key} was not saved here, so a value from a Modelfile or a config stays")
     aliases = saved.get(model, {}).get("aliases", [])
     _take_from_other_models(saved, model, aliases)
     text = _HEADING + tree_as_yaml(saved)
     _refuse_new_problems(text, report)
 
-    before = file.read_bytes() if file.exists() else b""
+    old_text = file.read_bytes() if file.exists() else b""
     write_whole(file.resolve(), text.encode())
     try:
         return _take_up(model, saved.get(model, {}), models)
     except (ConfigError, click.ClickException) as error:
-        write_whole(file.resolve(), before)
+        write_whole(file.resolve(), old_text)
         with suppress(ConfigError):
             models.rescan()
         raise click.ClickException(f"nothing was changed: {error}") from None

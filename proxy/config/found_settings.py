@@ -30,20 +30,20 @@ class Rule(NamedTuple):
     typed: Table
     """These are its valid keys as they were typed, whose macros each model expands for itself."""
 
-    @property
-    def is_a_pattern(self) -> bool:
-        return "*" in self.pattern or "?" in self.pattern
-
 
 class Rules:
     """Finds the rules for a model, without trying each of those that name just one."""
 
-    def __init__(self, *sources: Iterable[Rule]) -> None:
+    def __init__(self, ids: Collection[str], *sources: Iterable[Rule]) -> None:
         """A later source wins over an earlier one, and in each a name wins over a pattern."""
+
+        def is_a_pattern(rule: Rule) -> bool:
+            return rule.pattern not in ids and ("*" in rule.pattern or "?" in rule.pattern)
+
         self.all: list[Rule] = []
         for rules in sources:
-            self.all += sorted(rules, key=lambda rule: not rule.is_a_pattern)
-        self._patterns = [index for index, rule in enumerate(self.all) if rule.is_a_pattern]
+            self.all += sorted(rules, key=is_a_pattern, reverse=True)
+        self._patterns = [index for index, rule in enumerate(self.all) if is_a_pattern(rule)]
         self._by_name: defaultdict[str, list[int]] = defaultdict(list)
         for index, rule in enumerate(self.all):
             self._by_name[rule.pattern].append(index)

@@ -16,7 +16,8 @@ from pydantic import (
 from pydantic.json_schema import SkipJsonSchema
 
 from proxy.backends.commands.idling import only_idles
-from proxy.backends.commands.words import split
+from proxy.backends.commands.words import option, split
+from proxy.backends.llama_cpp import FLAGS_OF_A_FOUND_MODEL
 from proxy.backends.registry import BACKENDS
 from proxy.config.fields import (
     Count,
@@ -280,7 +281,9 @@ def _refuse_cmd(_: str) -> str:
 
 
 def _check_flags(flags: str) -> str:
-    split(flags)  # This raises for a quote that is never closed.
+    words = split(flags)  # This raises for a quote that is never closed.
+    if option(words, *FLAGS_OF_A_FOUND_MODEL):
+        raise ValueError("swapyard chooses a found model's file, host and port")
     return flags
 
 

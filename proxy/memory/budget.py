@@ -24,6 +24,9 @@ from proxy.models.files import describe_all, sizes_of_weights
 from proxy.models.summary import Summary
 from swappers.budget import Memory, amount_text
 
+DETECT_ALL = Budget({}, frozenset())
+"""This is the budget for a config that has none of its own."""
+
 
 @dataclass(frozen=True)
 class SizedBudget(Budget):

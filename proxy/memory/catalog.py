@@ -2,11 +2,14 @@
 
 import json
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 from proxy.backends import Abilities
 from proxy.config import Config, ModelSpec
 from proxy.config.found_settings import saved_settings_file
+from proxy.engines.llama_cpp.dry_runs import DryRunner, Freshness
+from proxy.memory.budget import DETECT_ALL, size_budget
 from proxy.memory.gpu_use import label, planned_gpu_part
 from proxy.memory.overview import fits, has_a_figure, in_whole_bytes, place_the_pinned
 from proxy.memory.planner import Planner
@@ -19,12 +22,22 @@ Json = dict[str, Any]
 _SHOWN_ELSEWHERE = {"cmd", "aliases", "macros", "prompt_cache"}
 
 
+def _give_a_budget(planner: Planner, config: Config) -> None:
+    """Tell a planner of the machine's memory, which a server with no GPU may not have done."""
+    with DryRunner(Freshness.REMEMBERED_ONLY) as dry_runner:
+        budget = size_budget(DETECT_ALL, config.models, dry_runner)
+    planner.configure(replace(config, swapper_plan=budget))
+    planner.see_no_other_programs()
+
+
 class Catalog:
     """Describes a config's models. It changes the planner, which must be one of its own."""
 
     def __init__(
         self, config: Config, planner: Planner, abilities: Mapping[str, Abilities]
     ) -> None:
+        if not planner.budget.devices:
+            _give_a_budget(planner, config)
         self._config = config
         self._planner = planner
         self._abilities = abilities
@@ -59,10 +72,12 @@ class Catalog:
             "settings_file": str(saved_settings_file()) if spec.found else None,
         }
         try:
-            size = plan_removal(spec, self._config).size
+            removal = plan_removal(spec, self._config)
         except CannotRemove as reason:
-            return details | {"removable": False, "frees": 0, "why_not_removable": str(reason)}
-        return details | {"frees": size, "why_not_removable": None}
+            refusal = {"removable": False, "why_not_removable": str(reason)}
+            return details | refusal | {"deletes": [], "frees": 0}
+        deletes = list(map(str, removal.files))
+        return details | {"why_not_removable": None, "deletes": deletes, "frees": removal.size}
 
     def _summary(self, spec: ModelSpec, weights: WeightsDescription) -> Json:
         abilities = self._abilities[spec.id]

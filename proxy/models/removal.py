@@ -11,11 +11,11 @@ from pathlib import Path
 from typing import NamedTuple
 
 from proxy.config import Config, ModelSpec
-from proxy.models import filenames
+from proxy.machine.files import text_of
 from proxy.models.files import files_at, named_paths
 from proxy.models.fingerprint import fingerprinted_files
-from proxy.models.stores.folders import hub_repository
-from proxy.models.stores.places import HUGGING_FACE, LM_STUDIO, OLLAMA
+from proxy.models.stores.folders import UNFINISHED_PULL, hub_repository, unfinished_name
+from proxy.models.stores.places import HUGGING_FACE, LM_STUDIO, OLLAMA, hub_cache
 
 _MOST_LINKS = 16
 
@@ -28,6 +28,8 @@ class Removal(NamedTuple):
     """The links and files that deleting one model takes away."""
 
     repository_folder: Path
+    files: list[Path]
+    """These are the files as the user knows them, and `paths` adds the blobs behind them."""
     paths: list[Path]
     """The model's own link comes first, so that a removal which is cut short leaves no model."""
     size: int
@@ -60,6 +62,14 @@ def why_it_is_not_ours(model: ModelSpec) -> str | None:
     return None
 
 
+def may_pass_on(name: str, model: str) -> bool:
+    """Whether a name is a model's bare repository, which its next quantisation would inherit.
+
+    A deletion by that name that is sent again would then take another model.
+    """
+    return "/" in name and model.startswith(f"{name}:")
+
+
 def plan_removal(model: ModelSpec, config: Config) -> Removal:
     """Work out what deleting a model would take away. Raises `CannotRemove`."""
     if reason := why_it_is_not_ours(model):
@@ -71,13 +81,15 @@ def plan_removal(model: ModelSpec, config: Config) -> Removal:
     in_use = _paths_in_use(config, excluding=model)
     if user := in_use.get(_located(weights)):
         raise CannotRemove(f'the model "{user}" uses the same file')
+    _check_no_engine_fetches(weights, repository.name, config)
 
     all_links = list(_files_below(folder / "snapshots"))
     own_files = [_located(file) for path in named_paths(model) for file in files_at(path)]
     if own_files[0] not in all_links:
         raise CannotRemove(f"a link leads to it from the cache, so {weights} is yours to delete")
     links = [file for file in own_files if file in all_links]
-    links += [link for link in all_links if _is_an_older_copy(link, own_files, repository.folder)]
+    snapshot = folder / "snapshots" / repository.folder.name
+    links += [link for link in _older_copies(links, snapshot) if link in all_links]
     links = [link for link in links if link not in in_use]
 
     other_links = [link for link in all_links if link not in links]
@@ -86,7 +98,25 @@ def plan_removal(model: ModelSpec, config: Config) -> Removal:
     paths = [step for link in links for step in _steps_from(link) if _is_cached(step, folder)]
     paths = [path for path in dict.fromkeys(paths) if path not in kept]
     paths += _blobs_behind_hard_links(folder, paths, kept)
-    return Removal(folder, paths, _size_freed(paths))
+    return Removal(folder, links, paths, _size_freed(paths))
+
+
+def plan_removal_of_unfinished(name: str) -> Removal | None:
+    """Work out how to delete what stopped pulls have left, if `name` is the name for that."""
+    for folder in hub_cache().glob("models--*"):
+        paths = sorted(folder.glob(f"blobs/*{UNFINISHED_PULL}"))
+        if paths and name.casefold() == unfinished_name(folder).casefold():
+            return Removal(folder, paths, paths, _size_freed(paths))
+    return None
+
+
+def _check_no_engine_fetches(weights: Path, repository: str, config: Config) -> None:
+    """Raise `CannotRemove` if a model's command names these weights as they are on the hub."""
+    for model in config.models.values():
+        for name in model.backend.hub_names:
+            its_repository, _, tag = name.casefold().partition(":")
+            if its_repository == repository.casefold() and tag in str(weights).casefold():
+                raise CannotRemove(f'the model "{model.id}" uses it, as {name}')
 
 
 def _paths_in_use(config: Config, *, excluding: ModelSpec) -> dict[Path, str]:
@@ -100,17 +130,17 @@ def _paths_in_use(config: Config, *, excluding: ModelSpec) -> dict[Path, str]:
     }
 
 
-def _is_an_older_copy(link: Path, own_files: list[Path], own_snapshot: Path) -> bool:
-    """Whether a file of another revision would be served in the model's place once that is gone."""
-    repository = hub_repository(link.parent)
-    if not repository or repository.folder.name == own_snapshot.name:
-        return False
-    if any(link.name == file.name and link.samefile(file) for file in own_files if link.exists()):
-        return True
-    tag = filenames.tag_of(link.relative_to(repository.folder))
-    if tag and not filenames.companion_marker(link.name):
-        return tag == filenames.tag_of(Path(*own_files[0].parts[len(repository.folder.parts) :]))
-    return link.name in {file.name for file in own_files}
+def _older_copies(own_files: list[Path], own_snapshot: Path) -> Iterator[Path]:
+    """Yield the same paths in earlier revisions, which would be served in the model's place.
+
+    A revision that a branch or a tag names was fetched on purpose, and stays.
+    """
+    folder = own_snapshot.parent.parent
+    named = {text_of(ref) for ref in _files_below(folder / "refs")}
+    for snapshot in own_snapshot.parent.iterdir():
+        if snapshot != own_snapshot and snapshot.name not in named:
+            for file in own_files:
+                yield snapshot / file.relative_to(own_snapshot)
 
 
 def _located(path: Path) -> Path:

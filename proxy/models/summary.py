@@ -131,9 +131,8 @@ def _width(metadata: dict[str, Any]) -> int:
     if metadata.get("has_llava_projector"):  # Its projection is that of CLIP, which goes unused.
         return 0
     if metadata.get("general.architecture") == "clip":
-        return _as_count(
-            metadata.get("vision.projection_dim", metadata.get("audio.projection_dim"))
-        )
+        # The same key for sound is not read, as Ultravox's holds the width of another layer.
+        return _as_count(metadata.get("vision.projection_dim"))
     return _as_count(metadata.get("embedding_length"))
 
 

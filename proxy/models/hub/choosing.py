@@ -82,6 +82,8 @@ def _why_there_is_none(
     if not models:
         return f"{reference.repository} has no GGUF model; look for one whose name ends in -GGUF"
     tags = dict.fromkeys(filenames.tag_of(model) or filenames.stem(str(model)) for model in models)
+    if any(file.path == reference.tag for file in offered):
+        return f"{reference.tag} is no model; {reference.repository} has {', '.join(tags)}"
     return f"{reference.repository} has no {reference.tag}; it has {', '.join(tags)}"
 
 

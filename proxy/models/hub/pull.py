@@ -26,6 +26,7 @@ from proxy.machine.system import system
 from proxy.models import filenames
 from proxy.models.hub.choosing import files_for
 from proxy.models.hub.client import Hub, HubFile, Reference
+from proxy.models.stores.folders import UNFINISHED_PULL
 from proxy.models.stores.found import size_of
 from proxy.models.stores.places import hub_cache, path_from_environment
 
@@ -100,7 +101,7 @@ class _CachedRepository:
         return self._folder / "blobs" / file.digest
 
     def _partial_path(self, file: HubFile) -> Path:
-        return self._blob_path(file).with_suffix(".swapyard.incomplete")
+        return self._blob_path(file).with_suffix(UNFINISHED_PULL)
 
     def _complete_paths(self, file: HubFile) -> list[Path]:
         """List where a fetched file may lie. On a disk without links, that is in its snapshot."""

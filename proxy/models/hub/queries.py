@@ -15,7 +15,10 @@ class Query:
 
     def __init__(self, text: str) -> None:
         text = text.strip().lower()[:_LONGEST_QUERY].removeprefix("hf.co/")
-        words = [word for word in re.split(r"[\s:/-]+", text) if _tells_repositories_apart(word)]
+        all_words = re.split(r"[\s:/-]+", text)
+        words = [word for word in all_words if _tells_repositories_apart(word)]
+        self.quantisations = {word.upper() for word in all_words if word and word not in words}
+        """The user has asked for one of these, if a repository has it."""
         self._patterns = [_pattern_for(word) for word in words]
         name = "-".join(text.partition(":")[0].split())
         spellings = [

@@ -50,12 +50,13 @@ def search(query: str, capacity: Capacity, limit: int = 10) -> list[Offer]:
 
     It blocks, and raises `DownloadError`.
     """
+    parsed = Query(query)
     offers: list[Offer] = []
     failure = None
     outages = 0
     with closing(Hub()) as hub:
         hub.longest_wait = _LONGEST_WAIT
-        for listing in _matches(hub, Query(query)):
+        for listing in _matches(hub, parsed):
             if len(offers) >= limit or outages >= _MOST_OUTAGES:
                 break
             try:
@@ -70,7 +71,8 @@ def search(query: str, capacity: Capacity, limit: int = 10) -> list[Offer]:
                 continue
             outages = 0
             if choices := list(_choices(listing, files, capacity)):
-                offers.append(_most_suitable(choices))
+                asked = [each for each in choices if each.quantisation in parsed.quantisations]
+                offers.append(_most_suitable(asked or choices))
     if failure and not offers:
         raise failure
     return offers

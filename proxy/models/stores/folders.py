@@ -19,6 +19,7 @@ from proxy.models.stores.found import FoundModel, Inspector, Unusable, size_of
 from proxy.models.stores.places import FOLDER, LM_STUDIO, Store
 
 NEEDS_VLLM = 'it is no GGUF model; "swapyard init FOLDER" writes a config for vLLM'
+UNFINISHED_PULL = ".swapyard.incomplete"
 _DEEPEST = 6
 _UNFINISHED = re.compile(
     r"(\.gguf.*\.(part|partial|crdownload|download|tmp)|\.incomplete|\.downloadInProgress)$"
@@ -67,11 +68,19 @@ def hub_repository(folder: Path) -> Repository | None:
     if "snapshots" not in folder.parts:
         return None
     for snapshot in (folder, *folder.parents):
-        cache_name = snapshot.parent.parent.name
-        if snapshot.parent.name == "snapshots" and cache_name.startswith("models--"):
-            name = cache_name.removeprefix("models--").replace("--", "/")
-            return Repository(name, snapshot)
+        top = snapshot.parent.parent
+        if snapshot.parent.name == "snapshots" and top.name.startswith("models--"):
+            return Repository(_repository_name(top), snapshot)
     return None
+
+
+def unfinished_name(repository_folder: Path) -> str:
+    """Name what the stopped pulls of one repository have left in the cache."""
+    return f"{_repository_name(repository_folder)}:unfinished"
+
+
+def _repository_name(repository_folder: Path) -> str:
+    return repository_folder.name.removeprefix("models--").replace("--", "/")
 
 
 def holds_safetensors_model(file_names: Sequence[str]) -> bool:
@@ -114,7 +123,7 @@ def models_in(store: Store, inspector: Inspector) -> Iterator[FoundModel | Skipp
             reason = _why_not_whole(folder, name)
             if not reason and not (filenames.is_gguf(name) and filenames.is_first_part(name)):
                 continue
-            label = _path_in_store(folder / name, store)
+            label = _name_if_skipped(folder / name, store)
             if skipped := skipped_for_its_name(label):
                 yield skipped
             elif reason:
@@ -135,8 +144,16 @@ def models_in(store: Store, inspector: Inspector) -> Iterator[FoundModel | Skipp
         yield from _models_among(files, store, inspector, stem_counts)
 
 
+def _name_if_skipped(file: Path, store: Store) -> str:
+    if file.name.endswith(UNFINISHED_PULL):
+        return unfinished_name(file.parent.parent)
+    return _path_in_store(file, store)
+
+
 def _why_not_whole(folder: Path, name: str) -> str:
     """Give the reason why a file's name shows it to be only some of a model, if it does."""
+    if name.endswith(UNFINISHED_PULL):
+        return 'its download is unfinished; "swapyard pull" goes on, and "swapyard rm" deletes it'
     if _UNFINISHED.search(name):
         return "its download is unfinished"
     if whole := filenames.whole_of_piece(name):

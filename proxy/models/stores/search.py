@@ -45,8 +45,8 @@ def search(
     findings = Findings(folders=[str(store.folder) for store in stores], skipped=skipped)
     findings.search_again = partial(search, settings, config_rules, reserved, engine)
     saved, findings.problems = saved_rules()
-    rules = Rules(config_rules, saved)
     names_by_key = assign_names([model for model, _ in models.values()], stores, reserved)
+    rules = Rules({names[0] for names in names_by_key.values()}, config_rules, saved)
     findings.rules = {names[0]: rules.matching(names) for names in names_by_key.values()}
     findings.problems += unmatched_rules(config_rules, findings.rules)
     names_by_key = with_typed_aliases(names_by_key, findings.rules, rules.all, reserved)

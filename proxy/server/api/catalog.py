@@ -9,7 +9,7 @@ from proxy.config import ModelSpec
 from proxy.core.errors import Failure, unknown_model
 from proxy.machine import disk
 from proxy.memory.catalog import Catalog, Json
-from proxy.models.removal import CannotRemove, plan_removal
+from proxy.models.removal import CannotRemove, may_pass_on, plan_removal
 from proxy.models.stores.places import HUGGING_FACE
 from proxy.server.api.admin import running_entry
 from proxy.server.api.services import api_services
@@ -45,6 +45,9 @@ async def delete_named(context: Context, name: str) -> int:
     """Delete a model's files once its running requests have ended, and give the bytes freed."""
     model = _model_named(context, name)
     router = context.services.router
+    kin = [other for other in router.config.models if may_pass_on(name, other)]
+    if len(kin) > 1:
+        raise Failure(409, "not_removable", f'"{name}" has several models: {", ".join(kin)}')
     try:
         await disk.run(plan_removal, model, router.config)  # A refusal must unload nothing.
         await router.unload([model.id], drain=True)  # Windows deletes no file that is in use.

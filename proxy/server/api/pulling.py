@@ -62,9 +62,10 @@ async def pull(context: Context) -> web.StreamResponse:
 async def _reference_for(context: Context, name: str) -> Reference | None:
     """Return what to download for `name`, or None if that is served already.
 
-    Some apps pull a model only to make sure that it is there.
+    Some of Ollama's apps pull a model only to make sure that it is there.
     """
-    if context.services.gateway.names.knows(context.configured_name(name)):
+    is_served = context.services.gateway.names.knows(context.configured_name(name))
+    if is_served and context.services.takes_ollamas_names:
         return None
     try:
         reference = Reference.parse(name)

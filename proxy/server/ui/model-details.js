@@ -50,7 +50,7 @@ export function confirmation(model) {
   const care = "Its running requests end first, and a file that another model shares is kept.";
   return [
     h("p", {}, `${outcome} ${care}`),
-    ...files(model),
+    ...model.deletes.map((path) => h("p", {}, h("code", {}, path))),
     dangerButton("Delete", "delete", model.name),
   ];
 }

@@ -54,7 +54,14 @@ async def test_run_offers_to_pull_what_is_missing_and_its_chat_takes_commands(ya
     command = yard.command("found").removesuffix(" --port ${PORT}")
     await yard.start(discover={"stores": ["huggingface"], "cmd": command}, captureBuffer=1)
     lines = ["/?", "forget this", "/clear", "/set parameter temperature 0.5", "/set top_k=3"]
-    lines += ["/set top_k", "/set seed x", "/set system Be brief.", "/set nothink", "one"]
+    lines += [
+        "/set top_k",
+        "/set seed x",
+        '/set system Be "brief"',
+        "/claer",
+        "/set nothink",
+        "one",
+    ]
     dialogue = [("[Y/n]", "y"), ("Which one?", ""), *((">>> ", line) for line in lines)]
     dialogue += [(">>> ", '"""two'), ("... ", 'lines"""'), (">>> ", "/bye")]
     screen = await typed_into(["run", "--url", yard.url, "llama3.2"], dialogue)
@@ -64,7 +71,7 @@ async def test_run_offers_to_pull_what_is_missing_and_its_chat_takes_commands(ya
     newest = (await yard.http.get("/api/activity")).json()["data"][0]["id"]
     sent = json.loads((await yard.http.get(f"/api/activity/{newest}")).json()["request"]["body"])
     contents = [message["content"] for message in sent.pop("messages")]
-    assert contents == ["Be brief.", "one", "foundfound", "two\nlines"]
+    assert contents == ['Be "brief"', "one", "foundfound", "two\nlines"]
     assert sent == {
         "model": f"{LLAMA}:Q4_K_M",
         "stream": True,

@@ -16,7 +16,7 @@ from proxy.config.found_settings import saved_settings_file
 from proxy.config.writing import as_yaml
 from tests.support.commands import error_of, invoke, output_of
 from tests.support.ggufs import write_gguf
-from tests.support.yard import SWAPYARD, budget, posix_only, until
+from tests.support.yard import SWAPYARD, budget, posix_only, swapyard, until
 
 QWEN = "unsloth/Qwen3-Coder-30B-A3B-Instruct-GGUF:UD-Q4_K_XL"
 LLAMA = "bartowski/Llama-3.2-3B-Instruct-GGUF:Q8_0"
@@ -58,6 +58,8 @@ NAMES = {QWEN: QWEN, LLAMA: LLAMA, "coder": LLAMA, "phi:latest": "phi:latest", "
         (f"hf.co/{LLAMA}", LLAMA),
         ("ph", "phi:latest"),
         ("mistral", None),
+        ("gguf:ud-q4_k", None),
+        ("gguf:ud-q4", QWEN),
         ("", None),
     ],
 )
@@ -97,6 +99,7 @@ def test_what_is_set_stays_text_and_can_be_taken_away():
         ("context=long", "context: expected a whole number"),
         ("temprature=1", 'did you mean "temperature"'),
         ("temperature=warm", 'cannot be "warm"'),
+        ("flags=--port 1", "swapyard chooses"),
         ("cmd=rm", "add to it with flags"),
         ("timeouts.conect=1", 'did you mean "connect"'),
         ("metadata={a", "invalid YAML"),
@@ -135,6 +138,39 @@ def test_rm_asks_first(qwen):
     assert qwen.exists()
     assert f"Deleted {QWEN}" in output_of("rm", "qwen", input="y\n")
     assert [line.split()[0] for line in output_of("list").splitlines() if line] == ["NAME", LLAMA]
+
+
+def test_rm_takes_no_name_that_could_mean_another_model(home):
+    home.in_hub(LLAMA.partition(":")[0], "llama-Q4_0.gguf", tensor=1)
+    home.in_ollama("qwen3/latest", model=home.content(architecture="gptoss"))
+    assert "several names" in error_of("rm", "-y", LLAMA.partition(":")[0])
+    assert "only Ollama knows" in error_of("rm", "-y", "qwen3")
+
+
+@posix_only
+def test_a_name_with_a_star_is_no_pattern_and_a_repeated_list_adds_up(home):
+    for name in "a*", "ab":
+        write_gguf(home.folder / "m" / f"{name}.gguf")
+    output_of("set", "a*", "env=A=1", "env=B=2", "--models", "m")
+    assert 'env=["A=1", "B=2"]' in output_of("show", "a*", "--models", "m")
+    assert "env=" not in output_of("show", "ab", "--models", "m")
+
+
+def test_completing_starts_no_engine_that_would_complete_in_turn(tools, monkeypatch, home):
+    tools.add("llama-server", f'#!/bin/sh\necho "[$_SWAPYARD_COMPLETE]" >> "{home.folder}/asked"')
+    words = {"COMP_WORDS": "swapyard show qwen", "COMP_CWORD": "2", "SWAPYARD_URL": "127.0.0.1:1"}
+    result = swapyard(env=os.environ | words | {"_SWAPYARD_COMPLETE": "bash_complete"})
+    assert QWEN in result.stdout
+    assert set((home.folder / "asked").read_text().split()) == {"[]"}
+
+
+def test_what_a_stopped_pull_has_left_can_be_deleted(qwen):
+    partial = qwen.parents[2] / "blobs" / f"{'0' * 64}.swapyard.incomplete"
+    partial.write_bytes(b"x")
+    name = f"{QWEN.partition(':')[0]}:unfinished"
+    assert f"skipped {name}: its download is unfinished" in output_of("ls")
+    output_of("rm", "-y", name)
+    assert (partial.exists(), qwen.exists()) == (False, True)
 
 
 async def test_each_command_of_a_server_takes_a_part_of_a_name(yard, served, qwen):
@@ -214,12 +250,18 @@ def test_init_writes_a_model_that_vllm_could_never_hold_as_a_comment(home):
         ("models:\n  a: {cmd: [run}\n", True),
         ("modles:\n  a: {cmd: 'run ${PORT}'}\n", True),
         ("apiKeys: 5\n", True),
+        ('{"logLevel": 5, "discover": {"folders": []}}', True),
+        ("models: [{name: a, requestOptions: {proxy: x}}]", False),
+        ("server:\n  port: ${PORT}\n", False),
+        ("cache: {ttl: 5}\nmodels: {a: {size: 1}}\n", False),
+        ("title: caf\xe9\n", False),
+        ("# caf\xe9\nmodels: {a: {cmd: run}}\n", True),
     ],
 )
 def test_another_programs_config_is_passed_over_but_a_faulty_one_of_ours_is_not(
     home, text, is_ours
 ):
-    (home.folder / "config.yaml").write_text(text)
+    (home.folder / "config.yaml").write_text(text, "latin-1")
     result = invoke("ls")
     assert ("config.yaml:" in result.stderr) == is_ours
     assert ("passed over" in result.stderr, QWEN in result.stdout) == (not is_ours, not is_ours)

@@ -187,6 +187,12 @@ def test_so_does_a_model_that_is_pulled(layout):
             assert chosen(group[0], *(each[0] for each in groups)) == group
 
 
+def test_a_projector_for_sound_is_not_judged_by_its_projection(home):
+    home.in_hub("o/r", "m-Q4_0.gguf", embedding_length=2048)
+    home.in_hub("o/r", "mmproj-F16.gguf", architecture="clip", audio__projection_dim=4096)
+    assert loaded("discover: {stores: [huggingface]}").models["o/r:Q4_0"].backend.projector
+
+
 def test_llavas_projector_is_not_judged_by_the_projection_of_its_clip(home):
     model = write_gguf(home.folder / "llava-Q4_0.gguf", embedding_length=4096)
     header = {"architecture": "clip", "has_llava_projector": 1, "vision__projection_dim": 768}

@@ -44,12 +44,23 @@ def test_a_shared_projector_goes_with_the_last_model_that_needs_it(home):
 
 def test_no_older_revision_takes_the_place_of_a_deleted_model(home):
     home.in_hub("o/r", "m-Q4_0.gguf", commit="1" * 40, tensor=1)
-    home.in_hub("o/r", "old-name-Q4_0.gguf", commit="1" * 40, tensor=2)
     home.in_hub("o/r", "m-Q8_0.gguf", commit="1" * 40, tensor=3)
     home.in_hub("o/r", "m-Q4_0.gguf", tensor=4)
     remove(config().ids["o/r:Q4_0"])
     assert list(config().models) == ["o/r:Q8_0"]
     assert bytes_in(home.hub) == len(home.content(tensor=3))
+
+
+def test_other_files_of_the_same_quantisation_and_other_branches_stay(home):
+    others = [
+        home.in_hub("o/r", "m-Q4_0.safetensors", b"x", commit="1" * 40),
+        home.in_hub("o/r", "other-Q4_0.gguf", commit="1" * 40, tensor=1),
+        home.in_hub("o/r", "m-Q4_0.gguf", commit="2" * 40, tensor=2),
+    ]
+    (home.hub / "models--o--r/refs/dev").write_text("2" * 40)
+    own = home.in_hub("o/r", "m-Q4_0.gguf", tensor=3)
+    remove("o/r:Q4_0")
+    assert [file.exists() for file in (own, *others)] == [False, True, True, True]
 
 
 @posix_only
@@ -98,6 +109,13 @@ def test_a_file_that_the_configs_own_model_uses_stays(home, follows_the_link):
     else:
         assert remove("o/r:Q4_0", models=models) == 0
     assert file.exists()
+
+
+@pytest.mark.parametrize("flags", ["-hf O/r:q4_0", "-hf o/r", "-hf o/big -hfd o/r:Q4_0"])
+def test_a_model_that_an_engine_takes_from_the_cache_by_its_name_stays(home, flags):
+    home.in_hub("o/r", "m-Q4_0.gguf")
+    with pytest.raises(CannotRemove, match='"mine" uses it'):
+        remove("o/r:Q4_0", models={"mine": {"cmd": f"llama-server {flags} --port ${{PORT}}"}})
 
 
 @pytest.mark.parametrize(

@@ -39,6 +39,12 @@ async def test_the_hubs_own_library_accepts_the_mocks_search(hub):
     assert listed == [("org/Tiny-2", 2, LLAMA), ("org/Tiny-1", 1, LLAMA)]
 
 
+async def test_a_quantisation_in_the_query_is_offered_where_there_is_one(hub):
+    add(hub, "org/m-1b", {"m-Q4_K_M": 1, "m-Q8_0": 2}, downloads=1)
+    add(hub, "other/m-1b")
+    assert [offer.quantisation for offer in await offers("m:1b-q8_0")] == ["Q8_0", "Q4_K_M"]
+
+
 async def test_the_most_downloaded_come_first_with_all_their_bytes(hub):
     parts = {"Q4_K_M/m-00001-of-00002": 3, "Q4_K_M/m-00002-of-00002": 2, "mmproj-F16": 1}
     add(hub, "org/m-rare", downloads=1)

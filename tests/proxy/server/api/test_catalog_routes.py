@@ -18,7 +18,7 @@ async def served(yard, home):
         "cmd": command,
         "models": {"o/*": {"engine": "llama.cpp", "env": ["TOKEN=${env.HOME}"], "ttl": "5m"}},
     }
-    await yard.start("mine", discover=discover, routing={"router": {"use": "budget"}})
+    await yard.start("mine", discover=discover)
     return link
 
 
@@ -47,6 +47,12 @@ async def test_a_model_finishes_its_requests_before_it_is_deleted(yard, served):
     assert ((await running).status_code, (await deleting).json()["freed"] > 0) == (200, True)
     assert (await yard.running(), served.exists()) == ({}, False)
     assert (await yard.ask("o/r:Q4_0")).status_code == 404
+
+
+async def test_a_repositorys_bare_name_deletes_none_of_several_models(yard, home, served):
+    home.in_hub("o/r", "m-Q8_0.gguf")
+    await yard.http.post("/api/rescan")
+    assert (await yard.http.delete("/api/catalog/o/r")).status_code == 409
 
 
 async def test_a_refusal_to_delete_unloads_nothing_and_a_part_of_a_name_is_no_name(yard, served):
