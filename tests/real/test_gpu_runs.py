@@ -188,7 +188,7 @@ async def test_the_start_ps_run_and_ollamas_list_say_where_a_model_runs(yard, gp
     await chat(yard, "b")
     prompt = "Say yes, and nothing else."
     answered = await asyncio.to_thread(swapyard, "run", "a", "--url", yard.url, input=prompt)
-    assert answered.stderr == "a: GPU\n"
+    assert answered.stderr == "Loading a\na: GPU\n"
     _, a, b = (await asyncio.to_thread(swapyard, "ps", "--url", yard.url)).stdout.splitlines()
     assert (" GPU " in a, " CPU " in b) == (True, True)
     listed = (await yard.http.get(f"{yard.app.ollama_url}/api/ps")).json()["models"]

@@ -110,8 +110,8 @@ async def test_a_folder_of_gguf_files_is_served_without_a_config(yard, weights):
         (folder / name).symlink_to(weights)
     await yard.launch("--models", folder)
     names = [entry["id"] for entry in (await yard.http.get("/v1/models")).json()["data"]]
-    assert names == ["it's {PORT}", "small"]
-    answer = await yard.echo("small", messages=COUNT, max_tokens=2)
+    assert names == ["it's ${PORT}", "small"]
+    answer = await yard.echo("it's {PORT}", messages=COUNT, max_tokens=2)
     assert answer["usage"]["completion_tokens"] == 2
 
 

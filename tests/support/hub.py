@@ -3,6 +3,7 @@
 import asyncio
 import hashlib
 import time
+from contextlib import suppress
 from functools import lru_cache
 from typing import get_args
 
@@ -168,9 +169,10 @@ class Hub:
         if self.longest_range and end - start > self.longest_range:
             raise web.HTTPBadRequest
         response.content_length = end - start
-        await response.prepare(request)
-        if request.method == "GET":
-            await self._send(request, response, data, start, end)
+        with suppress(ConnectionError):  # A client may be killed at any moment.
+            await response.prepare(request)
+            if request.method == "GET":
+                await self._send(request, response, data, start, end)
         return response
 
     async def _send(self, request, response, data, start, end):

@@ -37,7 +37,7 @@ async def served(yard, monkeypatch):
     """Runs a command against a server of the found models, and of one that its config lists."""
     command = yard.command("found").removesuffix(" --port ${PORT}")
     discover = {"stores": ["huggingface"], "cmd": command, "models": {"*": {"engine": "llama.cpp"}}}
-    await yard.start("mine", discover=discover, routing=budget(ram="8GiB"))
+    await yard.start("mine", discover=discover, routing=budget(ram="1GiB"))
     monkeypatch.setenv("SWAPYARD_URL", yard.url)
     return lambda *words, run=output_of, **options: asyncio.to_thread(run, *words, **options)
 
@@ -187,10 +187,10 @@ async def test_each_command_of_a_server_takes_a_part_of_a_name(yard, served, qwe
 
 
 async def test_run_says_at_once_what_a_model_lacks(yard, served, home):
-    write_gguf(home.hub / "models--o--huge/snapshots/1/h-F16.gguf", size=2**36)
+    write_gguf(home.hub / "models--o--huge/snapshots/1/h-F16.gguf", size=2**30)
     first_line = (await served("run", "huge", "Hi", run=invoke)).stderr.splitlines()[0]
-    assert "does not fit: it needs 6" in first_line
-    assert "there is 8.0 GiB of ram" in first_line
+    assert "does not fit: it needs 1.3 GiB" in first_line
+    assert "there is 1.0 GiB of ram" in first_line
 
 
 def test_a_narrow_table_drops_columns_and_cuts_no_name():
