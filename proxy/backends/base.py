@@ -124,7 +124,7 @@ class Backend:
 
     @property
     def hub_names(self) -> list[str]:
-        """The models that it takes from the Hugging Face cache, as org/repository[:tag]."""
+        """The models that it takes from the Hugging Face cache, as org/repository[:tag or file]."""
         return [self.weights] if self.takes_hub_names and self.weights else []
 
     @property

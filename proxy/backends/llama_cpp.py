@@ -24,8 +24,6 @@ EMBEDDED_PACKAGE = "xllamacpp"
 ADDRESS = "--host 127.0.0.1 --port ${PORT}"
 SAVE_CONVERSATIONS = "--slot-save-path ${CACHE_DIR}"
 CONTEXT_FLAG = "--ctx-size"
-FLAGS_OF_A_FOUND_MODEL = ("--host", "--port", "-m", "--model")
-"""swapyard alone must choose these for a model that it has found."""
 LOW_MEMORY_ADVICE = f"free some GPU memory, or lower its {CONTEXT_FLAG}"
 DEFAULT_FIT_MARGIN = GIB
 TENSOR_SPLIT_VARIABLE = "LLAMA_ARG_TENSOR_SPLIT"
@@ -36,6 +34,8 @@ _DEVICE_VARIABLE = "LLAMA_ARG_DEVICE"
 _DRAFT_WITH_OWN_HEAD = ("--spec-type", "draft-mtp")
 _USUAL_MICRO_BATCH = 512
 _DOWNLOAD_FLAGS = ("-hf", "-hfr", "--hf-repo", "-mu", "--model-url", "-dr", "--docker-repo")
+FLAGS_OF_A_FOUND_MODEL = ("--host", "--port", "-m", "--model", *_DOWNLOAD_FLAGS)
+"""swapyard alone must choose these for a model that it has found."""
 _DOWNLOAD_VARIABLES = ("LLAMA_ARG_HF_REPO", "LLAMA_ARG_MODEL_URL", "LLAMA_ARG_DOCKER_REPO")
 _SMALL_FILE_FLAGS = (
     "--lora",
@@ -105,6 +105,9 @@ class LlamaCpp(Backend):
     @property
     def hub_names(self) -> list[str]:
         model = self.option("-hf", "-hfr", "--hf-repo", env="LLAMA_ARG_HF_REPO")
+        file = self.option("-hff", "--hf-file", env="LLAMA_ARG_HF_FILE")
+        if model and file:
+            model = f"{model.partition(':')[0]}:{file}"
         draft_flags = ("-hfd", "-hfrd", "--hf-repo-draft", "--spec-draft-hf")
         draft = self.option(*draft_flags, env="LLAMA_ARG_SPEC_DRAFT_HF_REPO")
         return [name for name in (model, draft) if name]

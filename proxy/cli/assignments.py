@@ -29,12 +29,14 @@ class Assignment(NamedTuple):
 
 
 def parse_assignments(texts: Iterable[str]) -> list[Assignment]:
-    """Read several. Where one key is given lists more than once, they are joined."""
+    """Read several. Where one key is given lists or flags more than once, they are joined."""
     values: dict[tuple[str, ...], Any] = {}
     for path, value in map(_parse_assignment, texts):
         earlier = values.get(tuple(path))
         if isinstance(earlier, list) and isinstance(value, list):
             value = [*earlier, *value]
+        elif path == ["flags"] and earlier and value:
+            value = f"{earlier} {value}"
         values[tuple(path)] = value
     return [Assignment(list(path), value) for path, value in values.items()]
 

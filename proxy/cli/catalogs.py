@@ -23,7 +23,8 @@ from proxy.memory.planner import Planner
 from proxy.memory.sizer import refine_estimates
 from proxy.models.capabilities import from_files
 from proxy.models.index import index
-from proxy.models.removal import may_pass_on, plan_removal
+from proxy.models.removal import CannotRemove, may_pass_on, plan_removal, remove_unfinished
+from proxy.models.stores.folders import UNFINISHED_TAG
 
 
 class Models(Protocol):
@@ -103,8 +104,13 @@ class LocalModels:
         return self._catalog.details(model)
 
     def remove(self, model: str) -> int:
-        removal = plan_removal(self.config.models[model], self.config)
-        removal.carry_out()
+        try:
+            if model.endswith(UNFINISHED_TAG):
+                return remove_unfinished(model)
+            removal = plan_removal(self.config.models[model], self.config)
+            removal.carry_out()
+        except CannotRemove as reason:
+            raise click.ClickException(f'"{model}" is not deleted: {reason}') from None
         return removal.size
 
 

@@ -27,7 +27,7 @@ _HELP = f'''\
 /clear                 Starts anew.
 /bye, or {system.END_OF_INPUT}        Ends the chat. Ctrl-C stops an answer.
 """                    Begins and ends several lines.'''
-_COMMANDS = ("/bye", "/clear", "/help", "/set", "/show", "/load", "/save")
+_COMMANDS = ("/bye", "/clear", "/exit", "/help", "/set", "/show", "/load", "/save")
 """A word like one of these, ours or Ollama's, is not meant for the model."""
 _QUOTED = re.compile(r'\A("""|")(.*)\1\Z', re.DOTALL)
 _SETTING = re.compile(r"(?:parameter\s+)?(?P<name>[^\s=]*)\s*=?\s*(?P<value>.*)", re.DOTALL)
@@ -82,7 +82,7 @@ class Chat:
             say("The conversation starts anew.", dim=True, err=True)
         elif command == "/set":
             self._set(rest.strip())
-        elif command.startswith("/") and get_close_matches(command, _COMMANDS, cutoff=0.75):
+        elif command.startswith("/") and get_close_matches(command, _COMMANDS, cutoff=0.8):
             raise click.ClickException(f'"{text}" is no command here; /? lists them')
         else:
             self.ask(text)

@@ -12,7 +12,7 @@ from proxy.cli.options import config_options, source_of
 from proxy.cli.plan import listen_option, planner_for, size_all
 from proxy.cli.tables import print_json
 from proxy.cli.terminal import say
-from proxy.config import Config, ConfigError, ConfigSource
+from proxy.config import Config, ConfigError, ConfigSource, Files
 from proxy.config.export import json_schema, resolved_json
 from proxy.config.problems import no_such_model
 from proxy.engines.llama_cpp.dry_runs import DryRunner, Freshness
@@ -33,7 +33,8 @@ def check(file: Path | None, config: Path | None, as_json: bool, **source_option
         print_json(resolved_json(checked))
     else:
         counts = f"models: {len(checked.models)}, warnings: {len(checked.warnings)}"
-        say(f"{source} is valid ({counts})")
+        subject = source if isinstance(source, Files) else f"The config for {source}"
+        say(f"{subject} is valid ({counts})")
 
 
 def checked_config(source: ConfigSource) -> Config:

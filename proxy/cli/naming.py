@@ -14,7 +14,7 @@ Names = Mapping[str, str]
 
 _HUB_PREFIX = re.compile(r"^(https?://)?(hf|huggingface)\.co/")
 _SEPARATORS = re.compile(r"[-_: ]")
-_WHOLE_TAG = re.compile(r":(ud-)?[it]?q\d_\w+$")
+_WHOLE_TAG = re.compile(r"(?<![a-z\d])[it]?q\d_\w+$")
 _MOST_LISTED = 20
 
 

@@ -92,11 +92,13 @@ def _save(model: str, assignments: Sequence[Assignment], models: Models) -> Json
     write_whole(file.resolve(), text.encode())
     try:
         return _take_up(model, saved.get(model, {}), models)
-    except (ConfigError, click.ClickException) as error:
+    except BaseException as error:
         write_whole(file.resolve(), old_text)
         with suppress(ConfigError):
             models.rescan()
-        raise click.ClickException(f"nothing was changed: {error}") from None
+        if isinstance(error, ConfigError | click.ClickException):
+            raise click.ClickException(f"nothing was changed: {error}") from None
+        raise
 
 
 def _assign(table: dict[str, Any], path: Sequence[str], value: Any) -> None:

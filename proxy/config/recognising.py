@@ -22,8 +22,9 @@ def is_a_config_of_ours(file: Path) -> bool:
         return not text or bool(_TELLING_TEXT.search(text))
     if root.keys() & _TELLING_KEYS or ("models" in root and not root["models"]):
         return True
-    if any(entry.keys() & _TELLING_MODEL_KEYS for entry in _entries_in(root.get("models"))):
-        return True
+    for entry in _entries_in(root.get("models")):
+        if entry.keys() & _TELLING_MODEL_KEYS or "${PORT}" in str(entry):
+            return True
     # The key `models` may be misspelt.
     commands = [entry.get("cmd") for section in root.values() for entry in _entries_in(section)]
     return any("${PORT}" in str(command) for command in commands)

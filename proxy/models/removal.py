@@ -6,14 +6,17 @@ turn be a link to a blob that the whole cache shares.
 
 import os
 from collections.abc import Iterable, Iterator
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import NamedTuple
+
+from filelock import Timeout
 
 from proxy.config import Config, ModelSpec
 from proxy.machine.files import text_of
 from proxy.models.files import files_at, named_paths
 from proxy.models.fingerprint import fingerprinted_files
+from proxy.models.hub.pull import lock_for
 from proxy.models.stores.folders import UNFINISHED_PULL, hub_repository, unfinished_name
 from proxy.models.stores.places import HUGGING_FACE, LM_STUDIO, OLLAMA, hub_cache
 
@@ -81,16 +84,17 @@ def plan_removal(model: ModelSpec, config: Config) -> Removal:
     in_use = _paths_in_use(config, excluding=model)
     if user := in_use.get(_located(weights)):
         raise CannotRemove(f'the model "{user}" uses the same file')
-    _check_no_engine_fetches(weights, repository.name, config)
+    file_on_the_hub = f"{repository.name}:{weights.relative_to(repository.folder).as_posix()}"
+    _check_no_engine_fetches(model, file_on_the_hub, config)
 
     all_links = list(_files_below(folder / "snapshots"))
     own_files = [_located(file) for path in named_paths(model) for file in files_at(path)]
     if own_files[0] not in all_links:
         raise CannotRemove(f"a link leads to it from the cache, so {weights} is yours to delete")
     links = [file for file in own_files if file in all_links]
-    snapshot = folder / "snapshots" / repository.folder.name
-    links += [link for link in _older_copies(links, snapshot) if link in all_links]
     links = [link for link in links if link not in in_use]
+    copies = [copy for link in links for copy in _older_copies(link)]
+    links += [copy for copy in copies if copy in all_links and copy not in in_use]
 
     other_links = [link for link in all_links if link not in links]
     other_links += [blob for blob in folder.parent.glob("*/blobs/*") if blob.parents[1] != folder]
@@ -101,22 +105,34 @@ def plan_removal(model: ModelSpec, config: Config) -> Removal:
     return Removal(folder, links, paths, _size_freed(paths))
 
 
-def plan_removal_of_unfinished(name: str) -> Removal | None:
-    """Work out how to delete what stopped pulls have left, if `name` is the name for that."""
+def remove_unfinished(name: str) -> int:
+    """Delete what the stopped pulls of that name have left, and give its size in bytes.
+
+    Raises `CannotRemove`.
+    """
     for folder in hub_cache().glob("models--*"):
-        paths = sorted(folder.glob(f"blobs/*{UNFINISHED_PULL}"))
-        if paths and name.casefold() == unfinished_name(folder).casefold():
-            return Removal(folder, paths, paths, _size_freed(paths))
-    return None
+        if name.casefold() == unfinished_name(folder).casefold():
+            paths = sorted(folder.glob(f"blobs/*{UNFINISHED_PULL}"))
+            removal = Removal(folder, paths, paths, _size_freed(paths))
+            with ExitStack() as locks:
+                for path in paths:
+                    lock = lock_for(folder, path.name.removesuffix(UNFINISHED_PULL))
+                    try:
+                        locks.enter_context(lock.acquire(timeout=0))
+                    except Timeout:
+                        raise CannotRemove("a pull of it is still running") from None
+                removal.carry_out()
+            return removal.size
+    raise CannotRemove("it is not in the cache that swapyard pulls into")
 
 
-def _check_no_engine_fetches(weights: Path, repository: str, config: Config) -> None:
-    """Raise `CannotRemove` if a model's command names these weights as they are on the hub."""
-    for model in config.models.values():
-        for name in model.backend.hub_names:
-            its_repository, _, tag = name.casefold().partition(":")
-            if its_repository == repository.casefold() and tag in str(weights).casefold():
-                raise CannotRemove(f'the model "{model.id}" uses it, as {name}')
+def _check_no_engine_fetches(model: ModelSpec, file_on_the_hub: str, config: Config) -> None:
+    """Raise `CannotRemove` if another model's command names this one as it is on the hub."""
+    names = {name.casefold() for name in (model.id, *model.aliases, file_on_the_hub)}
+    for other in config.models.values():
+        for name in other.backend.hub_names:
+            if name.casefold().removesuffix(":latest") in names:
+                raise CannotRemove(f'the model "{other.id}" uses it, as {name}')
 
 
 def _paths_in_use(config: Config, *, excluding: ModelSpec) -> dict[Path, str]:
@@ -130,17 +146,19 @@ def _paths_in_use(config: Config, *, excluding: ModelSpec) -> dict[Path, str]:
     }
 
 
-def _older_copies(own_files: list[Path], own_snapshot: Path) -> Iterator[Path]:
-    """Yield the same paths in earlier revisions, which would be served in the model's place.
+def _older_copies(link: Path) -> Iterator[Path]:
+    """Yield the same path in other revisions, which would be served in this file's place.
 
     A revision that a branch or a tag names was fetched on purpose, and stays.
     """
-    folder = own_snapshot.parent.parent
-    named = {text_of(ref) for ref in _files_below(folder / "refs")}
-    for snapshot in own_snapshot.parent.iterdir():
-        if snapshot != own_snapshot and snapshot.name not in named:
-            for file in own_files:
-                yield snapshot / file.relative_to(own_snapshot)
+    repository = hub_repository(link.parent)
+    if not repository:
+        return
+    snapshots = repository.folder.parent
+    named = {text_of(ref) for ref in _files_below(snapshots.parent / "refs")}
+    for snapshot in snapshots.iterdir():
+        if snapshot != repository.folder and snapshot.name not in named:
+            yield snapshot / link.relative_to(repository.folder)
 
 
 def _located(path: Path) -> Path:

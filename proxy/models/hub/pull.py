@@ -11,7 +11,7 @@ from collections.abc import Sequence
 from contextlib import AbstractContextManager, closing, suppress
 from pathlib import Path
 
-from filelock import FileLock, Timeout
+from filelock import BaseFileLock, FileLock, Timeout
 
 from proxy.machine.downloads import (
     PAUSE,
@@ -61,6 +61,12 @@ def files_to_pull(reference: Reference, offered: Sequence[HubFile]) -> list[HubF
         # A file of the same name in another folder must not be taken for it.
         offered = [file for file in offered if file.path == tag or file.name.name != tag]
     return files_for(Reference(repository, tag), offered)
+
+
+def lock_for(repository_folder: Path, digest: str) -> BaseFileLock:
+    """Give the lock that huggingface_hub takes while it fetches a file."""
+    locks = repository_folder.parent / ".locks" / repository_folder.name
+    return FileLock(locks / f"{digest}.lock")
 
 
 class _CachedRepository:
@@ -117,8 +123,8 @@ class _CachedRepository:
         check_free_space(self._folder, needed, "HF_HUB_CACHE")
 
     def _lock(self, file: HubFile) -> AbstractContextManager[object]:
-        """Take the lock that huggingface_hub takes for a file, and report while waiting for it."""
-        lock = FileLock(self._folder.parent / ".locks" / self._folder.name / f"{file.digest}.lock")
+        """Take a file's lock, and report while waiting for it."""
+        lock = lock_for(self._folder, file.digest)
         remote = self._remote(file)
         while True:
             with suppress(Timeout):

@@ -20,6 +20,7 @@ from proxy.models.stores.places import FOLDER, LM_STUDIO, Store
 
 NEEDS_VLLM = 'it is no GGUF model; "swapyard init FOLDER" writes a config for vLLM'
 UNFINISHED_PULL = ".swapyard.incomplete"
+UNFINISHED_TAG = ":unfinished"
 _DEEPEST = 6
 _UNFINISHED = re.compile(
     r"(\.gguf.*\.(part|partial|crdownload|download|tmp)|\.incomplete|\.downloadInProgress)$"
@@ -76,7 +77,7 @@ def hub_repository(folder: Path) -> Repository | None:
 
 def unfinished_name(repository_folder: Path) -> str:
     """Name what the stopped pulls of one repository have left in the cache."""
-    return f"{_repository_name(repository_folder)}:unfinished"
+    return f"{_repository_name(repository_folder)}{UNFINISHED_TAG}"
 
 
 def _repository_name(repository_folder: Path) -> str:

@@ -9,7 +9,8 @@ from proxy.config import ModelSpec
 from proxy.core.errors import Failure, unknown_model
 from proxy.machine import disk
 from proxy.memory.catalog import Catalog, Json
-from proxy.models.removal import CannotRemove, may_pass_on, plan_removal
+from proxy.models.removal import CannotRemove, may_pass_on, plan_removal, remove_unfinished
+from proxy.models.stores.folders import UNFINISHED_TAG
 from proxy.models.stores.places import HUGGING_FACE
 from proxy.server.api.admin import running_entry
 from proxy.server.api.services import api_services
@@ -43,18 +44,24 @@ async def delete_model(context: Context) -> web.Response:
 
 async def delete_named(context: Context, name: str) -> int:
     """Delete a model's files once its running requests have ended, and give the bytes freed."""
+    try:
+        if name.endswith(UNFINISHED_TAG):
+            return await disk.run(remove_unfinished, name)
+        return await _delete(context, name)
+    except CannotRemove as reason:
+        raise Failure(409, "not_removable", f'"{name}" is not deleted: {reason}') from None
+
+
+async def _delete(context: Context, name: str) -> int:
     model = _model_named(context, name)
     router = context.services.router
     kin = [other for other in router.config.models if may_pass_on(name, other)]
     if len(kin) > 1:
-        raise Failure(409, "not_removable", f'"{name}" has several models: {", ".join(kin)}')
-    try:
-        await disk.run(plan_removal, model, router.config)  # A refusal must unload nothing.
-        await router.unload([model.id], drain=True)  # Windows deletes no file that is in use.
-        removal = await disk.run(plan_removal, model, router.config)
-        await disk.run(removal.carry_out)
-    except CannotRemove as reason:
-        raise Failure(409, "not_removable", f'"{model.id}" is not deleted: {reason}') from None
+        raise CannotRemove(f"it has several models: {', '.join(kin)}")
+    await disk.run(plan_removal, model, router.config)  # A refusal must unload nothing.
+    await router.unload([model.id], drain=True)  # Windows deletes no file that is in use.
+    removal = await disk.run(plan_removal, model, router.config)
+    await disk.run(removal.carry_out)
     await context.services.look_for_models()
     await router.unload([model.id], drain=True)  # A request may have loaded it again meanwhile.
     return removal.size

@@ -14,6 +14,7 @@ from proxy.cli.naming import match_name
 from proxy.config import Files
 from proxy.config.found_settings import saved_settings_file
 from proxy.config.writing import as_yaml
+from proxy.models.hub.pull import lock_for
 from tests.support.commands import error_of, invoke, output_of
 from tests.support.ggufs import write_gguf
 from tests.support.yard import SWAPYARD, budget, posix_only, swapyard, until
@@ -59,6 +60,7 @@ NAMES = {QWEN: QWEN, LLAMA: LLAMA, "coder": LLAMA, "phi:latest": "phi:latest", "
         ("ph", "phi:latest"),
         ("mistral", None),
         ("gguf:ud-q4_k", None),
+        ("gguf-ud-q4_k", None),
         ("gguf:ud-q4", QWEN),
         ("", None),
     ],
@@ -164,12 +166,14 @@ def test_completing_starts_no_engine_that_would_complete_in_turn(tools, monkeypa
     assert set((home.folder / "asked").read_text().split()) == {"[]"}
 
 
-def test_what_a_stopped_pull_has_left_can_be_deleted(qwen):
+async def test_what_a_stopped_pull_has_left_can_be_deleted(served, qwen):
     partial = qwen.parents[2] / "blobs" / f"{'0' * 64}.swapyard.incomplete"
     partial.write_bytes(b"x")
     name = f"{QWEN.partition(':')[0]}:unfinished"
-    assert f"skipped {name}: its download is unfinished" in output_of("ls")
-    output_of("rm", "-y", name)
+    assert f"skipped {name}: its download is unfinished" in await served("ls")
+    with lock_for(qwen.parents[2], "0" * 64):
+        assert "still running" in await served("rm", "-y", name, run=error_of)
+    await served("rm", "-y", name)
     assert (partial.exists(), qwen.exists()) == (False, True)
 
 
@@ -250,6 +254,7 @@ def test_init_writes_a_model_that_vllm_could_never_hold_as_a_comment(home):
         ("models:\n  a: {cmd: [run}\n", True),
         ("modles:\n  a: {cmd: 'run ${PORT}'}\n", True),
         ("apiKeys: 5\n", True),
+        ("models: {a: {cmdd: 'run ${PORT}'}}", True),
         ('{"logLevel": 5, "discover": {"folders": []}}', True),
         ("models: [{name: a, requestOptions: {proxy: x}}]", False),
         ("server:\n  port: ${PORT}\n", False),

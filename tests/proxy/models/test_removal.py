@@ -111,11 +111,24 @@ def test_a_file_that_the_configs_own_model_uses_stays(home, follows_the_link):
     assert file.exists()
 
 
-@pytest.mark.parametrize("flags", ["-hf O/r:q4_0", "-hf o/r", "-hf o/big -hfd o/r:Q4_0"])
+@pytest.mark.parametrize(
+    "flags",
+    ["-hf O/r:q4_0", "-hf o/r:latest", "-hf o/r -hff m-Q4_0.gguf", "-hf o/big -hfd o/r:Q4_0"],
+)
 def test_a_model_that_an_engine_takes_from_the_cache_by_its_name_stays(home, flags):
     home.in_hub("o/r", "m-Q4_0.gguf")
+    home.in_hub("o/r", "m-Q4_0_4_4.gguf", tensor=1)
+    models = {"mine": {"cmd": f"llama-server {flags} --port ${{PORT}}"}}
+    assert remove("o/r:Q4_0_4_4", models=models)
     with pytest.raises(CannotRemove, match='"mine" uses it'):
-        remove("o/r:Q4_0", models={"mine": {"cmd": f"llama-server {flags} --port ${{PORT}}"}})
+        remove("o/r:Q4_0", models=models)
+
+
+def test_a_model_may_have_its_projector_in_another_revision(home):
+    home.in_hub("o/r", "m-Q4_0.gguf", commit="1" * 40)
+    eyes = home.in_hub("o/r", "mmproj-F16.gguf", architecture="clip")
+    remove("o/r:Q4_0")
+    assert (eyes.exists(), list(home.hub.iterdir())) == (False, [])
 
 
 @pytest.mark.parametrize(
