@@ -15,11 +15,12 @@ WHOLE, REFUSED, BARRED = "whole answers", "errors", "refusals of a scoped key"
 LEFT_EARLY = "hang-ups"
 WRONG, HUNG = "wrong or broken answers", "requests that hung"
 LET_IN = "keys that went too far"
+_MESSAGES = "/v1/messages"
 
 
 class Refused(Exception):
     def __init__(self, status: int, error: Any) -> None:
-        """Ollama's errors are only text, and have no code."""
+        """Ollama's errors are only text, and so are those that a translated API gives no code."""
         self.status, self.message = status, error if isinstance(error, str) else error["message"]
         self.code = None if isinstance(error, str) else error.get("code", "its own")
 
@@ -42,8 +43,16 @@ class Client:
         return [target for target in world.targets_of(name) if is_admin or target in world.LEFT]
 
     async def ask(self, name: str, *, plainly: bool = False) -> Verdict:
-        ways = [self._chat, self._stream, self._ollama, self._embed, self._hang_up]
-        (way,) = ways[:1] if plainly else self.rng.choices(ways, [440, 300, 100, 155, 5])
+        weights = {
+            self._chat: 340,
+            self._stream: 220,
+            self._ollama: 100,
+            self._messages: 90,
+            self._responses: 90,
+            self._embed: 155,
+            self._hang_up: 5,
+        }
+        way = self._chat if plainly else self.rng.choices([*weights], [*weights.values()])[0]
         try:
             async with asyncio.timeout(self._patience):
                 return await way(name, f"tag {self.rng.random()}")
@@ -80,7 +89,8 @@ class Client:
         headers = {"Authorization": f"Bearer {self.key}"}
         response = await self._http.post(base + path, json=body, headers=headers)
         if not response.ok:
-            raise Refused(response.status, (await response.json())["error"])
+            error = (await response.json())["error"]
+            raise Refused(response.status, error["message"] if path == _MESSAGES else error)
         return response
 
     async def _chat(self, name: str, tag: str) -> Verdict:
@@ -118,6 +128,33 @@ class Client:
             raise Refused(200, last["error"])
         words = [*filter(None, (line["message"]["content"] for line in lines))]
         return self._judge_words(name, tag, words, 2 if last["done"] else 0)
+
+    async def _messages(self, name: str, tag: str) -> Verdict:
+        messages = [{"role": "user", "content": tag}]
+        events = await self._translated(_MESSAGES, name, messages=messages, max_tokens=9)
+        deltas = [event["delta"] for event in events if event["type"] == "content_block_delta"]
+        words = [delta["text"] for delta in deltas]
+        return self._judge_words(name, tag, words, 2 if events[-1]["type"] == "message_stop" else 0)
+
+    async def _responses(self, name: str, tag: str) -> Verdict:
+        events = await self._translated("/v1/responses", name, input=tag)
+        words = [each["delta"] for each in events if each["type"] == "response.output_text.delta"]
+        (item,) = events[-1]["response"]["output"]
+        is_whole = item["content"][0]["text"] == "".join(words)
+        return self._judge_words(name, tag, words, 2 if is_whole else 0)
+
+    async def _translated(self, path: str, name: str, **fields: object) -> list[Any]:
+        """The events of a stream from a route that the engine lacks, as swapyard must find out."""
+        response = await self._post(path, model=name, stream=True, lacks=path, **fields)
+        events = []
+        async with response:
+            async for line in response.content:
+                if line.startswith(b"data: "):
+                    events.append(event := json.loads(line[6:]))
+                    error = event.get("response", event).get("error")
+                    if error or event["type"] == "error":
+                        raise Refused(200, (error or event)["message"])
+        return events
 
     async def _hang_up(self, name: str, tag: str) -> Verdict:
         try:

@@ -51,6 +51,10 @@ def _also(action: Callable[[], object]) -> Callable[..., Any]:
     return instead
 
 
+def _nothing(*_: object, **named: object) -> None:
+    pass
+
+
 def _for_ever(*_: object) -> Any:
     return asyncio.Event().wait()
 
@@ -100,6 +104,9 @@ BUGS = {
         "proxy.gateway.dialects.ollama.requests._content",
         lambda *_: "not its own",
         every=100,
+    ),
+    "lost-words": Bug(
+        clients.WRONG, "proxy.gateway.dialects.blocks:BlockWriter._add_text", _nothing, every=101
     ),
     "lost-request": Bug(clients.HUNG, _SEND, _for_ever, every=1000),
     "open-scope": Bug(clients.LET_IN, "proxy.config.schema:ApiKey.may_use", lambda *_: True),
