@@ -37,8 +37,16 @@ class Refused(click.ClickException):
 
 def server_options(command: _F) -> _F:
     """Add the options that say how to reach a running server: `--url` and `--api-key`."""
-    api_key_option = click.option("--api-key", envvar="SWAPYARD_API_KEY", show_envvar=True)
-    url_option = click.option("--url", envvar="SWAPYARD_URL", show_envvar=True, default=DEFAULT_URL)
+    api_key_option = click.option(
+        "--api-key", envvar="SWAPYARD_API_KEY", show_envvar=True, help="A key for that server."
+    )
+    url_option = click.option(
+        "--url",
+        envvar="SWAPYARD_URL",
+        show_envvar=True,
+        default=DEFAULT_URL,
+        help="The running server.",
+    )
     return url_option(api_key_option(command))
 
 

@@ -22,7 +22,7 @@ from proxy.engines.llama_cpp.programs import NO_ENGINE, llama_command
 from proxy.models.stores.entries import entries_for_vllm
 from proxy.models.stores.folders import NEEDS_VLLM
 
-_HEADING = '# "swapyard check" tests this file, and docs/configuration.md describes its keys.\n\n'
+_HEADING = '# "swapyard check" tests this file, and docs/reference/keys.md lists its keys.\n\n'
 _EXAMPLE = """\
   # cmd: llama-server -fa on # The default is the llama.cpp that swapyard finds.
   # models: # Settings by name or pattern. "swapyard ls" lists the names.
@@ -37,7 +37,13 @@ _EXAMPLE = """\
     nargs=-1,
     type=click.Path(exists=True, file_okay=False, path_type=Path),
 )
-@click.option("-o", "--output", default="config.yaml", type=click.Path(path_type=Path))
+@click.option(
+    "-o",
+    "--output",
+    default="config.yaml",
+    type=click.Path(path_type=Path),
+    help="The file to write.",
+)
 @context_option
 def init(folder: tuple[Path, ...], output: Path, ctx_size: int | None) -> None:
     """Write a config for the models on this machine, or for those under DIR."""

@@ -33,7 +33,7 @@ _FILE = click.Path(exists=True, dir_okay=False)
     help=f"Also speak Ollama's API, by default at {OLLAMAS_ADDRESS}.",
 )
 @flag("tls-cert-file", type=_FILE, help="Serve HTTPS; the default port is then 8443.")
-@flag("tls-key-file", type=_FILE)
+@flag("tls-key-file", type=_FILE, help="That certificate's key.")
 @switch("watch-config", help="Reload when the config changes.")
 @switch("validate", help='Only check the config, as "swapyard check" does.')
 @switch("allow-empty", help="Start even if no model is found yet.")

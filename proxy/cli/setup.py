@@ -30,7 +30,11 @@ class _Unsuitable(Exception):
 @click.command()
 @click.option("-y", "--yes", is_flag=True, help="Fetch without asking.")
 @click.option("--build", "tag", metavar="TAG", help=f"A release.  [default: {TESTED_TAG}]")
-@click.option("--backend", type=click.Choice(BACKENDS, case_sensitive=False), help="Only this.")
+@click.option(
+    "--backend",
+    type=click.Choice(BACKENDS, case_sensitive=False),
+    help="Try only cuda, rocm, metal, vulkan, sycl or cpu.",
+)
 @click.option(
     "--from",
     "archives",

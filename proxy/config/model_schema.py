@@ -59,22 +59,26 @@ class Timeouts(Section):
     """Time limits on the connections to an engine or a peer. Zero means no limit."""
 
     connect: Duration = 30
+    """A connection must be made in this time."""
     keepalive: Duration = 30
     """TCP checks this often that a silent connection is still there."""
     response_header: Duration = 0
+    """An answer must begin in this time."""
     tls_handshake: Duration = 10
+    """TLS must be set up in this time."""
     expect_continue: Duration = 1
     """This has no effect, as a body is always sent at once."""
     idle_conn: Duration = 90
+    """An unused connection is kept for so long."""
     stream_idle: Duration | None = None
-    """A response may fall silent for so long. Unset, it is 10 minutes, and only if others wait."""
+    """An answer may fall silent for so long."""
 
 
 class Filters(Section):
     """Changes to a request's JSON body, which are made before it is forwarded."""
 
     strip_params: str = ""
-    """Remove these names, separated by commas, from the body. A dotted name is a path."""
+    """Remove these names, separated by commas, from the body."""
     old_strip_params: Annotated[str, Field(alias="strip_params")] = ""
     """This is the older name of stripParams."""
     set_params: FreeForm = Field(default_factory=dict)
@@ -95,10 +99,15 @@ class Capabilities(Section):
     """What /v1/models says that a model can do, over what swapyard finds out by itself."""
 
     inputs: list[Modality] = Field(default_factory=list, alias="in")
+    """It takes these, of text, image, audio and video."""
     outputs: list[Modality] = Field(default_factory=list, alias="out")
+    """It gives these."""
     tools: bool = False
+    """It can call tools."""
     reranker: bool = False
+    """It reranks."""
     context: Count = 0
+    """One request may have so many tokens."""
     disable_auto: bool = False
     """List only what is written here, and ask neither its files nor its engine."""
 
@@ -112,8 +121,11 @@ class HttpCall(Section):
     """A request that swapyard sends to an engine, to put it to sleep or to wake it."""
 
     method: Literal["GET", "POST", "PUT", "PATCH", "DELETE"] = "POST"
+    """This is the call's method."""
     path: str = Field(pattern=r"^/[!-~]*$")
+    """This is its path."""
     body: FreeForm | None = None
+    """This is sent as JSON."""
 
 
 def _expand_short_call(value: Any) -> Any:
@@ -133,12 +145,13 @@ class Sleep(Section):
     """How a model is put to sleep and woken: by a level that its engine knows, or by calls."""
 
     level: int | None = Field(None, ge=1, le=2)
-    """For an engine that has levels, such as vLLM: 1 keeps the weights in RAM, 2 drops them."""
+    """For vLLM and SGLang, 1 keeps the weights in RAM, and 2 drops them."""
     sleep: HttpCalls = Field(default_factory=list)
     """Other engines are put to sleep by these calls, such as "POST /sleep"."""
     wake: HttpCalls = Field(default_factory=list)
+    """They are woken by these calls."""
     ttl: Duration = 0
-    """Stop the engine for good after so long asleep. 0 means never."""
+    """Stop the engine after so long asleep."""
 
     @model_validator(mode="after")
     def _check_level_or_calls(self) -> Self:
@@ -153,10 +166,15 @@ class Batching(Section):
     """How concurrent embedding requests are merged. The sizes count inputs."""
 
     max_size: PositiveCount = 32
+    """A batch has so many inputs. A larger request is split."""
     max_delay: Duration = 0.005
+    """A batch waits so long to fill, unless an instance is idle."""
     max_queue: PositiveCount = 8192
+    """So many inputs may wait or run, and more get 429."""
     max_per_client: Count = 2048
+    """Each client may have so many of those."""
     timeout: Duration = 300
+    """A request gets 504 after so long, a load included."""
 
 
 Amount = Annotated[float, Field(ge=0)]
@@ -166,9 +184,13 @@ class RayNeeds(Section):
     """What each instance of a model reserves on the Ray cluster."""
 
     gpus: Amount = 0
+    """Each instance reserves so many GPUs, or a part of one."""
     cpus: Amount = 0
+    """It reserves so many CPUs."""
     memory: Size = 0
+    """It reserves so much memory."""
     resources: dict[str, Amount] = Field(default_factory=dict)
+    """It reserves these amounts of your own resources."""
 
     @property
     def amounts(self) -> dict[str, float]:
@@ -196,9 +218,13 @@ class Listed(Section):
     """How a name appears in /v1/models."""
 
     name: str = ""
+    """/v1/models shows this name."""
     description: str = ""
+    """It shows this text too."""
     unlisted: bool = False
+    """Leave it out of that list."""
     metadata: FreeForm = Field(default_factory=dict)
+    """That list has this under meta.llamaswap."""
 
 
 class ModelSettings(Listed):
@@ -217,22 +243,29 @@ class ModelSettings(Listed):
     cmd_stop: str = ""
     """This command is run instead of sending SIGTERM. It may use ${PID}."""
     proxy: Url = "http://localhost:${PORT}"
+    """The engine listens here. It is required if cmd has no ${PORT}."""
     check_endpoint: str = "/health"
     """This path answers 200 once the engine is ready. With "none", an open port is enough."""
     env: list[Annotated[str, AfterValidator(_check_env_entry)]] = Field(default_factory=list)
+    """Add these variables, each as NAME=value."""
     ttl: Ttl = -1
-    """Unload after this long without a request. 0 means never, and -1 means globalTTL."""
+    """Unload it after so long without a request. -1 means globalTTL."""
     unload_timeout: Duration = 0
-    """The stopping engine gets so long before SIGKILL. 0 means the global unloadTimeout."""
+    """This overrides the global one, unless it is 0."""
     health_check_timeout: Duration | None = None
-    """The engine may take so long to become ready. This limit holds even while it downloads."""
+    """This overrides the global one, and holds even during a download."""
     aliases: list[str] = Field(default_factory=list)
+    """It has these names too."""
     use_model_name: str = ""
     """The engine is sent this as the model's name."""
     macros: Macros = Field(default_factory=dict)
+    """These override the global macros."""
     concurrency_limit: Count = 0
+    """Each instance runs so many requests at once."""
     on_limit: Literal["queue", "reject"] = "queue"
+    """Further requests queue, or with reject get 429."""
     send_loading_state: bool | None = None
+    """This overrides the global one."""
     compat: Compat = Field(default_factory=Compat)
     timeouts: Timeouts = Field(default_factory=Timeouts)
     capabilities: Capabilities = Field(default_factory=Capabilities)
@@ -253,9 +286,9 @@ class ModelSettings(Listed):
     batching: Batching | None = None
     """Merge concurrent embedding requests into fewer engine calls."""
     prompt_cache: bool = False
-    """Keep llama.cpp's conversations across swaps."""
+    """Keep its conversations across swaps. The default is the global one."""
     translate: Translate = "auto"
-    """Send Messages and Responses as chats, and mend their order. auto: only where it is needed."""
+    """Choose auto, always or never, for Messages, Responses and mends."""
 
     @property
     def variables(self) -> dict[str, str]:
@@ -303,11 +336,16 @@ class Peer(Section):
     """Another server, to which the requests for some models are forwarded."""
 
     proxy: Url
+    """A request's path is appended to this address."""
     models: list[str] = Field(min_length=1)
+    """It serves these."""
     api_key: str = ""
+    """It is sent this key, and never the client's."""
     batching: Batching | None = None
-    """Merge concurrent embedding requests, for each of the peer's models."""
+    """This is as for a model."""
     timeouts: Timeouts = Field(default_factory=Timeouts)
+    """These are as for a model."""
     filters: Filters = Field(default_factory=Filters)
+    """These are as for a model."""
     translate: Translate = "auto"
-    """This is as for a model, and holds for each of the peer's."""
+    """This is as for a model."""

@@ -14,6 +14,7 @@ class GroupSettings(Section):
     """One group of models, for the group swapper."""
 
     members: list[str] = Field(default_factory=list)
+    """A model is in one group. Those in none share one with these defaults."""
     swap: bool = True
     """Members run one at a time."""
     exclusive: bool = True
@@ -30,6 +31,7 @@ class MatrixSettings(Section):
     evict_costs: dict[str, Annotated[float, Field(gt=0)]] = Field(
         default_factory=dict, alias="evict_costs"
     )
+    """Say how much each model is worth keeping. The default is 1."""
     sets: dict[str, str] = Field(min_length=1)
     """Each set names models that may run together, such as `a & (b | c) & +other_set`."""
 
@@ -49,10 +51,13 @@ class QueueSettings(Section):
     priority: dict[str, Priority] = Field(default_factory=dict)
     """Give models a priority, by name. A higher one goes first."""
     max_hold: Duration | None = None
-    """A model admits new requests for so long while another waits for its memory."""
+    """A model admits requests for so long while another waits: 15s, or 2m under adaptive."""
     max_queue: Count = 1024
+    """So many requests may wait, and more get 429."""
     queue_timeout: Duration = 0
+    """A request gets 503 after waiting so long, unless it is the first for a load."""
     max_per_client: Count = 0
+    """Each key, or each address, may have so many requests open."""
     load_ahead: bool = True
     """Let the adaptive scheduler load the likely next model while all is idle."""
 
@@ -81,6 +86,7 @@ class SwapperSettings(Section):
     model_config = ConfigDict(extra="allow")
 
     groups: dict[str, GroupSettings] = Field(default_factory=dict)
+    """These are the groups, by name."""
     matrix: MatrixSettings | None = None
     budget: BudgetSettings = Field(default_factory=BudgetSettings)
 

@@ -42,14 +42,17 @@ class ApiKey(Section):
     strict_keys = True  # A misspelt restriction must not leave a key without it.
 
     key: Annotated[str, AfterValidator(_check_api_key)]
+    """This is the secret."""
     name: str = ""
     """Metrics and the dashboard show this name. The default is key-1, key-2, ..."""
     models: list[str] = Field(["*"])
     """The key may use each model whose id, or peer/model, matches one of these patterns."""
     admin: bool = False
+    """It may call the admin routes."""
     priority: Priority = 0
     """This is added to each model's priority."""
     max_in_flight: Count = 0
+    """So many of its requests may be open, and as many again of its batch lines."""
 
     @property
     def own_name(self) -> str:
@@ -125,11 +128,15 @@ class Cors(Section):
     )
     """Only these sites' pages may call, and they may call every route."""
     allow_credentials: bool = False
+    """Pages may send cookies and passwords."""
     allow_private_network: bool = False
+    """Pages on the internet may call a private address."""
     allowed_methods: HttpWords = Field(default_factory=list)
+    """Pages may use these methods."""
     allowed_headers: HttpWords = Field(default_factory=list)
-    """The default is whichever a page asks for."""
+    """Pages may send these headers. The default is any."""
     exposed_headers: HttpWords = Field(default_factory=list)
+    """Pages may read these headers."""
     max_age: Count = 0
     """A browser may remember these rules for so many seconds. 0 means a day."""
 
@@ -142,7 +149,7 @@ class Security(Section):
 
 class GlobalCompat(Section):
     llama_swap: bool | None = None
-    """Do as llama-swap does where the two clash. By default, do so only when run under its name."""
+    """Do as llama-swap does where the two clash. It is on under that program's name."""
 
 
 LOG_STREAMS = ("proxy", "upstream", "http")
@@ -170,6 +177,7 @@ _LogStreamsAsTyped = (
 
 class OnStartup(Section):
     preload: list[str] = Field(default_factory=list)
+    """Load these models at the start, in order."""
     profile: str = ""
     """This profile is active at the start."""
 
@@ -178,7 +186,9 @@ class OnIdle(Section):
     """The models to load once no request has come for a while."""
 
     after: Duration = 300
+    """The server is idle after so long without a request."""
     preload: list[str] = Field(default_factory=list)
+    """Then load these models, unless an unload came last."""
 
 
 class Hooks(Section):
@@ -190,12 +200,14 @@ class Profile(Section):
     """A set of redirections from names to models, which can be switched on while serving."""
 
     description: str = ""
+    """This is shown in the list of profiles."""
     pins: dict[str, str | None] = Field(default_factory=dict)
     """Say what each name stands for while the profile is active. An empty value turns it off."""
 
 
 class SelectorSettings(Section):
     spillover: PositiveCount = 1
+    """A target takes so many requests before the next is used."""
 
 
 def _check_range(bounds: list[int]) -> list[int]:
@@ -209,6 +221,7 @@ Range = Annotated[list[Count], AfterValidator(_check_range)]
 
 class SelectorTarget(Section):
     model: str
+    """A plain text in place of the target means this."""
     tokens: Range | None = None
     """With strategy fit, this target takes prompts of [min, max] tokens."""
     inputs: Range | None = None
@@ -226,12 +239,14 @@ class Selector(Listed):
     """A name that stands for one of several models, which is chosen for each request."""
 
     strategy: Literal["pin", "warm", "spillover", "fit"]
+    """Choose pin, warm, spillover or fit."""
     targets: list[
         Annotated[
             SelectorTarget,
             BeforeValidator(_expand_plain_target, json_schema_input_type=str | SelectorTarget),
         ]
     ] = Field(min_length=1)
+    """It chooses among these."""
     settings: SelectorSettings = Field(default_factory=SelectorSettings)
 
     @property
@@ -243,14 +258,16 @@ class Batches(Section):
     """How the lines of offline jobs run."""
 
     concurrency: int = Field(4, ge=1, le=1024)
-    """So many lines run at once, for each instance of their model."""
+    """So many lines run at once for each instance, within concurrencyLimit and maxInFlight."""
     max_attempts: PositiveCount = 4
+    """A line that gets 408, 500 or 502-504 is tried so often."""
     quiet_for: Duration = 30
     """A job evicts a model only after live requests have left it alone for so long."""
 
 
 class RaySettings(Section):
     address: str = Field("auto", min_length=1)
+    """Join the Ray cluster here. This changes only with a restart."""
 
 
 class Cluster(Section):
@@ -259,23 +276,24 @@ class Cluster(Section):
 
 class StoreSettings(Section):
     path: str = ""
+    """The store is this file. This changes only with a restart."""
     max_size: Size = 0
-    """Beyond this size, uploads are refused and jobs pause. 0 means no limit."""
+    """Beyond this size, uploads are refused and jobs pause."""
 
 
 class Discover(Section):
     """Where to look for models that the config does not list, and how to run them."""
 
     folders: list[str] = Field(default_factory=list)
-    """Serve the GGUF files under these folders, as they come and go."""
+    """Serve the GGUF files under these folders."""
     stores: list[Literal["huggingface", "lmstudio", "ollama"]] = Field(default_factory=list)
-    """Serve the GGUF files that these programs have downloaded, as they come and go."""
+    """Serve the GGUF files of huggingface, lmstudio or ollama."""
     context: Count = 0
-    """Each found model gets a context of this size. 0 means as large as fits, up to 32768."""
+    """A found model with no context of its own gets this. 0 means as large as fits."""
     cmd: str = ""
-    """Run found models with this llama.cpp command. Give any flags, but no model, host or port."""
+    """Run found models with this llama.cpp command, which has no model, host or port."""
     models: dict[str, FoundModelSettings] = Field(default_factory=dict)
-    """These settings are for the found models whose names match, where * stands for any text."""
+    """These settings are for found models, by name or by a pattern with * and ?."""
 
     @property
     def is_on(self) -> bool:
@@ -297,7 +315,9 @@ class Performance(Section):
     """Whether the host's gauges are read, and how often."""
 
     disabled: bool = False
+    """Do not read the host's gauges."""
     every: Duration = 5
+    """Read them so often."""
 
 
 class ActivitySettings(Section):
@@ -318,18 +338,22 @@ class Settings(Section):
     """A whole config once it is validated, and before the names in it are resolved."""
 
     models: Mapping[str, ModelSettings] = Field(default_factory=dict)
+    """These are the models, by id."""
     macros: Macros = Field(default_factory=dict)
+    """These texts can be used in any value, as ${name}."""
     discover: Discover = Field(default_factory=Discover)
     ollama: Annotated[
         str, BeforeValidator(_parse_ollama_address, json_schema_input_type=str | bool)
     ] = ""
     """Also speak Ollama's API: at HOST:PORT, or with true at 127.0.0.1:11434."""
     health_check_timeout: Duration = 120
-    """An engine may take so long to become ready. 0 means no limit."""
+    """An engine may take so long to become ready, not counting a download."""
     start_port: int = Field(5800, ge=1, le=65535)
+    """This is the first ${PORT}. Models get theirs in sorted order of id."""
     global_ttl: Duration = Field(0, alias="globalTTL")
+    """Unload a model after so long without a request."""
     unload_timeout: Duration = 10
-    """A stopping engine gets so long before SIGKILL."""
+    """A stopping engine gets so long before SIGKILL. 0 means the default."""
     shutdown_timeout: Duration = 30
     """Running requests get so long to finish after SIGTERM."""
     frozen_timeout: Duration = 60
@@ -337,27 +361,30 @@ class Settings(Section):
     heartbeat: Duration | None = None
     """Keep a silent stream alive with a comment so often. Unset, sendLoadingState means 15s."""
     max_body_size: Size = 128 * 2**20
+    """A request's body or a WebSocket's message may be so large."""
     max_buffered_bytes: Size = 2**30
     """All request bodies in memory may take this much together."""
     client_stall_timeout: Duration = 60
-    """A client that neither reads nor sends for so long loses its request. 0 means no limit."""
+    """A client that neither reads nor sends for so long loses its request."""
     max_sleeping: Count = 4
-    """Beyond so many sleeping models, the longest asleep is stopped."""
+    """Beyond so many sleeping models, the longest asleep is stopped. With 0, none sleeps."""
     prompt_cache: bool = False
-    """This is the default promptCache of every model that is recognisably llama.cpp."""
+    """Keep every llama.cpp model's conversations across swaps."""
     prompt_cache_size: Size = 10 * 2**30
+    """All saved conversations may take this much together."""
     prefetch: bool = True
     """Shorten loads: read weights into the page cache ahead, and reuse llama.cpp's fits."""
     global_concurrency_limit: Count = 0
-    """So many inference requests may wait or run at once, and more get 429. 0 means no limit."""
+    """So many inference requests may be open, besides batch lines and an admin's /upstream."""
     default_model: str = ""
+    """This serves requests that name no model."""
     compat: GlobalCompat = Field(default_factory=GlobalCompat)
     api_keys: Annotated[list[_KeyOrText], AfterValidator(_with_default_names)] = Field(
         default_factory=list
     )
-    """A plain key may do everything."""
+    """Clients must send one of these. A plain text is an admin's key."""
     allowed_hosts: list[str] = Field(default_factory=list)
-    """If there are no keys, a browser may reach the admin routes by these public names."""
+    """Without keys, the admin routes answer to these public names."""
     cors_origins: list[str] = Field(["*"])
     """These sites' pages may call the inference routes."""
     security: Security = Field(default_factory=Security)
@@ -368,18 +395,26 @@ class Settings(Section):
     """This is the older spelling of routing.router.settings.matrix."""
     hooks: Hooks = Field(default_factory=Hooks)
     profiles: dict[str, Profile] = Field(default_factory=dict)
+    """These sets of redirections can be switched on while serving."""
     selectors: dict[str, Selector] = Field(default_factory=dict)
+    """Each of these names stands for one of several models."""
     peers: dict[str, Peer] = Field(default_factory=dict)
+    """These other servers serve some models."""
     upstream: UpstreamSettings = Field(default_factory=UpstreamSettings)
     send_loading_state: bool = False
+    """Tell a waiting chat stream why it waits, as reasoning_content."""
     include_aliases_in_list: bool = False
+    """List aliases in /v1/models."""
     log_level: Annotated[Literal["debug", "info", "warn", "warning", "error"], AnyCase] = "info"
+    """Choose debug, info, warn or error."""
     log_time_format: Annotated[str, AnyCase] = ""
+    """Name one of Go's layouts, such as rfc3339."""
     log_to_stdout: Annotated[
         str, BeforeValidator(_parse_log_streams, json_schema_input_type=_LogStreamsAsTyped)
     ] = "proxy"
+    """Print some of proxy, upstream and http; or both (the first two), or none."""
     metrics_max_in_memory: Count = 1000
-    """The activity list keeps so many requests."""
+    """The activity list keeps so many requests, and with 0 none."""
     capture_buffer: Count = 0
     """Keep so many megabytes of recent request and response bodies in memory."""
     cluster: Cluster = Field(default_factory=Cluster)
