@@ -1,5 +1,5 @@
 # Copy this to config.yaml, put in your own models, and run `swapyard`.
-# Every key is described in docs/configuration.md. A llama-swap config works as it is.
+# Every key is described in docs/reference/keys.md. A llama-swap config works as it is.
 
 healthCheckTimeout: 5m # How long an engine may take to load.
 heartbeat: 15s         # Keep a waiting stream alive for proxies and clients that would give up.

@@ -75,7 +75,7 @@ def cache(results: Results) -> None:
 def sleep(results: Results) -> None:
     results.section("Back to real vLLM, to its first token")
     if "SWAPYARD_VLLM_PYTHON" not in os.environ:
-        results.show("skipped", "docs/engines.md says how to set up vLLM")
+        results.show("skipped", "docs/architecture.md says how to set up vLLM")
         return
     taken, answers = {}, set()
     for name, settings in {

@@ -1,4 +1,4 @@
-"""A config entry for real vLLM, as docs/engines.md sets it up."""
+"""A config entry for real vLLM, as docs/architecture.md sets it up."""
 
 import os
 from typing import Any

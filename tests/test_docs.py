@@ -13,22 +13,26 @@ from proxy.config.export import json_schema
 from proxy.machine.system import system
 from proxy.server.api.routes import ROUTES
 from proxy.server.http.route_table import ANY, Access
-from tests.support import plugins
+from tests.support import plugins, reference
 from tests.support.configs import loaded
 from tests.support.fake_nvml import FakeNvml
 from tests.support.hub import Hub
 from tests.support.yard import swapyard
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 MANUAL = "\n".join(page.read_text("utf-8") for page in PAGES)
 OPENAPI = yaml.safe_load((ROOT / "docs/openapi.yaml").read_text("utf-8"))
+MODELS_OF_THE_GUIDE = "models:\n" + "".join(
+    f"  {name}: {{cmd: 'llama-server --port ${{PORT}}'}}\n"
+    for name in ("chat", "embed", "coder", "vision", "Qwen")
+)
 
 
 @pytest.fixture
 def example(tmp_path, monkeypatch):
     """The plug-in page's module, and its routing."""
-    page = (ROOT / "docs/plug-ins.md").read_text("utf-8")
+    page = (ROOT / "docs/reference/plug-ins.md").read_text("utf-8")
     code, config = re.findall(r"```(?:python|yaml)\n(.*?)```", page, re.DOTALL)
     plugins.install(code, tmp_path, monkeypatch)
     return yaml.safe_load(config)["routing"]
@@ -120,15 +124,22 @@ def test_the_manual_names_every_key_of_the_config():
     assert {key for key in keys if not re.search(rf"[`.{{ \n]{key}[`.:,\s]", MANUAL)} == set()
 
 
+def test_the_tables_of_keys_and_commands_are_current():
+    for page, content in reference.pages().items():
+        assert page.read_text("utf-8") == content, "run scripts/reference"
+
+
 @pytest.mark.parametrize("text", re.findall(r"```yaml\n(.*?)```", MANUAL, re.DOTALL), ids=len)
 def test_each_config_in_the_manual_loads_without_a_warning(text, example, home):
     home.in_hub("unsloth/Qwen3-8B-GGUF", "Qwen3-8B-Q4_K_M.gguf")
     if text.startswith("cluster:") and system.WHY_NO_RAY:
         pytest.skip("Ray does not run here")
-    assert loaded(text).warnings == ()
+    if not re.search("^(models|discover):", text, re.MULTILINE):  # It is to be added to a config.
+        text += MODELS_OF_THE_GUIDE
+    assert loaded(text, ADMIN_KEY="a", EDITORS_KEY="b").warnings == ()
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.relative_to(ROOT).as_posix())
 def test_each_link_leads_somewhere(page):
     for path, anchor in re.findall(r"\]\(([^):#]*)(?:#([^)]+))?\)", page.read_text("utf-8")):
         target = page.parent / path if path else page

@@ -117,7 +117,7 @@ async def test_run_answers_a_pipe_through_a_running_server_or_its_own(yard, stor
 
 @not_under_wine
 async def test_the_manuals_recipe_for_python_prints_three_answers(yard, host):
-    page = (Path(__file__).parents[2] / "docs/clients.md").read_text("utf-8")
+    page = (Path(__file__).parents[2] / "docs/guide/start.md").read_text("utf-8")
     (code,) = re.findall(r"```python\n(.*?)```", page, re.DOTALL)
     code = code.replace("http://127.0.0.1:8080", yard.url).replace("http://127.0.0.1:11434", host)
     answers = []

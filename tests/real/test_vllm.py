@@ -1,4 +1,4 @@
-"""Opt-in: docs/engines.md says how to get vLLM and a model for it."""
+"""Opt-in: docs/architecture.md says how to get vLLM and a model for it."""
 
 import os
 
