@@ -9,6 +9,9 @@ from proxy.core.errors import Failure
 from proxy.gateway.dialects.refusals import TOO_LONG
 from proxy.server.http.context import json_response
 
+_AFTER_ANY_EVENT = 1_000_000_000
+"""An engine's own events pass uncounted, so ours take a number that none of those reaches."""
+
 
 def error_response(error: Failure, request: web.BaseRequest) -> web.Response:
     """Make the response for an error, in Anthropic's shape for its clients and else in OpenAI's."""
@@ -30,18 +33,33 @@ def error_response(error: Failure, request: web.BaseRequest) -> web.Response:
 
 def error_event(error: Failure, path: str) -> bytes:
     """Make the event that reports an error in a stream that has begun."""
-    name_line = b""
-    body = error.openai_body()
     if is_anthropic(path):
-        name_line = b"event: error\n"
-        body = error.anthropic_body()
-    elif path.endswith("/responses"):
-        name_line = b"event: error\n"
-        body |= {"type": "error", "code": error.code, "message": error.message, "param": None}
-    elif error.code == TOO_LONG:
+        return _event(error.anthropic_body(), name="error")
+    if path.endswith("/responses"):
+        return _events_of_a_failed_response(error)
+    body = error.openai_body()
+    if error.code == TOO_LONG:
         # In a chat's stream, opencode knows this error only by such JSON in place of its message.
         wrapped = msgspec.json.encode({"type": "error", **body}).decode()
         body = Failure(error.status, error.code, wrapped).openai_body()
+    return _event(body)
+
+
+def _events_of_a_failed_response(error: Failure) -> bytes:
+    """OpenAI's libraries raise the first of these two, and Codex reads only the second."""
+    cause = {"code": error.code, "message": error.message}
+    raised = {"type": "error", "sequence_number": _AFTER_ANY_EVENT, **cause, "param": None}
+    failed = {
+        "type": "response.failed",
+        "sequence_number": _AFTER_ANY_EVENT + 1,
+        "response": {"object": "response", "status": "failed", "error": cause, "output": []},
+    }
+    first = _event(error.openai_body() | raised, name="error")
+    return first + _event(failed, name="response.failed")
+
+
+def _event(body: object, *, name: str = "") -> bytes:
+    name_line = f"event: {name}\n".encode() if name else b""
     # The blank line in front ends any event that was left open.
     return b"\n\n%bdata: %b\n\n" % (name_line, msgspec.json.encode(body))
 

@@ -3,11 +3,13 @@ import gc
 import gzip
 import json
 import os
+import re
 import socket
 import time
 
 import httpx
 import pytest
+from openai.types.responses import ResponseErrorEvent
 
 from proxy.engines import readiness
 from tests.support.yard import CHAT, fifo, posix_only, until
@@ -67,7 +69,7 @@ async def test_an_engine_that_dies_between_head_and_body_gives_502(yard):
     [
         (CHAT, "", "error"),
         ("/v1/messages", "event: error\n", "error"),
-        ("/v1/responses", "event: error\n", "code"),
+        ("/v1/responses", "event: response.failed\n", "response"),
     ],
 )
 async def test_a_stream_whose_engine_dies_ends_in_an_error_event(yard, path, name, key):
@@ -77,6 +79,14 @@ async def test_a_stream_whose_engine_dies_ends_in_an_error_event(yard, path, nam
     assert not clean
     assert last.startswith(f"{name}data: ")
     assert key in json.loads(last.partition("data: ")[2])
+
+
+async def test_a_failed_response_tells_its_cause_in_both_of_the_events_that_clients_read(yard):
+    await yard.start("a")
+    data, _ = await received(yard, "/v1/responses", stream=True, die="midway")
+    raised, failed = [json.loads(each) for each in re.findall(rb"data: (.*)", data)[-2:]]
+    assert ResponseErrorEvent(**raised).message == failed["response"]["error"]["message"]
+    assert raised["error"]["code"] == failed["response"]["error"]["code"]
 
 
 async def test_a_stream_without_framing_does_not_hide_a_crash(yard):
