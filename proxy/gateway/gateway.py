@@ -167,6 +167,7 @@ class Gateway:
                 failures.append(without_frames(failure))
                 request.arrival = monotonic()
                 request.has_pieces = False
+                request.changes = ""
         if not failures:
             raise not_allowed(request.name)
         # A passing failure is preferred: while one target may yet come back, so may the selector.

@@ -4,7 +4,7 @@ These functions may run in another process, so all that they return but the body
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import msgspec
 
@@ -65,6 +65,8 @@ def rewrite(
     must_translate = would_lose_something or route.path in quirks.missing_paths
     if not (must_translate or quirks.rules):
         return as_it_is
+    tools = _take_if_written_for_chats("tools", given, edits)
+    tool_choice = _take_if_written_for_chats("tool_choice", given, edits)
     try:
         chat = route.dialect.as_chat(given)
     except Failure:
@@ -74,6 +76,9 @@ def rewrite(
     if not must_translate and not order.breaks(chat.messages, quirks.rules):
         return as_it_is
     chat.messages, broken_rules = order.keep(chat.messages, quirks.rules | order.SAFE_FOR_ALL)
+    chat.tools = tools or chat.tools
+    if tool_choice:
+        chat.fields["tool_choice"] = tool_choice
     if quirks.knows_only_basics:
         chat.offer_only_the_required_tool()
     chat_body = _with_filters(chat.encode(), edits)
@@ -91,6 +96,15 @@ def _rewrite_chat(body: bytes, given: Json, quirks: Quirks) -> Rewrite:
         return Rewrite()
     mended = json_text.edited(body, [Edit(["messages"], msgspec.json.encode(messages))])
     return Rewrite(mended, broken_rules=broken_rules)
+
+
+def _take_if_written_for_chats(name: str, given: Json, edits: Sequence[Edit]) -> Any:
+    """Take a field out of a request, if a filter has set it to what only a chat may hold."""
+    if any(edit.path[0] == name for edit in edits):
+        match given.get(name):
+            case str() | {"function": {"name": _}} | [{"function": {"name": _}}, *_]:
+                return given.pop(name)
+    return None
 
 
 def _with_filters(body: bytes, edits: Sequence[Edit]) -> bytes:

@@ -18,6 +18,7 @@ from proxy.engines.relay.recording import RecordingSink
 from proxy.engines.relay.websocket import Tunnel
 from proxy.gateway.request import Request
 from proxy.gateway.targets.base import Origin, Target
+from proxy.gateway.targets.lessons import Lessons
 from proxy.gateway.targets.retrying_sink import CrowdedOut, RetryingSink
 from proxy.gateway.targets.translator import Translator
 from proxy.machine import offload
@@ -85,8 +86,10 @@ class ManagedTarget(Target):
             try:
                 if instance.spec is not origin.spec:  # The config was reloaded while it waited.
                     outbound = await origin.rebuild(request, instance.spec)
+                    if translator:
+                        translator.lessons = Lessons(self.id)  # Ours may be of another engine.
                 if translator:
-                    self.lessons.see_server(instance.upstream.server)
+                    translator.lessons.see_server(instance.upstream.server)
                     send = partial(self._send_once, instance, request, sink)
                     await translator.relay(outbound, instance.spec.settings.translate, send)
                 else:

@@ -40,10 +40,15 @@ _ALWAYS = Quirks(
 )
 _AS_IT_IS = Rewrite()
 _TEMPLATE_PATH = "/apply-template"
+_NOT_ABOUT_THE_TEMPLATE = (401, 403, 408, 429, 502, 503, 504)
 
 
 class _WouldLoseSomething(RelayError):
     """The head of its answer shows the engine to be one that may overlook some of the request."""
+
+
+class _NotShown(Exception):
+    """The engine has turned a probe away before its template saw it."""
 
 
 class Translator:
@@ -55,7 +60,7 @@ class Translator:
     def __init__(self, request: Request, route: Route, lessons: Lessons) -> None:
         self._request = request
         self._route = route
-        self._lessons = lessons
+        self.lessons = lessons
         self._rewrite = _AS_IT_IS
         self._suspected: Quirks | None = None
         """Refusals point to these quirks, which count as known once the changed request works."""
@@ -78,7 +83,7 @@ class Translator:
         self._may_step_in = mode != "never"
         if not self._may_step_in:
             return await send(outbound)
-        if not self._lessons.has_seen_its_template:
+        if not self.lessons.has_seen_its_template:
             self._wants_a_probe = probes.may_lose_something(outbound.body)
         quirks = await self._prepare(outbound, _ALWAYS if mode == "always" else Quirks(), send)
         while True:
@@ -96,9 +101,9 @@ class Translator:
 
     async def _prepare(self, outbound: Outbound, quirks: Quirks, send: Send) -> Quirks:
         """Rewrite the request for `quirks` and for all that has been learnt, and give their sum."""
-        if self._wants_a_probe and self._lessons.quirks.knows_only_basics:
-            await self._look_at_the_template(outbound, send)
-        quirks |= self._lessons.quirks
+        if self._wants_a_probe and self.lessons.quirks.knows_only_basics:
+            quirks |= await self._look_at_the_template(outbound, send)
+        quirks |= self.lessons.quirks
         if self._route.dialect or quirks.rules:
             self._rewrite = await self._rewritten(outbound, quirks)
         return quirks
@@ -138,7 +143,7 @@ class Translator:
         sink: Sink = client
         self._translated = None
         if head.server == SERVER_HEADER and not self._is_probing:
-            self._lessons.see_server(head.server)  # Of a peer, only an answer can tell that.
+            self.lessons.see_server(head.server)  # Of a peer, only an answer can tell that.
             if self._wants_a_probe or not self._rewrite.is_basic:
                 raise _WouldLoseSomething
         is_for_us = self._is_probing or head.status >= 400 or (asked and route.only_counts)
@@ -160,28 +165,38 @@ class Translator:
 
     # Learning
 
-    async def _look_at_the_template(self, outbound: Outbound, send: Send) -> None:
-        """Learn the rules that the template enforces without a word."""
+    async def _look_at_the_template(self, outbound: Outbound, send: Send) -> Quirks:
+        """Learn the rules that the template enforces without a word.
+
+        If the engine will not show them just now, it gives the rules that this request must keep.
+        """
         model, _ = await offload.run(envelope_of, outbound.body)
 
         async def render(fields: Json) -> str | None:
             body = msgspec.json.encode({"model": model, **fields})
             await send(_for_chat(outbound, _TEMPLATE_PATH, body))
-            prompt = self._held_back and _field_in(self._held_back, "prompt")
+            assert self._held_back is not None
+            if self._held_back.head.status in _NOT_ABOUT_THE_TEMPLATE:
+                raise _NotShown
+            prompt = _field_in(self._held_back, "prompt")
             return prompt if isinstance(prompt, str) else None
 
         self._is_probing = True
         try:
-            self._lessons.see_template(await probes.examine(render))
+            self.lessons.see_template(await probes.examine(render))
+            precautions = Quirks()
+        except _NotShown:
+            precautions = Quirks(rules=order.SAFE_FOR_ALL)
         finally:
             self._is_probing = False
         self._wants_a_probe = False
+        return precautions
 
     async def _prepare_another_way(
         self, outbound: Outbound, quirks: Quirks, refusal: Refusal
     ) -> Quirks | None:
         """Find a quirk that would explain a refusal and change the request, and rewrite that."""
-        quirks |= self._lessons.quirks
+        quirks |= self.lessons.quirks
         for quirk in self._quirks_suggested_by(refusal):
             changed = await self._rewritten(outbound, quirks | quirk, was_refused=True)
             if quirk.missing_paths or changed.body != self._rewrite.body:
@@ -202,7 +217,7 @@ class Translator:
 
     def _confirm_suspicions(self) -> None:
         if self._suspected:
-            self._lessons.learn(self._suspected)
+            self.lessons.learn(self._suspected)
 
     # The request
 
@@ -230,7 +245,7 @@ class Translator:
             changes.insert(0, f"{self._route.dialect.name} as chat")
         for name in self._rewrite.left_out:
             changes.append(f"{name} left out")
-            self._lessons.say_once(f"{name!r} is left out, as only its vendor's cloud could use it")
+            self.lessons.say_once(f"{name!r} is left out, as only its vendor's cloud could use it")
         self._request.changes = ", ".join(changes)
 
     # Answers that were held back

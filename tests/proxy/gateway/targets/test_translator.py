@@ -55,6 +55,11 @@ async def changes(yard):
     ]
 
 
+def error_at_the_end(text):
+    last = events_in(text)[-1]
+    return last.get("response", last)["error"]
+
+
 async def streamed(yard, path, body):
     text = b""
     async with yard.http.stream("POST", path, json=body) as response:
@@ -362,7 +367,7 @@ async def test_so_does_one_in_a_stream_that_has_begun(yard, path):
     await yard.start("a", models={"m": {"proxy": engine.url}}, heartbeat=0.02)
     for model in "a", "m":
         body = {"model": model, "stream": True, "raw": raw, "delay": 0.1, **PLAIN[path]}
-        error = events_in(await streamed(yard, path, body))[-1]["error"]
+        error = error_at_the_end(await streamed(yard, path, body))
         if path == MESSAGES:
             assert error["message"] == "prompt is too long: 5000 tokens > 4096 maximum"
         else:
@@ -397,10 +402,8 @@ async def test_an_error_inside_a_stream_reaches_the_client_and_the_log(yard, sta
     engine = await start(Choosy())
     engine.reply = lambda _: events(delta(content="So far"), {"error": {"message": "no memory"}})
     text = await streamed(yard, path, {"model": "m", "stream": True, **PLAIN[path]})
-    assert (b"So far" in text, "no memory" in events_in(text)[-1]["error"]["message"]) == (
-        True,
-        True,
-    )
+    assert b"So far" in text
+    assert "no memory" in error_at_the_end(text)["message"]
     await changes(yard)
     assert yard.log.count("no memory") == 1
 
@@ -429,3 +432,24 @@ async def test_an_engine_may_stream_or_not_whatever_it_was_asked(yard, start, st
     response = await yard.ask("m", path=RESPONSES, input="Hi", stream=streams)
     final = events_in(response.content)[-1]["response"] if streams else response.json()
     assert final["output"][0]["content"][0]["text"] == "Hi"
+
+
+@pytest.mark.parametrize("asked", [{"path": MESSAGES}, {"path": RESPONSES, "input": "Hi"}])
+async def test_tools_that_a_filter_words_for_chats_reach_the_translation(yard, asked):
+    engine = await Choosy().start(yard.stack)
+    params = {"tools?": [{"type": "function", "function": {"name": "f"}}], "tool_choice": "auto"}
+    await yard.start(models={"m": {"proxy": engine.url, "filters": {"setParams": params}}})
+    await yard.echo("m", messages=user("Hi"), **asked)
+    assert (engine.got[-1]["tools"], engine.got[-1]["tool_choice"]) == tuple(params.values())
+
+
+async def test_the_activity_has_no_changes_that_were_made_for_a_target_that_was_down(yard):
+    down = await Choosy().start(yard.stack)
+    down.reply = lambda body: (503, {"error": "busy"})
+    native = await Choosy(MESSAGES).start(yard.stack)
+    peers = {"a": {"proxy": down.url, "models": ["x"]}, "b": {"proxy": native.url, "models": ["y"]}}
+    selector = {"strategy": "warm", "targets": ["a/x", "b/y"]}
+    await yard.start(peers=peers, selectors={"s": selector})
+    await yard.echo("s", path=MESSAGES, messages=user("Hi"))
+    assert len(down.paths) == 2
+    assert await changes(yard) == [""]
