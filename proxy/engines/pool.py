@@ -8,13 +8,17 @@ from proxy.config import ModelSpec
 from proxy.core.clock import monotonic
 from proxy.core.tasks import Tasks, cancel, wait_for_any
 from proxy.engines.instance import EngineServices, Instance
-from proxy.engines.launchers.base import LaunchSite
+from proxy.engines.launchers.base import LaunchSite, StartError
 from proxy.engines.liveness import HealthWatch
 
 log = logging.getLogger("swapyard")
 
 FIRST_DELAY = 0.5
 LONGEST_DELAY = 60.0
+
+
+class FailedWake(StartError):
+    """A model's only engine did not wake, so the model needs a whole new start."""
 
 
 class Pool:
@@ -49,7 +53,7 @@ class Pool:
         """Start all engines and wait until one is ready. Raises `StartError` if each has failed."""
         count = self.spec.settings.instances
         self._failures = {}
-        self._sites = sites
+        self._sites = self._sites or sites  # Those of a wake lack the limits for a new engine.
         for index in range(count):
             self._keepers.spawn(self._keep_running(index))
         while not self.ready:
@@ -98,7 +102,8 @@ class Pool:
                 await self._watch_until_dead(instance)
                 if monotonic() - began > LONGEST_DELAY:
                     delay = FIRST_DELAY
-            await self._remove(self._instances[index])
+            if index in self._instances:
+                await self._remove(self._instances[index])
             await asyncio.sleep(delay)
             delay = min(2 * delay, LONGEST_DELAY)
 
@@ -120,6 +125,8 @@ class Pool:
                 return sleeper
             await self._remove(sleeper)
             self._on_change()
+            if self.spec.settings.instances == 1:
+                raise FailedWake("it did not wake")
         began = monotonic()
         instance = Instance(self.spec, index, self._services, self._died)
         self._instances[index] = instance

@@ -62,8 +62,10 @@ class KnownFits:
         self._others: list[_Known] = []
         self.repeating: dict[str, str] | None = None
         """If a fit is known for the present room, these variables repeat it."""
+        self.known = Fit(seconds=0)
         for known in entry.recall(list[_Known]) or ():
             if known.holds_for(room):
+                self.known = known.fit
                 self.repeating = llama_cpp_fit.variables_to_repeat(known.fit, flags)
             else:
                 self._others.append(known)

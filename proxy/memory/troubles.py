@@ -74,8 +74,10 @@ def actual_gpu_part(model: Model, planner: Planner, held: Memory, free: Memory) 
     if planned is not None and shortfall:
         return min(planned, shortfall.got / shortfall.needed)
     for instance in model.pool.instances:
-        if offloaded := instance.llama.layers_offloaded:
-            by_layers = offloaded / (offloaded + instance.llama.layers_left_out)
+        offloaded = instance.llama.layers_offloaded
+        left_out = instance.llama.layers_left_out
+        if offloaded or (left_out and planned):
+            by_layers = offloaded / (offloaded + left_out)
             planned = by_layers if planned is None else min(planned, by_layers)
     if planned is None:
         return _gpu_part_by_measurement(model, planner, held)

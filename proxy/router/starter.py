@@ -8,6 +8,7 @@ from proxy.core.clock import monotonic
 from proxy.engines.instance import EngineServices
 from proxy.engines.launchers.base import Exited, LaunchSite, StartError
 from proxy.engines.model import Model
+from proxy.engines.pool import FailedWake
 from proxy.memory.fittings import Fittings
 from proxy.memory.known_fits import KnownFits
 from proxy.memory.launching import launch_sites
@@ -40,14 +41,24 @@ class Starter:
 
     async def start(self, model: Model) -> None:
         """Load or wake a model's engines. Raises `StartError`, and then `stop` must follow."""
+        try:
+            await self._load_or_wake(model)
+        except FailedWake:
+            await self._stop(model)
+            await self._load_or_wake(model)
+
+    async def _stop(self, model: Model) -> None:
+        async with self._memory.around_stop(model):
+            await model.stop()
+
+    async def _load_or_wake(self, model: Model) -> None:
         began = monotonic()
         is_a_wake = model.asleep
         try:
             launched = await self._try_to_start(model, may_repeat_a_fit=True)
         except _StaleFit:
             log.info("%s did not start as it was fitted before, so it is fitted anew", model.id)
-            async with self._memory.around_stop(model):
-                await model.stop()
+            await self._stop(model)
             launched = await self._try_to_start(model, may_repeat_a_fit=False)
         if not model.pool.ready:
             raise StartError("it died as soon as it was ready")
@@ -99,6 +110,8 @@ class Starter:
             if isinstance(error, Exited):  # After a time-out, another would only double the wait.
                 raise _StaleFit(*error.args) from None
             raise
+        for instance in model.pool.instances:
+            instance.llama.see_repeated(fits.known)
 
     async def _start_and_learn(
         self, model: Model, site: LaunchSite, fits: KnownFits, *, was_alone: bool

@@ -93,6 +93,30 @@ async def test_a_second_load_places_all_as_the_fit_did(
     assert placement(file, flags, second | {"LLAMA_ARG_FIT": "off"}) == fitted
 
 
+async def test_a_second_load_too_is_known_to_be_partly_on_the_cpu(yard, tools, gpus, weights):
+    gpus.plug_in(*cards(1400))
+    gpus.take("CUDA0", 1330 * MIB)
+    tools.nvidia_smi(("Card 0", 2424 / 1024, 1330 / 1024))
+    await yard.start(models={"a": served(weights)})
+    memory = yard.app.router.memory
+    await load(yard)
+    first = (memory.runs_on("a"), memory.warnings["a"])
+    assert (await load(yard))["LLAMA_ARG_FIT"] == "off"
+    assert (memory.runs_on("a"), memory.warnings["a"]) == first
+
+
+async def test_a_start_that_follows_a_failed_wake_keeps_to_the_budget(yard, gpus, moe):
+    gpus.plug_in(*cards(1400))
+    sleep = {"sleep": [{"method": "GET", "path": "/health"}], "wake": [{"path": "/nothing"}]}
+    model = served(moe, sleep=sleep, ttl=1)
+    await yard.start(models={"a": model}, routing=budget(gpu0="600MiB", ram="8GiB"))
+    await load(yard)
+    await yard.reaches({"a": "sleeping"})
+    await yard.echo("a", messages=user("Hello"), max_tokens=1)
+    assert await yard.metric("sleep_failures_total", step="wake") == 1
+    assert 300 * MIB < gpus.held("CUDA0")[0] <= 600 * MIB
+
+
 @pytest.mark.parametrize("is_seen", [True, False], ids=["seen", "unseen"])
 async def test_a_model_still_comes_up_when_memory_was_taken_away(
     yard, gpus, moe, monkeypatch, is_seen

@@ -57,6 +57,12 @@ class LlamaServer:
             self.layers_offloaded = int(found[1])
             self.layers_left_out = int(found[2]) - self.layers_offloaded
 
+    def see_repeated(self, fit: Fit) -> None:
+        """Learn where its layers went from a fit that it repeats, as its log is then silent."""
+        if fit.shares:
+            self.layers_offloaded = sum(share.layers for share in fit.shares)
+            self.layers_left_out = fit.all_layers - self.layers_offloaded
+
     def _read_the_fit(self, data: bytes) -> None:
         """Gather the log until the fit is over, and then read that."""
         if self._log_of_the_fit is None:
