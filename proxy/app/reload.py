@@ -114,6 +114,7 @@ class Reloader:
         self._apply(config)
         log_findings(config.findings, self._config.findings)
         self._config = config
+        self._refused_findings = None
         return config
 
     async def _run_with_timeout(self, key: str, work: Callable[[], _T]) -> _T:

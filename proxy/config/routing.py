@@ -96,6 +96,7 @@ def _resolve_groups(
 ) -> list[Group]:
     """Resolve each group's members to ids, and report those that are unknown or in two groups."""
     group_of_model: dict[str, str] = {}
+    group_by_id = {member: name for name, group in groups.items() for member in group.members}
     resolved = []
     for name, group in groups.items():
         members = []
@@ -103,6 +104,11 @@ def _resolve_groups(
             member_path: KeyPath = [*path, name, "members", index]
             if member not in ids:
                 report.warn(member_path, no_such_model(member, ids))
+                continue
+            # When a file goes, a name without a tag passes to a model that may have its own group.
+            own_group = group_by_id.get(ids[member], name)
+            if own_group != name and ids[member].startswith(f"{member}:"):
+                report.warn(member_path, f'"{ids[member]}" stays in the group "{own_group}"')
                 continue
             members.append(ids[member])
             first_group = group_of_model.setdefault(ids[member], name)

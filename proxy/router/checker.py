@@ -68,9 +68,9 @@ class Checker:
             return self._refusal(spec, f"{cause}; is their disk there?", is_permanent=False)
         if cause is None:
             return None
-        # Files that were there before may be on a disk that comes back.
-        has_ever_started = bool(self._memory.load_time(spec.id))
-        return self._refusal(spec, cause, is_permanent=not has_ever_started)
+        # Files that were there before may be on a disk that comes back, or be pulled again.
+        may_come_back = spec.is_absent or bool(self._memory.load_time(spec.id))
+        return self._refusal(spec, cause, is_permanent=not may_come_back)
 
     async def _wait_for_its_dry_run(self, spec: ModelSpec) -> None:
         with suppress(TimeoutError):  # A slow dry run is no reason to refuse the model.

@@ -27,7 +27,7 @@ def failure_for(refusal: Refusal) -> Failure:
     """Turn a scheduler's refusal into the error that the client is told."""
     kind = refusal.kind
     if kind is RefusalKind.UNKNOWN_MODEL:
-        return ModelNotFound(refusal.message)
+        return ModelNotFound(refusal.message, Blame.AWAY)  # It was there when it was asked for.
     blame = Blame.PERMANENT if refusal.is_permanent else Blame.AWAY
     status = _STATUS.get(kind, 503)
     return Failure(status, str(kind), refusal.message, blame, retry_after=refusal.retry_after)

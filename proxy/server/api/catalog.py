@@ -62,8 +62,10 @@ async def _delete(context: Context, name: str) -> int:
     await router.unload([model.id], drain=True)  # Windows deletes no file that is in use.
     removal = await disk.run(plan_removal, model, router.config)
     await disk.run(removal.carry_out)
-    await context.services.look_for_models()
+    error = await context.services.look_for_models()
     await router.unload([model.id], drain=True)  # A request may have loaded it again meanwhile.
+    if error:
+        raise Failure(400, "invalid_config", f'"{name}" is deleted, but stays listed: {error}')
     return removal.size
 
 

@@ -4,7 +4,9 @@ import asyncio
 
 import pytest
 
+from tests.support import jobs
 from tests.support.ggufs import write_gguf
+from tests.support.yard import budget, swapyard, until
 
 
 @pytest.fixture
@@ -61,3 +63,46 @@ async def test_a_refusal_to_delete_unloads_nothing_and_a_part_of_a_name_is_no_na
         (await yard.http.delete(f"/api/catalog/{name}")).status_code for name in ("mine", "Q4_0")
     ]
     assert (statuses, await yard.running()) == ([409, 404], {"mine": "ready"})
+
+
+@pytest.fixture
+def discover(yard, home):
+    home.in_hub("o/r", "m-Q4_0.gguf", template="one")
+    return {"stores": ["huggingface"], "cmd": yard.command("found").removesuffix(" --port ${PORT}")}
+
+
+@pytest.mark.parametrize("routing", [{}, budget(pinned=["o/r:Q4_0"], ram="8GiB")])
+async def test_a_jobs_lines_wait_for_a_deleted_model_to_come_back(yard, home, discover, routing):
+    await yard.start(discover=discover, routing=routing, batches={"quietFor": 0})
+    async with jobs.strict_client(yard) as client:
+        job = await jobs.submit(client, [jobs.line(n, "o/r:Q4_0", delay=0.1) for n in range(16)])
+        await until(lambda: yard.events("request"))
+        assert (await yard.http.delete("/api/catalog/o/r:Q4_0")).status_code == 200
+        await asyncio.sleep(0.3)
+        assert len(yard.events("request")) < 16
+        home.in_hub("o/r", "m-Q4_0.gguf", template="one")
+        await yard.http.post("/api/rescan")
+        assert (await jobs.ended(client, job)).request_counts.completed == 16
+
+
+async def test_a_bare_name_that_passes_to_a_member_of_another_group_breaks_nothing(
+    yard, home, discover
+):
+    home.in_hub("o/r", "m-Q8_0.gguf", template="two")
+    await yard.start(discover=discover)
+    owner = yard.app.router.config.ids["o/r"]
+    (heir,) = yard.app.router.config.models.keys() - {owner}
+    await yard.reload(
+        discover=discover, groups={"g": {"members": ["o/r"]}, "h": {"members": [heir]}}
+    )
+    assert (await yard.http.delete(f"/api/catalog/{owner}")).status_code == 200
+    assert list(yard.app.router.config.models) == [heir]
+
+
+async def test_found_models_that_were_refused_are_tried_again_with_a_mended_config(yard, discover):
+    groups = {"g": {"members": ["o/r:Q4_0"]}, "h": {"members": ["coder"]}}
+    await yard.start(discover=discover, groups=groups)
+    command = ("set", "o/r:Q4_0", "alias=coder", "--url", yard.url)
+    assert "already in the group" in (await asyncio.to_thread(swapyard, *command)).stderr
+    await yard.reload(discover=discover)
+    assert (await asyncio.to_thread(swapyard, *command)).returncode == 0
