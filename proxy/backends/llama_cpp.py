@@ -237,7 +237,8 @@ class LlamaCpp(Backend):
         patterns = self.option("-ot", "--override-tensor", env="LLAMA_ARG_OVERRIDE_TENSOR")
         some_experts = self.count("-ncmoe", "--n-cpu-moe", env="LLAMA_ARG_N_CPU_MOE")
         all_experts = self.is_on("-cmoe", "--cpu-moe", env="LLAMA_ARG_CPU_MOE")
-        return bool(patterns or some_experts or all_experts)
+        dense = self.count("-ncffn", "--n-cpu-ffn", env="LLAMA_ARG_N_CPU_FFN")
+        return bool(patterns or some_experts or all_experts or dense)
 
     def keeps_a_part_on_the_cpu(self, layers: int) -> bool:
         asked = number(self.gpu_layers)
@@ -256,7 +257,8 @@ class LlamaCpp(Backend):
 
     @property
     def fit_margin(self) -> float | None:
-        is_off = self.option("-fit", "--fit", env="LLAMA_ARG_FIT") in ("off", "0", "false")
+        fit = self.option("-fit", "--fit", env="LLAMA_ARG_FIT")
+        is_off = fit in ("off", "disabled", "0", "false")
         has_own_split = self.option("-ts", "--tensor-split", env=TENSOR_SPLIT_VARIABLE)
         if is_off or has_own_split or self._places_its_tensors or self.gpu_layers != "auto":
             return None

@@ -19,7 +19,10 @@ _FLAGS_BY_VARIABLE = {
     "LLAMA_ARG_N_GPU_LAYERS": ("-ngl", "--gpu-layers", "--n-gpu-layers"),
     TENSOR_SPLIT_VARIABLE: ("-ts", "--tensor-split"),
     "LLAMA_ARG_OVERRIDE_TENSOR": ("-ot", "--override-tensor"),
-    _VERBOSITY_VARIABLE: ("-lv", "--verbosity", "--log-verbosity", "-v", "--verbose"),
+    _VERBOSITY_VARIABLE: (
+        *("-lv", "--verbosity", "--log-verbosity"),
+        *("-v", "--verbose", "--log-verbose"),
+    ),
 }
 
 EXPERTS = 4
