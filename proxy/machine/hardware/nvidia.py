@@ -21,6 +21,7 @@ _COLUMNS = {
     "power.draw": (reading.POWER, 1),
 }
 """For each column that nvidia-smi is asked for, this has our name for it and its unit."""
+_CUDA_VERSION = re.compile(r"CUDA (?:UMD )?Version *: ([0-9]{1,3})\.([0-9]{1,3})")
 
 
 @cache
@@ -70,15 +71,25 @@ def driver_version() -> float | None:
     return number(".".join(version.split(".")[:2]))
 
 
-def oldest_compute_capability() -> float | None:
-    """Give the compute capability of the oldest card, such as 8.9, if any tells."""
+def cuda_version() -> tuple[int, int] | None:
+    """Give the newest CUDA that the driver knows, such as (12, 8), if it tells."""
+    if has_nvml():
+        if version := _or_none(pynvml.nvmlSystemGetCudaDriverVersion_v2):
+            return version // 1000, version % 1000 // 10
+    elif found := _CUDA_VERSION.search(run_tool("nvidia-smi", "--query")):
+        return int(found[1]), int(found[2])
+    return None
+
+
+def compute_capabilities() -> list[float]:
+    """Give the compute capability, such as 8.9, of each card that tells."""
     if has_nvml():
         ask = pynvml.nvmlDeviceGetCudaComputeCapability
         pairs = [_or_none(ask, handle) for _, handle in _handles()]
         texts = [f"{major}.{minor}" for major, minor in filter(None, pairs)]
     else:
         texts = [text for (text,) in _query_smi("gpu", "compute_cap")]
-    return min(filter(None, map(number, texts)), default=None)
+    return list(filter(None, map(number, texts)))
 
 
 def _query_smi(table: str, *columns: str) -> list[list[str]]:

@@ -23,9 +23,14 @@ OFFERED = [Flavour.of(f"llama-b1-bin-{ending}") for ending in ENDINGS]
 @pytest.mark.parametrize(
     ("host", "expected"),
     [
-        (Host("ubuntu", "x64", ["nvidia"], 590.44, 8.9), "cuda 13.4, vulkan, cpu"),
-        (Host("ubuntu", "x64", ["nvidia"], 570.1, 8.9), "cuda 12.8, vulkan, cpu"),
-        (Host("ubuntu", "x64", ["nvidia"], 580.1, 6.1), "cuda 12.8, vulkan, cpu"),
+        (Host("ubuntu", "x64", ["nvidia"], 590.44, [8.9], (13, 1)), "cuda 13.4, vulkan, cpu"),
+        (Host("ubuntu", "x64", ["nvidia"], 570.1, [8.9]), "cuda 12.8, vulkan, cpu"),
+        (Host("ubuntu", "x64", ["nvidia"], 580.1, [6.1], (13, 0)), "cuda 12.8, vulkan, cpu"),
+        (Host("ubuntu", "x64", ["nvidia"], 535.1, [8.6], (12, 2)), "cuda 12.8, vulkan, cpu"),
+        (Host("ubuntu", "x64", ["nvidia"], 580.1, [7.5], (13, 0)), "cuda 12.8, vulkan, cpu"),
+        (Host("ubuntu", "x64", ["nvidia"], 580.1, [8.6, 9.0], (13, 0)), "cuda 12.8, vulkan, cpu"),
+        (Host("ubuntu", "x64", ["nvidia"], 580.1, [8.0]), "cuda 12.8, vulkan, cpu"),
+        (Host("ubuntu", "x64", ["nvidia"], 620.1, [8.0], (13, 4)), "cuda 13.4, vulkan, cpu"),
         (Host("win", "x64", ["nvidia"]), "cuda 12.4, vulkan, cpu"),
         (Host("ubuntu", "x64", ["amd"]), "rocm 10.0, vulkan, cpu"),
         (Host("win", "x64"), "vulkan, cpu"),
@@ -40,8 +45,9 @@ def test_the_builds_are_tried_from_the_best_that_the_driver_can_run(host, expect
 @pytest.mark.parametrize(
     ("host", "why"),
     [
-        (Host("ubuntu", "x64", ["nvidia"], 470.2, 8.6), "needs driver 525"),
-        (Host("ubuntu", "arm64", ["nvidia"], 580.1, 7.2), "compute capability 7.5"),
+        (Host("ubuntu", "x64", ["nvidia"], 470.2, [8.6]), "needs driver 525"),
+        (Host("ubuntu", "arm64", ["nvidia"], 580.1, [7.2]), "compute capability 7.5"),
+        (Host("ubuntu", "x64", ["nvidia"], 550.1, [6.1], (12, 4)), "for CUDA 12.8 .* for 12.4"),
         (Host("FreeBSD", "x64", ["nvidia"]), "no such build for FreeBSD x64"),
     ],
 )

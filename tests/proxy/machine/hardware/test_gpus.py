@@ -5,7 +5,7 @@ import json
 import pynvml
 import pytest
 
-from proxy.machine.hardware import amd, memory
+from proxy.machine.hardware import amd, memory, nvidia
 from proxy.machine.hardware.gpus import read_gpus
 from proxy.machine.vendors import is_built_into_a_cpu
 from tests.support.fake_nvml import GIB, FakeNvml
@@ -158,3 +158,13 @@ def test_intels_cards_are_told_from_its_built_in_gpus_by_their_chip():
     names = ["(BMG G31)", "[0xe223]", "(RPL-S)", "[0x7d55]"]
     built_in = [is_built_into_a_cpu(f"Intel(R) Graphics {name}") for name in names]
     assert built_in == [False, False, True, True]
+
+
+def test_the_drivers_cuda_is_read_from_nvidia_smi_or_nvml(tools, monkeypatch):
+    monkeypatch.setattr(nvidia, "has_nvml", lambda: False)
+    report = "Driver Version      : 550.54.14\nCUDA Version        : 12.4\n"
+    tools.recorded("nvidia-smi", {"--query": report})
+    assert nvidia.cuda_version() == (12, 4)
+    FakeNvml(monkeypatch)
+    monkeypatch.setattr(pynvml, "nvmlSystemGetCudaDriverVersion_v2", lambda: 12080)
+    assert nvidia.cuda_version() == (12, 8)
