@@ -7,10 +7,15 @@ from typing import Any, NamedTuple
 
 _PROVIDER = "swapyard"
 _KEY_VARIABLE = "SWAPYARD_API_KEY"
-_PATIENCE_MS = "1800000"
+_PATIENCE = 1800
 """A load and a long prompt can take many minutes, and agents would give up after five or ten."""
+_PATIENCE_MS = str(_PATIENCE * 1000)
 _LONGEST_ANSWER = 32_000
 _ROOM_FOR_CLAUDE = 65_536
+_CLAUDE_CLOUDS = (
+    *("BEDROCK", "VERTEX", "FOUNDRY", "MANTLE"),
+    *("ANTHROPIC_AWS", "ANTHROPIC_GOOGLE_CLOUD", "GATEWAY"),
+)
 
 
 class Endpoint(NamedTuple):
@@ -59,6 +64,8 @@ def _claude(endpoint: Endpoint) -> Settings:
         "ANTHROPIC_BASE_URL": endpoint.url,
         "ANTHROPIC_AUTH_TOKEN": endpoint.key,
         "ANTHROPIC_API_KEY": "",
+        # An address, a key or a model in its settings files would else win over these.
+        "CLAUDE_CODE_PROVIDER_MANAGED_BY_HOST": "1",
         "CLAUDE_CODE_SUBAGENT_MODEL": endpoint.model,
         # Each of these two would change the prompt in every turn, which defeats its cache.
         "CLAUDE_CODE_ATTRIBUTION_HEADER": "0",
@@ -68,7 +75,7 @@ def _claude(endpoint: Endpoint) -> Settings:
     }
     for family in ("FABLE", "OPUS", "SONNET", "HAIKU"):
         variables[f"ANTHROPIC_DEFAULT_{family}_MODEL"] = endpoint.model
-    for cloud in ("BEDROCK", "VERTEX", "FOUNDRY"):  # Any of these would win over the URL.
+    for cloud in _CLAUDE_CLOUDS:  # Any of these would win over the URL.
         variables[f"CLAUDE_CODE_USE_{cloud}"] = ""
     if endpoint.context:
         variables["CLAUDE_CODE_MAX_CONTEXT_TOKENS"] = str(endpoint.context)
@@ -111,7 +118,12 @@ def _opencode(endpoint: Endpoint) -> Settings:
         model["modalities"] = {"input": ["text", "image"], "output": ["text"]}
     provider = {
         "npm": "@ai-sdk/openai-compatible",
-        "options": {"baseURL": endpoint.openai_url, "apiKey": f"{{env:{_KEY_VARIABLE}}}"},
+        "options": {
+            "baseURL": endpoint.openai_url,
+            "apiKey": f"{{env:{_KEY_VARIABLE}}}",
+            "headerTimeout": int(_PATIENCE_MS),
+            "chunkTimeout": int(_PATIENCE_MS),
+        },
         "models": {endpoint.model: model},
     }
     name = f"{_PROVIDER}/{endpoint.model}"
@@ -127,6 +139,8 @@ def _qwen(endpoint: Endpoint) -> Settings:
         "OPENAI_API_KEY": endpoint.key,
         "OPENAI_MODEL": endpoint.model,
         "QWEN_CODE_API_TIMEOUT_MS": _PATIENCE_MS,
+        "QWEN_STREAM_IDLE_TIMEOUT_MS": _PATIENCE_MS,
+        "QWEN_STREAM_MAX_LIFETIME_MS": "0",  # An answer that keeps coming may take any time.
     }
     settings = Settings(["--auth-type", "openai", "--model", endpoint.model], variables)
     if endpoint.context:
@@ -138,8 +152,15 @@ def _qwen(endpoint: Endpoint) -> Settings:
 
 def _aider(endpoint: Endpoint) -> Settings:
     name = f"openai/{endpoint.model}"
-    variables = {"OPENAI_API_BASE": endpoint.openai_url, "OPENAI_API_KEY": endpoint.key}
-    settings = Settings(["--model", name], variables)
+    variables = {
+        "OPENAI_API_BASE": endpoint.openai_url,
+        "OPENAI_API_KEY": endpoint.key,
+        "AIDER_OPENAI_API_KEY": endpoint.key,
+        "AIDER_TIMEOUT": str(_PATIENCE),
+    }
+    # A project's .env replaces variables, but not flags. OPENAI_BASE_URL wins over OPENAI_API_BASE.
+    address = f"OPENAI_BASE_URL={endpoint.openai_url}"
+    settings = Settings(["--model", name, "--set-env", address], variables)
     if endpoint.context:
         metadata = {
             "max_input_tokens": endpoint.context,

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import pytest
 
-from proxy.cli.agents import AGENTS
+from proxy.cli.agents import AGENTS, Endpoint
 from proxy.machine.system import command_lines
 from tests.support.yard import SWAPYARD, alive, posix_only, swapyard, until
 
@@ -84,8 +84,8 @@ async def test_it_picks_a_model_that_calls_tools_and_has_room(yard, installed):
         "needs a model that can call tools" in (await launch("codex", "--url", yard.url))[0].stderr
     )
     assert (await launch("aider", "--url", yard.url))[1]["arguments"] == [
-        "--model",
-        "openai/talker",
+        *("--model", "openai/talker"),
+        *("--set-env", f"OPENAI_BASE_URL={yard.url}/v1"),
     ]
 
 
@@ -155,3 +155,27 @@ async def test_ctrl_c_is_the_agents_own_and_sigterm_ends_both(yard, installed):
     process.terminate()
     assert await process.wait() == 128 + signal.SIGTERM
     await until(lambda: not alive(engine))
+
+
+def settings_of(agent):
+    return AGENTS[agent].settings_for(Endpoint("http://here", "secret", "m", None, False))
+
+
+def test_the_users_own_provider_does_not_get_the_prompt():
+    claude = settings_of("claude").variables
+    assert claude["CLAUDE_CODE_PROVIDER_MANAGED_BY_HOST"] == "1"
+    for cloud in "BEDROCK", "MANTLE", "ANTHROPIC_AWS", "ANTHROPIC_GOOGLE_CLOUD", "GATEWAY":
+        assert claude[f"CLAUDE_CODE_USE_{cloud}"] == ""
+    aider = settings_of("aider")
+    assert aider.arguments[-2:] == ["--set-env", "OPENAI_BASE_URL=http://here/v1"]
+    assert aider.variables["AIDER_OPENAI_API_KEY"] == "secret"
+
+
+def test_agents_wait_half_an_hour_for_a_silent_model():
+    qwen = settings_of("qwen").variables
+    assert qwen["QWEN_STREAM_IDLE_TIMEOUT_MS"] == "1800000"
+    assert qwen["QWEN_STREAM_MAX_LIFETIME_MS"] == "0"
+    opencode = json.loads(settings_of("opencode").variables["OPENCODE_CONFIG_CONTENT"])
+    options = opencode["provider"]["swapyard"]["options"]
+    assert options["headerTimeout"] == options["chunkTimeout"] == 1_800_000
+    assert settings_of("aider").variables["AIDER_TIMEOUT"] == "1800"
