@@ -5,6 +5,7 @@ turn be a link to a blob that the whole cache shares.
 """
 
 import os
+import shutil
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, suppress
 from pathlib import Path
@@ -44,11 +45,7 @@ class Removal(NamedTuple):
                 path.unlink(missing_ok=True)
             except OSError as error:
                 raise CannotRemove(f"{path} cannot be deleted: {error.strerror}") from None
-        _remove_empty_folders(self.repository_folder / "snapshots")
-        if not os.path.isdir(self.repository_folder / "snapshots"):
-            with suppress(OSError):
-                (self.repository_folder / "refs" / "main").unlink()
-            _remove_empty_folders(self.repository_folder)
+        _tidy(self.repository_folder)
 
 
 def why_it_is_not_ours(model: ModelSpec) -> str | None:
@@ -205,6 +202,24 @@ def _files_below(folder: Path) -> Iterator[Path]:
     for parent, _, names in os.walk(folder):
         for name in names:
             yield Path(parent, name)
+
+
+def _tidy(repository_folder: Path) -> None:
+    """Remove what is left of emptied snapshots, which huggingface_hub would take for damage."""
+    if any(repository_folder.glob("blobs/*.incomplete")):
+        return  # A download may be running, and needs its empty snapshot and its ref.
+    snapshots = repository_folder / "snapshots"
+    _remove_empty_folders(snapshots)
+    for ref in _files_below(repository_folder / "refs"):
+        if not os.path.isdir(snapshots / text_of(ref)):
+            with suppress(OSError):
+                ref.unlink()
+    if not os.path.isdir(snapshots):
+        for notes in ("trees", ".no_exist"):
+            shutil.rmtree(repository_folder / notes, ignore_errors=True)
+        _remove_empty_folders(repository_folder)
+        with suppress(OSError):  # If a stray blob keeps the repository, that must have this folder.
+            snapshots.mkdir()
 
 
 def _remove_empty_folders(top: Path) -> None:
