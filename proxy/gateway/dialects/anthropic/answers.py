@@ -14,6 +14,8 @@ class MessageWriter(BlockWriter):
     def __init__(self, asked: Asked, model: str, answer_id: str, created: int) -> None:
         super().__init__(asked, model, answer_id, created)
         self._content: list[Json] = []
+        self._has_arguments = False
+        """Whether the open call has had more than white space, which the SDK cannot parse."""
 
     def _begin(self) -> None:
         self._emit({"type": "message_start", "message": self._message()})
@@ -23,6 +25,7 @@ class MessageWriter(BlockWriter):
         if call := block.call:
             call_id = self._id_for(call, block.index)
             content = {"type": "tool_use", "id": call_id, "name": call.name, "input": {}}
+            self._has_arguments = False
         elif block.is_thinking:
             content = {"type": "thinking", "thinking": "", "signature": ""}
         else:
@@ -32,6 +35,9 @@ class MessageWriter(BlockWriter):
 
     def _extend(self, block: Block, piece: str) -> None:
         if block.call:
+            if not (self._has_arguments or piece.strip()):
+                return
+            self._has_arguments = True
             delta = {"type": "input_json_delta", "partial_json": piece}
         elif block.is_thinking:
             delta = {"type": "thinking_delta", "thinking": piece}

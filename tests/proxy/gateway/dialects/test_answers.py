@@ -172,3 +172,12 @@ async def test_an_answer_that_the_client_began_is_not_sent_back():
 async def test_a_damaged_answer_cannot_pass_for_whole(pieces, words):
     with pytest.raises(Broken, match=words):
         await translated(MESSAGES, pieces)
+
+
+async def test_white_space_before_a_calls_arguments_is_not_sent_as_a_message():
+    pieces = events(
+        delta(tool_calls=[call(0, "f", " ", id="a")]),
+        *(delta(tool_calls=[call(0, arguments=piece)]) for piece in ("\n", '{"a":"', " ", '"}')),
+        delta("tool_calls", tool_calls=[call(1, "g", " ", id="b")]),
+    )
+    assert blocks_in(MESSAGES, events_in(await translated(MESSAGES, pieces))) == ['{"a":" "}', ""]
