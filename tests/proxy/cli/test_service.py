@@ -2,6 +2,7 @@
 
 import json
 import os
+import plistlib
 import shutil
 import socket
 import subprocess
@@ -197,3 +198,9 @@ def test_the_tasks_log_has_the_servers_output_and_a_bound(home, monkeypatch):
     assert [windowless.run(file) for _ in range(3)] == [3, 3, 3]
     assert Path("swapyard.log").read_text() == "words"
     assert Path("swapyard.old.log").read_text() == "wordswords"
+
+
+@pytest.mark.parametrize("user", ["launchctl"], indirect=True)
+def test_launchd_is_asked_for_no_longer_a_stop_than_it_grants(user):
+    user.install()
+    assert plistlib.loads(user.manager.file.read_bytes())["ExitTimeOut"] == 60

@@ -6,12 +6,14 @@ import sys
 import time
 from pathlib import Path
 
-from proxy.machine.system.services.base import MARK, STOP_TIMEOUT, Manager, Service, ServiceError
+from proxy.machine.system.services.base import MARK, Manager, Service, ServiceError
 
 assert sys.platform != "win32"
 
 _LABEL = "swapyard"
 _POLL = 0.2
+_STOP_TIMEOUT = 60
+"""launchd grants an agent no more seconds than these, whatever it asks for."""
 
 
 class Launchd(Manager):
@@ -36,7 +38,7 @@ class Launchd(Manager):
             "RunAtLoad": True,
             "KeepAlive": {"SuccessfulExit": False},
             "ThrottleInterval": 60,  # launchd never gives up, so a lasting fault must cost little.
-            "ExitTimeOut": STOP_TIMEOUT,
+            "ExitTimeOut": _STOP_TIMEOUT,
             "ProcessType": "Interactive",  # Otherwise launchd throttles the engines' CPU and disk.
         }
         marked = f"<!-- {MARK} -->\n<plist".encode()
@@ -54,7 +56,7 @@ class Launchd(Manager):
         # This returns, perhaps with an error, while the server still drains. Until that has ended,
         # launchd would refuse the agent's next start.
         self.succeeds("bootout", self._target)
-        deadline = time.monotonic() + STOP_TIMEOUT + 5
+        deadline = time.monotonic() + _STOP_TIMEOUT + 5
         while self.succeeds("print", self._target):
             if time.monotonic() > deadline:
                 raise ServiceError(f'"launchctl bootout {self._target}" did not stop the service')
