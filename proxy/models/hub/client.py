@@ -37,7 +37,9 @@ _UNSAFE_IN_A_NAME = re.compile(r'[\\:*?"<>|\x00-\x1f]|(^|/)[. ]*(/|$)')
 _MOST_PAGES = 100
 _MOST_MATCHES = 100
 _MOST_FILES = 100_000
-_CHECK_THE_TOKEN = 'check that HF_TOKEN is of that account, or renew a login with "hf auth login"'
+_CHECK_THE_TOKEN = (
+    'check that HF_TOKEN is of that account, or renew an expired login with "hf auth login"'
+)
 
 
 class Reference(NamedTuple):
@@ -210,7 +212,7 @@ class Hub(Downloader):
         if response.headers.get("X-Error-Code") == "GatedRepo":
             return False
         log.warning(
-            "%s refused your token, so swapyard goes on without it. "
+            "%s refused your token, which may have expired, so swapyard goes on without it. "
             'Renew HF_TOKEN, or your login with "hf auth login"',
             response.url.host,
         )
