@@ -4,6 +4,7 @@ import hashlib
 import io
 import tarfile
 import zipfile
+from contextlib import suppress
 
 from aiohttp import web
 
@@ -80,14 +81,18 @@ class Releases:
     async def _content(self, request):
         name = request.match_info["name"]
         data = self.tags[request.match_info["tag"]][name]
-        start = request.http_range.start or 0
+        start, end, _ = request.http_range.indices(len(data))
         self.downloads.append((name, start))
         if self.corrupt:
             data = data[::-1]
-        response = web.StreamResponse(status=206 if start else 200)
-        response.content_length = len(data) - start
-        await response.prepare(request)
-        await response.write(data[start : self.cut_after])
+        response = web.StreamResponse()
+        if "Range" in request.headers:
+            response.set_status(206)
+            response.headers["Content-Range"] = f"bytes {start}-{end - 1}/{len(data)}"
+        response.content_length = end - start
+        with suppress(ConnectionError):  # A client may hang up at any moment.
+            await response.prepare(request)
+            await response.write(data[start : min(end, self.cut_after or end)])
         if self.cut_after:
             request.transport.close()
         return response
