@@ -1,4 +1,5 @@
 import ctypes
+import gc
 import itertools
 import logging
 import os
@@ -16,11 +17,15 @@ from tests.support.stores import Home
 from tests.support.tools import Tools
 from tests.support.yard import Yard
 
+pytest_plugins = ["tests.support.time_outs"]
+
 settings.register_profile("swapyard", deadline=None, suppress_health_check=list(HealthCheck))
 settings.load_profile("swapyard")
 
 # On a busy machine, llama.cpp's threads would spin while they wait for each other.
 os.environ["OMP_WAIT_POLICY"] = "PASSIVE"
+
+gc.set_threshold(20_000)  # The server runs with this too.
 
 CLONE_NEWNET, SIOCSIFFLAGS, IFF_UP = 0x40000000, 0x8914, 1
 _WORKER = int(os.environ.get("PYTEST_XDIST_WORKER", "gw0")[2:])
@@ -50,8 +55,9 @@ def _is_quick(item):
     return not (_STARTS_AN_ENGINE & set(item.fixturenames) or item.get_closest_marker("slow"))
 
 
-def pytest_asyncio_loop_factories(config, item):
-    return {"loop": system.new_event_loop}
+def pytest_collection_finish():
+    """What was imported stays, so the collector need not walk it again and again."""
+    gc.freeze()
 
 
 @pytest.fixture(scope="session")
@@ -71,6 +77,14 @@ def own_folders(tmp_path, monkeypatch):
         if variable.startswith(("HF_", "HUGGING", "OLLAMA_", "LLAMA_CACHE", "MODEL_ENDPOINT")):
             monkeypatch.delenv(variable)
     monkeypatch.setenv("HF_ENDPOINT", "http://127.0.0.1:1")
+
+
+@pytest.fixture(autouse=True, scope="session")
+def no_vulkan():
+    """Where Vulkan is installed, each load of a config would start a process to ask it for GPUs."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(system, "VULKAN_LIBRARY", "no-such-library")
+        yield
 
 
 @pytest.fixture
