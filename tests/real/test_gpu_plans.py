@@ -25,7 +25,7 @@ def store(tmp_path_factory, weights):
     """A 0.5B model, a dense 14B of 9 GiB, a 30B with experts of 19 GiB, and a 0.6B embedder."""
     folder = tmp_path_factory.mktemp("store")
     write_hollow(folder / "small.gguf", weights, 24, 1024, 4096, 1)
-    write_hollow(folder / "dense.gguf", weights, 40, 5120, 17408, 8)
+    write_hollow(folder / "dense.gguf", weights, 41, 5120, 17664, 8)
     write_hollow(folder / "moe.gguf", weights, 48, 2048, 768, 4, experts=128)
     write_hollow(folder / "embed.gguf", weights, 28, 1024, 5120, 8, pooling_type=3)
     return folder

@@ -9,7 +9,7 @@ import pytest
 from proxy.machine.hardware import vulkan
 from proxy.machine.hardware.reading import Gpu
 from proxy.memory import fittings
-from tests.support.ggufs import write_as_embedder, write_hollow, write_tiny
+from tests.support.ggufs import write_as_embedder, write_tiny
 from tests.support.gpu.machine import Device, needs_a_compiler
 from tests.support.real import llama, user
 from tests.support.yard import budget, swapyard, until
@@ -37,12 +37,6 @@ async def places(yard):
     return {model["id"]: model["runs_on"] for model in state["models"] if model["state"] == "ready"}
 
 
-@pytest.fixture(scope="module")
-def moe(tmp_path_factory, weights):
-    """It has 1.1 GiB, nearly all of them experts."""
-    return write_hollow(tmp_path_factory.mktemp("moe") / "moe.gguf", weights, 16, 512, 512, 1, 128)
-
-
 async def test_the_card_runs_out_for_a_model_that_insists_on_it(yard, gpus, moe):
     gpus.plug_in(card(-500))
     await yard.start(models={"a": served(moe, "-ngl 99")})
@@ -65,10 +59,10 @@ async def test_a_mac_runs_a_model_that_is_too_large_for_metal_partly_on_the_cpu(
 
 @pytest.mark.parametrize("order", ["large first", "small first", "both at once"])
 async def test_a_large_model_takes_what_was_planned_and_leaves_room_for_a_small_one(
-    yard, gpus, moe, weights, order
+    yard, gpus, moe, dense, order
 ):
     gpus.plug_in(card(800))
-    models = {"large": served(moe), "small": served(weights)}
+    models = {"large": served(moe), "small": served(dense)}
     await yard.start(models=models, routing=budget())
     memory = yard.app.router.memory
     await asyncio.gather(*map(memory.sizer.wait_for, models))
@@ -85,10 +79,10 @@ async def test_a_large_model_takes_what_was_planned_and_leaves_room_for_a_small_
 
 
 async def test_a_large_model_does_not_take_the_room_of_a_neighbour_that_stops_as_it_starts(
-    yard, gpus, moe, weights, monkeypatch
+    yard, gpus, moe, dense, monkeypatch
 ):
     gpus.plug_in(card(800))
-    await yard.start(models={"large": served(moe), "small": served(weights)}, routing=budget())
+    await yard.start(models={"large": served(moe), "small": served(dense)}, routing=budget())
     monkeypatch.setattr(fittings, "_SECONDS_UNTIL_IT_HAS_LOOKED", 10)  # A busy machine is slower.
     await chat(yard, "small")
     loading = yard.spawn(chat(yard, "large"))
@@ -100,10 +94,10 @@ async def test_a_large_model_does_not_take_the_room_of_a_neighbour_that_stops_as
 
 @pytest.mark.parametrize("settings", [{}, {"placement": "auto"}])
 async def test_an_embedder_runs_on_the_cpu_rather_than_evict_a_model_in_use(
-    yard, gpus, moe, weights, settings
+    yard, gpus, moe, dense, settings
 ):
     gpus.plug_in(card(8000))
-    embedder = served(weights, "--embeddings --pooling mean", **settings)
+    embedder = served(dense, "--embeddings --pooling mean", **settings)
     routing = budget(gpu0="1180MiB", ram="8GiB")
     await yard.start(models={"large": served(moe), "embed": embedder}, routing=routing)
     await chat(yard, "large")
@@ -118,10 +112,10 @@ async def test_an_embedder_runs_on_the_cpu_rather_than_evict_a_model_in_use(
 
 
 async def test_plan_is_what_a_dense_model_takes_of_two_cards_even_while_it_runs(
-    yard, gpus, weights
+    yard, gpus, dense
 ):
     gpus.plug_in(card(40), Device("CUDA1", "Other card", 1024 + 30))
-    yard.write(models={"a": served(weights)}, routing=budget())
+    yard.write(models={"a": served(dense)}, routing=budget())
     before = json.loads(swapyard("plan", yard.config_file, "--json").stdout)["models"]["a"]
     await yard.launch()
     await chat(yard, "a")
@@ -133,12 +127,12 @@ async def test_plan_is_what_a_dense_model_takes_of_two_cards_even_while_it_runs(
 
 
 async def test_a_model_that_a_neighbour_squeezes_is_reported_with_no_vendors_tool(
-    yard, gpus, weights, monkeypatch
+    yard, gpus, dense, monkeypatch
 ):
     gpus.plug_in(card(170))
     monkeypatch.setattr(vulkan, "read", lambda: [Gpu("vulkan", 0, "Test card", "", {})])
     groups = {"both": {"members": ["a", "b"], "swap": False}}
-    await yard.start(models={name: served(weights) for name in "ab"}, groups=groups)
+    await yard.start(models={name: served(dense) for name in "ab"}, groups=groups)
     for model in "ab":
         await yard.app.router.memory.sizer.wait_for(model)
         await chat(yard, model)
@@ -148,15 +142,15 @@ async def test_a_model_that_a_neighbour_squeezes_is_reported_with_no_vendors_too
     there = ["--config", yard.config_file, "--listen", yard.url.removeprefix("http://")]
     assert shown["b"] in (await asyncio.to_thread(swapyard, "ls", *there)).stdout
     assert "b runs partly" in (await asyncio.to_thread(swapyard, "doctor", *there)).stdout
-    await yard.reload(models={name: served(weights) for name in "abc"}, groups=groups)
+    await yard.reload(models={name: served(dense) for name in "abc"}, groups=groups)
     await yard.app.router.memory.sizer.wait_for("c")
     assert yard.app.router.memory.runs_on("c") == "GPU"
     assert re.search(r"b is ready after \S+ \(\d+% GPU", yard.log)
 
 
-async def test_beside_an_integrated_gpu_too_a_small_model_takes_the_cpu(yard, gpus, moe, weights):
+async def test_beside_an_integrated_gpu_too_a_small_model_takes_the_cpu(yard, gpus, moe, dense):
     gpus.plug_in(Device("Vulkan0", "Acme Vision", 1500, is_integrated=True))
-    models = {"large": served(moe, "-ngl 99"), "small": served(weights)}
+    models = {"large": served(moe, "-ngl 99"), "small": served(dense)}
     await yard.start(models=models, routing=budget())
     await chat(yard, "large")
     yard.app.router.models["large"].load_time = 60
@@ -166,10 +160,10 @@ async def test_beside_an_integrated_gpu_too_a_small_model_takes_the_cpu(yard, gp
 
 @pytest.mark.parametrize("order", [("large", "pinned"), ("pinned", "large")])
 async def test_a_pinned_model_goes_where_plan_puts_it_in_either_order(
-    yard, gpus, moe, weights, order
+    yard, gpus, moe, dense, order
 ):
     gpus.plug_in(Device("Vulkan0", "Larger", 1024 + 500), Device("Vulkan1", "Smaller", 1024 + 300))
-    models = {"large": served(moe, placement="auto"), "pinned": served(weights, placement="auto")}
+    models = {"large": served(moe, placement="auto"), "pinned": served(dense, placement="auto")}
     await yard.start(
         models=models, routing=budget(["pinned"], gpu0="500MiB", gpu1="300MiB", ram="8GiB")
     )
@@ -180,9 +174,9 @@ async def test_a_pinned_model_goes_where_plan_puts_it_in_either_order(
     assert "not enough" not in yard.log
 
 
-async def test_the_start_ps_run_and_ollamas_list_say_where_a_model_runs(yard, gpus, weights):
+async def test_the_start_ps_run_and_ollamas_list_say_where_a_model_runs(yard, gpus, dense):
     gpus.plug_in(Device("MTL0", "Apple M2", 4096))
-    models = {"a": served(weights), "b": served(weights, "-ngl 0")}
+    models = {"a": served(dense), "b": served(dense, "-ngl 0")}
     await yard.start(models=models, routing=budget(), ollama="127.0.0.1:0")
     await until(lambda: "on the GPU: a" in yard.log and "on the CPU: b" in yard.log)
     await chat(yard, "b")
@@ -195,10 +189,10 @@ async def test_the_start_ps_run_and_ollamas_list_say_where_a_model_runs(yard, gp
     assert sorted(model["size_vram"] / model["size"] for model in listed) == [0, 1]
 
 
-async def test_under_groups_too_an_idle_card_is_reported(yard, tools, gpus, weights):
+async def test_under_groups_too_an_idle_card_is_reported(yard, tools, gpus, dense):
     tools.nvidia_smi(("NVIDIA GeForce RTX 4090", 24, 0))
     gpus.plug_in()
-    await yard.start(models={"a": served(weights)})
+    await yard.start(models={"a": served(dense)})
     await chat(yard, "a")
     assert await places(yard) == {"a": "CPU"}
     shown = await asyncio.to_thread(swapyard, "ps", "--url", yard.url)

@@ -8,7 +8,6 @@ import psutil
 import pytest
 
 from proxy.memory import known_fits
-from tests.support.ggufs import write_hollow
 from tests.support.gpu.machine import Device, needs_a_compiler
 from tests.support.real import llama, user
 from tests.support.yard import budget
@@ -26,12 +25,6 @@ def cards(*mebibytes):
 
 def served(file, flags="-c 512", **settings):
     return {"cmd": f"llama-server -m {file} {FLAGS} {flags} --port ${{PORT}}", **settings}
-
-
-@pytest.fixture(scope="module")
-def moe(tmp_path_factory, weights):
-    """It has 1,100 MiB, nearly all of them experts."""
-    return write_hollow(tmp_path_factory.mktemp("moe") / "moe.gguf", weights, 16, 512, 512, 1, 128)
 
 
 async def load(yard):
@@ -75,12 +68,12 @@ def placement(file, flags, variables):
     ids=["whole", "fewer layers", "less context", "experts in RAM", "two cards"],
 )
 async def test_a_second_load_places_all_as_the_fit_did(
-    yard, tools, gpus, weights, moe, model, room, flags, routing, decided
+    yard, tools, gpus, dense, moe, model, room, flags, routing, decided
 ):
     gpus.plug_in(*cards(*room))
     if not routing:  # Under groups, only a GPU that the system knows of is looked at.
         tools.nvidia_smi(*((f"Card {n}", 1 + size / 1024, 0) for n, size in enumerate(room)))
-    file = moe if model == "moe" else weights
+    file = moe if model == "moe" else dense
     await yard.start(models={"a": served(file, flags)}, routing=routing)
     first = await load(yard)
     second = await load(yard)
@@ -137,10 +130,10 @@ async def test_a_model_still_comes_up_when_memory_was_taken_away(
     assert gpus.held("CUDA0") == [whole]
 
 
-async def test_a_fit_outlasts_a_restart_and_leaves_saved_conversations_valid(yard, weights):
+async def test_a_fit_outlasts_a_restart_and_leaves_saved_conversations_valid(yard, dense):
     story = user(" ".join(f"Wagon {n} left." for n in range(60)))
     for restarts in range(2):
-        await yard.start(models={"a": llama(weights, promptCache=True)})
+        await yard.start(models={"a": llama(dense, promptCache=True)})
         answer = await yard.echo("a", messages=story, max_tokens=1)
         assert await fits_made(yard) == 1 - restarts
         (lane,) = (await yard.http.get("/api/timeline")).json()["lanes"]
@@ -153,14 +146,14 @@ async def test_a_fit_outlasts_a_restart_and_leaves_saved_conversations_valid(yar
 @pytest.mark.parametrize(
     ("flags", "settings"), [("--fit on", {}), ("", {"prefetch": False})], ids=["flag", "setting"]
 )
-async def test_it_is_left_to_fit_each_time_if_the_user_says_so(yard, weights, flags, settings):
-    await yard.start(models={"a": llama(weights, flags)}, **settings)
+async def test_it_is_left_to_fit_each_time_if_the_user_says_so(yard, dense, flags, settings):
+    await yard.start(models={"a": llama(dense, flags)}, **settings)
     assert [await load(yard), await load(yard)] == [{}, {}]
 
 
-async def test_a_config_file_of_llama_cpps_is_not_overruled(yard, weights, monkeypatch):
+async def test_a_config_file_of_llama_cpps_is_not_overruled(yard, dense, monkeypatch):
     monkeypatch.setenv("XDG_CONFIG_HOME", str(yard.folder))
-    await yard.start(models={"a": llama(weights)})
+    await yard.start(models={"a": llama(dense)})
     await load(yard)
     assert "LLAMA_ARG_FIT" in await load(yard)
     (yard.folder / "llama.cpp").mkdir()

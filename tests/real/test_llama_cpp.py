@@ -14,6 +14,7 @@ import psutil
 import pytest
 
 from proxy.engines.prompts import size_of
+from tests.support.ggufs import write_shallow
 from tests.support.jobs import ended, line, results, strict_client, submit
 from tests.support.real import embedder, llama, user
 from tests.support.yard import budget, not_under_wine, posix_only, swapyard, until
@@ -22,11 +23,11 @@ COUNT = user("Count from one to twenty.")
 
 
 @pytest.fixture
-async def served(yard, weights):
+async def served(yard, weights, shallow):
     models = {
         "a": llama(weights, "-a", "a"),
         "b": llama(weights, "-a", "b"),
-        "e": embedder(weights),
+        "e": embedder(shallow),
     }
     yard.write(models=models, apiKeys=["key"])
     await yard.launch()
@@ -143,8 +144,8 @@ async def cached_tokens(yard, model, **fields):
 
 
 @posix_only
-async def test_a_conversation_is_still_cached_after_a_swap(yard, weights):
-    await yard.start("other", models={"a": cached_llama(weights, "-np 2 --api-key k")})
+async def test_a_conversation_is_still_cached_after_a_swap(yard, shallow):
+    await yard.start("other", models={"a": cached_llama(shallow, "-np 2 --api-key k")})
     yard.http.headers["Authorization"] = "Bearer k"
     assert await cached_tokens(yard, "a") == 0
     await yard.echo("other")
@@ -161,9 +162,9 @@ async def test_a_conversation_is_still_cached_after_a_swap(yard, weights):
 
 
 @pytest.mark.parametrize("change", ["command", "weights", "damage", "size limit"])
-async def test_a_stale_damaged_or_oversized_cache_costs_only_itself(yard, weights, change):
-    copy = shutil.copy(weights, yard.folder)
-    limit = "1MB" if change == "size limit" else "1GB"
+async def test_a_stale_damaged_or_oversized_cache_costs_only_itself(yard, shallow, change):
+    copy = shutil.copy(shallow, yard.folder)
+    limit = "100kB" if change == "size limit" else "1GB"
     await yard.start(models={"a": cached_llama(copy)}, promptCacheSize=limit)
     await cached_tokens(yard, "a")
     await yard.http.get("/unload")
@@ -187,11 +188,11 @@ async def test_a_measurement_raises_the_dry_runs_figure_by_the_program_itself(ya
     assert weights.stat().st_size < planned < planner.need("a").memory["ram"] < 2 * planned
 
 
-async def test_merged_and_unmerged_vectors_agree_within_the_engines_own_noise(yard, weights):
+async def test_merged_and_unmerged_vectors_agree_within_the_engines_own_noise(yard, shallow):
     texts = [f"Wagon {n} carries {'coal and ' * n}timber." for n in range(24)]
     models = {
-        "plain": embedder(weights),
-        "merged": embedder(weights, batching={"maxSize": 10, "maxDelay": "50ms"}),
+        "plain": embedder(shallow),
+        "merged": embedder(shallow, batching={"maxSize": 10, "maxDelay": "50ms"}),
     }
     await yard.start(models=models)
     async with openai.AsyncOpenAI(base_url=f"{yard.url}/v1", api_key="-") as client:
@@ -221,7 +222,8 @@ async def test_merged_and_unmerged_vectors_agree_within_the_engines_own_noise(ya
 
 
 async def test_the_token_estimate_errs_high(yard, weights):
-    await yard.start(models={"a": llama(weights)})
+    file = write_shallow(yard.folder / "m.gguf", weights, vocabulary=49152)
+    await yard.start(models={"a": llama(file)})
     prose = "The yardmaster couples seventeen wagons before the morning shift ends. "
     texts = [
         prose,
@@ -238,8 +240,8 @@ async def test_the_token_estimate_errs_high(yard, weights):
         assert real <= size.prompt + (size.answer or 0) < 4 * real
 
 
-async def test_each_instance_keeps_its_own_prompt_cache(yard, weights):
-    await yard.start("other", models={"a": cached_llama(weights) | {"instances": 2}})
+async def test_each_instance_keeps_its_own_prompt_cache(yard, shallow):
+    await yard.start("other", models={"a": cached_llama(shallow) | {"instances": 2}})
     talks = [user(f"{topic} " * 150) for topic in ("coal", "timber")]
     for visit in range(2):
         await yard.http.post("/api/models/load/a")
@@ -274,8 +276,8 @@ async def test_jobs_for_each_endpoint_run_through_the_official_client(served):
     assert await served.metric("swaps_total") == 3
 
 
-async def test_the_engines_flags_win_over_defaults_in_the_gguf(yard, weights):
-    data, key = weights.read_bytes(), b"general.sampling.top_k"
+async def test_the_engines_flags_win_over_defaults_in_the_gguf(yard, shallow):
+    data, key = shallow.read_bytes(), b"general.sampling.top_k"
     # One more key ahead of the others. With its padding it keeps the tensors aligned.
     extra = struct.pack(f"<Q{len(key)}sIi", len(key), key, 5, 64) + struct.pack(
         "<Q13sIB", 13, b"x" * 13, 0, 0
@@ -296,9 +298,9 @@ async def test_the_engines_flags_win_over_defaults_in_the_gguf(yard, weights):
 
 @pytest.mark.parametrize("flags", [(), ("-np", 4), ("-np", -1), ("-c", 9000)], ids=str)
 async def test_the_context_listed_before_a_load_is_the_one_that_the_engine_has(
-    yard, weights, flags
+    yard, shallow, flags
 ):
-    await yard.start(models={"chat": llama(weights, *flags)})
+    await yard.start(models={"chat": llama(shallow, *flags)})
     before = (await yard.http.get("/v1/models/chat")).json()
     assert await yard.running() == {}
     props = (await yard.http.get("/props?model=chat")).json()

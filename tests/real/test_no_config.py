@@ -61,7 +61,8 @@ async def test_ollamas_client_for_python(yard, host):
         assert (await client.generate(CHAT, "1, 2, 3,", raw=True, options=BRIEF)).response[
             :3
         ] == " 4,"
-        long = [*user("A long story. " * 60), {"role": "assistant", "content": "Yes."}] * 8 + COUNT
+        yes = {"role": "assistant", "content": "Yes."}
+        long = [*user("A long story. " * 420), yes, *user("A long story. " * 60), yes, *COUNT]
         assert 200 < (await client.chat(CHAT, long, options=BRIEF)).prompt_eval_count < 1024
 
         short, cut = (await client.embed(EMBEDDER, ["a", "word " * 2000], dimensions=64)).embeddings

@@ -1,6 +1,9 @@
 """Commands run in the test's own process, which spares a second of imports for each."""
 
 import logging
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import chdir
+from subprocess import CompletedProcess
 
 from click.testing import CliRunner
 
@@ -13,6 +16,13 @@ def invoke(*arguments, **options):
         return CliRunner().invoke(swapyard, words, catch_exceptions=False, **options)
     finally:
         logging.disable(logging.NOTSET)  # A command may turn logging off for its whole process.
+
+
+def in_process(*arguments, cwd=".", **options):
+    """In place of `yard.swapyard`. It takes a thread, as the command may need its own event loop."""
+    with chdir(cwd), ThreadPoolExecutor(1) as thread:
+        result = thread.submit(invoke, *arguments, **options).result()
+    return CompletedProcess(arguments, result.exit_code, result.stdout, result.stderr)
 
 
 def output_of(*arguments, **options):

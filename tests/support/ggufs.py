@@ -5,6 +5,9 @@ from functools import cache
 import numpy
 from gguf import GGML_QUANT_SIZES, GGMLQuantizationType, GGUFReader, GGUFWriter, TokenType
 
+FEW_WORDS = 2048
+"""llama.cpp takes a third of a second for a real vocabulary, at each load and each dry run."""
+
 
 def write_gguf(
     path,
@@ -55,7 +58,7 @@ def write_tiny(path, architecture, tokenizer_from, *, draft_head=False):
 
     llama.cpp loads an "exaone4" that has a head for drafting, but cannot draft with it.
     """
-    width, layers, words = 128, 4, 49152
+    width, layers, words = 128, 4, FEW_WORDS
     shapes = {"token_embd.weight": (words, width), "output_norm.weight": (width,)}
     square, row = (width, width), (width,)
     attention = dict.fromkeys(["attn_q", "attn_k", "attn_v", "attn_output"], square)
@@ -93,7 +96,7 @@ def write_tiny(path, architecture, tokenizer_from, *, draft_head=False):
         writer.add_uint32(f"{architecture}.{key}", number)
     writer.add_layer_norm_rms_eps(1e-5)
     writer.add_rope_dimension_sections([11, 11, 10, 0])
-    for key, field in _fields_of(tokenizer_from).items():
+    for key, field in _tokenizer_of(tokenizer_from, words).items():
         writer.add_key_value(key, *field)
     dice = numpy.random.default_rng(0)
     for name, shape in shapes.items():
@@ -106,7 +109,7 @@ def write_caller(path, tokenizer_from, template, call, mark):
 
     Each of the three is one token. Its attention is even, so it sees a mark anywhere in the prompt.
     """
-    fields = dict(_fields_of(tokenizer_from))
+    fields = _tokenizer_of(tokenizer_from, 49152)
     tokens, types = (list(fields[f"tokenizer.ggml.{name}"][0]) for name in ("tokens", "token_type"))
     calling, done, marked = range(len(tokens), len(tokens) + 3)
     end, width = fields["tokenizer.ggml.eos_token_id"][0], 64
@@ -143,7 +146,7 @@ def write_caller(path, tokenizer_from, template, call, mark):
 
 
 def write_hollow(
-    path, tokenizer_from, layers, width, inner, kv_heads, experts=0, vocabulary=49152, **numbers
+    path, tokenizer_from, layers, width, inner, kv_heads, experts=0, vocabulary=FEW_WORDS, **numbers
 ):
     """A model that llama.cpp sizes and runs, whose weights are a hole in the file."""
     heads = width // 128
@@ -168,7 +171,7 @@ def write_hollow(
     for key, number in numbers.items():
         writer.add_uint32(f"llama.{key}", number)
     writer.add_layer_norm_rms_eps(1e-5)
-    for key, field in _with_vocabulary(_fields_of(tokenizer_from), vocabulary).items():
+    for key, field in _tokenizer_of(tokenizer_from, vocabulary).items():
         writer.add_key_value(key, *field)
     total = 0
     for name, shape in shapes.items():
@@ -185,35 +188,52 @@ def write_hollow(
     return path
 
 
-def _with_vocabulary(fields, size):
-    """Add made-up words to a tokenizer, each with one merge, until it has `size` tokens."""
+def _tokenizer_of(model, size):
+    """A model's tokenizer with `size` tokens: its first ones, and then made-up words."""
+    fields = {key: field for key, field in _read(model)[0].items() if key.startswith("tokenizer.")}
     added = range(size - len(fields["tokenizer.ggml.tokens"][0]))
+    surplus = max(len(fields["tokenizer.ggml.tokens"][0]) - size, 0)
     more = {
         "tokenizer.ggml.tokens": [f"word{number}" for number in added],
         "tokenizer.ggml.merges": [f"word {number}" for number in added],
         "tokenizer.ggml.token_type": [TokenType.NORMAL.value for _ in added],
     }
-    return fields | {key: (fields[key][0] + more[key], *fields[key][1:]) for key in more}
+    for key in more:  # The last tokens and the last merges belong to each other, one by one.
+        items, *types = fields[key]
+        fields[key] = (items[: len(items) - surplus] + more[key], *types)
+    return fields
 
 
-def write_as_embedder(path, model, pooling=1, context=512):
-    """A chat model whose header says that it embeds."""
-    reader = GGUFReader(model)
+def write_shallow(path, model, vocabulary=FEW_WORDS, **numbers):
+    """The first two layers of a real model. It talks nonsense, at a small part of the cost."""
+    fields, tensors = _read(model)
+    fields = fields | _tokenizer_of(model, vocabulary)
+    numbers |= {"block_count": 2, "vocab_size": vocabulary}
+    numbers = {f"llama.{key}": number for key, number in numbers.items()}
     writer = GGUFWriter(path, "llama")
-    for key, field in reader.fields.items():
-        if not key.startswith(("GGUF.", "general.architecture", "llama.context_length")):
-            writer.add_key_value(key, field.contents(), *field.types[:2])
-    writer.add_uint32("llama.pooling_type", pooling)
-    writer.add_context_length(context)
-    for tensor in reader.tensors:
-        writer.add_tensor(tensor.name, tensor.data, raw_dtype=tensor.tensor_type)
+    for key, field in fields.items():
+        if not key.startswith(("GGUF.", "general.architecture", *numbers)):
+            writer.add_key_value(key, *field)
+    for key, number in numbers.items():
+        writer.add_uint32(key, number)
+    for tensor in tensors:
+        if not tensor.name.startswith("blk.") or tensor.name.startswith(("blk.0.", "blk.1.")):
+            data = tensor.data[:vocabulary] if tensor.name == "token_embd.weight" else tensor.data
+            writer.add_tensor(tensor.name, data, raw_dtype=tensor.tensor_type)
     return _finish(writer, path)
 
 
+def write_as_embedder(path, model, pooling=1, context=512):
+    """A part of a chat model, whose header says that it embeds."""
+    return write_shallow(path, model, pooling_type=pooling, context_length=context)
+
+
 @cache
-def _fields_of(model):
-    fields = GGUFReader(model).fields.items()
-    return {k: (f.contents(), *f.types[:2]) for k, f in fields if k.startswith("tokenizer.")}
+def _read(model):
+    """A model's fields and tensors, which take seconds to read."""
+    reader = GGUFReader(model)
+    fields = {key: (field.contents(), *field.types[:2]) for key, field in reader.fields.items()}
+    return fields, reader.tensors
 
 
 def _finish(writer, path):
