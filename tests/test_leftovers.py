@@ -4,6 +4,7 @@ import asyncio
 import gc
 import json
 import tracemalloc
+from contextlib import suppress
 
 import pytest
 
@@ -43,7 +44,9 @@ ENDINGS = {
 
 @pytest.fixture
 def no_collector():
+    """Earlier tests may have left engines behind. Frozen, they are not among `gc.get_objects`."""
     gc.collect()
+    gc.freeze()
     gc.disable()
     yield
     gc.enable()
@@ -65,6 +68,17 @@ async def send(yard, path, body, waits):
     writer.close()
     await until(lambda: board.open_requests == before)
     return status
+
+
+async def copies_kept(body):
+    """A request's end takes a moment to reach all that held it. A cycle would stay for ever."""
+
+    def count():
+        return tracemalloc.get_traced_memory()[0] // len(body)
+
+    with suppress(TimeoutError):
+        await until(lambda: count() <= 1, timeout=5)
+    return count()
 
 
 async def test_a_body_is_freed_however_its_request_ends(yard, no_collector):
@@ -95,8 +109,7 @@ async def test_a_body_is_freed_however_its_request_ends(yard, no_collector):
         await send(yard, path, body, status)
         tracemalloc.start()
         statuses = {await send(yard, path, body, status) for _ in range(4)}
-        await asyncio.sleep(0.05)
-        kept[name] = tracemalloc.get_traced_memory()[0] // len(body)
+        kept[name] = await copies_kept(body)
         tracemalloc.stop()
         assert statuses & {status, 502}, name
     assert {name: count for name, count in kept.items() if count > 1} == {}
@@ -122,5 +135,6 @@ async def test_a_stopped_engine_is_freed(yard, no_collector):
         kinds = [type(found) for found in gc.get_objects()]
         return [kinds.count(kind) for kind in (Instance, Upstream, Pool)]
 
-    await asyncio.sleep(0.5)
+    with suppress(TimeoutError):
+        await until(lambda: left() == [0, 0, len(yard.app.router.models)])
     assert left() == [0, 0, len(yard.app.router.models)]
