@@ -8,6 +8,7 @@ import struct
 import sys
 
 import pytest
+import trustme
 from hypothesis import HealthCheck, settings
 
 from proxy.cli.demo_model import fetch_model
@@ -80,11 +81,27 @@ def own_folders(tmp_path, monkeypatch):
 
 
 @pytest.fixture(autouse=True, scope="session")
-def no_vulkan():
+def no_vulkan(tmp_path_factory):
     """Where Vulkan is installed, each load of a config would start a process to ask it for GPUs."""
+    folder = tmp_path_factory.mktemp("no-vulkan")
+    (folder / "libvulkan.so.1").touch()  # A command finds this first, and cannot load it.
     with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("LD_LIBRARY_PATH", str(folder), prepend=os.pathsep)
         patch.setattr(system, "VULKAN_LIBRARY", "no-such-library")
         yield
+
+
+@pytest.fixture(scope="session")
+def one_certificate(tmp_path_factory):
+    file = tmp_path_factory.mktemp("trust") / "ca.pem"
+    trustme.CA().cert_pem.write_to_path(file)
+    return file
+
+
+@pytest.fixture(autouse=True)
+def no_real_certificates(one_certificate, monkeypatch):
+    """Each client and each command would read all of the system's, and no test needs them."""
+    monkeypatch.setenv("SSL_CERT_FILE", str(one_certificate))
 
 
 @pytest.fixture

@@ -17,12 +17,13 @@ from proxy.cli.main import swapyard as command
 from proxy.server.api.ollama.routes import ROUTES as OLLAMA_ROUTES
 from proxy.server.api.routes import ROUTES
 from tests.promises.setting import SLOT_ENGINE
+from tests.support.commands import in_process
 from tests.support.fake_nvml import FakeNvml
 from tests.support.ggufs import write_gguf
 from tests.support.hub import Hub
 from tests.support.jobs import ended, line, strict_client, submit
 from tests.support.llama_swap import COMPAT, frames
-from tests.support.yard import budget, swapyard, until
+from tests.support.yard import budget, until
 
 
 def flags(group=command, words="swapyard"):
@@ -39,7 +40,7 @@ def flags(group=command, words="swapyard"):
 
 
 def keys():
-    schema = json.loads(swapyard("schema").stdout)
+    schema = json.loads(in_process("schema").stdout)
 
     def below(node, path):
         if "$ref" in node:
@@ -358,7 +359,7 @@ async def outputs(yard):
         *((name, *there) for name in ("ps", "reload", "logs")),
         ("unload", "a", *there),
     ):
-        done = swapyard(name, *arguments, "--json")
+        done = in_process(name, *arguments, "--json")
         assert done.returncode == 0, done.stderr
         for text in done.stdout.splitlines() if name == "logs" else [done.stdout]:
             found.update(_fields(json.loads(text), f"swapyard {name} ", "output"))

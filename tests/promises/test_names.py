@@ -8,15 +8,16 @@ import shutil
 from pathlib import Path
 
 from tests.promises.setting import ANY_FOLDER, RELEASED
+from tests.support.commands import in_process
 from tests.support.ggufs import write_gguf
-from tests.support.yard import linux_only, swapyard
+from tests.support.yard import linux_only
 
 OLDER, NEWER = 1024, 2048
 """The two files are told apart by their contexts."""
 
 
 def listed(*arguments):
-    done = swapyard("ls", "--json", *arguments)
+    done = in_process("ls", "--json", *arguments)
     assert done.returncode == 0, done.stderr
     return {model["name"]: model["context"] for model in json.loads(done.stdout)["models"]}
 

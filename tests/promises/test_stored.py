@@ -17,8 +17,9 @@ from pathlib import Path
 import pytest
 
 from tests.promises.setting import MODEL_A, RELEASED, lay_out
+from tests.support.commands import in_process
 from tests.support.jobs import ended, ids, results, strict_client
-from tests.support.yard import budget, swapyard
+from tests.support.yard import budget
 
 PROMPTS = "cache/swapyard/prompts/127.0.0.1-0/ca978112ca1bbdca/9602109d4ba28989/0"
 SETTINGS = {
@@ -109,7 +110,7 @@ async def test_released_load_times_and_memory_are_still_known(yard, quiet_store)
     assert [(m["id"], m["load_time"]) for m in shown] == [row[:2] for row in measured]
 
     yard.write(**SETTINGS_6 | {"routing": budget(ram="1GB")})
-    planned = json.loads(swapyard("plan", yard.config_file, "--json").stdout)["models"]
+    planned = json.loads(in_process("plan", yard.config_file, "--json").stdout)["models"]
     for model, _, memory in measured:
         assert planned[model]["source"] == "measured"
         assert planned[model]["memory"] == json.loads(memory)

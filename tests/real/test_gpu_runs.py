@@ -9,6 +9,7 @@ import pytest
 from proxy.machine.hardware import vulkan
 from proxy.machine.hardware.reading import Gpu
 from proxy.memory import fittings
+from tests.support.commands import in_process
 from tests.support.ggufs import write_as_embedder, write_tiny
 from tests.support.gpu.machine import Device, needs_a_compiler
 from tests.support.real import llama, user
@@ -111,18 +112,16 @@ async def test_an_embedder_runs_on_the_cpu_rather_than_evict_a_model_in_use(
     assert await places(yard) == {"embed": "GPU"}
 
 
-async def test_plan_is_what_a_dense_model_takes_of_two_cards_even_while_it_runs(
-    yard, gpus, dense
-):
+async def test_plan_is_what_a_dense_model_takes_of_two_cards_even_while_it_runs(yard, gpus, dense):
     gpus.plug_in(card(40), Device("CUDA1", "Other card", 1024 + 30))
     yard.write(models={"a": served(dense)}, routing=budget())
-    before = json.loads(swapyard("plan", yard.config_file, "--json").stdout)["models"]["a"]
+    before = json.loads(in_process("plan", yard.config_file, "--json").stdout)["models"]["a"]
     await yard.launch()
     await chat(yard, "a")
     held = [*gpus.held("CUDA0"), *gpus.held("CUDA1")]
     assert [before["memory"]["gpu0"], before["memory"]["gpu1"]] == pytest.approx(held, abs=MIB)
     listen = yard.url.removeprefix("http://")
-    listed = swapyard("ls", "--config", yard.config_file, "--listen", listen, "--json").stdout
+    listed = in_process("ls", "--config", yard.config_file, "--listen", listen, "--json").stdout
     assert json.loads(listed)["models"][0]["runs_on"] == before["runs_on"]
 
 
@@ -140,8 +139,8 @@ async def test_a_model_that_a_neighbour_squeezes_is_reported_with_no_vendors_too
     assert (shown["a"], shown["b"][-5:]) == ("GPU", "% GPU")
     assert "b runs partly on the CPU" in yard.log
     there = ["--config", yard.config_file, "--listen", yard.url.removeprefix("http://")]
-    assert shown["b"] in (await asyncio.to_thread(swapyard, "ls", *there)).stdout
-    assert "b runs partly" in (await asyncio.to_thread(swapyard, "doctor", *there)).stdout
+    assert shown["b"] in (await asyncio.to_thread(in_process, "ls", *there)).stdout
+    assert "b runs partly" in (await asyncio.to_thread(in_process, "doctor", *there)).stdout
     await yard.reload(models={name: served(dense) for name in "abc"}, groups=groups)
     await yard.app.router.memory.sizer.wait_for("c")
     assert yard.app.router.memory.runs_on("c") == "GPU"
@@ -183,7 +182,7 @@ async def test_the_start_ps_run_and_ollamas_list_say_where_a_model_runs(yard, gp
     prompt = "Say yes, and nothing else."
     answered = await asyncio.to_thread(swapyard, "run", "a", "--url", yard.url, input=prompt)
     assert answered.stderr == "Loading a\na: GPU\n"
-    _, a, b = (await asyncio.to_thread(swapyard, "ps", "--url", yard.url)).stdout.splitlines()
+    _, a, b = (await asyncio.to_thread(in_process, "ps", "--url", yard.url)).stdout.splitlines()
     assert (" GPU " in a, " CPU " in b) == (True, True)
     listed = (await yard.http.get(f"{yard.app.ollama_url}/api/ps")).json()["models"]
     assert sorted(model["size_vram"] / model["size"] for model in listed) == [0, 1]
@@ -195,7 +194,7 @@ async def test_under_groups_too_an_idle_card_is_reported(yard, tools, gpus, dens
     await yard.start(models={"a": served(dense)})
     await chat(yard, "a")
     assert await places(yard) == {"a": "CPU"}
-    shown = await asyncio.to_thread(swapyard, "ps", "--url", yard.url)
+    shown = await asyncio.to_thread(in_process, "ps", "--url", yard.url)
     for text in yard.log, shown.stdout:
         assert text.count("RTX 4090 lies idle") == 1
         assert "have the config call the llama-server in" in text

@@ -8,15 +8,16 @@ from pathlib import Path
 import pytest
 
 from benchmarks.rpc import rpc_devices
+from tests.support.commands import in_process
 from tests.support.real import llama, user
-from tests.support.yard import budget, swapyard
+from tests.support.yard import budget
 
 MIB = 2**20
 PROGRAMS = Path(os.environ.get("SWAPYARD_LLAMA_CPP", ""))
 
 
 def planned(yard):
-    return json.loads(swapyard("plan", yard.config_file, "--json").stdout)["models"]
+    return json.loads(in_process("plan", yard.config_file, "--json").stdout)["models"]
 
 
 def allocated(log, device):

@@ -19,7 +19,10 @@ def invoke(*arguments, **options):
 
 
 def in_process(*arguments, cwd=".", **options):
-    """In place of `yard.swapyard`. It takes a thread, as the command may need its own event loop."""
+    """In place of `yard.swapyard`, for a command that starts no server.
+
+    It takes a thread, as the command may need an event loop of its own.
+    """
     with chdir(cwd), ThreadPoolExecutor(1) as thread:
         result = thread.submit(invoke, *arguments, **options).result()
     return CompletedProcess(arguments, result.exit_code, result.stdout, result.stderr)

@@ -3,13 +3,14 @@ import json
 import signal
 import subprocess
 
+from tests.support.commands import in_process
 from tests.support.jobs import ids, jsonl, line
 from tests.support.yard import SWAPYARD, posix_only, swapyard, until
 
 
 async def run(yard, *flags):
     arguments = "batch", "run", "in.jsonl", "-o", "out.jsonl", *flags
-    return await asyncio.to_thread(swapyard, *arguments, cwd=yard.folder)
+    return await asyncio.to_thread(in_process, *arguments, cwd=yard.folder)
 
 
 def output(yard):
@@ -78,7 +79,7 @@ async def test_with_a_config_it_serves_itself_and_goes_on_after_ctrl_c(yard):
         first.send_signal(signal.SIGINT)
     assert first.returncode == 1
     latch.open()
-    assert (await run(yard, "--config", "config.yaml")).returncode == 0
+    assert swapyard(*command[1:], cwd=yard.folder).returncode == 0
     assert ids(output(yard)) == ["r0", "r1"]
     assert [entry["tag"] for entry in yard.events("request")] == [0, 1, 1]
 
@@ -113,8 +114,8 @@ async def test_after_ctrl_c_the_job_goes_on_until_it_is_cancelled(yard):
         running.send_signal(signal.SIGINT)
         assert "the job goes on" in (await asyncio.to_thread(running.communicate))[1]
     job_id, status, *_ = (
-        await asyncio.to_thread(swapyard, "batch", "list", "--url", yard.url)
+        await asyncio.to_thread(in_process, "batch", "list", "--url", yard.url)
     ).stdout.split()
     assert status == "in_progress"
-    await asyncio.to_thread(swapyard, "batch", "cancel", job_id, "--url", yard.url)
+    await asyncio.to_thread(in_process, "batch", "cancel", job_id, "--url", yard.url)
     await yard.event("client_gone")

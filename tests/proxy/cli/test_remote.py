@@ -6,8 +6,9 @@ import pytest
 
 from proxy.app.loading import load
 from proxy.config import Files
+from tests.support.commands import in_process
 from tests.support.ggufs import write_gguf
-from tests.support.yard import SWAPYARD, swapyard
+from tests.support.yard import SWAPYARD
 
 
 @pytest.fixture
@@ -17,7 +18,7 @@ async def run(yard, monkeypatch):
     yard.http.headers["x-api-key"] = "k"
     monkeypatch.setenv("SWAPYARD_URL", yard.url)
     monkeypatch.setenv("SWAPYARD_API_KEY", "k")
-    return lambda *arguments: asyncio.to_thread(swapyard, *arguments)
+    return lambda *arguments: asyncio.to_thread(in_process, *arguments)
 
 
 async def test_load_ps_and_unload(yard, run):
@@ -76,7 +77,7 @@ def test_init_knows_each_kind_of_model_and_never_overwrites(tmp_path):
     for name in ("tokenizer.json", "model.safetensors"):
         (snapshot / name).touch()
 
-    assert swapyard("init", folder, cwd=tmp_path).returncode == 0
+    assert in_process("init", folder, cwd=tmp_path).returncode == 0
     config = load(Files(tmp_path / "config.yaml"))
     argv = {model.id: model.argv for model in config.models.values()}
     assert list(argv) == ["3.10", "big", "eye-Q4_0", "org/name", "x/twin", "y/twin"]
@@ -91,5 +92,5 @@ def test_init_knows_each_kind_of_model_and_never_overwrites(tmp_path):
     )
 
     (tmp_path / "config.yaml").write_text("mine")
-    assert "is left as it is" in swapyard("init", folder, cwd=tmp_path).stderr
+    assert "is left as it is" in in_process("init", folder, cwd=tmp_path).stderr
     assert (tmp_path / "config.yaml").read_text() == "mine"

@@ -5,8 +5,9 @@ import pytest
 
 from proxy.config import ConfigError
 from proxy.router.replay.trace import from_csv
+from tests.support.commands import in_process
 from tests.support.configs import ONE_MODEL, loaded
-from tests.support.yard import budget, swapyard
+from tests.support.yard import budget
 
 ROWS = [(100 * n, model, 1.5, "app") for n, model in enumerate("aaaaaabcabcabca")]
 CLEAN = "time,model,seconds,client\n" + "".join(",".join(map(str, row)) + "\n" for row in ROWS)
@@ -18,7 +19,7 @@ def replay(yard):
 
     def run(data, *flags):
         (file := yard.folder / "trace.csv").write_bytes(data)
-        return swapyard("replay", file, "--config", yard.config_file, "--load-time", 7, *flags)
+        return in_process("replay", file, "--config", yard.config_file, "--load-time", 7, *flags)
 
     return run
 
@@ -87,7 +88,7 @@ async def test_the_servers_own_activity_replays_as_it_happened(yard):
         await yard.echo(model)
         await asyncio.sleep(0.3)
     await yard.close()
-    result = await asyncio.to_thread(swapyard, "replay", "--config", yard.config_file, "--json")
+    result = await asyncio.to_thread(in_process, "replay", "--config", yard.config_file, "--json")
     found = json.loads(result.stdout)
     assert (found["configured"]["requests"], found["configured"]["loads"]) == (
         6,

@@ -12,6 +12,7 @@ import pytest
 from proxy.engines.llama_cpp.programs import llama_command
 from proxy.engines.llama_cpp.setup.releases import TESTED_TAG
 from proxy.machine.caches import llama_cpp_folder
+from tests.support.commands import in_process
 from tests.support.ggufs import write_gguf
 from tests.support.gpu.machine import LLAMA_SERVER, Device, needs_a_compiler
 from tests.support.releases import Releases, tarball
@@ -47,7 +48,7 @@ async def releases(yard, home, tools, monkeypatch):
 
 
 async def setup(*arguments, answer=""):
-    return await asyncio.to_thread(swapyard, "setup", *arguments, input=answer)
+    return await asyncio.to_thread(in_process, "setup", *arguments, input=answer)
 
 
 def in_use():

@@ -4,6 +4,7 @@ import pytest
 
 from proxy.app.loading import load
 from proxy.config import Files
+from tests.support.commands import in_process
 from tests.support.configs import ONE_MODEL, errors, loaded, warnings
 from tests.support.llama_swap import COMPAT
 from tests.support.yard import SWAPYARD, posix_only, swapyard, until
@@ -47,7 +48,7 @@ async def test_compat_follows_the_config_or_else_the_programs_name(yard, name, c
 def test_check_says_when_a_config_seems_to_need_compat(tmp_path, text):
     for more, is_said in ("", True), (ON, False), ("compat: {llamaSwap: false}", False):
         (tmp_path / "config.yaml").write_text(text + more)
-        result = swapyard("check", cwd=tmp_path)
+        result = in_process("check", cwd=tmp_path)
         assert (result.returncode, "llamaSwap: true" in result.stderr) == (0, is_said)
 
 

@@ -11,10 +11,11 @@ from hypothesis import strategies as st
 from proxy.config.writing import as_yaml
 from proxy.memory.planner import Planner
 from swappers import Resident
+from tests.support.commands import in_process
 from tests.support.configs import loaded
 from tests.support.fake_nvml import GIB
 from tests.support.tools import llama_needing
-from tests.support.yard import budget, posix_only, swapyard, until
+from tests.support.yard import budget, posix_only, until
 
 TWO_GPUS = budget(gpu0="24GiB", gpu1="12GiB")
 
@@ -54,8 +55,8 @@ async def test_ps_explain_and_the_state_tell_where_a_model_is(yard):
     state = (await yard.http.get("/api/state")).json()
     assert state["models"][2]["engines"][0]["gpus"] == ["gpu0", "gpu1"]
     assert [device["used"] / GIB for device in state["memory"][1:]] == [20, 10]
-    assert "gpu0,gpu1" in (await asyncio.to_thread(swapyard, "ps", "--url", yard.url)).stdout
-    told = swapyard("explain", "b", "--running", "a", "--config", yard.config_file).stdout
+    assert "gpu0,gpu1" in (await asyncio.to_thread(in_process, "ps", "--url", yard.url)).stdout
+    told = in_process("explain", "b", "--running", "a", "--config", yard.config_file).stdout
     assert "evict: nothing" in told
     assert "on:    gpu0\n" in told
 

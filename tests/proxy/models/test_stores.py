@@ -20,6 +20,7 @@ from proxy.models import gguf
 from proxy.models.fingerprint import fingerprint
 from proxy.models.fitting import Capacity
 from proxy.models.summary import Summary, summarise
+from tests.support.commands import in_process
 from tests.support.configs import loaded
 from tests.support.ggufs import write_gguf
 from tests.support.yard import posix_only, swapyard, until
@@ -200,7 +201,7 @@ def test_llama_cpp_is_found_on_the_path_by_either_name(tmp_path, monkeypatch, pr
 def test_found_models_get_what_init_writes(home):
     home.in_hub("o/r", "m-Q4_0.gguf", context_length=100_000)
     home.in_ollama("bert/1", model=home.content(context_length=100_000, pooling_type=1))
-    assert "models: 2" in swapyard("init").stdout
+    assert "models: 2" in in_process("init").stdout
     for config in load(source_for_found_models((), None)), load(Files(home.folder / "config.yaml")):
         chat, routing = config.models["o/r:Q4_0"], config.settings.routing
         assert (routing.scheduler.use, config.swapper_name) == ("adaptive", "budget")
@@ -236,15 +237,15 @@ def test_the_budgets_own_figures_and_the_header_decide_the_context(home):
 
 
 def test_ls_shows_each_model_and_what_was_skipped(home):
-    assert "swapyard pull" in swapyard("ls").stdout
+    assert "swapyard pull" in in_process("ls").stdout
     home.in_hub("o/r", "m-Q4_0.gguf", tensor=2**20)
     write_gguf(home.lm_studio / "o/huge/h-F16.gguf", size=2**43)
     home.in_ollama("gpt-oss/20b", model=home.content(architecture="gptoss"))
-    heading, huge, small, _, skipped = swapyard("ls").stdout.splitlines()
+    heading, huge, small, _, skipped = in_process("ls").stdout.splitlines()
     assert heading.split() == ["NAME", "SIZE", "QUANT", "CONTEXT", "RUNS", "ON", "FITS", "FROM"]
     assert small.split() == ["o/r:Q4_0", "4", "MiB", "Q4_0", "4096", "CPU", "yes", str(home.hub)]
     assert (huge.split()[-2], skipped[:42]) == ("no", "skipped gpt-oss:20b: llama.cpp cannot load")
-    assert json.loads(swapyard("ls", "--json").stdout)["models"][1]["context"] == 4096
+    assert json.loads(in_process("ls", "--json").stdout)["models"][1]["context"] == 4096
 
 
 def test_with_no_model_it_says_how_to_get_one(home):

@@ -8,17 +8,18 @@ import pytest
 
 from proxy.engines.llama_cpp import log as llama_log
 from proxy.machine.hardware import memory
+from tests.support.commands import in_process
 from tests.support.fake_nvml import GIB, FakeNvml
 from tests.support.ggufs import write_gguf
 from tests.support.tools import llama_needing
-from tests.support.yard import alive, budget, swapyard, until
+from tests.support.yard import alive, budget, until
 
 CARDS = "CUDA:RTX 4090:24", "CUDA:RTX 3060:12"
 MIB = 2**20
 
 
 def plan(yard, *flags):
-    result = swapyard("plan", yard.config_file, "--json", *flags)
+    result = in_process("plan", yard.config_file, "--json", *flags)
     assert result.returncode == 0, result.stderr
     return json.loads(result.stdout)
 
@@ -68,7 +69,7 @@ def test_plan_shows_the_engines_devices_each_need_and_what_fits(yard, tools):
     }
     assert found["models"]["all"]["fits_beside"] == ["named", "said"]
     assert found["together"] == [["all", "named", "said"], ["named", "said", "second"]]
-    text = swapyard("plan", yard.config_file).stdout
+    text = in_process("plan", yard.config_file).stdout
     assert all(part in text for part in ("RTX 3060", "can never fit", "all, named, said"))
     assert not yard.events()
     assert not any(alive(pid) for _, pid in tools.questions())
@@ -101,7 +102,7 @@ def test_only_what_is_known_to_be_llama_cpp_is_run_and_check_runs_nothing(yard, 
     commands = "llama-server-restart", "server", "docker run llama.cpp", "llama-server"
     models = {f"m{n}": {"cmd": f"{c} -m m.gguf --port ${{PORT}}"} for n, c in enumerate(commands)}
     yard.write(models=models, routing=budget())
-    assert (swapyard("check", yard.config_file).returncode, mark.exists()) == (0, False)
+    assert (in_process("check", yard.config_file).returncode, mark.exists()) == (0, False)
     plan(yard)
     assert mark.read_text() == "llama-server --list-devices\n"
 
@@ -182,7 +183,7 @@ async def test_a_squeezed_run_is_reported_and_is_not_taken_for_the_need(yard, to
     nvml.processes[0] = {(await yard.event("start"))["pid"]: 9 * GIB}
     latch.open()
     await loading
-    shown = await asyncio.to_thread(swapyard, "ps", "--url", yard.url)
+    shown = await asyncio.to_thread(in_process, "ps", "--url", yard.url)
     for text in yard.log, shown.stdout:
         assert "a runs partly on the CPU for want of room: it needs 16.0 GiB" in text
     await yard.http.get("/unload")
@@ -218,7 +219,7 @@ def test_neither_a_router_nor_a_script_that_starts_a_container_is_run_dry(yard, 
 def test_check_asks_for_the_devices_before_it_calls_a_model_too_large(yard, tools):
     tools.llama_server("CUDA:Big:900")
     yard.write(models={"a": llama_needing(yard, "a", 1, memory="800GiB")}, routing=budget())
-    assert swapyard("check", yard.config_file).returncode == 0
+    assert in_process("check", yard.config_file).returncode == 0
 
 
 async def test_a_gpu_that_only_the_engine_lists_is_looked_at_again(yard, tools):
