@@ -7,8 +7,8 @@ import socket
 import struct
 import sys
 
+import certifi
 import pytest
-import trustme
 from hypothesis import HealthCheck, settings
 
 from proxy.cli.demo_model import fetch_model
@@ -94,12 +94,13 @@ def no_vulkan(tmp_path_factory):
 @pytest.fixture(scope="session")
 def one_certificate(tmp_path_factory):
     file = tmp_path_factory.mktemp("trust") / "ca.pem"
-    trustme.CA().cert_pem.write_to_path(file)
+    first, end, _ = certifi.contents().partition("-----END CERTIFICATE-----")
+    file.write_text(f"{first}{end}\n")
     return file
 
 
 @pytest.fixture(autouse=True)
-def no_real_certificates(one_certificate, monkeypatch):
+def few_certificates(one_certificate, monkeypatch):
     """Each client and each command would read all of the system's, and no test needs them."""
     monkeypatch.setenv("SSL_CERT_FILE", str(one_certificate))
 

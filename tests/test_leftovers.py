@@ -44,7 +44,7 @@ ENDINGS = {
 
 @pytest.fixture
 def no_collector():
-    """Earlier tests may have left engines behind. Frozen, they are not among `gc.get_objects`."""
+    """A test that failed leaves its engines behind. Frozen, they are not in `gc.get_objects`."""
     gc.collect()
     gc.freeze()
     gc.disable()

@@ -338,6 +338,7 @@ async def test_a_slow_reader_of_one_big_answer_is_not_taken_for_stalled(yard):
 
 
 async def test_requests_and_a_swap_leave_none_of_our_objects_to_the_collector(yard):
+    gc.freeze()  # What earlier tests have left must not count.
     await yard.start("a", "b")
     gc.collect()
     gc.set_debug(gc.DEBUG_SAVEALL)
