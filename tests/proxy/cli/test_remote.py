@@ -8,7 +8,7 @@ from proxy.app.loading import load
 from proxy.config import Files
 from tests.support.commands import in_process
 from tests.support.ggufs import write_gguf
-from tests.support.yard import SWAPYARD
+from tests.support.yard import SWAPYARD, until
 
 
 @pytest.fixture
@@ -26,6 +26,12 @@ async def test_load_ps_and_unload(yard, run):
     assert "first time" in (await run("load", "org/[b]")).stderr
     await yard.occupy("org/[b]")
     queued = yard.begin("a")
+
+    async def is_checked():
+        queue = (await yard.http.get("/api/state")).json()["queue"]
+        return queue and "being read" not in str(queue)
+
+    await until(is_checked)
     table = (await run("ps")).stdout.splitlines()
     assert table[2].split()[:3] + table[2].split()[-1:] == ["org/[b]", "ready", "1", "ops"]
     assert table[-1].strip().endswith("org/[b] is busy")
