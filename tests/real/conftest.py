@@ -2,12 +2,18 @@
 
 import pytest
 
-from tests.support.ggufs import write_hollow, write_shallow
+from tests.support.ggufs import write_hollow, write_shallow, write_tiny
 
 
 @pytest.fixture(scope="session")
 def shallow(tmp_path_factory, weights):
     return write_shallow(tmp_path_factory.mktemp("shallow") / "shallow.gguf", weights)
+
+
+@pytest.fixture(scope="session")
+def slow_writer(tmp_path_factory, weights):
+    """Its many words make a long answer last for seconds, so that a test can see it under way."""
+    return write_tiny(tmp_path_factory.mktemp("slow") / "slow.gguf", "gemma3", weights, words=49152)
 
 
 @pytest.fixture(scope="session")

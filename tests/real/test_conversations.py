@@ -111,8 +111,8 @@ async def test_conversations_that_end_together_in_shared_slots_are_all_saved(yar
 
 
 @pytest.mark.parametrize("stream", [False, True])
-async def test_a_client_that_hangs_up_keeps_its_conversation(yard, tiny, stream):
-    await yard.start("b", models={"a": llama(tiny["gemma3"], "-np -1")}, promptCache=True)
+async def test_a_client_that_hangs_up_keeps_its_conversation(yard, slow_writer, stream):
+    await yard.start("b", models={"a": llama(slow_writer, "-np -1")}, promptCache=True)
     talk = story("A")
     await turn(yard, talk)
     leaving = yard.begin("a", messages=talk, stream=stream, ignore_eos=True)

@@ -56,7 +56,8 @@ async def test_ollamas_client_for_python(yard, host):
         assert (await yard.echo("org/Smol-GGUF", messages=COUNT, max_tokens=1))["model"] == CHAT
 
         schema = {"type": "object", "properties": {"ok": {"type": "boolean"}}, "required": ["ok"]}
-        shaped = await client.generate(CHAT, "Fine?", format=schema, options={"temperature": 0})
+        bounded = {"temperature": 0, "num_predict": 40}
+        shaped = await client.generate(CHAT, "Fine?", format=schema, options=bounded)
         assert type(json.loads(shaped.response)["ok"]) is bool
         assert (await client.generate(CHAT, "1, 2, 3,", raw=True, options=BRIEF)).response[
             :3

@@ -29,8 +29,8 @@ async def test_two_chats_that_each_fill_most_of_it_are_both_answered(yard, tiny,
     assert await yard.metric("decisions_total") == 2
 
 
-async def test_small_requests_run_side_by_side(yard, tiny):
-    await yard.start(models={"a": llama(tiny, "-np -1")})
+async def test_small_requests_run_side_by_side(yard, slow_writer):
+    await yard.start(models={"a": llama(slow_writer, "-np -1")})
     for _ in range(4):
         yard.begin("a", messages=user("Hi"), max_tokens=350, ignore_eos=True)
     await until(lambda: yard.app.router.board.in_flight["a"] == 4)

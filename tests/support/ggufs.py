@@ -53,12 +53,12 @@ def write_gguf(
     return path
 
 
-def write_tiny(path, architecture, tokenizer_from, *, draft_head=False):
+def write_tiny(path, architecture, tokenizer_from, *, draft_head=False, words=FEW_WORDS):
     """A model of random weights that runs: "gemma3" has a sliding window, "qwen35" is a hybrid.
 
     llama.cpp loads an "exaone4" that has a head for drafting, but cannot draft with it.
     """
-    width, layers, words = 128, 4, FEW_WORDS
+    width, layers = 128, 4
     shapes = {"token_embd.weight": (words, width), "output_norm.weight": (width,)}
     square, row = (width, width), (width,)
     attention = dict.fromkeys(["attn_q", "attn_k", "attn_v", "attn_output"], square)
