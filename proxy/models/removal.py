@@ -14,11 +14,14 @@ from typing import NamedTuple
 from filelock import Timeout
 
 from proxy.config import Config, ModelSpec
+from proxy.machine.downloads import DownloadError
 from proxy.machine.files import text_of
 from proxy.models.files import files_at, named_paths
 from proxy.models.fingerprint import fingerprinted_files
+from proxy.models.hub.choosing import files_for
+from proxy.models.hub.client import HubFile, Reference
 from proxy.models.hub.pull import lock_for
-from proxy.models.stores.folders import UNFINISHED_PULL, hub_repository, unfinished_name
+from proxy.models.stores.folders import UNFINISHED_PULL, Repository, hub_repository, unfinished_name
 from proxy.models.stores.places import HUGGING_FACE, LM_STUDIO, OLLAMA, hub_cache
 
 _MOST_LINKS = 16
@@ -78,11 +81,9 @@ def plan_removal(model: ModelSpec, config: Config) -> Removal:
     repository = hub_repository(weights.parent)
     assert repository
     folder = repository.folder.parent.parent.resolve()
-    in_use = _paths_in_use(config, excluding=model)
+    in_use = _paths_in_use(config, repository, excluding=model)
     if user := in_use.get(_located(weights)):
         raise CannotRemove(f'the model "{user}" uses the same file')
-    file_on_the_hub = f"{repository.name}:{weights.relative_to(repository.folder).as_posix()}"
-    _check_no_engine_fetches(model, file_on_the_hub, config)
 
     all_links = list(_files_below(folder / "snapshots"))
     own_files = [_located(file) for path in named_paths(model) for file in files_at(path)]
@@ -110,6 +111,8 @@ def remove_unfinished(name: str) -> int:
     for folder in hub_cache().glob("models--*"):
         if name.casefold() == unfinished_name(folder).casefold():
             paths = sorted(folder.glob(f"blobs/*{UNFINISHED_PULL}"))
+            if not paths:
+                raise CannotRemove("no pull of it is unfinished")
             removal = Removal(folder, paths, paths, _size_freed(paths))
             with ExitStack() as locks:
                 for path in paths:
@@ -123,24 +126,33 @@ def remove_unfinished(name: str) -> int:
     raise CannotRemove("it is not in the cache that swapyard pulls into")
 
 
-def _check_no_engine_fetches(model: ModelSpec, file_on_the_hub: str, config: Config) -> None:
-    """Raise `CannotRemove` if another model's command names this one as it is on the hub."""
-    names = {name.casefold() for name in (model.id, *model.aliases, file_on_the_hub)}
-    for other in config.models.values():
-        for name in other.backend.hub_names:
-            if name.casefold().removesuffix(":latest") in names:
-                raise CannotRemove(f'the model "{other.id}" uses it, as {name}')
-
-
-def _paths_in_use(config: Config, *, excluding: ModelSpec) -> dict[Path, str]:
+def _paths_in_use(
+    config: Config, repository: Repository, *, excluding: ModelSpec
+) -> dict[Path, str]:
     """Give each link and file that another model needs, with that model's id."""
     return {
         step: other.id
         for other in config.models.values()
         if other.id != excluding.id
-        for file in fingerprinted_files(other)
+        for file in (*fingerprinted_files(other), *_files_named_as_on_the_hub(other, repository))
         for step in _steps_from(file)
     }
+
+
+def _files_named_as_on_the_hub(model: ModelSpec, repository: Repository) -> Iterator[Path]:
+    """Yield the files of a repository that a model's engine takes from the cache, as for -hf."""
+    snapshots = repository.folder.parent
+    for hub_name in model.backend.hub_names:
+        name, _, tag = hub_name.removesuffix(":latest").partition(":")
+        if name.casefold() != repository.name.casefold():
+            continue
+        cached = {
+            link: HubFile("file", "/".join(link.relative_to(snapshots).parts[1:]))
+            for link in _files_below(snapshots)
+        }
+        with suppress(DownloadError):  # It asks for what is not in the cache.
+            wanted = files_for(Reference(name, tag), list(cached.values()))
+            yield from (link for link, file in cached.items() if file in wanted)
 
 
 def _older_copies(link: Path) -> Iterator[Path]:

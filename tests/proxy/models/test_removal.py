@@ -120,8 +120,22 @@ def test_a_model_that_an_engine_takes_from_the_cache_by_its_name_stays(home, fla
     home.in_hub("o/r", "m-Q4_0_4_4.gguf", tensor=1)
     models = {"mine": {"cmd": f"llama-server {flags} --port ${{PORT}}"}}
     assert remove("o/r:Q4_0_4_4", models=models)
-    with pytest.raises(CannotRemove, match='"mine" uses it'):
+    with pytest.raises(CannotRemove, match='"mine" uses the same file'):
         remove("o/r:Q4_0", models=models)
+
+
+def test_it_stays_too_if_that_engines_model_has_taken_the_repositorys_name(home):
+    home.in_hub("o/r", "m-Q4_0.gguf")
+    with pytest.raises(CannotRemove, match='"o/r" uses the same file'):
+        remove("o/r:Q4_0", models={"o/r": {"cmd": "llama-server -hf o/r --port ${PORT}"}})
+
+
+def test_the_projector_that_an_engine_takes_from_the_cache_stays(home):
+    home.in_hub("o/r", "m-Q4_0.gguf")
+    unwanted = home.in_hub("o/r", "m-Q8_0.gguf", tensor=1)
+    eyes = home.in_hub("o/r", "mmproj-F16.gguf", architecture="clip")
+    remove("o/r:Q8_0", models={"o/r:Q4_0": {"cmd": "llama-server -hf o/r:Q4_0 --port ${PORT}"}})
+    assert (unwanted.exists(), eyes.exists()) == (False, True)
 
 
 def test_a_model_may_have_its_projector_in_another_revision(home):
