@@ -96,7 +96,12 @@ def _resolve_groups(
 ) -> list[Group]:
     """Resolve each group's members to ids, and report those that are unknown or in two groups."""
     group_of_model: dict[str, str] = {}
-    group_by_id = {member: name for name, group in groups.items() for member in group.members}
+    own_groups = {
+        ids[member]: name
+        for name, group in groups.items()
+        for member in group.members
+        if member in ids and not _lacks_its_tag(member, ids)
+    }
     resolved = []
     for name, group in groups.items():
         members = []
@@ -106,8 +111,8 @@ def _resolve_groups(
                 report.warn(member_path, no_such_model(member, ids))
                 continue
             # When a file goes, a name without a tag passes to a model that may have its own group.
-            own_group = group_by_id.get(ids[member], name)
-            if own_group != name and ids[member].startswith(f"{member}:"):
+            own_group = own_groups.get(ids[member], name)
+            if own_group != name and _lacks_its_tag(member, ids):
                 report.warn(member_path, f'"{ids[member]}" stays in the group "{own_group}"')
                 continue
             members.append(ids[member])
@@ -116,6 +121,10 @@ def _resolve_groups(
                 report.error(member_path, f'"{member}" is already in the group "{first_group}"')
         resolved.append(Group(name, members, group.swap, group.exclusive, group.persistent))
     return resolved
+
+
+def _lacks_its_tag(name: str, ids: Mapping[str, str]) -> bool:
+    return ids[name].startswith(f"{name}:")
 
 
 def _resolve_budget(

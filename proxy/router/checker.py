@@ -32,6 +32,7 @@ class Checker:
         self._tasks = Tasks()
         self._under_way: dict[str, asyncio.Task[None]] = {}
         self._last_logged: dict[str, str] = {}
+        self._have_passed: set[str] = set()
 
     def start(self, spec: ModelSpec) -> None:
         """Begin a model's check, in place of any that is still under way for it."""
@@ -67,9 +68,11 @@ class Checker:
             cause = f"its files cannot be read in {spec.start_timeout:g}s (healthCheckTimeout)"
             return self._refusal(spec, f"{cause}; is their disk there?", is_permanent=False)
         if cause is None:
+            self._have_passed.add(spec.id)
             return None
         # Files that were there before may be on a disk that comes back, or be pulled again.
-        may_come_back = spec.is_absent or bool(self._memory.load_time(spec.id))
+        was_deleted = spec.is_absent and spec.id in self._have_passed
+        may_come_back = was_deleted or bool(self._memory.load_time(spec.id))
         return self._refusal(spec, cause, is_permanent=not may_come_back)
 
     async def _wait_for_its_dry_run(self, spec: ModelSpec) -> None:

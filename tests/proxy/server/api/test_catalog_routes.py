@@ -85,6 +85,13 @@ async def test_a_jobs_lines_wait_for_a_deleted_model_to_come_back(yard, home, di
         assert (await jobs.ended(client, job)).request_counts.completed == 16
 
 
+async def test_a_jobs_lines_do_not_wait_for_a_model_that_was_never_there(yard, discover):
+    await yard.start(discover=discover, routing=budget(pinned=["typo"], ram="8GiB"))
+    async with jobs.strict_client(yard) as client:
+        job = await jobs.submit(client, [jobs.line(0, "typo")])
+        assert (await jobs.ended(client, job)).request_counts.failed == 1
+
+
 async def test_a_bare_name_that_passes_to_a_member_of_another_group_breaks_nothing(
     yard, home, discover
 ):
@@ -92,9 +99,9 @@ async def test_a_bare_name_that_passes_to_a_member_of_another_group_breaks_nothi
     await yard.start(discover=discover)
     owner = yard.app.router.config.ids["o/r"]
     (heir,) = yard.app.router.config.models.keys() - {owner}
-    await yard.reload(
-        discover=discover, groups={"g": {"members": ["o/r"]}, "h": {"members": [heir]}}
-    )
+    discover["models"] = {heir: {"aliases": ["coder"]}}
+    groups = {"g": {"members": ["o/r"]}, "h": {"members": ["coder"]}}
+    await yard.reload(discover=discover, groups=groups)
     assert (await yard.http.delete(f"/api/catalog/{owner}")).status_code == 200
     assert list(yard.app.router.config.models) == [heir]
 
