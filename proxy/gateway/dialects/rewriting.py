@@ -100,7 +100,8 @@ def _rewrite_chat(body: bytes, given: Json, quirks: Quirks) -> Rewrite:
 
 def _take_if_written_for_chats(name: str, given: Json, edits: Sequence[Edit]) -> Any:
     """Take a field out of a request, if a filter has set it to what only a chat may hold."""
-    if any(edit.path[0] == name for edit in edits):
+    set_values = [edit.value for edit in edits if list(edit.path) == [name] and edit.value]
+    if given.get(name) in map(msgspec.json.decode, set_values):
         match given.get(name):
             case str() | {"function": {"name": _}} | [{"function": {"name": _}}, *_]:
                 return given.pop(name)

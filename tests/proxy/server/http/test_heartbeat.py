@@ -64,7 +64,8 @@ async def test_after_the_first_beat_an_error_is_the_apis_own_event(yard, path, n
     await yard.start("a", heartbeat=0.05)
     latch = yard.latch()
     body = {"model": "a", "stream": True, "status": 400, "wait_for": latch.path}
-    *_, before, data = (await read(yard, path, [latch], json=body)).strip().split("\n")
+    text = (await read(yard, path, [latch], json=body)).partition("event: response.failed")[0]
+    *_, before, data = text.strip().split("\n")
     assert before.removeprefix("event: ") == name
     assert "answered 400" in json.loads(data.removeprefix("data: "))["error"]["message"]
 
