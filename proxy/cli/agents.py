@@ -16,6 +16,8 @@ _CLAUDE_CLOUDS = (
     *("BEDROCK", "VERTEX", "FOUNDRY", "MANTLE"),
     *("ANTHROPIC_AWS", "ANTHROPIC_GOOGLE_CLOUD", "GATEWAY"),
 )
+_OPENCODE_AGENTS = ("build", "plan", "general", "explore", "compaction", "summary", "title")
+"""A project may give each of these a model of its own, which would win over ours."""
 
 
 class Endpoint(NamedTuple):
@@ -127,7 +129,12 @@ def _opencode(endpoint: Endpoint) -> Settings:
         "models": {endpoint.model: model},
     }
     name = f"{_PROVIDER}/{endpoint.model}"
-    config = {"model": name, "small_model": name, "provider": {_PROVIDER: provider}}
+    config = {
+        "model": name,
+        "small_model": name,
+        "provider": {_PROVIDER: provider},
+        "agent": {agent: {"model": name} for agent in _OPENCODE_AGENTS},
+    }
     return Settings(
         [], {"OPENCODE_CONFIG_CONTENT": json.dumps(config), _KEY_VARIABLE: endpoint.key}
     )

@@ -176,6 +176,7 @@ def test_agents_wait_half_an_hour_for_a_silent_model():
     assert qwen["QWEN_STREAM_IDLE_TIMEOUT_MS"] == "1800000"
     assert qwen["QWEN_STREAM_MAX_LIFETIME_MS"] == "0"
     opencode = json.loads(settings_of("opencode").variables["OPENCODE_CONFIG_CONTENT"])
+    assert opencode["agent"]["build"]["model"] == opencode["model"]
     options = opencode["provider"]["swapyard"]["options"]
     assert options["headerTimeout"] == options["chunkTimeout"] == 1_800_000
     assert settings_of("aider").variables["AIDER_TIMEOUT"] == "1800"
