@@ -1,7 +1,7 @@
 """Loads that nobody waits for: a guess, a load whose clients have left, and a load for a job.
 
 Such a load runs on, since it may yet be of use, until a live request needs its memory. Then it is
-called off, and its engine is killed rather than waited for.
+called off, and the request waits only for its engine to stop.
 """
 
 from dataclasses import dataclass, field

@@ -57,7 +57,8 @@ context_option = flag(
     "ctx-size",
     type=click.IntRange(1),
     metavar="TOKENS",
-    help="The context of found models.  [default: as large as fits, up to 32768]",
+    help="The context of found models that have none of their own.  "
+    "[default: as large as fits, up to 32768]",
 )
 
 

@@ -80,7 +80,7 @@ class Filters(Section):
     strip_params: str = ""
     """Remove these names, separated by commas, from the body."""
     old_strip_params: Annotated[str, Field(alias="strip_params")] = ""
-    """This is the older name of stripParams."""
+    """This is another spelling of stripParams."""
     set_params: FreeForm = Field(default_factory=dict)
     """Set these in the body. A name that ends in ? is set only where the request lacks it."""
     set_params_by_id: dict[str, FreeForm] = Field(default_factory=dict, alias="setParamsByID")
@@ -245,7 +245,7 @@ class ModelSettings(Listed):
     proxy: Url = "http://localhost:${PORT}"
     """The engine listens here. It is required if cmd has no ${PORT}."""
     check_endpoint: str = "/health"
-    """This path answers 200 once the engine is ready. With "none", an open port is enough."""
+    """This path answers 2xx once the engine is ready. With "none", an open port is enough."""
     env: list[Annotated[str, AfterValidator(_check_env_entry)]] = Field(default_factory=list)
     """Add these variables, each as NAME=value."""
     ttl: Ttl = -1
@@ -276,7 +276,7 @@ class ModelSettings(Listed):
     ] = Field(default_factory=dict)
     """Tell the budget swapper what the model needs, by device. A size alone is for its GPUs."""
     placement: Literal["auto"] | None = None
-    """Have the budget choose the model's GPUs at each load. They are in ${GPUS}."""
+    """With auto, the budget chooses the model's GPUs at each load. They are in ${GPUS}."""
     sleep: Sleep | None = None
     """Put the engine to sleep, rather than stop it, when it is evicted or expires."""
     instances: int = Field(1, ge=1, le=256)
@@ -288,7 +288,7 @@ class ModelSettings(Listed):
     prompt_cache: bool = False
     """Keep its conversations across swaps. The default is the global one."""
     translate: Translate = "auto"
-    """Choose auto, always or never, for Messages, Responses and mends."""
+    """Say when a conversation is changed to suit the engine: auto, always or never."""
 
     @property
     def variables(self) -> dict[str, str]:

@@ -375,7 +375,7 @@ class Settings(Section):
     prefetch: bool = True
     """Shorten loads: read weights into the page cache ahead, and reuse llama.cpp's fits."""
     global_concurrency_limit: Count = 0
-    """So many inference requests may be open, besides batch lines and an admin's /upstream."""
+    """More inference requests at once get 429, not counting batches or an admin's /upstream."""
     default_model: str = ""
     """This serves requests that name no model."""
     compat: GlobalCompat = Field(default_factory=GlobalCompat)
@@ -390,9 +390,9 @@ class Settings(Section):
     security: Security = Field(default_factory=Security)
     routing: Routing = Field(default_factory=Routing)
     groups: dict[str, GroupSettings] = Field(default_factory=dict)
-    """This is the older spelling of routing.router.settings.groups."""
+    """This is short for routing.router.settings.groups."""
     matrix: MatrixSettings | None = None
-    """This is the older spelling of routing.router.settings.matrix."""
+    """This is short for routing.router.settings.matrix."""
     hooks: Hooks = Field(default_factory=Hooks)
     profiles: dict[str, Profile] = Field(default_factory=dict)
     """These sets of redirections can be switched on while serving."""

@@ -15,7 +15,7 @@ FOLDER = Path(__file__).parents[2] / "docs" / "reference"
 _NOTE = "<!-- scripts/reference writes this page. -->"
 _KEYS_OPENING = """\
 A duration is in seconds or has a unit (`250ms`, `5m`, `1h30m`), and a size is in bytes or has one (`500MB`, `14GiB`).
-For a limit or a time-out, 0 means none, unless the row says otherwise. [Configuration](configuration.md) has the syntax."""  # noqa: E501
+Unless its row says otherwise, 0 means no limit where it is the default, and for `ttl`, `timeouts`, `healthCheckTimeout`, `frozenTimeout`, `clientStallTimeout`, `batching.maxPerClient`, `batching.timeout` and the scheduler's `maxQueue`. [Configuration](configuration.md) has the syntax."""  # noqa: E501
 _OLDER_SPELLINGS = {"groups", "matrix"}
 _SHARED_OPTIONS = {
     "server": {"url", "api_key"},
