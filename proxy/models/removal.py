@@ -5,6 +5,7 @@ turn be a link to a blob that the whole cache shares.
 """
 
 import os
+import re
 import shutil
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, suppress
@@ -13,13 +14,12 @@ from typing import NamedTuple
 
 from filelock import Timeout
 
+from proxy.backends.registry import backends_in_script
 from proxy.config import Config, ModelSpec
-from proxy.machine.downloads import DownloadError
 from proxy.machine.files import text_of
 from proxy.models.files import files_at, named_paths
 from proxy.models.fingerprint import fingerprinted_files
-from proxy.models.hub.choosing import files_for
-from proxy.models.hub.client import HubFile, Reference
+from proxy.models.gguf import PART
 from proxy.models.hub.pull import lock_for
 from proxy.models.stores.folders import UNFINISHED_PULL, Repository, hub_repository, unfinished_name
 from proxy.models.stores.places import HUGGING_FACE, LM_STUDIO, OLLAMA, hub_cache
@@ -83,7 +83,7 @@ def plan_removal(model: ModelSpec, config: Config) -> Removal:
     folder = repository.folder.parent.parent.resolve()
     in_use = _paths_in_use(config, repository, excluding=model)
     if user := in_use.get(_located(weights)):
-        raise CannotRemove(f'the model "{user}" uses the same file')
+        raise CannotRemove(f'the model "{user}" may use the same file')
 
     all_links = list(_files_below(folder / "snapshots"))
     own_files = [_located(file) for path in named_paths(model) for file in files_at(path)]
@@ -140,19 +140,26 @@ def _paths_in_use(
 
 
 def _files_named_as_on_the_hub(model: ModelSpec, repository: Repository) -> Iterator[Path]:
-    """Yield the files of a repository that a model's engine takes from the cache, as for -hf."""
-    snapshots = repository.folder.parent
-    for hub_name in model.backend.hub_names:
-        name, _, tag = hub_name.removesuffix(":latest").partition(":")
-        if name.casefold() != repository.name.casefold():
-            continue
-        cached = {
-            link: HubFile("file", "/".join(link.relative_to(snapshots).parts[1:]))
-            for link in _files_below(snapshots)
-        }
-        with suppress(DownloadError):  # It asks for what is not in the cache.
-            wanted = files_for(Reference(name, tag), list(cached.values()))
-            yield from (link for link, file in cached.items() if file in wanted)
+    """Yield the files of a repository that a model's engine may take from the cache, as for -hf."""
+    for backend in (model.backend, *backends_in_script(model.argv, model.settings.variables)):
+        for hub_name in backend.hub_names:
+            name, _, tag = hub_name.removesuffix(":latest").partition(":")
+            if name.casefold() == repository.name.casefold():
+                for snapshot in repository.folder.parent.iterdir():
+                    yield from _files_for_tag(snapshot, tag)
+
+
+def _files_for_tag(snapshot: Path, tag: str) -> list[Path]:
+    """List every file that llama.cpp might take for a tag or a file's name, and the projectors.
+
+    With no tag it takes Q4_K_M. If there is none, its choice differs between builds.
+    """
+    files = {file.relative_to(snapshot).as_posix(): file for file in _files_below(snapshot)}
+    stem = PART.sub("", tag).removesuffix(".gguf") or "Q4_K_M"
+    names = [name for name in files if re.search(f"{re.escape(stem)}[.-]", name, re.IGNORECASE)]
+    if not (tag or names):
+        return list(files.values())
+    return [file for name, file in files.items() if name in names or "mmproj" in name.lower()]
 
 
 def _older_copies(link: Path) -> Iterator[Path]:

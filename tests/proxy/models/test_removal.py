@@ -1,6 +1,7 @@
 """Deleting a model takes its own files from the hub's cache, and nothing else."""
 
 import os
+from contextlib import suppress
 from pathlib import Path
 
 import pytest
@@ -104,7 +105,7 @@ def test_a_file_that_the_configs_own_model_uses_stays(home, follows_the_link):
     file = link.resolve() if follows_the_link else link
     models = {"mine": {"cmd": f"llama-server -m {quoted(file)} --port ${{PORT}}"}}
     if file == link:
-        with pytest.raises(CannotRemove, match='"mine" uses the same file'):
+        with pytest.raises(CannotRemove, match='"mine" may use the same file'):
             remove("o/r:Q4_0", models=models)
     else:
         assert remove("o/r:Q4_0", models=models) == 0
@@ -113,20 +114,31 @@ def test_a_file_that_the_configs_own_model_uses_stays(home, follows_the_link):
 
 @pytest.mark.parametrize(
     "flags",
-    ["-hf O/r:q4_0", "-hf o/r:latest", "-hf o/r -hff m-Q4_0.gguf", "-hf o/big -hfd o/r:Q4_0"],
+    ["-hf O/r:q4_0", "-hf o/r:4_0", "-hf o/r -hff m-Q4_0.gguf", "-hf o/big -hfd o/r:Q4_0"],
 )
 def test_a_model_that_an_engine_takes_from_the_cache_by_its_name_stays(home, flags):
     home.in_hub("o/r", "m-Q4_0.gguf")
     home.in_hub("o/r", "m-Q4_0_4_4.gguf", tensor=1)
     models = {"mine": {"cmd": f"llama-server {flags} --port ${{PORT}}"}}
     assert remove("o/r:Q4_0_4_4", models=models)
-    with pytest.raises(CannotRemove, match='"mine" uses the same file'):
+    with pytest.raises(CannotRemove, match='"mine" may use the same file'):
         remove("o/r:Q4_0", models=models)
+
+
+@pytest.mark.parametrize(("other", "is_needed"), [("Q4_K_M", False), ("IQ3_M", True)])
+def test_with_no_tag_an_engine_may_take_any_model_unless_the_usual_one_is_there(
+    home, other, is_needed
+):
+    file = home.in_hub("o/r", "m-Q6_K.gguf")
+    home.in_hub("o/r", f"m-{other}.gguf", tensor=1)
+    with suppress(CannotRemove):
+        remove("o/r:Q6_K", models={"mine": {"cmd": "llama-server -hf o/r:latest --port ${PORT}"}})
+    assert file.exists() == is_needed
 
 
 def test_it_stays_too_if_that_engines_model_has_taken_the_repositorys_name(home):
     home.in_hub("o/r", "m-Q4_0.gguf")
-    with pytest.raises(CannotRemove, match='"o/r" uses the same file'):
+    with pytest.raises(CannotRemove, match='"o/r" may use the same file'):
         remove("o/r:Q4_0", models={"o/r": {"cmd": "llama-server -hf o/r --port ${PORT}"}})
 
 
