@@ -189,7 +189,7 @@ class Yard:
             assert process.poll() is None, self.output.read_text("utf-8")
             return re.search(r"listening on (\S+)", self.output.read_text("utf-8"))
 
-        await self._connect((await until(address))[1], verify)
+        await self._connect((await until(address, timeout=60))[1], verify)
 
     async def peer(self, *flags, script=None):
         """Another server, which swapyard does not own. Returns its port."""
