@@ -9,7 +9,7 @@ from typing import Any
 from proxy.backends import Backend, backend_for
 from proxy.backends.commands.command import Command
 from proxy.backends.commands.words import fill
-from proxy.backends.registry import sleep_plan_for
+from proxy.backends.registry import backends_in_script, sleep_plan_for
 from proxy.backends.sleep import Call, SleepPlan
 from proxy.config.compat import Conventions
 from proxy.config.findings import Findings, Provenance
@@ -94,6 +94,11 @@ class ModelSpec:
     def backend(self) -> Backend:
         """Its command, as its engine will read it."""
         return backend_for(self.argv, self.settings.variables, self.settings.engine)
+
+    @property
+    def backends(self) -> list[Backend]:
+        """Its engine, and whatever each statement runs if its command is a shell's script."""
+        return [self.backend, *backends_in_script(self.argv, self.settings.variables)]
 
     @property
     def command(self) -> Command:

@@ -12,7 +12,6 @@ from functools import partial
 from pathlib import Path
 
 from proxy.backends.old_weights import weights_before_0_3
-from proxy.backends.registry import backends_in_script
 from proxy.config.resolved import Config, ModelSpec
 from proxy.machine import disk
 from proxy.machine.system import system
@@ -45,7 +44,7 @@ def fingerprinted_files(model: ModelSpec) -> list[Path]:
     """
     if model.settings.ray:
         return []
-    backends = [model.backend, *backends_in_script(model.argv, model.settings.variables)]
+    backends = model.backends
     weights = []
     for backend in backends:
         for path in paths_of(backend):

@@ -14,7 +14,6 @@ from typing import NamedTuple
 
 from filelock import Timeout
 
-from proxy.backends.registry import backends_in_script
 from proxy.config import Config, ModelSpec
 from proxy.machine.files import text_of
 from proxy.models.files import files_at, named_paths
@@ -141,7 +140,7 @@ def _paths_in_use(
 
 def _files_named_as_on_the_hub(model: ModelSpec, repository: Repository) -> Iterator[Path]:
     """Yield the files of a repository that a model's engine may take from the cache, as for -hf."""
-    for backend in (model.backend, *backends_in_script(model.argv, model.settings.variables)):
+    for backend in model.backends:
         for hub_name in backend.hub_names:
             name, _, tag = hub_name.removesuffix(":latest").partition(":")
             if name.casefold() == repository.name.casefold():
